@@ -2,7 +2,6 @@
 
 import inspect
 import re
-import runpy
 from pathlib import Path
 
 import pytest
@@ -23,11 +22,15 @@ RESULTS = (
 )  # users receive or implement these, and build none
 
 
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
 def code_of(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=name_of)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "page"}
@@ -35,7 +38,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
         exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
@@ -51,6 +54,7 @@ def test_every_public_argument_is_documented(item):
             assert f"{name}: " in inspect.getdoc(function), f"{function.__qualname__}: {name}"
 
 
-def test_the_api_reference_is_current():
-    written = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["text"]()
-    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == written, "Run python docs/make_api.py"
+def test_the_api_page_has_exactly_the_public_names():
+    page = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
+    public = [f"{package.__name__}.{name}" for package in (nmpc, mhe) for name in package.__all__]
+    assert sorted(re.findall(r"^::: (\S+)", page, re.MULTILINE)) == sorted(public)

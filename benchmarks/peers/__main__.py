@@ -181,10 +181,10 @@ def main():
     if apart := [name for name in CONTESTS if name in results and (distance(results, name) or 0) > AGREEMENT]:
         raise SystemExit(f"These closed loops differ from ours by more than {AGREEMENT:.0%}: {', '.join(apart)}")
     if results.keys() >= CONTESTS.keys():
-        page = ROOT / "docs" / "performance.md"
+        page = ROOT / "docs" / "reference" / "performance.md"
         marked = re.compile(r"(?<=<!-- peers -->\n).*(?=<!-- /peers -->)", re.DOTALL)
         page.write_text(marked.sub(lambda _: text, page.read_text(encoding="utf-8")), encoding="utf-8")
-        plot(results).savefig(ROOT / "docs" / "figures" / "peers.png", dpi=110)
+        plot(results).savefig(page.with_name("peers.png"), dpi=110)
     raise SystemExit("missed" in text)
 
 

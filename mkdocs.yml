@@ -1,0 +1,87 @@
+site_name: pyomo-nmpc
+site_description: Nonlinear model predictive control and state estimation for Pyomo.DAE models
+use_directory_urls: false # so that the built pages also open as plain files
+strict: true
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false # the site fetches nothing from outside
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.indexes
+    - navigation.sections
+    - navigation.tabs
+    - toc.follow
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            filters: ["!^_"]
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            line_length: 88
+            docstring_section_style: list
+            show_attribute_values: false
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Home: index.md
+  - How-to:
+      - Models:
+          - how-to/models/your-model.md
+          - how-to/models/models.md
+          - how-to/models/idaes.md
+          - how-to/models/functions.md
+          - how-to/models/pyomo.md
+      - Control:
+          - how-to/control/control.md
+          - how-to/control/methods.md
+          - how-to/control/stability-and-economics.md
+          - how-to/control/offset-free.md
+          - how-to/control/recipes.md
+      - Estimation:
+          - how-to/estimation/estimation.md
+          - how-to/estimation/plant-data.md
+          - how-to/estimation/historian.md
+      - Running:
+          - how-to/running/closed-loop.md
+          - how-to/running/report.md
+          - how-to/running/campaigns.md
+          - how-to/running/checkpoints.md
+          - how-to/running/opc-ua.md
+  - Gallery:
+      - gallery/index.md
+      - gallery/cstr.md
+      - gallery/evaporator.md
+      - gallery/column.md
+      - gallery/column-rti.md
+      - gallery/pet-grade-change.md
+      - gallery/batch-reactor.md
+  - Reference:
+      - reference/api.md
+      - reference/limits.md
+      - reference/performance.md
+      - reference/architecture.md
