@@ -13,9 +13,8 @@ import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyomo_nmpc as nmpc
-from flowsheets import _mixture as mixture
-from flowsheets import _reduced_column as reduced
-from flowsheets._column_data import CONDENSER_HOLDUP, DOCS, EFFICIENCIES, FEED, REBOILER_HOLDUP, TRAY_HOLDUP, TRAYS
+from flowsheets._column import mixture, reduced
+from flowsheets._column.data import CONDENSER_HOLDUP, DOCS, EFFICIENCIES, FEED, REBOILER_HOLDUP, TRAY_HOLDUP, TRAYS
 from flowsheets._steady import assign
 
 __all__ = ["build", "fit_wave"]

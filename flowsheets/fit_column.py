@@ -12,8 +12,8 @@ import pandas as pd
 from scipy.optimize import least_squares
 
 import pyomo_nmpc as nmpc
-from flowsheets import _reduced_column as reduced
 from flowsheets import column
+from flowsheets._column import reduced
 
 __all__ = ["fit", "misfit"]
 

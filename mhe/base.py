@@ -12,17 +12,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mhe.monitor import Monitor
+from mhe.formulation.problem import EstimationProblem
 from mhe.observability import Observability, observability
-from mhe.problem import EstimationProblem
+from mhe.plant_data.monitor import Monitor
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Flags, Floats
 from pyomo_nmpc.errors import DataError, SolveError, listing
-from pyomo_nmpc.io.codec import memory_of, recall
+from pyomo_nmpc.io.checkpoints.codec import memory_of, recall
 from pyomo_nmpc.loop.estimator import Estimate
 from pyomo_nmpc.model.offsets import offsets_of
 from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.values import Values
+from pyomo_nmpc.model.vocabulary import Values
 
 _MEMORY, _MONITOR = ("_clock", "_count", "_last", "_past"), ("innovations", "_readings")
 

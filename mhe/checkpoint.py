@@ -5,17 +5,17 @@ from typing import Any
 
 from mhe.base import BaseEstimator
 from mhe.ekf import EKF
-from mhe.filter import Prediction
+from mhe.filters.recursion import Prediction
+from mhe.filters.square_root import Correction
 from mhe.losses import Hampel, Huber
 from mhe.moving_horizon import MHE
 from mhe.reconciled import Reconciled
 from mhe.reconciliation import Reconciler
-from mhe.smoother import Affine, Belief, Sample
-from mhe.square_root import Correction
 from mhe.ukf import UKF
-from pyomo_nmpc.control.checkpoint import OPTIONS
+from mhe.window.smoother import Affine, Belief, Sample
+from pyomo_nmpc.control.running.checkpoint import OPTIONS
 from pyomo_nmpc.errors import DataError
-from pyomo_nmpc.io.archive import write_archive
+from pyomo_nmpc.io.checkpoints.archive import write_archive
 from pyomo_nmpc.model.storage import codec_for, system_data, system_from
 from pyomo_nmpc.model.system import System
 

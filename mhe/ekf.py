@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mhe.filter import Filter
+from mhe.filters.recursion import Filter
+from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
-from mhe.problem import EstimationProblem
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.constraints import Bound, PathConstraint
 from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.values import ByName, Key, Values
-from pyomo_nmpc.transcription.flow import Flow
+from pyomo_nmpc.model.vocabulary import ByName, Key, Values
+from pyomo_nmpc.transcription.simulation.propagation import Flow
 
 
 class EKF(Filter):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mhe.monitor import MEMORY
-from mhe.square_root import Correction
+from mhe.filters.square_root import Correction
+from mhe.plant_data.monitor import MEMORY
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Flags, Floats
 from pyomo_nmpc.errors import DataError

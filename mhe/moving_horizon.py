@@ -8,22 +8,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mhe import losses, smoother
+from mhe import losses
 from mhe.base import BaseEstimator, Outcome, report
+from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
-from mhe.optimizer import Optimizer
-from mhe.problem import EstimationProblem
-from mhe.smoother import Sample
-from mhe.stage import WindowStages
-from mhe.window import Window
+from mhe.window import smoother
+from mhe.window.optimizer import Optimizer
+from mhe.window.samples import Window
+from mhe.window.smoother import Sample
+from mhe.window.stages import WindowStages
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Flags, Floats
 from pyomo_nmpc.control.constraints import Bound, PathConstraint
 from pyomo_nmpc.control.strategies import AdvancedStep, FullSolve, RealTimeIteration, Strategy
 from pyomo_nmpc.errors import DataError
-from pyomo_nmpc.io.codec import memory_of, recall
+from pyomo_nmpc.io.checkpoints.codec import memory_of, recall
 from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.values import ByName, Key, Values
+from pyomo_nmpc.model.vocabulary import ByName, Key, Values
 from pyomo_nmpc.transcription.collocation import Collocation
 from pyomo_nmpc.transcription.interval import Transcription
 from pyomo_nmpc.transcription.shooting import SingleShooting

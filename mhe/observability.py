@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import schur
 
-from mhe.problem import EstimationProblem
+from mhe.formulation.problem import EstimationProblem
 from pyomo_nmpc.arrays import Flags, Floats
 from pyomo_nmpc.errors import listing
 

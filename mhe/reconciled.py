@@ -10,7 +10,7 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.loop.estimator import Estimate, Estimator
 from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.values import Values
+from pyomo_nmpc.model.vocabulary import Values
 
 
 class Reconciled:

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from mhe.problem import Instruments
+from mhe.formulation.problem import Instruments
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Flags, Floats, indices
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.values import ByName, Key, Values
-from pyomo_nmpc.solvers.buffered import Differentiable, column
+from pyomo_nmpc.model.vocabulary import ByName, Key, Values
+from pyomo_nmpc.solvers.symbolic.functions import Differentiable
+from pyomo_nmpc.solvers.symbolic.matrices import column
 
 _RANK = 1e-10
 _REDUNDANT = 1e-7  # the least share of a sensor in a relation that checks it

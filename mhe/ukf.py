@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mhe import square_root
-from mhe.filter import Filter
+from mhe.filters import square_root
+from mhe.filters.recursion import Filter
+from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
-from mhe.problem import EstimationProblem
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.constraints import Bound, PathConstraint
 from pyomo_nmpc.errors import SolveError
 from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.values import ByName, Key, Values
-from pyomo_nmpc.transcription.flow import Ensemble
+from pyomo_nmpc.model.vocabulary import ByName, Key, Values
+from pyomo_nmpc.transcription.simulation.propagation import Ensemble
 
 _SHRINKINGS = 8
 _SIGNS = np.array([1.0, -1.0])[:, None, None]

@@ -3,12 +3,15 @@ import os
 # The tests run in two processes; more threads would only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# A default installation has no cyipopt, so tests get that only by name. Child processes inherit this.
+os.environ["PYOMO_NMPC_IPOPT"] = "embedded"
 
 import pytest
 from hypothesis import settings
 
 import pyomo_nmpc as nmpc
 from flowsheets import column, cstr
+from tests.backends import needs_cyipopt
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -27,15 +30,14 @@ def tower(request):
     return nmpc.System(m, inputs=[m.reflux, other], disturbances=[m.feed, m.xF])
 
 
-@pytest.fixture(
-    params=[
-        nmpc.FullSolve(backend="cyipopt"),
-        nmpc.FullSolve(backend="embedded"),
-        nmpc.RealTimeIteration(),
-        nmpc.SQP(),
-        nmpc.AdvancedStep(),
-    ],
-    ids=["cyipopt", "embedded", "rti", "sqp", "advanced"],
-)
+STRATEGIES = {
+    "embedded": nmpc.FullSolve(backend="embedded"),
+    "rti": nmpc.RealTimeIteration(),
+    "sqp": nmpc.SQP(),
+    "advanced": nmpc.AdvancedStep(),
+}
+
+
+@pytest.fixture(params=[pytest.param("cyipopt", marks=needs_cyipopt), *STRATEGIES])
 def strategy(request):
-    return request.param
+    return STRATEGIES.get(request.param) or nmpc.FullSolve(backend=request.param)

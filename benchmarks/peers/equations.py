@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_nmpc.arrays import indices
 from pyomo_nmpc.model.scaling import equation_scales
-from pyomo_nmpc.solvers.buffered import pattern, take
+from pyomo_nmpc.solvers.symbolic.matrices import pattern, take
 
 
 class Equations(NamedTuple):

@@ -20,7 +20,7 @@ from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.io.files import directory_for_results
 from pyomo_nmpc.loop.fingerprint import fingerprint
 from pyomo_nmpc.loop.study import Study, build, find_study, installed_studies
-from pyomo_nmpc.model.values import ByName, Key, keys
+from pyomo_nmpc.model.vocabulary import ByName, Key, keys
 
 _MOST_NAMES = 12
 

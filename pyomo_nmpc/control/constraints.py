@@ -6,7 +6,7 @@ from typing import Any
 
 from pyomo_nmpc.checks import non_negative, number, positive
 from pyomo_nmpc.errors import DataError
-from pyomo_nmpc.model.values import Key
+from pyomo_nmpc.model.vocabulary import Key
 
 
 def _check_soft(soft: float | None, what: object) -> None:

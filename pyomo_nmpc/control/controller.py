@@ -11,22 +11,22 @@ import pandas as pd
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.control import checkpoint
 from pyomo_nmpc.control.constraints import Constraint
 from pyomo_nmpc.control.costs import Cost
-from pyomo_nmpc.control.ending import Ellipsoid
-from pyomo_nmpc.control.grid import Grid
-from pyomo_nmpc.control.limits import Limits
+from pyomo_nmpc.control.formulation.grid import Grid
+from pyomo_nmpc.control.formulation.limits import Limits
+from pyomo_nmpc.control.formulation.problem import ControlProblem, Formulation
+from pyomo_nmpc.control.formulation.terminal_terms import Ellipsoid
 from pyomo_nmpc.control.move import Move
-from pyomo_nmpc.control.planner import Planner, solver_error
-from pyomo_nmpc.control.problem import ControlProblem, Formulation
-from pyomo_nmpc.control.state import Exogenous, StateReader
+from pyomo_nmpc.control.running import checkpoint
+from pyomo_nmpc.control.running.planner import Planner, solver_error
+from pyomo_nmpc.control.running.state_reader import Exogenous, StateReader
 from pyomo_nmpc.control.strategies import FullSolve, Strategy
 from pyomo_nmpc.control.terminal import TerminalRegion
 from pyomo_nmpc.errors import DataError, ModelError, listing
-from pyomo_nmpc.io.archive import write_archive
+from pyomo_nmpc.io.checkpoints.archive import write_archive
 from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.values import ByName, Values
+from pyomo_nmpc.model.vocabulary import ByName, Values
 from pyomo_nmpc.solvers.staged import FAR, Failure, StagedSolver
 from pyomo_nmpc.transcription.collocation import Collocation
 from pyomo_nmpc.transcription.interval import Transcription

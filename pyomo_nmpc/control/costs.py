@@ -6,7 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 import pandas as pd
 
 from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.values import ByName, Values
+from pyomo_nmpc.model.vocabulary import ByName, Values
 
 
 @runtime_checkable

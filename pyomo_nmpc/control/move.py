@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.control.problem import ControlProblem
+from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.errors import SolveError
-from pyomo_nmpc.model import export
+from pyomo_nmpc.model import write_back
 from pyomo_nmpc.solvers.staged import Iterate, Solution, StagedSolver
 
 
@@ -133,12 +133,12 @@ class Move:
                 first time point stands for `time`. Fixed Vars get values too, and stay fixed.
         """
         system = self._problem.system
-        export.write_trajectory(system._dae, system._remarks, model, *self._trajectory())
+        write_back.write_trajectory(system._dae, system._remarks, model, *self._trajectory())
 
     def to_time_series(self) -> Any:
         """The prediction at every node of the transcription, as `pyomo.contrib.mpc.TimeSeriesData`."""
         system, (times, points) = self._problem.system, self._trajectory()
-        return export.time_series(system._dae, system._remarks, self.time + times, points)
+        return write_back.time_series(system._dae, system._remarks, self.time + times, points)
 
     def __repr__(self) -> str:
         inputs = ", ".join(f"{name}={value:g}" for name, value in self.inputs.items())

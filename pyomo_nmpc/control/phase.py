@@ -13,7 +13,7 @@ from pyomo_nmpc.control.controller import Controller
 from pyomo_nmpc.control.pi import PI
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.values import ByName
+from pyomo_nmpc.model.vocabulary import ByName
 
 Condition = Callable[[Floats, pd.Series], bool]  # of the model's point, and of the same by name
 

@@ -12,13 +12,13 @@ import pandas as pd
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.constraints import Bound, RateLimit
-from pyomo_nmpc.control.direct import DirectController, DirectMove
-from pyomo_nmpc.control.limits import Limits
+from pyomo_nmpc.control.formulation.limits import Limits
 from pyomo_nmpc.control.move import Move
+from pyomo_nmpc.control.running.without_plan import ControllerWithoutPlan, MoveWithoutPlan
 from pyomo_nmpc.control.schedule import Signals
 from pyomo_nmpc.errors import DataError, SolveError, listing
 from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.values import ByName, Key, Values, is_named
+from pyomo_nmpc.model.vocabulary import ByName, Key, Values, is_named
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -46,7 +46,7 @@ class Pairing:
             checks.positive(self.integral_time, f"The integral_time of '{self.variable}'")
 
 
-class PI(DirectController):
+class PI(ControllerWithoutPlan):
     """Independent loops u_k = I_k + gain e_k, I_{k+1} = I_k + gain e_k sample_time / integral_time.
 
     Here e is the setpoint minus the variable, and I starts at the inputs in force. While a limit holds an input back,
@@ -149,7 +149,7 @@ class PI(DirectController):
         wanted[self._moved] = np.where(usable, self._integrals + proportional, inputs[self._moved])
         inputs[:] = np.clip(np.clip(wanted, *(inputs + steps)), *bounds)
         self._integrals += self._shares * proportional + np.minimum(self._shares, 1) * (inputs - wanted)[self._moved]
-        move = DirectMove(self._system, self.time, inputs, perf_counter() - start, status)
+        move = MoveWithoutPlan(self._system, self.time, inputs, perf_counter() - start, status)
         self._samples += 1
         return move
 

@@ -10,18 +10,18 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.constraints import Bound
 from pyomo_nmpc.control.controller import Controller
-from pyomo_nmpc.control.direct import DirectController, DirectMove
 from pyomo_nmpc.control.move import Move
 from pyomo_nmpc.control.phase import Phase, condition
 from pyomo_nmpc.control.pi import PI
+from pyomo_nmpc.control.running.without_plan import ControllerWithoutPlan, MoveWithoutPlan
 from pyomo_nmpc.errors import DataError, SolveError, listing
 from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.values import ByName, Values
+from pyomo_nmpc.model.vocabulary import ByName, Values
 
 FINISHED = "finished"
 
 
-class Recipe(DirectController):
+class Recipe(ControllerWithoutPlan):
     """Runs phases in their order, each with its own controller or fixed inputs, until the last has ended.
 
     Conditions are tested at each sample, on the state that is given and with the inputs in force. The next phase
@@ -152,7 +152,7 @@ class Recipe(DirectController):
         controller, seconds = self._controller, perf_counter() - start
         self._tracked = pd.Series(dtype=float) if controller is None else controller.setpoints
         if controller is None:
-            move: Move = DirectMove(self._system, self.time, self._present.inputs, 0.0)
+            move: Move = MoveWithoutPlan(self._system, self.time, self._present.inputs, 0.0)
         else:
             move = controller.feedback(state) if isinstance(controller, Controller) else controller.step(state)
         for name, value in ({} if self.finished else self._holds[len(self._ended)]).items():

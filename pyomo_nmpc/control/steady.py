@@ -10,14 +10,14 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats, indices
 from pyomo_nmpc.control.constraints import Constraint
 from pyomo_nmpc.control.costs import Cost
-from pyomo_nmpc.control.limits import Limits
-from pyomo_nmpc.control.objective import Objective, cost_scale
+from pyomo_nmpc.control.formulation.limits import Limits
+from pyomo_nmpc.control.formulation.objective import Objective, cost_scale
 from pyomo_nmpc.errors import SolveError
 from pyomo_nmpc.model.scaling import equation_scales, expression_scale
 from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.values import Values
+from pyomo_nmpc.model.vocabulary import Values
 from pyomo_nmpc.solvers import ipopt
-from pyomo_nmpc.solvers.buffered import column, take
+from pyomo_nmpc.solvers.symbolic.matrices import column, take
 
 # Of the distance from nominal, against a scaled cost of 100 or more: it decides only what the cost leaves open.
 _INPUT_PULL, _STATE_PULL = 1e-6, 1e-8

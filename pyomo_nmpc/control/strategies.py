@@ -11,7 +11,7 @@ from typing import Any
 from pyomo_nmpc import checks
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.solvers.ipopt import choose_backend
-from pyomo_nmpc.solvers.ipopt_solver import IpoptSolver
+from pyomo_nmpc.solvers.iterations.full_solve import IpoptSolver
 from pyomo_nmpc.solvers.staged import Horizon, StagedSolver
 
 _HESSIANS = ("auto", "gauss-newton", "exact", "bfgs")
@@ -50,7 +50,7 @@ class FullSolve(_ByIpopt):
 
     Args:
         backend: "cyipopt" for your own IPOPT, "embedded" for the one inside CasADi, or "auto", which takes
-            cyipopt when it is installed.
+            the one named in the environment variable `PYOMO_NMPC_IPOPT`, or else cyipopt when it is installed.
         options: IPOPT's options, such as `{"tol": 1e-6, "linear_solver": "ma27"}`.
     """
 
@@ -71,7 +71,7 @@ class AdvancedStep(_ByIpopt):
     """
 
     def _solver(self, horizon: Horizon) -> StagedSolver:
-        from pyomo_nmpc.solvers.advanced_step import AdvancedStepSolver
+        from pyomo_nmpc.solvers.iterations.advanced_step import AdvancedStepSolver
 
         return AdvancedStepSolver(horizon, self.backend, self.options)
 
@@ -100,7 +100,7 @@ class RealTimeIteration(Strategy):
             )
 
     def _solver(self, horizon: Horizon) -> StagedSolver:
-        from pyomo_nmpc.solvers.realtime import RealTimeSolver
+        from pyomo_nmpc.solvers.iterations.real_time import RealTimeSolver
 
         return RealTimeSolver(horizon, self.shift, _hessian(self.hessian, horizon, "gauss-newton"))
 
@@ -137,7 +137,7 @@ class SQP(Strategy):
         checks.instance(self.shift, bool, "shift", "True or False")
 
     def _solver(self, horizon: Horizon) -> StagedSolver:
-        from pyomo_nmpc.solvers.sqp import SqpSolver
+        from pyomo_nmpc.solvers.iterations.sqp import SqpSolver
 
         hessian, embedding = _hessian(self.hessian, horizon, "auto"), self.initialization == "embedding"
         return SqpSolver(horizon, self.shift, hessian, self.tolerance, self.max_iterations, embedding)

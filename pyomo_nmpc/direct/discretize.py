@@ -7,9 +7,9 @@ import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, Integral
 
 from pyomo_nmpc.errors import DataError, ModelError
-from pyomo_nmpc.model.inventory import Family, Inventory
-from pyomo_nmpc.model.names import as_tuple
-from pyomo_nmpc.model.slices import value_of
+from pyomo_nmpc.model.reading.inventory import Family, Inventory
+from pyomo_nmpc.model.reading.names import as_tuple
+from pyomo_nmpc.model.reading.time_slices import value_of
 from pyomo_nmpc.transcription.collocation import quadrature_weights, radau_points
 
 

@@ -14,12 +14,12 @@ from pyomo.dae import DerivativeVar
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import ModelError, listing
-from pyomo_nmpc.model.graph import Emitter, Graph
-from pyomo_nmpc.model.inventory import unsupported
-from pyomo_nmpc.model.slices import value_of
-from pyomo_nmpc.model.translate import Translator, Unreadable
-from pyomo_nmpc.solvers.buffered import column
+from pyomo_nmpc.model.expressions.graph import Emitter, Graph
+from pyomo_nmpc.model.expressions.translation import Translator, Unreadable
+from pyomo_nmpc.model.reading.inventory import unsupported
+from pyomo_nmpc.model.reading.time_slices import value_of
 from pyomo_nmpc.solvers.ipopt import Limits, Nlp, NlpResult
+from pyomo_nmpc.solvers.symbolic.matrices import column
 
 _FEASIBLE = 1e-8  # for constraints that have no free variable
 

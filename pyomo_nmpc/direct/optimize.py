@@ -12,9 +12,9 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.direct.discretize import collocate
 from pyomo_nmpc.direct.plugin import PyomoIpopt
 from pyomo_nmpc.errors import DataError, ModelError, SolveError
-from pyomo_nmpc.model.inventory import Family, Inventory, find_time
+from pyomo_nmpc.model.reading.inventory import Family, Inventory, find_time
 from pyomo_nmpc.model.system import declared
-from pyomo_nmpc.model.values import Key, keys
+from pyomo_nmpc.model.vocabulary import Key, keys
 
 
 def optimize(

@@ -16,15 +16,15 @@ from pyomo_nmpc.control.pi import PI
 from pyomo_nmpc.control.recipe import Recipe
 from pyomo_nmpc.control.schedule import Signals
 from pyomo_nmpc.errors import DataError, ModelError, listing
-from pyomo_nmpc.loop.actuators import Actuators
 from pyomo_nmpc.loop.estimator import Estimate, Estimator
+from pyomo_nmpc.loop.instruments.actuators import Actuators
+from pyomo_nmpc.loop.instruments.sensors import Sensors, figures
 from pyomo_nmpc.loop.predictions import Predictions
 from pyomo_nmpc.loop.run import Run
 from pyomo_nmpc.loop.scenario import Scenario
-from pyomo_nmpc.loop.sensors import Sensors, figures
 from pyomo_nmpc.loop.simulator import Simulator
 from pyomo_nmpc.model.offsets import offsets_of
-from pyomo_nmpc.model.values import keys
+from pyomo_nmpc.model.vocabulary import keys
 
 
 class ClosedLoop:

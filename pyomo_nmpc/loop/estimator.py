@@ -8,7 +8,7 @@ import pandas as pd
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.values import Values
+from pyomo_nmpc.model.vocabulary import Values
 
 
 class Estimate:

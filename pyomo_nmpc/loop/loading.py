@@ -5,10 +5,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from pyomo_nmpc.control.checkpoint import restore_controller
 from pyomo_nmpc.control.controller import Controller
+from pyomo_nmpc.control.running.checkpoint import restore_controller
 from pyomo_nmpc.errors import DataError
-from pyomo_nmpc.io.archive import read_archive
+from pyomo_nmpc.io.checkpoints.archive import read_archive
 from pyomo_nmpc.loop.run import ARCHIVE, run_from
 
 ENTRY_POINTS = "pyomo_nmpc.checkpoints"

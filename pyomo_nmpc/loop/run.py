@@ -11,8 +11,8 @@ import pandas as pd
 
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io import plots, report
-from pyomo_nmpc.io.archive import write_archive
-from pyomo_nmpc.io.codec import Codec
+from pyomo_nmpc.io.checkpoints.archive import write_archive
+from pyomo_nmpc.io.checkpoints.codec import Codec
 from pyomo_nmpc.io.files import directory_for_results, write_atomically
 from pyomo_nmpc.io.spreadsheet import csv_bytes
 from pyomo_nmpc.io.time_units import stated_unit

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from pyomo_nmpc import checks
-from pyomo_nmpc.model.values import ByName, Key
+from pyomo_nmpc.model.vocabulary import ByName, Key
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, eq=False)

@@ -11,10 +11,10 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.move import Move
 from pyomo_nmpc.errors import DataError, SolveError
-from pyomo_nmpc.loop.switching import SwitchingIntegrator
 from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.values import Values
-from pyomo_nmpc.transcription.bdf import BdfIntegrator
+from pyomo_nmpc.model.vocabulary import Values
+from pyomo_nmpc.transcription.simulation.bdf import BdfIntegrator
+from pyomo_nmpc.transcription.simulation.state_switching import SwitchingIntegrator
 
 
 class Simulator:

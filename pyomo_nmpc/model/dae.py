@@ -9,8 +9,9 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.errors import SolveError
-from pyomo_nmpc.solvers.buffered import Differentiable, column, take
 from pyomo_nmpc.solvers.newton import find_root, newton, relative_residuals
+from pyomo_nmpc.solvers.symbolic.functions import Differentiable
+from pyomo_nmpc.solvers.symbolic.matrices import column, take
 
 CLOCK = "<time>"
 

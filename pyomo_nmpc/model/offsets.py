@@ -13,8 +13,9 @@ from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.model.dae import Dae, Layout
 from pyomo_nmpc.model.scaling import expression_scale
 from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.values import ByName
-from pyomo_nmpc.solvers.buffered import Differentiable, take
+from pyomo_nmpc.model.vocabulary import ByName
+from pyomo_nmpc.solvers.symbolic.functions import Differentiable
+from pyomo_nmpc.solvers.symbolic.matrices import take
 
 
 class Offset(NamedTuple):

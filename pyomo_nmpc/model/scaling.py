@@ -6,7 +6,7 @@ from scipy import sparse
 
 from pyomo_nmpc.arrays import Floats, indices, power_of_two
 from pyomo_nmpc.model.dae import Dae, Layout
-from pyomo_nmpc.solvers.buffered import Differentiable
+from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 
 _NEGLIGIBLE = 1e-7  # modellers write such values for "none yet"; they say nothing of a variable's size
 _LEAST_SHARE = 1e-3  # of the size at which a variable starts to matter

@@ -8,16 +8,17 @@ import casadi as ca
 import numpy as np
 
 from pyomo_nmpc.arrays import indices
-from pyomo_nmpc.io.codec import Codec, Conversion
-from pyomo_nmpc.model.charts import Reduction
+from pyomo_nmpc.io.checkpoints.codec import Codec, Conversion
 from pyomo_nmpc.model.dae import Dae, Inequality, Layout
-from pyomo_nmpc.model.names import Names
 from pyomo_nmpc.model.offsets import Offset, OffsetSystem, offsets_of
-from pyomo_nmpc.model.remarks import Remarks
+from pyomo_nmpc.model.reading.findings import Remarks
+from pyomo_nmpc.model.reading.names import Names
+from pyomo_nmpc.model.structure.dummy_derivatives import Reduction
 from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.values import Vocabulary
-from pyomo_nmpc.solvers.buffered import Differentiable, column, take
-from pyomo_nmpc.solvers.instructions import instructions
+from pyomo_nmpc.model.vocabulary import Vocabulary
+from pyomo_nmpc.solvers.symbolic.functions import Differentiable
+from pyomo_nmpc.solvers.symbolic.instructions import instructions
+from pyomo_nmpc.solvers.symbolic.matrices import column, take
 
 # By name, as CasADi's numbers are not ours to keep.
 _UNARY = ("exp", "log", "sqrt", "fabs", "sign", "floor", "ceil", "not", "sin", "cos", "tan", "asin", "acos", "atan")

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pyomo_nmpc.errors import DataError, ModelError, listing
-from pyomo_nmpc.model.export import table_points, write_trajectory
-from pyomo_nmpc.model.inventory import Inventory, find_time
+from pyomo_nmpc.model.consistent_points.steady_state import steady_point
 from pyomo_nmpc.model.linear import Linearization, linearize
-from pyomo_nmpc.model.reader import read
+from pyomo_nmpc.model.reading.inventory import Inventory, find_time
+from pyomo_nmpc.model.reading.reader import read
 from pyomo_nmpc.model.report import describe
-from pyomo_nmpc.model.steady import steady_point
-from pyomo_nmpc.model.values import ByName, Key, Values, Vocabulary, keys
+from pyomo_nmpc.model.vocabulary import ByName, Key, Values, Vocabulary, keys
+from pyomo_nmpc.model.write_back import table_points, write_trajectory
 
 
 class System:

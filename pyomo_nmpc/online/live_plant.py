@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_nmpc.control.controller import Controller
 from pyomo_nmpc.loop.closed_loop import ClosedLoop
-from pyomo_nmpc.loop.sensors import Sensors, figures
+from pyomo_nmpc.loop.instruments.sensors import Sensors, figures
 from pyomo_nmpc.loop.simulator import Simulator
 
 TICKS = 5  # per sample, so that a move takes effect soon, whenever it is written

@@ -16,7 +16,7 @@ from pyomo_nmpc.control.controller import Controller
 from pyomo_nmpc.control.costs import Cost, Economic, Tracking
 from pyomo_nmpc.errors import DataError, ModelError
 from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.values import array
+from pyomo_nmpc.model.vocabulary import array
 from pyomo_nmpc.plain.choices import choose_collocation, choose_strategy
 from pyomo_nmpc.plain.tracing import Traced, linear_factors, terms, traced, untraced
 

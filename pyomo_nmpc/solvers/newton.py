@@ -5,8 +5,9 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from pyomo_nmpc.arrays import Floats, Indices
-from pyomo_nmpc.solvers.buffered import Differentiable, take
 from pyomo_nmpc.solvers.ipopt import Ipopt, Limits, Nlp
+from pyomo_nmpc.solvers.symbolic.functions import Differentiable
+from pyomo_nmpc.solvers.symbolic.matrices import take
 
 _TOLERANCE = 1e-10
 _ROUNDING_FLOOR = 1e-6  # a step this small that cannot be improved is rounding noise

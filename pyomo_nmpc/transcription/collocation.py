@@ -9,9 +9,9 @@ from scipy.special import roots_jacobi
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.model.dae import Dae
-from pyomo_nmpc.solvers.buffered import take
-from pyomo_nmpc.transcription.draft import Draft
+from pyomo_nmpc.solvers.symbolic.matrices import take
 from pyomo_nmpc.transcription.interval import Interval, Transcription
+from pyomo_nmpc.transcription.interval_builder import IntervalBuilder
 
 
 def legendre_points(points: int) -> Floats:
@@ -39,25 +39,27 @@ def quadrature_weights(nodes: Floats) -> Floats:
     return np.linalg.solve(np.polynomial.legendre.legvander(2 * nodes - 1, nodes.size - 1).T, moments)
 
 
-def collocate(draft: Draft, state: ca.SX, times: Floats, element: int, elements: int, limited: bool) -> list[ca.SX]:
+def collocate(
+    builder: IntervalBuilder, state: ca.SX, times: Floats, element: int, elements: int, limited: bool
+) -> list[ca.SX]:
     """Write one element with collocation points at `times`, and return the DAE's points there."""
-    layout = draft.dae.layout
+    layout = builder.dae.layout
     slopes = differentiation_matrix(np.append(0.0, times))[1:, 1:] * elements
-    values = [draft.unknowns(layout.internal, limited=limited) for _ in times]
+    values = [builder.unknowns(layout.internal, limited=limited) for _ in times]
     # Differences from the element's start: a constant state has a rate of exactly zero.
     rates = ca.mtimes(
-        ca.horzcat(*(take(value, layout.rates) - state for value in values)), ca.DM(slopes.T) / draft.duration
+        ca.horzcat(*(take(value, layout.rates) - state for value in values)), ca.DM(slopes.T) / builder.duration
     )
     points = []
     for j, (time, weight) in enumerate(
         zip((element + times) / elements, quadrature_weights(times) / elements, strict=True)
     ):
         own = ca.vertcat(rates[:, j], values[j])
-        draft.require(draft.residual(own, time, draft.constants))
-        points.append(draft.point(own, time))
-        draft.quadrature.append((points[-1], weight))
+        builder.require(builder.residual(own, time, builder.constants))
+        points.append(builder.point(own, time))
+        builder.quadrature.append((points[-1], weight))
         if limited:
-            draft.nodes.append((points[-1], time, weight))
+            builder.nodes.append((points[-1], time, weight))
     return points
 
 
@@ -84,17 +86,17 @@ class Collocation(Transcription):
         checks.choice(self.scheme, ("radau", "legendre"), "scheme")
 
     def _interval(self, dae: Dae, state: ca.SX, held: ca.SX, length: float, stretch: ca.SX | float = 1.0) -> Interval:
-        draft, states = Draft(dae, held, length, stretch, self.elements), dae.layout.states
+        builder, states = IntervalBuilder(dae, held, length, stretch, self.elements), dae.layout.states
         times = radau_points(self.points) if self.scheme == "radau" else legendre_points(self.points)
         for element in range(self.elements):
-            points = collocate(draft, state, times, element, self.elements, limited=True)
+            points = collocate(builder, state, times, element, self.elements, limited=True)
             if self.scheme == "radau":
                 state = take(points[-1], states)
                 continue
             rates = ca.horzcat(*(take(point, dae.layout.rates) for point in points))
-            state = draft.copies(
-                state + ca.mtimes(rates, quadrature_weights(times)) * draft.duration / self.elements, states
+            state = builder.copies(
+                state + ca.mtimes(rates, quadrature_weights(times)) * builder.duration / self.elements, states
             )
             end = (element + 1) / self.elements
-            draft.nodes.append((draft.solved(state, end, limited=True), end, (1 - times[-1]) / self.elements))
-        return draft.finish()
+            builder.nodes.append((builder.solved(state, end, limited=True), end, (1 - times[-1]) / self.elements))
+        return builder.finish()

@@ -13,7 +13,7 @@ from pyomo_nmpc.arrays import Floats, indices
 from pyomo_nmpc.errors import DataError, SolveError
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.linear import total_derivative
-from pyomo_nmpc.solvers.buffered import take
+from pyomo_nmpc.solvers.symbolic.matrices import take
 from pyomo_nmpc.transcription.collocation import (
     collocate,
     differentiation_matrix,
@@ -21,7 +21,7 @@ from pyomo_nmpc.transcription.collocation import (
     quadrature_weights,
     radau_points,
 )
-from pyomo_nmpc.transcription.draft import Draft
+from pyomo_nmpc.transcription.interval_builder import IntervalBuilder
 from pyomo_nmpc.transcription.taylor import Expansion
 
 # Each stage starts from the one before alone: its time, which is also that one's coefficient, and its weight.
@@ -53,7 +53,7 @@ class Integrator(ABC):
         """How many steps an interval takes, which is at most `longest` long."""
 
     @abstractmethod
-    def _step(self, draft: Draft, state: ca.SX, step: int, steps: int) -> ca.SX:
+    def _step(self, builder: IntervalBuilder, state: ca.SX, step: int, steps: int) -> ca.SX:
         """Write one step with its quadrature; return the state at its end, or the whole point if it has that."""
 
 
@@ -78,8 +78,8 @@ class Radau(Integrator):
     def _steps(self, dae: Dae, longest: float) -> int:
         return self.steps
 
-    def _step(self, draft: Draft, state: ca.SX, step: int, steps: int) -> ca.SX:
-        return collocate(draft, state, radau_points(self.points), step, steps, limited=False)[-1]
+    def _step(self, builder: IntervalBuilder, state: ca.SX, step: int, steps: int) -> ca.SX:
+        return collocate(builder, state, radau_points(self.points), step, steps, limited=False)[-1]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -115,8 +115,8 @@ class BDF(Integrator):
                 break
         return elements
 
-    def _step(self, draft: Draft, state: ca.SX, step: int, steps: int) -> ca.SX:
-        return collocate(draft, state, radau_points(MESH_POINTS), step, steps, limited=False)[-1]
+    def _step(self, builder: IntervalBuilder, state: ca.SX, step: int, steps: int) -> ca.SX:
+        return collocate(builder, state, radau_points(MESH_POINTS), step, steps, limited=False)[-1]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -165,14 +165,14 @@ class RungeKutta(ExplicitIntegrator):
         if self.order not in _RUNGE_KUTTA:
             raise DataError(f"The order of RungeKutta is at most 4, not {self.order}. Taylor has any order.")
 
-    def _step(self, draft: Draft, state: ca.SX, step: int, steps: int) -> ca.SX:
+    def _step(self, builder: IntervalBuilder, state: ca.SX, step: int, steps: int) -> ca.SX:
         end, change = state, 0
         for time, weight in _RUNGE_KUTTA[self.order]:
-            point = draft.solved(state + time * change, (step + time) / steps)
-            change = take(point, draft.dae.layout.rates) * draft.duration / steps
+            point = builder.solved(state + time * change, (step + time) / steps)
+            change = take(point, builder.dae.layout.rates) * builder.duration / steps
             end = end + weight * change
             if weight:
-                draft.quadrature.append((point, weight / steps))
+                builder.quadrature.append((point, weight / steps))
         return end
 
 
@@ -191,28 +191,28 @@ class Taylor(ExplicitIntegrator):
     order: int = 5
     steps: int = 1
 
-    def _step(self, draft: Draft, state: ca.SX, step: int, steps: int) -> ca.SX:
-        layout, constants = draft.dae.layout, draft.constants
-        expansion = Expansion(draft.residual if draft.explicit is None else draft.explicit)
+    def _step(self, builder: IntervalBuilder, state: ca.SX, step: int, steps: int) -> ca.SX:
+        layout, constants = builder.dae.layout, builder.constants
+        expansion = Expansion(builder.residual if builder.explicit is None else builder.explicit)
         coefficients = []
         for order in range(self.order):
             rest = ({0: step, 1: 1}.get(order, 0) / steps, 0 * constants if order else constants)
-            if draft.explicit is None:
+            if builder.explicit is None:
                 rates, algebraics = (
-                    draft.unknowns(part, change=order > 0) for part in (layout.rates, layout.all_algebraics)
+                    builder.unknowns(part, change=order > 0) for part in (layout.rates, layout.all_algebraics)
                 )
                 own = ca.vertcat(rates, state, algebraics)
-                draft.require(expansion.next(own, *rest))
+                builder.require(expansion.next(own, *rest))
             else:
                 own = expansion.next(state, *rest)
             coefficients.append(own)
-            state = take(own, layout.rates) * draft.duration / (steps * (order + 1))
+            state = take(own, layout.rates) * builder.duration / (steps * (order + 1))
         zeros = ca.SX.zeros(layout.inputs.start)
         coefficients.append(ca.vertcat(take(zeros, layout.rates), state, take(zeros, layout.all_algebraics)))
         times = legendre_points(self.order // 2 + 1)
         for time, weight in zip(times, quadrature_weights(times), strict=True):
-            draft.quadrature.append(
-                (draft.point(_polynomial(coefficients, time), (step + time) / steps), weight / steps)
+            builder.quadrature.append(
+                (builder.point(_polynomial(coefficients, time), (step + time) / steps), weight / steps)
             )
         return take(_polynomial(coefficients, 1.0), layout.states)
 

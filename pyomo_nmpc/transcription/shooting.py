@@ -9,14 +9,14 @@ import numpy as np
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.model.dae import Dae
-from pyomo_nmpc.solvers.buffered import take
 from pyomo_nmpc.solvers.staged import Integration
-from pyomo_nmpc.transcription.bdf import idas
+from pyomo_nmpc.solvers.symbolic.matrices import take
 from pyomo_nmpc.transcription.collocation import radau_points
-from pyomo_nmpc.transcription.draft import Draft
-from pyomo_nmpc.transcription.explicit import algebraic_part
+from pyomo_nmpc.transcription.explicit_form import algebraic_part
 from pyomo_nmpc.transcription.integrators import BDF, MESH_POINTS, ExplicitIntegrator, Integrator, Radau
 from pyomo_nmpc.transcription.interval import Integrate, Interval, Transcription
+from pyomo_nmpc.transcription.interval_builder import IntervalBuilder
+from pyomo_nmpc.transcription.simulation.bdf import idas
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -77,35 +77,39 @@ def _shoot(
 ) -> Interval:
     """The variables are, in this order: the algebraic start values, the integrator's own, and the end values."""
     layout, steps = dae.layout, integrator._steps(dae, length)
-    draft = Draft(dae, held, length, stretch, steps)
+    builder = IntervalBuilder(dae, held, length, stretch, steps)
     rows, entries = algebraic_part(dae)
     # An explicit method on an explicit DAE computes the algebraics, and has no use for start values.
-    if entries.size and not chained and not (isinstance(integrator, ExplicitIntegrator) and draft.explicit is not None):
+    if (
+        entries.size
+        and not chained
+        and not (isinstance(integrator, ExplicitIntegrator) and builder.explicit is not None)
+    ):
         start = ca.SX.zeros(layout.inputs.start)
-        start[layout.states], start[entries.tolist()] = state, draft.unknowns(entries)
-        inconsistency = draft.residual(start, 0, draft.constants)
-        draft.require(inconsistency, rows)
-        draft.relaxation[rows.tolist()] = take(inconsistency, rows)
-    first, reached, points = len(draft.origin), state, []
+        start[layout.states], start[entries.tolist()] = state, builder.unknowns(entries)
+        inconsistency = builder.residual(start, 0, builder.constants)
+        builder.require(inconsistency, rows)
+        builder.relaxation[rows.tolist()] = take(inconsistency, rows)
+    first, reached, points = len(builder.origin), state, []
     for step in range(steps):
-        points.append(integrator._step(draft, reached, step, steps))
+        points.append(integrator._step(builder, reached, step, steps))
         reached = take(points[-1], layout.states) if points[-1].numel() > state.numel() else points[-1]
-    end = points[-1] if points[-1].numel() > state.numel() else draft.solved(reached, 1.0)
-    last = len(draft.origin)
-    own = ca.vertcat(take(end, layout.rates), draft.copies(take(end, layout.internal), layout.internal))
-    draft.nodes.append((draft.point(own, 1.0), 1.0, 1.0))
-    interval = draft.finish()
+    end = points[-1] if points[-1].numel() > state.numel() else builder.solved(reached, 1.0)
+    last = len(builder.origin)
+    own = ca.vertcat(take(end, layout.rates), builder.copies(take(end, layout.internal), layout.internal))
+    builder.nodes.append((builder.point(own, 1.0), 1.0, 1.0))
+    interval = builder.finish()
 
-    inner = np.arange(first, len(draft.origin) if chained else last)
+    inner = np.arange(first, len(builder.origin) if chained else last)
     if not inner.size:
         return interval
     interval = replace(interval, shooting=Integration(inner, inner, inner[interval.limited[inner]], chained, threads))
     if not isinstance(integrator, BDF):
         return interval
     times = (np.arange(steps)[:, None] + radau_points(MESH_POINTS)).ravel() / steps
-    guess = take(draft.quadrature[0][0], layout.dependent) / dae.scale[layout.dependent]
-    arguments = [state / dae.scale[layout.states], guess, draft.constants]
-    function = idas(dae, draft.residual, times, integrator.tolerance)
+    guess = take(builder.quadrature[0][0], layout.dependent) / dae.scale[layout.dependent]
+    arguments = [state / dae.scale[layout.states], guess, builder.constants]
+    function = idas(dae, builder.residual, times, integrator.tolerance)
     return replace(interval, adaptive=functools.partial(_adaptive, dae, function, arguments, threads, chained))
 
 

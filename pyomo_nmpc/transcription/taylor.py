@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import casadi as ca
 
-from pyomo_nmpc.solvers.buffered import column
-from pyomo_nmpc.solvers.instructions import instructions
+from pyomo_nmpc.solvers.symbolic.instructions import instructions
+from pyomo_nmpc.solvers.symbolic.matrices import column
 
 
 class Series:

@@ -9,7 +9,7 @@ from scipy.linalg import solve_discrete_are
 from scipy.optimize import lsq_linear
 
 import pyomo_nmpc as nmpc
-from pyomo_nmpc.solvers.reduction import Condensing, Riccati
+from pyomo_nmpc.solvers.qp.reduction import Condensing, Riccati
 from tests.plants import cart, converged, linear, sampled, skeleton
 
 H, N = 0.5, 8

@@ -4,10 +4,11 @@ import pytest
 from pyomo.opt import TerminationCondition
 
 import pyomo_nmpc as nmpc
+from tests.backends import BACKENDS
 from tests.plants import first_order
 
 
-@pytest.fixture(params=["cyipopt", "embedded"])
+@pytest.fixture(params=BACKENDS)
 def solver(request):
     return pyo.SolverFactory("nmpc.ipopt", backend=request.param, options={"tol": 1e-10, "bound_relax_factor": 0})
 

@@ -11,8 +11,8 @@ from scipy.optimize import least_squares, lsq_linear
 
 import pyomo_nmpc as nmpc
 from mhe import EKF, MHE, UKF
+from tests.mhe.filters.test_ekf import decay
 from tests.mhe.gaussian import RTI, STRATEGIES, Gaussian, build, label
-from tests.mhe.test_ekf import decay
 from tests.plants import first_order, linear
 
 KINDS = ["ekf", "ukf", *STRATEGIES]

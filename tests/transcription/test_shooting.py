@@ -11,7 +11,7 @@ from benchmarks.problems import column_controller
 from pyomo_nmpc.solvers.kernels.tape import SUPPORTED
 from pyomo_nmpc.transcription.taylor import Expansion
 from tests.plants import cart, converged, first_order, linear, skeleton
-from tests.solvers.test_tape import BINARY
+from tests.solvers.symbolic.test_tape import BINARY
 
 INTEGRATORS = [nmpc.Radau(), nmpc.BDF(), nmpc.RungeKutta(), nmpc.Taylor(order=6, steps=2)]
 each_integrator = pytest.mark.parametrize("integrator", INTEGRATORS, ids=lambda item: type(item).__name__)

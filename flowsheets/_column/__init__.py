@@ -1,0 +1,1 @@
+"""The column's constants, its mixture and its reduced models."""

@@ -1,0 +1,1 @@
+"""What every estimator is told: the unknowns, the sensors, the noise and the limits."""

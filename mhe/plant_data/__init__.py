@@ -1,0 +1,1 @@
+"""Judging the values that come from a plant."""

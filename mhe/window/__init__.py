@@ -1,0 +1,1 @@
+"""The moving window of `MHE`: its samples, its staged problem and its smoother."""

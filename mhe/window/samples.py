@@ -1,0 +1,220 @@
+"""The samples of a moving window, and the model linearized along them."""
+
+import contextlib
+import functools
+
+import numpy as np
+
+from mhe import losses
+from mhe.formulation.problem import EstimationProblem
+from mhe.window import smoother
+from mhe.window.smoother import Affine, Belief, Sample
+from mhe.window.stages import WindowStages
+from pyomo_nmpc.arrays import Floats, indices
+from pyomo_nmpc.errors import SolveError
+from pyomo_nmpc.solvers.kernels.simd import padded
+from pyomo_nmpc.solvers.linearized.shooting import Shooter
+from pyomo_nmpc.solvers.linearized.stages import StageLinearization
+from pyomo_nmpc.solvers.staged import Failure
+from pyomo_nmpc.transcription.simulation.bdf import BdfIntegrator
+
+_NEWTON_STEPS = 25
+_NEAR = 1e-3  # a scaled Newton step so short that the linearization is right to its square
+_TOLERANCE = 1e-8
+
+
+class Window:
+    """`samples` ends with the window, of at most `length`; older ones stay as linear models, for late values.
+
+    The arrival cost is the prior of the window's first sample. It follows from the samples before that one
+    alone, by a Kalman filter on the last linearization that each had, so no measurement counts twice.
+    """
+
+    def __init__(self, problem: EstimationProblem, stages: WindowStages, length: int) -> None:
+        self._problem, self._stages, self.length = problem, stages, length
+        self._linearization = StageLinearization(stages.open, length)
+        self._shooter = Shooter(self._linearization)
+        self._nodes = np.arange(self._linearization.one)
+        self._no_gain = np.zeros((length, stages.size, stages.size + 1))
+        self._limits = stages.limits()
+        self._not_rates = ~np.isin(stages.origin, indices(problem.dae.layout.rates))
+        self._sound = problem.prior  # the last start whose interval could be solved
+        self.samples: list[Sample] = []
+        self.prediction = np.zeros(0)  # the newest row before its measurement
+
+    @functools.cached_property
+    def _integrate(self) -> BdfIntegrator:
+        return BdfIntegrator(self._problem.dae, np.array([self._problem.sample_time]), 1e-6)
+
+    @property
+    def active(self) -> list[Sample]:
+        """The window. It does not reach back across an interval that could not be integrated."""
+        recent = self.samples[-self.length :]
+        return recent[max((k for k, sample in enumerate(recent) if not sample.integrated), default=0) :]
+
+    @property
+    def staged(self) -> list[Sample]:
+        """One sample per stage: the first also fills the stages that the window has not grown into."""
+        active = self.active
+        return active[:1] * (self.length - len(active)) + active
+
+    def extend(self, point: Floats, known: dict[str, float]) -> str:
+        """Add the sample after the estimate `point`, or the first, and linearize. Returns any trouble."""
+        problem, layout, first = self._problem, self._problem.dae.layout, not self.samples
+        start, nothing, trouble = problem.with_known(point, known), np.zeros(problem.noise.size), ""
+        end, noise = start.copy(), np.zeros((problem.unknowns.size, 0))
+        end[layout.clock] += 0.0 if first else problem.sample_time
+        sample = Sample(noise, nothing * np.nan, nothing, nothing > 0, integrated=not first)
+        self.samples.append(sample)
+        try:
+            self._predict(sample, start, end)
+            if not first:
+                sample.noise = problem.process_root(start, self._stages.point(self.prediction, sample.given))
+            self._sound = start
+        except SolveError as error:
+            trouble = f"the prediction failed, so the window starts anew from {self._hold(sample, point, end)}: {error}"
+        if first:
+            sample.prior = Belief(point[problem.unknowns], problem.prior_root)
+        if not sample.integrated:
+            here = sample.row[self._stages.unknowns] * self._stages.scale
+            sample.motion = Affine(point[problem.unknowns], here, np.eye(here.size))
+        self._read_slopes()
+        return "" if first else trouble
+
+    def _predict(self, sample: Sample, start: Floats, end: Floats) -> None:
+        """Solve the newest stage from rest, or failing that from where the integrator ends."""
+        stages, given = self._stages, self._problem.dae.layout.given
+        sample.row, sample.held, sample.given = stages.resting_row(start, start, end), start[given], end[given]
+        if (failure := self._newton(sample)) is not None:
+            reached = self._integrate(start)[-1]
+            sample.row = stages.resting_row(start, reached, reached if sample.integrated else end)
+            failure = self._newton(sample)
+        if failure is not None:
+            at = "" if failure.equation is None else f" at '{stages.equation_names[failure.equation]}'"
+            raise SolveError(f"The discretized equations have no solution: {failure.reason}{at}.")
+
+    def _hold(self, sample: Sample, point: Floats, now: Floats) -> str:
+        """Make the newest sample the window's first, and say where: at the latest point that the model can go on from.
+
+        If the last estimate is none, it is given up, and the prior's uncertainty comes back.
+        """
+        problem, clock = self._problem, self._problem.dae.layout.clock
+        choices = [(point, point), (self._sound, self._sound)]
+        sample.integrated, sample.noise = False, problem.process_root()
+        for start, place in choices if len(self.samples) > 1 else [(problem.dae.nominal, now)]:
+            end = place.copy()
+            end[clock] = now[clock]
+            with contextlib.suppress(SolveError):
+                self._predict(sample, start, end)
+                self._sound = start
+                if place is point:
+                    return "the last estimate"
+                sample.noise = np.hstack([sample.noise, problem.prior_root])
+                return "an earlier estimate"
+        self.samples.pop()
+        raise SolveError(
+            "The discretized model has no solution over one sample, neither from the prior nor from its nominal "
+            "values. Check those, give the transcription more elements, or shorten sample_time."
+        )
+
+    def _newton(self, sample: Sample) -> Failure | None:
+        """Solve the equations of the newest row, and leave the whole window linearized."""
+        stages, step, failure = self._stages, None, None
+        for _ in range(_NEWTON_STEPS):
+            if (failure := self._update()) is not None:
+                if step is None:
+                    return failure
+                step = step / 2
+                sample.row = sample.row - step
+                continue
+            moves = np.zeros((self.length, stages.size))
+            if sample.integrated:
+                end = (sample.row + self._sweep(moves)[-1, : sample.row.size])[stages.end]
+                moves[-1] = end - sample.row[stages.unknowns]
+            step = self._sweep(moves)[-1, : sample.row.size]
+            if not np.isfinite(step).all():
+                return Failure("not a number")
+            if (np.abs(step) <= _NEAR * np.maximum(1, np.abs(sample.row)))[self._not_rates].all():
+                self.prediction = sample.row + step
+                return None
+            sample.row = sample.row + step
+        return failure or Failure("Newton's method does not converge")
+
+    def _update(self) -> Failure | None:
+        """Integrate if the intervals are shot, and linearize."""
+        staged, integration = self.staged, self._stages.open.integration
+        known = np.array([np.append(sample.held, sample.given) for sample in staged])
+        plan = self._shooter.complete(np.array([sample.row for sample in staged]), known)
+        if isinstance(plan, Failure):
+            return plan
+        self._plan = plan
+        for sample, row in zip(staged, plan, strict=True):
+            sample.row = row.copy()
+        return self._linearization.update(plan, known, integration.equations if integration else None)
+
+    def _sweep(self, moves: Floats) -> Floats:
+        """The nodes [stage, node] when the samples' unknowns take the scaled steps `moves`."""
+        width = padded(1)
+        state, feed = np.zeros((moves.shape[1] + 1, width)), np.zeros((*moves.shape, width))
+        state[-1, 0], feed[:, :, 0] = 1.0, moves
+        return self._linearization.forward(self._nodes, self._no_gain, state, feed, np.full(self.length, width))[..., 0]
+
+    def _read_slopes(self) -> None:
+        """The start and the sample are independent in the open stage, so one set of directions serves both."""
+        stages, size, scale, active = self._stages, self._stages.size, self._stages.scale, self.active
+        state = np.eye(size + 1, padded(size + 1))
+        feed, widths = np.tile(state[:size], (self.length, 1, 1)), indices([state.shape[1]] * self.length)
+        record = np.append(stages.end, self._linearization.residual_nodes)
+        nodes = self._linearization.forward(record, self._no_gain, state, feed, widths, False)
+        for sample, own in zip(active, nodes[-len(active) :], strict=True):
+            row, slopes, constants = sample.row, own[:, :size] / scale, own[:, size]
+            sample.sensors = Affine(row[stages.unknowns] * scale, constants[size:].copy(), slopes[size:])
+            if sample.integrated:
+                end = (row[stages.end] + constants[:size]) * scale
+                sample.motion = Affine(row[:size] * scale, end, scale[:, None] * slopes[:size])
+
+    def relinearize(self) -> None:
+        """At the present rows; if that fails, the last linear models stay."""
+        if self._update() is None:
+            self._read_slopes()
+
+    def filter(self, count: int = 0) -> None:
+        """Run the Kalman filter through the window, or through the last `count` samples if those are more."""
+        first = len(self.samples) - max(count, len(self.active))
+        if first > 0:
+            self.samples[first].predict(self.samples[first - 1].posterior)
+        smoother.run_filter(self._problem, self.samples[first:])
+
+    def free_step(self) -> tuple[Floats, bool]:
+        """The rows after the Gauss-Newton step that ignores all limits, and whether it keeps them anyway."""
+        stages, active = self._stages, self.active
+        moves, first = np.zeros((self.length, stages.size)), self.length - len(active)
+        means = smoother.smoothed_means(self._problem, active)
+        moves[first:] = means / stages.scale - self._plan[first:, stages.unknowns]
+        values = self._sweep(moves)[first:, : stages.open.row_size]
+        values[:, : stages.open.size] += self._plan[first:]
+        inside = (values >= self._limits[0] - _TOLERANCE) & (values <= self._limits[1] + _TOLERANCE)
+        inside[[not sample.limited for sample in active]] = True
+        return values[:, : stages.open.size], bool(inside.all())
+
+    def accept(self, rows: Floats) -> str:
+        """Take a solution's rows, or say why not. The first interval only fills its stage, so its start stays."""
+        active, size, dae = self.active, self._stages.size, self._problem.dae
+        if not np.isfinite(dae.equations(point := self._stages.point(rows[-1], active[-1].given))).all():
+            return f"the step leaves the equations' domain: {dae.worst_equation(point)}"
+        rows = rows[-len(active) :].copy()
+        rows[0, :size] = active[0].row[:size]
+        for sample, row in zip(active, rows, strict=True):
+            sample.row = row
+        return ""
+
+    def reweight(self) -> bool:
+        """Give the readings the weights of their present residuals; True if those were already right."""
+        problem, done = self._problem, True
+        if problem.loss is not None:
+            for sample in self.active:
+                shown = problem.shown(self._stages.point(sample.row, sample.given))
+                sizes = np.abs(sample.readings - shown) / problem.noise
+                weights = np.where(np.isnan(sizes), 0.0, problem.loss._weights(sizes, sample.insistent))
+                done, sample.weights = done and losses.settled(sample.weights, weights), weights
+        return done

@@ -1,0 +1,105 @@
+"""The Kalman filter and smoother of a linearized window.
+
+The filter gives the arrival cost and the covariance. The smoother, in the form of Bryson and Frazier, which
+inverts no covariance, gives the Gauss-Newton step of the window for as long as no limit is met.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from mhe import losses
+from mhe.filters import square_root
+from mhe.formulation.problem import EstimationProblem
+from pyomo_nmpc.arrays import Flags, Floats
+
+
+class Affine(NamedTuple):
+    at: Floats
+    value: Floats
+    slopes: Floats
+
+    def __call__(self, argument: Floats) -> Floats:
+        return self.value + self.slopes @ (argument - self.at)
+
+
+class Belief(NamedTuple):
+    mean: Floats
+    root: Floats
+
+
+@dataclass(slots=True, eq=False)
+class Sample:
+    """One sample, with the interval that leads to it. Its arrays are replaced, never changed."""
+
+    noise: Floats  # the root of what the interval adds
+    readings: Floats
+    weights: Floats  # 0 for a missing value, and NaN until the filter has chosen one
+    insistent: Flags
+    integrated: bool = True  # if not, the interval only fills its stage, and `motion` stays as it is
+    limited: bool = True  # not once its solve has failed: a limit that it cannot keep would fail every later one
+    row: Floats = field(init=False)
+    held: Floats = field(init=False)  # the given part of the point at the interval's start
+    given: Floats = field(init=False)  # and at the sample
+    motion: Affine = field(init=False)
+    sensors: Affine = field(init=False)
+    prior: Belief = field(init=False)
+    posterior: Belief = field(init=False)
+    correction: square_root.Correction = field(init=False)
+
+    def predict(self, before: Belief) -> None:
+        root = square_root.with_noise(self.motion.slopes @ before.root, self.noise)
+        self.prior = Belief(self.motion(before.mean), root)
+
+    def surprise(self, problem: EstimationProblem, readings: Floats) -> tuple[Floats, Floats]:
+        """The response of the sensors to the prior's noise, and the innovations; both over the sensors' noise."""
+        response = self.sensors.slopes @ self.prior.root / problem.noise[:, None]
+        return response, (readings - self.sensors(self.prior.mean)) / problem.noise
+
+    def correct(self, problem: EstimationProblem) -> None:
+        (mean, root), (response, innovations) = self.prior, self.surprise(problem, self.readings)
+        if (new := np.isnan(self.weights)).any():
+            chosen = losses.choose_weights(problem.loss, response, innovations, self.insistent)
+            self.weights = np.where(new, chosen, self.weights)
+        self.correction = losses.weighted(response, innovations, self.weights)
+        self.posterior = Belief(mean + root @ self.correction.shift, self.correction.root(root))
+
+    def weighted_slopes(self, problem: EstimationProblem) -> Floats:
+        return (np.sqrt(self.weights) / problem.noise)[:, None] * self.sensors.slopes
+
+
+def run_filter(problem: EstimationProblem, samples: Sequence[Sample]) -> None:
+    """From the prior of the first."""
+    samples[0].correct(problem)
+    for before, sample in itertools.pairwise(samples):
+        sample.predict(before.posterior)
+        sample.correct(problem)
+
+
+def smoothed_means(problem: EstimationProblem, samples: Sequence[Sample]) -> Floats:
+    """[sample, unknown], given all readings."""
+    means, pull = [], np.zeros(problem.unknowns.size)
+    for sample in reversed(samples):
+        (mean, root), slopes = sample.posterior, sample.weighted_slopes(problem)
+        means.append(mean + root @ (pull @ root))
+        innovations = np.where(sample.weights > 0, sample.readings - sample.sensors(sample.prior.mean), 0.0)
+        unexplained = np.sqrt(sample.weights) * innovations / problem.noise
+        unexplained -= slopes @ (sample.prior.root @ (pull @ sample.prior.root))
+        pull = (pull + sample.correction.solve(unexplained) @ slopes) @ sample.motion.slopes
+    return np.array(means[::-1])
+
+
+def smoothed_roots(problem: EstimationProblem, samples: Sequence[Sample]) -> list[Floats]:
+    """The roots of the covariances of `smoothed_means`."""
+    size = problem.unknowns.size
+    roots, information = [], np.zeros((size, size))
+    for sample in reversed(samples):
+        root, slopes = sample.posterior.root, sample.weighted_slopes(problem)
+        roots.append(root @ square_root.of_covariance(np.eye(root.shape[1]) - root.T @ information @ root))
+        gained = slopes.T @ sample.correction.solve(slopes)
+        kept = np.eye(size) - sample.prior.root @ (sample.prior.root.T @ gained)
+        information = sample.motion.slopes.T @ (gained + kept.T @ information @ kept) @ sample.motion.slopes
+    return roots[::-1]

@@ -1,0 +1,145 @@
+"""The stage of a moving window: an interval of the DAE, then the noise, then the measurement.
+
+    x_k = (the end of the interval from x_{k-1}) + S_k e_k,       cost |e_k|^2 + sum w ((h(x_k) - y_k) / sigma)^2
+
+The controls e are standard normal, so a covariance may be singular. In the window's first stage a switch puts the
+arrival cost's mean in place of the interval's end, and S is its root. While the window grows, the stages before
+that one are switched off in the same way. The newest measurement is embedded in the entering state.
+"""
+
+import casadi as ca
+import numpy as np
+
+from mhe.formulation.problem import EstimationProblem
+from pyomo_nmpc.arrays import Floats, Indices, indices
+from pyomo_nmpc.model.scaling import equation_scales
+from pyomo_nmpc.solvers.staged import Stage
+from pyomo_nmpc.solvers.symbolic.matrices import column, nonzeros, take
+from pyomo_nmpc.transcription.interval import Interval, Transcription
+
+
+class WindowStages:
+    """Two views of the same equations.
+
+    In `open` the start and the sample's unknowns are independent, which gives the slopes of a Kalman filter. Its
+    variables, a *row*, are the start, the sample's unknowns, its rates and algebraics, and the interval's own.
+    `closed` is the optimization problem; between the start and the rest it has the newest measurement and e.
+    """
+
+    def __init__(self, problem: EstimationProblem, transcription: Transcription) -> None:
+        self._problem, self._transcription, dae = problem, transcription, problem.dae
+        self.size, self.scale = problem.unknowns.size, dae.scale[problem.unknowns]
+        self.sampled = np.append(problem.unknowns, dae.layout.dependent)  # the entries of a point that a row has
+        self.sample = slice(self.size, self.size + self.sampled.size)
+        self.unknowns = slice(self.size, 2 * self.size)
+        self._start, self._sample = ca.SX.sym("s", self.size), ca.SX.sym("x", self.sampled.size)
+        self._known = ca.SX.sym("known", 2 * indices(dae.layout.given).size)  # in the interval, and at the sample
+
+        self._interval, equations, shown, constraints = self._parts(self._start)
+        interval, variables = self._interval, ca.vertcat(self._start, self._sample, self._interval.variables)
+        self.origin = np.concatenate([problem.unknowns, self.sampled, interval.origin])
+        self.equation_names = (*interval.equation_names, *dae.equation_names)
+        # Where a row has the unknowns at the interval's end; estimated values are as at its start.
+        self.end = np.append(self.sample.stop + interval.end, np.arange(interval.end.size, self.size))
+        self.open = Stage(
+            variables=variables,
+            integration=interval.integration(variables, self._known, self.sample.stop),
+            parameters=self._known,
+            controls=self.unknowns,
+            exit=indices(self.unknowns),
+            memory=np.arange(self.size),  # no stage is held
+            equations=equations,
+            residuals=shown,
+            constraints=constraints,
+        )
+
+    def _point(self, where: Indices, values: ca.SX, known: ca.SX) -> ca.SX:
+        dae = self._problem.dae
+        point = ca.vertcat(ca.SX.zeros(dae.layout.given.start), known)
+        point[where.tolist()] = values * dae.scale[where]
+        return point
+
+    def _parts(self, start: ca.SX) -> tuple[Interval, ca.SX, ca.SX, ca.SX]:
+        """The interval from `start`; and with the sample, all equations, the sensors and the constraints."""
+        problem, dae, layout = self._problem, self._problem.dae, self._problem.dae.layout
+        half, restrictions = self._known.numel() // 2, problem.restrictions
+        first = self._point(problem.unknowns, start, take(self._known, slice(0, half)))
+        interval = self._transcription._interval(
+            dae, take(first, layout.states), take(first, layout.given), problem.sample_time
+        )
+        point = self._point(self.sampled, self._sample, take(self._known, slice(half, 2 * half)))
+        consistency = dae.function([dae.residual / equation_scales(dae, problem.sample_time)])(point)
+        rows = [row.expression / scale for row, scale in zip(restrictions.rows, restrictions.scales, strict=True)]
+        return (
+            interval,
+            column([interval.equations, consistency]),
+            column([dae.function([problem.shown.expression])(point)]),
+            column([dae.function(rows)(point)]),
+        )
+
+    def closed(self) -> Stage:
+        """Its parameters are those of `parameters`."""
+        size, noise = self.size, self._problem.noise
+        newest, controls = ca.SX.sym("y", noise.size), ca.SX.sym("e", size)
+        linked, is_newest = ca.SX.sym("linked"), ca.SX.sym("is_newest")
+        anchor, mean = ca.SX.sym("anchor", size), ca.SX.sym("mean", size)
+        readings, weights = ca.SX.sym("readings", noise.size), ca.SX.sym("root_of_weights", noise.size)
+        root = ca.SX.sym("root", ca.Sparsity.lower(size))
+        start = linked * self._start + (1 - linked) * anchor
+        interval, equations, shown, constraints = self._parts(start)
+        end = take(ca.vertcat(start, self._sample, interval.variables), self.end)
+        jump = take(self._sample, slice(0, size)) - linked * end - (1 - linked) * mean - ca.mtimes(root, controls)
+        states = size + noise.size
+        variables = ca.vertcat(self._start, newest, controls, self._sample, interval.variables)
+        parameters = ca.vertcat(self._known, linked, is_newest, anchor, mean, readings, weights, nonzeros(root))
+        return Stage(
+            variables=variables,
+            parameters=parameters,
+            integration=interval.integration(variables, parameters, states + self.sample.stop),
+            controls=slice(states, states + size),
+            exit=np.append(states + size + np.arange(size), np.arange(size, states)),
+            memory=np.arange(self.size),  # no stage is held
+            equations=column([equations, jump]),
+            residuals=column([controls, weights * ((shown - readings) / noise - is_newest * newest)]),
+            constraints=constraints,
+        )
+
+    def parameters(
+        self, known: Floats, row: Floats, mean: Floats | None, root: Floats, readings: Floats, weights: Floats
+    ) -> Floats:
+        """Those of a closed stage that is not the newest. With a `mean` it is cut off from the stage before."""
+        scaled = (root / self.scale[:, None]).T[np.triu_indices(self.size)]
+        centre = np.zeros(self.size) if mean is None else mean / self.scale
+        used = np.where(weights > 0, readings, 0.0)
+        return np.concatenate([known, [mean is None, 0], row[: self.size], centre, used, np.sqrt(weights), scaled])
+
+    @property
+    def newest_switch(self) -> int:
+        """The parameter that is 1 in the newest stage."""
+        return int(self._known.numel()) + 1
+
+    def columns(self, count: int) -> Indices:
+        """Where the first `count` nodes of the open stage stand in the closed one."""
+        places = np.arange(count)
+        return np.where(places < self.size, places, places + self.size + self._problem.noise.size)
+
+    def limits(self) -> Floats:
+        """The lower and upper limits and the penalties of the open stage's variables and constraints."""
+        problem, restrictions, scale = self._problem, self._problem.restrictions, self._problem.dae.scale
+        table = np.tile([[-np.inf], [np.inf], [0.0]], self.open.row_size)
+        table[:2, self.sample] = (np.array([restrictions.lower, restrictions.upper]) / scale)[:, self.sampled]
+        for i, (row, size) in enumerate(zip(restrictions.rows, restrictions.scales, strict=True), self.open.size):
+            table[:, i] = row.lower / size, row.upper / size, (row.soft or 0.0) * size * problem.sample_time
+        return table
+
+    def point(self, row: Floats, given: Floats) -> Floats:
+        """The point at a row's sample."""
+        dae = self._problem.dae
+        point = np.append(np.zeros(dae.layout.given.start), given)
+        point[self.sampled] = row[self.sample] * dae.scale[self.sampled]
+        return point
+
+    def resting_row(self, start: Floats, inside: Floats, sample: Floats) -> Floats:
+        """A guess from the points at the interval's start, all through it, and at the sample."""
+        scale, unknowns = self._problem.dae.scale, self._problem.unknowns
+        return np.hstack([(start / scale)[unknowns], (sample / scale)[self.sampled], self._interval.at_rest(inside)])

@@ -1,0 +1,240 @@
+"""The model's and the user's constraints, as rows of the staged problem."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_nmpc.arrays import Floats, Indices, indices
+from pyomo_nmpc.checks import instance
+from pyomo_nmpc.control.constraints import Bound, Constraint, PathConstraint, RateLimit
+from pyomo_nmpc.errors import DataError, ModelError
+from pyomo_nmpc.model.dae import Inequality
+from pyomo_nmpc.model.scaling import expression_scale
+from pyomo_nmpc.model.system import System
+from pyomo_nmpc.solvers.staged import Horizon
+from pyomo_nmpc.solvers.symbolic.matrices import column
+from pyomo_nmpc.transcription.interval import Interval, along
+
+BOUND, SOFT_BOUND, RATE, PATH = "bound on", "soft bound on", "rate limit of", "constraint"
+AT_END = "terminal "  # before the kind of a limit that holds only at the horizon's end
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """One constraint, in the model's units. A later one of the same kind and name replaces it."""
+
+    kind: str
+    name: str
+    expression: ca.SX
+    lower: float
+    upper: float
+    soft: float | None = None
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.kind, self.name
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    rows: Indices
+    scale: float
+    durations: Floats  # the time that each row stands for
+
+
+class Limits:
+    """A hard bound on a variable of the stage needs no row of its own, so it can be added at any time."""
+
+    def __init__(self, system: System, constraints: Iterable[Constraint]) -> None:
+        self._dae, self._vocabulary = system._dae, system._vocabulary
+        dae = self._dae
+        self._limits = {(PATH, name): Limit(PATH, name, *inequality) for name, inequality in dae.inequalities.items()}
+        for i in indices(dae.layout.rates):
+            if np.isfinite([dae.lower[i], dae.upper[i]]).any():
+                self._limits[BOUND, dae.names[i]] = Limit(BOUND, dae.names[i], dae.symbols[i], -math.inf, math.inf)
+        self._limits |= self._resolve(constraints)
+        self._rows: dict[tuple[str, str], _Rows] = {}
+
+    def _resolve(self, constraints: Iterable[Constraint]) -> dict[tuple[str, str], Limit]:
+        """Within one list, a lower and an upper Bound on the same variable make one."""
+        found: dict[tuple[str, str], Limit] = {}
+        for constraint in [constraints] if isinstance(constraints, Constraint) else constraints:
+            instance(
+                constraint, (Bound, RateLimit, PathConstraint), "A constraint", "a Bound, RateLimit or PathConstraint"
+            )
+            for limit in self._limits_of(constraint):
+                if getattr(constraint, "at_end", False):
+                    limit = replace(limit, kind=AT_END + limit.kind)
+                if (other := found.get(limit.key)) is not None:
+                    if limit.kind.endswith(PATH) or limit.soft != other.soft:
+                        raise DataError(f"The {limit.kind} '{limit.name}' is given twice. Give it once.")
+                    limit = replace(limit, lower=max(limit.lower, other.lower), upper=min(limit.upper, other.upper))
+                lower, upper = self._effective(limit)
+                if lower > upper:
+                    raise DataError(
+                        f"The {limit.kind} '{limit.name}' allows no value: together with the model's own "
+                        f"bounds, it must be at least {lower:g} and at most {upper:g}."
+                    )
+                found[limit.key] = limit
+        return found
+
+    def _limits_of(self, constraint: Constraint) -> Iterator[Limit]:
+        dae, vocabulary = self._dae, self._vocabulary
+        if isinstance(constraint, PathConstraint):
+            yield from self._path_limits(constraint)
+        elif isinstance(constraint, RateLimit):
+            for name in vocabulary.names(constraint.variable, "RateLimit", dae.names[dae.layout.inputs]):
+                yield Limit(RATE, name, dae.expression(name), *constraint.limits)
+        else:
+            for name in vocabulary.names(constraint.variable, "Bound"):
+                if dae.position.get(name, 0) >= dae.layout.exogenous.start:
+                    raise ModelError(f"In Bound: '{name}' is a disturbance or a parameter; no input can move it.")
+                kind = BOUND if constraint.soft is None else SOFT_BOUND
+                yield Limit(kind, name, dae.expression(name), *constraint.limits, constraint.soft)
+
+    def _path_limits(self, constraint: PathConstraint) -> Iterator[Limit]:
+        given: Any = constraint.inequality
+        if isinstance(given, str) or hasattr(given, "parent_component"):
+            for name in self._vocabulary.inequalities(given):
+                yield Limit(PATH, name, *self._dae.inequalities[name], constraint.soft)
+        else:
+            name = constraint.name or str(given)
+            yield Limit(PATH, name, *self._vocabulary.relation(given, f"The PathConstraint '{name}'"), constraint.soft)
+
+    def _effective(self, limit: Limit) -> tuple[float, float]:
+        i = self._dae.position.get(limit.name) if limit.kind == BOUND else None
+        if i is None:
+            return limit.lower, limit.upper
+        return max(limit.lower, self._dae.lower[i]), min(limit.upper, self._dae.upper[i])
+
+    def place(self, interval: Interval, origin: Indices, moves: ca.SX, sample_time: float) -> ca.SX:
+        """Give each limit its rows, and return the stage's constraints.
+
+        `origin` has, for each stage variable that limits apply to, its entry of a point; else -1. `moves` has a
+        column for each change of the inputs within the stage.
+        """
+        dae, constraints = self._dae, []
+        self._origin, count = origin, origin.size
+        for limit in self._limits.values():
+            if self._is_variable_bound(limit):
+                continue
+            scale = expression_scale(dae, limit.expression)
+            if limit.kind == RATE:
+                values = moves[dae.position[limit.name] - dae.layout.inputs.start, :].T
+                weights = np.ones(values.numel())
+            elif limit.kind.startswith(AT_END):
+                values, weights = dae.function([limit.expression])(interval.nodes[-1]), np.ones(1) / sample_time
+            else:
+                values, weights = along(dae, list(zip(interval.nodes, interval.weights, strict=True)), limit.expression)
+            self._rows[limit.key] = _Rows(count + np.arange(weights.size), scale, sample_time * weights)
+            constraints.append(values / scale)
+            count += weights.size
+        return column(constraints)
+
+    def _is_variable_bound(self, limit: Limit) -> bool:
+        return limit.kind == BOUND and self._dae.position.get(limit.name, -2) in self._origin
+
+    def parse(self, constraints: Iterable[Constraint]) -> dict[tuple[str, str], Limit]:
+        """Check replacements without taking them up."""
+        found = self._resolve(constraints)
+        for limit in found.values():
+            if self._is_variable_bound(limit):
+                continue
+            old = self._limits.get(limit.key)
+            same = old is not None and bool(ca.is_equal(old.expression, limit.expression, 200))
+            if old is None or not same or (old.soft is None) != (limit.soft is None):
+                raise DataError(
+                    f"The {limit.kind} '{limit.name}' is not among those that the Controller was built with, or "
+                    "differs from it in more than its numbers. Declare it in constraints=, if need be with "
+                    "limits that never bind."
+                )
+        return found
+
+    def set(self, limits: dict[tuple[str, str], Limit]) -> None:
+        self._limits |= limits
+
+    def numbers(self) -> Floats:
+        """All that `set` can change."""
+        return np.array([(limit.lower, limit.upper, limit.soft or 0.0) for limit in self._limits.values()])
+
+    def as_constraints(self) -> list[Constraint]:
+        """Constraints that give these limits again, row for row."""
+        found: list[Constraint] = []
+        for limit in self._limits.values():
+            name, lower, upper, at_end = limit.name, limit.lower, limit.upper, limit.kind.startswith(AT_END)
+            if limit.kind == RATE:
+                found.append(RateLimit(name, max_move=(-lower, upper)))
+            elif limit.kind.endswith(PATH):
+                inequality = Inequality(limit.expression, lower, upper)
+                found.append(PathConstraint(inequality, soft=limit.soft, at_end=at_end, name=name))
+            else:
+                found.append(Bound(name, lower=lower, upper=upper, soft=limit.soft, at_end=at_end))
+        return found
+
+    def variable_bounds(self) -> tuple[Floats, Floats]:
+        """The hard bounds of the entries of a point."""
+        dae = self._dae
+        lower, upper = dae.lower.copy(), dae.upper.copy()
+        for limit in self._limits.values():
+            if limit.kind == BOUND and limit.name in dae.position:
+                lower[dae.position[limit.name]], upper[dae.position[limit.name]] = self._effective(limit)
+        return lower, upper
+
+    def steady_rows(self) -> list[Limit]:
+        """The limits that a steady state must keep, besides `variable_bounds`."""
+        own = [limit for limit in self._limits.values() if limit.kind in (BOUND, SOFT_BOUND, PATH)]
+        return [limit for limit in own if limit.kind != BOUND or limit.name not in self._dae.position]
+
+    def write(self, horizon: Horizon, lengths: Floats | None = None) -> None:
+        """Fill the limits of a horizon with intervals of these `lengths`, and note those of the inputs."""
+        dae, origin = self._dae, self._origin
+        lengths = np.ones(horizon.length) if lengths is None else lengths
+        lower, upper = self.variable_bounds()
+        least_move, greatest_move = np.full(lower.size, -np.inf), np.full(lower.size, np.inf)
+        for key, place in self._rows.items():
+            limit, stages, durations = self._limits[key], slice(None), lengths[:, None] * place.durations
+            size: Floats | float = 1.0
+            low, high = self._effective(limit)
+            if limit.kind.startswith(AT_END):
+                stages, durations = slice(-1, None), place.durations
+            elif limit.kind == RATE:
+                least_move[dae.position[limit.name]], greatest_move[dae.position[limit.name]] = low, high
+                horizon.firm[place.rows] = True
+                size = np.append(1.0, lengths[:-1])[:, None] / place.rows.size  # samples since the last change
+            horizon.lower[stages, place.rows] = size * low / place.scale
+            horizon.upper[stages, place.rows] = size * high / place.scale
+            horizon.penalty[stages, place.rows] = (limit.soft or 0.0) * place.scale * durations
+            horizon.soft[place.rows] = limit.soft is not None
+        variables = np.flatnonzero(origin >= 0)
+        horizon.lower[:, variables] = (lower / dae.scale)[origin[variables]]
+        horizon.upper[:, variables] = (upper / dae.scale)[origin[variables]]
+        repeated = np.ix_(horizon.held, horizon.firm)  # a held input has been limited where it was chosen
+        horizon.lower[repeated], horizon.upper[repeated] = -np.inf, np.inf
+        inputs = dae.layout.inputs
+        self._input_range = (lower[inputs], upper[inputs])
+        limited = any(kind == RATE for kind, _ in self._limits)
+        self._move_range = (least_move[inputs], greatest_move[inputs]) if limited else None
+
+    def clip(self, inputs: Floats, previous: Floats) -> Floats:
+        """The nearest inputs within the limits. Should the two conflict, bounds win over rate limits."""
+        if self._move_range is not None:
+            inputs = np.minimum(np.maximum(inputs, previous + self._move_range[0]), previous + self._move_range[1])
+        return np.minimum(np.maximum(inputs, self._input_range[0]), self._input_range[1])
+
+    def declared(self) -> dict[str, tuple[float, float]]:
+        """The tightest bounds, hard or soft, of each variable and output."""
+        found = self._dae.bounds()
+        for limit in self._limits.values():
+            if limit.kind in (BOUND, SOFT_BOUND):
+                lower, upper = found.get(limit.name, (-math.inf, math.inf))
+                found[limit.name] = (max(lower, limit.lower), min(upper, limit.upper))
+        return found
+
+    def describe(self, row: int) -> str:
+        if row < self._origin.size:
+            return f"the {BOUND} '{self._dae.names[self._origin[row]]}'"
+        return next(f"the {kind} '{name}'" for (kind, name), place in self._rows.items() if row in place.rows)

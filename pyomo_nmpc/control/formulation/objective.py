@@ -1,0 +1,122 @@
+"""Costs as residuals and terms of the staged problem."""
+
+import contextlib
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_nmpc import checks
+from pyomo_nmpc.arrays import Floats, power_of_two
+from pyomo_nmpc.control.costs import Cost, Economic, Targets, Tracking
+from pyomo_nmpc.control.schedule import Signals
+from pyomo_nmpc.errors import DataError, SolveError
+from pyomo_nmpc.model.scaling import expression_scale
+from pyomo_nmpc.model.system import System
+from pyomo_nmpc.solvers.symbolic.matrices import column
+from pyomo_nmpc.transcription.interval import along
+
+_CURVATURE = (1e2, 1e5)  # the range of costs for which the solvers' absolute tolerances are made
+
+
+def scalar_expression(system: System, given: Any, what: str) -> ca.SX:
+    """A number, a name, or a Pyomo expression at one time point."""
+    if isinstance(given, ca.SX):  # from a checkpoint
+        return given
+    if isinstance(given, numbers.Real):
+        return ca.SX(checks.number(given, what))
+    if getattr(given, "is_logical_type", lambda: False)() is True:
+        raise DataError(f"{what} is a comparison, '{given}'. Give the expression to minimize.")
+    if isinstance(given, str) or type(given).__name__.startswith("Indexed") or not hasattr(given, "is_numeric_type"):
+        return system._dae.expression(system._vocabulary.name(given, what))
+    return system._vocabulary.relation((None, given, 0), what)[0]
+
+
+def cost_scale(curvature: float) -> float:
+    """The factor that brings a cost of this size into the solvers' range."""
+    return float(power_of_two(np.clip(curvature, *_CURVATURE) / curvature)) if curvature else 1.0
+
+
+class Objective:
+    """Setpoints and weights are parameters of the stage, so they change without a rebuild."""
+
+    def __init__(self, system: System, cost: Cost | Sequence[Cost], sample_time: float) -> None:
+        costs = list(cost) if isinstance(cost, list | tuple) else [cost]
+        for item in costs:
+            checks.instance(item, (Tracking, Economic), "cost", "a cost, such as Tracking(setpoints=...)")
+        tracking, *more = [item for item in costs if isinstance(item, Tracking)] or [Tracking()]
+        if more:
+            raise DataError("cost has several Tracking terms. Put all setpoints and weights into one.")
+        self._system, self._sample_time, dae = system, sample_time, system._dae
+        self.economic = [scalar_expression(system, c.expression, "Economic") for c in costs if isinstance(c, Economic)]
+
+        self.source = tracking.setpoints if isinstance(tracking.setpoints, Targets) else None
+        self.source_asked: Floats | None = None
+        if self.source is None:
+            given = system._vocabulary.mapping(tracking.setpoints, "setpoints")
+        else:
+            tracked = list(system._vocabulary.mapping(tracking.weights, "weights", self.source.system._dae.reported))
+            given = self.source.solve()[tracked].to_dict()
+        if not given and not self.economic:
+            raise DataError("The cost has no setpoints, or no weights for an optimizer's. Give at least one.")
+        self.tracked = [dae.expression(name) for name in given]
+        nominal = dae.function(self.tracked)(dae.nominal).full().ravel()
+        self.setpoints = Signals(dict(zip(given, nominal, strict=True)), sample_time)
+        self.setpoints.set(self.setpoints.parse(given, "The setpoint", dae.start_time))
+        self.weights = np.append(np.ones(len(given)), np.zeros(len(system.inputs)))  # then those of the moves
+        self.weights = self.with_weights(tracking.weights, tracking.move_weights)
+
+        scales = np.array([expression_scale(dae, expression) for expression in self.tracked])
+        self._unit_costs = np.append(sample_time * scales**2, dae.scale[dae.layout.inputs] ** 2)
+        self._economic_size = sample_time * sum(expression_scale(dae, e) for e in self.economic if not e.is_constant())
+        self.targets = ca.SX.sym("setpoint", len(given))
+        self.roots = ca.SX.sym("root_of_weight", self.weights.size)
+        self.symbols = ca.vertcat(self.targets, self.roots)
+
+    def with_weights(self, weights: Any, move_weights: Any) -> Floats:
+        """All weights, with the given ones changed."""
+        result, tracked = self.weights.copy(), self.setpoints.names
+        for values, what, names, first in (
+            (weights, "weights, which belong to setpoints", tracked, 0),
+            (move_weights, "move_weights", self._system.inputs, len(tracked)),
+        ):
+            for name, value in self._system._vocabulary.ordered(values, what, names).items():
+                result[first + names.index(name)] = checks.non_negative(value, f"The weight of '{name}'")
+        return result
+
+    def residuals(self, quadrature: list[tuple[ca.SX, float]], moves: ca.SX) -> ca.SX:
+        """`moves` has a column for each change of the inputs within the stage."""
+        terms = []
+        for i, expression in enumerate(self.tracked):
+            values, weights = along(self._system._dae, quadrature, expression)
+            terms.append(self.roots[i] * np.sqrt(weights) * (values - self.targets[i]))
+        return column([*terms, *(self.roots[len(terms) :, :] * move for move in ca.horzsplit(moves))])
+
+    def terms(self, quadrature: list[tuple[ca.SX, float]], duration: ca.SX | float) -> ca.SX:
+        integrals = [along(self._system._dae, quadrature, expression) for expression in self.economic]
+        return column([duration * ca.dot(ca.SX(weights), values) for values, weights in integrals])
+
+    def follow(self, exogenous: Signals) -> None:
+        """Take the source's optimum for the present disturbances and parameters; if it has none, the last stays."""
+        if self.source is None or np.array_equal(self.source_asked, exogenous.current):  # type: ignore[arg-type]
+            return
+        self.source_asked, model = exogenous.current.copy(), self.source.system
+        values = dict(zip(exogenous.names, exogenous.current, strict=True))
+        disturbances, parameters = (
+            {n: values[n] for n in names if n in values} for names in (model.disturbances, model.parameters)
+        )
+        with contextlib.suppress(SolveError):
+            self.setpoints.current[:] = self.source.solve(disturbances, parameters=parameters)[
+                list(self.setpoints.names)
+            ]
+
+    def parameters(self, starts: Floats, durations: Floats) -> Floats:
+        weights = np.tile(self.weights, (starts.size, 1))
+        weights[:, : len(self.tracked)] *= durations[:, None]
+        return np.hstack([self.setpoints.at(starts), np.sqrt(weights)])
+
+    def curvature(self) -> float:
+        """The most that one sample costs when a variable is off by its scale."""
+        return float(max((self.weights * self._unit_costs).max(initial=0.0), self._economic_size))

@@ -1,0 +1,1 @@
+"""What stands between a simulated plant and its controller."""

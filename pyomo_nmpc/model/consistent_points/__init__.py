@@ -1,0 +1,1 @@
+"""Points at which the equations hold: the initial one, and steady states."""

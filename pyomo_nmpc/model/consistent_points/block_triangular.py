@@ -1,0 +1,56 @@
+"""A root from poor guesses, such as those of a flowsheet that was never initialized."""
+
+import graphlib
+from collections.abc import Iterator
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
+
+from pyomo_nmpc.arrays import Floats, Indices
+from pyomo_nmpc.solvers.newton import find_root, newton, outside
+from pyomo_nmpc.solvers.symbolic.functions import Differentiable
+from pyomo_nmpc.solvers.symbolic.matrices import pattern, take
+
+_MOST_STEPS = 300  # each takes time in proportion to the whole model
+
+
+def first_root(
+    equations: Differentiable, point: Floats, unknown: Indices, scale: Floats, bounds: tuple[Floats, Floats]
+) -> tuple[Floats, bool]:
+    """Like `find_root`; but if that finds none within the bounds, the equations are solved unit after unit."""
+    root, found = find_root(equations, point, unknown, scale, bounds)
+    if (found and not outside(root, scale, bounds)[unknown].any()) or unknown.size != equations.expression.numel():
+        return root, found
+    incidence = pattern(ca.jacobian_sparsity(equations.expression, equations.variables))[:, unknown]
+    steps, guess = list(_in_order(incidence)), point
+    if not 1 < len(steps) <= _MOST_STEPS:
+        return root, found
+    for rows, columns in steps:
+        part = Differentiable(equations.variables, take(equations.expression, rows))
+        guess, solved = find_root(part, guess, unknown[columns], np.maximum(scale, np.abs(guess)), bounds)
+        if not solved:
+            return root, found
+    if found and outside(guess, scale, bounds)[unknown].any():
+        return root, True
+    polished = newton(equations, guess, unknown, scale)
+    return guess if polished is None else polished, True
+
+
+def _in_order(incidence: sparse.csr_array) -> Iterator[tuple[Indices, Indices]]:
+    """Rows and columns of the block triangular form; blocks that do not need each other come together."""
+    matching = maximum_bipartite_matching(incidence, perm_type="column")
+    if (matching < 0).any():
+        return
+    needs = incidence[:, matching].tocoo()
+    count, block = connected_components(needs, connection="strong")
+    order: graphlib.TopologicalSorter[int] = graphlib.TopologicalSorter(dict.fromkeys(range(count), ()))
+    for later, earlier in zip(block[needs.row].tolist(), block[needs.col].tolist(), strict=True):
+        if later != earlier:
+            order.add(later, earlier)
+    order.prepare()
+    while ready := order.get_ready():
+        rows = np.flatnonzero(np.isin(block, ready))
+        yield rows, matching[rows]
+        order.done(*ready)

@@ -1,0 +1,1 @@
+"""Pyomo's expressions as a graph in which equal subexpressions are one node."""

@@ -1,0 +1,157 @@
+"""Pyomo expressions to nodes of a `Graph`."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import casadi as ca
+from pyomo.common.numeric_types import native_types
+from pyomo.core import expr as pe
+
+from pyomo_nmpc.model.expressions.graph import Graph
+
+_CIRCULAR = ("sin", "cos", "tan", "asin", "acos", "atan")
+FUNCTIONS = {"abs": ca.OP_FABS} | {
+    name: getattr(ca, f"OP_{name.upper()}")
+    for name in ("exp", "log", "sqrt", "floor", "ceil", *_CIRCULAR, *(f"{name}h" for name in _CIRCULAR))
+}
+_FOLDS = (
+    (pe.SumExpression, ca.OP_ADD),
+    (pe.ProductExpression, ca.OP_MUL),
+    (pe.DivisionExpression, ca.OP_DIV),
+    (pe.numeric_expr.MaxExpression, ca.OP_FMAX),
+    (pe.numeric_expr.MinExpression, ca.OP_FMIN),
+    (pe.EqualityExpression, ca.OP_EQ),
+    (pe.NotEqualExpression, ca.OP_NE),
+)
+
+
+class Relation(NamedTuple):
+    """lower <= node <= upper. An Expression is a relation without bounds."""
+
+    node: int
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+class Unreadable(Exception):
+    """Why an expression cannot be translated; the caller says which component it belongs to."""
+
+
+class Translator:
+    """Translates expressions, each shared subexpression once.
+
+    `leaf` gives the node of a variable or a mutable Param. `named` sees each named Expression, and may
+    give its node, which is then not expanded.
+    """
+
+    def __init__(
+        self, graph: Graph, leaf: Callable[[Any], int], named: Callable[[Any], int | None] = lambda _: None
+    ) -> None:
+        self._graph, self._leaf, self._named = graph, leaf, named
+        self._done: dict[int, tuple[int, Any]] = {}  # holds the objects, so that no id is used again
+
+    def __call__(self, root: Any) -> int:
+        # No recursion: Expressions nest as deep as a column is high.
+        stack = [root]
+        while stack:
+            item = stack[-1]
+            node = self._known(item)
+            if node is None:
+                operands = [self._known(argument) for argument in item.args]
+                if None in operands:
+                    stack.extend(a for a, known in zip(item.args, operands, strict=True) if known is None)
+                    continue
+                node = self._combine(item, operands)
+                self._done[id(item)] = (node, item)
+            stack.pop()
+        assert node is not None
+        return node
+
+    def relation(self, constraint: Any) -> tuple[int, float, float]:
+        """A Constraint's or a comparison's `lower <= body <= upper` as (node, lower, upper)."""
+        graph = self._graph
+        if isinstance(constraint, tuple):
+            sides = (constraint[0], *constraint[::-1]) if len(constraint) == 2 else constraint
+        elif isinstance(constraint, pe.EqualityExpression):
+            return graph.apply(ca.OP_SUB, *map(self, constraint.args)), 0.0, 0.0
+        elif isinstance(constraint, pe.InequalityExpression):
+            left, right = constraint.args
+            sides = (left, right, None) if self(left) in graph.constants else (None, left, right)
+        elif isinstance(constraint, pe.RangedExpression):
+            sides = constraint.args
+        else:
+            raise Unreadable("it is not a comparison")
+        lower, body, upper = (None if side is None else self(side) for side in sides)
+        assert body is not None
+        if lower is not None and lower == upper:
+            return graph.apply(ca.OP_SUB, body, lower), 0.0, 0.0
+        low = -math.inf if lower is None else graph.constants.get(lower)
+        high = math.inf if upper is None else graph.constants.get(upper)
+        if low is not None and high is not None:
+            return body, low, high
+        if lower is not None and high == math.inf:
+            return graph.apply(ca.OP_SUB, lower, body), -math.inf, 0.0
+        if upper is not None and low == -math.inf:
+            return graph.apply(ca.OP_SUB, body, upper), -math.inf, 0.0
+        raise Unreadable("it has two sides and one is not constant; write it as two inequalities")
+
+    def _known(self, item: Any) -> int | None:
+        """The node of an item that needs no further expansion."""
+        if type(item) in native_types:
+            if item is None or isinstance(item, str):
+                raise Unreadable(f"it contains {item!r} where a number is needed")
+            return self._graph.constant(float(item))
+        if id(item) in self._done:
+            return self._done[id(item)][0]
+        if isinstance(item, pe.ExternalFunctionExpression) and getattr(item._fcn, "_function", None) != "cbrt":
+            raise Unreadable(
+                f"it calls the external function '{item.getname()}', which cannot be differentiated "
+                "here; write that function as a Pyomo expression"
+            )
+        node: int | None
+        if item.is_named_expression_type():
+            node = self._named(item)
+        elif item.is_expression_type():
+            return None
+        elif item.is_variable_type() or item.is_parameter_type():
+            node = self._leaf(item)
+        else:
+            node = self._graph.constant(float(item()))  # a unit, or a wrapped number
+        if node is not None:
+            self._done[id(item)] = (node, item)
+        return node
+
+    def _combine(self, item: Any, operands: list[Any]) -> int:
+        graph = self._graph
+        apply = graph.apply
+        for kind, operation in _FOLDS:
+            if isinstance(item, kind):
+                return functools.reduce(functools.partial(apply, operation), operands or [graph.constant(0)])
+        if item.is_named_expression_type():
+            return operands[0]
+        if isinstance(item, pe.NegationExpression):
+            return apply(ca.OP_NEG, *operands)
+        if isinstance(item, pe.PowExpression):
+            base = graph.constants.get(operands[0], 0.0)
+            if base > 0 and operands[1] not in graph.constants:  # exp is much cheaper than pow
+                return apply(ca.OP_EXP, apply(ca.OP_MUL, graph.constant(math.log(base)), operands[1]))
+            return apply(ca.OP_POW, *operands)
+        if isinstance(item, pe.UnaryFunctionExpression):
+            if item.getname() == "log10":
+                return apply(ca.OP_DIV, apply(ca.OP_LOG, *operands), graph.constant(math.log(10)))
+            if item.getname() in FUNCTIONS:
+                return apply(FUNCTIONS[item.getname()], *operands)
+        if isinstance(item, pe.InequalityExpression):
+            return apply(ca.OP_LT if item.strict else ca.OP_LE, *operands)
+        if isinstance(item, pe.RangedExpression):
+            first, second = (ca.OP_LT if strict else ca.OP_LE for strict in item.strict)
+            return apply(ca.OP_AND, apply(first, *operands[:2]), apply(second, *operands[1:]))
+        if isinstance(item, pe.Expr_ifExpression):
+            return graph.if_else(*operands)
+        if isinstance(item, pe.ExternalFunctionExpression):
+            # The cube root as x (x^2 + tiny)^(-1/3): odd, exact to rounding, and with a finite slope at 0.
+            square = apply(ca.OP_ADD, apply(ca.OP_MUL, operands[0], operands[0]), graph.constant(1e-60))
+            return apply(ca.OP_MUL, operands[0], apply(ca.OP_POW, square, graph.constant(-1 / 3)))
+        raise Unreadable(f"it contains the unsupported operation '{item.getname()}'")

@@ -1,0 +1,1 @@
+"""A model's components, grouped over time and read into the equations of one time."""

@@ -1,0 +1,61 @@
+"""The IPOPT that CasADi embeds, which every installation has."""
+
+import math
+from time import perf_counter
+from typing import Any
+
+import casadi as ca
+
+from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.solvers.ipopt.nlp import Limits, Nlp, NlpResult
+from pyomo_nmpc.solvers.symbolic.functions import Buffered, Callback
+
+
+class Embedded:
+    deadline = math.inf
+
+    def __init__(self, nlp: Nlp) -> None:
+        self._nlp = nlp
+        self._solvers: dict[str, Buffered] = {}
+        self._watches: list[Callback] = []  # CasADi does not keep them alive
+        self._iteration = 0
+
+    def _is_late(self, *_iterate: Floats) -> list[float]:
+        self._iteration += 1
+        return [float(self._iteration > 1 and perf_counter() > self.deadline)]
+
+    def _build(self, options: dict[str, Any]) -> Buffered:
+        nlp = self._nlp
+        x, p = nlp.values.mx_in()
+        f, g = nlp.values(x, p)
+        settings = {
+            "ipopt": options,
+            "grad_f": nlp.gradient,
+            "jac_g": nlp.jacobian,
+            "hess_lag": nlp.hessian,
+            "print_time": False,
+            "error_on_fail": False,
+            "show_eval_warnings": False,
+            "calc_lam_p": False,
+            "no_nlp_grad": True,
+            "inputs_check": False,
+        }
+        if math.isfinite(self.deadline):
+            sizes = [x.numel(), 1, g.numel(), x.numel(), g.numel(), p.numel()]
+            self._watches.append(Callback(self._is_late, sizes, [ca.Sparsity.scalar()]))
+            settings["iteration_callback"] = self._watches[-1]
+        return Buffered(ca.nlpsol("ipopt", "ipopt", {"x": x, "p": p, "f": f, "g": g}, settings))
+
+    def solve(
+        self, x: Floats, p: Floats, limits: Limits, x_duals: Floats, g_duals: Floats, options: dict[str, Any]
+    ) -> NlpResult:
+        self._iteration = 0
+        key = repr((options, math.isfinite(self.deadline)))  # CasADi fixes the options when it builds a solver
+        if key not in self._solvers:
+            self._solvers[key] = self._build(options)
+        solver = self._solvers[key]
+        x, f, g, x_duals, g_duals, _ = solver(
+            x, p, limits.x_lower, limits.x_upper, limits.g_lower, limits.g_upper, x_duals, g_duals
+        )
+        stats = solver.stats()
+        return NlpResult(x, g, float(f[0]), x_duals, g_duals, stats["return_status"], stats["iter_count"])

@@ -1,0 +1,127 @@
+"""A staged problem as one sparse NLP."""
+
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from pyomo_nmpc.arrays import Floats, Indices
+from pyomo_nmpc.solvers.ipopt.nlp import Limits, Nlp
+from pyomo_nmpc.solvers.staged import Duals, Horizon, Stage
+from pyomo_nmpc.solvers.symbolic.matrices import Scatter, column, entries, jacobian_of, nonzeros
+
+
+def _assemble(values: ca.MX, rows: Indices, columns: Indices, shape: tuple[int, int], factors: Any = 1.0) -> ca.MX:
+    """The sparse matrix that has the sums of `values` at their (row, column)."""
+    scatter, weights = Scatter(rows, columns, shape), np.broadcast_to(factors, rows.shape).ravel()
+    total = sparse.csc_matrix((weights, (scatter.places, np.arange(rows.size))), (scatter.sparsity.nnz(), rows.size))
+    return ca.MX(scatter.sparsity, ca.densify(ca.mtimes(ca.DM(total), ca.vec(values))))
+
+
+class _StageFunctions(NamedTuple):
+    """Of one stage's variables and slacks, and of its parameters, penalties and the cost's scale."""
+
+    values: ca.Function
+    gradient: ca.Function
+    jacobian: ca.Function
+    hessian: ca.Function
+    jacobian_entries: tuple[Indices, Indices]
+    hessian_entries: tuple[Indices, Indices]
+
+
+def _stage_functions(stage: Stage, soft: tuple[int, ...]) -> _StageFunctions:
+    below, above, penalty = (ca.SX.sym(name, len(soft)) for name in ("below", "above", "penalty"))
+    cost_scale = ca.SX.sym("cost_scale")
+    y, p = ca.vertcat(stage.variables, below, above), ca.vertcat(stage.parameters, penalty, cost_scale)
+    limited = ca.SX(stage.constraints)
+    if soft:
+        limited[[row - stage.size for row in soft]] += below - above
+    f = ca.densify(cost_scale * (ca.sumsqr(stage.residuals) + ca.sum1(stage.cost) + ca.dot(penalty, below + above)))
+    g = column([stage.equations, limited])
+    sigma, lam = ca.SX.sym("sigma"), ca.SX.sym("lam", g.numel())
+    jacobian, hessian = jacobian_of(g, y), ca.triu(ca.hessian(sigma * f + ca.dot(lam, g), y)[0])
+    return _StageFunctions(
+        ca.Function("values", [y, p], [f, g], {"cse": True}),
+        ca.Function("gradient", [y, p], [f, ca.densify(ca.gradient(f, y))], {"cse": True}),
+        ca.Function("jacobian", [y, p], [g, nonzeros(jacobian)], {"cse": True}),
+        ca.Function("hessian", [y, p, sigma, lam], [nonzeros(hessian)], {"cse": True}),
+        entries(jacobian.sparsity()),
+        entries(hessian.sparsity()),
+    )
+
+
+class StagedNlp:
+    """The NLP of a horizon. Derivatives are taken of one stage, and evaluated for all.
+
+    Its variables are the distinct stage variables, then two slacks per soft row and stage: a soft row is
+    lower <= c + below - above <= upper, and costs penalty (below + above).
+    """
+
+    def __init__(self, horizon: Horizon) -> None:
+        self.horizon, stage = horizon, horizon.stage
+        self._soft = np.flatnonzero(horizon.soft)
+        self._equations = int(stage.equations.numel())
+        slacks = horizon.layout.max() + 1 + np.arange(horizon.length * 2 * self._soft.size)
+        self.layout = np.hstack([horizon.layout, slacks.reshape(horizon.length, -1)])
+        self.size = int(self.layout.max()) + 1
+        self.nlp = self._build()
+
+    def _build(self) -> Nlp:
+        length, layout = self.horizon.length, self.layout
+        stage = self.horizon.stage.shared(_stage_functions, tuple(self._soft.tolist()))
+        count = stage.values.numel_out(1)
+        x, all_p = ca.MX.sym("x", self.size), ca.MX.sym("p", length * stage.values.numel_in(1))
+        all_sigma, all_lam = ca.MX.sym("sigma"), ca.MX.sym("lam", length * count)
+        at = [x[layout.ravel().tolist()].reshape((-1, length)), all_p.reshape((-1, length))]
+
+        costs, rows = stage.values.map(length)(*at)
+        values = ca.Function("values", [x, all_p], [ca.sum2(costs), ca.vec(rows)])
+        costs, slopes = stage.gradient.map(length)(*at)
+        gradient = ca.densify(_assemble(slopes, layout, 0 * layout, (self.size, 1)))
+        rows, slopes = stage.jacobian.map(length)(*at)
+        i, j = stage.jacobian_entries
+        all_jacobian = _assemble(
+            slopes, i + count * np.arange(length)[:, None], layout[:, j], (length * count, self.size)
+        )
+        curvatures = stage.hessian.map(length)(*at, all_sigma, all_lam.reshape((-1, length)))
+        i, j = stage.hessian_entries
+        # Two stage variables may be the same variable: both mirrored entries then land on the diagonal.
+        mirrored = np.where((i != j) & (layout[:, i] == layout[:, j]), 2.0, 1.0)
+        first, second = np.minimum(layout[:, i], layout[:, j]), np.maximum(layout[:, i], layout[:, j])
+        all_hessian = _assemble(curvatures, first, second, (self.size, self.size), mirrored)
+        return Nlp(
+            values,
+            ca.Function("gradient", [x, all_p], [ca.sum2(costs), gradient]),
+            ca.Function("jacobian", [x, all_p], [ca.vec(rows), all_jacobian]),
+            ca.Function("hessian", [x, all_p, all_sigma, all_lam], [all_hessian]),
+        )
+
+    def parameters(self) -> Floats:
+        horizon = self.horizon
+        scale = np.full((horizon.length, 1), horizon.cost_scale)
+        return np.hstack([horizon.parameters, horizon.penalty[:, self._soft], scale]).ravel()
+
+    def limits(self, state: Floats) -> Limits:
+        horizon, size = self.horizon, self.horizon.stage.size
+        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        np.maximum.at(lower, horizon.layout, horizon.lower[:, :size])
+        np.minimum.at(upper, horizon.layout, horizon.upper[:, :size])
+        lower[self.layout[:, size:]] = 0.0
+        upper[self.layout[:, size:]] = np.where(np.tile(horizon.penalty[:, self._soft], 2) > 0, np.inf, 0.0)
+        lower[: state.size] = upper[: state.size] = state
+        zeros = np.zeros((horizon.length, self._equations))
+        rows = [np.hstack([zeros, limit[:, size:]]).ravel() for limit in (horizon.lower, horizon.upper)]
+        return Limits(lower, upper, *rows)
+
+    def duals(self, x_duals: Floats, g_duals: Floats) -> Duals:
+        horizon, by_stage = self.horizon, g_duals.reshape(self.horizon.length, -1)
+        rows = np.hstack([x_duals[horizon.layout], by_stage[:, self._equations :]])
+        rows[np.isinf(horizon.lower) & np.isinf(horizon.upper)] = 0.0  # copies of a variable with limits
+        return Duals(by_stage[:, : self._equations], rows)
+
+    def flat_duals(self, duals: Duals) -> tuple[Floats, Floats]:
+        """The inverse of `duals`."""
+        size, layout = self.horizon.stage.size, self.horizon.layout
+        x_duals = np.bincount(layout.ravel(), duals.rows[:, :size].ravel(), self.size).astype(float)
+        return x_duals, np.hstack([duals.equations, duals.rows[:, size:]]).ravel()

@@ -1,0 +1,1 @@
+"""One solver for each strategy. All take a staged problem from sample to sample."""

@@ -1,0 +1,111 @@
+"""The real-time iteration of Diehl et al. (2002): one Newton-type step per sample."""
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_nmpc.arrays import Floats, indices
+from pyomo_nmpc.solvers.linearized.shooting import Shooter
+from pyomo_nmpc.solvers.qp.hessians import HESSIANS
+from pyomo_nmpc.solvers.qp.staged_qp import StagedQp
+from pyomo_nmpc.solvers.staged import FAR, Duals, Failure, Horizon, Iterate, Solution
+
+_LARGE_STEP, _HUGE_STEP = 0.5, 100.0  # of the first controls, scaled
+_PATIENCE = 4  # samples with large steps that do not shrink
+
+
+class RealTimeSolver:
+    """Linearizes at the last plan, whose initial state is left as it was (initial value embedding)."""
+
+    def __init__(self, horizon: Horizon, shift: bool, hessian: str = "gauss-newton") -> None:
+        self.horizon, self._shift = horizon, shift
+        self.iterations = 1
+        self.log: list[Iterate] = []
+        self.qp = StagedQp(horizon)
+        self._hessian = HESSIANS[hessian](horizon, self.qp.linearization)
+        self._shooter = Shooter(self.qp.linearization)
+        self._shift_map = horizon.shift_map()
+        self._moving = horizon.stage.exit != np.arange(horizon.stage.state_size)
+        self._constant = np.flatnonzero(~self._moving)
+        self.start(np.zeros((horizon.length, horizon.stage.size)))
+
+    def start(self, plan: Floats, duals: Duals | None = None) -> None:
+        self._plan, self._solution = plan, Solution(plan, np.nan)
+        equations = np.zeros((len(plan), self.horizon.stage.equations.numel()))
+        self._duals = duals or Duals(equations, np.zeros(self.horizon.lower.shape))
+        self._likely = indices([])
+        self._stepped, self._last_step, self._growing = False, 0.0, 0
+
+    def advance(self) -> None:
+        self._take_step()
+        if self._shift:
+            self._plan = self._plan.take(self._shift_map)
+            if self._hessian.needs_duals:
+                self._duals = Duals(*(duals[self.horizon.later] for duals in self._duals))
+        if self._likely.size:
+            # A limit may bind at a fixed time, or at a fixed place in the horizon.
+            earlier = self._likely - self.horizon.stage.row_size
+            self._likely = np.union1d(self._likely, earlier[earlier >= 0])
+
+    def prepare(self, expected: Floats) -> Failure | None:
+        self._take_step()
+        self._trust(expected)
+        if (np.abs(expected - self._plan[0, : expected.size]) > self.qp.reach)[self._moving].any():
+            return FAR
+        return self._prepare(expected) or self._divergence()
+
+    def _trust(self, expected: Floats) -> None:
+        self.qp.reach[:] = self.horizon.trust * np.maximum(1.0, np.abs(expected))
+
+    def _divergence(self) -> Failure | None:
+        """A converging iteration corrects its plan less and less."""
+        step, last = self.qp.first_step(), self._last_step
+        self._last_step, self._growing = step, self._growing + 1 if step > max(_LARGE_STEP, 0.9 * last) else 0
+        if self._growing >= _PATIENCE or (self._growing > 1 and step > _HUGE_STEP):
+            return Failure("the real-time iteration diverges")
+        return None
+
+    def _prepare(self, expected: Floats) -> Failure | None:
+        self._take_step()
+        plan = self._plan.copy()
+        plan[:, self._constant] = expected[self._constant]  # what no stage changes is known all along
+        return self._linearize(plan) or self._pose(expected)
+
+    def _linearize(self, plan: Floats) -> Failure | None:
+        """Integrate if the stages are shooting intervals, linearize, and make that the present plan."""
+        integration, parameters = self.horizon.stage.integration, self.horizon.parameters
+        completed = self._shooter.complete(plan, parameters)
+        if isinstance(completed, Failure):
+            return completed
+        self._plan = completed
+        return self.qp.linearization.update(completed, parameters, integration.equations if integration else None)
+
+    def _pose(self, state: Floats) -> Failure | None:
+        return self.qp.prepare(self._plan, state, self._likely, self._hessian.cost(self._plan, self._duals))
+
+    def feedback(self, state: Floats) -> Floats | Failure:
+        controls = self.qp.feedback(state)
+        self._stepped = type(controls) is not Failure or controls.softened is not None
+        return controls
+
+    def solution(self) -> Solution:
+        self._take_step()
+        return self._solution
+
+    def memory(self) -> dict[str, Any]:
+        self._take_step()
+        progress = [self._last_step, self._growing, self.qp.damping]
+        return {"plan": self._plan, "duals": list(self._duals), "likely": self._likely, "progress": progress}
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        self.start(memory["plan"], Duals(*memory["duals"]))
+        self._likely, (self._last_step, self._growing, self.qp.damping) = memory["likely"], memory["progress"]
+
+    def _take_step(self) -> None:
+        """The rest of the step waits until the move is out, or until someone asks for it."""
+        if self._stepped:
+            self._solution = self.qp.solution()
+            self._plan, self._likely, self._stepped = self._solution.plan, self.qp.binding_rows(), False
+            if self._hessian.needs_duals:
+                self._duals = self.qp.duals()[0]
+            self._solution = self._solution._replace(duals=self._duals)

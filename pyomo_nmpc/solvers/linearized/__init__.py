@@ -1,0 +1,1 @@
+"""The stages of a horizon, linearized and factored together, and what that serves directly."""

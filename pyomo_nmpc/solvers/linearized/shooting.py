@@ -1,0 +1,91 @@
+"""Solve the stages' equations with the controls as they are: integration, in the terms of a staged problem."""
+
+import functools
+
+import numpy as np
+
+from pyomo_nmpc.arrays import Floats, Indices
+from pyomo_nmpc.solvers.linearized.stages import StageLinearization
+from pyomo_nmpc.solvers.staged import Failure
+
+_TOLERANCE = 1e-7  # of the last Newton step; what remains after it is about its square
+_ITERATIONS = 30
+
+
+class Shooter:
+    """Newton's method on all stages at once. It uses up the linearization, which must be updated afterwards."""
+
+    def __init__(self, linearization: StageLinearization) -> None:
+        self._linearization, self._stage = linearization, linearization.stage
+        self._everything = (np.arange(self._stage.size), np.arange(self._stage.equations.numel()))
+
+    @functools.cached_property
+    def _single(self) -> StageLinearization:
+        return StageLinearization(self._stage, 1)
+
+    def complete(self, plan: Floats, parameters: Floats) -> Floats | Failure:
+        """The plan with the variables of the stage's `Integration` solved for."""
+        integration = self._stage.integration
+        if integration is None:
+            return plan
+        if integration.chained:
+            return self.simulate(plan, parameters, plan[0, : self._stage.state_size])
+        if integration.integrator is not None:
+            return self._integrate(plan, parameters)
+        return _newton(self._linearization, plan, parameters, integration.variables, integration.equations)
+
+    def _integrate(self, plan: Floats, parameters: Floats) -> Floats | Failure:
+        integration, plan = self._stage.integration, plan.copy()
+        assert integration is not None and integration.integrator is not None
+        plan[:, integration.variables] = integration.integrator(plan, parameters)
+        return plan if np.isfinite(plan).all() else Failure("the integration failed")
+
+    def solve_each(self, plan: Floats, parameters: Floats) -> Floats | Failure:
+        """The plan with all internal variables solved for, each stage from its own entering state."""
+        return _newton(self._linearization, plan, parameters, *self._everything)
+
+    def simulate(self, plan: Floats, parameters: Floats, state: Floats) -> Floats | Failure:
+        """The plan that follows from `state` and the controls of `plan`."""
+        stage = self._stage
+        adaptive = stage.integration is not None and stage.integration.chained and stage.integration.integrator
+        if not adaptive:
+            result = _newton(self._linearization, plan, parameters, *self._everything, state)
+            if not isinstance(result, Failure):
+                return result
+        # One stage after the other is slower, but needs no guess of the later ones.
+        plan = plan.copy()
+        for k in range(len(plan)):
+            if k:
+                plan[k, stage.controls.stop :] = plan[k - 1, stage.controls.stop :]
+            plan[k, : stage.state_size] = state
+            own = (plan[k : k + 1], parameters[k : k + 1])
+            result = self._integrate(*own) if adaptive else _newton(self._single, *own, *self._everything)
+            if isinstance(result, Failure):
+                return result._replace(stage=k)
+            plan[k], state = result[0], result[0, stage.exit]
+        return plan
+
+
+def _newton(
+    linearization: StageLinearization,
+    plan: Floats,
+    parameters: Floats,
+    variables: Indices,
+    equations: Indices,
+    state: Floats | None = None,
+) -> Floats | Failure:
+    """Solve `equations` for `variables`; the other equations must not pull them. A step into NaN is halved."""
+    others = np.setdiff1d(np.arange(linearization.stage.equations.numel()), equations, assume_unique=True)
+    plan, step = plan.copy(), None
+    for _ in range(_ITERATIONS):
+        if (failure := linearization.update(plan, parameters, others)) is not None:
+            if step is None:
+                return failure
+            step = step / 2
+            plan[:, variables] -= step
+            continue
+        step = linearization.newton_step(None if state is None else state - plan[0, : state.size])[:, variables]
+        plan[:, variables] += step
+        if (np.abs(step) <= _TOLERANCE * (1 + np.abs(plan[:, variables]))).all():
+            return plan
+    return Failure("the integration failed")

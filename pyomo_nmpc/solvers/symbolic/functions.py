@@ -1,0 +1,101 @@
+"""CasADi functions evaluated on NumPy arrays with no conversion."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from pyomo_nmpc.arrays import Floats, Indices, indices
+from pyomo_nmpc.solvers.symbolic.matrices import jacobian_of
+
+
+class Buffered:
+    """Calls a function through fixed buffers, and returns copies of the nonzeros of its outputs."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self.function = function
+        self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
+        self._outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
+        self._buffer, self._evaluate = function.buffer()
+        for i, array in enumerate(self._inputs):
+            self._buffer.set_arg(i, memoryview(array.data))
+        for i, array in enumerate(self._outputs):
+            self._buffer.set_res(i, memoryview(array.data))
+
+    def __call__(self, *arguments: Floats | float) -> list[Floats]:
+        for array, argument in zip(self._inputs, arguments, strict=True):
+            array[:] = np.ravel(argument)
+        self._evaluate()
+        if self._buffer.ret():
+            raise RuntimeError(f"{self.function.name()} could not be evaluated")
+        return [array.copy() for array in self._outputs]
+
+    def stats(self) -> dict[str, Any]:
+        """The solver's statistics of the last call."""
+        return self._buffer.stats()
+
+    def __reduce__(self) -> tuple[type, tuple[ca.Function]]:
+        # A copy needs buffers of its own.
+        return Buffered, (self.function,)
+
+
+class Differentiable:
+    """A vector function of one vector, with its sparse Jacobian."""
+
+    def __init__(self, variables: ca.SX, expression: ca.SX) -> None:
+        self.variables, self.expression = variables, ca.densify(expression)
+        self._value = Buffered(ca.Function("value", [variables], [self.expression]))
+
+    def __call__(self, point: Floats) -> Floats:
+        return self._value(point)[0]
+
+    @functools.cached_property
+    def _derivative(self) -> tuple[Buffered, Indices, Indices]:
+        jacobian = jacobian_of(self.expression, self.variables)
+        function = Buffered(ca.Function("jacobian", [self.variables], [jacobian]))
+        return function, indices(jacobian.sparsity().row()), indices(jacobian.sparsity().colind())
+
+    def jacobian(self, point: Floats) -> sparse.csc_array:
+        function, rows, starts = self._derivative
+        shape = (self.expression.numel(), point.size)
+        return sparse.csc_array((function(point)[0], rows.copy(), starts.copy()), shape=shape)
+
+
+class Callback(ca.Callback):
+    """A Python function on arrays of nonzeros, as a CasADi function."""
+
+    def __init__(self, function: Callable[..., Any], sizes: list[int], outputs: list[ca.Sparsity]) -> None:
+        super().__init__()
+        self._function, self._sizes, self._outputs = function, sizes, outputs
+        self.construct(function.__name__.lstrip("_"), {})
+
+    def get_n_in(self) -> int:
+        return len(self._sizes)
+
+    def get_n_out(self) -> int:
+        return len(self._outputs)
+
+    def get_sparsity_in(self, i: int) -> ca.Sparsity:
+        return ca.Sparsity.dense(self._sizes[i])
+
+    def get_sparsity_out(self, i: int) -> ca.Sparsity:
+        return self._outputs[i]
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: list[Any], results: list[Any]) -> int:
+        given = [
+            np.zeros(n) if a is None else np.frombuffer(a).copy() for a, n in zip(arguments, self._sizes, strict=True)
+        ]
+        try:
+            values = self._function(*given)
+        except RuntimeError:  # IPOPT answers NaN with a shorter step
+            values = [np.nan] * len(results)
+        for result, value in zip(results, values, strict=True):
+            if result is not None:
+                np.frombuffer(result)[:] = value
+        return 0

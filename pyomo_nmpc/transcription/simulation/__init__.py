@@ -1,0 +1,1 @@
+"""Integration with error control, for the plant and for the filters' prediction."""

@@ -1,0 +1,77 @@
+"""Integration of a reduced DAE that no one choice of states describes everywhere."""
+
+import dataclasses
+
+import numpy as np
+
+from pyomo_nmpc.arrays import Floats, power_of_two
+from pyomo_nmpc.errors import SolveError
+from pyomo_nmpc.model.dae import Dae
+from pyomo_nmpc.model.structure.dummy_derivatives import Reduction, positions
+from pyomo_nmpc.transcription.simulation.bdf import BdfIntegrator
+
+_CHECKS = 4  # per piece
+_MOST_HALVINGS, _MOST_FOR_SPEED = 16, 8
+_SWITCH, _REJECT = 1.2, 4.0  # how much better other states must be
+_OUTGROWN = 8.0
+
+
+class SwitchingIntegrator:
+    """A pendulum's x determines its y only while it stays off the horizontal; there, y must be the state.
+
+    A piece of the sample is integrated with the states that are best at its start. It is halved if that fails,
+    or if others become far better on the way. Variables are compared by the largest values that they have had.
+    """
+
+    def __init__(self, dae: Dae, reduction: Reduction, length: float, tolerance: float) -> None:
+        self._dae, self._reduction, self._length, self._tolerance = dae, reduction, length, tolerance
+        self._sizes, self._states = dae.scale, dae.names[dae.layout.states]
+        self._charts: dict[tuple[str, ...], Dae] = {}
+        self._integrators: dict[tuple[tuple[str, ...], int], BdfIntegrator] = {}
+
+    def __call__(self, point: Floats) -> Floats:
+        """The point at the end, as the only row."""
+        pieces = [0]
+        while pieces:
+            depth = pieces.pop()
+            self._note_sizes(point)
+            self._states = self._best(point, _SWITCH)
+            if (end := self._piece(point, depth)) is None:
+                pieces += [depth + 1] * 2
+            else:
+                point = end
+        return point[None]
+
+    def _note_sizes(self, point: Floats) -> None:
+        self._sizes = np.maximum(self._sizes, np.abs(point))
+        own = slice(self._dae.layout.inputs.start)
+        if (self._sizes > _OUTGROWN * self._dae.scale)[own].any():
+            self._dae = dataclasses.replace(self._dae, scale=power_of_two(self._sizes))
+            self._charts, self._integrators = {}, {}
+
+    def _best(self, point: Floats, margin: float) -> tuple[str, ...]:
+        return self._reduction.follow(self._dae, point, np.maximum(self._sizes, np.abs(point)), self._states, margin)
+
+    def _piece(self, start: Floats, depth: int) -> Floats | None:
+        states, length = self._states, self._length / 2**depth
+        if states not in self._charts:
+            self._charts[states] = self._reduction.chart(self._dae, states)
+        chart = self._charts[states]
+        order, layout = positions(self._dae, chart.names), chart.layout
+        # A long piece could pass a singular point between two checks.
+        if (
+            depth < _MOST_FOR_SPEED
+            and (length * np.abs(start[order[layout.rates]]) > self._sizes[order[layout.states]] / 2).any()
+        ):
+            return None
+        if (states, depth) not in self._integrators:
+            times = length * np.arange(1, _CHECKS + 1) / _CHECKS
+            self._integrators[states, depth] = BdfIntegrator(chart, times, self._tolerance)
+        try:
+            points = self._integrators[states, depth](start[order])[:, np.argsort(order)]
+        except SolveError:
+            if depth == _MOST_HALVINGS:
+                raise
+            return None
+        kept = all(self._best(point, _REJECT) == states for point in points)
+        return points[-1] if kept or depth == _MOST_HALVINGS else None
