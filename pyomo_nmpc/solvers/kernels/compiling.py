@@ -7,6 +7,8 @@ from typing import Any
 import numba
 from numba.core import event
 
+from pyomo_nmpc.solvers.kernels.cache import cache_on_disk
+
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
@@ -38,11 +40,9 @@ event.register("numba:compile", _PROGRESS)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Cached beside the source, or in the user's cache directory if that is read-only, or else not at all."""
-    try:
-        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-    except RuntimeError:
-        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    """A function that Python calls; it is kept in the user's cache directory."""
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    cache_on_disk(compiled, function)
     _PROGRESS.kernels.add(compiled)
     return compiled
 

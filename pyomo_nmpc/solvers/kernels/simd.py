@@ -2,8 +2,6 @@
 
 Numba's own loop vectorizer gives up on the short, indirectly addressed loops of sparse kernels. These
 types map to LLVM vectors, which each processor splits into the registers that it has.
-
-Numba's disk cache watches only a kernel's own file: delete `__pycache__` after a change here.
 """
 
 import operator

@@ -26,7 +26,8 @@ def test_a_read_only_installation_works_and_says_when_it_compiles(tmp_path, home
     (package / "solvers" / "kernels" / "__pycache__").touch()
     home = tmp_path / "home"
     home.mkdir() if home_is_writable else home.touch()
-    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    chosen_places = ("NUMBA_CACHE_DIR", "PYOMO_NMPC_CACHE")
+    environment = {name: value for name, value in os.environ.items() if name not in chosen_places}
     environment |= {"HOME": str(home), "XDG_CACHE_HOME": str(home)}
 
     def run():
