@@ -75,6 +75,7 @@ nav:
   - Gallery:
       - gallery/index.md
       - gallery/cstr.md
+      - gallery/cstr-uncertain.md
       - gallery/evaporator.md
       - gallery/column.md
       - gallery/column-rti.md
