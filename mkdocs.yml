@@ -2,6 +2,7 @@ site_name: pyomo-nmpc
 site_description: Nonlinear model predictive control and state estimation for Pyomo.DAE models
 use_directory_urls: false # so that the built pages also open as plain files
 strict: true
+exclude_docs: "*.py"
 
 validation:
   omitted_files: warn
@@ -21,6 +22,7 @@ theme:
     - toc.follow
 
 markdown_extensions:
+  - md_in_html
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:
@@ -49,7 +51,9 @@ plugins:
 
 nav:
   - Home: index.md
+  - Tutorial: tutorial/index.md
   - How-to:
+      - how-to/index.md
       - Models:
           - how-to/models/your-model.md
           - how-to/models/models.md
@@ -81,7 +85,16 @@ nav:
       - gallery/column-rti.md
       - gallery/pet-grade-change.md
       - gallery/batch-reactor.md
+  - Theory:
+      - theory/index.md
+      - theory/index-reduction.md
+      - theory/transcription.md
+      - theory/iterations.md
+      - theory/tuned-path.md
+      - theory/terminal.md
+      - theory/estimation.md
   - Reference:
+      - reference/glossary.md
       - reference/api.md
       - reference/limits.md
       - reference/performance.md
