@@ -6,6 +6,7 @@ import numpy as np
 
 import pyomo_nmpc as nmpc
 from flowsheets import column, cstr
+from pyomo_nmpc.model.system import core_of
 
 COLUMN_SAMPLE_TIME = 30
 COLUMN_UPSET = {"xF": 0.288}
@@ -72,6 +73,6 @@ def train_problem(m):
     ester, temperature, nominal = f"{outlet}.conc_mol_comp[EthylAcetate]", f"{outlet}.temperature", system.nominal
     setpoints = {ester: nominal[ester] / 2, temperature: nominal[temperature] + 3, **nominal[list(system.inputs)]}
     sizes = [nominal[ester], 3.0, nominal[system.inputs[0]], 1e5, 1e5, 1e5]
-    dae = system._dae
+    dae = core_of(system).dae
     bounds = np.array([dae.lower[dae.layout.inputs], dae.upper[dae.layout.inputs]])
     return Problem(system, 10, 20, setpoints, dict(zip(setpoints, np.power(sizes, -2.0), strict=True)), bounds)

@@ -6,14 +6,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mhe.filters.recursion import Filter
 from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
-from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.control.constraints import Bound, PathConstraint
-from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.vocabulary import ByName, Key, Values
-from pyomo_nmpc.transcription.simulation.propagation import Flow
+from mhe.running.kalman_filter import Filter
+from pyomo_nmpc import Bound, PathConstraint, System
+from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values
+from pyomo_nmpc.toolkit.simulation import Flow
 
 
 class EKF(Filter):
@@ -43,6 +41,7 @@ class EKF(Filter):
     """
 
     __slots__ = ("_flow",)
+    _TAG = "EKF"
 
     def __init__(
         self,

@@ -7,9 +7,8 @@ import numpy as np
 
 from mhe.filters.square_root import Correction
 from mhe.plant_data.monitor import MEMORY
-from pyomo_nmpc import checks
-from pyomo_nmpc.arrays import Flags, Floats
-from pyomo_nmpc.errors import DataError
+from pyomo_nmpc import DataError
+from pyomo_nmpc.toolkit.basics import Flags, Floats, checks
 
 REWEIGHTINGS = 50
 SETTLED = 1e-4  # the relative change of a weight
@@ -72,12 +71,20 @@ class Hampel(Loss):
 
     def _insistent(self, recent: Floats) -> Flags:
         if self.patience is None:
-            return Loss._insistent(self, recent)
+            return np.zeros(len(recent), dtype=bool)
         return np.abs(recent[:, -self.patience :]).min(axis=1) > self.fade
 
     def _weights(self, sizes: Floats, insistent: Flags) -> Floats:
         pull = np.clip((self.reject - sizes) / (self.reject - self.fade), insistent, 1.0)
         return pull * self.threshold / np.maximum(sizes, self.threshold)
+
+
+def weights_of(loss: Loss, sizes: Floats, insistent: Flags) -> Floats:
+    return loss._weights(sizes, insistent)  # noqa: SLF001
+
+
+def insistent_sensors(loss: Loss, recent: Floats) -> Flags:
+    return loss._insistent(recent)  # noqa: SLF001
 
 
 def settled(old: Floats, new: Floats) -> bool:
@@ -92,7 +99,7 @@ def normalized(response: Floats, innovations: Floats) -> Floats:
 def weighted(response: Floats, innovations: Floats, weights: Floats) -> Correction:
     """The correction by the channels that have a weight."""
     roots = np.sqrt(weights)
-    return Correction(roots[:, None] * response, roots * np.where(weights > 0, innovations, 0.0))
+    return Correction.by(roots[:, None] * response, roots * np.where(weights > 0, innovations, 0.0))
 
 
 def choose_weights(loss: Loss | None, response: Floats, innovations: Floats, insistent: Flags) -> Floats:
@@ -105,10 +112,10 @@ def choose_weights(loss: Loss | None, response: Floats, innovations: Floats, ins
     if loss is None:
         return present.astype(float)
     innovations = np.where(present, innovations, 0.0)
-    weights = present * loss._weights(np.abs(normalized(response, innovations)), insistent)
+    weights = present * weights_of(loss, np.abs(normalized(response, innovations)), insistent)
     for _ in range(REWEIGHTINGS):
         residuals = innovations - response @ weighted(response, innovations, weights).shift
-        old, weights = weights, present * loss._weights(np.abs(residuals), insistent)
+        old, weights = weights, present * weights_of(loss, np.abs(residuals), insistent)
         if settled(old, weights):
             break
     return weights

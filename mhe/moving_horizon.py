@@ -9,27 +9,27 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mhe import losses
-from mhe.base import BaseEstimator, Outcome, report
 from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
+from mhe.running.base import BaseEstimator, Outcome, report
 from mhe.window import smoother
 from mhe.window.optimizer import Optimizer
 from mhe.window.samples import Window
 from mhe.window.smoother import Sample
 from mhe.window.stages import WindowStages
-from pyomo_nmpc import checks
-from pyomo_nmpc.arrays import Flags, Floats
-from pyomo_nmpc.control.constraints import Bound, PathConstraint
-from pyomo_nmpc.control.strategies import AdvancedStep, FullSolve, RealTimeIteration, Strategy
-from pyomo_nmpc.errors import DataError
-from pyomo_nmpc.io.checkpoints.codec import memory_of, recall
-from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.vocabulary import ByName, Key, Values
-from pyomo_nmpc.transcription.collocation import Collocation
-from pyomo_nmpc.transcription.interval import Transcription
-from pyomo_nmpc.transcription.shooting import SingleShooting
-
-_WINDOW = ("samples", "_sound")
+from pyomo_nmpc import (
+    AdvancedStep,
+    Bound,
+    Collocation,
+    DataError,
+    FullSolve,
+    PathConstraint,
+    RealTimeIteration,
+    SingleShooting,
+    System,
+)
+from pyomo_nmpc.toolkit.basics import ByName, Flags, Floats, Key, Values, checks
+from pyomo_nmpc.toolkit.optimization import Strategy, Transcription
 
 
 class MHE(BaseEstimator):
@@ -67,7 +67,8 @@ class MHE(BaseEstimator):
         *("_awaiting", "_converges", "_limited", "_optimizer", "_by_smoother", "_solved", "_stages", "_stale"),
         *("_trouble", "_window"),
     )
-    _MEMORY = ("_awaiting", "_limited", "_solved", "_stale", "_trouble")
+    _TAG = "MHE"
+    _solved: list[Sample]
 
     def __init__(
         self,
@@ -142,18 +143,27 @@ class MHE(BaseEstimator):
     def _by_time(self, rows: list[Floats], names: tuple[str, ...]) -> pd.DataFrame:
         return pd.DataFrame(rows, self._times(), list(names))
 
-    def _memory(self) -> dict[str, Any]:
-        return super()._memory() | {"window": memory_of(self._window, _WINDOW), "optimizer": self._optimizer.memory()}
+    def _own_memory(self) -> dict[str, Any]:
+        return {
+            "awaiting": self._awaiting,
+            "limited": self._limited,
+            "solved": self._solved,
+            "stale": self._stale,
+            "trouble": self._trouble,
+            "window": self._window.memory(),
+            "optimizer": self._optimizer.memory(),
+        }
 
-    def _recall(self, memory: dict[str, Any]) -> None:
-        super()._recall(memory)
-        recall(self._window, _WINDOW, memory["window"])
+    def _recall_own(self, memory: dict[str, Any]) -> None:
+        self._awaiting, self._limited, self._solved = memory["awaiting"], memory["limited"], memory["solved"]
+        self._stale, self._trouble = memory["stale"], memory["trouble"]
+        self._window.recall(memory["window"])
         self._optimizer.recall(memory["optimizer"])
 
     def _start(self, prior: Floats) -> None:
         self._window.samples = []
         self._optimizer.forget()
-        self._solved: list[Sample] = []  # the window as it was at the latest estimate
+        self._solved = []  # the window as it was at the latest estimate
         self._awaiting = self._limited = False
         self._stale, self._trouble = 0, ""
 

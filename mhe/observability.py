@@ -6,8 +6,7 @@ import numpy as np
 from scipy.linalg import schur
 
 from mhe.formulation.problem import EstimationProblem
-from pyomo_nmpc.arrays import Flags, Floats
-from pyomo_nmpc.errors import listing
+from pyomo_nmpc.toolkit.basics import Flags, Floats, listing
 
 _RANK = 1e-10
 _STEADY = 1e-9  # a mode that decays by less than this per sample does not decay

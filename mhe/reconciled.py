@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from mhe.reconciliation import Reconciler, Reconciliation
-from pyomo_nmpc import checks
-from pyomo_nmpc.errors import DataError, listing
-from pyomo_nmpc.loop.estimator import Estimate, Estimator
-from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.vocabulary import Values
+from mhe.reconciliation import Reconciler, Reconciliation, estimated_by
+from mhe.running.checkpoint_schema import MEMORY, stored, tag_of
+from pyomo_nmpc import DataError, Estimate, Estimator, System
+from pyomo_nmpc.toolkit.basics import HasPhases, Resets, TakesLateValues, Values, annotated, checks, listing
+from pyomo_nmpc.toolkit.equations import core_of
+from pyomo_nmpc.toolkit.storage import checked, write_archive
 
 
 class Reconciled:
@@ -22,14 +22,15 @@ class Reconciled:
     """
 
     __slots__ = ("_estimator", "_known", "_reconciler", "_reconciliation", "_started", "_time")
+    _TAG = "Reconciled"
 
     def __init__(self, estimator: Estimator, reconciler: Reconciler) -> None:
         checks.instance(estimator, Estimator, "estimator", "an estimator, such as EKF")
         checks.instance(reconciler, Reconciler, "reconciler", "a Reconciler")
         if not set(estimator.measurements) & set(reconciler.measurements):
             raise DataError(f"The reconciler has none of the estimator's sensors: {listing(estimator.measurements)}.")
-        self._estimator: Any = estimator
-        self._reconciler, self._time = reconciler, getattr(estimator, "time", estimator.system._dae.start_time)
+        self._estimator = estimator
+        self._reconciler, self._time = reconciler, getattr(estimator, "time", core_of(estimator.system).dae.start_time)
         self._known: tuple[Values | None, Values | None] = (None, None)
         self._reconciliation: Reconciliation | None = None
         self._started = False
@@ -65,9 +66,9 @@ class Reconciled:
         Args:
             time: The time of its prior; by default, the model's first time point.
         """
-        if hasattr(self._estimator, "reset"):
+        if isinstance(self._estimator, Resets):
             self._estimator.reset(time=time)
-        self._time = self.system._dae.start_time if time is None else checks.number(time, "time")
+        self._time = core_of(self.system).dae.start_time if time is None else checks.number(time, "time")
         self._known, self._reconciliation, self._started = (None, None), None, False
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -76,9 +77,19 @@ class Reconciled:
         Args:
             path: The file.
         """
-        from mhe.checkpoint import save  # it knows every estimator
+        write_archive(path, "estimator", self._stored())
 
-        save(self, path)
+    def _stored(self) -> dict[str, Any]:
+        system, ordered = self.system, core_of(self.system).vocabulary.ordered
+        parts = zip(self._known, (system.inputs, system.disturbances), strict=True)
+        inputs, disturbances = (None if values is None else ordered(values, "", names) for values, names in parts)
+        memory = {"time": self._time, "started": self._started, "inputs": inputs, "disturbances": disturbances}
+        inner = {"estimator": stored(self._estimator), "reconciler": stored(self._reconciler)}
+        return {"class": tag_of(self), "memory": checked(memory, MEMORY[self._TAG]), **inner}
+
+    def _recall(self, memory: dict[str, Any]) -> None:
+        self._time, self._started = memory["time"], memory["started"]
+        self._known = (memory["inputs"], memory["disturbances"])
 
     def add_late(self, measurements: Values, *, time: float) -> None:
         """Pass late values on as they are.
@@ -87,7 +98,7 @@ class Reconciled:
             measurements: Of the estimator's sensors.
             time: When they were sampled.
         """
-        if not hasattr(self._estimator, "add_late"):
+        if not isinstance(self._estimator, TakesLateValues):
             raise DataError(f"A {type(self._estimator).__name__} has no add_late, so it cannot take late values.")
         self._estimator.add_late(measurements, time=time)
 
@@ -109,7 +120,7 @@ class Reconciled:
             inputs: Held over the sample that is running.
             disturbances: Known ones, held over that sample.
         """
-        if hasattr(self._estimator, "prepare"):
+        if isinstance(self._estimator, HasPhases):
             self._estimator.prepare(inputs, disturbances)
         self._known = (
             self._known[0] if inputs is None else inputs,
@@ -123,12 +134,12 @@ class Reconciled:
             measurements: As in `step`.
         """
         estimator, reconciler, system = self._estimator, self._reconciler, self.system
-        wider = reconciler.system if set(self.measurements) <= set(reconciler.system._dae.reported) else system
-        raw = wider._vocabulary.ordered(measurements, "measurements", self.measurements)
-        inputs = system._vocabulary.ordered(self._known[0], "inputs", system.inputs)
-        disturbances = system._vocabulary.ordered(self._known[1], "disturbances", system.disturbances)
+        wider = reconciler.system if set(self.measurements) <= set(core_of(reconciler.system).dae.reported) else system
+        raw = core_of(wider).vocabulary.ordered(measurements, "measurements", self.measurements)
+        inputs = core_of(system).vocabulary.ordered(self._known[0], "inputs", system.inputs)
+        disturbances = core_of(system).vocabulary.ordered(self._known[1], "disturbances", system.disturbances)
         moved = self._started or self._known[0] is not None
-        time, estimated = self._time + moved * self.sample_time, reconciler._instruments.estimated
+        time, estimated = self._time + moved * self.sample_time, estimated_by(reconciler)
         result = reconciler.reconcile(
             {name: value for name, value in raw.items() if name in reconciler.measurements},
             {name: value for name, value in inputs.items() if name in reconciler.system.inputs},
@@ -139,7 +150,9 @@ class Reconciled:
         trusted = table["measured"].notna() & ~table.index.isin(result.gross_errors)
         cleaned = raw | table["reconciled"].where(trusted).to_dict()
         passed = {name: cleaned.get(name, float("nan")) for name in estimator.measurements}
-        estimate = estimator.feedback(passed) if hasattr(estimator, "prepare") else estimator.step(passed, *self._known)
+        estimate = (
+            estimator.feedback(passed) if isinstance(estimator, HasPhases) else estimator.step(passed, *self._known)
+        )
         self._time, self._known, self._reconciliation, self._started = time, (None, None), result, True
 
         def sensors() -> pd.DataFrame:
@@ -149,6 +162,4 @@ class Reconciled:
             return both
 
         status = "; ".join(part.status for part in (result, estimate) if not part.ok) or "ok"
-        return Estimate(
-            estimate.state, root=estimate._root, values=lambda: estimate.values, status=status, sensors=sensors
-        )
+        return annotated(estimate, status, sensors)

@@ -2,20 +2,17 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from mhe.formulation.problem import Instruments
-from pyomo_nmpc import checks
-from pyomo_nmpc.arrays import Flags, Floats, indices
-from pyomo_nmpc.errors import DataError
-from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.vocabulary import ByName, Key, Values
-from pyomo_nmpc.solvers.symbolic.functions import Differentiable
-from pyomo_nmpc.solvers.symbolic.matrices import column
+from mhe.formulation.instruments import Instruments
+from mhe.running.checkpoint_schema import encoded, tag_of
+from pyomo_nmpc import DataError, System
+from pyomo_nmpc.toolkit.basics import ByName, Flags, Floats, Key, Values, checks, indices
+from pyomo_nmpc.toolkit.equations import Differentiable, column
 
 _RANK = 1e-10
 _REDUNDANT = 1e-7  # the least share of a sensor in a relation that checks it
@@ -83,6 +80,7 @@ class Reconciler:
     """
 
     __slots__ = ("_equations", "_free", "_instruments", "_point", "_significance")
+    _TAG = "Reconciler"
 
     def __init__(
         self,
@@ -116,6 +114,12 @@ class Reconciler:
     def measurements(self) -> tuple[str, ...]:
         """The measured names, in the order of arrays of measurements."""
         return self._instruments.channels
+
+    def _stored(self) -> dict[str, Any]:
+        return encoded(tag_of(self), self.system, self._instruments.arguments, {"point": self._point})
+
+    def _recall(self, memory: dict[str, Any]) -> None:
+        self._point = memory["point"]
 
     def reconcile(
         self,
@@ -221,3 +225,7 @@ class Reconciler:
         slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
         unseen = np.linalg.norm(slopes - slopes @ step.determined @ step.determined.T, axis=1)
         return np.where(unseen > _REDUNDANT * np.linalg.norm(slopes, axis=1), np.nan, function(self._point))
+
+
+def estimated_by(reconciler: Reconciler) -> tuple[str, ...]:
+    return reconciler._instruments.estimated  # noqa: SLF001

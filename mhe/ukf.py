@@ -10,16 +10,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mhe.filters import square_root
-from mhe.filters.recursion import Filter
 from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
-from pyomo_nmpc import checks
-from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.control.constraints import Bound, PathConstraint
-from pyomo_nmpc.errors import SolveError
-from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.vocabulary import ByName, Key, Values
-from pyomo_nmpc.transcription.simulation.propagation import Ensemble
+from mhe.running.kalman_filter import Filter
+from pyomo_nmpc import Bound, PathConstraint, SolveError, System
+from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, checks
+from pyomo_nmpc.toolkit.simulation import Ensemble
 
 _SHRINKINGS = 8
 _SIGNS = np.array([1.0, -1.0])[:, None, None]
@@ -57,6 +53,7 @@ class UKF(Filter):
     """
 
     __slots__ = ("_ensemble", "_indirect", "_spread")
+    _TAG = "UKF"
 
     def __init__(
         self,

@@ -34,19 +34,19 @@ def non_negative(value: Any, what: str) -> float:
     return result
 
 
-def count(value: Any, what: str, least: int = 1) -> int:
+def count(value: object, what: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise DataError(f"{what} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def instance(value: Any, kind: type | tuple[type, ...], what: str, example: str) -> None:
+def instance(value: object, kind: type | tuple[type, ...], what: str, example: str) -> None:
     if not isinstance(value, kind):
         given = f"the class {value.__name__}" if isinstance(value, type) else f"a {type(value).__name__}"
         raise DataError(f"{what} must be {example}, not {given}.")
 
 
-def choice(value: Any, allowed: tuple[str, ...], what: str) -> str:
+def choice(value: object, allowed: tuple[str, ...], what: str) -> str:
     if value not in allowed:
         raise DataError(f"{what} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
     return str(value)

@@ -22,7 +22,7 @@ from pyomo_nmpc.io.files import directory_for_results, write_results
 from pyomo_nmpc.loop.run import Run
 from pyomo_nmpc.loop.study import Study, build, find_study, installed_studies
 from pyomo_nmpc.model.report import findings
-from pyomo_nmpc.model.system import System
+from pyomo_nmpc.model.system import System, core_of
 
 app = typer.Typer(
     help="Nonlinear model predictive control for Pyomo.DAE models.",
@@ -85,7 +85,8 @@ def check_model(
     for name, item in found.items():
         system = item if isinstance(item, System) else System(item, **declared)
         typer.echo(f"{name}: {system.report()}")
-        clean &= not findings(system._dae, system._remarks)
+        core = core_of(system)
+        clean &= not findings(core.dae, core.remarks)
     if not clean:
         raise typer.Exit(1)
     typer.echo("Nothing needs attention.")

@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from benchmarks.peers.equations import scaled
+from pyomo_nmpc.model.system import core_of
 
 
 def environment(target):
@@ -27,7 +28,7 @@ class Acados:
     def __init__(self, problem, qp_solver):
         from acados_template import AcadosOcp, AcadosOcpSolver
 
-        dae, equations, ocp = problem.system._dae, scaled(problem, lifted=False), AcadosOcp()
+        dae, equations, ocp = core_of(problem.system).dae, scaled(problem, lifted=False), AcadosOcp()
         self._state_scale, self._input_scale = dae.scale[dae.layout.states], dae.scale[dae.layout.inputs]
         nominal, model = dae.nominal / dae.scale, ocp.model
         model.name, model.f_impl_expr = "plant", equations.residual

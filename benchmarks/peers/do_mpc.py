@@ -5,6 +5,7 @@ import warnings
 import casadi as ca
 
 from benchmarks.peers.equations import eliminated, scaled
+from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.solvers.ipopt import DEFAULTS
 
 
@@ -16,7 +17,7 @@ class DoMpc:
             import do_mpc
 
         dae, equations, model = (
-            problem.system._dae,
+            core_of(problem.system).dae,
             scaled(problem, lifted=True),
             do_mpc.model.Model("continuous", "SX"),
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_nmpc.arrays import indices
 from pyomo_nmpc.model.scaling import equation_scales
+from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.solvers.symbolic.matrices import pattern, take
 
 
@@ -21,7 +22,7 @@ class Equations(NamedTuple):
 
 def scaled(problem, lifted):
     """With `lifted`, shared subexpressions stay variables, which suits a sparse solver; a dense one wants few."""
-    dae = problem.system._dae
+    dae = core_of(problem.system).dae
     layout, point = dae.layout, dae.nominal.copy()
     point[[dae.position[name] for name in problem.upset]] = list(problem.upset.values())
     own, scale = ca.SX.sym("v", layout.inputs.stop), dae.scale[: layout.inputs.stop].copy()

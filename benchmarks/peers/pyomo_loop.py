@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.contrib.mpc import DynamicModelInterface
 
+from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.transcription.collocation import quadrature_weights, radau_points
 
 
@@ -16,7 +17,7 @@ class PyomoLoop:
         """`m` is discretized over the horizon, with one element of three Radau points a sample."""
         self._problem, self._m, self._time = problem, m, list(time)
         self._interface = DynamicModelInterface(m, time)
-        slices = problem.system._remarks.slices
+        slices = core_of(problem.system).remarks.slices
 
         def timed(name):
             return pyo.Reference(m.find_component(slices[name]).referent)

@@ -1,1 +1,1 @@
-"""What the Kalman filters share."""
+"""The algebra of Kalman filters, which the moving window uses too."""

@@ -1,8 +1,10 @@
 """Kalman's two updates on a square root S of the covariance P = S S', which cannot become indefinite."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.toolkit.basics import Floats
 
 
 def triangular(root: Floats) -> Floats:
@@ -23,23 +25,27 @@ def with_noise(root: Floats, noise: Floats) -> Floats:
     return triangular(joint) if joint.shape[1] > 2 * len(joint) else joint
 
 
-class Correction:
+class Correction(NamedTuple):
     """The update of x = mean + S e by innovations = F e + v, where e and v are standard normal.
 
     With F = U s V', the mean of e becomes V s / (1 + s^2) U' innovations, and e shrinks by sqrt(1 + s^2) along V.
     """
 
-    __slots__ = ("_left", "_right", "_values", "shift")
+    left: Floats
+    values: Floats
+    right: Floats
+    shift: Floats  # the mean of e
 
-    def __init__(self, response: Floats, innovations: Floats) -> None:
-        self._left, self._values, self._right = np.linalg.svd(response, full_matrices=False)
-        self.shift = (innovations @ self._left * self._values / (1 + self._values**2)) @ self._right
+    @classmethod
+    def by(cls, response: Floats, innovations: Floats) -> "Correction":
+        left, values, right = np.linalg.svd(response, full_matrices=False)
+        return cls(left, values, right, (innovations @ left * values / (1 + values**2)) @ right)
 
     def root(self, root: Floats) -> Floats:
         """S after the update; likewise the response to e of anything else."""
-        return root - (root @ self._right.T * (1 - 1 / np.hypot(1, self._values))) @ self._right
+        return root - (root @ self.right.T * (1 - 1 / np.hypot(1, self.values))) @ self.right
 
     def solve(self, right_side: Floats) -> Floats:
         """(I + F F')^-1 right_side, for the innovations' covariance."""
-        along = self._left.T @ right_side
-        return (self._left / (1 + self._values**2)) @ along + (right_side - self._left @ along)
+        along = self.left.T @ right_side
+        return (self.left / (1 + self.values**2)) @ along + (right_side - self.left @ along)

@@ -2,23 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.linalg import expm
 
 from mhe.filters import square_root
-from pyomo_nmpc import checks
-from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.errors import DataError, listing
-from pyomo_nmpc.model.vocabulary import Vocabulary
+from pyomo_nmpc import DataError
+from pyomo_nmpc.toolkit.basics import Floats, Values, checks, listing
+from pyomo_nmpc.toolkit.equations import Vocabulary
 
+Matrix: TypeAlias = pd.DataFrame | ArrayLike
 _ROUNDING = 1e-9
 
 
 def deviations(
-    vocabulary: Vocabulary, given: Any, what: str, names: Sequence[str], default: dict[str, float]
+    vocabulary: Vocabulary, given: Values | None, what: str, names: Sequence[str], default: dict[str, float]
 ) -> Floats:
     """One standard deviation per name; `default`, or else 0, where none is given."""
     if isinstance(given, pd.DataFrame):
@@ -27,7 +28,7 @@ def deviations(
     return np.array([checks.non_negative(found.get(name, 0.0), f"{what} of '{name}'") for name in names])
 
 
-def covariance_root(vocabulary: Vocabulary, given: Any, what: str, names: Sequence[str]) -> Floats:
+def covariance_root(vocabulary: Vocabulary, given: Matrix, what: str, names: Sequence[str]) -> Floats:
     """A root of a covariance matrix, which is labelled by some of `names` or has all in their order."""
     labels = list(names)
     if isinstance(given, pd.DataFrame):

@@ -2,22 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import casadi as ca
 import numpy as np
 
-from pyomo_nmpc import checks
-from pyomo_nmpc.arrays import Floats, Indices
-from pyomo_nmpc.control.constraints import Bound, PathConstraint
-from pyomo_nmpc.errors import DataError, ModelError, SolveError, listing
-from pyomo_nmpc.model.dae import Inequality
-from pyomo_nmpc.model.linear import total_derivative
-from pyomo_nmpc.model.scaling import expression_scale
-from pyomo_nmpc.model.system import System
-from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
-from pyomo_nmpc.solvers.symbolic.functions import Differentiable
-from pyomo_nmpc.solvers.symbolic.matrices import column
+from pyomo_nmpc import Bound, DataError, ModelError, PathConstraint, SolveError
+from pyomo_nmpc.toolkit.basics import Floats, Indices, checks, listing
+from pyomo_nmpc.toolkit.equations import Core, Differentiable, Inequality, column, expression_scale, total_derivative
+from pyomo_nmpc.toolkit.optimization import LeastDistance
 
 _TOLERANCE = 1e-8
 _PROJECTIONS = 10
@@ -34,9 +27,11 @@ class Row(NamedTuple):
 class Restrictions:
     """Hard bounds on the entries of a point, and `rows` for all else. What is known is never restricted."""
 
-    def __init__(self, system: System, unknowns: Indices, bounded: bool, constraints: Iterable[Any]) -> None:
+    def __init__(
+        self, core: Core, unknowns: Indices, bounded: bool, constraints: Iterable[Bound | PathConstraint]
+    ) -> None:
         checks.instance(bounded, bool, "bounded", "True or False")
-        self._dae, self._vocabulary, self._unknowns = system._dae, system._vocabulary, unknowns
+        self._dae, self._vocabulary, self._unknowns = core.dae, core.vocabulary, unknowns
         dae = self._dae
         self._free = np.union1d(unknowns, dae.layout.dependent)
         self.lower, self.upper = np.full(len(dae.names), -np.inf), np.full(len(dae.names), np.inf)
@@ -45,8 +40,10 @@ class Restrictions:
         if bounded:
             self.lower[self._free], self.upper[self._free] = dae.lower[self._free], dae.upper[self._free]
             own = {name: self._inequality(name, None) for name in dae.inequalities}
-        single = isinstance(constraints, str) or not isinstance(constraints, Iterable)
-        given = [row for item in ([constraints] if single else constraints) for row in self._rows_of(item)]
+        several = isinstance(constraints, Iterable) and not isinstance(constraints, str)
+        given = [
+            row for item in (constraints if several else [cast(Bound, constraints)]) for row in self._rows_of(item)
+        ]
         if known := [row.label for row in given if not self._is_uncertain(row)]:
             raise ModelError(f"In constraints: {listing(known)} concerns nothing that is estimated.")
         replaced = {row.label for row in given}
@@ -70,7 +67,7 @@ class Restrictions:
     def _inequality(self, name: str, soft: float | None) -> Row:
         return Row(f"the constraint '{name}'", *self._dae.inequalities[name], soft)
 
-    def _rows_of(self, constraint: Any) -> Iterator[Row]:
+    def _rows_of(self, constraint: Bound | PathConstraint) -> Iterator[Row]:
         checks.instance(constraint, (Bound, PathConstraint), "An estimator's constraint", "a Bound or a PathConstraint")
         if constraint.at_end:
             raise DataError("at_end is for a controller's horizon. An estimator's constraints hold at every sample.")

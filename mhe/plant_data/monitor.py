@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.toolkit.basics import Floats
 
 MEMORY = 30  # values of each sensor
 _CLIP = 3.0  # a few outliers are not a drift
@@ -18,6 +18,12 @@ class Monitor:
         self._noise = noise
         self.innovations = np.full((noise.size, MEMORY), np.nan)
         self._readings = np.full((noise.size, _REPEATS), np.nan)
+
+    def memory(self) -> dict[str, Floats]:
+        return {"innovations": self.innovations, "readings": self._readings}
+
+    def recall(self, memory: dict[str, Floats]) -> None:
+        self.innovations, self._readings = memory["innovations"], memory["readings"]
 
     def record(self, readings: Floats, innovations: Floats) -> None:
         present = ~np.isnan(readings + innovations)

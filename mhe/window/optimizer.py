@@ -8,10 +8,9 @@ from mhe.filters import square_root
 from mhe.formulation.problem import EstimationProblem
 from mhe.window.samples import Window
 from mhe.window.stages import WindowStages
-from pyomo_nmpc.arrays import Floats, power_of_two
-from pyomo_nmpc.control.strategies import Strategy
-from pyomo_nmpc.model.scaling import expression_scale
-from pyomo_nmpc.solvers.staged import Failure, Horizon
+from pyomo_nmpc.toolkit.basics import Floats, power_of_two
+from pyomo_nmpc.toolkit.equations import expression_scale
+from pyomo_nmpc.toolkit.optimization import Failure, Horizon, Strategy, solver_of
 
 _CURVATURE = 1e6  # a precise sensor's is far greater, and rounding would then exceed IPOPT's tolerance
 
@@ -27,7 +26,7 @@ class Optimizer:
         scales = [expression_scale(problem.dae, problem.dae.expression(name)) for name in problem.channels]
         curvature = ((scales / problem.noise) ** 2).max()
         horizon.cost_scale = float(power_of_two(np.clip(_CURVATURE / curvature, 1e-6, 1)))
-        self._solver = strategy._solver(horizon)
+        self._solver = solver_of(strategy, horizon)
         self.forget()
 
     def forget(self) -> None:

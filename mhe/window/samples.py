@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -10,13 +11,10 @@ from mhe.formulation.problem import EstimationProblem
 from mhe.window import smoother
 from mhe.window.smoother import Affine, Belief, Sample
 from mhe.window.stages import WindowStages
-from pyomo_nmpc.arrays import Floats, indices
-from pyomo_nmpc.errors import SolveError
-from pyomo_nmpc.solvers.kernels.simd import padded
-from pyomo_nmpc.solvers.linearized.shooting import Shooter
-from pyomo_nmpc.solvers.linearized.stages import StageLinearization
-from pyomo_nmpc.solvers.staged import Failure
-from pyomo_nmpc.transcription.simulation.bdf import BdfIntegrator
+from pyomo_nmpc import SolveError
+from pyomo_nmpc.toolkit.basics import Floats, indices
+from pyomo_nmpc.toolkit.optimization import Failure, Shooter, StageLinearization, padded
+from pyomo_nmpc.toolkit.simulation import BdfIntegrator
 
 _NEWTON_STEPS = 25
 _NEAR = 1e-3  # a scaled Newton step so short that the linearization is right to its square
@@ -57,6 +55,12 @@ class Window:
         """One sample per stage: the first also fills the stages that the window has not grown into."""
         active = self.active
         return active[:1] * (self.length - len(active)) + active
+
+    def memory(self) -> dict[str, Any]:
+        return {"samples": self.samples, "sound": self._sound}
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        self.samples, self._sound = memory["samples"], memory["sound"]
 
     def extend(self, point: Floats, known: dict[str, float]) -> str:
         """Add the sample after the estimate `point`, or the first, and linearize. Returns any trouble."""
@@ -215,6 +219,6 @@ class Window:
             for sample in self.active:
                 shown = problem.shown(self._stages.point(sample.row, sample.given))
                 sizes = np.abs(sample.readings - shown) / problem.noise
-                weights = np.where(np.isnan(sizes), 0.0, problem.loss._weights(sizes, sample.insistent))
+                weights = np.where(np.isnan(sizes), 0.0, losses.weights_of(problem.loss, sizes, sample.insistent))
                 done, sample.weights = done and losses.settled(sample.weights, weights), weights
         return done

@@ -14,7 +14,7 @@ import numpy as np
 from mhe import losses
 from mhe.filters import square_root
 from mhe.formulation.problem import EstimationProblem
-from pyomo_nmpc.arrays import Flags, Floats
+from pyomo_nmpc.toolkit.basics import Flags, Floats
 
 
 class Affine(NamedTuple):

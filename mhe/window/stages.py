@@ -11,11 +11,9 @@ import casadi as ca
 import numpy as np
 
 from mhe.formulation.problem import EstimationProblem
-from pyomo_nmpc.arrays import Floats, Indices, indices
-from pyomo_nmpc.model.scaling import equation_scales
-from pyomo_nmpc.solvers.staged import Stage
-from pyomo_nmpc.solvers.symbolic.matrices import column, nonzeros, take
-from pyomo_nmpc.transcription.interval import Interval, Transcription
+from pyomo_nmpc.toolkit.basics import Floats, Indices, indices
+from pyomo_nmpc.toolkit.equations import column, equation_scales, nonzeros, take
+from pyomo_nmpc.toolkit.optimization import Interval, Stage, Transcription, transcribe
 
 
 class WindowStages:
@@ -64,8 +62,8 @@ class WindowStages:
         problem, dae, layout = self._problem, self._problem.dae, self._problem.dae.layout
         half, restrictions = self._known.numel() // 2, problem.restrictions
         first = self._point(problem.unknowns, start, take(self._known, slice(0, half)))
-        interval = self._transcription._interval(
-            dae, take(first, layout.states), take(first, layout.given), problem.sample_time
+        interval = transcribe(
+            self._transcription, dae, take(first, layout.states), take(first, layout.given), problem.sample_time
         )
         point = self._point(self.sampled, self._sample, take(self._known, slice(half, 2 * half)))
         consistency = dae.function([dae.residual / equation_scales(dae, problem.sample_time)])(point)

@@ -121,7 +121,7 @@ def _pool(size: int, job: Job) -> Iterator[Executor]:
             ) from None
         yield pool
     except BaseException:
-        for process in list(pool._processes.values()):
+        for process in list(pool._processes.values()):  # noqa: SLF001
             process.terminate()
         raise
     finally:

@@ -13,7 +13,7 @@ from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io import envelopes, plots
 from pyomo_nmpc.io.files import directory_for_results, write_atomically
 from pyomo_nmpc.io.spreadsheet import csv_bytes
-from pyomo_nmpc.loop.run import Run
+from pyomo_nmpc.loop.run import Run, legend_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,10 +31,10 @@ class Campaign:
             furthest `.violation` of each bound that any run has passed; and the study's own metrics.
     """
 
-    __slots__ = ("_like", "_names", "_outcomes", "_points", "table")
+    __slots__ = ("_legend", "_names", "_outcomes", "_points", "table")
 
     def __init__(self, cases: Sequence[Case], outcomes: Sequence[Outcome], names: Sequence[str], like: Run) -> None:
-        self._outcomes, self._names, self._like = outcomes, names, like
+        self._outcomes, self._names, self._legend = outcomes, names, legend_of(like)
         self._points = {case.point: ", ".join(f"{k} = {v}" for k, v in case.options.items()) for case in cases}
         rows = []
         for case, outcome in zip(cases, outcomes, strict=True):
@@ -89,8 +89,7 @@ class Campaign:
     def _draw(self, figure: "Figure", spreads: Mapping[str, Mapping[int, pd.DataFrame]]) -> "Figure":
         longest = pd.Index([self.table["steps"].idxmax()])
         setpoints = {name: self._series(f"{name}.setpoint", longest) for name in spreads}
-        held = {*self._like._inputs, *self._like._disturbances}
-        envelopes.draw(figure, spreads, self._points, setpoints, held, self._like._bounds, self._like._labels)
+        envelopes.draw(figure, spreads, self._points, setpoints, *self._legend)
         return figure
 
     def plot(self, names: Sequence[str] | None = None) -> "Figure":

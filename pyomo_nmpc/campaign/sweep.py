@@ -16,10 +16,12 @@ from pyomo_nmpc.campaign.cases import Case, cases, checked_range, grid_points, q
 from pyomo_nmpc.campaign.results import Campaign
 from pyomo_nmpc.campaign.store import Store
 from pyomo_nmpc.campaign.worker import Job, Outcome
+from pyomo_nmpc.control.formulation.limits import limits_of
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.io.files import directory_for_results
 from pyomo_nmpc.loop.fingerprint import fingerprint
 from pyomo_nmpc.loop.study import Study, build, find_study, installed_studies
+from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.model.vocabulary import ByName, Key, keys
 
 _MOST_NAMES = 12
@@ -138,7 +140,7 @@ def _example(function: Callable[..., Study], options: dict[str, Any], points: li
 def _ranges(study: Study, given: ByName | None) -> dict[str, Any]:
     system = study.loop.plant.system
     try:
-        found = system._vocabulary.mapping(given, "parameters", (*system.parameters, *system.disturbances))
+        found = core_of(system).vocabulary.mapping(given, "parameters", (*system.parameters, *system.disturbances))
     except ModelError as error:
         raise ModelError(f"{error} What is varied must be in parameters= of the plant's System.") from None
     return {name: checked_range(name, value) for name, value in found.items()}
@@ -147,11 +149,11 @@ def _ranges(study: Study, given: ByName | None) -> dict[str, Any]:
 def _kept(study: Study, names: Iterable[Key] | None) -> list[str]:
     plant, controller = study.loop.plant, study.loop.controller
     if names is not None:
-        found = [name for key in keys(names) for name in plant.system._vocabulary.names(key, "names")]
+        found = [name for key in keys(names) for name in core_of(plant.system).vocabulary.names(key, "names")]
         if not found:
             raise DataError("names must have at least one variable.")
         return list(dict.fromkeys(found))
-    own = controller.system._dae.bounds()
-    bounded = [name for name, ends in controller._limits.declared().items() if own.get(name) != ends]
+    own = core_of(controller.system).dae.bounds()
+    bounded = [name for name, ends in limits_of(controller).declared().items() if own.get(name) != ends]
     wanted = dict.fromkeys([*controller.setpoints.index[: _MOST_NAMES // 2], *controller.system.inputs, *bounded])
     return [name for name in wanted if name in plant.values.index][:_MOST_NAMES]

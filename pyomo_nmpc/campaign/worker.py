@@ -14,8 +14,9 @@ from pyomo_nmpc.campaign.cases import Case
 from pyomo_nmpc.errors import NmpcError
 from pyomo_nmpc.io.report import excursions
 from pyomo_nmpc.loop.closed_loop import ClosedLoop
-from pyomo_nmpc.loop.run import Run
+from pyomo_nmpc.loop.run import Run, legend_of
 from pyomo_nmpc.loop.study import Study, build
+from pyomo_nmpc.model.system import core_of
 
 StudySource = str | Callable[..., Study]
 _ONE_AT_A_TIME = threading.Lock()  # neither Pyomo nor CasADi builds models safely in several threads
@@ -85,7 +86,7 @@ def _varied(loop: ClosedLoop, case: Case) -> ClosedLoop:
     system, changes = plant.system, dict[str, Any]()
     for role in ("parameters", "disturbances"):
         drawn = {name: value for name, value in case.parameters.items() if name in getattr(system, role)}
-        changes[role] = system._vocabulary.mapping(getattr(scenario, role), role) | drawn
+        changes[role] = core_of(system).vocabulary.mapping(getattr(scenario, role), role) | drawn
     if case.parameters:
         plant.update(case.parameters)
     scenario = dataclasses.replace(scenario, seed=case.seed, **changes)
@@ -101,4 +102,6 @@ def _figures(run: Run) -> dict[str, float]:
     for name, errors in summary.get("tracking_error", {}).items():
         figures |= {f"{name}.{kind}_error": value for kind, value in errors.items()}
     figures |= {f"{name}.travel": use["travel"] for name, use in summary.get("inputs", {}).items()}
-    return figures | {f"{name}.violation": far for name, far in excursions(run.frame, run._bounds)["furthest"].items()}
+    return figures | {
+        f"{name}.violation": far for name, far in excursions(run.frame, legend_of(run).bounds)["furthest"].items()
+    }

@@ -13,6 +13,7 @@ import typer
 from pyomo_nmpc.commands.options import StudyName, build_study, results_folder, wrote
 from pyomo_nmpc.control.controller import Controller
 from pyomo_nmpc.errors import DataError
+from pyomo_nmpc.loop.closed_loop import surroundings_of
 from pyomo_nmpc.loop.fingerprint import fingerprint
 from pyomo_nmpc.loop.study import find_study
 from pyomo_nmpc.online.plant_server import PlantServer
@@ -41,8 +42,9 @@ def serve_study(
     if not isinstance(controller, Controller):
         raise DataError(f"Only a Controller can be served, but this study has a {type(controller).__name__}.")
     if loop.scenario.preview:  # the scenario's future is the simulation's, not the plant's
-        held = {name: controller.setpoints[name] for name in loop._setpoints.names}
-        known = {name: loop.plant.values[name] for name in loop._known if name in controller.system.disturbances}
+        scheduled = surroundings_of(loop)
+        held = {name: controller.setpoints[name] for name in scheduled.setpoints.names}
+        known = {name: loop.plant.values[name] for name in scheduled.known if name in controller.system.disturbances}
         controller.update(setpoints=held, disturbances=known)
     typer.echo("Writing moves to the plant." if write else "Advising only; --write would write the moves.")
     with _running() as stop:

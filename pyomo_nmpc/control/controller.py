@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from os import PathLike
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,21 +17,27 @@ from pyomo_nmpc.control.formulation.grid import Grid
 from pyomo_nmpc.control.formulation.limits import Limits
 from pyomo_nmpc.control.formulation.problem import ControlProblem, Formulation
 from pyomo_nmpc.control.formulation.terminal_terms import Ellipsoid
-from pyomo_nmpc.control.move import Move
+from pyomo_nmpc.control.move import Move, Plan, Timing
 from pyomo_nmpc.control.running import checkpoint
 from pyomo_nmpc.control.running.planner import Planner, solver_error
+from pyomo_nmpc.control.running.progress import Progress
 from pyomo_nmpc.control.running.state_reader import Exogenous, StateReader
 from pyomo_nmpc.control.strategies import FullSolve, Strategy
 from pyomo_nmpc.control.terminal import TerminalRegion
 from pyomo_nmpc.errors import DataError, ModelError, listing
-from pyomo_nmpc.io.checkpoints.archive import write_archive
-from pyomo_nmpc.model.system import System
+from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import ByName, Values
 from pyomo_nmpc.solvers.staged import FAR, Failure, StagedSolver
 from pyomo_nmpc.transcription.collocation import Collocation
 from pyomo_nmpc.transcription.interval import Transcription
 
 _OVERRULED = 0.01  # scaled; actuators round
+
+
+class _Trouble(NamedTuple):
+    status: str
+    fallback: str
+    holder: StagedSolver | None  # the solver that has the fallback's plan
 
 
 class Controller:
@@ -58,10 +64,7 @@ class Controller:
             falls back, and the next sample goes on from where they were.
     """
 
-    __slots__ = (
-        *("_clock", "_entering", "_last_move", "_last_state", "_lost", "_pinned", "_planner", "_prepared"),
-        *("_problem", "_read", "_samples", "_seconds", "_stale"),
-    )
+    __slots__ = ("_clock", "_entering", "_last", "_planner", "_problem", "_progress", "_read")
 
     def __init__(
         self,
@@ -81,11 +84,10 @@ class Controller:
     ) -> None:
         transcription = Collocation() if transcription is None else transcription
         strategy = FullSolve() if strategy is None else strategy
-        checks.instance(system, System, "system", "a System, such as System(model, inputs=[...])")
         checks.instance(transcription, Transcription, "transcription", "a transcription, such as Collocation()")
         checks.instance(strategy, Strategy, "strategy", "a strategy, such as RealTimeIteration()")
         checks.instance(shrinking, bool, "shrinking", "True or False")
-        if not system.inputs:
+        if not core_of(system).dae.inputs:
             raise ModelError("The System has no inputs to control. Declare them with System(model, inputs=[...]).")
         sample_time, grid = checks.positive(sample_time, "sample_time"), Grid.of(horizon, blocks)
         if shrinking and not grid.uniform:
@@ -93,18 +95,22 @@ class Controller:
         degree = checks.count(input_degree, "input_degree", least=0)
         seconds = math.inf if time_limit is None else checks.positive(time_limit, "time_limit")
         formulation = Formulation(sample_time, grid, cost, constraints, terminal, degree, transcription)
-        self._assemble(ControlProblem(system, formulation), strategy, shrinking, seconds, system._dae.start_time)
+        self._assemble(Planner(ControlProblem(system, formulation), strategy, shrinking, seconds), None)
 
-    def _assemble(
-        self, problem: ControlProblem, strategy: Strategy, shrinking: bool, seconds: float, now: float
-    ) -> None:
-        self._problem, self._read = problem, StateReader(problem.system)
-        self._planner = Planner(problem, strategy, shrinking, seconds)
-        self._last_move: Move | None = None
+    def _assemble(self, planner: Planner, now: float | None) -> None:
+        self._planner, self._problem, self._read = planner, planner.problem, StateReader(planner.problem.core)
+        self._last: tuple[Move, Plan] | None = None  # until its solution has been taken from the solver
         self.reset(time=now)
         self._refresh()  # a target or a terminal region that does not exist is an error now
-        if math.isfinite(seconds):
-            self._planner.warm_up()
+        if math.isfinite(planner.time_limit):
+            planner.warm_up()
+
+    def _resume(self, saved: checkpoint.Saved) -> None:
+        self._assemble(saved.planner, saved.time)
+        saved.planner.recall(saved.plans)
+        self._clock, self._entering, self._progress = saved.clock, saved.entering, saved.progress
+        if saved.prepared:
+            self.prepare()
 
     @property
     def system(self) -> System:
@@ -123,7 +129,7 @@ class Controller:
     @property
     def time(self) -> float:
         """The time of the next move. It starts at the model's first time point, and schedules refer to it."""
-        return self._clock + self._samples * self._problem.sample_time
+        return self._clock + self._progress.sample * self._problem.sample_time
 
     @property
     def setpoints(self) -> pd.Series:
@@ -147,18 +153,14 @@ class Controller:
             inputs: The inputs in force, from which the first move is counted; by default, the nominal ones.
             time: The time of the next move; by default, the model's first time point.
         """
-        problem, dae = self._problem, self.system._dae
+        problem, dae = self._problem, self._problem.dae
         point = dae.nominal.copy()
-        self.system._vocabulary.assign(point, inputs, "inputs", dae.layout.inputs)
+        self._problem.core.vocabulary.assign(point, inputs, "inputs", dae.layout.inputs)
         self._clock = dae.start_time if time is None else checks.number(time, "time")
         self._settle()
-        self._entering = point[problem.embedded]  # in the model's units
+        self._entering = point[problem.entering.embedded]  # in the model's units
         self._planner.reset()
-        self._last_state: Floats | None = None  # of the last feedback, until the solver has moved on
-        self._prepared: Floats | None = None  # the state that has been prepared for
-        self._samples, self._seconds, self._stale = 0, 0.0, True
-        self._pinned: tuple[int, ...] = ()  # disturbances given by name for this sample
-        self._lost: list[str] = []  # and those given as NaN
+        self._progress = Progress()
 
     def update(
         self,
@@ -181,7 +183,7 @@ class Controller:
             disturbances: Their values, or trajectories to preview.
             parameters: Their values.
         """
-        problem, system, vocabulary = self._problem, self.system, self.system._vocabulary
+        problem, system, vocabulary = self._problem, self.system, self._problem.core.vocabulary
         objective = problem.objective
         targets = vocabulary.ordered(setpoints, "setpoints of this cost", objective.setpoints.names)
         exogenous = vocabulary.ordered(disturbances, "disturbances", system.disturbances)
@@ -197,11 +199,10 @@ class Controller:
         objective.setpoints.set(new_targets)
         objective.weights = new_weights
         problem.exogenous.set(new_exogenous)
-        self._pinned = tuple({*self._pinned, *new_exogenous})
         if new_limits:
             problem.limits.set(new_limits)
             problem.limits.write(problem.horizon, problem.grid.lengths)
-        self._stale, self._prepared = True, None
+        self._progress = self._progress.updated(new_exogenous)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint, atomically. `load` gives a controller that goes on alike, and needs no model.
@@ -209,7 +210,8 @@ class Controller:
         Args:
             path: The file.
         """
-        write_archive(path, "controller", checkpoint.controller_data(self))
+        self._settle()
+        checkpoint.save(path, self._planner, self._clock, self._entering, self._progress)
 
     def applied(self, inputs: Values) -> None:
         """Tell the controller which inputs have really been in force since its last move, as in manual mode.
@@ -219,11 +221,11 @@ class Controller:
         Args:
             inputs: What is missing or NaN is taken to be as the controller has asked.
         """
-        names, previous = self.system.inputs, self._entering[self._problem.previous]
-        given = self.system._vocabulary.ordered(inputs, "inputs", names)
+        names, previous = self.system.inputs, self._entering[self._problem.entering.previous]
+        given = self._problem.core.vocabulary.ordered(inputs, "inputs", names)
         values = np.array([checks.number(given.get(n, math.nan), f"The input '{n}'", finite=False) for n in names])
         self._settle()
-        if (np.abs(values - previous) > _OVERRULED * self._problem.input_scale).any():
+        if (np.abs(values - previous) > _OVERRULED * self._problem.entering.input_scale).any():
             self._planner.good = None  # a plan that was not followed is nothing to fall back on
         previous[:] = np.where(np.isfinite(values), values, previous)
 
@@ -251,28 +253,27 @@ class Controller:
         start = perf_counter()
         problem, given = self._problem, None if state is None else self._read(state)
         if setpoints is not None or disturbances is not None:
-            values = self.system._vocabulary.ordered(disturbances, "disturbances", self.system.disturbances)
+            values = self._problem.core.vocabulary.ordered(disturbances, "disturbances", self.system.disturbances)
             lost = [name for name, value in values.items() if isinstance(value, float) and not math.isfinite(value)]
             self.update(setpoints=setpoints, disturbances={n: v for n, v in values.items() if n not in lost})
-            self._lost = lost
+            self._progress = self._progress._replace(lost=tuple(lost))
         self._settle()
         if given is not None and math.isfinite(given[0].dot(given[0])):
             self._embed(*given)
         self._refresh()
-        expected, last, self._last_state = self._entering / problem.scale, self._last_state, None
+        progress, expected = self._progress, self._entering / problem.entering.scale
+        last, states = progress.last_state, problem.entering.states
         # The very same state again is the same problem, and the last plan is the best guess as it is.
-        moved = last is not None and not np.array_equal(expected[problem.states], last[problem.states])
-        self._planner.start_clock(self._seconds + perf_counter() - start)
-        self._planner.prepare(expected, self._samples, advance=moved)
-        self._prepared = expected
-        self._seconds += perf_counter() - start
+        moved = last is not None and not np.array_equal(expected[states], last[states])
+        self._planner.start_clock(progress.seconds + perf_counter() - start)
+        self._planner.prepare(expected, self._progress.sample, advance=moved)
+        self._progress = progress.prepared(expected, perf_counter() - start)
 
     def _refresh(self) -> None:
         problem = self._problem
-        if self._planner.lay_out(self._samples) or self._stale or problem.varies:
+        if self._planner.lay_out(self._progress.sample) or self._progress.stale or problem.varies:
             problem.refresh(self.time)
-            self._stale = False
-        self._entering[problem.present] = problem.exogenous.current
+        self._entering[problem.entering.present] = problem.exogenous.current
 
     def feedback(self, state: Values) -> Move:
         """The move for the measured state. Prepares first if that has not been done.
@@ -283,76 +284,105 @@ class Controller:
         # Every line here is delay: the cache is cold, and each distinct call costs microseconds.
         start = perf_counter()
         problem, planner, (states, exogenous) = self._problem, self._planner, self._read(state)
-        if self._prepared is None:
+        if self._progress.expected is None:
             self.prepare(state)
             start = perf_counter()
         self._embed(states, exogenous)
-        self._last_state = scaled = self._entering / problem.scale
-        problem.horizon.deadline, trouble = start + planner.time_limit - self._seconds, None
+        progress, scaled = self._progress, self._entering / problem.entering.scale
+        problem.horizon.deadline, trouble = start + planner.time_limit - progress.seconds, None
         try:
-            controls = None if planner.failure or self._lost else planner.solver.feedback(scaled)
+            controls = None if planner.failure or progress.lost else planner.solver.feedback(scaled)
         except Exception as error:
             controls = solver_error(error)
         if type(controls) is not np.ndarray:
             controls, trouble = self._recover(scaled, controls)
-        previous = self._entering[problem.previous]
+        previous = self._entering[problem.entering.previous]
         if problem.degree:
-            profile = problem.limits.clip(controls.reshape(-1, previous.size) * problem.input_scale, previous)
+            profile = problem.limits.clip(controls.reshape(-1, previous.size) * problem.entering.input_scale, previous)
             inputs, previous[:] = profile.mean(axis=0), profile[-1]
         else:
-            profile, inputs = None, problem.limits.clip(controls * problem.input_scale, previous)
+            profile, inputs = None, problem.limits.clip(controls * problem.entering.input_scale, previous)
             previous[:] = inputs
-        self._last_move = move = Move(problem, planner.solver, self.time, inputs)
-        if trouble is not None:
-            move.ok, (move.status, move.fallback, move._result) = False, trouble
+        if trouble is None:
+            plan = Plan(problem, planner.solver, planner.solver)
+            move = Move(problem.dae, self.time, inputs, plan)
+        else:
+            plan = Plan(problem, planner.solver, trouble.holder)
+            move = Move(problem.dae, self.time, inputs, plan, trouble.status, trouble.fallback)
             planner.log(move.time, move.status, move.fallback)
-        self._samples += 1
-        self._prepared, planner.failure, self._pinned, self._lost = None, None, (), []
-        move.profile, move._seconds, self._seconds = profile, (self._seconds, perf_counter() - start), 0.0
+        self._last, self._progress, planner.failure = (move, plan), progress.finished(scaled), None
+        move.profile, move.timing = profile, Timing(progress.seconds, perf_counter() - start)
         return move
 
     def _embed(self, states: Floats, exogenous: Exogenous) -> None:
         """What was given by name for this sample, or has a preview, wins over what comes with a state."""
         problem = self._problem
-        self._entering[problem.states] = states
+        self._entering[problem.entering.states] = states
         for i, value in exogenous:
-            if i in self._pinned or i in problem.exogenous.schedules:
+            if i in self._progress.pinned or i in problem.exogenous.schedules:
                 continue
             if math.isfinite(value):
-                self._entering[problem.present.start + i] = problem.exogenous.current[i] = value
+                self._entering[problem.entering.present.start + i] = problem.exogenous.current[i] = value
             else:
-                self._lost.append(problem.exogenous.names[i])
+                self._progress = self._progress.losing([problem.exogenous.names[i]])
 
-    def _recover(
-        self, scaled: Floats, outcome: Floats | Failure | None
-    ) -> tuple[Floats, tuple[str, str, StagedSolver | None] | None]:
+    def _recover(self, scaled: Floats, outcome: Floats | Failure | None) -> tuple[Floats, _Trouble | None]:
         """Controls when the solver has given none; and unless a new try works, the status, fallback and plan."""
-        problem, planner, prepared = self._problem, self._planner, self._prepared
+        problem, planner, prepared = self._problem, self._planner, self._progress.expected
         assert prepared is not None
         unusable = [name for name, value in zip(self.system.states, scaled, strict=False) if not abs(value) < 1e150]
-        if unusable or self._lost:
-            self._entering[problem.states] = (prepared * problem.scale)[problem.states]
-            names = listing(dict.fromkeys(unusable + self._lost))
+        if unusable or self._progress.lost:
+            self._entering[problem.entering.states] = (prepared * problem.entering.scale)[problem.entering.states]
+            names = listing(dict.fromkeys([*unusable, *self._progress.lost]))
             outcome = Failure(f"not a finite number: {names}", resume=not planner.restart)
         elif outcome is FAR or (outcome is None and not np.array_equal(scaled, prepared)):
             late = planner.failure is not None and planner.failure.resume
-            outcome = planner.failure if late else planner.retry(scaled, self._samples)
+            outcome = planner.failure if late else planner.retry(scaled, self._progress.sample)
         elif outcome is None:
             outcome = planner.failure
         assert outcome is not None
         if not isinstance(outcome, Failure):
             return outcome, None
-        controls, fallback, solver = planner.fall_back(outcome, scaled, self._samples)
-        return controls, (problem.describe(outcome), fallback, solver)
+        controls, fallback, solver = planner.fall_back(outcome, scaled, self._progress.sample)
+        return controls, _Trouble(problem.describe(outcome), fallback, solver)
 
     def _settle(self) -> None:
         """Finish the last move, while the solver still has it."""
-        move, self._last_move = self._last_move, None
-        if move is None:
+        if self._last is None:
             return
+        (move, plan), self._last = self._last, None
         self._planner.log(move.time, move.status, move.fallback)
-        if (solution := move._solution()) is not None:
+        if (solution := plan.solution()) is not None:
             problem = self._problem
-            self._planner.keep(solution, self._samples - 1)
-            end = solution.plan[0, problem.horizon.stage.exit] * problem.scale
-            self._entering[problem.states] = end[problem.states]
+            self._planner.keep(solution, self._progress.sample - 1)
+            end = solution.plan[0, problem.horizon.stage.exit] * problem.entering.scale
+            self._entering[problem.entering.states] = end[problem.entering.states]
+
+    def _skip(self, samples: int, inputs: Values) -> None:
+        sample = self._progress.sample + samples
+        self.reset(inputs=inputs, time=self._clock)
+        self._progress = Progress(sample)
+
+
+# The inner interface of a Controller, which users do not see.
+
+
+def problem_of(controller: Controller) -> ControlProblem:
+    return controller._problem  # noqa: SLF001
+
+
+def samples_left(controller: Controller) -> float:
+    """Until its horizon has shrunk to nothing, if it does."""
+    planner, progress = controller._planner, controller._progress  # noqa: SLF001
+    return planner.problem.full_grid.lengths.size - progress.sample if planner.shrinking else math.inf
+
+
+def skip(controller: Controller, samples: int, inputs: Values) -> None:
+    """These samples have passed with `inputs` and no move. Plans are forgotten; a shrinking horizon keeps its end."""
+    controller._skip(samples, inputs)  # noqa: SLF001
+
+
+def controller_from(content: dict[str, Any], version: int) -> Controller:
+    controller = object.__new__(Controller)
+    controller._resume(checkpoint.read(content, version))
+    return controller

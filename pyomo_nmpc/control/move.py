@@ -1,15 +1,20 @@
 """What a controller returns at each sample."""
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
+from pyomo.core.base.block import BlockData
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.errors import SolveError
 from pyomo_nmpc.model import write_back
+from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.solvers.staged import Iterate, Solution, StagedSolver
+
+if TYPE_CHECKING:
+    from pyomo.contrib.mpc import TimeSeriesData
 
 
 class Timing(NamedTuple):
@@ -17,6 +22,29 @@ class Timing(NamedTuple):
 
     prepare: float
     feedback: float
+
+
+_NO_TIME = Timing(0.0, 0.0)
+
+
+class Plan:
+    """What stands behind a move.
+
+    The rest of a solver's step waits until someone asks for it; the controller does before the solver moves on.
+    """
+
+    __slots__ = ("_result", "iterations", "log", "parameters", "problem")
+
+    def __init__(self, problem: ControlProblem, solver: StagedSolver, holder: StagedSolver | None) -> None:
+        """`solver` has done this sample's work, and `holder` has its solution, if there is one."""
+        self.problem, self.parameters = problem, problem.horizon.parameters
+        self.iterations, self.log = solver.iterations, solver.log
+        self._result: StagedSolver | Solution | None = holder
+
+    def solution(self) -> Solution | None:
+        if self._result is not None and not isinstance(self._result, Solution):
+            self._result = self._result.solution()
+        return self._result
 
 
 class Move:
@@ -32,59 +60,41 @@ class Move:
         status: "ok", or what went wrong, in the model's own names.
         time: The controller's clock at this move.
         iterations: The solver's iterations for this move.
+        timing: How long preparation and feedback took.
     """
 
-    __slots__ = (
-        "_log",
-        "_parameters",
-        "_problem",
-        "_result",
-        "_seconds",
-        "fallback",
-        "iterations",
-        "ok",
-        "profile",
-        "status",
-        "time",
-        "u",
-    )
+    __slots__ = ("_dae", "_plan", "fallback", "iterations", "ok", "profile", "status", "time", "timing", "u")
 
-    def __init__(self, problem: ControlProblem, solver: StagedSolver, time: float, u: Floats) -> None:
-        self.u, self.ok, self.status, self.time = u, True, "ok", time
-        self.fallback: str | None = None
-        self.iterations, self._log = solver.iterations, solver.log
-        self._problem, self._parameters = problem, problem.horizon.parameters
-        self._result: StagedSolver | Solution | None = solver
-        self._seconds = (0.0, 0.0)
+    def __init__(
+        self, dae: Dae, time: float, u: Floats, plan: Plan | None, status: str = "ok", fallback: str | None = None
+    ) -> None:
+        self._dae, self._plan, self.time, self.u = dae, plan, time, u
+        self.ok, self.status, self.fallback = status == "ok", status, fallback
+        self.iterations = 0 if plan is None else plan.iterations
         self.profile: Floats | None = None
+        self.timing = _NO_TIME
 
-    def _solution(self) -> Solution | None:
-        """The controller calls this before its solver moves on."""
-        if self._result is not None and not isinstance(self._result, Solution):
-            self._result = self._result.solution()
-        return self._result
+    def _solved(self, what: str) -> tuple[Plan, Solution]:
+        if self._plan is None:
+            raise SolveError(f"This move has no {what}, as it does not come from a Controller's optimization.")
+        if (solution := self._plan.solution()) is None:
+            raise SolveError(f"This move has no {what}, as its solve has failed: {self.status}.")
+        return self._plan, solution
 
     def _trajectory(self) -> tuple[Floats, Floats]:
         """Times from `time` on, and the DAE's points there: the start, and then each node of the transcription."""
-        solution = self._solution()
-        if solution is None:
-            raise SolveError(f"This move has no prediction, as its solve has failed: {self.status}.")
-        return self._problem.trajectory(solution.plan, self._parameters)
+        plan, solution = self._solved("prediction")
+        return plan.problem.trajectory(solution.plan, plan.parameters)
 
     @property
     def inputs(self) -> pd.Series:
         """The inputs by name."""
-        return pd.Series(self.u, list(self._problem.system.inputs))
-
-    @property
-    def timing(self) -> Timing:
-        """How long preparation and feedback took."""
-        return Timing(*self._seconds)
+        return pd.Series(self.u, list(self._dae.inputs))
 
     @property
     def objective(self) -> float:
         """The cost of the plan, penalties included; NaN if there is none."""
-        solution = self._solution()
+        solution = None if self._plan is None else self._plan.solution()
         return math.nan if solution is None else solution.objective
 
     @property
@@ -94,11 +104,11 @@ class Move:
         A row has the inputs and disturbances held from its time on, and the other variables as they are
         just before those take effect.
         """
-        solution = self._solution()
-        if solution is None:
-            columns = list(self._problem.system._dae.reported)
-            return pd.DataFrame(index=pd.Index([], name="time", dtype=float), columns=columns, dtype=float)
-        return self._problem.prediction(solution.plan, self._parameters, self.time)
+        plan = self._plan
+        if plan is None or (solution := plan.solution()) is None:
+            index = pd.Index([], name="time", dtype=float)
+            return pd.DataFrame(index=index, columns=list(self._dae.reported), dtype=float)
+        return plan.problem.prediction(solution.plan, plan.parameters, self.time)
 
     @property
     def gain(self) -> pd.DataFrame:
@@ -106,39 +116,42 @@ class Move:
 
         It is exact with an exact Hessian, as `AdvancedStep` has.
         """
-        solution = self._solution()
-        if solution is None or solution.gain is None:
-            reason = f"its solve has failed: {self.status}" if solution is None else "FullSolve keeps no factors"
-            raise SolveError(f"This move has no gain, as {reason}. AdvancedStep, SQP and RealTimeIteration give one.")
-        return self._problem.gain(solution.gain())
+        plan, solution = self._solved("gain")
+        if solution.gain is None:
+            raise SolveError(
+                "This move has no gain, as FullSolve keeps no factors. "
+                "AdvancedStep, SQP and RealTimeIteration give one."
+            )
+        return plan.problem.gain(solution.gain())
 
     @property
     def log(self) -> pd.DataFrame:
         """One row per SQP iteration: the `objective` and the scaled `infeasibility` where it started, its `kkt`
         measure, and the length of its `step`. Empty for other strategies.
         """
-        rows = [entry[1:] for entry in self._log]
+        rows = [entry[1:] for entry in (self._plan.log if self._plan else [])]
         return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="iteration"), list(Iterate._fields[1:]))
 
     @property
     def iterates(self) -> list[pd.DataFrame]:
         """Like `prediction`, for the plan at which each row of `log` started."""
-        return [self._problem.prediction(entry.plan, self._parameters, self.time) for entry in self._log]
+        plan = self._plan
+        return [plan.problem.prediction(entry.plan, plan.parameters, self.time) for entry in plan.log] if plan else []
 
-    def write_to(self, model: Any) -> None:
+    def write_to(self, model: BlockData) -> None:
         """Give a Pyomo model's variables the predicted values, at each of its time points.
 
         Args:
             model: The System's model or one like it, discretized in any way over at most the horizon. Its
                 first time point stands for `time`. Fixed Vars get values too, and stay fixed.
         """
-        system = self._problem.system
-        write_back.write_trajectory(system._dae, system._remarks, model, *self._trajectory())
+        remarks = self._solved("prediction")[0].problem.core.remarks
+        write_back.write_trajectory(self._dae, remarks, model, *self._trajectory())
 
-    def to_time_series(self) -> Any:
+    def to_time_series(self) -> "TimeSeriesData":
         """The prediction at every node of the transcription, as `pyomo.contrib.mpc.TimeSeriesData`."""
-        system, (times, points) = self._problem.system, self._trajectory()
-        return write_back.time_series(system._dae, system._remarks, self.time + times, points)
+        remarks, (times, points) = self._solved("prediction")[0].problem.core.remarks, self._trajectory()
+        return write_back.time_series(self._dae, remarks, self.time + times, points)
 
     def __repr__(self) -> str:
         inputs = ", ".join(f"{name}={value:g}" for name, value in self.inputs.items())

@@ -12,7 +12,7 @@ from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.controller import Controller
 from pyomo_nmpc.control.pi import PI
 from pyomo_nmpc.errors import DataError
-from pyomo_nmpc.model.system import System
+from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.vocabulary import ByName
 
 Condition = Callable[[Floats, pd.Series], bool]  # of the model's point, and of the same by name
@@ -50,7 +50,7 @@ class Phase:
             raise DataError(f"The phase '{self.name}' has setpoints, but no controller.")
 
 
-def condition(phase: Phase, system: System) -> Condition:
+def condition(phase: Phase, core: Core) -> Condition:
     until, what = phase.until, f"The condition of the phase '{phase.name}'"
     if until is None:
         return lambda point, values: False
@@ -62,8 +62,8 @@ def condition(phase: Phase, system: System) -> Condition:
             return bool(answer)
 
         return asked
-    expression, lower, upper = system._vocabulary.relation(until, what)
+    expression, lower, upper = core.vocabulary.relation(until, what)
     if lower == upper:
         raise DataError(f"{what} is an equality, which a sampled plant would step over. Use >= or <=.")
-    function = system._dae.function([expression])
+    function = core.dae.function([expression])
     return lambda point, values: lower <= float(function(point)) <= upper

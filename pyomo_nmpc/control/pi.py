@@ -14,7 +14,7 @@ from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.constraints import Bound, RateLimit
 from pyomo_nmpc.control.formulation.limits import Limits
 from pyomo_nmpc.control.move import Move
-from pyomo_nmpc.control.running.without_plan import ControllerWithoutPlan, MoveWithoutPlan
+from pyomo_nmpc.control.running.without_plan import ControllerWithoutPlan
 from pyomo_nmpc.control.schedule import Signals
 from pyomo_nmpc.errors import DataError, SolveError, listing
 from pyomo_nmpc.model.system import System
@@ -71,7 +71,7 @@ class PI(ControllerWithoutPlan):
         constraints: Iterable[Bound | RateLimit] = (),
     ) -> None:
         super().__init__(system, sample_time)
-        loops, vocabulary = [pairings] if isinstance(pairings, Pairing) else list(pairings), system._vocabulary
+        loops, vocabulary = [pairings] if isinstance(pairings, Pairing) else list(pairings), self._core.vocabulary
         if not loops:
             raise DataError("A PI controller needs at least one Pairing.")
         for loop in loops:
@@ -94,13 +94,13 @@ class PI(ControllerWithoutPlan):
         steps = np.tile([[-math.inf], [math.inf]], len(system.inputs))
         for limit in given:
             checks.instance(limit, (Bound, RateLimit), "A PI controller's constraint", "a Bound or a RateLimit")
-            for name in system._vocabulary.names(limit.variable, "a PI controller's constraints", system.inputs):
+            for name in self._core.vocabulary.names(limit.variable, "a PI controller's constraints", system.inputs):
                 if isinstance(limit, RateLimit):
                     steps[:, system.inputs.index(name)] = limit.limits
                 elif limit.soft is not None or limit.at_end:
                     raise DataError(f"A PI controller can only clip '{name}', so its Bound cannot be soft or at_end.")
-        self._limits = Limits(system, given)
-        self._ranges = steps, np.array(self._limits.variable_bounds())[:, system._dae.layout.inputs]
+        self._limits = Limits(self._core, given)
+        self._ranges = steps, np.array(self._limits.variable_bounds())[:, self._core.dae.layout.inputs]
 
     @property
     def setpoints(self) -> pd.Series:
@@ -124,7 +124,7 @@ class PI(ControllerWithoutPlan):
             setpoints: Of the controlled variables; each a number or a trajectory.
             disturbances: Numbers. They only serve to compute controlled variables from a state.
         """
-        targets = self._system._vocabulary.ordered(setpoints, "setpoints of these pairings", self._setpoints.names)
+        targets = self._core.vocabulary.ordered(setpoints, "setpoints of these pairings", self._setpoints.names)
         parsed = self._setpoints.parse(targets, "The setpoint", self.time)
         self._present.set(disturbances)
         self._setpoints.set(parsed)
@@ -149,14 +149,14 @@ class PI(ControllerWithoutPlan):
         wanted[self._moved] = np.where(usable, self._integrals + proportional, inputs[self._moved])
         inputs[:] = np.clip(np.clip(wanted, *(inputs + steps)), *bounds)
         self._integrals += self._shares * proportional + np.minimum(self._shares, 1) * (inputs - wanted)[self._moved]
-        move = MoveWithoutPlan(self._system, self.time, inputs, perf_counter() - start, status)
+        move = self._move(perf_counter() - start, status)
         self._samples += 1
         return move
 
     def _controlled(self, values: Values) -> tuple[Floats, str]:
         names, given = (
             self._setpoints.names,
-            self._system._vocabulary.mapping(values, "values") if is_named(values) else {},
+            self._core.vocabulary.mapping(values, "values") if is_named(values) else {},
         )
         missing = [name for name in names if name not in given]
         if not missing:
@@ -167,3 +167,8 @@ class PI(ControllerWithoutPlan):
             return self._present.at(values, self.time)[list(names)].to_numpy(), "ok"
         except SolveError as error:
             return np.full(len(names), np.nan), str(error)
+
+
+def loops_of(controller: PI) -> tuple[list[int], Signals]:
+    """The positions of the inputs that it moves, and its setpoints."""
+    return controller._moved, controller._setpoints  # noqa: SLF001

@@ -9,11 +9,11 @@ import pandas as pd
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.constraints import Bound
-from pyomo_nmpc.control.controller import Controller
-from pyomo_nmpc.control.move import Move
+from pyomo_nmpc.control.controller import Controller, problem_of, samples_left
+from pyomo_nmpc.control.move import Move, Timing
 from pyomo_nmpc.control.phase import Phase, condition
-from pyomo_nmpc.control.pi import PI
-from pyomo_nmpc.control.running.without_plan import ControllerWithoutPlan, MoveWithoutPlan
+from pyomo_nmpc.control.pi import PI, loops_of
+from pyomo_nmpc.control.running.without_plan import ControllerWithoutPlan, present_of
 from pyomo_nmpc.errors import DataError, SolveError, listing
 from pyomo_nmpc.model.system import System
 from pyomo_nmpc.model.vocabulary import ByName, Values
@@ -49,14 +49,14 @@ class Recipe(ControllerWithoutPlan):
         if twice := sorted({name for name in names if names.count(name) > 1}):
             raise DataError(f"The name '{twice[0]}' is taken. Each phase needs its own, other than '{FINISHED}'.")
         self._holds = [self._checked(phase) for phase in self._phases]
-        self._conditions = [condition(phase, system) for phase in self._phases]
+        self._conditions = [condition(phase, self._core) for phase in self._phases]
         self._released: tuple[Controller, list[Bound]] | None = None  # the bounds that a hold has replaced
         self.reset()
 
     def _checked(self, phase: Phase) -> dict[str, float]:
         """The held inputs by name. A mistake in a late phase must not wait for the batch to get there."""
         system, controller, what = self._system, phase.controller, f"the phase '{phase.name}'"
-        hold = system._vocabulary.numbers(phase.hold, f"hold of {what}", system.inputs)
+        hold = self._core.vocabulary.numbers(phase.hold, f"hold of {what}", system.inputs)
         for name, value in hold.items():
             lower, upper = self._limits.declared()[name]
             if not lower <= value <= upper:
@@ -68,10 +68,12 @@ class Recipe(ControllerWithoutPlan):
             return hold
         if controller.system is not system or not math.isclose(controller.sample_time, self._sample_time):
             raise DataError(f"The controller of {what} must be built with the Recipe's System and sample time.")
-        if isinstance(controller, PI) and (both := [n for n in hold if system.inputs.index(n) in controller._moved]):
+        moved, signals = (
+            loops_of(controller) if isinstance(controller, PI) else ([], problem_of(controller).objective.setpoints)
+        )
+        if both := [name for name in hold if system.inputs.index(name) in moved]:
             raise DataError(f"In {what}: {listing(both)} is held, but a loop of its PI controller moves it.")
-        signals = controller._setpoints if isinstance(controller, PI) else controller._problem.objective.setpoints
-        targets = system._vocabulary.ordered(phase.setpoints, f"setpoints of {what}", signals.names)
+        targets = self._core.vocabulary.ordered(phase.setpoints, f"setpoints of {what}", signals.names)
         signals.parse(targets, "The setpoint", controller.time)
         return hold
 
@@ -152,14 +154,14 @@ class Recipe(ControllerWithoutPlan):
         controller, seconds = self._controller, perf_counter() - start
         self._tracked = pd.Series(dtype=float) if controller is None else controller.setpoints
         if controller is None:
-            move: Move = MoveWithoutPlan(self._system, self.time, self._present.inputs, 0.0)
+            move = self._move(0.0)
         else:
             move = controller.feedback(state) if isinstance(controller, Controller) else controller.step(state)
         for name, value in ({} if self.finished else self._holds[len(self._ended)]).items():
             move.u[self._system.inputs.index(name)] = value  # whatever a PI controller's limits say
         if move.ok and status != "ok":
             move.ok, move.status, move.fallback = False, status, "hold" if controller is None else None
-        move._seconds = (move.timing.prepare, move.timing.feedback + seconds)
+        move.timing = Timing(move.timing.prepare, move.timing.feedback + seconds)
         self._present.inputs[:] = move.u
         self._samples += 1
         return move
@@ -189,16 +191,14 @@ class Recipe(ControllerWithoutPlan):
         if phase.setpoints is not None:
             controller.update(setpoints=phase.setpoints)
         if isinstance(controller, PI):
-            controller._present.inputs[:] = self._present.inputs
+            present_of(controller).inputs[:] = self._present.inputs
         elif hold:
-            lower, upper = controller._problem.limits.variable_bounds()
-            places = {name: system._dae.position[name] for name in hold}
+            lower, upper = problem_of(controller).limits.variable_bounds()
+            places = {name: self._core.dae.position[name] for name in hold}
             self._released = controller, [Bound(name, lower=lower[i], upper=upper[i]) for name, i in places.items()]
             controller.update(constraints=[Bound(name, lower=value, upper=value) for name, value in hold.items()])
             controller.applied(hold)  # so that no rate limit objects
 
 
 def _samples_left(controller: Controller | PI | None) -> float:
-    if isinstance(controller, Controller) and controller._planner.shrinking:
-        return controller._problem.full_grid.lengths.size - controller._samples
-    return math.inf
+    return samples_left(controller) if isinstance(controller, Controller) else math.inf

@@ -27,6 +27,10 @@ class Strategy(ABC):
         """A solver with no past."""
 
 
+def solver_of(strategy: Strategy, horizon: Horizon) -> StagedSolver:
+    return strategy._solver(horizon)  # noqa: SLF001
+
+
 def _hessian(choice: str, horizon: Horizon, for_least_squares: str) -> str:
     """Only a least-squares cost has curvature that does not come from the dynamics."""
     return choice if choice != "auto" else "exact" if horizon.stage.cost.numel() else for_least_squares

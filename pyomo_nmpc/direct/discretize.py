@@ -4,16 +4,17 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
 from pyomo.dae import ContinuousSet, Integral
 
 from pyomo_nmpc.errors import DataError, ModelError
-from pyomo_nmpc.model.reading.inventory import Family, Inventory
-from pyomo_nmpc.model.reading.names import as_tuple
+from pyomo_nmpc.model.components.inventory import Family, Inventory
+from pyomo_nmpc.model.components.names import as_tuple
 from pyomo_nmpc.model.reading.time_slices import value_of
 from pyomo_nmpc.transcription.collocation import quadrature_weights, radau_points
 
 
-def collocate(model: Any, before: Inventory, elements: int, points: int, inputs: list[str]) -> None:
+def collocate(model: BlockData, before: Inventory, elements: int, points: int, inputs: list[str]) -> None:
     """Discretize time by Radau collocation. What holds at all of the old points holds at the new ones too."""
     time = before.time
     if elements < len(time) - 1:
@@ -64,7 +65,7 @@ def _extend(old: Family, family: Family, held: bool, points: int) -> None:
         data.fixed |= held
 
 
-def _quadrature(integral: Any, index: tuple[Any, ...], time: ContinuousSet, points: int) -> Any:
+def _quadrature(integral: Integral, index: tuple[Any, ...], time: ContinuousSet, points: int) -> Any:
     """Pyomo takes the trapezoidal rule, which is of first order across the steps of an input."""
     integrand = integral._rule._fcn.__globals__["rule"]  # the user's own, inside Pyomo's wrapper
     weights = np.outer(np.diff(time.get_finite_elements()), quadrature_weights(radau_points(points))).ravel()

@@ -8,15 +8,17 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.component import ActiveComponent, ComponentData
+from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.suffix import SuffixFinder
+from pyomo.core.base.var import VarData
 from pyomo.dae import DerivativeVar
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import ModelError, listing
+from pyomo_nmpc.model.components.inventory import unsupported
 from pyomo_nmpc.model.expressions.graph import Emitter, Graph
 from pyomo_nmpc.model.expressions.translation import Translator, Unreadable
-from pyomo_nmpc.model.reading.inventory import unsupported
 from pyomo_nmpc.model.reading.time_slices import value_of
 from pyomo_nmpc.solvers.ipopt import Limits, Nlp, NlpResult
 from pyomo_nmpc.solvers.symbolic.matrices import column
@@ -30,11 +32,11 @@ class BlockNlp:
     With `scaled`, the NLP is in the units of the `scaling_factor` suffixes; what goes in and out is not.
     """
 
-    def __init__(self, block: Any, *, scaled: bool, tied: Iterable[list[Any]] = ()) -> None:
+    def __init__(self, block: BlockData, *, scaled: bool, tied: Iterable[list[VarData]] = ()) -> None:
         self._graph, self._tied = Graph(), {id(var): group for group in tied for var in group}
         self._nodes: dict[int, int] = {}
-        self.variables: list[list[Any]] = []
-        self.constraints: list[Any] = []
+        self.variables: list[list[VarData]] = []
+        self.constraints: list[ConstraintData] = []
         self.violated: list[str] = []  # constraints that nothing can mend
         self._translate = Translator(self._graph, self._leaf)
         _check_components(block)
@@ -50,14 +52,14 @@ class BlockNlp:
 
         finder = SuffixFinder("scaling_factor", 1.0)
 
-        def factors(items: list[Any]) -> Floats:
+        def factors(items: list[ComponentData]) -> Floats:
             return np.array([abs(finder.find(item) or 1.0) if scaled else 1.0 for item in items])
 
         self._x_factor, self._g_factor = factors([group[0] for group in self.variables]), factors(self.constraints)
         self._f_factor = float(factors(objectives)[0] * objectives[0].sense) if objectives else 1.0
         self.limits = Limits(*(self._bounds * self._x_factor), *(self._sides * self._g_factor))
 
-    def _leaf(self, data: Any) -> int:
+    def _leaf(self, data: ComponentData) -> int:
         if id(data) not in self._tied and data.is_fixed():
             if (value := value_of(data)) is None:
                 raise Unreadable(f"'{data.name}' is a constant without a value")
@@ -72,13 +74,13 @@ class BlockNlp:
             self.variables.append(group)
         return self._nodes[id(group[0])]
 
-    def _read(self, owner: Any, expression: Any) -> int:
+    def _read(self, owner: ComponentData, expression: Any) -> int:
         try:
             return self._translate(expression)
         except Unreadable as reason:
             raise ModelError(f"'{owner.name}' cannot be read: {reason}.") from None
 
-    def _add(self, constraint: Any) -> tuple[float, ...]:
+    def _add(self, constraint: ConstraintData) -> tuple[float, ...]:
         """Take up a constraint, and return its sides if it is a row of the NLP."""
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
         lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
@@ -101,18 +103,18 @@ class BlockNlp:
     def guess(self) -> Floats:
         return np.array([group[0].value or 0.0 for group in self.variables]) * self._x_factor
 
-    def dual_guess(self, suffixes: dict[str, Any]) -> tuple[Floats, Floats]:
+    def dual_guess(self, suffixes: dict[str, pyo.Suffix]) -> tuple[Floats, Floats]:
         """The multipliers of a warm start, from the suffixes that IPOPT's executable reads."""
         dual, lower, upper = (suffixes.get(name, {}) for name in ("dual", "ipopt_zL_in", "ipopt_zU_in"))
         of_x = np.array([lower.get(group[0], 0.0) + upper.get(group[0], 0.0) for group in self.variables])
         of_g = np.array([dual.get(constraint, 0.0) for constraint in self.constraints])
         return -self._f_factor * of_x / self._x_factor, -self._f_factor * of_g / self._g_factor
 
-    def values(self, result: NlpResult) -> list[tuple[Any, float]]:
+    def values(self, result: NlpResult) -> list[tuple[ComponentData, float]]:
         values = np.clip(result.x / self._x_factor, *self._bounds).tolist()
         return [(var, value) for group, value in zip(self.variables, values, strict=True) for var in group]
 
-    def multipliers(self, result: NlpResult) -> dict[str, list[tuple[Any, float]]]:
+    def multipliers(self, result: NlpResult) -> dict[str, list[tuple[ComponentData, float]]]:
         """By suffix. Each is the derivative of the optimal objective with respect to its bound."""
         owners, per_unit = [group[0] for group in self.variables], -self._x_factor / self._f_factor
         found = {
@@ -135,12 +137,12 @@ class BlockNlp:
         return f"'{self.constraints[worst].name}' is violated most, by {excess[worst] / self._g_factor[worst]:.3g}"
 
 
-def _evaluated(constraint: Any) -> float:
+def _evaluated(constraint: ConstraintData) -> float:
     graph = Graph()
     return graph.constants[Translator(graph, lambda data: graph.constant(value_of(data) or 0.0))(constraint.body)]
 
 
-def _bounds(group: list[Any]) -> tuple[float, float]:
+def _bounds(group: list[VarData]) -> tuple[float, float]:
     lower = max(-math.inf if var.lb is None else var.lb for var in group)
     upper = min(math.inf if var.ub is None else var.ub for var in group)
     if lower > upper:
@@ -148,19 +150,19 @@ def _bounds(group: list[Any]) -> tuple[float, float]:
     return lower, upper
 
 
-def parts(block: Any) -> list[Any]:
+def parts(block: BlockData) -> list[BlockData]:
     """The members of a Block, which may be indexed."""
     if not isinstance(block, BlockData | pyo.Block) or not block.is_constructed():
         raise ModelError(f"A constructed Pyomo model or Block is needed, not a {type(block).__name__}.")
     return list(block.values()) if block.is_indexed() else [block]
 
 
-def _active(block: Any, kind: type) -> Iterator[Any]:
+def _active(block: BlockData, kind: type) -> Iterator[ComponentData]:
     found = (data for part in parts(block) for data in part.component_data_objects(kind, active=True))
     return iter({id(data): data for data in found}.values())
 
 
-def _check_components(block: Any) -> None:
+def _check_components(block: BlockData) -> None:
     for part in parts(block):
         for kind in part.collect_ctypes(active=True) - {pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix}:
             if issubclass(kind, ActiveComponent):

@@ -6,24 +6,28 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
+from pyomo.dae import ContinuousSet
 from pyomo.opt import SolverResults
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.direct.discretize import collocate
-from pyomo_nmpc.direct.plugin import PyomoIpopt
+from pyomo_nmpc.direct.plugin import solve_block
 from pyomo_nmpc.errors import DataError, ModelError, SolveError
-from pyomo_nmpc.model.reading.inventory import Family, Inventory, find_time
+from pyomo_nmpc.model.components.inventory import Family, Inventory, find_time
 from pyomo_nmpc.model.system import declared
 from pyomo_nmpc.model.vocabulary import Key, keys
+from pyomo_nmpc.solvers.ipopt import choose_backend
 
 
 def optimize(
-    model: Any,
+    model: BlockData,
     *,
     elements: int | None = None,
     points: int = 3,
     inputs: Iterable[Key] = (),
-    time: Any = None,
+    time: ContinuousSet | str | None = None,
     backend: str = "auto",
     options: Mapping[str, Any] | None = None,
     tee: bool = False,
@@ -45,23 +49,27 @@ def optimize(
         options: IPOPT's options.
         tee: Whether to print IPOPT's log.
     """
-    solver, inputs = PyomoIpopt(backend=backend), keys(inputs)
+    backend, inputs = choose_backend(backend), keys(inputs)
     checks.instance(options, (Mapping, type(None)), "options", "a mapping of IPOPT's options")
-    time = find_time(model, time, inputs)
-    inventory = Inventory(model, time)
+    inventory = Inventory(model, find_time(model, time, inputs))
+    time_set = inventory.time
     names = declared(inventory, inputs, "inputs")
     for name in names:
         if not all(t is not None and data.is_variable_type() for t, data in inventory.variables[name].items()):
             raise ModelError(f"In inputs: '{name}' is not a Var indexed by time. Any free Var is optimized anyway.")
     if not inventory.discretized:
         if elements is None:
-            raise DataError(f"'{time.name}' is not discretized. Give the number of finite elements, as elements=20.")
+            raise DataError(
+                f"'{time_set.name}' is not discretized. Give the number of finite elements, as elements=20."
+            )
         collocate(model, inventory, checks.count(elements, "elements"), checks.count(points, "points"), names)
-        inventory = Inventory(model, time)
-    elif elements not in (None, present := len(time.get_finite_elements()) - 1):
+        inventory = Inventory(model, time_set)
+    elif elements not in (None, present := len(time_set.get_finite_elements()) - 1):
         raise DataError(f"elements is {elements}, but the model is already discretized with {present}.")
-    tied = [group for name in names for group in _per_element(inventory.variables[name], time)]
-    results = solver._solve(model, {"print_level": 5 if tee else 0, **(options or {})}, tied, load=True)
+    tied = [group for name in names for group in _per_element(inventory.variables[name], time_set)]
+    results = solve_block(
+        model, backend, {"print_level": 5 if tee else 0, **(options or {})}, scaled=True, load=True, tied=tied
+    )
     if not pyo.check_optimal_termination(results):
         raise SolveError(
             f"No optimum was found ({results.solver.message}). Check the constraints, or give better initial values."
@@ -69,7 +77,7 @@ def optimize(
     return results
 
 
-def _per_element(family: Family, time: Any) -> list[list[Any]]:
+def _per_element(family: Family, time: ContinuousSet) -> list[list[VarData]]:
     """An input's members by element. A boundary belongs to the element whose equations use it."""
     ends, first = time.get_finite_elements(), time.first()
     forward = time.get_discretization_info()["scheme"] == "FORWARD Difference"

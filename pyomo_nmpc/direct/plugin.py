@@ -11,6 +11,8 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationCondition
 
 from pyomo_nmpc.direct.nlp import BlockNlp, parts
@@ -68,7 +70,7 @@ class PyomoIpopt:
 
     def solve(
         self,
-        model: Any,
+        model: BlockData,
         *,
         tee: bool = False,
         options: Mapping[str, Any] | None = None,
@@ -92,44 +94,54 @@ class PyomoIpopt:
         """
         settings: dict[str, Any] = {"print_level": 5 if tee else 0, "max_cpu_time": timelimit and float(timelimit)}
         settings |= {"output_file": logfile and str(logfile), "file_print_level": 5 if logfile else None}
-        return self._solve(model, settings | dict(self.options.items()) | dict(options or {}), (), load_solutions)
+        settings |= dict(self.options.items()) | dict(options or {})
+        scaled = self.config.writer_config.get("scale_model", True)
+        return solve_block(model, self.backend, settings, scaled=scaled, load=load_solutions)
 
-    def _solve(self, model: Any, options: dict[str, Any], tied: Iterable[list[Any]], load: bool) -> SolverResults:
-        start, options = perf_counter(), _usable(options, self.backend)
-        by_user = options.get("nlp_scaling_method") == "user-scaling"
-        if by_user:
-            options["nlp_scaling_method"] = "none"  # IPOPT gets the problem scaled
-        problem = BlockNlp(model, scaled=by_user or self.config.writer_config.get("scale_model", True), tied=tied)
-        results = SolverResults()
-        results.problem.number_of_variables = len(problem.variables)
-        results.problem.number_of_constraints = len(problem.constraints)
-        report = results.solver
-        report.name, report.iterations = self.name, 0
-        if problem.violated:
-            condition = TerminationCondition.infeasible
-            report.message = f"{listing(problem.violated)} is violated, and all of its variables are fixed"
-        elif not problem.variables:
-            condition, report.message = TerminationCondition.optimal, "nothing to solve"
-        else:
-            suffixes = {
-                s.local_name: s for p in parts(model) for s in p.component_objects(pyo.Suffix, True, False, False)
-            }
-            duals = problem.dual_guess(suffixes) if options.get("warm_start_init_point") == "yes" else None
-            solver = Ipopt(problem.nlp(), self.backend, {"max_iter": 3000} | options)
-            result = solver.solve(problem.guess(), np.zeros(0), problem.limits, duals)
-            condition = _LIMITED.get(result.code, TerminationCondition.error)
-            condition = TerminationCondition.optimal if result.ok else condition
-            cause = "" if result.ok else problem.worst_constraint(result)
-            report.message, report.iterations = result.status + (cause and f": {cause}"), result.iterations
-            if not load:
-                results.solution.insert(_solution(problem, result))
-            elif condition != TerminationCondition.error:
-                _load(problem, result, suffixes)
-        report.termination_condition, report.status = condition, TerminationCondition.to_solver_status(condition)
-        report.time = perf_counter() - start
-        if report.status != SolverStatus.ok:
-            _log.warning("IPOPT has not solved '%s': %s.", model.name, report.message)
-        return results
+
+def solve_block(
+    model: BlockData,
+    backend: str,
+    options: dict[str, Any],
+    *,
+    scaled: bool,
+    load: bool,
+    tied: Iterable[list[VarData]] = (),
+) -> SolverResults:
+    """`scaled` and `tied` are as in `BlockNlp`. Unless `load`, the solution goes into the results."""
+    start, options = perf_counter(), _usable(options, backend)
+    by_user = options.get("nlp_scaling_method") == "user-scaling"
+    if by_user:
+        options["nlp_scaling_method"] = "none"  # IPOPT gets the problem scaled
+    problem = BlockNlp(model, scaled=by_user or scaled, tied=tied)
+    results = SolverResults()
+    results.problem.number_of_variables = len(problem.variables)
+    results.problem.number_of_constraints = len(problem.constraints)
+    report = results.solver
+    report.name, report.iterations = PyomoIpopt.name, 0
+    if problem.violated:
+        condition = TerminationCondition.infeasible
+        report.message = f"{listing(problem.violated)} is violated, and all of its variables are fixed"
+    elif not problem.variables:
+        condition, report.message = TerminationCondition.optimal, "nothing to solve"
+    else:
+        suffixes = {s.local_name: s for p in parts(model) for s in p.component_objects(pyo.Suffix, True, False, False)}
+        duals = problem.dual_guess(suffixes) if options.get("warm_start_init_point") == "yes" else None
+        solver = Ipopt(problem.nlp(), backend, {"max_iter": 3000} | options)
+        result = solver.solve(problem.guess(), np.zeros(0), problem.limits, duals)
+        condition = _LIMITED.get(result.code, TerminationCondition.error)
+        condition = TerminationCondition.optimal if result.ok else condition
+        cause = "" if result.ok else problem.worst_constraint(result)
+        report.message, report.iterations = result.status + (cause and f": {cause}"), result.iterations
+        if not load:
+            results.solution.insert(_solution(problem, result))
+        elif condition != TerminationCondition.error:
+            _load(problem, result, suffixes)
+    report.termination_condition, report.status = condition, TerminationCondition.to_solver_status(condition)
+    report.time = perf_counter() - start
+    if report.status != SolverStatus.ok:
+        _log.warning("IPOPT has not solved '%s': %s.", model.name, report.message)
+    return results
 
 
 def _usable(options: dict[str, Any], backend: str) -> dict[str, Any]:
@@ -153,7 +165,7 @@ def _has_solver(backend: str, name: str) -> bool:
     return True
 
 
-def _load(problem: BlockNlp, result: NlpResult, suffixes: dict[str, Any]) -> None:
+def _load(problem: BlockNlp, result: NlpResult, suffixes: dict[str, pyo.Suffix]) -> None:
     for var, value in problem.values(result):
         var.set_value(value, skip_validation=True)
     for name, pairs in problem.multipliers(result).items():
@@ -164,7 +176,7 @@ def _load(problem: BlockNlp, result: NlpResult, suffixes: dict[str, Any]) -> Non
 
 def _solution(problem: BlockNlp, result: NlpResult) -> Solution:
     solution = Solution()
-    solution._cuid = False  # keyed by name
+    solution._cuid = False  # keyed by name  # noqa: SLF001
     for var, value in problem.values(result):
         solution.variable[var.name] = {"Value": value}
     for suffix, pairs in problem.multipliers(result).items():

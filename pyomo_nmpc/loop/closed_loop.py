@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from time import perf_counter
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -11,20 +11,33 @@ from rich.console import Console
 from rich.progress import track
 
 from pyomo_nmpc import checks
+from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.controller import Controller
+from pyomo_nmpc.control.formulation.limits import limits_of
 from pyomo_nmpc.control.pi import PI
 from pyomo_nmpc.control.recipe import Recipe
 from pyomo_nmpc.control.schedule import Signals
 from pyomo_nmpc.errors import DataError, ModelError, listing
-from pyomo_nmpc.loop.estimator import Estimate, Estimator
+from pyomo_nmpc.loop.estimator import Estimate, Estimator, HasPhases, Resets, TakesLateValues
 from pyomo_nmpc.loop.instruments.actuators import Actuators
 from pyomo_nmpc.loop.instruments.sensors import Sensors, figures
 from pyomo_nmpc.loop.predictions import Predictions
 from pyomo_nmpc.loop.run import Run
 from pyomo_nmpc.loop.scenario import Scenario
 from pyomo_nmpc.loop.simulator import Simulator
-from pyomo_nmpc.model.offsets import offsets_of
+from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.model.vocabulary import keys
+
+
+class Surroundings(NamedTuple):
+    """A `Scenario`, resolved for one plant and one controller."""
+
+    channels: list[str]  # what is measured
+    known: list[str]  # the disturbances that the controller and the estimator are told
+    exogenous: Signals
+    setpoints: Signals
+    sensors: Sensors
+    upsets: Floats  # the deviations of the noise on the states
 
 
 class ClosedLoop:
@@ -64,7 +77,7 @@ class ClosedLoop:
         self._scenario = scenario
         direct = controller.setpoints.index if isinstance(controller, PI) else controller.system.states
         self._channels = list(direct if estimator is None else estimator.measurements)
-        system, vocabulary, values = plant.system, plant.system._vocabulary, plant.values
+        system, vocabulary, values = plant.system, core_of(plant.system).vocabulary, plant.values
         self._known = [
             name for key in keys(scenario.measured) for name in vocabulary.names(key, "measured", system.disturbances)
         ]
@@ -76,7 +89,7 @@ class ClosedLoop:
         if isinstance(controller, Recipe):
             controller.update(setpoints=scenario.setpoints)  # refuses any
         tracked = controller.setpoints
-        targets = controller.system._vocabulary.mapping(
+        targets = core_of(controller.system).vocabulary.mapping(
             scenario.setpoints, "the Scenario's setpoints", list(tracked.index)
         )
         self._setpoints = self._signals(tracked[list(targets)], targets)
@@ -84,14 +97,14 @@ class ClosedLoop:
         self._sensors = Sensors(plant, self._channels, scenario, noise, gaps)
         self._sensors.check(estimator)
         self._actuators = Actuators(plant, controller.system.inputs, scenario)
-        self._upsets = figures(system, scenario.process_noise, "process_noise", system.states)
+        self._upsets = figures(vocabulary, scenario.process_noise, "process_noise", system.states)
         self._rows: list[dict[str, Any]] = []
         self._predictions = Predictions()
         self._applied: tuple[dict[str, float] | None, dict[str, float] | None] = (None, None)
 
         controller.reset(inputs=values[list(controller.system.inputs)], time=plant.time)
         if abs(getattr(estimator, "time", plant.time) - plant.time) > 1e-6 * plant.sample_time:
-            cast(Any, estimator).reset(time=plant.time)
+            cast(Resets, estimator).reset(time=plant.time)
         self._preview = scenario.preview and isinstance(controller, Controller)
         if self._preview:
             foreseen = {name: changes.get(name, values[name]) for name in self._known}
@@ -101,6 +114,9 @@ class ClosedLoop:
         signals = Signals(start.to_dict(), self._plant.sample_time)
         signals.set(signals.parse(schedules, "The schedule", self._plant.time))
         return signals
+
+    def _surroundings(self) -> Surroundings:
+        return Surroundings(self._channels, self._known, self._exogenous, self._setpoints, self._sensors, self._upsets)
 
     def _check_connections(self) -> None:
         plant, controller, estimator = self._plant, self._controller, self._estimator
@@ -119,10 +135,10 @@ class ClosedLoop:
             (self._channels, plant.values.index, "The loop measures {}, but the plant has no such variable"),
             (self._known, [d for m in models for d in m.disturbances], "{} is measured, but only the plant has it"),
         ]
-        if estimator is None and (offsets := offsets_of(controller.system)):
+        if estimator is None and (offsets := core_of(controller.system).offsets):
             raise ModelError(f"The controller's model has {listing(offsets)}, but the loop has no estimator for that.")
         if estimator is not None:
-            ours, theirs = offsets_of(controller.system), offsets_of(estimator.system)
+            ours, theirs = core_of(controller.system).offsets, core_of(estimator.system).offsets
             if unshared := sorted(ours.keys() ^ theirs.keys()):
                 raise ModelError(
                     f"Only one of the controller and the estimator has {listing(unshared)}. "
@@ -179,8 +195,8 @@ class ClosedLoop:
             pd.DataFrame(self._rows),
             inputs=controller.system.inputs,
             disturbances=self._exogenous.names,
-            bounds=controller._limits.declared(),
-            labels=self._plant.system._remarks.docs,
+            bounds=limits_of(controller).declared(),
+            labels=core_of(self._plant.system).remarks.docs,
             predictions=self._predictions.so_far(),
         )
 
@@ -199,7 +215,7 @@ class ClosedLoop:
         notes = {} if isinstance(controller, Recipe) else _columns(setpoints, "setpoint")
         if self._estimator is not None or self._sensors.imperfect:
             notes |= _columns(measured, "measured")
-        state = arrived if self._estimator is None else self._estimate(arrived, late, notes)
+        state = arrived if self._estimator is None else self._estimate(self._estimator, arrived, late, notes)
         move = controller.feedback(state) if isinstance(controller, Controller) else controller.step(state)
         self._predictions.add(move)
         inputs = move.inputs.to_dict()
@@ -224,21 +240,30 @@ class ClosedLoop:
             plant.update(plant.state + self._upsets * self._random.standard_normal(self._upsets.size))
         self._applied = (held, known)
 
-    def _estimate(self, arrived: pd.Series, late: list[tuple[float, dict]], notes: dict[str, Any]) -> pd.Series:
+    def _estimate(
+        self,
+        estimator: Estimator,
+        arrived: pd.Series,
+        late: list[tuple[float, dict[str, float]]],
+        notes: dict[str, Any],
+    ) -> pd.Series:
         """The state for the controller."""
-        estimator, model = cast(Any, self._estimator), self._controller.system
-        inputs, known = self._applied
+        model, (inputs, known) = self._controller.system, self._applied
         known = known and among(known, estimator.system.disturbances)
-        start, phased = perf_counter(), hasattr(estimator, "prepare") and hasattr(estimator, "feedback")
+        start, phased = perf_counter(), estimator if isinstance(estimator, HasPhases) else None
         for time, values in late:
-            estimator.add_late(values, time=time)
-        if phased:
-            estimator.prepare(inputs, known)
+            cast(TakesLateValues, estimator).add_late(values, time=time)
+        if phased is not None:
+            phased.prepare(inputs, known)
         prepared = perf_counter()
-        estimate = estimator.feedback(arrived) if phased else estimator.step(arrived, inputs, known)
+        estimate = phased.feedback(arrived) if phased is not None else estimator.step(arrived, inputs, known)
         seconds = {"estimator_prepare_s": prepared - start, "estimate_s": perf_counter() - prepared}
         notes |= estimate_columns(estimate, self._channels, self._sensors.exact) | seconds
         return estimate.state[estimate.state.index.isin([*model.states, *model.disturbances, *model.parameters])]
+
+
+def surroundings_of(loop: ClosedLoop) -> Surroundings:
+    return loop._surroundings()  # noqa: SLF001
 
 
 def estimate_columns(estimate: Estimate, others: Sequence[str], exact: Sequence[str] = ()) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """What a closed loop needs of an estimator."""
 
 from collections.abc import Callable
+from os import PathLike
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -112,3 +113,38 @@ class Estimator(Protocol):
             inputs: Held over the sample that has just ended; None on the first call.
             disturbances: Known ones, held over that sample.
         """
+
+
+@runtime_checkable
+class Prepares(Protocol):
+    """An estimator that can work ahead of its measurements."""
+
+    def prepare(self, inputs: Values | None = None, disturbances: Values | None = None) -> None: ...
+
+
+@runtime_checkable
+class HasPhases(Prepares, Protocol):
+    """One whose `feedback` then finishes the sample."""
+
+    def feedback(self, measurements: Values) -> Estimate: ...
+
+
+@runtime_checkable
+class Resets(Protocol):
+    def reset(self, *, time: float | None = None) -> None: ...
+
+
+@runtime_checkable
+class TakesLateValues(Protocol):
+    def add_late(self, measurements: Values, *, time: float) -> None: ...
+
+
+@runtime_checkable
+class Saves(Protocol):
+    def save(self, path: str | PathLike[str]) -> None: ...
+
+
+def annotated(estimate: Estimate, status: str, sensors: Callable[[], pd.DataFrame]) -> Estimate:
+    """The same estimate, with another status and table of sensors."""
+    root = estimate._root  # noqa: SLF001
+    return Estimate(estimate.state, root=root, values=lambda: estimate.values, status=status, sensors=sensors)

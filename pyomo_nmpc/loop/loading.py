@@ -5,8 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from pyomo_nmpc.control.controller import Controller
-from pyomo_nmpc.control.running.checkpoint import restore_controller
+from pyomo_nmpc.control.controller import controller_from
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.io.checkpoints.archive import read_archive
 from pyomo_nmpc.loop.run import ARCHIVE, run_from
@@ -20,18 +19,12 @@ def load(path: str | PathLike[str]) -> Any:
     Args:
         path: A checkpoint, or the directory of a saved run.
     """
-    kind, content = read_archive(Path(path, ARCHIVE) if Path(path).is_dir() else path)
-    builders = {"controller": _controller_from, "run": run_from}
+    kind, version, content = read_archive(Path(path, ARCHIVE) if Path(path).is_dir() else path)
+    builders = {"controller": controller_from, "run": run_from}
     others = importlib.metadata.entry_points(group=ENTRY_POINTS)
     if kind not in builders and kind not in others.names:
         raise DataError(f"'{path}' holds a {kind}, which no installed package can load.")
     try:
-        return builders[kind](content) if kind in builders else others[kind].load()(content)
+        return builders[kind](content, version) if kind in builders else others[kind].load()(content, version)
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise DataError(f"'{path}' is not a whole {kind} of this release ({error!r}). Was it edited?") from error
-
-
-def _controller_from(content: dict[str, Any]) -> Controller:
-    controller = object.__new__(Controller)
-    restore_controller(controller, content)
-    return controller

@@ -14,8 +14,9 @@ from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io.time_units import elapsed, seconds_in, stated_unit
 from pyomo_nmpc.loop.closed_loop import estimate_columns
-from pyomo_nmpc.loop.estimator import Estimator
+from pyomo_nmpc.loop.estimator import Estimator, Prepares, Resets
 from pyomo_nmpc.loop.run import Run
+from pyomo_nmpc.model.system import core_of
 
 _LONGEST_GAP = 100_000  # samples
 _log = logging.getLogger("pyomo_nmpc")
@@ -41,7 +42,8 @@ def replay(
     checks.instance(estimator, Estimator, "estimator", "an estimator, such as mhe.EKF")
     checks.instance(data, pd.DataFrame, "data", "a DataFrame, as read_historian returns")
     system, length = estimator.system, estimator.sample_time
-    labels = system._remarks.docs
+    core = core_of(system)
+    labels = core.remarks.docs
     unit = stated_unit(labels.get("time")) if time_unit is None else seconds_in(time_unit)
     data = data.set_index("time") if "time" in data and isinstance(data.index, pd.RangeIndex) else data
     series = _by_variable(estimator, data, elapsed(data, unit, "The data"))
@@ -51,9 +53,9 @@ def replay(
         name: _means(series[name], grid, length) for name in (*system.inputs, *system.disturbances) if name in series
     }
     dated = isinstance(data.index, pd.DatetimeIndex)
-    times = grid - grid[0] + system._dae.start_time if dated else grid
-    if reset := getattr(estimator, "reset", None):
-        reset(time=times[0])
+    times = grid - grid[0] + core.dae.start_time if dated else grid
+    if isinstance(estimator, Resets):
+        estimator.reset(time=times[0])
 
     console, rows, known = Console(stderr=True), [], list[str]()
     show = console.is_terminal or console.is_jupyter if progress is None else progress
@@ -62,8 +64,8 @@ def replay(
             inputs = {name: held[name][k - 1] for name in system.inputs} if k else None
             readings, told = {n: values[k] for n, values in measured.items()}, {n: held[n][k - 1] for n in known}
             start = perf_counter()
-            if prepare := getattr(estimator, "prepare", None):
-                prepare(inputs, told)
+            if isinstance(estimator, Prepares):
+                estimator.prepare(inputs, told)
             prepared = perf_counter()
             estimate = estimator.step(readings, inputs, told)
             seconds = {"estimator_prepare_s": prepared - start, "estimate_s": perf_counter() - prepared}
@@ -79,7 +81,7 @@ def replay(
     columns |= {f"{name}.value" if name in columns else name: values for name, values in (others | held).items()}
     columns |= {f"{name}.measured": values for name, values in measured.items()}
     frame = pd.concat([pd.DataFrame(columns).iloc[: len(rows)], pd.DataFrame(rows)], axis=1)
-    bounds = system._dae.bounds()
+    bounds = core.dae.bounds()
     given = [name for name in system.disturbances if name in held]
     return Run(frame, inputs=system.inputs, disturbances=given, bounds=bounds, labels=labels, time_unit=unit)
 
@@ -89,7 +91,7 @@ def _by_variable(estimator: Estimator, data: pd.DataFrame, times: Floats) -> dic
     system, found = estimator.system, {}
     if not np.isfinite(times).all() or np.unique(times).size < times.size:
         raise DataError("The data have a missing or a repeated time. read_historian resolves those.")
-    for name, column in system._vocabulary.mapping(data, "data").items():
+    for name, column in core_of(system).vocabulary.mapping(data, "data").items():
         if not pd.api.types.is_numeric_dtype(column):
             raise DataError(f"The data of '{name}' are not numbers. read_historian makes them so.")
         values = pd.Series(column.to_numpy(float, na_value=np.nan), times).sort_index()

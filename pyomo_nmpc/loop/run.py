@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,8 @@ import pandas as pd
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io import plots, report
 from pyomo_nmpc.io.checkpoints.archive import write_archive
-from pyomo_nmpc.io.checkpoints.codec import Codec
+from pyomo_nmpc.io.checkpoints.codec import Codec, Stored
+from pyomo_nmpc.io.checkpoints.schema import NUMBER, Either, checked
 from pyomo_nmpc.io.files import directory_for_results, write_atomically
 from pyomo_nmpc.io.spreadsheet import csv_bytes
 from pyomo_nmpc.io.time_units import stated_unit
@@ -21,8 +22,25 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ARCHIVE = "run.nmpc"
-_CODEC = Codec([], {pd.Timestamp: (pd.Timestamp.isoformat, pd.Timestamp)})
+_CODEC = Codec([Stored("Timestamp", pd.Timestamp, pd.Timestamp.isoformat, pd.Timestamp)])
+_SCHEMA = {
+    "frame": pd.DataFrame,
+    "inputs": list,
+    "disturbances": list,
+    "bounds": dict,
+    "labels": dict,
+    "predictions": list,
+    "time_unit": Either(NUMBER, None),
+}
 _MOST_ESTIMATES = 12
+
+
+class Legend(NamedTuple):
+    """What a run's plots need besides its table."""
+
+    held: set[str]  # the variables that are drawn as steps
+    bounds: dict[str, tuple[float, float]]
+    labels: dict[str, str]
 
 
 class Run:
@@ -109,9 +127,11 @@ class Run:
         names.sort(key=lambda name: not any(f"{name}.{kind}" in self.frame for kind in ("setpoint", "measured")))
         return [name for name in names if name not in self.frame][:_MOST_ESTIMATES]
 
+    def _legend(self) -> Legend:
+        return Legend({*self._inputs, *self._disturbances}, self._bounds, self._labels)
+
     def _draw(self, figure: "Figure", names: Sequence[str]) -> "Figure":
-        held = {*self._inputs, *self._disturbances}
-        plots.trajectories(figure, self.frame, names, held, self._bounds, self._labels)
+        plots.trajectories(figure, self.frame, names, *self._legend())
         return figure
 
     def plot(self, names: Sequence[str] | None = None) -> "Figure":
@@ -144,7 +164,7 @@ class Run:
             "predictions": plans,
             "time_unit": self._time_unit,
         }
-        write_archive(paths[2], "run", _CODEC.encode({"frame": self.frame, **parts}))
+        write_archive(paths[2], "run", _CODEC.encode(checked({"frame": self.frame, **parts}, _SCHEMA)))
         write_atomically(paths[0], csv_bytes(self.frame))
         paths[1].write_text(json.dumps(self.summary, indent=2) + "\n", encoding="utf-8")
         if self.frame.empty:
@@ -173,5 +193,20 @@ class Run:
         return f"<Run of {len(self.frame)} samples>"
 
 
-def run_from(content: dict[str, Any]) -> Run:
-    return Run(**_CODEC.decode(content))
+def legend_of(run: Run) -> Legend:
+    return run._legend()  # noqa: SLF001
+
+
+def run_from(content: dict[str, Any], version: int) -> Run:
+    if version < 2:
+        content = {"predictions": [], "time_unit": None} | content
+    data = checked(_CODEC.decode(content), _SCHEMA)
+    return Run(
+        data["frame"],
+        inputs=data["inputs"],
+        disturbances=data["disturbances"],
+        bounds=data["bounds"],
+        labels=data["labels"],
+        predictions=data["predictions"],
+        time_unit=data["time_unit"],
+    )

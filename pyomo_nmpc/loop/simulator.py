@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,12 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.move import Move
 from pyomo_nmpc.errors import DataError, SolveError
-from pyomo_nmpc.model.system import System
+from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import Values
 from pyomo_nmpc.transcription.simulation.bdf import BdfIntegrator
 from pyomo_nmpc.transcription.simulation.state_switching import SwitchingIntegrator
+
+Pieces = Sequence[tuple[float, Values | Move | None]]  # shares of a sample, and the inputs over each
 
 
 class Simulator:
@@ -28,13 +30,23 @@ class Simulator:
         tolerance: The local error allowed, relative to each state's value or scale.
     """
 
-    __slots__ = ("_integrator", "_names", "_point", "_sample_time", "_samples", "_states", "_system", "_tolerance")
+    __slots__ = (
+        "_core",
+        "_integrator",
+        "_names",
+        "_point",
+        "_sample_time",
+        "_samples",
+        "_states",
+        "_system",
+        "_tolerance",
+    )
 
     def __init__(
         self, system: System, *, sample_time: float, state: Values | None = None, tolerance: float = 1e-10
     ) -> None:
-        checks.instance(system, System, "system", "a System, such as System(model, inputs=[...])")
-        self._system, dae = system, system._dae
+        self._system, self._core = system, core_of(system)
+        dae = self._core.dae
         self._sample_time, self._samples = checks.positive(sample_time, "sample_time"), 0
         self._tolerance = checks.positive(tolerance, "tolerance")
         self._integrator = functools.lru_cache(64)(self._build)
@@ -55,17 +67,17 @@ class Simulator:
     @property
     def time(self) -> float:
         """The present time; it starts at the model's first time point."""
-        return self._system._dae.start_time + self._samples * self._sample_time
+        return self._core.dae.start_time + self._samples * self._sample_time
 
     @property
     def state(self) -> pd.Series:
         """The present states."""
-        return pd.Series(self._point[self._system._dae.layout.states].copy(), self._states)
+        return pd.Series(self._point[self._core.dae.layout.states].copy(), self._states)
 
     @property
     def values(self) -> pd.Series:
         """The present values of all variables and outputs."""
-        return pd.Series(self._system._dae.report(self._point), self._names)
+        return pd.Series(self._core.dae.report(self._point), self._names)
 
     def update(self, state: Values | None) -> None:
         """Change variables at the present time, as an upset does.
@@ -73,8 +85,8 @@ class Simulator:
         Args:
             state: As in the constructor; what is missing stays.
         """
-        point, dae = self._point.copy(), self._system._dae
-        self._system._vocabulary.assign(point, state, "state", dae.layout.states, extra=True)
+        point, dae = self._point.copy(), self._core.dae
+        self._core.vocabulary.assign(point, state, "state", dae.layout.states, extra=True)
         self._point = dae.consistent(point)
 
     def step(
@@ -92,19 +104,17 @@ class Simulator:
             disturbances: Held likewise.
             parameters: Held likewise.
         """
-        point, layout, assign = self._point.copy(), self._system._dae.layout, self._system._vocabulary.assign
-        assign(point, disturbances, "disturbances", layout.disturbances)
-        assign(point, parameters, "parameters", layout.parameters)
-        self._step([(1.0, inputs)], point)
+        self._step([(1.0, inputs)], disturbances, parameters)
         return self.values
 
-    def _step(self, pieces: list[tuple[float, Any]], point: Floats) -> None:
-        """One sample from `point`, in pieces with their shares of it and their inputs."""
-        layout, start = self._system._dae.layout, self.time
+    def _step(self, pieces: Pieces, disturbances: Values | None, parameters: Values | None) -> None:
+        point, layout, start = self._point.copy(), self._core.dae.layout, self.time
+        self._core.vocabulary.assign(point, disturbances, "disturbances", layout.disturbances)
+        self._core.vocabulary.assign(point, parameters, "parameters", layout.parameters)
         try:
             for share, inputs in pieces:
                 moved = inputs.inputs if isinstance(inputs, Move) else inputs
-                self._system._vocabulary.assign(point, moved, "inputs", layout.inputs)
+                self._core.vocabulary.assign(point, moved, "inputs", layout.inputs)
                 if isinstance(inputs, Move) and inputs.profile is not None:
                     point = self._follow(point, inputs, whole=len(pieces) == 1)
                 else:
@@ -114,8 +124,8 @@ class Simulator:
             raise SolveError(f"The simulation stopped in the sample from time {self.time:g}. {error}") from None
         self._point, self._samples = point, self._samples + 1
 
-    def _build(self, length: float, degree: int = 0) -> Any:
-        dae, reduction = self._system._dae, self._system._remarks.reduction
+    def _build(self, length: float, degree: int = 0) -> Callable[..., Floats]:
+        dae, reduction = self._core.dae, self._core.remarks.reduction
         if reduction is not None and reduction.index > 1 and reduction.varying and not degree:
             return SwitchingIntegrator(dae, reduction, length, self._tolerance)
         return BdfIntegrator(dae, np.array([length]), self._tolerance, degree)
@@ -125,16 +135,16 @@ class Simulator:
         assert move.profile is not None
         if not whole:
             raise DataError("Polynomial inputs cannot be simulated with a computing delay. Use input_degree=0.")
-        inputs = self._system._dae.layout.inputs
+        inputs = self._core.dae.layout.inputs
         profile = np.tile(point[inputs], (len(move.profile), 1))
         profile[:, [self._system.inputs.index(name) for name in move.inputs.index]] = move.profile
         return self._integrator(self._sample_time, len(profile) - 1)(point, profile)[-1]
 
     def _advance(self, point: Floats, start: float, length: float) -> Floats:
         """Stop just short of each time at which the equations switch."""
-        dae, end = self._system._dae, start + length
+        dae, end = self._core.dae, start + length
         margin = 64 * np.spacing(abs(start) + self._sample_time)
-        switches = [t for t in self._system._remarks.switch_times if start - margin <= t <= end + margin]
+        switches = [t for t in self._core.remarks.switch_times if start - margin <= t <= end + margin]
         point[dae.layout.clock] = start + margin  # IDAS cannot start on a jump
         if not switches:
             return self._integrator(length)(point)[-1]
@@ -144,3 +154,8 @@ class Simulator:
                 point = self._integrator(last - first - 2 * margin)(point)[-1]
         point[dae.layout.clock] = end
         return dae.consistent(point)
+
+
+def step_in_pieces(plant: Simulator, pieces: Pieces, disturbances: Values, parameters: Values) -> None:
+    """Advance one sample, within which the inputs change."""
+    plant._step(pieces, disturbances, parameters)  # noqa: SLF001

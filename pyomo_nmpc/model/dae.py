@@ -87,6 +87,26 @@ class Dae:
     def position(self) -> dict[str, int]:
         return {name: i for i, name in enumerate(self.names)}
 
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.names[self.layout.states]
+
+    @property
+    def algebraics(self) -> tuple[str, ...]:
+        return self.names[self.layout.algebraics]
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.names[self.layout.inputs]
+
+    @property
+    def disturbances(self) -> tuple[str, ...]:
+        return self.names[self.layout.disturbances]
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return self.names[self.layout.parameters]
+
     def symbols_of(self, where: Indices | slice) -> ca.SX:
         return take(self.symbols, where)
 

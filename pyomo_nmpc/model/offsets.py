@@ -1,8 +1,6 @@
 """Constant errors on inputs and outputs, whose estimates make control offset-free."""
 
-import copy
 from dataclasses import replace
-from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -10,27 +8,13 @@ import numpy as np
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import DataError
+from pyomo_nmpc.model.core import Core, Offset
 from pyomo_nmpc.model.dae import Dae, Layout
 from pyomo_nmpc.model.scaling import expression_scale
-from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.vocabulary import ByName
+from pyomo_nmpc.model.system import System, core_of, system_with
+from pyomo_nmpc.model.vocabulary import ByName, Vocabulary
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import take
-
-
-class Offset(NamedTuple):
-    variable: str
-    noise: float
-
-
-class OffsetSystem(System):
-    __slots__ = ("_offsets",)
-    _offsets: dict[str, Offset]
-
-
-def offsets_of(system: System) -> dict[str, Offset]:
-    """By the names of their disturbances."""
-    return system._offsets if isinstance(system, OffsetSystem) else {}
 
 
 def with_offsets(system: System, offsets: ByName) -> System:
@@ -45,24 +29,18 @@ def with_offsets(system: System, offsets: ByName) -> System:
         system: The model, which is left unchanged.
         offsets: For each variable, the standard deviation of its offset's change per sample.
     """
-    checks.instance(system, System, "system", "a System, such as System(model, inputs=[...])")
+    core = core_of(system)
     allowed = (*system.inputs, *system.states, *system.algebraics, *system.outputs)
-    given = system._vocabulary.mapping(offsets, "offsets", allowed)
+    given = core.vocabulary.mapping(offsets, "offsets", allowed)
     added = {f"{name}.offset": Offset(name, checks.positive(v, f"In offsets: '{name}'")) for name, v in given.items()}
     if not added:
         raise DataError("offsets is empty. Give an input or a measured variable, and its change per sample.")
-    if taken := [name for name in added if name in system._dae.reported]:
+    if taken := [name for name in added if name in core.dae.reported]:
         raise DataError(f"The System already has '{taken[0]}'.")
 
-    result = object.__new__(OffsetSystem)
-    for slot in System.__slots__:
-        setattr(result, slot, getattr(system, slot))
-    result._offsets, result._dae = offsets_of(system) | added, _augmented(system._dae, added)
-    result._vocabulary = vocabulary = copy.copy(system._vocabulary)
-    vocabulary._dae, vocabulary._names = result._dae, copy.copy(vocabulary._names)
-    vocabulary._kind = vocabulary._kind | dict.fromkeys(added, "a disturbance")
-    vocabulary._names.meanings = vocabulary._names.meanings | {name: (name,) for name in added}
-    return result
+    dae = _augmented(core.dae, added)
+    vocabulary = Vocabulary(dae, core.vocabulary.spellings.including(added), core.remarks)
+    return system_with(Core(dae, vocabulary, core.remarks, {**core.offsets, **added}))
 
 
 def _augmented(dae: Dae, added: dict[str, Offset]) -> Dae:

@@ -5,7 +5,7 @@ import numpy as np
 
 from pyomo_nmpc.errors import listing
 from pyomo_nmpc.model.dae import CLOCK, Dae
-from pyomo_nmpc.model.reading.findings import Remarks
+from pyomo_nmpc.model.findings import Remarks
 from pyomo_nmpc.model.structure.numerical_rank import ILL_CONDITIONED, dependent_equations
 from pyomo_nmpc.solvers.newton import outside
 from pyomo_nmpc.solvers.symbolic.matrices import pattern

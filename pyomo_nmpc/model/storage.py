@@ -1,20 +1,20 @@
 """A System as plain data, so that a checkpoint needs neither the model's code nor Pyomo's objects."""
 
 from collections.abc import Iterable
-from dataclasses import fields
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from pyomo_nmpc.arrays import indices
-from pyomo_nmpc.io.checkpoints.codec import Codec, Conversion
+from pyomo_nmpc.io.checkpoints.codec import Codec, Stored, record
+from pyomo_nmpc.io.checkpoints.schema import ARRAY, NUMBER, Schema, checked
+from pyomo_nmpc.model.components.names import Names
+from pyomo_nmpc.model.core import Core, Offset
 from pyomo_nmpc.model.dae import Dae, Inequality, Layout
-from pyomo_nmpc.model.offsets import Offset, OffsetSystem, offsets_of
-from pyomo_nmpc.model.reading.findings import Remarks
-from pyomo_nmpc.model.reading.names import Names
+from pyomo_nmpc.model.findings import Remarks
 from pyomo_nmpc.model.structure.dummy_derivatives import Reduction
-from pyomo_nmpc.model.system import System
+from pyomo_nmpc.model.system import System, core_of, system_with
 from pyomo_nmpc.model.vocabulary import Vocabulary
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.instructions import instructions
@@ -25,7 +25,40 @@ _UNARY = ("exp", "log", "sqrt", "fabs", "sign", "floor", "ceil", "not", "sin", "
 _UNARY_NAMES = (*_UNARY, "sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
 _BINARY = ("add", "sub", "mul", "div", "pow", "fmin", "fmax", "lt", "le", "eq", "ne", "and", "or", "if_else_zero")
 _CODES = {name: getattr(ca, f"OP_{name.upper()}") for name in (*_UNARY_NAMES, *_BINARY)}
-_PLAIN = Codec([Remarks, Reduction, Offset])
+_PLAIN = Codec(
+    [
+        record(
+            "Remarks",
+            Remarks,
+            "constants unusable without_value docs slices switch_times time_name consistent reduction overruled moved "
+            "singular misscaled",
+        ),
+        record("Reduction", Reduction, "index differentiated rows chains differential visible varying"),
+        record("Offset", Offset, "variable noise"),
+    ]
+)
+_PARTS = ("rates", "states", "algebraics", "lifted", "inputs", "disturbances", "parameters", "clock")  # of a point
+_SYSTEM: Schema = {
+    "dae": {
+        "names": tuple,
+        "equation_names": tuple,
+        "lower": ARRAY,
+        "upper": ARRAY,
+        "nominal": ARRAY,
+        "scale": ARRAY,
+        "start_time": NUMBER,
+        "equation_sizes": dict,
+    },
+    "sizes": dict.fromkeys(_PARTS, NUMBER),
+    # The residuals, the outputs and the inequalities, as scalar operations.
+    "expressions": {"operations": list, "codes": ARRAY, "operands": ARRAY, "constants": ARRAY, "outputs": ARRAY},
+    "outputs": list,
+    "inequalities": list,  # name, lower, upper
+    "time": str,
+    "meanings": list,  # a text, and the names that it stands for
+    "remarks": Remarks,
+    "offsets": dict,
+}
 
 
 def _program(symbols: ca.SX, expression: ca.SX) -> dict[str, Any]:
@@ -55,50 +88,62 @@ def _expression(symbols: ca.SX, program: dict[str, Any]) -> ca.SX:
 
 
 def system_data(system: System) -> dict[str, Any]:
-    dae, names = system._dae, system._vocabulary._names
+    core = core_of(system)
+    dae, names = core.dae, core.vocabulary.spellings
     expressions = column(
         [dae.residual, *dae.outputs.values(), *(item.expression for item in dae.inequalities.values())]
     )
-    symbolic = ("layout", "symbols", "residual", "outputs", "inequalities", "equations")
     data = {
-        "dae": {field.name: getattr(dae, field.name) for field in fields(dae) if field.name not in symbolic},
-        "sizes": {name: part.stop - part.start for name, part in dae.layout._asdict().items()},
+        "dae": {
+            "names": dae.names,
+            "equation_names": dae.equation_names,
+            "lower": dae.lower,
+            "upper": dae.upper,
+            "nominal": dae.nominal,
+            "scale": dae.scale,
+            "start_time": dae.start_time,
+            "equation_sizes": dae.equation_sizes,
+        },
+        "sizes": {name: part.stop - part.start for name, part in zip(_PARTS, dae.layout, strict=True)},
         "expressions": _program(dae.symbols, expressions),
         "outputs": list(dae.outputs),
         "inequalities": [[name, item.lower, item.upper] for name, item in dae.inequalities.items()],
         "time": names.time_name,
         "meanings": [[text, *meaning] for text, meaning in names.meanings.items()],
-        "remarks": system._remarks,
-        "offsets": offsets_of(system),
+        "remarks": core.remarks,
+        "offsets": dict(core.offsets),
     }
-    return _PLAIN.encode(data)
+    return _PLAIN.encode(checked(data, _SYSTEM))
 
 
 def system_from(stored: dict[str, Any]) -> System:
-    data = _PLAIN.decode(stored)
-    symbols, count = column([ca.SX.sym(name) for name in data["dae"]["names"]]), len(data["dae"]["equation_names"])
+    data = checked(_PLAIN.decode(stored), _SYSTEM)
+    numbers = data["dae"]
+    symbols, count = column([ca.SX.sym(name) for name in numbers["names"]]), len(numbers["equation_names"])
     expressions = _expression(symbols, data["expressions"])
     residual, rest = take(expressions, slice(0, count)), iter(ca.vertsplit(expressions)[count:])
-    system = object.__new__(OffsetSystem if data["offsets"] else System)
-    system._dae = Dae(
-        layout=Layout.of_sizes([data["sizes"].get(name, 0) for name in Layout._fields]),
+    dae = Dae(
+        layout=Layout.of_sizes([data["sizes"][name] for name in _PARTS]),
         symbols=symbols,
         residual=residual,
         outputs={name: next(rest) for name in data["outputs"]},
         inequalities={name: Inequality(next(rest), lower, upper) for name, lower, upper in data["inequalities"]},
         equations=Differentiable(symbols, residual),
-        **data["dae"],
+        names=numbers["names"],
+        equation_names=numbers["equation_names"],
+        lower=numbers["lower"],
+        upper=numbers["upper"],
+        nominal=numbers["nominal"],
+        scale=numbers["scale"],
+        start_time=numbers["start_time"],
+        equation_sizes=numbers["equation_sizes"],
     )
-    names = Names([], {}, data["time"])
-    names.meanings = {text: tuple(meaning) for text, *meaning in data["meanings"]}
-    system._remarks, system._vocabulary = data["remarks"], Vocabulary(system._dae, names, data["remarks"])
-    if isinstance(system, OffsetSystem):
-        system._offsets = data["offsets"]
-    return system
+    names = Names.meaning({text: tuple(meaning) for text, *meaning in data["meanings"]}, data["time"])
+    return system_with(Core(dae, Vocabulary(dae, names, data["remarks"]), data["remarks"], data["offsets"]))
 
 
-def codec_for(system: System, records: Iterable[type]) -> Codec:
+def codec_for(system: System, classes: Iterable[Stored]) -> Codec:
     """A codec that also knows expressions of this System."""
-    symbols = system._dae.symbols
-    expression: Conversion = (lambda item: _program(symbols, item), lambda data: _expression(symbols, data))
-    return Codec([Inequality, *records], {ca.SX: expression})
+    symbols = core_of(system).dae.symbols
+    expression = Stored("SX", ca.SX, lambda item: _program(symbols, item), lambda data: _expression(symbols, data))
+    return Codec([record("Inequality", Inequality, "expression lower upper"), expression, *classes])

@@ -2,15 +2,20 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from pyomo.core.base.block import BlockData
+from pyomo.dae import ContinuousSet
 
+from pyomo_nmpc import checks
 from pyomo_nmpc.errors import DataError, ModelError, listing
+from pyomo_nmpc.model.components.inventory import Inventory, find_time
 from pyomo_nmpc.model.consistent_points.steady_state import steady_point
+from pyomo_nmpc.model.core import Core
+from pyomo_nmpc.model.dae import Dae
+from pyomo_nmpc.model.findings import Remarks
 from pyomo_nmpc.model.linear import Linearization, linearize
-from pyomo_nmpc.model.reading.inventory import Inventory, find_time
 from pyomo_nmpc.model.reading.reader import read
 from pyomo_nmpc.model.report import describe
 from pyomo_nmpc.model.vocabulary import ByName, Key, Values, Vocabulary, keys
@@ -34,52 +39,62 @@ class System:
         time: The time set; needed only if the model has several ContinuousSets.
     """
 
-    __slots__ = ("_dae", "_remarks", "_vocabulary")
+    __slots__ = ("_core",)
 
     def __init__(
         self,
-        model: Any,
+        model: BlockData,
         *,
         inputs: Iterable[Key] = (),
         disturbances: Iterable[Key] = (),
         parameters: Iterable[Key] = (),
         states: Iterable[Key] = (),
-        time: Any = None,
+        time: ContinuousSet | str | None = None,
     ) -> None:
         given = {"inputs": keys(inputs), "disturbances": keys(disturbances), "parameters": keys(parameters)}
         inventory = Inventory(model, find_time(model, time, given["inputs"]))
         groups = [declared(inventory, items, what) for what, items in given.items()]
         if twice := [name for name, uses in Counter(n for group in groups for n in group).items() if uses > 1]:
             raise ModelError(f"{listing(twice)} is declared twice among inputs, disturbances and parameters.")
-        self._dae, self._remarks = read(
-            inventory, groups[0], groups[1], groups[2], declared(inventory, keys(states), "states")
-        )
-        self._vocabulary = Vocabulary(self._dae, inventory.names, self._remarks)
+        dae, remarks = read(inventory, groups[0], groups[1], groups[2], declared(inventory, keys(states), "states"))
+        self._core = Core(dae, Vocabulary(dae, inventory.names, remarks), remarks)
+
+    @property
+    def _dae(self) -> Dae:
+        return self._core.dae
+
+    @property
+    def _vocabulary(self) -> Vocabulary:
+        return self._core.vocabulary
+
+    @property
+    def _remarks(self) -> Remarks:
+        return self._core.remarks
 
     @property
     def states(self) -> tuple[str, ...]:
         """The variables that are integrated: those with a time derivative, less those that index reduction ties."""
-        return self._dae.names[self._dae.layout.states]
+        return self._dae.states
 
     @property
     def algebraics(self) -> tuple[str, ...]:
         """The other variables that the equations determine."""
-        return self._dae.names[self._dae.layout.algebraics]
+        return self._dae.algebraics
 
     @property
     def inputs(self) -> tuple[str, ...]:
         """The manipulated variables, in the order of arrays of inputs."""
-        return self._dae.names[self._dae.layout.inputs]
+        return self._dae.inputs
 
     @property
     def disturbances(self) -> tuple[str, ...]:
         """The declared disturbances."""
-        return self._dae.names[self._dae.layout.disturbances]
+        return self._dae.disturbances
 
     @property
     def parameters(self) -> tuple[str, ...]:
         """The declared parameters."""
-        return self._dae.names[self._dae.layout.parameters]
+        return self._dae.parameters
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -118,7 +133,7 @@ class System:
         self._vocabulary.assign(values, point, "point", self._dae.layout.states, extra=True)
         return linearize(self._dae, self._dae.consistent(values))
 
-    def write_to(self, model: Any, values: ByName | pd.DataFrame) -> None:
+    def write_to(self, model: BlockData, values: ByName | pd.DataFrame) -> None:
         """Give a Pyomo model's variables these values, and the consistent values of all others.
 
         Args:
@@ -141,6 +156,19 @@ class System:
 
     def __repr__(self) -> str:
         return f"<System: {len(self.states)} states, {len(self.algebraics)} algebraics, {len(self.inputs)} inputs>"
+
+
+def core_of(system: System) -> Core:
+    """The inner interface of a System, which users do not see. Anything else is refused."""
+    checks.instance(system, System, "system", "a System, such as System(model, inputs=[...])")
+    return system._core  # noqa: SLF001
+
+
+def system_with(core: Core) -> System:
+    """A System that no Pyomo model stands behind."""
+    system = object.__new__(System)
+    system._core = core
+    return system
 
 
 def declared(inventory: Inventory, items: list[Key], what: str) -> list[str]:

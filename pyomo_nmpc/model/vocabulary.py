@@ -1,27 +1,28 @@
 """Users' names and values, checked against a DAE."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
 import pandas as pd
+from pyomo.core.base.component import ComponentData
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.checks import number
 from pyomo_nmpc.errors import DataError, ModelError, listing
+from pyomo_nmpc.model.components.names import Names, locate
 from pyomo_nmpc.model.dae import Dae, Inequality
 from pyomo_nmpc.model.expressions.graph import Emitter, Graph
 from pyomo_nmpc.model.expressions.translation import Translator, Unreadable
-from pyomo_nmpc.model.reading.findings import Remarks
-from pyomo_nmpc.model.reading.names import Names, locate
+from pyomo_nmpc.model.findings import Remarks
 
-Key = Any  # a string, a Pyomo component or a slice of one
-ByName = Mapping[Key, Any] | pd.Series
-Values = ByName | Sequence[float] | Floats
+Key: TypeAlias = Any  # a string, a Pyomo component or a slice of one
+ByName: TypeAlias = Mapping[Key, Any] | pd.Series
+Values: TypeAlias = ByName | Sequence[float] | Floats
 
 
-def is_named(values: Any) -> bool:
+def is_named(values: object) -> bool:
     return isinstance(values, Mapping | pd.Series | pd.DataFrame)
 
 
@@ -35,7 +36,7 @@ class Vocabulary:
     """Turns what users write into the DAE's own names, or raises an error that says what is wrong."""
 
     def __init__(self, dae: Dae, names: Names, remarks: Remarks) -> None:
-        self._dae, self._names, self._remarks = dae, names, remarks
+        self._dae, self.spellings, self._remarks = dae, names, remarks
         kinds: tuple[str, ...] = ("a derivative", "a state", "an algebraic variable", "a derivative")
         kinds += ("an input", "a disturbance", "a parameter", "the time")
         self._kind = {name: kind for kind, part in zip(kinds, dae.layout, strict=True) for name in dae.names[part]}
@@ -44,7 +45,7 @@ class Vocabulary:
     def names(self, key: Key, what: str, among: Sequence[str] | None = None) -> tuple[str, ...]:
         """The variables or outputs that `key` stands for; `what` names the argument for messages."""
         try:
-            found = self._names.expand(key)
+            found = self.spellings.expand(key)
         except ModelError as error:
             raise ModelError(f"In {what}: {error}") from None
         usable = tuple(name for name in found if name in self._kind)
@@ -79,18 +80,20 @@ class Vocabulary:
                 target[name] = value
         return groups | singles
 
-    def ordered(self, values: Any, what: str, order: Sequence[str], *, extra: bool = False) -> dict[str, Any]:
+    def ordered(self, values: Values | None, what: str, order: Sequence[str], *, extra: bool = False) -> dict[str, Any]:
         """Like `mapping`, also for an array in the given order. With `extra`, other variables may be there."""
         if values is None or is_named(values):
             return self.mapping(values, what, None if extra else order)
         return dict(zip(order, array(values, what, order), strict=True))
 
-    def numbers(self, values: Any, what: str, order: Sequence[str], *, extra: bool = False) -> dict[str, float]:
+    def numbers(
+        self, values: Values | None, what: str, order: Sequence[str], *, extra: bool = False
+    ) -> dict[str, float]:
         """Like `ordered`, for finite numbers."""
         found = self.ordered(values, what, order, extra=extra)
         return {name: number(value, f"In {what}: '{name}'") for name, value in found.items()}
 
-    def assign(self, point: Floats, values: Any, what: str, part: slice, *, extra: bool = False) -> None:
+    def assign(self, point: Floats, values: Values | None, what: str, part: slice, *, extra: bool = False) -> None:
         """Write values into `part` of a point; with `extra`, any variable may be given."""
         for name, value in self.numbers(values, what, self._dae.names[part], extra=extra).items():
             if name in self._dae.position:
@@ -99,7 +102,7 @@ class Vocabulary:
     def inequalities(self, key: Key) -> tuple[str, ...]:
         """The model's inequality Constraints that `key` stands for."""
         try:
-            return Names(self._dae.inequalities, {}, self._names.time_name).expand(key)
+            return Names(self._dae.inequalities, {}, self.spellings.time_name).expand(key)
         except ModelError:
             known = listing(self._dae.inequalities)
             raise ModelError(f"'{key}' is not an active inequality of the model, which has: {known}.") from None
@@ -110,10 +113,10 @@ class Vocabulary:
             return comparison
         graph, times = Graph(), set()
 
-        def node(data: Any) -> int | None:
+        def node(data: ComponentData) -> int | None:
             if getattr(data, "parent_block", lambda: None)() is None:
                 return None
-            name, time = locate(data, self._names.time_name)
+            name, time = locate(data, self.spellings.time_name)
             if name in self._remarks.constants:
                 return graph.constant(self._remarks.constants[name])
             if data.is_named_expression_type() and name not in self._kind:
@@ -121,7 +124,7 @@ class Vocabulary:
             times.add(time)
             return graph.symbol(self.name(name, what))
 
-        def leaf(data: Any) -> int:
+        def leaf(data: ComponentData) -> int:
             found = node(data)
             if found is None:
                 raise Unreadable(f"it uses '{data.name}', which is not part of the model")

@@ -1,22 +1,27 @@
 """Points of a DAE, handed back to Pyomo."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentData
 from pyomo.util.calc_var_value import calculate_variable_from_constraint
 from scipy.interpolate import CubicHermiteSpline
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import DataError, ModelError, listing
+from pyomo_nmpc.model.components.inventory import Inventory, find_time
 from pyomo_nmpc.model.dae import Dae
-from pyomo_nmpc.model.reading.findings import Remarks
-from pyomo_nmpc.model.reading.inventory import Inventory, find_time
+from pyomo_nmpc.model.findings import Remarks
+
+if TYPE_CHECKING:
+    from pyomo.contrib.mpc import TimeSeriesData
 
 _SAME_TIME = 1.5e-6  # Pyomo rounds its time points to six decimals
 
 
-def write_trajectory(dae: Dae, remarks: Remarks, model: Any, times: Floats, points: Floats) -> None:
+def write_trajectory(dae: Dae, remarks: Remarks, model: BlockData, times: Floats, points: Floats) -> None:
     """Give the model's variables the values of a trajectory, whose time 0 is the model's first point.
 
     Each point has the inputs that were held up to it. A single point holds at all times.
@@ -44,7 +49,7 @@ def write_trajectory(dae: Dae, remarks: Remarks, model: Any, times: Floats, poin
                 _write_idle_rate(data, constant=state in remarks.constants)
 
 
-def _write_idle_rate(data: Any, *, constant: bool) -> None:
+def _write_idle_rate(data: ComponentData, *, constant: bool) -> None:
     """A derivative that the DAE does not need is still tied to its variable by the discretization."""
     equations = data.parent_block().component(f"{data.parent_component().local_name}_disc_eq")
     if data.fixed:
@@ -86,7 +91,7 @@ def table_points(dae: Dae, table: pd.DataFrame) -> tuple[Floats, Floats]:
     return times - times[0], np.array([dae.consistent(point) for point in points])
 
 
-def time_series(dae: Dae, remarks: Remarks, times: Floats, points: Floats) -> Any:
+def time_series(dae: Dae, remarks: Remarks, times: Floats, points: Floats) -> "TimeSeriesData":
     """The time-indexed Vars and Params as `TimeSeriesData`. Loading an Expression would overwrite it."""
     from pyomo.contrib.mpc import TimeSeriesData  # it imports much that nothing else needs
 

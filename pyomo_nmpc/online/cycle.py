@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_nmpc.control.controller import Controller
+from pyomo_nmpc.control.controller import Controller, skip
 from pyomo_nmpc.errors import listing
 from pyomo_nmpc.loop.closed_loop import among, estimate_columns
-from pyomo_nmpc.loop.estimator import Estimate
+from pyomo_nmpc.loop.estimator import Estimate, Estimator, Prepares, Resets
 from pyomo_nmpc.loop.predictions import Predictions
 from pyomo_nmpc.online.wiring import Snapshot, Wiring
 
@@ -26,10 +26,16 @@ class Cycle:
     """
 
     def __init__(
-        self, controller: Controller, estimator: Any, wiring: Wiring, blind_samples: int, time: float | None = None
+        self,
+        controller: Controller,
+        estimator: Estimator | None,
+        wiring: Wiring,
+        blind_samples: int,
+        time: float | None = None,
     ) -> None:
         self.controller, self.estimator, self.time, self._wiring = controller, estimator, time, wiring
-        self.predictions, self.estimate = Predictions(), None  # type: Predictions, Estimate | None
+        self.predictions = Predictions()
+        self.estimate: Estimate | None = None
         self._patience = 1 if estimator is None else blind_samples
         self._blind = self._patience  # nothing is written before something has been measured
         self._known: dict[str, float] = {}  # the last good value of each tag
@@ -55,9 +61,7 @@ class Cycle:
         if missed is None:
             controller.reset(inputs=inputs, time=time)
         elif missed:
-            samples = controller._samples + missed  # a shrinking horizon keeps its end
-            controller.reset(inputs=inputs, time=controller._clock)
-            controller._samples = samples
+            skip(controller, missed, inputs)
         else:
             controller.applied(inputs)
         held = controller.setpoints
@@ -74,7 +78,7 @@ class Cycle:
             state |= measured
         else:
             start = perf_counter()
-            self.estimate = estimate = self._estimate(time, measured, missed)
+            self.estimate = estimate = self._estimate(self.estimator, time, measured, missed)
             seconds = {"estimator_prepare_s": self._prepare_s, "estimate_s": perf_counter() - start}
             model = controller.system
             state |= among(estimate.state.to_dict(), (*model.states, *model.disturbances, *model.parameters))
@@ -87,12 +91,11 @@ class Cycle:
         row |= {"status": move.status, "prepare_s": move.timing.prepare, "feedback_s": move.timing.feedback}
         return row, moves, self._objection(seen, measured)
 
-    def _estimate(self, time: float, measured: dict[str, float], missed: int | None) -> Estimate:
-        estimator = self.estimator
-        if missed is None or (missed > _MOST_MISSED and hasattr(estimator, "reset")):
+    def _estimate(self, estimator: Estimator, time: float, measured: dict[str, float], missed: int | None) -> Estimate:
+        if missed is None or (missed > _MOST_MISSED and isinstance(estimator, Resets)):
             if missed:
                 _log.warning("%d samples have been missed, so the estimator starts again from its prior.", missed)
-            if hasattr(estimator, "reset"):
+            if isinstance(estimator, Resets):
                 estimator.reset(time=time)
             return estimator.step(measured)
         inputs = among(self._known, estimator.system.inputs)
@@ -118,10 +121,10 @@ class Cycle:
 
     def prepare(self) -> None:
         self.controller.prepare()
-        if self.estimate is not None:
+        if self.estimator is not None and self.estimate is not None:
             start, system = perf_counter(), self.estimator.system
             told = [name for name in system.disturbances if name not in self.estimate.state.index]
             self._disturbances = among(self._known, told)
-            if hasattr(self.estimator, "prepare"):
+            if isinstance(self.estimator, Prepares):
                 self.estimator.prepare(among(self._known, system.inputs), self._disturbances)
             self._prepare_s = perf_counter() - start

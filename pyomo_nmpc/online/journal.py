@@ -8,9 +8,11 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pyomo_nmpc.control.controller import Controller
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.io.files import write_atomically
 from pyomo_nmpc.io.spreadsheet import as_text
+from pyomo_nmpc.loop.estimator import Estimator, Saves
 from pyomo_nmpc.loop.loading import load
 
 _VERSION = 1
@@ -18,8 +20,8 @@ _log = logging.getLogger("pyomo_nmpc")
 
 
 class Checkpoint(NamedTuple):
-    controller: Any
-    estimator: Any
+    controller: Controller
+    estimator: Estimator | None
     time: float  # of the model
     clock: float  # seconds since 1970
 
@@ -82,7 +84,8 @@ class Journal:
             slot = 0
         try:
             state.controller.save(self._path("controller", slot))
-            if saved := hasattr(state.estimator, "save"):
+            saved = isinstance(state.estimator, Saves)
+            if isinstance(state.estimator, Saves):
                 state.estimator.save(self._path("estimator", slot))
             about = {"version": _VERSION, "identity": self._identity, "slot": slot, "estimator": saved}
             write_atomically(self._index, json.dumps(about | {"time": state.time, "clock": state.clock}).encode())

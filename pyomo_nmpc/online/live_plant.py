@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from pyomo_nmpc.control.controller import Controller
-from pyomo_nmpc.loop.closed_loop import ClosedLoop
-from pyomo_nmpc.loop.instruments.sensors import Sensors, figures
+from pyomo_nmpc.control.controller import Controller, problem_of
+from pyomo_nmpc.loop.closed_loop import ClosedLoop, surroundings_of
 from pyomo_nmpc.loop.simulator import Simulator
 
 TICKS = 5  # per sample, so that a move takes effect soon, whenever it is written
@@ -19,26 +18,21 @@ class LivePlant:
         system, scenario, values = loop.plant.system, loop.scenario, loop.plant.values
         self.sample_time, self.moved = loop.plant.sample_time, loop.controller.system.inputs
         self._plant = Simulator(system, sample_time=self.sample_time / TICKS, state=values)
-        self._channels, self._known = loop._channels, loop._known
-        self._exogenous, self._targets = loop._exogenous, loop._setpoints
-        self.sensors = [name for name in dict.fromkeys([*self._channels, *self._known]) if name not in system.inputs]
+        channels, known, self._exogenous, self._targets, self._sensors, upsets = surroundings_of(loop)
+        self.sensors = [name for name in dict.fromkeys([*channels, *known]) if name not in system.inputs]
         self.inputs: dict[str, float] = values[list(system.inputs)].to_dict()
         controller = loop.controller
-        optimized = isinstance(controller, Controller) and controller._problem.objective.source is not None
+        optimized = isinstance(controller, Controller) and problem_of(controller).objective.source is not None
         tracked = {} if optimized else controller.setpoints
         self.setpoints: dict[str, float] = dict(tracked.items())
         self._random = np.random.default_rng(scenario.seed)
-        self._sensors: Sensors = loop._sensors
-        self._upsets = figures(system, scenario.process_noise, "process_noise", system.states) / math.sqrt(TICKS)
+        self._upsets = upsets / math.sqrt(TICKS)
 
     def observe(self) -> dict[str, float]:
         """Nodes' new values. A setpoint is among them only when its schedule changes, so an operator's stays."""
-        sensors, random, size = self._sensors, self._random, len(self._channels)
         exogenous = self._exogenous.by_name(self._plant.time)
         true = self._plant.values.to_dict() | exogenous
-        errors = sensors._noise * random.standard_normal(size) + sensors._bias.over(self._plant.time, 1)[0]
-        errors[random.random(size) < sensors._gaps] = np.nan
-        error = dict(zip(self._channels, errors.tolist(), strict=True))
+        error = self._sensors.errors(self._random, self._plant.time)
         shown = {name: true[name] + error.get(name, 0.0) for name in self.sensors}
         shown |= {f"{name}.true": true[name] for name in self.sensors} | {"Plant.time": float(self._plant.time)}
         targets = self._targets.by_name(self._plant.time)

@@ -14,6 +14,7 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.errors import DataError, NmpcError
 from pyomo_nmpc.io.time_units import seconds_in, stated_unit
 from pyomo_nmpc.loop.closed_loop import ClosedLoop
+from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.online.background import Background, require_asyncua
 from pyomo_nmpc.online.live_plant import TICKS, LivePlant
 
@@ -45,7 +46,7 @@ class PlantServer:
         self._port, self._speed = checks.count(port, "port", least=0), checks.positive(speed, "speed")
         if port > 65535:
             raise DataError(f"port must be at most 65535, not {port}.")
-        label = loop.plant.system._remarks.docs.get("time")
+        label = core_of(loop.plant.system).remarks.docs.get("time")
         unit = stated_unit(label) if time_unit is None else seconds_in(time_unit)
         if unit is None:
             raise DataError('The model states no unit of time. Give --time-unit, or time_unit="s".')

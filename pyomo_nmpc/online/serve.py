@@ -14,11 +14,13 @@ import pandas as pd
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.control.controller import Controller
+from pyomo_nmpc.control.formulation.limits import limits_of
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io.files import directory_for_results
 from pyomo_nmpc.io.reading.tag_map import read_tag_map
 from pyomo_nmpc.loop.estimator import Estimator
 from pyomo_nmpc.loop.run import Run
+from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.online.cycle import Cycle
 from pyomo_nmpc.online.journal import Checkpoint, Journal
 from pyomo_nmpc.online.link import Link
@@ -184,8 +186,8 @@ class _Session:
             pd.DataFrame(self._rows),
             inputs=controller.system.inputs,
             disturbances=known,
-            bounds=controller._problem.limits.declared(),
-            labels=controller.system._remarks.docs,
+            bounds=limits_of(controller).declared(),
+            labels=core_of(controller.system).remarks.docs,
             predictions=self._cycle.predictions.so_far(),
             time_unit=wiring.period / controller.sample_time,
         )

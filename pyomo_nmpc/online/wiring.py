@@ -9,7 +9,7 @@ from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.io.reading.tag_map import Tag, TagMap
 from pyomo_nmpc.io.time_units import stated_unit
 from pyomo_nmpc.loop.estimator import Estimator
-from pyomo_nmpc.model.system import System
+from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.online.link import Reading
 from pyomo_nmpc.online.settings import Settings
 
@@ -39,14 +39,14 @@ class Wiring:
         self.constants = self._named(tag_map.constants, "constants", [*self.inputs, *exogenous])
         self.setpoints = self._named(tag_map.setpoints, "setpoints", list(controller.setpoints.index))
         self.moves = self._named(tag_map.moves, "moves", own.inputs)
-        self.estimates = self._named(tag_map.estimates, "estimates", self._systems[0]._dae.reported)
+        self.estimates = self._named(tag_map.estimates, "estimates", core_of(self._systems[0]).dae.reported)
         self._require([*self.measurements, *own.inputs], self.tags, "[tags]")
         self._require(self.inputs, self.tags | self.constants, "[tags] or [constants]")
         self._require(own.inputs if write else (), self.moves, "[moves]")
         if self.estimates and estimator is None:
             raise DataError(f"'{self._path}' has [estimates], but there is no estimator.")
 
-        self.unit = tag_map.time_unit or stated_unit(own._remarks.docs.get("time"))
+        self.unit = tag_map.time_unit or stated_unit(core_of(own).remarks.docs.get("time"))
         if self.unit is None:
             raise DataError(
                 f"'{self._path}' needs the model's unit of time in its first line, as in time_unit = \"s\"."
@@ -99,7 +99,7 @@ class Wiring:
 
 def _resolved(systems: Sequence[System], key: str, what: str, among: Sequence[str] | None) -> str:
     try:
-        return systems[0]._vocabulary.name(key, what, among)
+        return core_of(systems[0]).vocabulary.name(key, what, among)
     except ModelError:
         if len(systems) == 1:
             raise

@@ -92,7 +92,9 @@ def _vector(values: Any, what: str, letter: str, size: int | None = None) -> Flo
     return result
 
 
-def _variables(y0: Floats, u0: Floats, bounds: tuple[Floats, Floats], parameters: Mapping[str, float]) -> Any:
+def _variables(
+    y0: Floats, u0: Floats, bounds: tuple[Floats, Floats], parameters: Mapping[str, float]
+) -> pyo.ConcreteModel:
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(bounds=(0, 1))
     m.y = pyo.Var(m.t, range(y0.size), initialize=lambda _m, _t, i: y0.item(i))
@@ -107,7 +109,9 @@ def _variables(y0: Floats, u0: Floats, bounds: tuple[Floats, Floats], parameters
     return m
 
 
-def _call(function: Any, what: str, m: Any, vectors: list[Any], parameters: list[str]) -> Any:
+def _call(
+    function: Callable[..., Any], what: str, m: pyo.ConcreteModel, vectors: list[Any], parameters: list[str]
+) -> Any:
     if not callable(function):
         raise DataError(f"{what} must be a function, not a {type(function).__name__}.")
     named = [{name: Traced(m.component(name)) for name in parameters}] if parameters else []
@@ -120,7 +124,7 @@ def _call(function: Any, what: str, m: Any, vectors: list[Any], parameters: list
         raise ModelError(f"{what}({arguments}) has failed: {error!r}.") from error
 
 
-def _add_equations(m: Any, equations: Any, mask: Floats, parameters: list[str]) -> None:
+def _add_equations(m: pyo.ConcreteModel, equations: Callable[..., Any], mask: Floats, parameters: list[str]) -> None:
     rows = {}
     for t in m.t:
         values = np.ravel(np.array(_call(equations, "equations", m, [m.y[t, :], m.u[t, :]], parameters), dtype=object))
@@ -133,7 +137,9 @@ def _add_equations(m: Any, equations: Any, mask: Floats, parameters: list[str]) 
     m.equation = pyo.Constraint(m.t, range(mask.size), rule=rows)
 
 
-def _add_costs(m: Any, objective: Any, sample_time: float, parameters: list[str]) -> list[Cost]:
+def _add_costs(
+    m: pyo.ConcreteModel, objective: Callable[..., Any], sample_time: float, parameters: list[str]
+) -> list[Cost]:
     """Each square becomes an Expression whose setpoint is zero, or the weight of a move. The rest is economic."""
     residuals, rest = {}, dict.fromkeys(m.t, 0.0)
     for t in m.t:

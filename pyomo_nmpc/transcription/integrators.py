@@ -57,6 +57,20 @@ class Integrator(ABC):
         """Write one step with its quadrature; return the state at its end, or the whole point if it has that."""
 
 
+def step_count(integrator: Integrator, dae: Dae, longest: float) -> int:
+    return integrator._steps(dae, longest)  # noqa: SLF001
+
+
+def integrate(integrator: Integrator, builder: IntervalBuilder, state: ca.SX, steps: int) -> ca.SX:
+    """Write all steps from `state`, and return the point at their end."""
+    states = builder.dae.layout.states
+    for step in range(steps):
+        end = integrator._step(builder, state, step, steps)  # noqa: SLF001
+        whole = end.numel() > state.numel()
+        state = take(end, states) if whole else end
+    return end if whole else builder.solved(state, 1.0)
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Radau(Integrator):
     """The implicit Radau IIA method with fixed steps, of order 2 `points` - 1, for any stiffness.

@@ -79,3 +79,9 @@ class Transcription(ABC):
         `held` is the `given` part of a point at the interval's start. With several columns, they are the
         Bernstein coefficients of a polynomial in time.
         """
+
+
+def transcribe(
+    method: Transcription, dae: Dae, state: ca.SX, held: ca.SX, length: float, stretch: ca.SX | float = 1.0
+) -> Interval:
+    return method._interval(dae, state, held, length, stretch)  # noqa: SLF001

@@ -13,7 +13,15 @@ from pyomo_nmpc.solvers.staged import Integration
 from pyomo_nmpc.solvers.symbolic.matrices import take
 from pyomo_nmpc.transcription.collocation import radau_points
 from pyomo_nmpc.transcription.explicit_form import algebraic_part
-from pyomo_nmpc.transcription.integrators import BDF, MESH_POINTS, ExplicitIntegrator, Integrator, Radau
+from pyomo_nmpc.transcription.integrators import (
+    BDF,
+    MESH_POINTS,
+    ExplicitIntegrator,
+    Integrator,
+    Radau,
+    integrate,
+    step_count,
+)
 from pyomo_nmpc.transcription.interval import Integrate, Interval, Transcription
 from pyomo_nmpc.transcription.interval_builder import IntervalBuilder
 from pyomo_nmpc.transcription.simulation.bdf import idas
@@ -76,7 +84,7 @@ def _shoot(
     chained: bool,
 ) -> Interval:
     """The variables are, in this order: the algebraic start values, the integrator's own, and the end values."""
-    layout, steps = dae.layout, integrator._steps(dae, length)
+    layout, steps = dae.layout, step_count(integrator, dae, length)
     builder = IntervalBuilder(dae, held, length, stretch, steps)
     rows, entries = algebraic_part(dae)
     # An explicit method on an explicit DAE computes the algebraics, and has no use for start values.
@@ -90,11 +98,8 @@ def _shoot(
         inconsistency = builder.residual(start, 0, builder.constants)
         builder.require(inconsistency, rows)
         builder.relaxation[rows.tolist()] = take(inconsistency, rows)
-    first, reached, points = len(builder.origin), state, []
-    for step in range(steps):
-        points.append(integrator._step(builder, reached, step, steps))
-        reached = take(points[-1], layout.states) if points[-1].numel() > state.numel() else points[-1]
-    end = points[-1] if points[-1].numel() > state.numel() else builder.solved(reached, 1.0)
+    first = len(builder.origin)
+    end = integrate(integrator, builder, state, steps)
     last = len(builder.origin)
     own = ca.vertcat(take(end, layout.rates), builder.copies(take(end, layout.internal), layout.internal))
     builder.nodes.append((builder.point(own, 1.0), 1.0, 1.0))
@@ -133,10 +138,10 @@ def _adaptive(
     def many(count: int) -> ca.Function:
         return one.map(count, "thread", threads) if threads > 1 else one.map(count)
 
-    def integrate(plan: Floats, numbers: Floats) -> Floats:
+    def run(plan: Floats, numbers: Floats) -> Floats:
         try:
             return many(len(plan))(plan.T, numbers.T).full().T
         except RuntimeError:
             return np.full((len(plan), one.numel_out(0)), np.nan)
 
-    return integrate
+    return run

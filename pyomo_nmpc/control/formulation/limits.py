@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Protocol
 
 import casadi as ca
 import numpy as np
@@ -12,9 +12,9 @@ from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.checks import instance
 from pyomo_nmpc.control.constraints import Bound, Constraint, PathConstraint, RateLimit
 from pyomo_nmpc.errors import DataError, ModelError
+from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.dae import Inequality
 from pyomo_nmpc.model.scaling import expression_scale
-from pyomo_nmpc.model.system import System
 from pyomo_nmpc.solvers.staged import Horizon
 from pyomo_nmpc.solvers.symbolic.matrices import column
 from pyomo_nmpc.transcription.interval import Interval, along
@@ -49,8 +49,8 @@ class _Rows:
 class Limits:
     """A hard bound on a variable of the stage needs no row of its own, so it can be added at any time."""
 
-    def __init__(self, system: System, constraints: Iterable[Constraint]) -> None:
-        self._dae, self._vocabulary = system._dae, system._vocabulary
+    def __init__(self, core: Core, constraints: Iterable[Constraint]) -> None:
+        self._dae, self._vocabulary = core.dae, core.vocabulary
         dae = self._dae
         self._limits = {(PATH, name): Limit(PATH, name, *inequality) for name, inequality in dae.inequalities.items()}
         for i in indices(dae.layout.rates):
@@ -97,7 +97,7 @@ class Limits:
                 yield Limit(kind, name, dae.expression(name), *constraint.limits, constraint.soft)
 
     def _path_limits(self, constraint: PathConstraint) -> Iterator[Limit]:
-        given: Any = constraint.inequality
+        given = constraint.inequality
         if isinstance(given, str) or hasattr(given, "parent_component"):
             for name in self._vocabulary.inequalities(given):
                 yield Limit(PATH, name, *self._dae.inequalities[name], constraint.soft)
@@ -238,3 +238,14 @@ class Limits:
         if row < self._origin.size:
             return f"the {BOUND} '{self._dae.names[self._origin[row]]}'"
         return next(f"the {kind} '{name}'" for (kind, name), place in self._rows.items() if row in place.rows)
+
+
+class Limited(Protocol):
+    """Any kind of controller."""
+
+    @property
+    def _limits(self) -> Limits: ...
+
+
+def limits_of(controller: Limited) -> Limits:
+    return controller._limits  # noqa: SLF001

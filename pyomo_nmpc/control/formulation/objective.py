@@ -13,15 +13,17 @@ from pyomo_nmpc.arrays import Floats, power_of_two
 from pyomo_nmpc.control.costs import Cost, Economic, Targets, Tracking
 from pyomo_nmpc.control.schedule import Signals
 from pyomo_nmpc.errors import DataError, SolveError
+from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.scaling import expression_scale
-from pyomo_nmpc.model.system import System
+from pyomo_nmpc.model.system import core_of
+from pyomo_nmpc.model.vocabulary import ByName
 from pyomo_nmpc.solvers.symbolic.matrices import column
 from pyomo_nmpc.transcription.interval import along
 
 _CURVATURE = (1e2, 1e5)  # the range of costs for which the solvers' absolute tolerances are made
 
 
-def scalar_expression(system: System, given: Any, what: str) -> ca.SX:
+def scalar_expression(core: Core, given: Any, what: str) -> ca.SX:
     """A number, a name, or a Pyomo expression at one time point."""
     if isinstance(given, ca.SX):  # from a checkpoint
         return given
@@ -30,8 +32,8 @@ def scalar_expression(system: System, given: Any, what: str) -> ca.SX:
     if getattr(given, "is_logical_type", lambda: False)() is True:
         raise DataError(f"{what} is a comparison, '{given}'. Give the expression to minimize.")
     if isinstance(given, str) or type(given).__name__.startswith("Indexed") or not hasattr(given, "is_numeric_type"):
-        return system._dae.expression(system._vocabulary.name(given, what))
-    return system._vocabulary.relation((None, given, 0), what)[0]
+        return core.dae.expression(core.vocabulary.name(given, what))
+    return core.vocabulary.relation((None, given, 0), what)[0]
 
 
 def cost_scale(curvature: float) -> float:
@@ -42,22 +44,24 @@ def cost_scale(curvature: float) -> float:
 class Objective:
     """Setpoints and weights are parameters of the stage, so they change without a rebuild."""
 
-    def __init__(self, system: System, cost: Cost | Sequence[Cost], sample_time: float) -> None:
+    def __init__(self, core: Core, cost: Cost | Sequence[Cost], sample_time: float) -> None:
         costs = list(cost) if isinstance(cost, list | tuple) else [cost]
         for item in costs:
             checks.instance(item, (Tracking, Economic), "cost", "a cost, such as Tracking(setpoints=...)")
         tracking, *more = [item for item in costs if isinstance(item, Tracking)] or [Tracking()]
         if more:
             raise DataError("cost has several Tracking terms. Put all setpoints and weights into one.")
-        self._system, self._sample_time, dae = system, sample_time, system._dae
-        self.economic = [scalar_expression(system, c.expression, "Economic") for c in costs if isinstance(c, Economic)]
+        self._core, self._sample_time, dae = core, sample_time, core.dae
+        self.economic = [scalar_expression(core, c.expression, "Economic") for c in costs if isinstance(c, Economic)]
 
         self.source = tracking.setpoints if isinstance(tracking.setpoints, Targets) else None
         self.source_asked: Floats | None = None
         if self.source is None:
-            given = system._vocabulary.mapping(tracking.setpoints, "setpoints")
+            given = core.vocabulary.mapping(tracking.setpoints, "setpoints")
         else:
-            tracked = list(system._vocabulary.mapping(tracking.weights, "weights", self.source.system._dae.reported))
+            tracked = list(
+                core.vocabulary.mapping(tracking.weights, "weights", core_of(self.source.system).dae.reported)
+            )
             given = self.source.solve()[tracked].to_dict()
         if not given and not self.economic:
             raise DataError("The cost has no setpoints, or no weights for an optimizer's. Give at least one.")
@@ -65,7 +69,7 @@ class Objective:
         nominal = dae.function(self.tracked)(dae.nominal).full().ravel()
         self.setpoints = Signals(dict(zip(given, nominal, strict=True)), sample_time)
         self.setpoints.set(self.setpoints.parse(given, "The setpoint", dae.start_time))
-        self.weights = np.append(np.ones(len(given)), np.zeros(len(system.inputs)))  # then those of the moves
+        self.weights = np.append(np.ones(len(given)), np.zeros(len(dae.inputs)))  # then those of the moves
         self.weights = self.with_weights(tracking.weights, tracking.move_weights)
 
         scales = np.array([expression_scale(dae, expression) for expression in self.tracked])
@@ -75,14 +79,14 @@ class Objective:
         self.roots = ca.SX.sym("root_of_weight", self.weights.size)
         self.symbols = ca.vertcat(self.targets, self.roots)
 
-    def with_weights(self, weights: Any, move_weights: Any) -> Floats:
+    def with_weights(self, weights: ByName | None, move_weights: ByName | None) -> Floats:
         """All weights, with the given ones changed."""
         result, tracked = self.weights.copy(), self.setpoints.names
         for values, what, names, first in (
             (weights, "weights, which belong to setpoints", tracked, 0),
-            (move_weights, "move_weights", self._system.inputs, len(tracked)),
+            (move_weights, "move_weights", self._core.dae.inputs, len(tracked)),
         ):
-            for name, value in self._system._vocabulary.ordered(values, what, names).items():
+            for name, value in self._core.vocabulary.ordered(values, what, names).items():
                 result[first + names.index(name)] = checks.non_negative(value, f"The weight of '{name}'")
         return result
 
@@ -90,12 +94,12 @@ class Objective:
         """`moves` has a column for each change of the inputs within the stage."""
         terms = []
         for i, expression in enumerate(self.tracked):
-            values, weights = along(self._system._dae, quadrature, expression)
+            values, weights = along(self._core.dae, quadrature, expression)
             terms.append(self.roots[i] * np.sqrt(weights) * (values - self.targets[i]))
         return column([*terms, *(self.roots[len(terms) :, :] * move for move in ca.horzsplit(moves))])
 
     def terms(self, quadrature: list[tuple[ca.SX, float]], duration: ca.SX | float) -> ca.SX:
-        integrals = [along(self._system._dae, quadrature, expression) for expression in self.economic]
+        integrals = [along(self._core.dae, quadrature, expression) for expression in self.economic]
         return column([duration * ca.dot(ca.SX(weights), values) for values, weights in integrals])
 
     def follow(self, exogenous: Signals) -> None:

@@ -1,7 +1,8 @@
 """Terminal ingredients as parts of the staged problem. Parameters switch them on in the last stage."""
 
 import contextlib
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -9,30 +10,44 @@ import pandas as pd
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats, indices
-from pyomo_nmpc.control.formulation.objective import scalar_expression
-from pyomo_nmpc.control.steady import SteadyProblem
+from pyomo_nmpc.control.formulation.entering_state import EnteringLayout
+from pyomo_nmpc.control.formulation.limits import Limits
+from pyomo_nmpc.control.formulation.objective import Objective, scalar_expression
+from pyomo_nmpc.control.formulation.steady_problem import SteadyProblem
 from pyomo_nmpc.control.terminal import QuasiInfinite, TerminalEquality, TerminalRegion
 from pyomo_nmpc.errors import DataError, SolveError
-from pyomo_nmpc.io.checkpoints.codec import memory_of, recall
+from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.scaling import expression_scale
-from pyomo_nmpc.model.vocabulary import is_named
-from pyomo_nmpc.solvers.staged import Region
+from pyomo_nmpc.model.vocabulary import ByName, Vocabulary, is_named
+from pyomo_nmpc.solvers.staged import Horizon, Region, Stage
 from pyomo_nmpc.solvers.symbolic.matrices import column, nonzeros
 
 if TYPE_CHECKING:
-    from pyomo_nmpc.control.formulation.problem import ControlProblem
+    from pyomo_nmpc.solvers.linearized.terminal_region import RegionDesigner
 
+# From a steady point and the setpoints: the variables, parameters, and lower and upper limits of a stage there.
+SteadyStage = Callable[[Floats, Floats], tuple[Floats, Floats, Floats, Floats]]
 _REDESIGN = 1e-3  # a target that has moved less, scaled, keeps its region's shape
+
+
+class Context(NamedTuple):
+    """What terminal terms need to know of the rest of the problem."""
+
+    core: Core
+    objective: Objective
+    limits: Limits
+    entering: EnteringLayout
+    sample_time: float
+    degree: int
 
 
 class Ending:
     """No terminal ingredients. `end` is the last node, and `leaving` the scaled states and inputs there."""
 
     follows_disturbances = False
-    _MEMORY: tuple[str, ...] = ()
 
-    def __init__(self, problem: "ControlProblem", end: ca.SX, leaving: ca.SX, option: Any) -> None:
-        self._problem, self._dae, self.option = problem, problem.system._dae, option
+    def __init__(self, context: Context, end: ca.SX, leaving: ca.SX, option: Any) -> None:
+        self._context, self._dae, self.option = context, context.core.dae, option
         self.symbols, self.residuals, self.cost, self.constraints = (ca.SX(0, 1) for _ in range(4))
         self.curvature = 0.0
         self._build(end, leaving)
@@ -40,30 +55,30 @@ class Ending:
     def _build(self, end: ca.SX, leaving: ca.SX) -> None:
         """Set the symbols, and what they add to the stage."""
 
-    def refresh(self, outside: Floats, setpoints: Floats) -> Floats:
+    def refresh(self, horizon: Horizon, outside: Floats, setpoints: Floats, steady_stage: SteadyStage) -> Floats:
         """The symbols' values in the last stage, given its disturbances and setpoints. In the others they are 0."""
         return np.zeros(0)
 
     def memory(self) -> dict[str, Any]:
-        return memory_of(self, self._MEMORY)
+        return {}
 
     def recall(self, memory: dict[str, Any]) -> None:
-        recall(self, self._MEMORY, memory)
+        """Take up what `memory` has given."""
 
-    def describe(self, stage: int, row: int) -> str | None:
+    def describe(self, horizon: Horizon, stage: int, row: int) -> str | None:
         """The limit of this row, if it is a terminal one."""
         return None
 
 
 class _Expression(Ending):
     def _build(self, end: ca.SX, leaving: ca.SX) -> None:
-        self.option = expression = scalar_expression(self._problem.system, self.option, "terminal")
+        self.option = expression = scalar_expression(self._context.core, self.option, "terminal")
         self.symbols = ca.SX.sym("is_last")
         # Not a product: the expression need not be defined before the end.
         self.cost = ca.if_else(self.symbols, self._dae.function([expression])(end), 0)
         self.curvature = expression_scale(self._dae, expression)
 
-    def refresh(self, outside: Floats, setpoints: Floats) -> Floats:
+    def refresh(self, horizon: Horizon, outside: Floats, setpoints: Floats, steady_stage: SteadyStage) -> Floats:
         return np.ones(1)
 
 
@@ -71,18 +86,23 @@ class _Targeted(Ending):
     """Something around the steady state of least cost. While none is found, the last one stays."""
 
     follows_disturbances = True
-    _MEMORY: tuple[str, ...] = ("_asked", "_point")
     _steady: SteadyProblem | None = None
     _asked: tuple[Floats, ...] = ()
     _point: Floats | None = None
 
+    def memory(self) -> dict[str, Any]:
+        return {"asked": self._asked, "point": self._point}
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        self._asked, self._point = memory["asked"], memory["point"]
+
     def _target(self, outside: Floats, setpoints: Floats) -> Floats:
-        problem = self._problem
-        asked = (outside, setpoints, problem.objective.weights, problem.limits.numbers())
+        context = self._context
+        asked = (outside, setpoints, context.objective.weights, context.limits.numbers())
         if not self._asked or not all(map(np.array_equal, asked, self._asked)):
-            self._steady = self._steady or SteadyProblem(problem.system, problem.objective, problem.limits)
+            self._steady = self._steady or SteadyProblem(self._dae, context.objective, context.limits)
             with contextlib.suppress(*[SolveError] * (self._point is not None)):
-                self._point = self._steady.solve(outside, setpoints, problem.sample_time)
+                self._point = self._steady.solve(outside, setpoints, context.sample_time)
             self._asked = asked
         assert self._point is not None
         return self._point
@@ -92,10 +112,10 @@ class _Weighted(_Targeted):
     """e' W e, where e is the deviation from a variable's setpoint, or if it has none, from the target."""
 
     def _build(self, end: ca.SX, leaving: ca.SX) -> None:
-        names, root = _weight_matrix(self._problem.system, self.option)
+        names, root = _weight_matrix(self._context.core.vocabulary, self.option)
         self.option = pd.DataFrame(root.T @ root, names, names)
         expressions = [self._dae.expression(name) for name in names]
-        tracked = self._problem.objective.setpoints.names
+        tracked = self._context.objective.setpoints.names
         self._values = self._dae.function(expressions)
         self._setpoints = indices([tracked.index(name) if name in tracked else -1 for name in names])
         self.follows_disturbances = bool((self._setpoints < 0).any())
@@ -104,7 +124,7 @@ class _Weighted(_Targeted):
         self.residuals = column([is_last * ca.mtimes(ca.sparsify(ca.DM(root)), self._values(end) - centre)])
         self.curvature = float(((root * [expression_scale(self._dae, e) for e in expressions]) ** 2).max())
 
-    def refresh(self, outside: Floats, setpoints: Floats) -> Floats:
+    def refresh(self, horizon: Horizon, outside: Floats, setpoints: Floats, steady_stage: SteadyStage) -> Floats:
         centre = np.append(setpoints, 0.0)[self._setpoints]
         if self.follows_disturbances:
             centre = np.where(
@@ -113,10 +133,10 @@ class _Weighted(_Targeted):
         return np.append(1.0, centre)
 
 
-def _weight_matrix(system: Any, given: Any) -> tuple[list[str], Floats]:
+def _weight_matrix(vocabulary: Vocabulary, given: ByName | pd.DataFrame) -> tuple[list[str], Floats]:
     """The names, and a root R of the weights W = R' R."""
     if not isinstance(given, pd.DataFrame):
-        weights = system._vocabulary.mapping(given, "terminal")
+        weights = vocabulary.mapping(given, "terminal")
         if not weights:
             raise DataError("terminal has no weights.")
         roots = [checks.non_negative(w, f"The terminal weight of '{name}'") ** 0.5 for name, w in weights.items()]
@@ -128,34 +148,31 @@ def _weight_matrix(system: Any, given: Any) -> tuple[list[str], Floats]:
     unit = matrix / np.outer(sizes, sizes)
     if not np.allclose(unit, unit.T, atol=1e-8) or (spectrum := np.linalg.eigh(unit))[0].min() < -1e-8:
         raise DataError("A terminal matrix must be symmetric and positive semidefinite.")
-    names = [system._vocabulary.name(key, "terminal") for key in given.index]
+    names = [vocabulary.name(key, "terminal") for key in given.index]
     return names, np.sqrt(np.maximum(spectrum[0], 0))[:, None] * spectrum[1].T * sizes
 
 
 class _Equality(_Targeted):
-    def refresh(self, outside: Floats, setpoints: Floats) -> Floats:
-        horizon, dae = self._problem.horizon, self._dae
-        rows = horizon.stage.exit[self._problem.states]
+    def refresh(self, horizon: Horizon, outside: Floats, setpoints: Floats, steady_stage: SteadyStage) -> Floats:
+        dae = self._dae
+        rows = horizon.stage.exit[self._context.entering.states]
         target = (self._target(outside, setpoints) / dae.scale)[dae.layout.states]
-        lower, upper = ((bounds / dae.scale)[dae.layout.states] for bounds in self._problem.limits.variable_bounds())
+        lower, upper = ((bounds / dae.scale)[dae.layout.states] for bounds in self._context.limits.variable_bounds())
         horizon.lower[-1, rows] = np.clip(target - self.option.tolerance, lower, upper)
         horizon.upper[-1, rows] = np.clip(target + self.option.tolerance, lower, upper)
         return np.zeros(0)
 
-    def describe(self, stage: int, row: int) -> str | None:
-        problem = self._problem
-        rows = problem.horizon.stage.exit[problem.states].tolist()
-        last = stage == problem.horizon.length - 1 and row in rows
-        return f"the terminal equality of '{problem.system.states[rows.index(row)]}'" if last else None
+    def describe(self, horizon: Horizon, stage: int, row: int) -> str | None:
+        rows = horizon.stage.exit[self._context.entering.states].tolist()
+        last = stage == horizon.length - 1 and row in rows
+        return f"the terminal equality of '{self._dae.states[rows.index(row)]}'" if last else None
 
 
 class Ellipsoid(_Targeted):
-    _MEMORY = (*_Targeted._MEMORY, "_region", "_designed")
-
     def _build(self, end: ca.SX, leaving: ca.SX) -> None:
-        problem = self._problem
-        if problem.objective.economic or problem.degree:
-            what = "an economic cost" if problem.objective.economic else "polynomial inputs"
+        context = self._context
+        if context.objective.economic or context.degree:
+            what = "an economic cost" if context.objective.economic else "polynomial inputs"
             raise DataError(
                 f"QuasiInfinite bounds a tracking cost by a controller that holds its inputs, so it does not suit "
                 f"{what}. Use TerminalEquality(), or track the targets of a SteadyStateOptimizer."
@@ -167,48 +184,54 @@ class Ellipsoid(_Targeted):
         self.constraints = unit * ca.sumsqr(self.residuals)
         self._region: Region | None = None
         self._designed: tuple[Floats, ...] = ()
-        self._designer: Any = None
+        self._designer: RegionDesigner | None = None
 
-    def refresh(self, outside: Floats, setpoints: Floats) -> Floats:
-        problem, target = self._problem, self._target(outside, setpoints)
-        horizon, scaled = problem.horizon, target / self._dae.scale
+    def refresh(self, horizon: Horizon, outside: Floats, setpoints: Floats, steady_stage: SteadyStage) -> Floats:
+        context, target = self._context, self._target(outside, setpoints)
+        scaled = target / self._dae.scale
         same = self._designed and all(map(np.array_equal, self._asked[2:], self._designed[1:]))
         if not same or np.abs(scaled - self._designed[0])[: self._dae.layout.clock.start].max() > _REDESIGN:
             with contextlib.suppress(*[SolveError] * (self._region is not None)):
-                self._design(target, outside, setpoints)
+                self._design(horizon.stage, steady_stage(target, setpoints))
             self._designed = (scaled, *self._asked[2:])
         assert self._region is not None
         # The row is e' P e in this unit: 1 on the region's surface, unless the region is tiny.
         unit = max(self._region.level, 1e-3 / horizon.cost_scale)
         horizon.upper[-1, -1], horizon.penalty[-1, -1] = self._region.level / unit, (self.option.soft or 0.0) * unit
         root = self._region.root.T[np.tril_indices(self._size)]
-        return np.concatenate([scaled[problem.embedded[: self._size]], root, [1 / unit]])
+        return np.concatenate([scaled[context.entering.embedded[: self._size]], root, [1 / unit]])
 
-    def _design(self, target: Floats, outside: Floats, setpoints: Floats) -> None:
+    def memory(self) -> dict[str, Any]:
+        return super().memory() | {"region": self._region, "designed": self._designed}
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        super().recall(memory)
+        self._region, self._designed = memory["region"], memory["designed"]
+
+    def _design(self, stage: Stage, steady: tuple[Floats, Floats, Floats, Floats]) -> None:
         from pyomo_nmpc.solvers.linearized.terminal_region import RegionDesigner  # with it comes Numba
 
-        problem, option = self._problem, self.option
-        stage = problem.horizon.stage
+        option = self.option
         self._designer = self._designer or RegionDesigner(stage, self._size, option.margin, option.regularization)
-        self._region = self._designer.design(problem.stage_at(target), *problem.plain_stage(setpoints))
+        self._region = self._designer.design(*steady)
 
     def region(self) -> TerminalRegion:
         assert self._region is not None and self._point is not None
-        problem, (gain, root, level) = self._problem, self._region
-        scale, names = problem.scale[: self._size], [*problem.system.states, *problem.system.inputs]
+        context, (gain, root, level) = self._context, self._region
+        scale, names = context.entering.scale[: self._size], [*self._dae.states, *self._dae.inputs]
         return TerminalRegion(
             pd.Series(self._dae.report(self._point), list(self._dae.reported)),
             pd.DataFrame(root.T @ root / np.outer(scale, scale), names, names),
-            pd.DataFrame(problem.input_scale[:, None] * gain / scale, list(problem.system.inputs), names),
+            pd.DataFrame(context.entering.input_scale[:, None] * gain / scale, list(self._dae.inputs), names),
             level,
         )
 
-    def describe(self, stage: int, row: int) -> str | None:
-        return "the terminal region" if row == self._problem.horizon.stage.row_size - 1 else None
+    def describe(self, horizon: Horizon, stage: int, row: int) -> str | None:
+        return "the terminal region" if row == horizon.stage.row_size - 1 else None
 
 
-def ending_of(problem: "ControlProblem", end: ca.SX, leaving: ca.SX, option: Any) -> Ending:
+def ending_of(context: Context, end: ca.SX, leaving: ca.SX, option: Any) -> Ending:
     if isinstance(option, type):
         raise DataError(f"terminal must be an object, not the class {option.__name__}. Write {option.__name__}().")
     kinds: dict[type, type[Ending]] = {type(None): Ending, QuasiInfinite: Ellipsoid, TerminalEquality: _Equality}
-    return kinds.get(type(option), _Weighted if is_named(option) else _Expression)(problem, end, leaving, option)
+    return kinds.get(type(option), _Weighted if is_named(option) else _Expression)(context, end, leaving, option)

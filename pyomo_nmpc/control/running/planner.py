@@ -4,23 +4,22 @@ import functools
 import logging
 from collections.abc import Callable
 from time import perf_counter
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.problem import ControlProblem
-from pyomo_nmpc.control.strategies import SQP, RealTimeIteration, Strategy
-from pyomo_nmpc.io.checkpoints.codec import memory_of, recall
+from pyomo_nmpc.control.strategies import SQP, RealTimeIteration, Strategy, solver_of
 from pyomo_nmpc.solvers.staged import Duals, Failure, Solution, StagedSolver
 
+Outcome = TypeVar("Outcome")
 _LOG = logging.getLogger("pyomo_nmpc")
 _RESCUE = SQP(tolerance=1e-7, max_iterations=30)
-_MEMORY = ("good", "good_sample", "restart")
 _FALLBACKS = {"softened": "the limits are softened", "plan": "the last good plan goes on", "hold": "the inputs hold"}
 
 
-def _guarded(call: Callable[[Floats], Any], state: Floats) -> Any:
+def _guarded(call: Callable[[Floats], Outcome], state: Floats) -> Outcome | Failure:
     """Nothing that goes wrong inside a solver may stop the loop."""
     try:
         with np.errstate(all="ignore"):
@@ -36,20 +35,20 @@ def solver_error(error: Exception) -> Failure:
 
 class Planner:
     def __init__(self, problem: ControlProblem, strategy: Strategy, shrinking: bool, time_limit: float) -> None:
-        self._problem, self.strategy, self.shrinking, self.time_limit = problem, strategy, shrinking, time_limit
-        self.solver = strategy._solver(problem.horizon)
+        self.problem, self.strategy, self.shrinking, self.time_limit = problem, strategy, shrinking, time_limit
+        self.solver = solver_of(strategy, problem.horizon)
         self.failure: Failure | None = None  # why the solver has no move for this sample
         self.reset()
 
     @functools.cached_property
     def _rescuer(self) -> StagedSolver:
         """Its line search tames a real-time iteration, and it can soften limits that IPOPT cannot."""
-        return _RESCUE._solver(self._problem.horizon)
+        return solver_of(_RESCUE, self.problem.horizon)
 
     def warm_up(self) -> None:
         """Compile and analyse now what would otherwise eat the time of the first sample, or of the first failure."""
-        problem = self._problem
-        state = problem.system._dae.nominal[problem.embedded] / problem.scale
+        problem = self.problem
+        state = problem.dae.nominal[problem.entering.embedded] / problem.entering.scale
         for solver in (self._rescuer, self.solver):
             solver.start(problem.resting_plan(state))
             _guarded(solver.prepare, state)
@@ -60,11 +59,17 @@ class Planner:
         self.good_sample, self.restart, self.failure, self._logged = 0, True, None, ""
 
     def memory(self) -> dict[str, Any]:
-        good = self.good and self.good._replace(gain=None)
-        return memory_of(self, _MEMORY) | {"good": good, "solver": self.solver.memory()}
+        return {
+            "length": self.problem.horizon.length,
+            "good": self.good and self.good._replace(gain=None),
+            "good_sample": self.good_sample,
+            "restart": self.restart,
+            "solver": self.solver.memory(),
+        }
 
     def recall(self, memory: dict[str, Any]) -> None:
-        recall(self, _MEMORY, memory)
+        self.lay_out(self.problem.full_grid.lengths.size - memory["length"])
+        self.good, self.good_sample, self.restart = memory["good"], memory["good_sample"], memory["restart"]
         self.solver.recall(memory["solver"])
 
     def keep(self, solution: Solution, sample: int) -> None:
@@ -72,16 +77,16 @@ class Planner:
 
     def start_clock(self, spent: float) -> None:
         """The solvers get what this sample has left of its time."""
-        self._problem.horizon.deadline = perf_counter() + self.time_limit - spent
+        self.problem.horizon.deadline = perf_counter() + self.time_limit - spent
 
     def lay_out(self, sample: int) -> bool:
         """Give a shrinking horizon the length that it has at this sample; True if that is a change."""
-        problem = self._problem
+        problem = self.problem
         left = problem.full_grid.lengths.size - sample
         if not self.shrinking or left == problem.horizon.length or left < 1:
             return False
         problem.lay_out(problem.full_grid.after(sample))
-        self.solver = self.strategy._solver(problem.horizon)
+        self.solver = solver_of(self.strategy, problem.horizon)
         self.__dict__.pop("_rescuer", None)
         self.restart = self.restart or self.good is None
         if self.good is not None and not self.restart:
@@ -90,7 +95,7 @@ class Planner:
         return True
 
     def prepare(self, expected: Floats, sample: int, advance: bool) -> None:
-        if self.shrinking and sample >= self._problem.full_grid.lengths.size:
+        if self.shrinking and sample >= self.problem.full_grid.lengths.size:
             self.failure = Failure("the shrinking horizon has ended")
         else:
             self.failure = _guarded(functools.partial(self._prepare, advance and not self.shrinking), expected)
@@ -99,25 +104,26 @@ class Planner:
     def _prepare(self, advance: bool, expected: Floats) -> Failure | None:
         solver = self.solver
         if self.restart:
-            solver.start(self._problem.resting_plan(expected))
+            solver.start(self.problem.resting_plan(expected))
             return solver.prepare(expected)
         if advance:
             solver.advance()
         failure = solver.prepare(expected)
         if failure is None or failure.resume or failure.row is not None:
             return failure
-        _LOG.info("Starting the plan anew: %s", self._problem.describe(failure))
+        _LOG.info("Starting the plan anew: %s", self.problem.describe(failure))
         if isinstance(self.strategy, RealTimeIteration) and self._rescue(expected) is not None:
             plan, _, _, duals = self._rescuer.solution()
             solver.start(plan, duals)
         else:
-            solver.start(self._problem.resting_plan(expected))
+            solver.start(self.problem.resting_plan(expected))
         return solver.prepare(expected)
 
     def _rescue(self, state: Floats) -> Floats | None:
         """Controls from a fresh start, with the limits softened if need be."""
-        self._rescuer.start(self._problem.resting_plan(state))
-        outcome = _guarded(self._rescuer.prepare, state) or _guarded(self._rescuer.feedback, state)
+        self._rescuer.start(self.problem.resting_plan(state))
+        failure = _guarded(self._rescuer.prepare, state)
+        outcome = _guarded(self._rescuer.feedback, state) if failure is None else failure
         return outcome.softened if isinstance(outcome, Failure) else outcome
 
     def retry(self, state: Floats, sample: int) -> Floats | Failure:
@@ -128,7 +134,7 @@ class Planner:
 
     def fall_back(self, failure: Failure, state: Floats, sample: int) -> tuple[Floats, str, StagedSolver | None]:
         """Scaled controls in spite of a failure, which fallback they are, and the solver that has their plan."""
-        problem = self._problem
+        problem = self.problem
         self.restart = failure.softened is None and not failure.resume
         if failure.softened is not None:
             return failure.softened, "softened", self.solver
@@ -136,7 +142,7 @@ class Planner:
             return controls, "softened", self._rescuer
         age = sample - self.good_sample
         if self.good is None or age >= problem.full_grid.edges[len(self.good.plan)]:
-            return np.tile(state[problem.previous], problem.degree + 1), "hold", None
+            return np.tile(state[problem.entering.previous], problem.degree + 1), "hold", None
         controls = self.good.plan[problem.full_grid.covering(age), problem.horizon.stage.controls]
         # A polynomial belongs to its own interval; its mean may be held over any part of it.
         return np.tile(controls.reshape(problem.degree + 1, -1).mean(axis=0), problem.degree + 1), "plan", None

@@ -8,8 +8,8 @@ import pandas as pd
 from pyomo_nmpc.arrays import Floats, indices
 from pyomo_nmpc.checks import number
 from pyomo_nmpc.errors import DataError, listing
-from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.vocabulary import array, is_named
+from pyomo_nmpc.model.core import Core
+from pyomo_nmpc.model.vocabulary import Key, array, is_named
 
 Exogenous = list[tuple[int, float]]  # positions among the disturbances and parameters, and values
 _FLOAT = np.dtype(float)
@@ -18,40 +18,40 @@ _FLOAT = np.dtype(float)
 class StateReader:
     """Resolves the names of a Series or a dict once, and remembers where the values stand."""
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        self._shape = (len(system.states),)
+    def __init__(self, core: Core) -> None:
+        self._dae, self._vocabulary = core.dae, core.vocabulary
+        self._shape = (len(core.dae.states),)
         self._index: pd.Index | None = None
-        self._keys: tuple[Any, ...] | None = None
+        self._keys: tuple[Key, ...] | None = None
 
     def __call__(self, state: Any) -> tuple[Floats, Exogenous]:
         """The states, and the disturbances and parameters that came with them."""
         if type(state) is np.ndarray and state.shape == self._shape and state.dtype is _FLOAT:
             return state, []
         # The public `values` makes a guarded view, which takes a fifth of the whole feedback phase.
-        if type(state) is pd.Series and (values := state._values).dtype is _FLOAT:
+        if type(state) is pd.Series and (values := state._values).dtype is _FLOAT:  # noqa: SLF001
             if (index := state.index) is not self._index:
                 if self._index is None or not index.equals(self._index):
                     self._learn(tuple(index))
                 self._index = index
         elif is_named(state):
             if type(state) is not dict or not all(type(key) is str for key in state) or tuple(state) != self._keys:
-                state = self._system._vocabulary.mapping(state, "state")
+                state = self._vocabulary.mapping(state, "state")
                 self._learn(tuple(state))
             values = np.array([number(v, f"In state: '{name}'", finite=False) for name, v in state.items()])
         else:
-            return array(state, "state", self._system.states), []
+            return array(state, "state", self._dae.states), []
         return values[self._states], [(i, values.item(place)) for i, place in self._exogenous]
 
-    def _learn(self, keys: tuple[Any, ...]) -> None:
-        system = self._system
+    def _learn(self, keys: tuple[Key, ...]) -> None:
+        dae = self._dae
         if len(set(map(str, keys))) < len(keys):
             raise DataError("The state has the same name twice.")
-        place = system._vocabulary.mapping({key: i for i, key in enumerate(keys)}, "state")
-        if missing := [name for name in system.states if name not in place]:
+        place = self._vocabulary.mapping({key: i for i, key in enumerate(keys)}, "state")
+        if missing := [name for name in dae.states if name not in place]:
             raise DataError(f"The state lacks {listing(missing)}. A controller needs every state.")
-        exogenous = (*system.disturbances, *system.parameters)
-        places = [place[name] for name in system.states]
+        exogenous = (*dae.disturbances, *dae.parameters)
+        places = [place[name] for name in dae.states]
         self._keys, self._index = keys, None
         self._states = slice(len(places)) if places == list(range(len(places))) else indices(places)
         self._exogenous = [(i, place[name]) for i, name in enumerate(exogenous) if name in place]

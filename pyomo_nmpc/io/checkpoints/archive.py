@@ -1,6 +1,6 @@
 """The checkpoint format: a ZIP file of one JSON document and NumPy arrays. Reading it runs no code.
 
-`content.json` holds {"format": "pyomo-nmpc", "version": 1, "kind": ..., "content": ...}. In the content,
+`content.json` holds {"format": "pyomo-nmpc", "version": 2, "kind": ..., "content": ...}. In the content,
 {"@array": n} stands for the member `n.npy`, and {"@float": "inf"} for a number that JSON lacks.
 """
 
@@ -18,7 +18,7 @@ import numpy as np
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.io.files import write_atomically
 
-FORMAT, VERSION = "pyomo-nmpc", 1
+FORMAT, VERSION = "pyomo-nmpc", 2
 _DOCUMENT = "content.json"
 
 
@@ -46,8 +46,8 @@ def write_archive(path: str | PathLike[str], kind: str, content: Any) -> None:
     write_atomically(path, data.getvalue())
 
 
-def read_archive(path: str | PathLike[str]) -> tuple[str, Any]:
-    """The kind and the content; tuples come back as lists."""
+def read_archive(path: str | PathLike[str]) -> tuple[str, int, Any]:
+    """The kind, the version and the content; tuples come back as lists."""
     try:
         data = Path(path).read_bytes()
     except OSError as error:
@@ -70,9 +70,9 @@ def read_archive(path: str | PathLike[str]) -> tuple[str, Any]:
         raise DataError(f"'{path}' is cut short or damaged. Use an earlier copy of it.") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise foreign
-    if document.get("version") != VERSION:
+    if document.get("version") not in range(1, VERSION + 1):
         raise DataError(
             f"'{path}' has the format version {document.get('version')}, but this release reads up to {VERSION}. "
             "Upgrade pyomo-nmpc."
         )
-    return document["kind"], document["content"]
+    return document["kind"], document["version"], document["content"]

@@ -1,16 +1,50 @@
 """Objects as the plain data of an archive. Only the classes that the reader lists can come back from a file."""
 
 import dataclasses
+import inspect
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pyomo_nmpc.errors import DataError
+from pyomo_nmpc.errors import DataError, listing
 
-Conversion = tuple[Callable[[Any], Any], Callable[[Any], Any]]  # to simpler data, and back
+
+class Stored(NamedTuple):
+    """A class in the format: its tag there, and the functions from an object to simpler data and back."""
+
+    tag: str
+    kind: type
+    to_data: Callable[[Any], Any]
+    from_data: Callable[[Any], Any]
+
+
+def record(tag: str, kind: Any, names: str = "", **renamed: str) -> Stored:
+    """A dataclass or NamedTuple, stored by its fields.
+
+    `names` lists the stored names that the fields have too, and `renamed` takes the others to their fields.
+    A field that a file lacks gets its default.
+    """
+    fields = {name: name for name in names.split()} | renamed
+    own = {f.name: f.init for f in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else None
+    in_constructor = dict.fromkeys(inspect.signature(kind).parameters, True) if own is None else own
+    if odd := in_constructor.keys() ^ set(fields.values()):
+        raise TypeError(f"The record '{tag}' and the class {kind} differ in {listing(sorted(odd))}.")
+
+    def to_data(item: object) -> dict[str, Any]:
+        return {name: getattr(item, field) for name, field in fields.items() if hasattr(item, field)}
+
+    def from_data(data: dict[str, Any]) -> object:
+        values = {fields[name]: value for name, value in data.items()}
+        item = kind(**{field: value for field, value in values.items() if in_constructor[field]})
+        for field, value in values.items():
+            if not in_constructor[field]:
+                setattr(item, field, value)
+        return item
+
+    return Stored(tag, kind, to_data, from_data)
 
 
 def _columns(frame: pd.DataFrame) -> dict[str, Any]:
@@ -26,25 +60,23 @@ def _frame(data: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(data["columns"], data["values"], strict=True)), index)
 
 
-_CONTAINERS: dict[type, Conversion] = {
-    tuple: (list, tuple),
-    deque: (lambda items: [list(items), items.maxlen], lambda data: deque(*data)),
-    pd.DataFrame: (_columns, _frame),
-}
+_CONTAINERS = (
+    Stored("tuple", tuple, list, tuple),
+    Stored("deque", deque, lambda items: [list(items), items.maxlen], lambda data: deque(*data)),
+    Stored("DataFrame", pd.DataFrame, _columns, _frame),
+)
 
 
 class Codec:
-    """An object is {"@": its class's name, "data": ...}. `records` are dataclasses, NamedTuples or slotted,
-    and stored by their fields' names, so that a later release may add fields with defaults.
-    """
+    """An object is {"@": its tag, "data": ...}."""
 
-    def __init__(self, records: Iterable[type], conversions: Mapping[type, Conversion] | None = None) -> None:
-        self._conversions = {kind: _by_fields(kind) for kind in records} | _CONTAINERS | dict(conversions or {})
-        self._by_name = {kind.__name__: conversion for kind, conversion in self._conversions.items()}
+    def __init__(self, classes: Iterable[Stored]) -> None:
+        self._by_kind = {stored.kind: stored for stored in (*classes, *_CONTAINERS)}
+        self._by_tag = {stored.tag: stored for stored in self._by_kind.values()}
 
     def encode(self, item: Any) -> Any:
-        if (conversion := self._conversions.get(type(item))) is not None:
-            return {"@": type(item).__name__, "data": self.encode(conversion[0](item))}
+        if (stored := self._by_kind.get(type(item))) is not None:
+            return {"@": stored.tag, "data": self.encode(stored.to_data(item))}
         if isinstance(item, Mapping):
             return {key: self.encode(value) for key, value in item.items()}
         if isinstance(item, list):
@@ -59,36 +91,5 @@ class Codec:
         if not isinstance(item, dict):
             return item
         if "@" in item:
-            return self._by_name[item["@"]][1](self.decode(item["data"]))
+            return self._by_tag[item["@"]].from_data(self.decode(item["data"]))
         return {key: self.decode(value) for key, value in item.items()}
-
-
-def _by_fields(kind: Any) -> Conversion:
-    is_tuple = issubclass(kind, tuple)
-    if not is_tuple and not dataclasses.is_dataclass(kind):
-        return lambda item: memory_of(item, kind.__slots__), lambda data: recall(
-            object.__new__(kind), kind.__slots__, data
-        )
-    in_constructor = (
-        dict.fromkeys(kind._fields, True) if is_tuple else {f.name: f.init for f in dataclasses.fields(kind)}
-    )
-
-    def build(data: dict[str, Any]) -> Any:
-        item = kind(**{name: value for name, value in data.items() if in_constructor[name]})
-        for name, value in data.items():
-            if not in_constructor[name]:
-                setattr(item, name, value)
-        return item
-
-    return (lambda item: {name: getattr(item, name) for name in in_constructor if hasattr(item, name)}), build
-
-
-def memory_of(item: object, names: Iterable[str]) -> dict[str, Any]:
-    """These attributes, by their names without the underscore."""
-    return {name.lstrip("_"): getattr(item, name) for name in names}
-
-
-def recall(item: object, names: Iterable[str], memory: Mapping[str, Any]) -> object:
-    for name in names:
-        setattr(item, name, memory[name.lstrip("_")])
-    return item

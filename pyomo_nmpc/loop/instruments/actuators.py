@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from pyomo_nmpc.control.move import Move
 from pyomo_nmpc.loop.scenario import Scenario
-from pyomo_nmpc.loop.simulator import Simulator
+from pyomo_nmpc.loop.simulator import Simulator, step_in_pieces
 
 Inputs = dict[str, float] | Move  # a Move only for its polynomial
 _TICKS = 1000  # per sample; each distinct length of a piece needs an integrator of its own
@@ -44,9 +44,6 @@ class Actuators:
             until = min(self._queue[0][0], end) if self._queue else end
             pieces.append(((until - self._now) / _TICKS, self._held))
             self._now = until
-        point, position = self._plant._point.copy(), self._plant.system._dae.position
-        for name, value in (disturbances | parameters).items():
-            point[position[name]] = value
-        self._plant._step(pieces, point)
+        step_in_pieces(self._plant, pieces, disturbances, parameters)
         means = [(share, inputs.inputs if isinstance(inputs, Move) else inputs) for share, inputs in pieces]
         return {name: float(sum(share * inputs[name] for share, inputs in means)) for name in self._names}

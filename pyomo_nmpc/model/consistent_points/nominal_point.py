@@ -11,7 +11,7 @@ from pyomo_nmpc.arrays import power_of_two
 from pyomo_nmpc.errors import listing
 from pyomo_nmpc.model.consistent_points.block_triangular import first_root
 from pyomo_nmpc.model.dae import Dae
-from pyomo_nmpc.model.reading.findings import Remarks
+from pyomo_nmpc.model.findings import Remarks
 from pyomo_nmpc.model.scaling import variable_scales
 from pyomo_nmpc.model.structure.dummy_derivatives import positions
 from pyomo_nmpc.model.structure.index_reduction import differentiated

@@ -5,17 +5,18 @@ from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
+from pyomo.core.base.component import ComponentData
 
 from pyomo_nmpc.errors import ModelError
+from pyomo_nmpc.model.components.inventory import Family, Inventory
 from pyomo_nmpc.model.explicit_time.branch_tracing import agrees, over_all_paths, parameters_at
 from pyomo_nmpc.model.explicit_time.interior_time import Lookup, ProbeTime, varying_parameters
 from pyomo_nmpc.model.explicit_time.rule_calls import Rule
 from pyomo_nmpc.model.explicit_time.symbolic_time import Path, SymbolicTime, from_library, rebound
 from pyomo_nmpc.model.expressions.graph import Graph
 from pyomo_nmpc.model.expressions.translation import Relation, Translator, Unreadable
-from pyomo_nmpc.model.reading.inventory import Family, Inventory
 
-Leaf = Callable[[Any], int]
+Leaf = Callable[[ComponentData], int]
 
 
 class Probed(NamedTuple):
@@ -34,7 +35,7 @@ class Rereader:
         inventory: Inventory,
         declared: Collection[str],
         leaf: Callable[[float], Leaf],
-        named: Callable[[Any], int | None],
+        named: Callable[[ComponentData], int | None],
         value: Callable[[str], float],
     ) -> None:
         self._graph, self._inventory, self._declared = graph, inventory, declared
@@ -49,7 +50,7 @@ class Rereader:
         leaf = self._leaf(time)
         return lambda data: data.node if isinstance(data, SymbolicTime) else leaf(self._twins.get(id(data), [data])[0])
 
-    def _read(self, translator: Translator, data: Any, result: Any) -> Relation | None:
+    def _read(self, translator: Translator, data: ComponentData, result: Any) -> Relation | None:
         if result is None:
             return None
         return Relation(*translator.relation(result)) if data.ctype is pyo.Constraint else Relation(translator(result))
@@ -120,7 +121,7 @@ class Rereader:
             ) from reason.__cause__
         return general
 
-    def _trace(self, data: Any, probed: Probed) -> Relation | None:
+    def _trace(self, data: ComponentData, probed: Probed) -> Relation | None:
         def read(time: SymbolicTime) -> Relation | None:
             try:
                 with parameters_at(time, probed.lookups):

@@ -5,8 +5,9 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentData
 
-from pyomo_nmpc.model.reading.names import as_tuple, time_position
+from pyomo_nmpc.model.components.names import as_tuple, time_position
 
 Wrap = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -18,11 +19,11 @@ class Rule:
     components to the model's own.
     """
 
-    def __init__(self, data: Any, owner: Any, position: int, function: Callable[..., Any]) -> None:
+    def __init__(self, data: ComponentData, owner: ComponentData, position: int, function: Callable[..., Any]) -> None:
         self._data, self.owner, self._position, self.function = data, owner, position, function
 
     @classmethod
-    def of(cls, data: Any, time_name: str) -> "Rule | None":
+    def of(cls, data: ComponentData, time_name: str) -> "Rule | None":
         owner = data
         while owner is not None and (position := time_position(owner.parent_component(), time_name)) is None:
             owner = owner.parent_block()
@@ -54,7 +55,7 @@ class Rule:
         return None if any(built is marker for marker in skipped) else built
 
 
-def _pair(scratch: Any, block: Any, twins: dict[int, tuple[Any, Any]]) -> None:
+def _pair(scratch: BlockData, block: BlockData, twins: dict[int, tuple[Any, Any]]) -> None:
     for component in scratch.component_objects((pyo.Var, pyo.Param, pyo.Block), descend_into=False):
         own = block.component(component.local_name)
         if own is None or not getattr(component, "mutable", True):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as pe
+from pyomo.core.base.component import ComponentData
 
 from pyomo_nmpc.model.expressions.graph import Graph
 
@@ -47,7 +48,10 @@ class Translator:
     """
 
     def __init__(
-        self, graph: Graph, leaf: Callable[[Any], int], named: Callable[[Any], int | None] = lambda _: None
+        self,
+        graph: Graph,
+        leaf: Callable[[ComponentData], int],
+        named: Callable[[ComponentData], int | None] = lambda _: None,
     ) -> None:
         self._graph, self._leaf, self._named = graph, leaf, named
         self._done: dict[int, tuple[int, Any]] = {}  # holds the objects, so that no id is used again
@@ -105,7 +109,7 @@ class Translator:
             return self._graph.constant(float(item))
         if id(item) in self._done:
             return self._done[id(item)][0]
-        if isinstance(item, pe.ExternalFunctionExpression) and getattr(item._fcn, "_function", None) != "cbrt":
+        if isinstance(item, pe.ExternalFunctionExpression) and getattr(item._fcn, "_function", None) != "cbrt":  # noqa: SLF001
             raise Unreadable(
                 f"it calls the external function '{item.getname()}', which cannot be differentiated "
                 "here; write that function as a Pyomo expression"

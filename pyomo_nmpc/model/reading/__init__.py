@@ -1,1 +1,1 @@
-"""A model's components, grouped over time and read into the equations of one time."""
+"""From the components of a model to the equations of one time."""

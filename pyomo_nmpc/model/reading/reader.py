@@ -9,6 +9,9 @@ from pyomo.common.gc_manager import PauseGC
 
 from pyomo_nmpc.arrays import power_of_two
 from pyomo_nmpc.errors import ModelError, listing
+from pyomo_nmpc.model.components.inventory import Inventory
+from pyomo_nmpc.model.components.names import locate
+from pyomo_nmpc.model.components.units_and_scales import labels, user_scales
 from pyomo_nmpc.model.consistent_points.initial_conditions import solve_first_point
 from pyomo_nmpc.model.consistent_points.nominal_point import started
 from pyomo_nmpc.model.dae import CLOCK, Dae, Inequality, Layout
@@ -16,11 +19,8 @@ from pyomo_nmpc.model.explicit_time.branch_tracing import switch_times
 from pyomo_nmpc.model.expressions.graph import Emitter
 from pyomo_nmpc.model.expressions.shared_subexpressions import nodes_to_lift
 from pyomo_nmpc.model.expressions.translation import Relation, Unreadable
-from pyomo_nmpc.model.reading.findings import Remarks
-from pyomo_nmpc.model.reading.inventory import Inventory
-from pyomo_nmpc.model.reading.names import locate
+from pyomo_nmpc.model.findings import Remarks
 from pyomo_nmpc.model.reading.time_slices import Slices, value_of
-from pyomo_nmpc.model.reading.units_and_scales import labels, user_scales
 from pyomo_nmpc.model.structure.degrees_of_freedom import check_structure
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import column, pattern

@@ -2,21 +2,21 @@
 
 import warnings
 from collections.abc import Callable, Collection
-from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.component import ComponentData
 
 from pyomo_nmpc.errors import ModelError
+from pyomo_nmpc.model.components.inventory import Family, Inventory
 from pyomo_nmpc.model.dae import CLOCK
 from pyomo_nmpc.model.explicit_time.between_points import Rereader
 from pyomo_nmpc.model.expressions.graph import Graph
 from pyomo_nmpc.model.expressions.translation import Relation, Translator, Unreadable
-from pyomo_nmpc.model.reading.inventory import Family, Inventory
 
 
-def value_of(data: Any) -> float | None:
+def value_of(data: ComponentData) -> float | None:
     """The value of a Var or a mutable Param, if it has one."""
-    if isinstance(data, pyo.Param) and not data._data and isinstance(data.default(), int | float):
+    if isinstance(data, pyo.Param) and not data._data and isinstance(data.default(), int | float):  # noqa: SLF001
         return float(data.default())  # asking a scalar Param would store its default in the model
     value = data.value if data.is_variable_type() else data(exception=False)
     return None if value is None else float(value)
@@ -67,8 +67,8 @@ class Slices:
             raise ModelError(f"'{name}' {problem}. Give it one value, or declare it in disturbances=.")
         return values.pop()
 
-    def _leaf(self, time: float) -> Callable[[Any], int]:
-        def leaf(data: Any) -> int:
+    def _leaf(self, time: float) -> Callable[[ComponentData], int]:
+        def leaf(data: ComponentData) -> int:
             if id(data) not in self._inventory.place:
                 raise Unreadable(f"it uses '{data.name}', which is not part of this model, or has been replaced")
             name, when = self._inventory.place[id(data)]
@@ -158,7 +158,7 @@ class Slices:
             raise result
         return result
 
-    def _typical_expression(self, data: Any) -> int | None:
+    def _typical_expression(self, data: ComponentData) -> int | None:
         name, when = self._inventory.place.get(id(data), ("", None))
         return self.expression(name) if when == self._points[-1] else None
 
@@ -186,7 +186,7 @@ class Slices:
         return lower, upper
 
 
-def _relation(translator: Translator, data: Any) -> Relation:
+def _relation(translator: Translator, data: ComponentData) -> Relation:
     if data.ctype is pyo.Constraint:
         return Relation(*translator.relation(data.expr))
     return Relation(translator(data.expr))

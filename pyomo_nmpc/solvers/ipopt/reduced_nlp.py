@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.solvers.ipopt.nlp import Limits, Nlp, NlpResult
@@ -53,7 +53,7 @@ class ReducedNlp:
         self._kept = np.setdiff1d(np.arange(count), np.concatenate([block[1] for block in blocks]))
         self._limited, self._complete, self._shape = limited, complete, (count, size)
         self._select = sparse.eye_array(size, format="csr")[limited]
-        self._x, self._factors = np.zeros(size), list[tuple[Any, Floats]]()
+        self._x, self._factors = np.zeros(size), list[tuple[SuperLU, Floats]]()
         self._completed = False
 
         jacobian, hessian = pattern(full.jacobian.sparsity_out(1)), pattern(full.hessian.sparsity_out(0))

@@ -1,6 +1,6 @@
 """A staged problem as one sparse NLP."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -12,7 +12,9 @@ from pyomo_nmpc.solvers.staged import Duals, Horizon, Stage
 from pyomo_nmpc.solvers.symbolic.matrices import Scatter, column, entries, jacobian_of, nonzeros
 
 
-def _assemble(values: ca.MX, rows: Indices, columns: Indices, shape: tuple[int, int], factors: Any = 1.0) -> ca.MX:
+def _assemble(
+    values: ca.MX, rows: Indices, columns: Indices, shape: tuple[int, int], factors: Floats | float = 1.0
+) -> ca.MX:
     """The sparse matrix that has the sums of `values` at their (row, column)."""
     scatter, weights = Scatter(rows, columns, shape), np.broadcast_to(factors, rows.shape).ravel()
     total = sparse.csc_matrix((weights, (scatter.places, np.arange(rows.size))), (scatter.sparsity.nnz(), rows.size))

@@ -35,9 +35,9 @@ class Tape:
         self._sources = (slots[outputs] * LANES).astype(np.uint32)
         self._work = np.zeros((int(slots.max()) + 1) * LANES)
         self._work[size * LANES : first * LANES] = np.repeat(constants, LANES)
-        self._allocate(count)
+        self.allocate(count)
 
-    def _allocate(self, count: int) -> None:
+    def allocate(self, count: int) -> None:
         work, self._work = self._work, aligned(self._work.size)
         self._work[:] = work
         self.results = aligned(padded(count) * self._sources.size).reshape(-1, self._sources.size, LANES)
@@ -45,7 +45,7 @@ class Tape:
     def sized(self, count: int) -> "Tape":
         """The same instructions with buffers of their own."""
         other = copy.copy(self)
-        other._allocate(count)
+        other.allocate(count)
         return other
 
     def __call__(self, arguments: Floats, results: Floats | None = None) -> Floats:

@@ -13,6 +13,7 @@ from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.staged import Stage
 from pyomo_nmpc.solvers.symbolic.matrices import take
 from pyomo_nmpc.transcription.collocation import Collocation, radau_points
+from pyomo_nmpc.transcription.interval import transcribe
 from pyomo_nmpc.transcription.simulation.bdf import BdfIntegrator
 
 _POINTS = 4
@@ -34,7 +35,7 @@ class _Elements:
         size, held = self.embedded.size, slice(layout.rates.stop, self.embedded.size)
         entering, nothing = ca.SX.sym("s", size), ca.SX(0, 1)
         start = entering * dae.scale[self.embedded]
-        interval = Collocation(points=_POINTS)._interval(dae, take(start, layout.rates), take(start, held), step)
+        interval = transcribe(Collocation(points=_POINTS), dae, take(start, layout.rates), take(start, held), step)
         self.stage = Stage(
             variables=ca.vertcat(entering, interval.variables),
             parameters=nothing,

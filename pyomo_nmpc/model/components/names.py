@@ -1,10 +1,10 @@
 """Names of variables: a ComponentUID with the time index left out."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.component import Component, ComponentBase, ComponentData
 from pyomo.core.base.component_namer import index_repr, name_repr
 from pyomo.core.base.componentuid import ComponentUID
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
@@ -24,7 +24,7 @@ def as_tuple(index: Any) -> Index:
     return () if index is None else index if isinstance(index, tuple) else (index,)
 
 
-def time_position(component: Any, time_name: str) -> int | None:
+def time_position(component: Component, time_name: str) -> int | None:
     """Where time stands in the component's flattened index, if it does."""
     if not component.is_indexed():
         return None
@@ -47,7 +47,7 @@ def split_time(index: Index, position: int | None) -> tuple[Index, float | None]
     return index[:position] + index[position + 1 :], index[position]
 
 
-def locate(data: Any, time_name: str, *, sliced: bool = False) -> tuple[str, float | None]:
+def locate(data: ComponentData, time_name: str, *, sliced: bool = False) -> tuple[str, float | None]:
     """The name of a component's data object, and its time point. With `sliced`, a `*` stands for time."""
     parts, time = [], None
     while data.parent_block() is not None:
@@ -65,7 +65,7 @@ def locate(data: Any, time_name: str, *, sliced: bool = False) -> tuple[str, flo
 def _normalized(text: str) -> str:
     """`x[*, 14]` and `x[:,14]` as `x[14]`."""
     try:
-        parts = ComponentUID(text.replace("[:", "[*").replace(",:", ",*").replace(", :", ",*"))._cids
+        parts = ComponentUID(text.replace("[:", "[*").replace(",:", ",*").replace(", :", ",*"))._cids  # noqa: SLF001
     except (OSError, ValueError, IndexError):
         return text
     kept = [tuple(i for i in index if not isinstance(i, slice) and i is not Ellipsis) for _, index in parts]
@@ -92,7 +92,17 @@ class Names:
                 groups.setdefault(text[: text.rindex("[")], []).append(name)
         self.meanings |= {text: tuple(members) for text, members in groups.items()}
 
-    def expand(self, key: Any) -> tuple[str, ...]:
+    @classmethod
+    def meaning(cls, meanings: Mapping[str, tuple[str, ...]], time_name: str) -> "Names":
+        """Those in which each text stands for the given variables."""
+        names = cls([], {}, time_name)
+        names.meanings = dict(meanings)
+        return names
+
+    def including(self, more: Iterable[str]) -> "Names":
+        return Names.meaning(self.meanings | {name: (name,) for name in more}, self.time_name)
+
+    def expand(self, key: object) -> tuple[str, ...]:
         """The names that `key` stands for: one, or all members of an indexed component."""
         if isinstance(key, ComponentUID):
             key = str(key)

@@ -2,33 +2,22 @@
 
 from abc import abstractmethod
 from collections import deque
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mhe import losses
-from mhe.base import BaseEstimator, Outcome
 from mhe.filters import square_root
-from pyomo_nmpc.arrays import Flags, Floats
-from pyomo_nmpc.errors import SolveError
-
-
-class Prediction(NamedTuple):
-    """The unknowns are those of `point` + root e, and the sensors show `expected` + noise (response e + v)."""
-
-    known: dict[str, float]
-    point: Floats
-    root: Floats
-    expected: Floats
-    response: Floats
-    troubles: list[str]
+from mhe.filters.prediction import Prediction
+from mhe.running.base import BaseEstimator, Outcome
+from pyomo_nmpc import SolveError
+from pyomo_nmpc.toolkit.basics import Flags, Floats
 
 
 class Filter(BaseEstimator):
     """The predictions of the last `max_delay` are kept, so that a late value can be put in its place."""
 
     __slots__ = ("_history", "_next", "_point", "_root", "_stale")
-    _MEMORY = ("_history", "_point", "_root", "_stale")
 
     @abstractmethod
     def _propagate(self, point: Floats, root: Floats) -> tuple[Floats, Floats]:
@@ -42,6 +31,13 @@ class Filter(BaseEstimator):
         self._point, self._root = prior, self._problem.prior_root
         self._history: deque[tuple[Prediction, Floats, Flags]] = deque(maxlen=self._reach + 1)
         self._stale = 0  # how many of the latest samples a late value has overtaken
+
+    def _own_memory(self) -> dict[str, Any]:
+        return {"history": self._history, "point": self._point, "root": self._root, "stale": self._stale}
+
+    def _recall_own(self, memory: dict[str, Any]) -> None:
+        self._history, self._stale = memory["history"], memory["stale"]
+        self._point, self._root = memory["point"], memory["root"]
 
     def _prepare(self, known: dict[str, float]) -> None:
         for i in range(-self._stale, 0):

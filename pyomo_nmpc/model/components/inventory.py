@@ -9,17 +9,17 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.component import ActiveComponent, Component, ComponentData
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.network import Arc, Port
 
 from pyomo_nmpc.errors import ModelError, listing
-from pyomo_nmpc.model.reading.names import Names, as_tuple, locate, segment, split_time, time_position
+from pyomo_nmpc.model.components.names import Names, as_tuple, locate, segment, split_time, time_position
 
-Family = dict[float | None, Any]  # time point, or None without a time index -> data object
+Family = dict[float | None, ComponentData]  # time point, or None without a time index -> data object
 
 
-def find_time(model: Any, time: Any, hints: list[Any]) -> ContinuousSet:
+def find_time(model: BlockData, time: ContinuousSet | str | None, hints: list[Any]) -> ContinuousSet:
     """The time set: the one given, the only ContinuousSet, or the only one that indexes every hint."""
     if not isinstance(model, BlockData) or not model.is_constructed():
         raise ModelError(
@@ -43,7 +43,7 @@ def find_time(model: Any, time: Any, hints: list[Any]) -> ContinuousSet:
     return candidates[0]
 
 
-def unsupported(component: Any) -> ModelError:
+def unsupported(component: Component) -> ModelError:
     remedy = "Apply network.expand_arcs" if isinstance(component, Arc) else "Deactivate it"
     return ModelError(f"'{component.name}' is an active {component.ctype.__name__}, which is not supported. {remedy}.")
 
@@ -51,7 +51,7 @@ def unsupported(component: Any) -> ModelError:
 class Inventory:
     """The families of a model. Only the active Constraints inside `block` count."""
 
-    def __init__(self, block: Any, time: ContinuousSet) -> None:
+    def __init__(self, block: BlockData, time: ContinuousSet) -> None:
         self.time = time
         self.points: list[float] = list(time)
         self.discretized = bool(time.get_discretization_info())
@@ -71,7 +71,7 @@ class Inventory:
             self._pair(derivative)
         self.names = Names([*self.variables, *self.expressions], dict(self._aliases()), self._time_name, self._streams)
 
-    def _members(self, component: Any, prefix: str, time: float | None) -> Iterator[tuple[str, Any, Any]]:
+    def _members(self, component: Component, prefix: str, time: float | None) -> Iterator[tuple[str, Any, Any]]:
         position, local_name = time_position(component, self._time_name), component.getname()
         if position is not None and time is not None:
             raise ModelError(f"'{component.name}' is indexed by time inside a time-indexed Block.")
@@ -83,7 +83,7 @@ class Inventory:
             index, own_time = split_time(as_tuple(index), position)
             yield prefix + segment(local_name, index), time if position is None else own_time, data
 
-    def _walk(self, block: Any, prefix: str, time: float | None, active: bool) -> None:
+    def _walk(self, block: BlockData, prefix: str, time: float | None, active: bool) -> None:
         active = block is self._block or (active and block.active)
         generated = self._discretization_equations(block)
         for component in block.component_objects(descend_into=False):
@@ -116,12 +116,12 @@ class Inventory:
             elif not isinstance(component, pyo.Objective):
                 raise unsupported(component)
 
-    def _collect(self, families: dict[str, Family], component: Any, prefix: str, time: float | None) -> None:
+    def _collect(self, families: dict[str, Family], component: Component, prefix: str, time: float | None) -> None:
         for name, when, data in self._members(component, prefix, time):
             families[name][when] = data
             self.place[id(data)] = (name, when)
 
-    def _discretization_equations(self, block: Any) -> set[str]:
+    def _discretization_equations(self, block: BlockData) -> set[str]:
         """Names of the Constraints that discretizing time has added to `block`."""
         names = set()
         for var in block.component_objects((pyo.Var, DerivativeVar), descend_into=False):
@@ -154,5 +154,5 @@ class Inventory:
             for index, name, _ in members:
                 yield prefix + segment(local_name, split_time(index, position)[0]), name
 
-    def locate(self, data: Any) -> tuple[str, float | None]:
+    def locate(self, data: ComponentData) -> tuple[str, float | None]:
         return self.place.get(id(data)) or locate(data, self._time_name)

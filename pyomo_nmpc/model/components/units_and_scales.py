@@ -11,7 +11,7 @@ from pyomo.core.base.suffix import SuffixFinder
 from pyomo.core.base.units_container import UnitsError
 
 from pyomo_nmpc.errors import ModelError
-from pyomo_nmpc.model.reading.inventory import Family, Inventory
+from pyomo_nmpc.model.components.inventory import Family, Inventory
 
 _DERIVED = ("Pa", "J", "W", "N", "J/mol", "J/kg", "W/K", "J/mol/K", "J/kg/K")
 _TITLE = 70  # characters above a panel of a plot

@@ -13,18 +13,13 @@ import numpy as np
 import pandas as pd
 
 from mhe.formulation.problem import EstimationProblem
+from mhe.losses import insistent_sensors
 from mhe.observability import Observability, observability
 from mhe.plant_data.monitor import Monitor
-from pyomo_nmpc import checks
-from pyomo_nmpc.arrays import Flags, Floats
-from pyomo_nmpc.errors import DataError, SolveError, listing
-from pyomo_nmpc.io.checkpoints.codec import memory_of, recall
-from pyomo_nmpc.loop.estimator import Estimate
-from pyomo_nmpc.model.offsets import offsets_of
-from pyomo_nmpc.model.system import System
-from pyomo_nmpc.model.vocabulary import Values
-
-_MEMORY, _MONITOR = ("_clock", "_count", "_last", "_past"), ("innovations", "_readings")
+from mhe.running.checkpoint_schema import encoded, tag_of
+from pyomo_nmpc import DataError, Estimate, SolveError, System
+from pyomo_nmpc.toolkit.basics import Flags, Floats, Values, checks, listing
+from pyomo_nmpc.toolkit.storage import write_archive
 
 
 class Outcome(NamedTuple):
@@ -50,7 +45,6 @@ class BaseEstimator(ABC):
     """A sample is `prepare`, which needs no measurement, and then `feedback`."""
 
     __slots__ = ("_clock", "_count", "_index", "_last", "_monitor", "_past", "_pending", "_problem", "_reach")
-    _MEMORY: tuple[str, ...] = ()  # what a subclass remembers from sample to sample
 
     def __init__(self, problem: EstimationProblem, max_delay: float, least_reach: int = 0) -> None:
         self._problem, self._index = problem, pd.Index(problem.names)
@@ -58,7 +52,7 @@ class BaseEstimator(ABC):
         self._reach = max(math.ceil(delay - 1e-9), least_reach)  # in samples before the latest
         problem.arguments["max_delay"] = max_delay
         self.reset()
-        if offsets := offsets_of(problem.system):
+        if offsets := problem.offsets:
             found = self.observability()
             if any(name in offsets for name in found.undetectable):
                 warnings.warn(f"{found} Until then an offset may remain.", stacklevel=3)
@@ -78,6 +72,14 @@ class BaseEstimator(ABC):
     @abstractmethod
     def _insert(self, age: int, readings: Floats, insistent: Flags) -> Floats:
         """Add readings to the sample `age` before the latest, and return their normalized innovations."""
+
+    @abstractmethod
+    def _own_memory(self) -> dict[str, Any]:
+        """What a subclass remembers from sample to sample, as `checkpoint_schema` lists it."""
+
+    @abstractmethod
+    def _recall_own(self, memory: dict[str, Any]) -> None:
+        """Take that up again."""
 
     @property
     def system(self) -> System:
@@ -120,18 +122,24 @@ class BaseEstimator(ABC):
         Args:
             path: The file.
         """
-        from mhe.checkpoint import save  # it knows every estimator
+        write_archive(path, "estimator", self._stored())
 
-        save(self, path)
-
-    def _memory(self) -> dict[str, Any]:
-        own = memory_of(self, (*_MEMORY, *self._MEMORY))
-        return own | {"known": self._pending.known, "monitor": memory_of(self._monitor, _MONITOR)}
+    def _stored(self) -> dict[str, Any]:
+        memory = {
+            "clock": self._clock,
+            "count": self._count,
+            "last": self._last,
+            "past": self._past,
+            "known": self._pending.known,
+            "monitor": self._monitor.memory(),
+        }
+        return encoded(tag_of(self), self.system, self._problem.arguments, memory | self._own_memory())
 
     def _recall(self, memory: dict[str, Any]) -> None:
-        recall(self, (*_MEMORY, *self._MEMORY), memory)
-        recall(self._monitor, _MONITOR, memory["monitor"])
-        self._pending = _Pending(memory["known"])
+        self._clock, self._count = memory["clock"], memory["count"]
+        self._last, self._past, self._pending = memory["last"], memory["past"], _Pending(memory["known"])
+        self._monitor.recall(memory["monitor"])
+        self._recall_own(memory)
 
     def step(self, measurements: Values, inputs: Values | None = None, disturbances: Values | None = None) -> Estimate:
         """`prepare`, then `feedback`.
@@ -206,13 +214,13 @@ class BaseEstimator(ABC):
             point: Where to linearize; what is missing is as in the latest estimate, or the prior.
         """
         values, dae = self._last.copy(), self._problem.dae
-        self.system._vocabulary.assign(values, point, "point", dae.layout.states, extra=True)
+        self._problem.vocabulary.assign(values, point, "point", dae.layout.states, extra=True)
         return observability(self._problem, dae.consistent(values))
 
     def _insistent(self, readings: Floats) -> Flags:
         """The readings that a redescending loss must not reject, as too many before them were far off too."""
         loss = self._problem.loss
-        return ~np.isnan(readings) & (loss is not None and loss._insistent(self._monitor.innovations))
+        return ~np.isnan(readings) & (loss is not None and insistent_sensors(loss, self._monitor.innovations))
 
     def _finish(self, readings: Floats) -> Estimate:
         if not self._pending.prepared:

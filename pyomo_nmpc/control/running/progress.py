@@ -1,0 +1,33 @@
+"""How far a controller has come."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from pyomo_nmpc.arrays import Floats
+
+
+class Progress(NamedTuple):
+    """A sample goes through any number of updates and preparations, and ends with its feedback.
+
+    Each of these gives a new value. States are scaled entering states.
+    """
+
+    sample: int = 0  # the moves that have been made
+    last_state: Floats | None = None  # of the last feedback, until the solver has moved on from it
+    expected: Floats | None = None  # the state that this sample is prepared for, if it is
+    stale: bool = True  # whether the horizon's numbers are out of date
+    pinned: tuple[int, ...] = ()  # the disturbances and parameters that were given by name for this sample
+    lost: tuple[str, ...] = ()  # and those that were given as NaN
+    seconds: float = 0.0  # spent on preparing
+
+    def updated(self, pinned: Iterable[int]) -> "Progress":
+        return self._replace(expected=None, stale=True, pinned=tuple({*self.pinned, *pinned}))
+
+    def losing(self, names: Iterable[str]) -> "Progress":
+        return self._replace(lost=(*self.lost, *names))
+
+    def prepared(self, expected: Floats, seconds: float) -> "Progress":
+        return self._replace(last_state=None, expected=expected, stale=False, seconds=self.seconds + seconds)
+
+    def finished(self, state: Floats) -> "Progress":
+        return Progress(self.sample + 1, state, None, self.stale)

@@ -1,0 +1,25 @@
+"""Array types, and the checks of what users give."""
+
+from pyomo_nmpc import checks
+from pyomo_nmpc.arrays import Flags, Floats, Indices, indices, power_of_two
+from pyomo_nmpc.errors import listing
+from pyomo_nmpc.loop.estimator import HasPhases, Resets, TakesLateValues, annotated
+from pyomo_nmpc.model.vocabulary import ByName, Key, Values, keys
+
+__all__ = [
+    "ByName",
+    "Flags",
+    "Floats",
+    "HasPhases",
+    "Indices",
+    "Key",
+    "Resets",
+    "TakesLateValues",
+    "Values",
+    "annotated",
+    "checks",
+    "indices",
+    "keys",
+    "listing",
+    "power_of_two",
+]

@@ -1,0 +1,24 @@
+"""Staged problems: how to write one, and the solvers that take it."""
+
+from pyomo_nmpc.control.strategies import Strategy, solver_of
+from pyomo_nmpc.solvers.kernels.simd import padded
+from pyomo_nmpc.solvers.linearized.shooting import Shooter
+from pyomo_nmpc.solvers.linearized.stages import StageLinearization
+from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
+from pyomo_nmpc.solvers.staged import Failure, Horizon, Stage
+from pyomo_nmpc.transcription.interval import Interval, Transcription, transcribe
+
+__all__ = [
+    "Failure",
+    "Horizon",
+    "Interval",
+    "LeastDistance",
+    "Shooter",
+    "Stage",
+    "StageLinearization",
+    "Strategy",
+    "Transcription",
+    "padded",
+    "solver_of",
+    "transcribe",
+]
