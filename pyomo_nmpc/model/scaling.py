@@ -69,7 +69,11 @@ def equation_scales(dae: Dae, step: float) -> Floats:
     )
 
 
+def expression_scales(dae: Dae, expressions: ca.SX) -> Floats:
+    """The largest term of each expression in a column."""
+    largest = _largest(_terms(Differentiable(dae.symbols, expressions).jacobian(dae.nominal)), dae.scale)
+    return power_of_two(np.where(largest > 0, largest, 1.0))
+
+
 def expression_scale(dae: Dae, expression: ca.SX) -> float:
-    """The largest term of a scalar expression."""
-    largest = _largest(_terms(Differentiable(dae.symbols, expression).jacobian(dae.nominal)), dae.scale)[0]
-    return float(power_of_two(largest)) if largest > 0 else 1.0
+    return float(expression_scales(dae, expression)[0])

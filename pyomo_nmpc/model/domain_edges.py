@@ -1,0 +1,136 @@
+"""Roots and fractional powers at the edge of their domain, as in the outflow of an empty tank.
+
+At x = 0 the root has no finite slope, and an iterate or a collocation point just below has no value. So the numerical
+methods get
+
+    x^p  ->  x max(x, e)^(p - 1),        0 < p < 2, p != 1,
+
+where e is a tiny share of the size of x. That is the same function from e upward and at 0, and below e it is the line
+through those two points. A solution that goes far below 0 is still none of the model's: `depths` tells.
+"""
+
+import dataclasses
+import weakref
+from collections.abc import Callable
+
+import casadi as ca
+import numpy as np
+
+from pyomo_nmpc.arrays import Floats, Indices, indices
+from pyomo_nmpc.model.dae import Dae, Inequality
+from pyomo_nmpc.model.scaling import expression_scales
+from pyomo_nmpc.solvers.symbolic.functions import Differentiable
+from pyomo_nmpc.solvers.symbolic.matrices import column, pattern, take
+
+EDGE = 1e-8  # e, as a share of the size of x
+
+_CONTINUED: "weakref.WeakKeyDictionary[Dae, dict[float, Dae | None]]" = weakref.WeakKeyDictionary()
+
+
+def continued(dae: Dae, edge: float = EDGE) -> Dae:
+    """The DAE with its equations, outputs and inequalities continued; the same object if it has no roots."""
+    known = _CONTINUED.setdefault(dae, {})
+    if edge not in known:
+        limited = [item.expression for item in dae.inequalities.values()]
+        whole, count = column([dae.residual, *dae.outputs.values(), *limited]), dae.residual.numel()
+        if (result := continued_expression(dae, whole, edge)) is whole:
+            known[edge] = None
+        else:
+            residual, rest = take(result, slice(0, count)), iter(ca.vertsplit(result)[count:])
+            known[edge] = dataclasses.replace(
+                dae,
+                residual=residual,
+                equations=Differentiable(dae.symbols, residual),
+                outputs={name: next(rest) for name in dae.outputs},
+                inequalities={name: Inequality(next(rest), *item[1:]) for name, item in dae.inequalities.items()},
+            )
+    return known[edge] or dae
+
+
+def continued_expression(dae: Dae, expression: ca.SX, edge: float = EDGE) -> ca.SX:
+    """Likewise for a column of expressions in the DAE's symbols."""
+    if not (bases := _bases(dae, expression)):
+        return expression
+    edges = iter((edge * expression_scales(dae, column(bases))).tolist())
+
+    def root(base: ca.SX, power: float) -> ca.SX:
+        above = ca.fmax(base, next(edges))
+        return base / ca.sqrt(above) if power == 0.5 else base * above ** (power - 1)
+
+    return _with_roots(dae, expression, root)
+
+
+class Depths:
+    """How far below the edge of their domain a point puts the roots in the DAE's equations."""
+
+    def __init__(self, dae: Dae) -> None:
+        bases, marks = _bases(dae, dae.residual), list[ca.SX]()
+        self.count, self._names = len(bases), dae.equation_names
+        self._equations: Indices = indices([])
+        if bases:
+
+            def marked(base: ca.SX, _power: float) -> ca.SX:
+                marks.append(ca.SX.sym("root"))
+                return marks[-1]
+
+            self.expression = -column(bases) / expression_scales(dae, column(bases))
+            self._at = Differentiable(dae.symbols, self.expression)
+            residual = _with_roots(dae, dae.residual, lambda base, power: base + marked(base, power))
+            self._equations = pattern(ca.jacobian_sparsity(residual, column(marks))).argmax(axis=0)
+
+    def __call__(self, point: Floats) -> Floats:
+        """For each root, minus its argument over the size of that."""
+        return self._at(point) if self.count else np.zeros(0)
+
+    def equation(self, root: int) -> str:
+        return self._names[self._equations[root]]
+
+
+def _bases(dae: Dae, expression: ca.SX) -> list[ca.SX]:
+    """The arguments of the roots, in the order in which `_with_roots` meets them."""
+    function, found = ca.Function("f", [dae.symbols], [ca.densify(expression)]), list[ca.SX]()
+    if any(function.instruction_id(i) in _ROOTS for i in range(function.n_instructions())):
+
+        def noted(base: ca.SX, power: float) -> ca.SX:
+            found.append(base)
+            return base**power
+
+        _with_roots(dae, expression, noted)
+    return found
+
+
+_ROOTS = (ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW)
+
+
+def _with_roots(dae: Dae, expression: ca.SX, root: Callable[[ca.SX, float], ca.SX]) -> ca.SX:
+    """The expression with `root(x, p)` in the place of each x^p. What has no root below it stays the same node."""
+    function = ca.Function("f", [dae.symbols], [ca.densify(expression)])
+    nodes, results = iter(ca.vertsplit(function.instructions_sx())), ca.vertsplit(ca.densify(expression))
+    changed: dict[int, ca.SX | None] = {}  # by CasADi's register
+    for i in range(function.n_instructions()):
+        code, node, targets = function.instruction_id(i), next(nodes), function.instruction_output(i)
+        if code in (ca.OP_INPUT, ca.OP_CONST):
+            changed[targets[0]] = None
+            continue
+        new = [changed[register] for register in function.instruction_input(i)]
+        if code == ca.OP_OUTPUT:
+            results[targets[1]] = results[targets[1]] if new[0] is None else new[0]
+            continue
+        power = _power(node) if code in _ROOTS else None
+        if power is None and all(operand is None for operand in new):
+            changed[targets[0]] = None
+            continue
+        operands = [node.dep(k) if operand is None else operand for k, operand in enumerate(new)]
+        if power is not None:
+            changed[targets[0]] = root(operands[0], power)
+        else:
+            changed[targets[0]] = (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(code, *operands)
+    return column(results)
+
+
+def _power(node: ca.SX) -> float | None:
+    """The exponent, if the slope or the curvature is infinite at 0."""
+    if node.is_op(ca.OP_SQRT):
+        return 0.5
+    power = float(node.dep(1)) if node.dep(1).is_constant() else 0.0
+    return power if 0 < power < 2 and power != 1 else None
