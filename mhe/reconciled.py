@@ -8,12 +8,12 @@ import pandas as pd
 from mhe.reconciliation import Reconciler, Reconciliation, estimated_by
 from mhe.running.checkpoint_schema import MEMORY, stored, tag_of
 from pyomo_nmpc import DataError, Estimate, Estimator, System
-from pyomo_nmpc.toolkit.basics import HasPhases, Resets, TakesLateValues, Values, annotated, checks, listing
+from pyomo_nmpc.toolkit.basics import Copyable, HasPhases, Resets, TakesLateValues, Values, annotated, checks, listing
 from pyomo_nmpc.toolkit.equations import core_of
 from pyomo_nmpc.toolkit.storage import checked, write_archive
 
 
-class Reconciled:
+class Reconciled(Copyable):
     """An estimator that gets reconciled measurements, and none from a sensor with a gross error.
 
     Args:

@@ -11,7 +11,7 @@ from scipy import linalg, special
 from mhe.formulation.instruments import Instruments
 from mhe.running.checkpoint_schema import encoded, tag_of
 from pyomo_nmpc import DataError, System
-from pyomo_nmpc.toolkit.basics import ByName, Flags, Floats, Key, Values, checks, indices
+from pyomo_nmpc.toolkit.basics import ByName, Copyable, Flags, Floats, Key, Values, checks, indices
 from pyomo_nmpc.toolkit.equations import Differentiable, column
 
 _RANK = 1e-10
@@ -62,7 +62,7 @@ class _Step(NamedTuple):
         return self.adjustments / np.where(sizes > _REDUNDANT, sizes, np.nan)
 
 
-class Reconciler:
+class Reconciler(Copyable):
     """Finds the least adjustments, in standard deviations, that make measurements satisfy the model's equations.
 
     A QR factorization of the linearized equations splits off all that is not measured, and leaves the relations

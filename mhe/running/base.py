@@ -18,7 +18,7 @@ from mhe.observability import Observability, observability
 from mhe.plant_data.monitor import Monitor
 from mhe.running.checkpoint_schema import encoded, tag_of
 from pyomo_nmpc import DataError, Estimate, SolveError, System
-from pyomo_nmpc.toolkit.basics import Flags, Floats, Values, checks, listing
+from pyomo_nmpc.toolkit.basics import Copyable, Flags, Floats, Values, checks, listing
 from pyomo_nmpc.toolkit.storage import write_archive
 
 
@@ -41,7 +41,7 @@ class _Pending:
     prepared: bool = False
 
 
-class BaseEstimator(ABC):
+class BaseEstimator(Copyable, ABC):
     """A sample is `prepare`, which needs no measurement, and then `feedback`."""
 
     __slots__ = ("_clock", "_count", "_index", "_last", "_monitor", "_past", "_pending", "_problem", "_reach")

@@ -24,6 +24,7 @@ from pyomo_nmpc.control.running.progress import Progress
 from pyomo_nmpc.control.running.state_reader import Exogenous, StateReader
 from pyomo_nmpc.control.strategies import FullSolve, Strategy
 from pyomo_nmpc.control.terminal import TerminalRegion
+from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import ByName, Values
@@ -40,7 +41,7 @@ class _Trouble(NamedTuple):
     holder: StagedSolver | None  # the solver that has the fallback's plan
 
 
-class Controller:
+class Controller(Copyable):
     """At each sample, finds the piecewise constant inputs that minimize `cost` over the horizon, subject to
 
         F(dx/dt, x, z, u, d, p) = 0,   x(0) = the given state,

@@ -8,6 +8,7 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.problem import ControlProblem
+from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import SolveError
 from pyomo_nmpc.model import write_back
 from pyomo_nmpc.model.dae import Dae
@@ -47,7 +48,7 @@ class Plan:
         return self._result
 
 
-class Move:
+class Move(Copyable):
     """The inputs to apply now, and the plan behind them. Tables are built only when asked for.
 
     Attributes:

@@ -10,11 +10,12 @@ from pyomo_nmpc.control.costs import Cost
 from pyomo_nmpc.control.formulation.limits import Limits
 from pyomo_nmpc.control.formulation.objective import Objective
 from pyomo_nmpc.control.formulation.steady_problem import SteadyProblem
+from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import Values
 
 
-class SteadyStateOptimizer:
+class SteadyStateOptimizer(Copyable):
     """Finds the steady state of least cost, by IPOPT from the last optimum.
 
     As `Tracking(setpoints=optimizer, weights=...)` it hands its optimum to a controller, whenever the

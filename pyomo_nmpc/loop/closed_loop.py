@@ -17,6 +17,7 @@ from pyomo_nmpc.control.formulation.limits import limits_of
 from pyomo_nmpc.control.pi import PI
 from pyomo_nmpc.control.recipe import Recipe
 from pyomo_nmpc.control.schedule import Signals
+from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.loop.estimator import Estimate, Estimator, HasPhases, Resets, TakesLateValues
 from pyomo_nmpc.loop.instruments.actuators import Actuators
@@ -40,7 +41,7 @@ class Surroundings(NamedTuple):
     upsets: Floats  # the deviations of the noise on the states
 
 
-class ClosedLoop:
+class ClosedLoop(Copyable):
     """While a sample runs, the estimator and the controller prepare. At its end the plant is measured, and only
     their two feedback phases stand between that and the next move. The three are connected by names, so each may
     have its own model.

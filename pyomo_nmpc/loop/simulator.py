@@ -10,6 +10,7 @@ import pandas as pd
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.move import Move
+from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, SolveError
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import Values
@@ -19,7 +20,7 @@ from pyomo_nmpc.transcription.simulation.state_switching import SwitchingIntegra
 Pieces = Sequence[tuple[float, Values | Move | None]]  # shares of a sample, and the inputs over each
 
 
-class Simulator:
+class Simulator(Copyable):
     """Integrates a System one sample at a time, with error control and independent of any controller's mesh.
 
     Args:

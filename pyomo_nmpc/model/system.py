@@ -9,6 +9,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.dae import ContinuousSet
 
 from pyomo_nmpc import checks
+from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.model.components.inventory import Inventory, find_time
 from pyomo_nmpc.model.consistent_points.steady_state import steady_point
@@ -22,7 +23,7 @@ from pyomo_nmpc.model.vocabulary import ByName, Key, Values, Vocabulary, keys
 from pyomo_nmpc.model.write_back import table_points, write_trajectory
 
 
-class System:
+class System(Copyable):
     """The implicit DAE F(dx/dt, x, z, u, d, p) = 0 of a Pyomo.DAE model, which is left unchanged.
 
     The initial state and all nominal values are the model's at its first time point. Var bounds and

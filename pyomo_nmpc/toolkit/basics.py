@@ -2,12 +2,14 @@
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Flags, Floats, Indices, indices, power_of_two
+from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import listing
 from pyomo_nmpc.loop.estimator import HasPhases, Resets, TakesLateValues, annotated
 from pyomo_nmpc.model.vocabulary import ByName, Key, Values, keys
 
 __all__ = [
     "ByName",
+    "Copyable",
     "Flags",
     "Floats",
     "HasPhases",

@@ -8,6 +8,7 @@ from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.limits import Limits
 from pyomo_nmpc.control.move import Move, Timing
 from pyomo_nmpc.control.running.state_reader import StateReader
+from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import SolveError, listing
 from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.system import System, core_of
@@ -48,7 +49,7 @@ class Present:
         return pd.Series(dae.report(self.point), list(dae.reported))
 
 
-class ControllerWithoutPlan:
+class ControllerWithoutPlan(Copyable):
     """The clock and the inputs of a `PI` or a `Recipe`."""
 
     __slots__ = ("_clock", "_core", "_limits", "_present", "_sample_time", "_samples", "_system")
