@@ -1,7 +1,9 @@
 """Error-controlled integration of a DAE by IDAS's variable-order BDF method."""
 
 import dataclasses
+import math
 import re
+from time import perf_counter
 
 import casadi as ca
 import numpy as np
@@ -45,6 +47,11 @@ def idas(dae: Dae, residual: ca.Function, times: Floats, tolerance: float) -> ca
     return ca.integrator("bdf", "idas", problem, 0.0, times.tolist(), options)
 
 
+def check_deadline(deadline: float) -> None:
+    if perf_counter() > deadline:
+        raise SolveError("The integration ran out of time.")
+
+
 class BdfIntegrator:
     """Integrates from time 0 to each of `times`, with the disturbances and parameters held.
 
@@ -66,11 +73,13 @@ class BdfIntegrator:
             sizes = variable_scales(dae.equations.jacobian(point), point, (dae.lower, dae.upper), dae.layout)
             self._build(dataclasses.replace(dae, nominal=point, scale=np.maximum(dae.scale, sizes)))
 
-    def __call__(self, start: Floats, profile: Floats | None = None) -> Floats:
+    def __call__(self, start: Floats, profile: Floats | None = None, *, deadline: float = math.inf) -> Floats:
         """The points [time, entry] from a start whose rates and algebraics need only be a guess.
 
         `profile` has the inputs' Bernstein coefficients, one row each; by default the inputs of `start` hold.
+        SolveError is raised once `perf_counter` has passed `deadline`.
         """
+        check_deadline(deadline)
         layout, times = self._dae.layout, self._times
         rows = np.tile(start, (self._degree + 1, 1))
         if profile is not None:

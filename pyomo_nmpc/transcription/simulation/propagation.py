@@ -1,6 +1,7 @@
 """The flow of a DAE over one sample: with its derivative, or from many starts at once."""
 
 import contextlib
+import math
 
 import casadi as ca
 import numpy as np
@@ -14,7 +15,7 @@ from pyomo_nmpc.solvers.staged import Stage
 from pyomo_nmpc.solvers.symbolic.matrices import take
 from pyomo_nmpc.transcription.collocation import Collocation, radau_points
 from pyomo_nmpc.transcription.interval import transcribe
-from pyomo_nmpc.transcription.simulation.bdf import BdfIntegrator
+from pyomo_nmpc.transcription.simulation.bdf import BdfIntegrator, check_deadline
 
 _POINTS = 4
 _ENSEMBLE_ELEMENTS = 4
@@ -47,9 +48,9 @@ class _Elements:
             constraints=nothing,
         )
 
-    def plan(self, start: Floats) -> tuple[Floats, Floats]:
+    def plan(self, start: Floats, deadline: float) -> tuple[Floats, Floats]:
         """The end point, and the variables [element, variable] along the way."""
-        dae, points = self._dae, self.integrate(start)
+        dae, points = self._dae, self.integrate(start, deadline=deadline)
         scaled = np.vstack([start, points]) / dae.scale
         internal = scaled[1:, dae.layout.internal].reshape(self._count, -1)
         return points[-1], np.hstack([scaled[:-1:_POINTS, self.embedded], internal])
@@ -76,10 +77,10 @@ class Flow:
         self._directions = np.zeros((elements.embedded.size + 1, padded(wrt.size)))
         self._directions[np.searchsorted(elements.embedded, wrt), np.arange(wrt.size)] = 1 / dae.scale[wrt]
 
-    def __call__(self, start: Floats) -> tuple[Floats, Floats]:
+    def __call__(self, start: Floats, *, deadline: float = math.inf) -> tuple[Floats, Floats]:
         """The end point, and the derivative of its states with respect to the entries `wrt` of `start`."""
         dae, layout = self._dae, self._dae.layout
-        end, plan = self._elements.plan(start)
+        end, plan = self._elements.plan(start, deadline)
         if (failure := self._linearization.update(plan, np.zeros((LANES, 0)))) is not None:
             raise SolveError(f"The model's Jacobian is {failure.reason} along the trajectory.")
         state = self._directions.copy()
@@ -100,12 +101,12 @@ class Ensemble:
         self._elements = _Elements(dae, length, _ENSEMBLE_ELEMENTS, tolerance)
         self._linearization = StageLinearization(self._elements.stage, size + 1)
 
-    def around(self, centre: Floats) -> Floats:
+    def around(self, centre: Floats, *, deadline: float = math.inf) -> Floats:
         """Take up a centre, and return its end point."""
-        self._centre, (self._end, self._plan) = centre, self._elements.plan(centre)
+        self._centre, (self._end, self._plan) = centre, self._elements.plan(centre, deadline)
         return self._end
 
-    def __call__(self, starts: Floats) -> Floats:
+    def __call__(self, starts: Floats, *, deadline: float = math.inf) -> Floats:
         """The end points [start, entry], with the centre's rates and algebraics; NaN where there is none."""
         states, ends = self._dae.layout.states, self._end + (starts - self._centre)
         if (changes := self._collocate(starts)) is not None:
@@ -114,7 +115,8 @@ class Ensemble:
         ends[:] = np.nan
         for start, end in zip(starts, ends, strict=True):
             with contextlib.suppress(SolveError):
-                end[:] = self._elements.integrate(start)[-1]
+                end[:] = self._elements.integrate(start, deadline=deadline)[-1]
+            check_deadline(deadline)
         return ends
 
     def _collocate(self, starts: Floats) -> Floats | None:
