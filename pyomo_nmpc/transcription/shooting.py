@@ -10,6 +10,7 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.solvers.staged import Integration
+from pyomo_nmpc.solvers.symbolic.interrupts import Interruptible
 from pyomo_nmpc.solvers.symbolic.matrices import take
 from pyomo_nmpc.transcription.collocation import radau_points
 from pyomo_nmpc.transcription.explicit_form import algebraic_part
@@ -140,7 +141,8 @@ def _adaptive(
 
     def run(plan: Floats, numbers: Floats) -> Floats:
         try:
-            return many(len(plan))(plan.T, numbers.T).full().T
+            with Interruptible():
+                return many(len(plan))(plan.T, numbers.T).full().T
         except RuntimeError:
             return np.full((len(plan), one.numel_out(0)), np.nan)
 

@@ -15,6 +15,7 @@ from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.solvers.ipopt.cyipopt_binding import Cyipopt, cyipopt_module
 from pyomo_nmpc.solvers.ipopt.embedded import Embedded
 from pyomo_nmpc.solvers.ipopt.nlp import STATUS, Limits, Nlp, NlpResult
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 BACKENDS = ("auto", "cyipopt", "embedded")
 _VARIABLE = "PYOMO_NMPC_IPOPT"
@@ -69,6 +70,7 @@ class Ipopt:
         self._options = {False: DEFAULTS | options, True: DEFAULTS | WARM_START | options}
         self._binding = _BINDINGS[self.backend](nlp)
 
+    @interruptible
     def solve(
         self,
         guess: Floats,

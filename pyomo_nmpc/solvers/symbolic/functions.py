@@ -9,33 +9,55 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible, is_interrupted, postpone
 from pyomo_nmpc.solvers.symbolic.matrices import jacobian_of
 
 
+class _Buffers:
+    """The memory of one call."""
+
+    __slots__ = ("evaluate", "inputs", "memory", "outputs")
+
+    def __init__(self, function: ca.Function) -> None:
+        self.inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
+        self.outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
+        self.memory, self.evaluate = function.buffer()
+        for i, array in enumerate(self.inputs):
+            self.memory.set_arg(i, memoryview(array.data))
+        for i, array in enumerate(self.outputs):
+            self.memory.set_res(i, memoryview(array.data))
+        if not function.is_a("SXFunction"):  # plain arithmetic does not look for signals
+            self.evaluate = interruptible(self.evaluate)
+
+
 class Buffered:
-    """Calls a function through fixed buffers, and returns copies of the nonzeros of its outputs."""
+    """Calls a function through fixed buffers, and returns copies of the nonzeros of its outputs.
+
+    Threads may call it at the same time: each call takes buffers that no other is using.
+    """
 
     def __init__(self, function: ca.Function) -> None:
         self.function = function
-        self._inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
-        self._outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
-        self._buffer, self._evaluate = function.buffer()
-        for i, array in enumerate(self._inputs):
-            self._buffer.set_arg(i, memoryview(array.data))
-        for i, array in enumerate(self._outputs):
-            self._buffer.set_res(i, memoryview(array.data))
+        self._idle = [_Buffers(function)]
 
     def __call__(self, *arguments: Floats | float) -> list[Floats]:
-        for array, argument in zip(self._inputs, arguments, strict=True):
-            array[:] = np.ravel(argument)
-        self._evaluate()
-        if self._buffer.ret():
-            raise RuntimeError(f"{self.function.name()} could not be evaluated")
-        return [array.copy() for array in self._outputs]
+        try:
+            buffers = self._idle.pop()
+        except IndexError:
+            buffers = _Buffers(self.function)
+        try:
+            for array, argument in zip(buffers.inputs, arguments, strict=True):
+                array[:] = np.ravel(argument)
+            buffers.evaluate()
+            if buffers.memory.ret():
+                raise RuntimeError(f"{self.function.name()} could not be evaluated")
+            return [array.copy() for array in buffers.outputs]
+        finally:
+            self._idle.append(buffers)
 
     def stats(self) -> dict[str, Any]:
-        """The solver's statistics of the last call."""
-        return self._buffer.stats()
+        """The statistics of the last call, for a solver that one thread has to itself."""
+        return self._idle[-1].memory.stats()
 
     def __reduce__(self) -> tuple[type, tuple[ca.Function]]:
         # A copy needs buffers of its own.
@@ -53,6 +75,7 @@ class Differentiable:
         return self._value(point)[0]
 
     @functools.cached_property
+    @interruptible
     def _derivative(self) -> tuple[Buffered, Indices, Indices]:
         jacobian = jacobian_of(self.expression, self.variables)
         function = Buffered(ca.Function("jacobian", [self.variables], [jacobian]))
@@ -88,14 +111,21 @@ class Callback(ca.Callback):
         return True
 
     def eval_buffer(self, arguments: list[Any], results: list[Any]) -> int:
+        try:
+            values = [np.nan] * len(results) if is_interrupted() else self._evaluate(arguments, len(results))
+            for result, value in zip(results, values, strict=True):
+                if result is not None:
+                    np.frombuffer(result)[:] = value
+        except KeyboardInterrupt as error:  # CasADi would print it and go on
+            postpone(error)
+            return 1
+        return 0
+
+    def _evaluate(self, arguments: list[Any], count: int) -> list[Any]:
         given = [
             np.zeros(n) if a is None else np.frombuffer(a).copy() for a, n in zip(arguments, self._sizes, strict=True)
         ]
         try:
-            values = self._function(*given)
+            return self._function(*given)
         except RuntimeError:  # IPOPT answers NaN with a shorter step
-            values = [np.nan] * len(results)
-        for result, value in zip(results, values, strict=True):
-            if result is not None:
-                np.frombuffer(result)[:] = value
-        return 0
+            return [np.nan] * count

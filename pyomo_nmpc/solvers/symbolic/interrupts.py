@@ -1,0 +1,103 @@
+"""Ctrl-C across calls into CasADi.
+
+CasADi runs Python's signal handlers itself, and loses what they raise: IDAS turns it into a RuntimeError, IPOPT into
+a SystemError or a failed evaluation, and the conversion of arguments drops it. So it is noted, and raised again.
+"""
+
+import functools
+import importlib
+import signal
+import threading
+import traceback
+from collections.abc import Callable
+from types import FrameType
+from typing import ParamSpec, TypeVar
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+# Handlers of the other two raise as well: SystemExit on a shutdown, or the error of a watchdog.
+_SIGNALS = [int(getattr(signal, name)) for name in ("SIGINT", "SIGTERM", "SIGALRM") if hasattr(signal, name)]
+# What `signal` wraps. The wrappers try to make an enum of each handler, which costs twenty times the call itself.
+_plain = importlib.import_module("_signal")
+
+
+class _Watch(threading.local):
+    """Stands between the signals and the program's own handlers, while the outermost `Interruptible` lasts."""
+
+    def __init__(self) -> None:
+        self.owner: Interruptible | None = None
+        self.raised: BaseException | None = None
+        self.handlers: dict[int, Callable[[int, FrameType | None], object]] = {}
+
+    def start(self, owner: "Interruptible") -> None:
+        if threading.current_thread() is threading.main_thread():  # no other runs handlers
+            for number in _SIGNALS:
+                if callable(handler := _plain.getsignal(number)) and handler != self.relay:
+                    self.handlers[number] = handler
+                    _plain.signal(number, self.relay)
+        self.owner = owner
+
+    def stop(self) -> None:
+        for number, handler in self.handlers.items():
+            if _plain.getsignal(number) == self.relay:  # a handler may have installed its successor
+                _plain.signal(number, handler)
+        self.owner = self.raised = None
+
+    def relay(self, number: int, frame: FrameType | None) -> None:
+        try:
+            self.handlers[number](number, frame)
+        except BaseException as error:
+            self.raised = error
+            edges = (caller for caller, _ in traceback.walk_stack(frame) if caller.f_code in _EDGES)
+            if self.owner is None or any(edge.f_locals["self"] is self.owner for edge in edges):
+                self.stop()  # the block is just being entered or left, and its exit will not do this
+            raise
+
+
+_watch = _Watch()
+
+
+class Interruptible:
+    """`with Interruptible():` ends with what a signal handler has raised inside it, whatever became of that.
+
+    Put it inside any `try` that catches CasADi's errors. Blocks may be nested, and may run in any thread.
+    """
+
+    __slots__ = ()
+
+    def __enter__(self) -> None:
+        if _watch.owner is None:
+            _watch.start(self)
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        raised = _watch.raised
+        if _watch.owner is self:
+            _watch.stop()
+        if raised is not None and raised is not error:
+            raise raised from None
+
+
+_EDGES = (Interruptible.__enter__.__code__, Interruptible.__exit__.__code__)
+
+
+def interruptible(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Run a whole function as an `Interruptible` block."""
+
+    @functools.wraps(function)
+    def guarded(*arguments: _P.args, **options: _P.kwargs) -> _R:
+        with Interruptible():
+            return function(*arguments, **options)
+
+    return guarded
+
+
+def postpone(error: BaseException) -> None:
+    """Have the surrounding block raise `error`, from a callback that no exception can leave."""
+    if _watch.owner is not None and _watch.raised is None:
+        _watch.raised = error
+
+
+def is_interrupted() -> bool:
+    """Whether the surrounding block will raise, so that further work in it is in vain."""
+    return _watch.raised is not None
