@@ -21,6 +21,8 @@ theme:
     - navigation.tabs
     - toc.follow
 
+extra_css: [style.css]
+
 markdown_extensions:
   - md_in_html
   - pymdownx.highlight
