@@ -1,0 +1,95 @@
+"""Runs, and the figures by which they are judged."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+from time import process_time
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import simpson
+
+import pyomo_nmpc as nmpc
+from benchmarks.gauntlet import loop
+from benchmarks.gauntlet.plant import LOOKS, Plant
+from benchmarks.gauntlet.plants import PLANTS
+from benchmarks.gauntlet.tasks import Task, draw
+
+
+class Case(NamedTuple):
+    plant: str
+    task: str
+    estimator: str
+    strategy: str
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Run:
+    """Figures in sizes and samples, so that they mean the same for all plants."""
+
+    case: Case
+    samples: int
+    not_ok: int = 0
+    trouble: str = ""  # the last status that was not ok
+    error: str = ""  # the exception that ended it
+    inputs_kept: bool = True
+    cost: float = 0.0  # an error of one size in each tracked variable, for one sample, costs 1
+    excess: Sequence[float] = ()  # over the limit, at each look
+    distance: float = 0.0  # the greatest from a setpoint that should have been met
+    seconds: float = 0.0  # of CPU
+
+
+@cache
+def _read(name: str) -> tuple[Plant, nmpc.System]:
+    plant = PLANTS[name]()
+    return plant, loop.system_for(plant)
+
+
+def play(case: Case) -> tuple[Run, list[loop.Sample]]:
+    """One run, with a controller and an estimator of its own, so that it does not depend on the runs before it."""
+    start, record = process_time(), []
+    try:
+        plant, system = _read(case.plant)
+        task = draw(plant, case.task, case.seed)
+        controller = loop.controller_for(plant, system, case.strategy)
+        estimator = loop.estimator_for(plant, system, case.estimator, task.prior)
+        for sample in loop.samples(plant, task, controller, estimator):
+            record.append(sample)
+    except Exception as error:
+        figures = {"error": f"{type(error).__name__} in sample {len(record)}: {error}"}
+    else:
+        figures = measure(plant, task, record)
+    troubles = ["; ".join(sample.troubles) for sample in record if sample.troubles]
+    last = troubles[-1] if troubles else ""
+    return Run(case, len(record), len(troubles), last, seconds=process_time() - start, **figures), record
+
+
+def measure(plant: Plant, task: Task, record: list[loop.Sample]) -> dict:
+    """The fields of a `Run` that come from the true plant."""
+
+    def true(name: str) -> np.ndarray:
+        return np.array([[values[name] for values in sample.path] for sample in record])
+
+    error_weights, move_weights = loop.weights(plant)
+    errors = {name: true(name) - np.array([[now[name]] for now in task.setpoints]) for name in plant.setpoints}
+    inputs = {name: [first, *true(name)[:, 0]] for name, first in plant.nominal(plant.inputs).items()}
+    cost = sum(w * simpson(errors[name] ** 2, dx=plant.sample_time / LOOKS).sum() for name, w in error_weights.items())
+    cost += sum(w * (np.diff(inputs[name]) ** 2).sum() for name, w in move_weights.items())
+    unit = plant.sample_time * sum(w * plant.sizes[name] ** 2 for name, w in error_weights.items())
+    excess = plant.limit.excess(true(plant.limit.name)[:, 1:].ravel()) / plant.sizes[plant.limit.name]
+    distances = [abs(errors[name][k, -1]) / plant.sizes[name] for name in errors for k in task.arrivals]
+    return {
+        "inputs_kept": all(plant.bounds(n)[0] <= u <= plant.bounds(n)[1] for n in inputs for u in inputs[n]),
+        "cost": float(cost / unit),
+        "excess": excess.round(6).tolist(),
+        "distance": float(max(distances, default=0.0)),
+    }
+
+
+def cross(
+    plant: str, tasks: Iterable[str], estimators: Iterable[str], strategies: Iterable[str], seed: int = 0
+) -> list[Run]:
+    """All combinations for one plant."""
+    return [play(Case(plant, *choice, seed))[0] for choice in product(tasks, estimators, strategies)]
