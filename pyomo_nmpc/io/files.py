@@ -1,8 +1,8 @@
 """Places to write to."""
 
+import contextlib
 import os
 import tempfile
-import uuid
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -11,7 +11,10 @@ from typing import Any
 import pandas as pd
 
 from pyomo_nmpc.errors import DataError
+from pyomo_nmpc.io.part_files import clear_leftovers, in_use, part_for
 from pyomo_nmpc.io.spreadsheet import csv_bytes
+
+_RETRIES = 8
 
 
 def directory_for_results(directory: str | PathLike[str]) -> Path:
@@ -45,15 +48,25 @@ def write_results(results: Mapping[str, Any], folder: Path) -> list[Path]:
 def write_atomically(path: str | PathLike[str], data: bytes) -> None:
     """After a crash or a power cut the file is the old one or the new one, never a part."""
     target = Path(path)
-    folder = directory_for_results(target.parent)
-    temporary = folder / f".{target.name}.{uuid.uuid4().hex}.part"
+    clear_leftovers(directory_for_results(target.parent), target.name)
     try:
-        with temporary.open("wb") as file:
+        # A part may be taken for a leftover in the instants before and after it is locked.
+        for _ in range(_RETRIES):
+            with contextlib.suppress(FileNotFoundError):
+                return _write_through_part(target, data)
+        return _write_through_part(target, data)
+    except OSError as error:
+        raise DataError(f"'{target}' cannot be written: {error.strerror}.") from None
+
+
+def _write_through_part(target: Path, data: bytes) -> None:
+    part = part_for(target)
+    try:
+        with part.open("wb") as file, in_use(part):
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        temporary.replace(target)
-    except OSError as error:
-        raise DataError(f"'{target}' cannot be written: {error.strerror}.") from None
+            file.close()  # Windows renames no open file
+            part.replace(target)
     finally:
-        temporary.unlink(missing_ok=True)
+        part.unlink(missing_ok=True)

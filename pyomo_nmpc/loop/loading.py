@@ -9,10 +9,12 @@ from pyomo_nmpc.control.controller import controller_from
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.io.checkpoints.archive import read_archive
 from pyomo_nmpc.loop.run import ARCHIVE, run_from
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 ENTRY_POINTS = "pyomo_nmpc.checkpoints"
 
 
+@interruptible
 def load(path: str | PathLike[str]) -> Any:
     """The controller, estimator or `Run` that was saved there. A checkpoint has its own copy of the System.
 
@@ -24,7 +26,10 @@ def load(path: str | PathLike[str]) -> Any:
     others = importlib.metadata.entry_points(group=ENTRY_POINTS)
     if kind not in builders and kind not in others.names:
         raise DataError(f"'{path}' holds a {kind}, which no installed package can load.")
+    build = builders[kind] if kind in builders else others[kind].load()
     try:
-        return builders[kind](content, version) if kind in builders else others[kind].load()(content, version)
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        return build(content, version)
+    except DataError:
+        raise
+    except Exception as error:  # content that no save() has written can fail anywhere in the building
         raise DataError(f"'{path}' is not a whole {kind} of this release ({error!r}). Was it edited?") from error

@@ -166,7 +166,7 @@ class Run:
         }
         write_archive(paths[2], "run", _CODEC.encode(checked({"frame": self.frame, **parts}, _SCHEMA)))
         write_atomically(paths[0], csv_bytes(self.frame))
-        paths[1].write_text(json.dumps(self.summary, indent=2) + "\n", encoding="utf-8")
+        write_atomically(paths[1], f"{json.dumps(self.summary, indent=2)}\n".encode())
         if self.frame.empty:
             return paths
         figures = {"run": self._draw(plots.file_figure(), self._main_names())}

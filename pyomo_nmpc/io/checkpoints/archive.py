@@ -8,7 +8,6 @@ import io
 import json
 import math
 import zipfile
-import zlib
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -60,14 +59,16 @@ def read_archive(path: str | PathLike[str]) -> tuple[str, int, Any]:
 
             def revived(item: dict[str, Any]) -> Any:
                 if item.keys() == {"@array"}:
-                    return np.load(io.BytesIO(archive.read(f"{item['@array']}.npy")), allow_pickle=False)
+                    return _array(_member(archive, f"{item['@array']}.npy"))
                 return float(item["@float"]) if item.keys() == {"@float"} else item
 
             document = (
-                json.loads(archive.read(_DOCUMENT), object_hook=revived) if _DOCUMENT in archive.namelist() else None
+                json.loads(_member(archive, _DOCUMENT), object_hook=revived)
+                if _DOCUMENT in archive.namelist()
+                else None
             )
-    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, NotImplementedError, RuntimeError):
-        raise DataError(f"'{path}' is cut short or damaged. Use an earlier copy of it.") from None
+    except Exception as error:  # the parsers of ZIP, JSON and NumPy's format raise errors of many kinds
+        raise DataError(f"'{path}' is cut short or damaged. Use an earlier copy of it.") from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise foreign
     if document.get("version") not in range(1, VERSION + 1):
@@ -75,4 +76,23 @@ def read_archive(path: str | PathLike[str]) -> tuple[str, int, Any]:
             f"'{path}' has the format version {document.get('version')}, but this release reads up to {VERSION}. "
             "Upgrade pyomo-nmpc."
         )
+    if not isinstance(document.get("kind"), str) or "content" not in document:
+        raise foreign
     return document["kind"], document["version"], document["content"]
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """Its checksum is checked. Deflate expands at most 1032 times, whatever size is claimed; other methods do more."""
+    if archive.getinfo(name).compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{name} is compressed by an unknown method")
+    return archive.read(name)
+
+
+def _array(data: bytes) -> np.ndarray:
+    """NumPy would allocate what the header claims before it looks at the data."""
+    file = io.BytesIO(data)
+    short = np.lib.format.read_magic(file) == (1, 0)
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if short else np.lib.format.read_array_header_2_0)(file)
+    if not dtype.itemsize or math.prod(shape) * dtype.itemsize != len(data) - file.tell():
+        raise ValueError(f"an array of the shape {shape} has {len(data) - file.tell()} bytes")
+    return np.load(io.BytesIO(data), allow_pickle=False)
