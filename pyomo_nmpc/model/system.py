@@ -11,6 +11,7 @@ from pyomo.dae import ContinuousSet
 from pyomo_nmpc import checks
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, ModelError, listing
+from pyomo_nmpc.model.components.copied_names import note_time
 from pyomo_nmpc.model.components.inventory import Inventory, find_time
 from pyomo_nmpc.model.consistent_points.steady_state import steady_point
 from pyomo_nmpc.model.core import Core
@@ -21,6 +22,7 @@ from pyomo_nmpc.model.reading.reader import read
 from pyomo_nmpc.model.report import describe
 from pyomo_nmpc.model.vocabulary import ByName, Key, Values, Vocabulary, keys
 from pyomo_nmpc.model.write_back import table_points, write_trajectory
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 
 class System(Copyable):
@@ -42,6 +44,7 @@ class System(Copyable):
 
     __slots__ = ("_core",)
 
+    @interruptible
     def __init__(
         self,
         model: BlockData,
@@ -59,6 +62,7 @@ class System(Copyable):
             raise ModelError(f"{listing(twice)} is declared twice among inputs, disturbances and parameters.")
         dae, remarks = read(inventory, groups[0], groups[1], groups[2], declared(inventory, keys(states), "states"))
         self._core = Core(dae, Vocabulary(dae, inventory.names, remarks), remarks)
+        note_time(inventory.names.time_name)
 
     @property
     def _dae(self) -> Dae:
@@ -107,6 +111,7 @@ class System(Copyable):
         """All variables at the model's first time point, with consistent algebraics."""
         return pd.Series(self._dae.report(self._dae.nominal), list(self._dae.reported))
 
+    @interruptible
     def steady_state(self, fix: ByName | None = None, *, guess: ByName | None = None) -> pd.Series:
         """All variables at a steady state.
 
@@ -124,6 +129,7 @@ class System(Copyable):
         fixed = self._vocabulary.numbers(given, "fix", dae.reported)
         return pd.Series(dae.report(steady_point(dae, fixed, point)), list(dae.reported))
 
+    @interruptible
     def linearize(self, point: Values | None = None) -> Linearization:
         """The linear model at a point, which need not be steady.
 
@@ -134,6 +140,7 @@ class System(Copyable):
         self._vocabulary.assign(values, point, "point", self._dae.layout.states, extra=True)
         return linearize(self._dae, self._dae.consistent(values))
 
+    @interruptible
     def write_to(self, model: BlockData, values: ByName | pd.DataFrame) -> None:
         """Give a Pyomo model's variables these values, and the consistent values of all others.
 
@@ -151,6 +158,7 @@ class System(Copyable):
             times, points = np.zeros(1), dae.consistent(point)[None]
         write_trajectory(dae, self._remarks, model, times, points)
 
+    @interruptible
     def report(self) -> str:
         """What was read: the variables by role, the index, and what needs attention, with the remedy."""
         return describe(self._dae, self._remarks)
@@ -169,6 +177,7 @@ def system_with(core: Core) -> System:
     """A System that no Pyomo model stands behind."""
     system = object.__new__(System)
     system._core = core
+    note_time(core.vocabulary.spellings.time_name)
     return system
 
 

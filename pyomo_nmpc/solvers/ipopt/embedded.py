@@ -17,14 +17,33 @@ class Embedded:
     def __init__(self, nlp: Nlp) -> None:
         self._nlp = nlp
         self._solvers: dict[str, Buffered] = {}
+        self._built: list[tuple[dict[str, Any], bool]] = []  # the arguments of `_solver` so far
         self._watches: list[Callback] = []  # CasADi does not keep them alive
         self._iteration = 0
+
+    def __getstate__(self) -> tuple[Nlp, list[tuple[dict[str, Any], bool]]]:
+        return self._nlp, self._built
+
+    def __setstate__(self, state: tuple[Nlp, list[tuple[dict[str, Any], bool]]]) -> None:
+        """CasADi's solvers call back into the original, so a copy builds its own, and not within a timed sample."""
+        nlp, built = state
+        Embedded.__init__(self, nlp)
+        if vars(nlp):  # it is still empty if it is being copied itself, and has led here
+            for options, timed in built:
+                self._solver(options, timed)
 
     def _is_late(self, *_iterate: Floats) -> list[float]:
         self._iteration += 1
         return [float(self._iteration > 1 and perf_counter() > self.deadline)]
 
-    def _build(self, options: dict[str, Any]) -> Buffered:
+    def _solver(self, options: dict[str, Any], timed: bool) -> Buffered:
+        key = repr((options, timed))  # CasADi fixes the options when it builds a solver
+        if key not in self._solvers:
+            self._solvers[key] = self._build(options, timed)
+            self._built.append((options, timed))
+        return self._solvers[key]
+
+    def _build(self, options: dict[str, Any], timed: bool) -> Buffered:
         nlp = self._nlp
         x, p = nlp.values.mx_in()
         f, g = nlp.values(x, p)
@@ -40,7 +59,7 @@ class Embedded:
             "no_nlp_grad": True,
             "inputs_check": False,
         }
-        if math.isfinite(self.deadline):
+        if timed:
             sizes = [x.numel(), 1, g.numel(), x.numel(), g.numel(), p.numel()]
             self._watches.append(Callback(self._is_late, sizes, [ca.Sparsity.scalar()]))
             settings["iteration_callback"] = self._watches[-1]
@@ -50,10 +69,7 @@ class Embedded:
         self, x: Floats, p: Floats, limits: Limits, x_duals: Floats, g_duals: Floats, options: dict[str, Any]
     ) -> NlpResult:
         self._iteration = 0
-        key = repr((options, math.isfinite(self.deadline)))  # CasADi fixes the options when it builds a solver
-        if key not in self._solvers:
-            self._solvers[key] = self._build(options)
-        solver = self._solvers[key]
+        solver = self._solver(options, math.isfinite(self.deadline))
         x, f, g, x_duals, g_duals, _ = solver(
             x, p, limits.x_lower, limits.x_upper, limits.g_lower, limits.g_upper, x_duals, g_duals
         )

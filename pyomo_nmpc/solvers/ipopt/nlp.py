@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import casadi as ca
 
 from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 STATUS = {
     0: "Solve_Succeeded",
@@ -36,6 +37,7 @@ class Nlp:
     hessian: ca.Function  # (x, p, sigma, lam) -> upper triangle of the Hessian of sigma f + lam' g
 
     @classmethod
+    @interruptible
     def from_expressions(cls, x: ca.SX, p: ca.SX, f: ca.SX, g: ca.SX) -> "Nlp":
         f, g = ca.densify(f), ca.densify(g)
         sigma, lam = ca.SX.sym("sigma"), ca.SX.sym("lam", g.numel())

@@ -76,6 +76,9 @@ class ReducedNlp:
             Callback(self._hessian, [n, p, 1, m], [self._curvatures.sparsity]),
         )
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_factors": []}  # SuperLU's cannot be copied, and are made again when needed
+
     def _constraint_rows(self, jacobian: sparse.csr_array) -> sparse.csr_array:
         return sparse.vstack([jacobian[self._kept], self._select], format="csr")
 

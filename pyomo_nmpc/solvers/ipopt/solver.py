@@ -60,6 +60,7 @@ def choose_backend(backend: str) -> str:
 class Ipopt:
     """Solves one `Nlp` again and again. The user's `options` win over the cold and warm defaults."""
 
+    @interruptible
     def __init__(self, nlp: Nlp, backend: str = "auto", options: Mapping[str, Any] | None = None) -> None:
         self.backend = choose_backend(backend)
         # IPOPT wants 1.0 where users write 1, and says so at length.

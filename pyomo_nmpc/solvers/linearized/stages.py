@@ -8,7 +8,7 @@ of Diehl et al. 2002). That function is never formed: directions are swept throu
 
 import itertools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import NamedTuple
 
 import casadi as ca
@@ -68,6 +68,17 @@ class _Share:
         self.tape, self.work, self.factors = tape.sized(0), aligned(LANES * nodes), np.zeros(0)
 
 
+class _Pool(ThreadPoolExecutor):
+    """A copy has threads of its own."""
+
+    def __init__(self, threads: int) -> None:
+        super().__init__(threads)
+        self._size = threads
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return _Pool, (self._size,)
+
+
 class StageLinearization:
     """Stages share a pivot order for as long as it is accurate; one for which it is not gets its own."""
 
@@ -84,7 +95,7 @@ class StageLinearization:
         blocks = np.arange(padded(length) // LANES)
         threads = min(stage.integration.threads if stage.integration else 1, blocks.size)
         self._shares = [_Share(own, tape, self.one + 1) for own in np.array_split(blocks, threads)]
-        self._pool = ThreadPoolExecutor(threads - 1) if threads > 1 else None
+        self._pool = _Pool(threads - 1) if threads > 1 else None
         self._entry = np.append(np.arange(stage.state_size), self.one)
         self._trial = np.random.default_rng(0).uniform(0.5, 1.5, self.one + 1)
         self._work = aligned(32 * (self.one + 1))
@@ -100,7 +111,11 @@ class StageLinearization:
 
     def _in_parallel(self, task: Callable[[_Share], object]) -> None:
         others = [self._pool.submit(task, share) for share in self._shares[1:] if self._pool]
-        task(self._shares[0])
+        try:
+            task(self._shares[0])
+        except BaseException:
+            wait(others)  # after Ctrl-C, none may go on writing into the buffers
+            raise
         for other in others:
             other.result()
 

@@ -27,6 +27,9 @@ class LeastDistance:
         self._no_duals = self.duals
         self._solver: daqp.Model | None = None
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_solver": None}  # a copy finds the same solution from an empty active set
+
     def solve(self, state: Floats, sizes: Floats) -> bool:
         """Set `free` to the optimal e, and `distance` as `place_limits` gives it; False if the limits conflict."""
         inside, self.distance = place_limits(state, self.anchor, sizes, self.slopes, self.table)

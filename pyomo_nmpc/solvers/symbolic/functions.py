@@ -95,6 +95,9 @@ class Callback(ca.Callback):
         self._function, self._sizes, self._outputs = function, sizes, outputs
         self.construct(function.__name__.lstrip("_"), {})
 
+    def __reduce__(self) -> tuple[type, tuple[Callable[..., Any], list[int], list[ca.Sparsity]]]:
+        return Callback, (self._function, self._sizes, self._outputs)
+
     def get_n_in(self) -> int:
         return len(self._sizes)
 

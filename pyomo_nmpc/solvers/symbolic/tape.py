@@ -10,6 +10,7 @@ from pyomo_nmpc.errors import ModelError
 from pyomo_nmpc.solvers.kernels import tape as kernels
 from pyomo_nmpc.solvers.kernels.simd import LANES, aligned, padded
 from pyomo_nmpc.solvers.symbolic.instructions import instructions
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 _WINDOW = 2048
 
@@ -17,6 +18,7 @@ _WINDOW = 2048
 class Tape:
     """Evaluates `results(arguments)` for `count` rows of arguments."""
 
+    @interruptible
     def __init__(self, arguments: ca.SX, results: ca.SX, count: int) -> None:
         function = ca.Function("tape", [arguments], [ca.densify(results)], {"cse": True})
         codes, sources, constants, sinks = instructions(function)
