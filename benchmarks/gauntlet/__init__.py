@@ -4,7 +4,7 @@ A run is one plant, task, estimator and strategy, against equations that SciPy i
 their strategy are rivals: they have the same start and the same noise. Each plant gives its variables a size, the
 range over which they move, and all tolerances are shares of that. A run passes if all of this holds:
 
-1. Nothing raises an exception.
+1. Nothing raises an exception, and the true plant does not run away to where SciPy cannot follow it.
 2. Every input is within its bounds, exactly.
 3. The limited variable is never beyond its limit by more than 2 % of its size, looked at 8 times a sample. That
    allows for the sensors' noise of 0.2 %, and for what happens between the controller's nodes. Where the limit
@@ -15,6 +15,6 @@ range over which they move, and all tolerances are shares of that. A run passes 
 5. Its cost, which is the controller's own integrated on the true plant, is at most 10 % above the least among the
    rivals that meet rules 1 to 4, plus the cost of an error of 1 % of each tracked variable's size throughout.
 
-A miss is silent if every move and every estimate of the run was ok. The targets are that at least 98 % of the runs
-pass, and that no miss is silent; otherwise the exit code is 1.
+A miss is silent if every move and every estimate of the run was ok, and the package raised nothing. The targets are
+that at least 98 % of the runs pass, and that no miss is silent; otherwise the exit code is 1.
 """

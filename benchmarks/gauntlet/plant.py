@@ -1,6 +1,7 @@
 """The vocabulary in which plants are written: a Pyomo model, its twin for SciPy, and what is asked of it."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
@@ -9,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
-from scipy.integrate import odeint
+from scipy.integrate import ODEintWarning, odeint
 
 Numbers = dict[str, float]
 Declaration = float | tuple[float, float] | tuple[float, float | None, float]  # a value, then its lower and upper bound
@@ -54,6 +55,10 @@ def model(
 
 def _arguments(function: Callable[..., object]) -> tuple[str, ...]:
     return tuple(inspect.signature(function).parameters)
+
+
+class Runaway(Exception):
+    """The true plant has been driven to where its equations have no solution."""
 
 
 class Limit(NamedTuple):
@@ -144,7 +149,9 @@ class Plant:
             return np.array([found[name] for name in rates]) * self.sample_time / sizes
 
         start, shares = np.array([state[name] for name in self.states]) / sizes, np.linspace(0, 1, LOOKS + 1)
-        path, report = odeint(slope, start, shares, rtol=1e-7, atol=1e-9, mxstep=50_000, full_output=True)
-        if report["message"] != "Integration successful." or not np.isfinite(path).all():
-            raise ArithmeticError(f"SciPy cannot follow the true plant from {state} with {inputs}")
+        try:
+            with warnings.catch_warnings(action="error", category=ODEintWarning):
+                path = np.asarray_chkfinite(odeint(slope, start, shares, rtol=1e-7, atol=1e-9, mxstep=50_000))
+        except (ODEintWarning, ArithmeticError, ValueError) as error:
+            raise Runaway("SciPy cannot follow the true plant any further") from error
         return [values(scaled, share) for scaled, share in zip(path, shares, strict=True)]

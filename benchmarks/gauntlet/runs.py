@@ -12,7 +12,7 @@ from scipy.integrate import simpson
 
 import pyomo_nmpc as nmpc
 from benchmarks.gauntlet import loop
-from benchmarks.gauntlet.plant import LOOKS, Plant
+from benchmarks.gauntlet.plant import LOOKS, Plant, Runaway
 from benchmarks.gauntlet.plants import PLANTS
 from benchmarks.gauntlet.tasks import Task, draw
 
@@ -34,6 +34,7 @@ class Run:
     not_ok: int = 0
     trouble: str = ""  # the last status that was not ok
     error: str = ""  # the exception that ended it
+    raised: bool = False  # by the package, and not by the true plant
     inputs_kept: bool = True
     cost: float = 0.0  # an error of one size in each tracked variable, for one sample, costs 1
     excess: Sequence[float] = ()  # over the limit, at each look
@@ -59,6 +60,7 @@ def play(case: Case) -> tuple[Run, list[loop.Sample]]:
             record.append(sample)
     except Exception as error:
         figures = {"error": f"{type(error).__name__} in sample {len(record)}: {error}"}
+        figures["raised"] = not isinstance(error, Runaway)
     else:
         figures = measure(plant, task, record)
     troubles = ["; ".join(sample.troubles) for sample in record if sample.troubles]

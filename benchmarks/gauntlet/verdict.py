@@ -22,7 +22,7 @@ class Verdict(NamedTuple):
 
     @property
     def silent(self) -> bool:
-        return bool(self.cause) and not self.run.not_ok and not self.run.error
+        return bool(self.cause) and not self.run.not_ok and not self.run.raised
 
 
 def judge(runs: Iterable[Run]) -> list[Verdict]:

@@ -80,6 +80,13 @@ def test_an_exception_is_a_miss(monkeypatch):
     monkeypatch.setattr("pyomo_nmpc.Controller.feedback", lambda *_: 1 / 0)
     (verdict,) = judge([play(Case("sphere", "steps", "none", "full"))[0]])
     assert verdict.cause.startswith("ZeroDivisionError in sample 0")
+    assert not verdict.silent
+
+
+def test_a_plant_that_runs_away_behind_ok_moves_is_a_silent_miss(monkeypatch):
+    monkeypatch.setattr("benchmarks.gauntlet.plant.odeint", lambda *_, **__: [[math.inf]])
+    (verdict,) = judge([play(Case("sphere", "steps", "none", "full"))[0]])
+    assert verdict.cause.startswith("Runaway") and verdict.silent
 
 
 def test_saved_results_give_the_same_table_and_go_into_the_page(tmp_path, monkeypatch, capsys):
