@@ -100,4 +100,5 @@ nav:
       - reference/api.md
       - reference/limits.md
       - reference/performance.md
+      - reference/gauntlet.md
       - reference/architecture.md
