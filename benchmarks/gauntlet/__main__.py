@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import logging
 import os
 import sys
 from collections.abc import Iterator
@@ -17,7 +16,7 @@ from benchmarks import gauntlet
 from benchmarks.gauntlet import tables
 from benchmarks.gauntlet.loop import ESTIMATORS, STATE_FEEDBACK, STRATEGIES
 from benchmarks.gauntlet.plants import PLANTS
-from benchmarks.gauntlet.runs import Case, Run, cross, play
+from benchmarks.gauntlet.runs import Case, Run, cross, play, quiet
 from benchmarks.gauntlet.tasks import TASKS
 from benchmarks.gauntlet.verdict import judge, targets_met
 
@@ -51,11 +50,6 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     if missing := [str(path) for path in options.load or [] if not path.is_file() or not path.stat().st_size]:
         parser.error(f"there are no results in {', '.join(missing)}")
     return options
-
-
-def quiet() -> None:
-    """The statuses are in the results."""
-    logging.getLogger("pyomo_nmpc").setLevel(logging.ERROR)
 
 
 def by_plant(options: argparse.Namespace) -> Iterator[list[Run]]:

@@ -1,5 +1,6 @@
 """Runs, and the figures by which they are judged."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -40,6 +41,11 @@ class Run:
     excess: Sequence[float] = ()  # over the limit, at each look
     distance: float = 0.0  # the greatest from a setpoint that should have been met
     seconds: float = 0.0  # of CPU
+
+
+def quiet() -> None:
+    """The statuses are in the results."""
+    logging.getLogger("pyomo_nmpc").setLevel(logging.ERROR)
 
 
 @cache
