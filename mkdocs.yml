@@ -102,3 +102,4 @@ nav:
       - reference/performance.md
       - reference/gauntlet.md
       - reference/architecture.md
+  - contributing.md
