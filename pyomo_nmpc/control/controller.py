@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from os import PathLike
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from pyomo_nmpc.control.formulation.problem import ControlProblem, Formulation
 from pyomo_nmpc.control.formulation.terminal_terms import Ellipsoid
 from pyomo_nmpc.control.move import Move, Plan, Timing
 from pyomo_nmpc.control.running import checkpoint
+from pyomo_nmpc.control.running.fallbacks import Fallback
 from pyomo_nmpc.control.running.planner import Planner, solver_error
 from pyomo_nmpc.control.running.progress import Progress
 from pyomo_nmpc.control.running.state_reader import Exogenous, StateReader
@@ -28,17 +29,11 @@ from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import ByName, Values
-from pyomo_nmpc.solvers.staged import FAR, Failure, StagedSolver
+from pyomo_nmpc.solvers.staged import FAR, Failure
 from pyomo_nmpc.transcription.collocation import Collocation
 from pyomo_nmpc.transcription.interval import Transcription
 
 _OVERRULED = 0.01  # scaled; actuators round
-
-
-class _Trouble(NamedTuple):
-    status: str
-    fallback: str
-    holder: StagedSolver | None  # the solver that has the fallback's plan
 
 
 class Controller(Copyable):
@@ -290,9 +285,9 @@ class Controller(Copyable):
             start = perf_counter()
         self._embed(states, exogenous)
         progress, scaled = self._progress, self._entering / problem.entering.scale
-        problem.horizon.deadline, trouble = start + planner.time_limit - progress.seconds, None
+        problem.horizon.deadline, trouble = start + planner.budget - progress.seconds, None
         try:
-            controls = None if planner.failure or progress.lost else planner.solver.feedback(scaled)
+            controls = None if planner.failure or progress.lost else planner.active.feedback(scaled)
         except Exception as error:
             controls = solver_error(error)
         if type(controls) is not np.ndarray:
@@ -300,20 +295,28 @@ class Controller(Copyable):
         previous = self._entering[problem.entering.previous]
         if problem.degree:
             profile = problem.limits.clip(controls.reshape(-1, previous.size) * problem.entering.input_scale, previous)
+            if trouble is not None:
+                profile = np.array([self._within_limits(row, previous, solved=False) for row in profile])
             inputs, previous[:] = profile.mean(axis=0), profile[-1]
         else:
             profile, inputs = None, problem.limits.clip(controls * problem.entering.input_scale, previous)
+            if trouble is not None or problem.limits.couple_inputs:
+                inputs = self._within_limits(inputs, previous, solved=trouble is None)
             previous[:] = inputs
         if trouble is None:
-            plan = Plan(problem, planner.solver, planner.solver)
+            plan = Plan(problem, planner.active, planner.active)
             move = Move(problem.dae, self.time, inputs, plan)
         else:
-            plan = Plan(problem, planner.solver, trouble.holder)
-            move = Move(problem.dae, self.time, inputs, plan, trouble.status, trouble.fallback)
+            plan = Plan(problem, planner.active, trouble[1].solution)
+            move = Move(problem.dae, self.time, inputs, plan, trouble[0], trouble[1].kind)
             planner.log(move.time, move.status, move.fallback)
         self._last, self._progress, planner.failure = (move, plan), progress.finished(scaled), None
         move.profile, move.timing = profile, Timing(progress.seconds, perf_counter() - start)
         return move
+
+    def _within_limits(self, inputs: Floats, previous: Floats, *, solved: bool) -> Floats:
+        problem = self._problem
+        return problem.limits.project(inputs, previous, self._entering[problem.entering.present], solved=solved)
 
     def _embed(self, states: Floats, exogenous: Exogenous) -> None:
         """What was given by name for this sample, or has a preview, wins over what comes with a state."""
@@ -327,25 +330,30 @@ class Controller(Copyable):
             else:
                 self._progress = self._progress.losing([problem.exogenous.names[i]])
 
-    def _recover(self, scaled: Floats, outcome: Floats | Failure | None) -> tuple[Floats, _Trouble | None]:
-        """Controls when the solver has given none; and unless a new try works, the status, fallback and plan."""
+    def _recover(self, scaled: Floats, outcome: Floats | Failure | None) -> tuple[Floats, tuple[str, Fallback] | None]:
+        """Controls when the solver has given none; and unless a new try works, the status and the fallback."""
         problem, planner, prepared = self._problem, self._planner, self._progress.expected
         assert prepared is not None
         unusable = [name for name, value in zip(self.system.states, scaled, strict=False) if not abs(value) < 1e150]
         if unusable or self._progress.lost:
             self._entering[problem.entering.states] = (prepared * problem.entering.scale)[problem.entering.states]
             names = listing(dict.fromkeys([*unusable, *self._progress.lost]))
-            outcome = Failure(f"not a finite number: {names}", resume=not planner.restart)
+            outcome = Failure(f"not a finite number: {names}", resume=not planner.restart, final=True)
         elif outcome is FAR or (outcome is None and not np.array_equal(scaled, prepared)):
             late = planner.failure is not None and planner.failure.resume
             outcome = planner.failure if late else planner.retry(scaled, self._progress.sample)
         elif outcome is None:
             outcome = planner.failure
         assert outcome is not None
+        if isinstance(outcome, Failure):
+            outcome = planner.rescued(outcome, scaled)
         if not isinstance(outcome, Failure):
             return outcome, None
-        controls, fallback, solver = planner.fall_back(outcome, scaled, self._progress.sample)
-        return controls, _Trouble(problem.describe(outcome), fallback, solver)
+        entering = problem.entering
+        fallback = planner.fall_back(outcome, self._entering / entering.scale, self._progress.sample)
+        if fallback.following is not None:
+            self._entering[entering.states] = (fallback.following * entering.scale)[entering.states]
+        return fallback.controls, (problem.describe(outcome), fallback)
 
     def _settle(self) -> None:
         """Finish the last move, while the solver still has it."""

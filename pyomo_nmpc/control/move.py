@@ -36,8 +36,8 @@ class Plan:
 
     __slots__ = ("_result", "iterations", "log", "parameters", "problem")
 
-    def __init__(self, problem: ControlProblem, solver: StagedSolver, holder: StagedSolver | None) -> None:
-        """`solver` has done this sample's work, and `holder` has its solution, if there is one."""
+    def __init__(self, problem: ControlProblem, solver: StagedSolver, holder: StagedSolver | Solution | None) -> None:
+        """`solver` has done this sample's work, and `holder` has or is its solution, if there is one."""
         self.problem, self.parameters = problem, problem.horizon.parameters
         self.iterations, self.log = solver.iterations, solver.log
         self._result: StagedSolver | Solution | None = holder
@@ -56,8 +56,8 @@ class Move(Copyable):
         profile: With polynomial inputs, their Bernstein coefficients over the sample, one row each; `u` is then
             their mean. Else None.
         ok: False if the solve has failed.
-        fallback: Then, what the inputs are: "softened", the best with the limits giving way; "plan", the next of
-            the last good plan; or "hold", the last ones. Else None.
+        fallback: Then, what the inputs are: "softened", the best with the limits giving way; "unfinished", those at
+            which the solver has stopped; "plan", the next of the last good plan; or "hold", the last ones. Else None.
         status: "ok", or what went wrong, in the model's own names.
         time: The controller's clock at this move.
         iterations: The solver's iterations for this move.

@@ -90,13 +90,17 @@ class RealTimeIteration(Strategy):
     Args:
         shift: Move the plan on by one sample before it is linearized, which follows a preview better.
         hessian: "gauss-newton" or "exact"; "auto" is the first for least squares, else the second.
+        safeguards: Converge a controller's first plan, test each step on the nonlinear model, and iterate on where
+            the linearization does not hold. Without them every sample takes exactly one step, right or wrong.
     """
 
     shift: bool = True
     hessian: str = "auto"
+    safeguards: bool = True
 
     def __post_init__(self) -> None:
         checks.instance(self.shift, bool, "shift", "True or False")
+        checks.instance(self.safeguards, bool, "safeguards", "True or False")
         if checks.choice(self.hessian, _HESSIANS, "hessian") == "bfgs":
             raise DataError(
                 "BFGS learns curvature from several steps on one problem, but the real-time iteration takes one. "
@@ -104,9 +108,11 @@ class RealTimeIteration(Strategy):
             )
 
     def _solver(self, horizon: Horizon) -> StagedSolver:
+        from pyomo_nmpc.solvers.iterations.guarded_real_time import GuardedRealTimeSolver
         from pyomo_nmpc.solvers.iterations.real_time import RealTimeSolver
 
-        return RealTimeSolver(horizon, self.shift, _hessian(self.hessian, horizon, "gauss-newton"))
+        kind = GuardedRealTimeSolver if self.safeguards and horizon.safeguarded else RealTimeSolver
+        return kind(horizon, self.shift, _hessian(self.hessian, horizon, "gauss-newton"))
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -114,14 +120,15 @@ class SQP(Strategy):
     """Sequential quadratic programming to convergence on the tuned path, with a line search.
 
     The first iteration is prepared like a real-time iteration; the others fall into the feedback phase.
-    `Move.log` lists them.
+    `Move.log` lists them. If they jam, as on a kink, or crawl, IPOPT finishes the sample.
 
     Args:
         hessian: "gauss-newton", "exact" or "bfgs" (one block per interval); "auto" is the first for least
             squares for as long as it converges fast, and else the second.
         tolerance: Of the KKT measure |gradient' step| + sum |multiplier violation|, relative to the cost
             once that is large. It is quadratic in the distance from the solution.
-        max_iterations: More count as a failure.
+        max_iterations: After 40 iterations, or 200 with BFGS, IPOPT takes over. A lower limit ends the sample
+            with a failure instead.
         initialization: "embedding" starts from the whole last solution, and lets the first step bring in the
             new state. "conventional" simulates the last inputs from the new state.
         shift: As for `RealTimeIteration`.

@@ -21,8 +21,10 @@ from pyomo_nmpc.model.dae import Dae, Inequality
 from pyomo_nmpc.model.scaling import expression_scales
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import column, pattern, take
+from pyomo_nmpc.solvers.symbolic.rewriting import has_operation, rewritten
 
 EDGE = 1e-8  # e, as a share of the size of x
+_ROOTS = (ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW)
 
 _CONTINUED: "weakref.WeakKeyDictionary[Dae, dict[float, Dae | None]]" = weakref.WeakKeyDictionary()
 
@@ -88,44 +90,24 @@ class Depths:
 
 def _bases(dae: Dae, expression: ca.SX) -> list[ca.SX]:
     """The arguments of the roots, in the order in which `_with_roots` meets them."""
-    function, found = ca.Function("f", [dae.symbols], [ca.densify(expression)]), list[ca.SX]()
-    if any(function.instruction_id(i) in _ROOTS for i in range(function.n_instructions())):
+    found: list[ca.SX] = []
 
-        def noted(base: ca.SX, power: float) -> ca.SX:
-            found.append(base)
-            return base**power
+    def noted(node: ca.SX, operands: list[ca.SX]) -> None:
+        if _power(node) is not None:
+            found.append(operands[0])
 
-        _with_roots(dae, expression, noted)
+    if has_operation(dae.symbols, expression, _ROOTS):
+        rewritten(dae.symbols, expression, _ROOTS, noted)
     return found
 
 
-_ROOTS = (ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW)
-
-
 def _with_roots(dae: Dae, expression: ca.SX, root: Callable[[ca.SX, float], ca.SX]) -> ca.SX:
-    """The expression with `root(x, p)` in the place of each x^p. What has no root below it stays the same node."""
-    function = ca.Function("f", [dae.symbols], [ca.densify(expression)])
-    nodes, results = iter(ca.vertsplit(function.instructions_sx())), ca.vertsplit(ca.densify(expression))
-    changed: dict[int, ca.SX | None] = {}  # by CasADi's register
-    for i in range(function.n_instructions()):
-        code, node, targets = function.instruction_id(i), next(nodes), function.instruction_output(i)
-        if code in (ca.OP_INPUT, ca.OP_CONST):
-            changed[targets[0]] = None
-            continue
-        new = [changed[register] for register in function.instruction_input(i)]
-        if code == ca.OP_OUTPUT:
-            results[targets[1]] = results[targets[1]] if new[0] is None else new[0]
-            continue
-        power = _power(node) if code in _ROOTS else None
-        if power is None and all(operand is None for operand in new):
-            changed[targets[0]] = None
-            continue
-        operands = [node.dep(k) if operand is None else operand for k, operand in enumerate(new)]
-        if power is not None:
-            changed[targets[0]] = root(operands[0], power)
-        else:
-            changed[targets[0]] = (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(code, *operands)
-    return column(results)
+    """The expression with `root(x, p)` in the place of each x^p."""
+
+    def rule(node: ca.SX, operands: list[ca.SX]) -> ca.SX | None:
+        return None if (power := _power(node)) is None else root(operands[0], power)
+
+    return rewritten(dae.symbols, expression, _ROOTS, rule)
 
 
 def _power(node: ca.SX) -> float | None:

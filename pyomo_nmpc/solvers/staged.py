@@ -19,8 +19,12 @@ import casadi as ca
 import numpy as np
 
 from pyomo_nmpc.arrays import Flags, Floats, Indices, indices
+from pyomo_nmpc.solvers.symbolic.matrices import column
 
 T = TypeVar("T")
+KEPT = 1e-6  # a hard limit is kept if it is violated by less
+IDLE = 1e-6  # a step or a multiplier of a scaled control that is as good as none
+ELASTIC = 1e6  # the penalty of a hard limit that gives way, in units of the scaled cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +57,21 @@ class Stage:
     cost: ca.SX = field(default_factory=lambda: ca.SX(0, 1))  # terms of l
     convex: Indices = field(default_factory=lambda: indices([]))  # rows whose curvature Gauss-Newton must see
     integration: Integration | None = None
-    _shared: dict[object, Any] = field(default_factory=dict)
+    _shared: dict[object, Any] = field(default_factory=dict, init=False)
 
     def shared(self, build: Callable[..., T], *arguments: object) -> T:
         """`build(self, *arguments)`, computed once for all horizons of this stage."""
         if (build, arguments) not in self._shared:
             self._shared[build, arguments] = build(self, *arguments)
         return self._shared[build, arguments]
+
+    @property
+    def functions(self) -> ca.SX:
+        return column([self.equations, self.constraints, self.residuals, self.cost])
+
+    @property
+    def arguments(self) -> ca.SX:
+        return ca.vertcat(self.variables, self.parameters)
 
     @functools.cached_property
     def size(self) -> int:
@@ -91,11 +103,13 @@ class Horizon:
         self.upper = np.full((held.size, stage.row_size), np.inf)
         self.penalty = np.zeros((held.size, stage.row_size))  # cost per unit of violation; 0 is a hard limit
         self.soft = np.zeros(stage.row_size, dtype=bool)  # constraints that may have a penalty
-        self.firm = np.arange(stage.row_size) < stage.controls.stop  # limits of controls are never to blame
+        self.firm = np.arange(stage.row_size) < stage.controls.stop  # limits on controls alone never give way
         self.cost_scale = 1.0  # solvers see this multiple of the cost, which suits their tolerances
         # The scaled surprise in each entry of the initial state beyond which one linearization is of no use.
         self.trust = np.full(stage.state_size, np.inf)
         self.deadline = math.inf  # on `perf_counter`; iterations stop there
+        self.safeguarded = False  # whether solvers are to check their steps and their stationary points
+        self.domain: Callable[[Floats, Floats], Failure | None] | None = None  # of a plan and its parameters
         self.layout = self._layout()
 
     def _layout(self) -> Indices:
@@ -132,6 +146,10 @@ class Horizon:
     def violations(self, rows: Floats) -> Floats:
         """By how much the values of all rows exceed their limits."""
         return np.maximum(np.maximum(self.lower - rows, rows - self.upper), 0.0)
+
+    def objection(self, plan: Floats) -> "Failure | None":
+        """Why a plan that satisfies the stages' equations is no solution of the model, if so."""
+        return None if self.domain is None else self.domain(plan, self.parameters)
 
     def violation_cost(self, rows: Floats) -> float:
         """The penalties of soft limits, for the values of all rows."""
@@ -183,6 +201,8 @@ class Failure(NamedTuple):
     equation: int | None = None
     softened: Floats | None = None  # first controls that violate the limits least; the solver then has their solution
     resume: bool = False  # what the solver has is a better start for the next sample than a new guess
+    unfinished: Floats | None = None  # the plan at which the iterations have stopped
+    final: bool = False  # no other solver can do better
 
 
 TIMEOUT = Failure("out of time", resume=True)

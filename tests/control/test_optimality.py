@@ -109,7 +109,7 @@ def test_rti_at_a_fixed_state_converges_to_ipopts_solution(reactor):
     exact = controller(nmpc.FullSolve(options={"tol": 1e-11})).step(state)
     assert exact.prediction["T"].min() == pytest.approx(112, abs=5e-3)  # it binds between two samples
     for shift in (False, True):
-        rti = controller(nmpc.RealTimeIteration(shift=shift))
+        rti = controller(nmpc.RealTimeIteration(shift=shift, safeguards=False))
         assert abs(rti.step(state).objective / exact.objective - 1) > 1e-3
         move = converged(rti, state, 60)
         np.testing.assert_allclose(move.prediction, exact.prediction, rtol=1e-5, atol=1e-3)

@@ -11,9 +11,11 @@ import numpy as np
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.checks import instance
 from pyomo_nmpc.control.constraints import Bound, Constraint, PathConstraint, RateLimit
+from pyomo_nmpc.control.formulation.input_limits import InputDependence, InputProjection
 from pyomo_nmpc.errors import DataError, ModelError
 from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.dae import Inequality
+from pyomo_nmpc.model.domain_edges import continued_expression
 from pyomo_nmpc.model.scaling import expression_scale
 from pyomo_nmpc.solvers.staged import Horizon
 from pyomo_nmpc.solvers.symbolic.matrices import column
@@ -118,21 +120,29 @@ class Limits:
         column for each change of the inputs within the stage.
         """
         dae, constraints = self._dae, []
-        self._origin, count = origin, origin.size
+        self._origin, count, dependence = origin, origin.size, InputDependence(dae)
+        self._firm = np.flatnonzero((origin >= 0) & dependence.entries[origin]).tolist()
+        self._on_inputs: list[tuple[str, str]] = []
         for limit in self._limits.values():
             if self._is_variable_bound(limit):
                 continue
-            scale = expression_scale(dae, limit.expression)
+            scale, expression = expression_scale(dae, limit.expression), continued_expression(dae, limit.expression)
             if limit.kind == RATE:
                 values = moves[dae.position[limit.name] - dae.layout.inputs.start, :].T
                 weights = np.ones(values.numel())
             elif limit.kind.startswith(AT_END):
-                values, weights = dae.function([limit.expression])(interval.nodes[-1]), np.ones(1) / sample_time
+                values, weights = dae.function([expression])(interval.nodes[-1]), np.ones(1) / sample_time
             else:
-                values, weights = along(dae, list(zip(interval.nodes, interval.weights, strict=True)), limit.expression)
+                values, weights = along(dae, list(zip(interval.nodes, interval.weights, strict=True)), expression)
             self._rows[limit.key] = _Rows(count + np.arange(weights.size), scale, sample_time * weights)
             constraints.append(values / scale)
             count += weights.size
+            if limit.kind in (BOUND, PATH) and limit.soft is None and dependence.is_on_inputs_alone(expression):
+                self._on_inputs.append(limit.key)
+                self._firm += self._rows[limit.key].rows.tolist()
+        expressions = [self._limits[key].expression for key in self._on_inputs]
+        through_algebraics = bool(dependence.entries[dae.layout.dependent].any())
+        self._projection = InputProjection(dae, dependence, expressions) if expressions or through_algebraics else None
         return column(constraints)
 
     def _is_variable_bound(self, limit: Limit) -> bool:
@@ -195,6 +205,7 @@ class Limits:
         lengths = np.ones(horizon.length) if lengths is None else lengths
         lower, upper = self.variable_bounds()
         least_move, greatest_move = np.full(lower.size, -np.inf), np.full(lower.size, np.inf)
+        chosen = np.arange(horizon.firm.size) < horizon.stage.controls.stop  # the limits of a choice of inputs
         for key, place in self._rows.items():
             limit, stages, durations = self._limits[key], slice(None), lengths[:, None] * place.durations
             size: Floats | float = 1.0
@@ -203,7 +214,7 @@ class Limits:
                 stages, durations = slice(-1, None), place.durations
             elif limit.kind == RATE:
                 least_move[dae.position[limit.name]], greatest_move[dae.position[limit.name]] = low, high
-                horizon.firm[place.rows] = True
+                chosen[place.rows] = True
                 size = np.append(1.0, lengths[:-1])[:, None] / place.rows.size  # samples since the last change
             horizon.lower[stages, place.rows] = size * low / place.scale
             horizon.upper[stages, place.rows] = size * high / place.scale
@@ -212,7 +223,8 @@ class Limits:
         variables = np.flatnonzero(origin >= 0)
         horizon.lower[:, variables] = (lower / dae.scale)[origin[variables]]
         horizon.upper[:, variables] = (upper / dae.scale)[origin[variables]]
-        repeated = np.ix_(horizon.held, horizon.firm)  # a held input has been limited where it was chosen
+        horizon.firm[chosen], horizon.firm[self._firm] = True, True
+        repeated = np.ix_(horizon.held, chosen)  # a held input has been limited where it was chosen
         horizon.lower[repeated], horizon.upper[repeated] = -np.inf, np.inf
         inputs = dae.layout.inputs
         self._input_range = (lower[inputs], upper[inputs])
@@ -224,6 +236,27 @@ class Limits:
         if self._move_range is not None:
             inputs = np.minimum(np.maximum(inputs, previous + self._move_range[0]), previous + self._move_range[1])
         return np.minimum(np.maximum(inputs, self._input_range[0]), self._input_range[1])
+
+    @property
+    def couple_inputs(self) -> bool:
+        """Whether some limits are written in the inputs alone, besides their bounds and rates."""
+        return bool(self._on_inputs)
+
+    def project(self, inputs: Floats, previous: Floats, outside: Floats, *, solved: bool) -> Floats:
+        """The nearest inputs that keep all limits on inputs alone, at these disturbances, parameters and time.
+
+        If a solver has `solved` for them, it has seen to the limits that go through algebraic variables.
+        """
+        if self._projection is None:
+            return inputs
+        dae, point = self._dae, self._dae.nominal.copy()
+        point[dae.layout.given] = np.append(inputs, outside)
+        sides = np.array([self._effective(self._limits[key]) for key in self._on_inputs]).reshape(-1, 2).T
+        if solved and not self._projection.breaks(point, sides):
+            return inputs
+        bounds = np.array(self.variable_bounds())
+        bounds[:, dae.layout.inputs] = [self.clip(side, previous) for side in bounds[:, dae.layout.inputs]]
+        return self.clip(self._projection.nearest(point, sides, bounds), previous)
 
     def declared(self) -> dict[str, tuple[float, float]]:
         """The tightest bounds, hard or soft, of each variable and output."""

@@ -14,6 +14,7 @@ from pyomo_nmpc.control.costs import Cost, Economic, Targets, Tracking
 from pyomo_nmpc.control.schedule import Signals
 from pyomo_nmpc.errors import DataError, SolveError
 from pyomo_nmpc.model.core import Core
+from pyomo_nmpc.model.domain_edges import continued_expression
 from pyomo_nmpc.model.scaling import expression_scale
 from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.model.vocabulary import ByName
@@ -90,16 +91,19 @@ class Objective:
                 result[first + names.index(name)] = checks.non_negative(value, f"The weight of '{name}'")
         return result
 
+    def _along(self, quadrature: list[tuple[ca.SX, float]], expression: ca.SX) -> tuple[ca.SX, Floats]:
+        return along(self._core.dae, quadrature, continued_expression(self._core.dae, expression))
+
     def residuals(self, quadrature: list[tuple[ca.SX, float]], moves: ca.SX) -> ca.SX:
         """`moves` has a column for each change of the inputs within the stage."""
         terms = []
         for i, expression in enumerate(self.tracked):
-            values, weights = along(self._core.dae, quadrature, expression)
+            values, weights = self._along(quadrature, expression)
             terms.append(self.roots[i] * np.sqrt(weights) * (values - self.targets[i]))
         return column([*terms, *(self.roots[len(terms) :, :] * move for move in ca.horzsplit(moves))])
 
     def terms(self, quadrature: list[tuple[ca.SX, float]], duration: ca.SX | float) -> ca.SX:
-        integrals = [along(self._core.dae, quadrature, expression) for expression in self.economic]
+        integrals = [self._along(quadrature, expression) for expression in self.economic]
         return column([duration * ca.dot(ca.SX(weights), values) for values, weights in integrals])
 
     def follow(self, exogenous: Signals) -> None:

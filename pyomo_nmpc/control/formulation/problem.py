@@ -11,6 +11,7 @@ import pandas as pd
 from pyomo_nmpc.arrays import Floats, indices
 from pyomo_nmpc.control.constraints import Constraint
 from pyomo_nmpc.control.costs import Cost
+from pyomo_nmpc.control.formulation.domain import Domain
 from pyomo_nmpc.control.formulation.entering_state import EnteringLayout
 from pyomo_nmpc.control.formulation.grid import Grid
 from pyomo_nmpc.control.formulation.limits import Limits
@@ -19,6 +20,7 @@ from pyomo_nmpc.control.formulation.terminal_terms import Context, ending_of
 from pyomo_nmpc.control.schedule import Signals
 from pyomo_nmpc.errors import SolveError
 from pyomo_nmpc.model.dae import CLOCK
+from pyomo_nmpc.model.domain_edges import Depths, continued
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.solvers.staged import Failure, Horizon, Stage
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
@@ -74,7 +76,12 @@ class ControlProblem:
         longest = float(self.full_grid.lengths.max())
         stretch = 1.0 if self.full_grid.uniform else length / longest
         interval = transcribe(
-            formulation.transcription, dae, take(start, self.entering.states), held, longest * self.sample_time, stretch
+            formulation.transcription,
+            continued(dae),
+            take(start, self.entering.states),
+            held,
+            longest * self.sample_time,
+            stretch,
         )
         self._interval, self._origin = interval, np.append(self.entering.embedded, inputs)
 
@@ -88,6 +95,8 @@ class ControlProblem:
         limited = np.concatenate([np.full(controls.start, -1), inputs, interval.limited_origin])
         constraints = column([self.limits.place(interval, limited, moves, self.sample_time), ending.constraints])
         self._nodes = ca.Function("nodes", [variables, parameters], [ca.horzcat(*interval.nodes)])
+        depths, symbols, states = Depths(dae), [variables, parameters], take(start, self.entering.states)
+        self._domain = Domain(dae, depths, symbols, states, interval.nodes) if depths.count else None
         rows = variables.numel() + constraints.numel()
         return Stage(
             variables=variables,
@@ -107,7 +116,7 @@ class ControlProblem:
         """Start a new horizon on this grid; `refresh` must follow."""
         self.grid, self.horizon = grid, Horizon(self._stage, grid.held, grid.covering(grid.edges[:-1] + 1))
         self.horizon.trust[self.entering.states] = self.horizon.trust[self.entering.present] = _TRUST
-        self.horizon.soft[self._stage.convex] = True
+        self.horizon.soft[self._stage.convex], self.horizon.safeguarded, self.horizon.domain = True, True, self._domain
         self.limits.write(self.horizon, grid.lengths)
 
     @property
@@ -152,7 +161,7 @@ class ControlProblem:
         point = near.copy()
         point[self.entering.embedded] = entering * self.entering.scale
         with contextlib.suppress(SolveError):
-            point = self.dae.consistent(point)
+            point = continued(self.dae).consistent(point)
         return point
 
     def stage_at(self, point: Floats) -> Floats:

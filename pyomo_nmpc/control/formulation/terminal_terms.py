@@ -17,6 +17,7 @@ from pyomo_nmpc.control.formulation.steady_problem import SteadyProblem
 from pyomo_nmpc.control.terminal import QuasiInfinite, TerminalEquality, TerminalRegion
 from pyomo_nmpc.errors import DataError, SolveError
 from pyomo_nmpc.model.core import Core
+from pyomo_nmpc.model.domain_edges import continued_expression
 from pyomo_nmpc.model.scaling import expression_scale
 from pyomo_nmpc.model.vocabulary import ByName, Vocabulary, is_named
 from pyomo_nmpc.solvers.staged import Horizon, Region, Stage
@@ -75,7 +76,7 @@ class _Expression(Ending):
         self.option = expression = scalar_expression(self._context.core, self.option, "terminal")
         self.symbols = ca.SX.sym("is_last")
         # Not a product: the expression need not be defined before the end.
-        self.cost = ca.if_else(self.symbols, self._dae.function([expression])(end), 0)
+        self.cost = ca.if_else(self.symbols, self._dae.function([continued_expression(self._dae, expression)])(end), 0)
         self.curvature = expression_scale(self._dae, expression)
 
     def refresh(self, horizon: Horizon, outside: Floats, setpoints: Floats, steady_stage: SteadyStage) -> Floats:
@@ -116,7 +117,7 @@ class _Weighted(_Targeted):
         self.option = pd.DataFrame(root.T @ root, names, names)
         expressions = [self._dae.expression(name) for name in names]
         tracked = self._context.objective.setpoints.names
-        self._values = self._dae.function(expressions)
+        self._values = self._dae.function([continued_expression(self._dae, column(expressions))])
         self._setpoints = indices([tracked.index(name) if name in tracked else -1 for name in names])
         self.follows_disturbances = bool((self._setpoints < 0).any())
         is_last, centre = ca.SX.sym("is_last"), ca.SX.sym("centre", len(names))

@@ -26,7 +26,7 @@ OPTIONS = (
     record("TerminalEquality", TerminalEquality, "tolerance"),
     record("FullSolve", FullSolve, "backend options"),
     record("AdvancedStep", AdvancedStep, "backend options"),
-    record("RealTimeIteration", RealTimeIteration, "shift hessian"),
+    record("RealTimeIteration", RealTimeIteration, "shift hessian safeguards"),
     record("SQP", SQP, "hessian tolerance max_iterations initialization shift"),
     record("Collocation", Collocation, "points elements scheme"),
     record("MultipleShooting", MultipleShooting, "integrator threads"),
@@ -47,7 +47,14 @@ RECORDS = (
 
 # `progress` is the last step's length, the count of steps that have grown, and the Hessian's damping.
 _TUNED: dict[str, Schema] = {"plan": ARRAY, "duals": list, "likely": ARRAY, "progress": list}
-SOLVER = Either({"x": ARRAY, "duals": Either(list, None)}, _TUNED, _TUNED | {"blocks": Either(ARRAY, None)})
+_SOLVERS: list[dict[str, Schema]] = [
+    {"x": ARRAY, "duals": Either(list, None)},
+    _TUNED,
+    _TUNED | {"blocks": Either(ARRAY, None)},
+]
+# Version 1 has no `safeguards`. They hold the surprises over which the linearization is `proven`, the cost at which
+# a stationary point was `cleared`, and whether the limits have `conflicted` and the plan is only `guessed`.
+SOLVER = Either(*_SOLVERS, *(solver | {"safeguards": dict} for solver in _SOLVERS))
 
 _SIGNALS: Schema = {"current": ARRAY, "schedules": dict}
 _GOALS: Schema = {
@@ -80,6 +87,7 @@ CONTROLLER: Schema = {
         "good_sample": NUMBER,
         "restart": FLAG,
         "solver": SOLVER,
+        "rescuer": Either(SOLVER, None),  # while it is in charge
     },
     "progress": {
         "clock": NUMBER,
@@ -98,7 +106,7 @@ def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
     if version < 2:
         own = content["controller"]
         own["options"] = dict(zip(("strategy", "shrinking", "time_limit"), own["options"][:3], strict=True))
-        own["progress"] = own.pop("controller")
+        own["progress"], own["planner"]["rescuer"] = own.pop("controller"), None
         content["source"] = _source_of_version_1(content["source"])
     return content
 

@@ -1,22 +1,27 @@
-"""A controller's solver from sample to sample: warm starts, restarts, a shrinking horizon, and the fallbacks."""
+"""A controller's solver from sample to sample: warm starts, restarts, a shrinking horizon, and the rescue."""
 
 import functools
 import logging
+import math
 from collections.abc import Callable
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.problem import ControlProblem
-from pyomo_nmpc.control.strategies import SQP, RealTimeIteration, Strategy, solver_of
-from pyomo_nmpc.solvers.staged import Duals, Failure, Solution, StagedSolver
+from pyomo_nmpc.control.running.fallbacks import WORDS, Choices, Fallback, Fallbacks
+from pyomo_nmpc.control.strategies import SQP, AdvancedStep, FullSolve, RealTimeIteration, Strategy, solver_of
+from pyomo_nmpc.solvers.staged import Duals, Failure, Solution
+
+if TYPE_CHECKING:
+    from pyomo_nmpc.solvers.iterations.sqp import SqpSolver
 
 Outcome = TypeVar("Outcome")
 _LOG = logging.getLogger("pyomo_nmpc")
-_RESCUE = SQP(tolerance=1e-7, max_iterations=30)
-_FALLBACKS = {"softened": "the limits are softened", "plan": "the last good plan goes on", "hold": "the inputs hold"}
+_RESCUE = SQP(tolerance=1e-9)
+_RESERVE = 0.25  # the largest share of a time limit that is kept for choosing a fallback
 
 
 def _guarded(call: Callable[[Floats], Outcome], state: Floats) -> Outcome | Failure:
@@ -30,20 +35,30 @@ def _guarded(call: Callable[[Floats], Outcome], state: Floats) -> Outcome | Fail
 
 def solver_error(error: Exception) -> Failure:
     _LOG.debug("The solver has raised an error", exc_info=error)
-    return Failure(f"solver error: {type(error).__name__}: {error}")
+    return Failure(f"solver error: {type(error).__name__}: {error}", final=True)
 
 
 class Planner:
+    """Where the strategy's `solver` fails, a rescuer tries: SQP, which can soften limits and round off kinks.
+
+    It stays `active` in the place of IPOPT for as long as that is needed, as IPOPT takes long to fail.
+    """
+
     def __init__(self, problem: ControlProblem, strategy: Strategy, shrinking: bool, time_limit: float) -> None:
         self.problem, self.strategy, self.shrinking, self.time_limit = problem, strategy, shrinking, time_limit
-        self.solver = solver_of(strategy, problem.horizon)
+        self.budget = time_limit  # the solvers' share of it
         self.failure: Failure | None = None  # why the solver has no move for this sample
+        self._build()
         self.reset()
 
+    def _build(self) -> None:
+        self.solver = self.active = solver_of(self.strategy, self.problem.horizon)
+        self._fallbacks = Fallbacks(self.problem)
+        self.__dict__.pop("_rescuer", None)
+
     @functools.cached_property
-    def _rescuer(self) -> StagedSolver:
-        """Its line search tames a real-time iteration, and it can soften limits that IPOPT cannot."""
-        return solver_of(_RESCUE, self.problem.horizon)
+    def _rescuer(self) -> "SqpSolver":
+        return cast("SqpSolver", solver_of(_RESCUE, self.problem.horizon))
 
     def warm_up(self) -> None:
         """Compile and analyse now what would otherwise eat the time of the first sample, or of the first failure."""
@@ -51,8 +66,15 @@ class Planner:
         state = problem.dae.nominal[problem.entering.embedded] / problem.entering.scale
         for solver in (self._rescuer, self.solver):
             solver.start(problem.resting_plan(state))
+            problem.horizon.deadline = perf_counter()
             _guarded(solver.prepare, state)
             _guarded(solver.feedback, state)
+        choose = functools.partial(self._fallbacks.best, Choices(None, problem.resting_plan(state), None, 0))
+        _guarded(choose, state)
+        start = perf_counter()
+        _guarded(choose, state)
+        if (needed := 3 * (perf_counter() - start)) <= _RESERVE * self.time_limit:
+            self.budget = self.time_limit - needed
 
     def reset(self) -> None:
         self.good: Solution | None = None
@@ -65,19 +87,31 @@ class Planner:
             "good_sample": self.good_sample,
             "restart": self.restart,
             "solver": self.solver.memory(),
+            "rescuer": None if self.active is self.solver else self.active.memory(),
         }
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.lay_out(self.problem.full_grid.lengths.size - memory["length"])
         self.good, self.good_sample, self.restart = memory["good"], memory["good_sample"], memory["restart"]
         self.solver.recall(memory["solver"])
+        if memory["rescuer"] is not None:
+            self.active = self._rescuer
+            self.active.recall(memory["rescuer"])
 
     def keep(self, solution: Solution, sample: int) -> None:
+        """The solution behind the last move."""
         self.good, self.good_sample = solution, sample
+        if self.active is not self.solver and not (self._by_ipopt and self._rescuer.struggled):
+            self.active = self.solver
+            self.solver.start(solution.plan, solution.duals)
+
+    @property
+    def _by_ipopt(self) -> bool:
+        return isinstance(self.strategy, FullSolve | AdvancedStep)
 
     def start_clock(self, spent: float) -> None:
         """The solvers get what this sample has left of its time."""
-        self.problem.horizon.deadline = perf_counter() + self.time_limit - spent
+        self.problem.horizon.deadline = perf_counter() + self.budget - spent
 
     def lay_out(self, sample: int) -> bool:
         """Give a shrinking horizon the length that it has at this sample; True if that is a change."""
@@ -86,8 +120,7 @@ class Planner:
         if not self.shrinking or left == problem.horizon.length or left < 1:
             return False
         problem.lay_out(problem.full_grid.after(sample))
-        self.solver = solver_of(self.strategy, problem.horizon)
-        self.__dict__.pop("_rescuer", None)
+        self._build()
         self.restart = self.restart or self.good is None
         if self.good is not None and not self.restart:
             plan, duals = self.good.plan[-left:], self.good.duals
@@ -96,60 +129,69 @@ class Planner:
 
     def prepare(self, expected: Floats, sample: int, advance: bool) -> None:
         if self.shrinking and sample >= self.problem.full_grid.lengths.size:
-            self.failure = Failure("the shrinking horizon has ended")
+            self.failure = Failure("the shrinking horizon has ended", final=True)
         else:
             self.failure = _guarded(functools.partial(self._prepare, advance and not self.shrinking), expected)
             self.restart = self.failure is not None and not self.failure.resume
 
     def _prepare(self, advance: bool, expected: Floats) -> Failure | None:
-        solver = self.solver
-        if self.restart:
-            solver.start(self.problem.resting_plan(expected))
-            return solver.prepare(expected)
-        if advance:
-            solver.advance()
-        failure = solver.prepare(expected)
-        if failure is None or failure.resume or failure.row is not None:
-            return failure
-        _LOG.info("Starting the plan anew: %s", self.problem.describe(failure))
-        if isinstance(self.strategy, RealTimeIteration) and self._rescue(expected) is not None:
-            plan, _, _, duals = self._rescuer.solution()
-            solver.start(plan, duals)
-        else:
-            solver.start(self.problem.resting_plan(expected))
-        return solver.prepare(expected)
+        if not self.restart:
+            if advance:
+                self.active.advance()
+            failure = self.active.prepare(expected)
+            if failure is None or failure.resume or failure.row is not None:
+                return failure
+            _LOG.info("Starting the plan anew: %s", self.problem.describe(failure))
+            if isinstance(self.strategy, RealTimeIteration) and not self.strategy.safeguards:
+                rescued = self._rescue(expected)
+                if not isinstance(rescued, Failure) or rescued.softened is not None:
+                    plan, _, _, duals = self._rescuer.solution()
+                    self.solver.start(plan, duals)
+                    return self.solver.prepare(expected)
+        self.active = self.solver
+        self.solver.start(self.problem.resting_plan(expected))
+        return self.solver.prepare(expected)
 
-    def _rescue(self, state: Floats) -> Floats | None:
-        """Controls from a fresh start, with the limits softened if need be."""
+    def _rescue(self, state: Floats) -> Floats | Failure:
+        """Controls from a fresh start."""
         self._rescuer.start(self.problem.resting_plan(state))
         failure = _guarded(self._rescuer.prepare, state)
-        outcome = _guarded(self._rescuer.feedback, state) if failure is None else failure
-        return outcome.softened if isinstance(outcome, Failure) else outcome
+        return _guarded(self._rescuer.feedback, state) if failure is None else failure
 
     def retry(self, state: Floats, sample: int) -> Floats | Failure:
         """The real state may be fine where the expected one was not."""
-        self.restart = self.restart and not isinstance(self.strategy, RealTimeIteration)  # it gets a rescue instead
+        if isinstance(self.strategy, RealTimeIteration) and not self.strategy.safeguards:
+            self.restart = False  # it gets a rescue instead
         self.prepare(state, sample, advance=False)
-        return self.failure or _guarded(self.solver.feedback, state)
+        return self.failure or _guarded(self.active.feedback, state)
 
-    def fall_back(self, failure: Failure, state: Floats, sample: int) -> tuple[Floats, str, StagedSolver | None]:
-        """Scaled controls in spite of a failure, which fallback they are, and the solver that has their plan."""
-        problem = self.problem
+    def rescued(self, failure: Failure, state: Floats) -> Floats | Failure:
+        """The rescuer's controls, or the failure that stays."""
+        tried = isinstance(self.strategy, RealTimeIteration) and self.strategy.safeguards
+        late = perf_counter() > self.problem.horizon.deadline
+        if failure.final or failure.resume or failure.softened is not None or tried or late:
+            return failure
+        outcome = self._rescue(state)
+        if isinstance(outcome, Failure) and outcome.softened is None:
+            return failure if failure.unfinished is not None else failure._replace(unfinished=outcome.unfinished)
+        self.active, self.restart = self._rescuer, False
+        return outcome
+
+    def fall_back(self, failure: Failure, state: Floats, sample: int) -> Fallback:
+        """`state` is the best that is known."""
         self.restart = failure.softened is None and not failure.resume
-        if failure.softened is not None:
-            return failure.softened, "softened", self.solver
-        if failure.reason == "infeasible" and isinstance(controls := _guarded(self._rescue, state), np.ndarray):
-            return controls, "softened", self._rescuer
-        age = sample - self.good_sample
-        if self.good is None or age >= problem.full_grid.edges[len(self.good.plan)]:
-            return np.tile(state[problem.entering.previous], problem.degree + 1), "hold", None
-        controls = self.good.plan[problem.full_grid.covering(age), problem.horizon.stage.controls]
-        # A polynomial belongs to its own interval; its mean may be held over any part of it.
-        return np.tile(controls.reshape(problem.degree + 1, -1).mean(axis=0), problem.degree + 1), "plan", None
+        softened = None if failure.softened is None else self.active.solution()
+        choices = Choices(softened, failure.unfinished, self.good, sample - self.good_sample)
+        ended = self.shrinking and sample >= self.problem.full_grid.lengths.size
+        if not ended and (math.isinf(self.time_limit) or self.budget < self.time_limit):
+            best = _guarded(functools.partial(self._fallbacks.best, choices), state)
+            if isinstance(best, Fallback):
+                return best
+        return self._fallbacks.unchecked(choices, state)
 
     def log(self, time: float, status: str, fallback: str | None) -> None:
         """Each new cause once, and the recovery."""
-        message = f"{status}; {_FALLBACKS[fallback]}" if fallback else ""
+        message = f"{status}; {WORDS[fallback]}" if fallback else ""
         if message != self._logged:
             _LOG.log(logging.WARNING if message else logging.INFO, "At time %g: %s", time, message or "ok again")
             self._logged = message

@@ -58,17 +58,23 @@ def choose_backend(backend: str) -> str:
 
 
 class Ipopt:
-    """Solves one `Nlp` again and again. The user's `options` win over the cold and warm defaults."""
+    """Solves one `Nlp` again and again. `options` win over the defaults, and in a warm start `warm` over both."""
 
     @interruptible
-    def __init__(self, nlp: Nlp, backend: str = "auto", options: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        nlp: Nlp,
+        backend: str = "auto",
+        options: Mapping[str, Any] | None = None,
+        warm: Mapping[str, Any] | None = None,
+    ) -> None:
         self.backend = choose_backend(backend)
         # IPOPT wants 1.0 where users write 1, and says so at length.
         options = {
             name: float(v) if type(v) is int and _REAL.search(name) else v for name, v in (options or {}).items()
         }
         _check_options(self.backend, options)
-        self._options = {False: DEFAULTS | options, True: DEFAULTS | WARM_START | options}
+        self._options = {False: DEFAULTS | options, True: DEFAULTS | WARM_START | options | dict(warm or {})}
         self._binding = _BINDINGS[self.backend](nlp)
 
     @interruptible

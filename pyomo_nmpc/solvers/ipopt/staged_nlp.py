@@ -116,6 +116,22 @@ class StagedNlp:
         rows = [np.hstack([zeros, limit[:, size:]]).ravel() for limit in (horizon.lower, horizon.upper)]
         return Limits(lower, upper, *rows)
 
+    def _values(self, plan: Floats) -> tuple[float, Floats]:
+        """The scaled cost and the constraints [stage, row] of a plan, with no slack."""
+        x = np.zeros(self.size)
+        x[self.horizon.layout] = plan
+        cost, rows = self.nlp.values(x, self.parameters())
+        return float(cost), rows.full().reshape(len(plan), -1)[:, self._equations :]
+
+    def rows(self, plan: Floats) -> Floats:
+        """The values of all that can have limits."""
+        return np.hstack([plan, self._values(plan)[1]])
+
+    def cost(self, plan: Floats, penalty: Floats) -> float:
+        """With these penalties on the violations."""
+        horizon = self.horizon
+        return self._values(plan)[0] / horizon.cost_scale + float((penalty * horizon.violations(self.rows(plan))).sum())
+
     def duals(self, x_duals: Floats, g_duals: Floats) -> Duals:
         horizon, by_stage = self.horizon, g_duals.reshape(self.horizon.length, -1)
         rows = np.hstack([x_duals[horizon.layout], by_stage[:, self._equations :]])

@@ -22,7 +22,7 @@ class AdvancedStepSolver(RealTimeSolver):
 
     def __init__(self, horizon: Horizon, backend: str, options: Mapping[str, Any]) -> None:
         self._ipopt = IpoptSolver(horizon, backend, options)
-        super().__init__(horizon, shift=False, hessian="exact")
+        super().__init__(horizon, shift=False, hessian="exact", guarded=horizon.safeguarded)
         self._hessian.needs_duals = False  # IPOPT gives them
 
     def start(self, plan: Floats, duals: Duals | None = None) -> None:
@@ -46,7 +46,9 @@ class AdvancedStepSolver(RealTimeSolver):
         return self._linearize(plan) or self._pose(expected)
 
     def memory(self) -> dict[str, Any]:
-        return self._ipopt.memory()
+        memory = self._ipopt.memory()
+        return memory | {"safeguards": memory["safeguards"] | super().memory()["safeguards"]}
 
     def recall(self, memory: dict[str, Any]) -> None:
         self._ipopt.recall(memory)
+        self._proven = memory.get("safeguards", {}).get("proven", self._proven)

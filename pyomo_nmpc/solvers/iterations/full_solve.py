@@ -11,29 +11,41 @@ from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.solvers.ipopt import Ipopt, NlpResult
 from pyomo_nmpc.solvers.ipopt.reduced_nlp import ReducedNlp
 from pyomo_nmpc.solvers.ipopt.staged_nlp import StagedNlp
-from pyomo_nmpc.solvers.staged import TIMEOUT, Duals, Failure, Horizon, Integration, Iterate, Solution
+from pyomo_nmpc.solvers.iterations.saddles import SaddleWatch
+from pyomo_nmpc.solvers.staged import TIMEOUT, Duals, Failure, Horizon, Integration, Iterate, Solution, Stage
+from pyomo_nmpc.solvers.symbolic.kinks import KINKS
+from pyomo_nmpc.solvers.symbolic.rewriting import has_operation
 
 # An adaptive integrator's results are smooth only down to its tolerance.
+_KINKED = {"max_iter": 100}  # IPOPT jams on a kink, and a controller has better ways to go on
 _ADAPTIVE = {"tol": 1e-6, "acceptable_tol": 1e-4, "acceptable_iter": 3}
+
+
+def _has_kinks(stage: Stage) -> bool:
+    return has_operation(stage.arguments, stage.functions, KINKS)
 
 
 class IpoptSolver:
     """Solves each problem to convergence, from the last primal and dual solution."""
 
-    def __init__(self, horizon: Horizon, backend: str, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, horizon: Horizon, backend: str, options: Mapping[str, Any], warm: Mapping[str, Any] | None = None
+    ) -> None:
         self.horizon, self.problem = horizon, StagedNlp(horizon)
-        self.iterations = 0
+        self.iterations, self._limited = 0, any(name.startswith("max_") for name in options)  # by the user
         self.log: list[Iterate] = []
+        if horizon.safeguarded and horizon.stage.shared(_has_kinks):
+            options = _KINKED | dict(options)
         self._solve: Callable[..., NlpResult]
         if (integration := horizon.stage.integration) is None:
-            self._solve = Ipopt(self.problem.nlp, backend, options).solve
+            self._solve = Ipopt(self.problem.nlp, backend, options, warm).solve
         else:
             reduced = self._reduced(integration)
             ipopt = Ipopt(reduced.nlp, backend, (_ADAPTIVE if integration.integrator else {}) | dict(options))
             self._solve = functools.partial(reduced.solve, ipopt.solve)
         self._x = np.zeros(self.problem.size)
         self._duals: tuple[Floats, Floats] | None = None
-        self._objective = np.nan
+        self._objective, self._saddles = np.nan, SaddleWatch(horizon)
         self._source = np.empty(self.problem.size, dtype=np.int64)
         self._source[self.problem.layout] = self.problem.layout[horizon.later]
         self._source[horizon.layout] = horizon.layout.ravel()[horizon.shift_map()]
@@ -79,17 +91,38 @@ class IpoptSolver:
     def feedback(self, state: Floats) -> Floats | Failure:
         if not np.isfinite(state).all():
             return Failure("not a number")
+        horizon, self.iterations = self.horizon, 0
+        first = horizon.layout[0, horizon.stage.controls]
+        start = self._x[first]
+        if (failure := self._converge(state)) is None and horizon.safeguarded and self._saddles.is_due(self._objective):
+            self._leave_saddle(start, state)
+        return failure or horizon.objection(self._x[horizon.layout]) or self._x[first]
+
+    def _leave_saddle(self, start: Floats, state: Floats) -> None:
+        plan, cost, _, duals = self.solution()
+        assert duals is not None
+        if (nudged := self._saddles.nudged(start, plan, duals.rows[0, self.horizon.stage.controls], cost)) is not None:
+            found = self._x, self._duals, cost, self.iterations
+            self.start(nudged)
+            if self._converge(state) is not None or not self._saddles.is_better(self._objective, cost):
+                self._x, self._duals, self._objective, self.iterations = found
+
+    def _converge(self, state: Floats) -> Failure | None:
         self._x[: state.size] = state
         arguments = (self._x, self.problem.parameters(), self.problem.limits(state))
         result = self._solve(*arguments, self._duals, self.horizon.deadline)
-        self.iterations = result.iterations
+        self.iterations += result.iterations
         if not result.ok and self._duals is not None and not result.interrupted:
             # A warm start keeps so close to the old active set that a large change can trap it.
             result = self._solve(*arguments, None, self.horizon.deadline)
             self.iterations += result.iterations
         if result.interrupted and np.isfinite(result.x).all():
             self._x, self._duals = result.x, (result.x_duals, result.g_duals)
-            return TIMEOUT if perf_counter() > self.horizon.deadline else self._diagnose(result)._replace(resume=True)
+            failure = TIMEOUT if perf_counter() > self.horizon.deadline else self._diagnose(result)
+            # The first iterate is little more than the guess, pushed away from the bounds.
+            unfinished = result.x[self.horizon.layout] if result.iterations > 1 else None
+            wanted = failure is TIMEOUT or self._limited or not self.horizon.safeguarded
+            return failure._replace(resume=wanted, unfinished=unfinished)
         if not result.ok:
             return self._diagnose(result)
         self._x, self._duals = result.x, (result.x_duals, result.g_duals)
@@ -98,17 +131,22 @@ class IpoptSolver:
             float(self.problem.nlp.values(result.x, arguments[1])[0]) if self.horizon.soft.any() else result.objective
         )
         self._objective = objective / self.horizon.cost_scale
-        return self._x[self.horizon.layout[0, self.horizon.stage.controls]]
+        return None
 
     def solution(self) -> Solution:
         duals = self._duals and self.problem.duals(*self._duals)
         return Solution(self._x[self.horizon.layout], self._objective, None, duals)
 
     def memory(self) -> dict[str, Any]:
-        return {"x": self._x, "duals": self._duals and list(self._duals)}
+        return {
+            "x": self._x,
+            "duals": self._duals and list(self._duals),
+            "safeguards": {"cleared": self._saddles.cleared},
+        }
 
     def recall(self, memory: dict[str, Any]) -> None:
         self._x, self._duals = memory["x"], memory["duals"] and tuple(memory["duals"])
+        self._saddles.cleared = memory.get("safeguards", {}).get("cleared", -np.inf)
 
     def _diagnose(self, result: NlpResult) -> Failure:
         horizon, stage = self.horizon, self.horizon.stage

@@ -8,15 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.solvers.iterations.last_resort import LastResort
 from pyomo_nmpc.solvers.iterations.real_time import RealTimeSolver
+from pyomo_nmpc.solvers.iterations.saddles import SaddleWatch
 from pyomo_nmpc.solvers.qp.hessians import BlockBfgs, Exact
-from pyomo_nmpc.solvers.staged import TIMEOUT, Duals, Failure, Horizon, Iterate
+from pyomo_nmpc.solvers.staged import IDLE, TIMEOUT, Duals, Failure, Horizon, Iterate, Solution
 
 _MEMORY = 4  # while progress is good, a step need only improve on the worst of this many iterates (Maratos)
 _ADAPTIVE = 1e-8  # the least tolerance with an adaptive integrator, whose results are not smooth
 _PATIENCE = 8  # iterations, before slow progress makes "auto" take the exact Hessian
 _LEAST_STEP = 1e-6
 _ROUNDING = 1e-11  # a step this short cannot improve on the plan, whatever the tolerance
+_JAMMED, _MOST_JAMMED = 0.02, 4  # so many steps in a row of this length or less, and the last resort takes over
+_ENOUGH, _ENOUGH_FOR_BFGS = 40, 200  # or so many iterations
 
 
 class _Merit(NamedTuple):
@@ -32,12 +36,24 @@ class SqpSolver(RealTimeSolver):
     It stops when the KKT measure |gradient' step| + sum |multiplier violation|, which estimates what the cost
     can still change by, is below `tolerance` times the scaled cost or 1, and all violations are below the
     root of `tolerance`. The last step is still taken. Where the linearized limits conflict, they are softened.
+    If the iterations jam or crawl, the `LastResort` takes over.
     """
 
     def __init__(
-        self, horizon: Horizon, shift: bool, hessian: str, tolerance: float, max_iterations: int, embedding: bool
+        self,
+        horizon: Horizon,
+        shift: bool,
+        hessian: str,
+        tolerance: float,
+        max_iterations: int,
+        embedding: bool,
+        guarded: bool = False,
     ) -> None:
-        super().__init__(horizon, shift, "gauss-newton" if hessian == "auto" else hessian)
+        super().__init__(horizon, shift, "gauss-newton" if hessian == "auto" else hessian, guarded)
+        self._saddles, self._last_resort = SaddleWatch(horizon), LastResort(horizon)
+        self._posed_at: Floats | None = None
+        self._handed_over = False
+        self._conflicted = False  # whether the limits conflicted at the last solve
         self._first_hessian, self._may_switch = self._hessian, hessian == "auto"
         integration = horizon.stage.integration
         self._tolerance = max(tolerance, _ADAPTIVE) if integration and integration.integrator else tolerance
@@ -46,6 +62,11 @@ class SqpSolver(RealTimeSolver):
     @functools.cached_property
     def _exact(self) -> Exact:
         return Exact(self.horizon, self.qp.linearization)
+
+    @property
+    def struggled(self) -> bool:
+        """Whether the last solve took the last resort, or found the limits in conflict."""
+        return self._conflicted or self._handed_over
 
     def start(self, plan: Floats, duals: Duals | None = None) -> None:
         super().start(plan, duals)
@@ -58,16 +79,20 @@ class SqpSolver(RealTimeSolver):
             self._hessian.blocks = self._hessian.blocks[self.horizon.later]
 
     def prepare(self, expected: Floats) -> Failure | None:
-        self._hessian = self._first_hessian
+        self._hessian, self._handed_over = self._first_hessian, False
         return self._prepare(expected) if self._embedding else None
 
     def memory(self) -> dict[str, Any]:
-        return super().memory() | {"blocks": getattr(self._first_hessian, "blocks", None)}
+        memory, own = super().memory(), {"cleared": self._saddles.cleared, "conflicted": self._conflicted}
+        blocks = getattr(self._first_hessian, "blocks", None)
+        return memory | {"blocks": blocks, "safeguards": memory["safeguards"] | own}
 
     def recall(self, memory: dict[str, Any]) -> None:
         super().recall(memory)
         if isinstance(self._first_hessian, BlockBfgs):
             self._first_hessian.blocks = memory["blocks"]
+        own = memory.get("safeguards", {})
+        self._saddles.cleared, self._conflicted = own.get("cleared", -np.inf), own.get("conflicted", False)
 
     def feedback(self, state: Floats) -> Floats | Failure:
         self.log, self.iterations = [], 0
@@ -79,7 +104,10 @@ class SqpSolver(RealTimeSolver):
         else:
             plan = self._shooter.simulate(self._plan, self.horizon.parameters, state)
             failure = plan if isinstance(plan, Failure) else self._linearize(plan) or self._pose(state)
-        failure = failure or self._iterate(state)
+        if failure is None:
+            failure = self._converge(state)
+        elif not failure.resume:
+            failure = self._hand_over(state, self._plan, failure)
         return failure or self._solution.plan[0, self.horizon.stage.controls].copy()
 
     def _merit(self, state: Floats, equations: Floats, nodes: Floats) -> _Merit:
@@ -88,10 +116,79 @@ class SqpSolver(RealTimeSolver):
         hard = np.where(horizon.penalty > 0, 0.0, horizon.violations(rows))
         return _Merit(cost, np.abs(np.concatenate([equations.ravel(), hard.ravel(), nodes[0, : state.size] - state])))
 
-    def _iterate(self, state: Floats) -> Failure | None:
+    def _converge(self, state: Floats, until_it_holds: bool = False) -> Failure | None:
+        """Go on from the QP that is posed. Afterwards `_posed_at` is the plan of the last QP, if that stands."""
+        start, self.log, self.iterations = self._plan, [], 0
+        failure = self._iterate(state, until_it_holds)
+        if failure is not None and failure.softened is None and not failure.resume:
+            failure = self._hand_over(state, self._plan, failure)
+        elif (
+            failure is not None
+            and not failure.resume
+            and not self._conflicted
+            and self._check is None
+            and self.horizon.safeguarded
+        ):
+            self._posed_at = None
+            failure = self._second_opinion(state, start, failure)
+        if failure is None and self.horizon.safeguarded and self._saddles.is_due(self._solution.objective):
+            self._leave_saddle(state, start[0, self.horizon.stage.controls])
+        self._conflicted = failure is not None and failure.softened is not None
+        return failure if failure and not self._conflicted else self.horizon.objection(self._plan) or failure
+
+    def _hand_over(self, state: Floats, guess: Floats, failure: Failure) -> Failure | None:
+        self._posed_at, self._handed_over = None, True
+        if perf_counter() > self.horizon.deadline:
+            return failure
+        solution, last = self._last_resort.solve(guess, state, self._conflicted)
+        self.iterations += self._last_resort.iterations
+        if solution is None:
+            assert last is not None
+            unfinished = failure.unfinished if last.unfinished is None else last.unfinished
+            return (TIMEOUT if last.reason == TIMEOUT.reason else failure)._replace(unfinished=unfinished)
+        self._adopt(solution)
+        return last
+
+    def _second_opinion(self, state: Floats, guess: Floats, failure: Failure) -> Failure | None:
+        """The limits conflict here, but IPOPT may take another way to a place where they do not."""
+        if perf_counter() > self.horizon.deadline:
+            return failure
+        solution, _ = self._last_resort.attempt(guess, state, elastic=False)
+        if solution is not None:
+            self._adopt(solution)
+        return failure if solution is None else None
+
+    def _adopt(self, solution: Solution) -> None:
+        assert solution.duals is not None
+        self._solution, self._plan, self._duals = solution, solution.plan, solution.duals
+        self._likely = np.flatnonzero(np.abs(solution.duals.rows) > IDLE)
+
+    def _leave_saddle(self, state: Floats, start: Floats) -> None:
+        found, log, iterations = self._solution, self.log, self.iterations
+        assert found.duals is not None
+        duals = found.duals.rows[0, self.horizon.stage.controls]
+        if (nudged := self._saddles.nudged(start, found.plan, duals, found.objective)) is None:
+            return
+        self.log, self.iterations, self._posed_at = [], 0, None
+        failure = self._follow(found.plan, nudged) or self._pose(state) or self._iterate(state, False)
+        if failure is not None and failure.softened is None and not failure.resume:
+            failure = self._hand_over(state, self._plan, failure)
+        if failure is not None or not self._saddles.is_better(self._solution.objective, found.objective):
+            self._adopt(found)
+            self.log, self.iterations, self._posed_at = log, iterations, None
+
+    def _follow(self, plan: Floats, nudged: Floats) -> Failure | None:
+        """Linearize where the states have followed the nudge; an unstable plant's only go a part of the way."""
+        if (failure := self._linearize(nudged)) is not None:
+            return failure
+        step = self._plan + self.qp.linearization.newton_step(np.zeros(self.horizon.stage.state_size)) - plan
+        return self._linearize(plan + step / max(1.0, np.abs(step).max()))
+
+    def _iterate(self, state: Floats, until_it_holds: bool) -> Failure | None:
         horizon, linearization = self.horizon, self.qp.linearization
         history: deque[_Merit] = deque(maxlen=_MEMORY)
         weights: Floats | float = 0.0
+        jammed, enough = 0, _ENOUGH_FOR_BFGS if isinstance(self._hessian, BlockBfgs) else _ENOUGH
         while True:
             self.iterations += 1
             equations, nodes = linearization.values()
@@ -108,27 +205,34 @@ class SqpSolver(RealTimeSolver):
             entry = Iterate(self._plan, now.cost / horizon.cost_scale, float(now.violations.max()), kkt, 1.0)
             self.log.append(entry)
             stationary = kkt <= self._tolerance and mended.max() <= np.sqrt(self._tolerance)
-            if stationary or np.abs(solution.plan - self._plan).max() <= _ROUNDING:
+            if (
+                stationary
+                or np.abs(solution.plan - self._plan).max() <= _ROUNDING
+                or (until_it_holds and self._holds())
+            ):
+                self._posed_at = self._plan
                 self._solution, self._plan = solution._replace(duals=self._duals), solution.plan
                 return self.qp.unkept()
-            if self.iterations >= self._max_iterations:
+            if self.iterations >= self._max_iterations < enough:
                 return self._give_up(Failure(f"SQP: no convergence in {self.iterations} iterations", resume=True))
+            if self.iterations >= min(enough, self._max_iterations) or jammed >= _MOST_JAMMED:
+                return Failure(f"SQP: no convergence in {self.iterations} iterations", unfinished=self._plan)
 
             weights = np.maximum(1.1 * sizes, (weights + sizes) / 2) + 1e-8  # Powell's rule
             slow = len(self.log) > 1 and kkt > self.log[-2].kkt / 2
             worst = max(merit.cost + weights @ merit.violations for merit in ([now] if slow else history))
             bfgs, start = self._hessian if isinstance(self._hessian, BlockBfgs) else None, self._plan
             before = 0.0 if bfgs is None else bfgs.gradients(self._duals, costates)
-            self._solution, unkept = solution, self.qp.unkept()
             length = self._line_search(state, solution.plan - start, weights, worst, slope - weights @ mended)
             if length is None:
-                return unkept or Failure("SQP: the line search has failed")
-            self.log[-1] = entry._replace(step=length)
+                self._plan = start
+                return Failure("SQP: the line search has failed", unfinished=start)
+            self.log[-1], jammed = entry._replace(step=length), jammed + 1 if length <= _JAMMED else 0
             if perf_counter() > horizon.deadline:
-                return unkept or TIMEOUT
+                return TIMEOUT._replace(unfinished=self._plan)
             if bfgs is not None:
                 bfgs.update(self._plan - start, bfgs.gradients(self._duals, costates) - before)
-            if self._may_switch and slow and self.iterations >= _PATIENCE:
+            if self._may_switch and slow and (self.iterations >= _PATIENCE or length < 1 <= self.qp.elastic):
                 self._hessian = self._exact
             if (failure := self._pose(state)) is not None:
                 return failure
@@ -148,4 +252,4 @@ class SqpSolver(RealTimeSolver):
         """The last step is the best that there is."""
         self._solution = self.qp.solution()
         self._plan = self._solution.plan
-        return self.qp.unkept() or failure
+        return failure._replace(unfinished=self._plan)

@@ -15,12 +15,12 @@ import casadi as ca
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
-from pyomo_nmpc.solvers.kernels import sweeps
+from pyomo_nmpc.solvers.kernels import judging, sweeps
 from pyomo_nmpc.solvers.kernels.factor import factor
 from pyomo_nmpc.solvers.kernels.simd import LANES, aligned, padded
 from pyomo_nmpc.solvers.linearized.pivoting import Singular, markowitz
 from pyomo_nmpc.solvers.staged import Failure, Stage
-from pyomo_nmpc.solvers.symbolic.matrices import column, entries, jacobian_of, nonzeros
+from pyomo_nmpc.solvers.symbolic.matrices import entries, jacobian_of, nonzeros
 from pyomo_nmpc.solvers.symbolic.tape import Tape, by_row
 
 _ACCURATE = 1e-8  # the summed backward error above which a stage gets another pivot order
@@ -49,13 +49,13 @@ class _Functions(NamedTuple):
 
 
 def _functions(stage: Stage) -> _Functions:
-    functions = column([stage.equations, stage.constraints, stage.residuals, stage.cost])
+    functions = stage.functions
     jacobian, count = jacobian_of(functions, stage.variables), int(functions.numel())
     one = stage.size + count - int(stage.equations.numel())
     rows, columns = entries(jacobian.sparsity())
     rows, columns = np.append(np.arange(count), rows), np.append(np.full(count, one), columns)
     place = np.lexsort((columns, rows))
-    tape = Tape(ca.vertcat(stage.variables, stage.parameters), ca.vertcat(functions, nonzeros(jacobian)), 0)
+    tape = Tape(stage.arguments, ca.vertcat(functions, nonzeros(jacobian)), 0)
     return _Functions(tape, rows[place], columns[place], place)
 
 
@@ -250,6 +250,10 @@ class StageLinearization:
         weights, duals = weights.copy(), np.zeros((self.length, self._equations))
         sweeps.multipliers(self._programs, (self.stage.exit, self._pivot_rows), gain, weights, duals, chain)
         return duals, weights[:, : self.stage.controls.stop]
+
+    def correction(self, found: Floats, predicted: Floats, gain: Floats) -> Floats:
+        """The change of the nodes that makes up for the stages' functions being `found`, and not as `predicted`."""
+        return judging.correction(self._programs, (self.stage.exit, self._pivot_rows), gain, found, predicted)
 
     def newton_step(self, start: Floats | None) -> Floats:
         """The step of all variables that solves the linearized equations with the controls as they are.

@@ -26,7 +26,7 @@ from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.qp.reduction import Condensing, Reduction, Riccati, cheaper_reduction
-from pyomo_nmpc.solvers.staged import FAR, TIMEOUT, Duals, Failure, Horizon, Solution
+from pyomo_nmpc.solvers.staged import ELASTIC, FAR, IDLE, KEPT, TIMEOUT, Duals, Failure, Horizon, Solution
 
 _TOLERANCE = 1e-8
 _SAFETY = 5.0
@@ -34,8 +34,7 @@ _NEAR = 1e-4  # a row this close to its limit stays in the next QP
 _FORGETTING = 0.95
 _LEAST_PIVOT = 1e-7  # below this share of its diagonal, condensing has cancelled too many digits
 _LEAST_DAMPING, _STIFFNESS = 1e-6, (1e1, 1e3, 1e5)  # curvatures, in units of the scaled cost
-_KEPT = 1e-6  # a hard limit is kept if it is violated by less
-_ELASTIC = 1e6  # the penalty of a hard limit that may give way
+_YIELDING = (0.0, ELASTIC, 1e-3 * ELASTIC)  # the penalty of hard limits, at each level of `elastic`
 _FIRST_BATCH = 16
 _COLUMNS = 1 + dense.STATE_PROBES + dense.MOVE_PROBES
 
@@ -45,7 +44,9 @@ class StagedQp:
         self.horizon = horizon
         self.linearization = StageLinearization(horizon.stage, horizon.length)
         self.reduction: Reduction | None = None
-        self.elastic = False  # the hard limits conflict, so all but those of the controls may give way
+        # 1 if the hard limits conflict, so all that are not firm give way. 2 if the firm ones conflict too, as
+        # linearized: then only the controls' bounds hold, and the other firm limits come before all the rest.
+        self.elastic = 0
         self.damping = 0.0  # the last that made the Hessian convex
         self.rechecks = 0  # feedback phases that had to sweep the horizon
         self._nodes = np.arange(self.linearization.one)
@@ -67,7 +68,7 @@ class StagedQp:
             self._make_probes(self.reduction.size)
         if not any(map(self._factor, self._convexified(cost, likely))):
             return Failure("the Hessian is not a number")
-        self._plan, self.elastic = plan, False
+        self._plan, self.elastic = plan, 0
         if self._surprise is not None:
             recent = np.maximum(np.abs(np.subtract(*self._surprise)), _FORGETTING * self._spread)
             self._spread[:], self._surprise = np.maximum(recent, max(1e-3 * recent.max(), 1e-12)), None
@@ -138,7 +139,9 @@ class StagedQp:
         table[1], table[2] = horizon.lower.take(rows), horizon.upper.take(rows)
         penalty = horizon.cost_scale * horizon.penalty.take(rows)
         if self.elastic:
-            penalty[(penalty == 0) & ~horizon.firm[nodes]] = _ELASTIC
+            penalty[(penalty == 0) & ~horizon.firm[nodes]] = _YIELDING[self.elastic]
+        if self.elastic > 1:
+            penalty[(penalty == 0) & (nodes >= horizon.stage.controls.stop)] = ELASTIC
         return LeastDistance(self._by_free, slopes, anchor.copy(), table, penalty)
 
     def _solve_and_check(self, state: Floats) -> Failure | None:
@@ -146,10 +149,10 @@ class StagedQp:
         while True:
             self._qp = self._dense_qp(state)
             if not self._qp.solve(state, self._sizes):
-                if self.elastic:
+                if self.elastic > 1:
                     numbers = np.isfinite(self._qp.normals).all() and np.isfinite(self._qp.table[0]).all()
                     return Failure("the QP could not be solved" if numbers else "not a number")
-                self.elastic = True
+                self.elastic += 1
                 continue
             violation = self._sweep(state)
             if not (math.isfinite(self._state_rate + self._move_rate) and np.isfinite(self._values).all()):
@@ -204,7 +207,7 @@ class StagedQp:
     def unkept(self) -> Failure | None:
         """The hard limit that has given way most, if any has."""
         violations = np.where(self.horizon.penalty.take(self._rows) > 0, 0.0, self._qp.violations())
-        if not self.elastic or violations.max() <= _KEPT:
+        if not self.elastic or violations.max() <= KEPT:
             return None
         stage, row = divmod(int(self._rows[np.argmax(violations)]), self.horizon.stage.row_size)
         return Failure("infeasible", stage, row, softened=self._qp.values(self._controls))
@@ -212,6 +215,17 @@ class StagedQp:
     def first_step(self) -> float:
         """How far the first controls move from the plan's."""
         return float(np.abs(self._qp.values(self._controls) - self._plan[0, self.horizon.stage.controls]).max())
+
+    def is_idle(self) -> bool:
+        """Whether one of the first controls stays as it is in the plan, though no limit holds it."""
+        steps = (self._qp.values(self._controls) - self._plan[0, self.horizon.stage.controls]).tolist()
+        return any(abs(step) <= IDLE and not self._qp.duals[i] for i, step in enumerate(steps))
+
+    def objective(self) -> float:
+        values = self.values()
+        return self.linearization.objective(values) + self.horizon.violation_cost(
+            values[:, : self.horizon.stage.row_size]
+        )
 
     def values(self) -> Floats:
         """The nodes after the step, [stage, node]: the new plan, then the linearized constraints and residuals."""
@@ -240,7 +254,5 @@ class StagedQp:
         return Duals(equations, rows), entering[:, : horizon.stage.state_size]
 
     def solution(self) -> Solution:
-        values, stage = self.values(), self.horizon.stage
-        objective = self.linearization.objective(values) + self.horizon.violation_cost(values[:, : stage.row_size])
-        plan = np.ascontiguousarray(values[:, : stage.size])
-        return Solution(plan, objective, functools.partial(self._qp.gain, self._controls))
+        plan = np.ascontiguousarray(self.values()[:, : self.horizon.stage.size])
+        return Solution(plan, self.objective(), functools.partial(self._qp.gain, self._controls))

@@ -82,7 +82,7 @@ def test_a_diverging_real_time_iteration_starts_anew(limit, caplog):
         horizon=2,
         cost=nmpc.Tracking(setpoints={"y": 0}),
         constraints=limits,
-        strategy=nmpc.RealTimeIteration(),
+        strategy=nmpc.RealTimeIteration(safeguards=False),
     )
     with caplog.at_level("INFO"):
         inputs = [controller.step([1 - 0.01 * k]).u[0] for k in range(7)]

@@ -54,7 +54,8 @@ def test_the_line_search_tames_steps_that_would_diverge():
     move = nmpc.Controller(system, strategy=nmpc.SQP(), **options).step([3.0])
     assert move.u == pytest.approx([0], abs=1e-6)
     assert move.log["step"].iloc[0] < 1
-    assert abs(nmpc.Controller(system, strategy=nmpc.RealTimeIteration(), **options).step([3.0]).u[0]) > 3
+    plain = nmpc.RealTimeIteration(safeguards=False)
+    assert abs(nmpc.Controller(system, strategy=plain, **options).step([3.0]).u[0]) > 3
 
 
 def test_conflicting_linearized_limits_are_got_over():

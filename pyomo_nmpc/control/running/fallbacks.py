@@ -1,0 +1,105 @@
+"""What a controller does when a solve has failed. The nonlinear model makes sure that it is no worse than holding."""
+
+import functools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.control.formulation.problem import ControlProblem
+from pyomo_nmpc.solvers.staged import Solution
+
+if TYPE_CHECKING:
+    from pyomo_nmpc.solvers.linearized.appraisal import Appraisal, Appraiser
+
+WORDS = {
+    "softened": "the limits are softened",
+    "unfinished": "the unfinished plan is used",
+    "plan": "the last good plan goes on",
+    "hold": "the inputs hold",
+}
+_ROUGHLY, _EXACTLY = 1e-3, 1e-6  # scaled residuals of a plan that is taken as it is
+
+
+class Fallback(NamedTuple):
+    kind: str
+    controls: Floats  # scaled
+    solution: Solution | None = None  # if the move is to show it as its prediction
+    following: Floats | None = None  # the entering state that it leads to
+
+
+class Choices(NamedTuple):
+    """Besides holding, in the order of preference."""
+
+    softened: Solution | None
+    unfinished: Floats | None
+    last_good: Solution | None
+    age: int  # of that, in samples
+
+
+class Fallbacks:
+    """For one horizon."""
+
+    def __init__(self, problem: ControlProblem) -> None:
+        self._problem = problem
+
+    @functools.cached_property
+    def _appraiser(self) -> "Appraiser":
+        from pyomo_nmpc.solvers.linearized.appraisal import Appraiser  # with it comes Numba
+
+        return Appraiser(self._problem.horizon)
+
+    def unchecked(self, choices: Choices, state: Floats) -> Fallback:
+        """When there is no time to compare, or nothing can be simulated."""
+        problem = self._problem
+        if choices.softened is not None:
+            return Fallback("softened", choices.softened.plan[0, problem.horizon.stage.controls], choices.softened)
+        if (old := self._old_controls(choices)) is not None:
+            return Fallback("plan", old[0])
+        return Fallback("hold", np.tile(state[problem.entering.previous], problem.degree + 1))
+
+    def best(self, choices: Choices, state: Floats) -> Fallback:
+        """A choice that breaks the limits least, and among those costs least."""
+        stage, found = self._problem.horizon.stage, list(self._appraised(choices, state))
+        if not found:
+            return self.unchecked(choices, state)
+        kind, best = found[0]
+        for other in found[1:]:
+            if best.is_worse_than(other[1]):
+                kind, best = other
+        solution = {"softened": choices.softened, "unfinished": Solution(best.plan, best.cost)}.get(kind)
+        return Fallback(kind, best.plan[0, stage.controls], solution, best.plan[0, stage.exit])
+
+    def _appraised(self, choices: Choices, state: Floats) -> Iterator[tuple[str, "Appraisal"]]:
+        appraiser, resting = self._appraiser, self._problem.resting_plan(state)
+        if choices.softened is not None:
+            plan = choices.softened.plan
+            if own := appraiser.as_it_is(plan, _ROUGHLY) or appraiser.simulated(plan, state):
+                yield "softened", own
+        elif choices.unfinished is not None:
+            plan = self._with_controls(choices.unfinished, choices.unfinished[:, self._problem.horizon.stage.controls])
+            starts_here = np.abs(plan[0, : state.size] - state).max() <= _EXACTLY
+            if own := (starts_here and appraiser.as_it_is(plan, _EXACTLY)) or appraiser.simulated(plan, state):
+                yield "unfinished", own
+        old = self._old_controls(choices) if choices.softened is None else None
+        if old is not None and (own := appraiser.simulated(self._with_controls(resting, old), state)):
+            yield "plan", own
+        if own := appraiser.simulated(resting, state):
+            yield "hold", own
+
+    def _with_controls(self, plan: Floats, controls: Floats) -> Floats:
+        horizon, plan = self._problem.horizon, plan.copy()
+        own = horizon.stage.controls
+        plan[:, own] = np.clip(controls, horizon.lower[0, own], horizon.upper[0, own])
+        return plan
+
+    def _old_controls(self, choices: Choices) -> Floats | None:
+        """What the last good plan has for each interval from now on, if it has not run out."""
+        problem, good = self._problem, choices.last_good
+        if good is None or choices.age >= problem.full_grid.edges[len(good.plan)]:
+            return None
+        intervals = np.minimum(problem.full_grid.covering(choices.age + problem.grid.edges[:-1]), len(good.plan) - 1)
+        controls = good.plan[intervals, problem.horizon.stage.controls]
+        # A polynomial belongs to its own interval; its mean may be held over any part of it.
+        return np.tile(controls.reshape(len(controls), problem.degree + 1, -1).mean(axis=1), problem.degree + 1)

@@ -1,0 +1,69 @@
+"""The real-time iteration, with each step judged by the nonlinear model."""
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.solvers.iterations.sqp import SqpSolver
+from pyomo_nmpc.solvers.staged import FAR, Duals, Failure, Horizon
+
+_TOLERANCE = 1e-8
+_MOST_ITERATIONS = 200
+
+
+class GuardedRealTimeSolver(SqpSolver):
+    """Where the linearization holds over the step, this is the real-time iteration: one QP per sample.
+
+    Where it does not, preparation goes on as SQP, with its line search and its last resort, until a step holds.
+    A plan that starts from a guess is converged.
+    """
+
+    def __init__(self, horizon: Horizon, shift: bool, hessian: str) -> None:
+        own = "auto" if hessian == "gauss-newton" else hessian
+        super().__init__(horizon, shift, own, _TOLERANCE, _MOST_ITERATIONS, embedding=True, guarded=True)
+
+    def start(self, plan: Floats, duals: Duals | None = None) -> None:
+        super().start(plan, duals)
+        self._guessed = duals is None
+        # If no QP can stand for the problem, as on a kink: the state that it was solved for, and the outcome.
+        self._settled: tuple[Floats, Failure | None] | None = None
+
+    def prepare(self, expected: Floats) -> Failure | None:
+        self._settled, self.iterations = None, 1
+        self._take_step()
+        self._trust(expected)
+        if (failure := super().prepare(expected)) is not None:
+            failure = failure if failure.resume else self._hand_over(expected, self._plan, failure)
+        elif self._guessed or not self._holds() or (self.qp.is_idle() and self._saddles.is_due(self.qp.objective())):
+            failure = self._converge(expected, until_it_holds=not self._guessed)
+        else:
+            return None
+        self.log, self._guessed = [], self._guessed and failure is not None and failure.softened is None
+        if failure is not None and failure.softened is None:
+            return failure
+        if self._posed_at is not None:
+            self._plan = self._posed_at
+        elif self._linearize(self._plan) or self._pose(expected) or not self._stays(failure):
+            self._settled = expected, failure
+        return None
+
+    def _stays(self, failure: Failure | None) -> bool:
+        """Whether the QP at the last resort's solution agrees with it."""
+        return (failure is None) == (self.qp.unkept() is None) and self.qp.first_step() < 1e-3 and self._holds()
+
+    def feedback(self, state: Floats) -> Floats | Failure:
+        if self._settled is None:
+            return self._answer(state)
+        expected, failure = self._settled
+        if not (np.abs(state - expected) <= 1e-6 * (1 + np.abs(expected))).all():
+            return FAR
+        return failure or self._solution.plan[0, self.horizon.stage.controls].copy()
+
+    def memory(self) -> dict[str, Any]:
+        memory = super().memory()
+        return memory | {"safeguards": memory["safeguards"] | {"guessed": self._guessed}}
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        super().recall(memory)
+        self._guessed = memory.get("safeguards", {}).get("guessed", False)

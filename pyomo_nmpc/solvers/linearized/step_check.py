@@ -1,0 +1,59 @@
+"""Whether the nonlinear model bears out a step that was found on its linearization.
+
+After the step d the equations have residuals, and the other functions miss their predictions. One more solve with the
+same factors carries these errors through the horizon, and gives the correction c that would make up for them: a
+simplified Newton step. The step holds if c is small beside d
+
+- in all variables together, so that Newton's method contracts;
+- in the residuals of the cost, and in each row that meets a limit;
+- in the cost, which must not rise by much of what the step was to gain.
+"""
+
+import numpy as np
+
+from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.solvers.kernels import judging
+from pyomo_nmpc.solvers.linearized.stages import StageLinearization
+from pyomo_nmpc.solvers.staged import Horizon, Stage
+from pyomo_nmpc.solvers.symbolic.tape import Tape
+
+SHORT, TINY = 1e-3, 1e-7  # a change by this share of a value, plus this much, needs no test
+_CONTRACTION, _SHARE, _GAIN = 0.25, 0.05, 0.25  # for those three
+_OF_COST = 1e-4  # a share of the cost that does not matter
+_NEGLIGIBLE = 1e-8  # of the scaled cost, which is 100 or more when a variable is off by its scale
+
+
+def _values(stage: Stage) -> Tape:
+    return Tape(stage.arguments, stage.functions, 0)
+
+
+class StepCheck:
+    def __init__(self, horizon: Horizon, linearization: StageLinearization) -> None:
+        self._horizon, self._linearization, stage = horizon, linearization, horizon.stage
+        self._tape = stage.shared(_values).sized(horizon.length)
+        self._arguments = np.zeros((horizon.length, stage.size + stage.parameters.numel()))
+        self._residuals = slice(stage.row_size, stage.row_size + stage.residuals.numel())
+        self._terms = slice(self._residuals.stop, None)
+
+    def holds(self, plan: Floats, after: Floats, parameters: Floats, gain: Floats) -> bool:
+        """For the step from `plan`, where the linearization is, to the nodes `after` that it predicts."""
+        if judging.is_short(plan, after, SHORT, TINY):
+            return True
+        horizon, arguments, size = self._horizon, self._arguments, plan.shape[1]
+        arguments[:, :size], arguments[:, size:] = after[:, :size], parameters
+        change = self._linearization.correction(self._tape(arguments), after, gain)
+        step = after - self._linearization.values()[1]
+        if not np.abs(change[:, :size]).max() <= _CONTRACTION * np.abs(step[:, :size]).max() + 1e-6:
+            return False
+        residuals, moved, missed = (nodes[:, self._residuals].ravel() for nodes in (after, step, change))
+        cost, gained, error = residuals @ residuals, moved @ moved, missed @ missed
+        rise = 2 * residuals @ missed + error
+        slack = _OF_COST * cost + _NEGLIGIBLE / horizon.cost_scale
+        if not error <= _SHARE**2 * gained + _OF_COST * slack + _NEGLIGIBLE / horizon.cost_scale:
+            return False
+        if horizon.stage.cost.numel():
+            rise += change[:, self._terms].sum()
+            gained += abs(step[:, self._terms].sum())
+        return rise <= _GAIN * gained + slack and bool(
+            judging.keeps_limits(step, after, change, horizon.lower, horizon.upper, _SHARE)
+        )
