@@ -54,6 +54,6 @@ class StepCheck:
         if horizon.stage.cost.numel():
             rise += change[:, self._terms].sum()
             gained += abs(step[:, self._terms].sum())
-        return rise <= _GAIN * gained + slack and bool(
+        return bool(rise <= _GAIN * gained + slack) and bool(
             judging.keeps_limits(step, after, change, horizon.lower, horizon.upper, _SHARE)
         )
