@@ -1,21 +1,31 @@
 """Pyomo's collocation, with what it forgets at the new points put right."""
 
+import contextlib
+import math
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
-from pyomo.dae import ContinuousSet, Integral
+from pyomo.dae import ContinuousSet, Integral, misc
 
+from pyomo_nmpc.direct.timeline import has_trajectory
 from pyomo_nmpc.errors import DataError, ModelError
 from pyomo_nmpc.model.components.inventory import Family, Inventory
 from pyomo_nmpc.model.components.names import as_tuple
 from pyomo_nmpc.model.reading.time_slices import value_of
 from pyomo_nmpc.transcription.collocation import quadrature_weights, radau_points
 
+_ROUNDING = threading.RLock()
 
-def collocate(model: BlockData, before: Inventory, elements: int, points: int, inputs: list[str]) -> None:
-    """Discretize time by Radau collocation. What holds at all of the old points holds at the new ones too."""
+
+def collocate(model: BlockData, before: Inventory, elements: int, points: int, inputs: list[str]) -> bool:
+    """Discretize time by Radau collocation. What holds at all of the old points holds at the new ones too.
+
+    Returns whether the user's own values of the states, at old points and new, form a trajectory.
+    """
     time = before.time
     if elements < len(time) - 1:
         raise DataError(f"elements is {elements}, but '{time.name}' already has {len(time) - 1} intervals.")
@@ -23,8 +33,10 @@ def collocate(model: BlockData, before: Inventory, elements: int, points: int, i
     timed = {name: family for name, family in before.variables.items() if None not in family}
     held = {name for name, family in timed.items() if name not in free and _is_held(name, family, len(time))}
     integrals = [(data, data.index(), data.parent_component()) for data in model.component_data_objects(Integral)]
-    pyo.TransformationFactory("dae.collocation").apply_to(model, wrt=time, nfe=elements, ncp=points)
-    for name, family in Inventory(model, time).variables.items():
+    with _rounding_to_suit((time.last() - time.first()) / elements):
+        pyo.TransformationFactory("dae.collocation").apply_to(model, wrt=time, nfe=elements, ncp=points)
+    guessed = has_trajectory(after := Inventory(model, time))
+    for name, family in after.variables.items():
         if name in timed:
             _extend(timed[name], family, name in held, len(before.points))
     for data, index, integral in integrals:
@@ -33,6 +45,22 @@ def collocate(model: BlockData, before: Inventory, elements: int, points: int, i
             # Pyomo builds an indexed Integral anew, and leaves its old members in other expressions.
             for member in (data, integral[index]):
                 member.set_value(quadrature)
+    return guessed
+
+
+@contextlib.contextmanager
+def _rounding_to_suit(element: float) -> Iterator[None]:
+    """Pyomo rounds new time points to six decimals, which merges those of tiny elements and can lose a huge one."""
+    if 1e-3 <= element <= 1e4:
+        yield
+        return
+    digits, thread = 6 - math.floor(math.log10(element)), threading.get_ident()
+    with _ROUNDING:
+        misc.round = lambda value, own: round(value, digits if threading.get_ident() == thread else own)
+        try:
+            yield
+        finally:
+            vars(misc).pop("round", None)
 
 
 def _is_held(name: str, family: Family, points: int) -> bool:

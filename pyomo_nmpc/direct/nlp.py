@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -20,19 +20,24 @@ from pyomo_nmpc.model.components.inventory import unsupported
 from pyomo_nmpc.model.expressions.graph import Emitter, Graph
 from pyomo_nmpc.model.expressions.translation import Translator, Unreadable
 from pyomo_nmpc.model.reading.time_slices import value_of
-from pyomo_nmpc.solvers.ipopt import Limits, Nlp, NlpResult
+from pyomo_nmpc.solvers.ipopt import Limits, NlpResult
 from pyomo_nmpc.solvers.symbolic.matrices import column
 
 _FEASIBLE = 1e-8  # for constraints that have no free variable
 
 
+class Sizes(NamedTuple):
+    """What IPOPT's variables, constraints and objective are multiples of, in the model's units."""
+
+    x: Floats
+    g: Floats
+    f: float
+
+
 class BlockNlp:
-    """Each of `tied` is a list of Vars that are one unknown, fixed or not.
+    """Each of `tied` is a list of Vars that are one unknown, fixed or not. All is in the model's units."""
 
-    With `scaled`, the NLP is in the units of the `scaling_factor` suffixes; what goes in and out is not.
-    """
-
-    def __init__(self, block: BlockData, *, scaled: bool, tied: Iterable[list[VarData]] = ()) -> None:
+    def __init__(self, block: BlockData, tied: Iterable[list[VarData]] = ()) -> None:
         self._graph, self._tied = Graph(), {id(var): group for group in tied for var in group}
         self._nodes: dict[int, int] = {}
         self.variables: list[list[VarData]] = []
@@ -47,17 +52,22 @@ class BlockNlp:
         self._cost = self._read(objectives[0], objectives[0].expr) if objectives else self._graph.constant(0.0)
         self._rows: list[int] = []
         sides = [side for constraint in _active(block, pyo.Constraint) for side in self._add(constraint)]
-        self._sides = np.array(sides).reshape(-1, 2).T
-        self._bounds = np.array([_bounds(group) for group in self.variables]).reshape(-1, 2).T
+        self._objectives, self._sense = objectives, float(objectives[0].sense) if objectives else 1.0
+        bounds = np.array([_bounds(group) for group in self.variables]).reshape(-1, 2).T
+        self.limits = Limits(bounds[0], bounds[1], *np.array(sides).reshape(-1, 2).T)
 
-        finder = SuffixFinder("scaling_factor", 1.0)
+    def given_sizes(self, default: float) -> Sizes:
+        """The reciprocals of the `scaling_factor` suffixes."""
+        finder = SuffixFinder("scaling_factor")
 
-        def factors(items: list[ComponentData]) -> Floats:
-            return np.array([abs(finder.find(item) or 1.0) if scaled else 1.0 for item in items])
+        def sizes(items: list[ComponentData]) -> Floats:
+            return np.array([1 / abs(factor) if (factor := finder.find(item)) else default for item in items])
 
-        self._x_factor, self._g_factor = factors([group[0] for group in self.variables]), factors(self.constraints)
-        self._f_factor = float(factors(objectives)[0] * objectives[0].sense) if objectives else 1.0
-        self.limits = Limits(*(self._bounds * self._x_factor), *(self._sides * self._g_factor))
+        of_objective = float(sizes(self._objectives)[0]) if self._objectives else 1.0
+        return Sizes(sizes([group[0] for group in self.variables]), sizes(self.constraints), of_objective)
+
+    def unit_sizes(self) -> Sizes:
+        return Sizes(np.ones(len(self.variables)), np.ones(len(self.constraints)), 1.0)
 
     def _leaf(self, data: ComponentData) -> int:
         if id(data) not in self._tied and data.is_fixed():
@@ -93,48 +103,48 @@ class BlockNlp:
         self._rows.append(node)
         return lower, upper
 
-    def nlp(self) -> Nlp:
-        x = ca.SX.sym("x", len(self.variables))
-        unscaled = ca.vertsplit(x / self._x_factor)
-        emit = Emitter(self._graph, lambda name: unscaled[int(name)])
-        rows = column([emit(node) for node in self._rows]) * self._g_factor.reshape(-1, 1)
-        return Nlp.from_expressions(x, ca.SX(0, 1), self._f_factor * emit(self._cost), rows)
+    def expressions(self, x: ca.SX) -> tuple[ca.SX, ca.SX]:
+        """What is minimized, and the constraints' bodies."""
+        entries = ca.vertsplit(x)
+        emit = Emitter(self._graph, lambda name: entries[int(name)])
+        rows = column([emit(node) for node in self._rows])
+        return self._sense * emit(self._cost), rows
 
     def guess(self) -> Floats:
-        return np.array([group[0].value or 0.0 for group in self.variables]) * self._x_factor
+        return np.array([group[0].value or 0.0 for group in self.variables], dtype=float)
 
     def dual_guess(self, suffixes: dict[str, pyo.Suffix]) -> tuple[Floats, Floats]:
         """The multipliers of a warm start, from the suffixes that IPOPT's executable reads."""
         dual, lower, upper = (suffixes.get(name, {}) for name in ("dual", "ipopt_zL_in", "ipopt_zU_in"))
         of_x = np.array([lower.get(group[0], 0.0) + upper.get(group[0], 0.0) for group in self.variables])
         of_g = np.array([dual.get(constraint, 0.0) for constraint in self.constraints])
-        return -self._f_factor * of_x / self._x_factor, -self._f_factor * of_g / self._g_factor
+        return -self._sense * of_x, -self._sense * of_g
 
     def values(self, result: NlpResult) -> list[tuple[ComponentData, float]]:
-        values = np.clip(result.x / self._x_factor, *self._bounds).tolist()
+        values = np.clip(result.x, self.limits.x_lower, self.limits.x_upper).tolist()
         return [(var, value) for group, value in zip(self.variables, values, strict=True) for var in group]
 
     def multipliers(self, result: NlpResult) -> dict[str, list[tuple[ComponentData, float]]]:
         """By suffix. Each is the derivative of the optimal objective with respect to its bound."""
-        owners, per_unit = [group[0] for group in self.variables], -self._x_factor / self._f_factor
+        owners, per_unit = [group[0] for group in self.variables], -self._sense
         found = {
-            "dual": (self.constraints, -result.g_duals * self._g_factor / self._f_factor),
+            "dual": (self.constraints, result.g_duals * per_unit),
             "ipopt_zL_out": (owners, np.minimum(result.x_duals, 0) * per_unit),
             "ipopt_zU_out": (owners, np.maximum(result.x_duals, 0) * per_unit),
         }
         return {name: list(zip(items, values.tolist(), strict=True)) for name, (items, values) in found.items()}
 
-    def worst_constraint(self, result: NlpResult) -> str:
+    def worst_constraint(self, result: NlpResult, sizes: Sizes) -> str:
         """What is violated most at the last iterate; empty if nothing is."""
         rows = [_evaluated(constraint) for constraint in self.constraints] if "Invalid" in result.code else result.g
         excess = np.maximum(self.limits.g_lower - rows, rows - self.limits.g_upper)
         if "Invalid" in result.code:
             broken = np.flatnonzero(~np.isfinite(rows))
             return f"'{self.constraints[broken[0]].name}' is not a number at the initial values" if broken.size else ""
-        if not excess.size or not excess.max() > _FEASIBLE:
+        if not excess.size or not (excess / sizes.g).max() > _FEASIBLE:
             return ""
-        worst = int(np.argmax(excess))
-        return f"'{self.constraints[worst].name}' is violated most, by {excess[worst] / self._g_factor[worst]:.3g}"
+        worst = int(np.argmax(excess / sizes.g))
+        return f"'{self.constraints[worst].name}' is violated most, by {excess[worst]:.3g}"
 
 
 def _evaluated(constraint: ConstraintData) -> float:

@@ -1,6 +1,7 @@
 """`optimize`: a Pyomo.DAE problem with its own Objective."""
 
 import bisect
+import functools
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -14,13 +15,17 @@ from pyomo.opt import SolverResults
 from pyomo_nmpc import checks
 from pyomo_nmpc.direct.discretize import collocate
 from pyomo_nmpc.direct.plugin import solve_block
+from pyomo_nmpc.direct.search import search
+from pyomo_nmpc.direct.timeline import has_trajectory
 from pyomo_nmpc.errors import DataError, ModelError, SolveError
 from pyomo_nmpc.model.components.inventory import Family, Inventory, find_time
 from pyomo_nmpc.model.system import declared
 from pyomo_nmpc.model.vocabulary import Key, keys
 from pyomo_nmpc.solvers.ipopt import choose_backend
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 
+@interruptible
 def optimize(
     model: BlockData,
     *,
@@ -37,6 +42,9 @@ def optimize(
     Unlike `System`, this changes the model. It is discretized by Pyomo's Radau collocation unless it is
     already, and gets the optimal values, and the multipliers if it has the suffixes for them. Without an
     Objective, a square model is simulated. A failure raises `SolveError`.
+
+    The problem is scaled, so its units do not matter; `scaling_factor` suffixes win where there are any. The search
+    starts from a simulation with the inputs' values, unless the states' values already form a trajectory.
 
     Args:
         model: A Pyomo.DAE model.
@@ -57,19 +65,20 @@ def optimize(
     for name in names:
         if not all(t is not None and data.is_variable_type() for t, data in inventory.variables[name].items()):
             raise ModelError(f"In inputs: '{name}' is not a Var indexed by time. Any free Var is optimized anyway.")
+    guessed = has_trajectory(inventory)
     if not inventory.discretized:
         if elements is None:
             raise DataError(
                 f"'{time_set.name}' is not discretized. Give the number of finite elements, as elements=20."
             )
-        collocate(model, inventory, checks.count(elements, "elements"), checks.count(points, "points"), names)
+        guessed = collocate(model, inventory, checks.count(elements, "elements"), checks.count(points, "points"), names)
         inventory = Inventory(model, time_set)
     elif elements not in (None, present := len(time_set.get_finite_elements()) - 1):
         raise DataError(f"elements is {elements}, but the model is already discretized with {present}.")
     tied = [group for name in names for group in _per_element(inventory.variables[name], time_set)]
-    results = solve_block(
-        model, backend, {"print_level": 5 if tee else 0, **(options or {})}, scaled=True, load=True, tied=tied
-    )
+    settings = {"print_level": 5 if tee else 0, **(options or {})}
+    method = functools.partial(search, model, inventory, tied, guessed)
+    results = solve_block(model, backend, settings, scaled=True, load=True, tied=tied, search=method)
     if not pyo.check_optimal_termination(results):
         raise SolveError(
             f"No optimum was found ({results.solver.message}). Check the constraints, or give better initial values."

@@ -3,21 +3,22 @@
 import functools
 import logging
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from time import perf_counter
 from typing import Any
 
 import casadi as ca
-import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationCondition
 
-from pyomo_nmpc.direct.nlp import BlockNlp, parts
+from pyomo_nmpc.direct.nlp import BlockNlp, Sizes, parts
+from pyomo_nmpc.direct.scaled_solver import Duals, ScaledSolver
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.solvers.ipopt import Ipopt, Nlp, NlpResult, choose_backend
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 _log = logging.getLogger(__name__)
 _HSL = re.compile(r"ma(27|57|77|86|97)")
@@ -99,6 +100,7 @@ class PyomoIpopt:
         return solve_block(model, self.backend, settings, scaled=scaled, load=load_solutions)
 
 
+@interruptible
 def solve_block(
     model: BlockData,
     backend: str,
@@ -107,13 +109,17 @@ def solve_block(
     scaled: bool,
     load: bool,
     tied: Iterable[list[VarData]] = (),
+    search: Callable[[BlockNlp, ScaledSolver, Duals], tuple[NlpResult, Sizes]] | None = None,
 ) -> SolverResults:
-    """`scaled` and `tied` are as in `BlockNlp`. Unless `load`, the solution goes into the results."""
+    """With `scaled`, the `scaling_factor` suffixes count. Unless `load`, the solution goes into the results.
+
+    `tied` is as in `BlockNlp`. `search` takes the place of one solve from the model's values.
+    """
     start, options = perf_counter(), _usable(options, backend)
     by_user = options.get("nlp_scaling_method") == "user-scaling"
     if by_user:
         options["nlp_scaling_method"] = "none"  # IPOPT gets the problem scaled
-    problem = BlockNlp(model, scaled=by_user or scaled, tied=tied)
+    problem = BlockNlp(model, tied)
     results = SolverResults()
     results.problem.number_of_variables = len(problem.variables)
     results.problem.number_of_constraints = len(problem.constraints)
@@ -127,12 +133,16 @@ def solve_block(
     else:
         suffixes = {s.local_name: s for p in parts(model) for s in p.component_objects(pyo.Suffix, True, False, False)}
         duals = problem.dual_guess(suffixes) if options.get("warm_start_init_point") == "yes" else None
-        solver = Ipopt(problem.nlp(), backend, {"max_iter": 3000} | options)
-        result = solver.solve(problem.guess(), np.zeros(0), problem.limits, duals)
+        solver = ScaledSolver(problem, backend, {"max_iter": 3000} | options)
+        if search is None:
+            sizes = problem.given_sizes(1.0) if by_user or scaled else problem.unit_sizes()
+            result = solver.solve(problem.guess(), sizes, duals)
+        else:
+            result, sizes = search(problem, solver, duals)
         condition = _LIMITED.get(result.code, TerminationCondition.error)
         condition = TerminationCondition.optimal if result.ok else condition
-        cause = "" if result.ok else problem.worst_constraint(result)
-        report.message, report.iterations = result.status + (cause and f": {cause}"), result.iterations
+        cause = "" if result.ok else problem.worst_constraint(result, sizes)
+        report.message, report.iterations = result.status + (cause and f": {cause}"), solver.iterations
         if not load:
             results.solution.insert(_solution(problem, result))
         elif condition != TerminationCondition.error:
