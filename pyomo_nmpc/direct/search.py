@@ -48,7 +48,7 @@ def search(
         yield tried[0], sizes._replace(f=_WEAKER * sizes.f)  # to find a feasible point first
         yield problem.guess(), problem.given_sizes(1.0)  # the problem as it is written
 
-    failures = []
+    failures: list[tuple[NlpResult, Sizes]] = []
     for x, sizes in attempts():
         result, sizes = _settled(solver, sizer, solver.solve(x, sizes, None if failures else duals), sizes)
         if result.ok:
