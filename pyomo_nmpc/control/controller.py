@@ -16,6 +16,7 @@ from pyomo_nmpc.control.costs import Cost
 from pyomo_nmpc.control.formulation.grid import Grid
 from pyomo_nmpc.control.formulation.limits import Limits
 from pyomo_nmpc.control.formulation.problem import ControlProblem, Formulation
+from pyomo_nmpc.control.formulation.size import MOST_DEGREE
 from pyomo_nmpc.control.formulation.terminal_terms import Ellipsoid
 from pyomo_nmpc.control.move import Move, Plan, Timing
 from pyomo_nmpc.control.running import checkpoint
@@ -88,7 +89,7 @@ class Controller(Copyable):
         sample_time, grid = checks.positive(sample_time, "sample_time"), Grid.of(horizon, blocks)
         if shrinking and not grid.uniform:
             raise DataError("A shrinking horizon loses one sample at a time, so its intervals must be single samples.")
-        degree = checks.count(input_degree, "input_degree", least=0)
+        degree = checks.count(input_degree, "input_degree", least=0, most=MOST_DEGREE)
         seconds = math.inf if time_limit is None else checks.positive(time_limit, "time_limit")
         formulation = Formulation(sample_time, grid, cost, constraints, terminal, degree, transcription)
         self._assemble(Planner(ControlProblem(system, formulation), strategy, shrinking, seconds), None)
@@ -98,6 +99,8 @@ class Controller(Copyable):
         self._last: tuple[Move, Plan] | None = None  # until its solution has been taken from the solver
         self.reset(time=now)
         self._refresh()  # a target or a terminal region that does not exist is an error now
+        if now is None and self._progress.unread:
+            raise DataError(f"Within the first horizon, this is not a finite number: {listing(self._progress.unread)}.")
         if math.isfinite(planner.time_limit):
             planner.warm_up()
 
@@ -131,10 +134,11 @@ class Controller(Copyable):
     def setpoints(self) -> pd.Series:
         """The setpoints at `time`."""
         problem = self._problem
-        problem.exogenous.over(self.time, 1)
+        problem.exogenous.advance(self.time)
         problem.objective.follow(problem.exogenous)
         signals = problem.objective.setpoints
-        return pd.Series(signals.over(self.time, 1)[0], list(signals.names), dtype=float)
+        signals.advance(self.time)
+        return pd.Series(signals.current.copy(), list(signals.names), dtype=float)
 
     @property
     def terminal_region(self) -> TerminalRegion | None:
@@ -176,18 +180,20 @@ class Controller(Copyable):
             move_weights: As in `Tracking`.
             constraints: Each replaces the one of its kind on the same variable, or with the same name. A hard
                 `Bound` on a state, algebraic or input may be new; all others must have been declared.
-            disturbances: Their values, or trajectories to preview.
+            disturbances: Their values, or trajectories to preview. One that is or holds a NaN is not taken up, and
+                makes this sample fail.
             parameters: Their values.
         """
         problem, system, vocabulary = self._problem, self.system, self._problem.core.vocabulary
         objective = problem.objective
         targets = vocabulary.ordered(setpoints, "setpoints of this cost", objective.setpoints.names)
-        exogenous = vocabulary.ordered(disturbances, "disturbances", system.disturbances)
-        exogenous |= vocabulary.ordered(parameters, "parameters", system.parameters)
+        measured = vocabulary.ordered(checks.with_nan(disturbances), "disturbances", system.disturbances)
+        constants, lost = vocabulary.ordered(parameters, "parameters", system.parameters), list[str]()
         if targets and objective.source is not None:
             raise DataError("This controller takes its setpoints from an optimizer, so they cannot be given.")
         new_targets = objective.setpoints.parse(targets, "The setpoint", self.time)
-        new_exogenous = problem.exogenous.parse(exogenous, "The value", self.time)
+        new_exogenous = problem.exogenous.parse(measured, "The value", self.time, lost)
+        new_exogenous |= problem.exogenous.parse(constants, "The value", self.time)
         new_weights = objective.with_weights(weights, move_weights)
         new_limits = problem.limits.parse(constraints)
 
@@ -198,7 +204,8 @@ class Controller(Copyable):
         if new_limits:
             problem.limits.set(new_limits)
             problem.limits.write(problem.horizon, problem.grid.lengths)
-        self._progress = self._progress.updated(new_exogenous)
+        given = [*measured, *constants]
+        self._progress = self._progress.updated(map(problem.exogenous.names.index, given)).finding(given).losing(lost)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint, atomically. `load` gives a controller that goes on alike, and needs no model.
@@ -218,12 +225,13 @@ class Controller(Copyable):
             inputs: What is missing or NaN is taken to be as the controller has asked.
         """
         names, previous = self.system.inputs, self._entering[self._problem.entering.previous]
-        given = self._problem.core.vocabulary.ordered(inputs, "inputs", names)
-        values = np.array([checks.number(given.get(n, math.nan), f"The input '{n}'", finite=False) for n in names])
+        given = self._problem.core.vocabulary.ordered(checks.with_nan(inputs), "inputs", names)
+        values = np.array([checks.reading(given.get(n), f"The input '{n}'") for n in names])
+        values = np.where(np.isfinite(values), values, previous)
         self._settle()
         if (np.abs(values - previous) > _OVERRULED * self._problem.entering.input_scale).any():
             self._planner.good = None  # a plan that was not followed is nothing to fall back on
-        previous[:] = np.where(np.isfinite(values), values, previous)
+        previous[:] = values
 
     def step(self, state: Values, setpoints: ByName | None = None, disturbances: Values | None = None) -> Move:
         """`prepare`, then `feedback`, for a state that is already known.
@@ -244,15 +252,12 @@ class Controller(Copyable):
         Args:
             state: The state that is expected; by default, the controller's own prediction.
             setpoints: As in `update`.
-            disturbances: As in `update`. A NaN makes this sample fail, and keeps the last value.
+            disturbances: As in `update`.
         """
         start = perf_counter()
         problem, given = self._problem, None if state is None else self._read(state)
         if setpoints is not None or disturbances is not None:
-            values = self._problem.core.vocabulary.ordered(disturbances, "disturbances", self.system.disturbances)
-            lost = [name for name, value in values.items() if isinstance(value, float) and not math.isfinite(value)]
-            self.update(setpoints=setpoints, disturbances={n: v for n, v in values.items() if n not in lost})
-            self._progress = self._progress._replace(lost=tuple(lost))
+            self.update(setpoints=setpoints, disturbances=disturbances)
         self._settle()
         if given is not None and math.isfinite(given[0].dot(given[0])):
             self._embed(*given)
@@ -268,7 +273,9 @@ class Controller(Copyable):
     def _refresh(self) -> None:
         problem = self._problem
         if self._planner.lay_out(self._progress.sample) or self._progress.stale or problem.varies:
-            problem.refresh(self.time)
+            unread = problem.refresh(self.time)
+            if unread or self._progress.unread:
+                self._progress = self._progress.reading(unread)
         self._entering[problem.entering.present] = problem.exogenous.current
 
     def feedback(self, state: Values) -> Move:
@@ -327,6 +334,8 @@ class Controller(Copyable):
                 continue
             if math.isfinite(value):
                 self._entering[problem.entering.present.start + i] = problem.exogenous.current[i] = value
+                if self._progress.lost:
+                    self._progress = self._progress.finding([problem.exogenous.names[i]])
             else:
                 self._progress = self._progress.losing([problem.exogenous.names[i]])
 
@@ -361,6 +370,7 @@ class Controller(Copyable):
             return
         (move, plan), self._last = self._last, None
         self._planner.log(move.time, move.status, move.fallback)
+        self._problem.exogenous.coarse = self._problem.objective.setpoints.coarse = False
         if (solution := plan.solution()) is not None:
             problem = self._problem
             self._planner.keep(solution, self._progress.sample - 1)

@@ -15,7 +15,7 @@ from pyomo_nmpc.control.constraints import Bound, RateLimit
 from pyomo_nmpc.control.formulation.limits import Limits
 from pyomo_nmpc.control.move import Move
 from pyomo_nmpc.control.running.without_plan import ControllerWithoutPlan
-from pyomo_nmpc.control.schedule import Signals
+from pyomo_nmpc.control.schedule import Signals, fault_of
 from pyomo_nmpc.errors import DataError, SolveError, listing
 from pyomo_nmpc.model.system import System
 from pyomo_nmpc.model.vocabulary import ByName, Key, Values, is_named
@@ -105,7 +105,8 @@ class PI(ControllerWithoutPlan):
     @property
     def setpoints(self) -> pd.Series:
         """The setpoints at `time`."""
-        return pd.Series(self._setpoints.over(self.time, 1)[0], list(self._setpoints.names))
+        self._setpoints.advance(self.time)
+        return pd.Series(self._setpoints.current.copy(), list(self._setpoints.names))
 
     def reset(self, *, inputs: Values | None = None, time: float | None = None) -> None:
         """Start the integrals anew. Setpoints stay.
@@ -122,7 +123,8 @@ class PI(ControllerWithoutPlan):
 
         Args:
             setpoints: Of the controlled variables; each a number or a trajectory.
-            disturbances: Numbers. They only serve to compute controlled variables from a state.
+            disturbances: Numbers. They only serve to compute controlled variables from a state. A NaN keeps the
+                last value, and gives the next move `ok=False`.
         """
         targets = self._core.vocabulary.ordered(setpoints, "setpoints of these pairings", self._setpoints.names)
         parsed = self._setpoints.parse(targets, "The setpoint", self.time)
@@ -140,17 +142,22 @@ class PI(ControllerWithoutPlan):
         if setpoints is not None:
             self.update(setpoints=setpoints)
         measured, status = self._controlled(values)
-        errors, inputs = self._setpoints.over(self.time, 1)[0] - measured, self._present.inputs
-        usable = np.isfinite(errors)
-        if status == "ok" and not usable.all():
-            status = f"not a finite number: {listing(np.array(self._setpoints.names)[~usable].tolist())}"
+        names, failed = self._setpoints.names, self._setpoints.advance(self.time)
+        errors, inputs = self._setpoints.current - measured, self._present.inputs
+        lost = [name for name, error in zip(names, errors, strict=True) if not math.isfinite(error)]
+        usable = np.array([name not in lost and name not in failed for name in names])
+        lost += [fault_of(f"the setpoint of {name}", error) for name, error in failed.items()] + self._present.lost
+        if status == "ok" and lost:
+            status = f"not a finite number: {listing(lost)}"
         proportional = self._gains * np.where(usable, errors, 0.0)
         wanted, (steps, bounds) = inputs.copy(), self._ranges
         wanted[self._moved] = np.where(usable, self._integrals + proportional, inputs[self._moved])
         inputs[:] = np.clip(np.clip(wanted, *(inputs + steps)), *bounds)
         self._integrals += self._shares * proportional + np.minimum(self._shares, 1) * (inputs - wanted)[self._moved]
         move = self._move(perf_counter() - start, status)
-        self._samples += 1
+        if usable.all():  # a disturbance that the loops do not need has not stopped them
+            move.fallback = None
+        self._next_sample()
         return move
 
     def _controlled(self, values: Values) -> tuple[Floats, str]:
@@ -160,7 +167,7 @@ class PI(ControllerWithoutPlan):
         )
         missing = [name for name in names if name not in given]
         if not missing:
-            return np.array([checks.number(given[n], f"In values: '{n}'", finite=False) for n in names]), "ok"
+            return np.array([checks.reading(given[n], f"In values: '{n}'") for n in names]), "ok"
         if is_named(values) and not given.keys() >= set(self._system.states):
             raise DataError(f"The values lack {listing(missing)}. Give the controlled variables, or all states.")
         try:

@@ -118,7 +118,7 @@ class Recipe(ControllerWithoutPlan):
 
         Args:
             setpoints: Must be empty, as each phase has its own.
-            disturbances: Numbers, which persist.
+            disturbances: Numbers, which persist. A NaN keeps the last value, and gives the next move `ok=False`.
         """
         if setpoints is not None and len(setpoints):
             raise DataError("A Recipe's setpoints belong to its phases. Give them as Phase(..., setpoints=).")
@@ -163,7 +163,7 @@ class Recipe(ControllerWithoutPlan):
             move.ok, move.status, move.fallback = False, status, "hold" if controller is None else None
         move.timing = Timing(move.timing.prepare, move.timing.feedback + seconds)
         self._present.inputs[:] = move.u
-        self._samples += 1
+        self._next_sample()
         return move
 
     def _cause(self, point: Floats, values: pd.Series | None) -> str | None:

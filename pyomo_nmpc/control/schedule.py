@@ -1,5 +1,6 @@
 """Values that change with time."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,25 +9,46 @@ import numpy as np
 import pandas as pd
 
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.checks import number
+from pyomo_nmpc.checks import NotFinite, number
 from pyomo_nmpc.errors import DataError
 
 Schedule = Callable[[Floats], Floats]
+EARLY = 1e-6  # samples; a change at 0.3 belongs to the sample that starts at 3 * 0.1, whichever way that rounds
 
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    times: Floats
+    times: Floats  # each `EARLY`
     values: Floats  # one more than times: first that before them
 
     def __call__(self, asked: Floats) -> Floats:
         return self.values[np.searchsorted(self.times, asked, side="right")]
 
 
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A user's function of time. With an `origin`, it is read only at the samples counted from there, and held."""
+
+    function: Callable[[float], Any]
+    what: str
+    sample_time: float
+    origin: float | None = None
+
+    def __call__(self, asked: Floats) -> Floats:
+        if self.origin is not None:
+            asked = self.origin + np.floor((asked - self.origin) / self.sample_time + 1e-3) * self.sample_time
+        times = asked.tolist()
+        values = [self.function(time) for time in times]
+        if set(map(type, values)) <= {float, np.float64} and np.isfinite(result := np.array(values)).all():
+            return result
+        return np.array([number(v, f"{self.what} at time {t:g}") for t, v in zip(times, values, strict=True)])
+
+
 def is_trajectory(value: Any) -> bool:
     if isinstance(value, np.ndarray):
         return value.ndim > 0
-    several = isinstance(value, Mapping | pd.Series | Sequence) and not isinstance(value, str)
+    kinds = Mapping, Sequence, pd.Series, pd.Index, pd.api.extensions.ExtensionArray
+    several = isinstance(value, kinds) and not isinstance(value, str)
     return several or (callable(value) and not hasattr(value, "is_expression_type"))
 
 
@@ -36,10 +58,10 @@ def schedule(value: Any, what: str, now: float, sample_time: float, before: floa
     A mapping or Series from time to value holds each value until the next, and `before` until the first.
     A sequence has one value per sample from `now`, and holds the last. A callable is asked for each time.
     """
-    if not is_trajectory(value):
-        value = [value]
+    if isinstance(value, Steps | Formula):
+        return value
     if callable(value):
-        return lambda times: np.array([number(value(t), f"{what} at time {t:g}") for t in times.tolist()])
+        return Formula(value, what, sample_time)
     timed = value.items() if isinstance(value, Mapping | pd.Series) else None
     pairs = [(number(t, f"A time of {what}"), v) for t, v in timed] if timed is not None else None
     pairs = [(now + k * sample_time, v) for k, v in enumerate(value)] if pairs is None else pairs
@@ -49,8 +71,12 @@ def schedule(value: Any, what: str, now: float, sample_time: float, before: floa
     times, values = np.array(pairs).T
     if (np.diff(times) == 0).any():
         raise DataError(f"{what} has two values at time {times[np.argmin(np.diff(times))]:g}.")
-    # A change at 0.3 belongs to the sample that starts at 3 * 0.1, whichever way that rounds.
-    return Steps(times - 1e-6 * sample_time, np.append(before, values))
+    return Steps(times - EARLY * sample_time, np.append(before, values))
+
+
+def fault_of(name: str, error: Exception) -> str:
+    """For a move's status: a signal whose function has given no number."""
+    return name if isinstance(error, NotFinite) else f"{name} (its function failed: {type(error).__name__}: {error})"
 
 
 class Signals:
@@ -60,20 +86,39 @@ class Signals:
         self.names = tuple(values)
         self.current = np.array(list(values.values()), dtype=float)
         self.schedules: dict[int, Schedule] = {}
-        self._sample_time = sample_time
+        self.sample_time = sample_time
+        # Version 1 read schedules only at the intervals' starts. Its checkpoints make their next move as it would have.
+        self.coarse = False
 
-    def parse(self, values: Mapping[str, Any], what: str, now: float) -> dict[int, float | Schedule]:
-        """Check new values without taking them up, so that an error changes nothing."""
+    def parse(
+        self, values: Mapping[str, Any], what: str, now: float, lost: list[str] | None = None
+    ) -> dict[int, float | Schedule]:
+        """Check new values without taking them up, so that an error changes nothing.
+
+        A value or a trajectory with a NaN is an error, unless there is a list `lost` for its name.
+        """
         parsed: dict[int, float | Schedule] = {}
         for name, value in values.items():
             i, label = self.names.index(name), f"{what} of '{name}'"
-            if is_trajectory(value):
-                parsed[i] = schedule(value, label, now, self._sample_time, self.current[i])
-            else:
-                parsed[i] = number(value, label)
+            try:
+                if is_trajectory(value):
+                    parsed[i] = schedule(value, label, now, self.sample_time, self._present(i, now))
+                else:
+                    parsed[i] = number(value, label)
+            except NotFinite:
+                if lost is None:
+                    raise
+                lost.append(name)
         return parsed
 
+    def _present(self, i: int, now: float) -> float:
+        if i in self.schedules:
+            with contextlib.suppress(Exception):  # a function that fails can be replaced
+                return self.schedules[i](np.array([now])).item()
+        return self.current.item(i)
+
     def set(self, parsed: dict[int, float | Schedule]) -> None:
+        self.coarse = self.coarse and not parsed
         for i, value in parsed.items():
             if callable(value):
                 self.schedules[i] = value
@@ -81,19 +126,40 @@ class Signals:
                 self.schedules.pop(i, None)
                 self.current[i] = value
 
+    def sampled(self, name: str, origin: float) -> float | Schedule:
+        """The signal as a plant gets it that reads it at each sample from `origin` on, and holds it."""
+        i, length = self.names.index(name), self.sample_time
+        own = self.schedules.get(i)
+        if isinstance(own, Steps):
+            return Steps(origin + (np.ceil((own.times - origin) / length) - EARLY) * length, own.values)
+        return Formula(own.function, own.what, length, origin) if isinstance(own, Formula) else self.current.item(i)
+
     def memory(self) -> dict[str, Any]:
-        """A clock, which is its own schedule, is left out."""
+        """A clock, which is its own schedule, is left out. Bare `Steps` are those of version 1."""
         schedules = {self.names[i]: steps for i, steps in self.schedules.items() if steps is not np.asarray}
         if functions := [name for name, steps in schedules.items() if not isinstance(steps, Steps)]:
             raise DataError(
                 f"'{functions[0]}' follows a function, and a checkpoint holds no code of your own. "
                 "Give its trajectory as a mapping from time to value."
             )
-        return {"current": self.current, "schedules": schedules}
+        stored = {name: steps if self.coarse else {"steps": steps} for name, steps in schedules.items()}
+        return {"current": self.current, "schedules": stored}
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.current[:] = memory["current"]
-        self.schedules |= {self.names.index(name): steps for name, steps in memory["schedules"].items()}
+        for name, stored in memory["schedules"].items():
+            self.coarse = isinstance(stored, Steps)
+            self.schedules[self.names.index(name)] = stored if self.coarse else stored["steps"]
+
+    def advance(self, now: float) -> dict[str, Exception]:
+        """Make `current` the values at `now`. One whose function fails keeps its last, and is returned."""
+        failed = {}
+        for i, function in self.schedules.items():
+            try:
+                self.current[i] = function(np.array([now]))[0]
+            except Exception as error:
+                failed[self.names[i]] = error
+        return failed
 
     def at(self, times: Floats) -> Floats:
         """The values [time, name]. `current` becomes their first row."""
@@ -105,7 +171,7 @@ class Signals:
 
     def over(self, now: float, samples: int) -> Floats:
         """`at` the starts of the next samples."""
-        return self.at(now + self._sample_time * np.arange(samples))
+        return self.at(now + self.sample_time * np.arange(samples))
 
     def by_name(self, now: float) -> dict[str, float]:
         return dict(zip(self.names, self.over(now, 1)[0].tolist(), strict=True))

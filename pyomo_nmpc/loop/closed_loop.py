@@ -108,7 +108,8 @@ class ClosedLoop(Copyable):
             cast(Resets, estimator).reset(time=plant.time)
         self._preview = scenario.preview and isinstance(controller, Controller)
         if self._preview:
-            foreseen = {name: changes.get(name, values[name]) for name in self._known}
+            # The plant holds a disturbance over each sample, so that is what the controller must expect.
+            foreseen = {name: self._exogenous.sampled(name, core_of(system).dae.start_time) for name in self._known}
             controller.update(setpoints=targets, disturbances=among(foreseen, controller.system.disturbances))
 
     def _signals(self, start: pd.Series, schedules: dict[str, Any]) -> Signals:

@@ -14,6 +14,7 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.controller import Controller
 from pyomo_nmpc.control.costs import Cost, Economic, Tracking
+from pyomo_nmpc.control.formulation.grid import intervals_in
 from pyomo_nmpc.errors import DataError, ModelError
 from pyomo_nmpc.model.system import System
 from pyomo_nmpc.model.vocabulary import array
@@ -56,7 +57,7 @@ def from_functions(
             there are any, both functions get them as a last argument, in a dict.
     """
     checks.instance(parameters, (Mapping, type(None)), "parameters", "a mapping from names to numbers")
-    sample_time, horizon = checks.positive(sample_time, "sample_time"), checks.count(horizon, "horizon")
+    sample_time, horizon = checks.positive(sample_time, "sample_time"), intervals_in(horizon)
     moves = horizon if control_horizon is None else checks.count(control_horizon, "control_horizon")
     if moves > horizon:
         raise DataError(f"control_horizon is {moves}, but the horizon has only {horizon} samples.")

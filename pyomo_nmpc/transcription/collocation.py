@@ -10,8 +10,11 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.solvers.symbolic.matrices import take
+from pyomo_nmpc.transcription.course import Rule
 from pyomo_nmpc.transcription.interval import Interval, Transcription
 from pyomo_nmpc.transcription.interval_builder import IntervalBuilder
+
+MOST_POINTS, MOST_STEPS = 50, 10_000  # in an element or a step; elements or steps in an interval
 
 
 def legendre_points(points: int) -> Floats:
@@ -39,11 +42,13 @@ def quadrature_weights(nodes: Floats) -> Floats:
     return np.linalg.solve(np.polynomial.legendre.legvander(2 * nodes - 1, nodes.size - 1).T, moments)
 
 
-def collocate(
-    builder: IntervalBuilder, state: ca.SX, times: Floats, element: int, elements: int, limited: bool
-) -> list[ca.SX]:
-    """Write one element with collocation points at `times`, and return the DAE's points there."""
-    layout = builder.dae.layout
+def rule_on(times: Floats, pieces: int, *, interpolated: bool = False) -> Rule:
+    return Rule(pieces, times, quadrature_weights(times), interpolated)
+
+
+def collocate(builder: IntervalBuilder, state: ca.SX, element: int, limited: bool) -> list[ca.SX]:
+    """Write one element with collocation points at the nodes of the builder's rule, and return the DAE's points."""
+    layout, (elements, times, weights, _) = builder.dae.layout, builder.rule
     slopes = differentiation_matrix(np.append(0.0, times))[1:, 1:] * elements
     values = [builder.unknowns(layout.internal, limited=limited) for _ in times]
     # Differences from the element's start: a constant state has a rate of exactly zero.
@@ -51,15 +56,13 @@ def collocate(
         ca.horzcat(*(take(value, layout.rates) - state for value in values)), ca.DM(slopes.T) / builder.duration
     )
     points = []
-    for j, (time, weight) in enumerate(
-        zip((element + times) / elements, quadrature_weights(times) / elements, strict=True)
-    ):
+    for j, (moment, weight) in enumerate(zip(builder.moments(element), weights / elements, strict=True)):
         own = ca.vertcat(rates[:, j], values[j])
-        builder.require(builder.residual(own, time, builder.constants))
-        points.append(builder.point(own, time))
+        builder.require(builder.residual(own, moment.time, builder.constants_at(moment)))
+        points.append(builder.point(own, moment))
         builder.quadrature.append((points[-1], weight))
         if limited:
-            builder.nodes.append((points[-1], time, weight))
+            builder.nodes.append((builder.point(own, moment.time), moment.time, weight))
     return points
 
 
@@ -81,15 +84,16 @@ class Collocation(Transcription):
     scheme: str = "radau"
 
     def __post_init__(self) -> None:
-        checks.count(self.points, "points")
-        checks.count(self.elements, "elements")
+        checks.count(self.points, "points", most=MOST_POINTS)
+        checks.count(self.elements, "elements", most=MOST_STEPS)
         checks.choice(self.scheme, ("radau", "legendre"), "scheme")
 
     def _interval(self, dae: Dae, state: ca.SX, held: ca.SX, length: float, stretch: ca.SX | float = 1.0) -> Interval:
         builder, states = IntervalBuilder(dae, held, length, stretch, self.elements), dae.layout.states
         times = radau_points(self.points) if self.scheme == "radau" else legendre_points(self.points)
+        builder.follow(rule_on(times, self.elements))
         for element in range(self.elements):
-            points = collocate(builder, state, times, element, self.elements, limited=True)
+            points = collocate(builder, state, element, limited=True)
             if self.scheme == "radau":
                 state = take(points[-1], states)
                 continue
@@ -98,5 +102,6 @@ class Collocation(Transcription):
                 state + ca.mtimes(rates, quadrature_weights(times)) * builder.duration / self.elements, states
             )
             end = (element + 1) / self.elements
-            builder.nodes.append((builder.solved(state, end, limited=True), end, (1 - times[-1]) / self.elements))
+            point = builder.solved(state, builder.moment(end), limited=True)
+            builder.nodes.append((point, end, (1 - times[-1]) / self.elements))
         return builder.finish()

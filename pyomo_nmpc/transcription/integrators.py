@@ -15,12 +15,15 @@ from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.linear import total_derivative
 from pyomo_nmpc.solvers.symbolic.matrices import take
 from pyomo_nmpc.transcription.collocation import (
+    MOST_POINTS,
+    MOST_STEPS,
     collocate,
     differentiation_matrix,
     legendre_points,
-    quadrature_weights,
     radau_points,
+    rule_on,
 )
+from pyomo_nmpc.transcription.course import Rule
 from pyomo_nmpc.transcription.interval_builder import IntervalBuilder
 from pyomo_nmpc.transcription.taylor import Expansion
 
@@ -32,6 +35,7 @@ _RUNGE_KUTTA = {
     4: ((0, 1 / 6), (1 / 2, 1 / 3), (1 / 2, 1 / 3), (1, 1 / 6)),
 }
 MESH_POINTS = 4  # of the Radau elements that carry an adaptive integrator's derivatives
+_ADAPTIVE_PREVIEW = 6  # the values that give a preview's polynomial; those elements integrate it exactly
 
 
 def _modes(dae: Dae) -> np.ndarray:
@@ -53,6 +57,10 @@ class Integrator(ABC):
         """How many steps an interval takes, which is at most `longest` long."""
 
     @abstractmethod
+    def _rule(self, steps: int) -> Rule:
+        """Its quadrature."""
+
+    @abstractmethod
     def _step(self, builder: IntervalBuilder, state: ca.SX, step: int, steps: int) -> ca.SX:
         """Write one step with its quadrature; return the state at its end, or the whole point if it has that."""
 
@@ -61,14 +69,25 @@ def step_count(integrator: Integrator, dae: Dae, longest: float) -> int:
     return integrator._steps(dae, longest)  # noqa: SLF001
 
 
+def least_points(integrator: Integrator) -> int:
+    """The points of an interval at which the model is evaluated, as far as that is known without the model."""
+    steps = (integrator.elements or 2) if isinstance(integrator, BDF) else getattr(integrator, "steps", 1)
+    return steps * integrator._rule(1).times.size  # noqa: SLF001
+
+
 def integrate(integrator: Integrator, builder: IntervalBuilder, state: ca.SX, steps: int) -> ca.SX:
     """Write all steps from `state`, and return the point at their end."""
-    states = builder.dae.layout.states
+    states, adaptive = builder.dae.layout.states, isinstance(integrator, BDF)
+    # IDAS would step over a short piece without seeing it, so its previews are one polynomial.
+    signals = rule_on(legendre_points(_ADAPTIVE_PREVIEW), 1, interpolated=True) if adaptive else None
+    builder.follow(integrator._rule(steps), signals)  # noqa: SLF001
     for step in range(steps):
         end = integrator._step(builder, state, step, steps)  # noqa: SLF001
         whole = end.numel() > state.numel()
         state = take(end, states) if whole else end
-    return end if whole else builder.solved(state, 1.0)
+    if adaptive:
+        builder.run_through()
+    return end if whole else builder.solved(state, builder.moment(1.0))
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -86,14 +105,17 @@ class Radau(Integrator):
     steps: int = 2
 
     def __post_init__(self) -> None:
-        checks.count(self.points, "points")
-        checks.count(self.steps, "steps")
+        checks.count(self.points, "points", most=MOST_POINTS)
+        checks.count(self.steps, "steps", most=MOST_STEPS)
 
     def _steps(self, dae: Dae, longest: float) -> int:
         return self.steps
 
+    def _rule(self, steps: int) -> Rule:
+        return rule_on(radau_points(self.points), steps)
+
     def _step(self, builder: IntervalBuilder, state: ca.SX, step: int, steps: int) -> ca.SX:
-        return collocate(builder, state, radau_points(self.points), step, steps, limited=False)[-1]
+        return collocate(builder, state, step, limited=False)[-1]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -115,7 +137,7 @@ class BDF(Integrator):
     def __post_init__(self) -> None:
         checks.positive(self.tolerance, "tolerance")
         if self.elements is not None:
-            checks.count(self.elements, "elements")
+            checks.count(self.elements, "elements", most=MOST_STEPS)
 
     def _steps(self, dae: Dae, longest: float) -> int:
         if self.elements is not None:
@@ -129,8 +151,11 @@ class BDF(Integrator):
                 break
         return elements
 
+    def _rule(self, steps: int) -> Rule:
+        return rule_on(radau_points(MESH_POINTS), steps)
+
     def _step(self, builder: IntervalBuilder, state: ca.SX, step: int, steps: int) -> ca.SX:
-        return collocate(builder, state, radau_points(MESH_POINTS), step, steps, limited=False)[-1]
+        return collocate(builder, state, step, limited=False)[-1]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -141,8 +166,8 @@ class ExplicitIntegrator(Integrator):
     steps: int
 
     def __post_init__(self) -> None:
-        checks.count(self.order, "order")
-        checks.count(self.steps, "steps")
+        checks.count(self.order, "order", most=MOST_POINTS)
+        checks.count(self.steps, "steps", most=MOST_STEPS)
 
     def _steps(self, dae: Dae, longest: float) -> int:
         modes = longest * _modes(dae)
@@ -179,10 +204,14 @@ class RungeKutta(ExplicitIntegrator):
         if self.order not in _RUNGE_KUTTA:
             raise DataError(f"The order of RungeKutta is at most 4, not {self.order}. Taylor has any order.")
 
+    def _rule(self, steps: int) -> Rule:
+        times, weights = np.array(_RUNGE_KUTTA[self.order], dtype=float).T
+        return Rule(steps, times, weights)
+
     def _step(self, builder: IntervalBuilder, state: ca.SX, step: int, steps: int) -> ca.SX:
         end, change = state, 0
-        for time, weight in _RUNGE_KUTTA[self.order]:
-            point = builder.solved(state + time * change, (step + time) / steps)
+        for (time, weight), moment in zip(_RUNGE_KUTTA[self.order], builder.moments(step), strict=True):
+            point = builder.solved(state + time * change, moment)
             change = take(point, builder.dae.layout.rates) * builder.duration / steps
             end = end + weight * change
             if weight:
@@ -205,12 +234,15 @@ class Taylor(ExplicitIntegrator):
     order: int = 5
     steps: int = 1
 
+    def _rule(self, steps: int) -> Rule:
+        return rule_on(legendre_points(self.order // 2 + 1), steps, interpolated=True)
+
     def _step(self, builder: IntervalBuilder, state: ca.SX, step: int, steps: int) -> ca.SX:
-        layout, constants = builder.dae.layout, builder.constants
+        layout, rule, constants = builder.dae.layout, builder.rule, builder.series(step, self.order)
         expansion = Expansion(builder.residual if builder.explicit is None else builder.explicit)
         coefficients = []
         for order in range(self.order):
-            rest = ({0: step, 1: 1}.get(order, 0) / steps, 0 * constants if order else constants)
+            rest = ({0: step, 1: 1}.get(order, 0) / steps, constants[order])
             if builder.explicit is None:
                 rates, algebraics = (
                     builder.unknowns(part, change=order > 0) for part in (layout.rates, layout.all_algebraics)
@@ -223,11 +255,8 @@ class Taylor(ExplicitIntegrator):
             state = take(own, layout.rates) * builder.duration / (steps * (order + 1))
         zeros = ca.SX.zeros(layout.inputs.start)
         coefficients.append(ca.vertcat(take(zeros, layout.rates), state, take(zeros, layout.all_algebraics)))
-        times = legendre_points(self.order // 2 + 1)
-        for time, weight in zip(times, quadrature_weights(times), strict=True):
-            builder.quadrature.append(
-                (builder.point(_polynomial(coefficients, time), (step + time) / steps), weight / steps)
-            )
+        for time, weight, moment in zip(rule.times, rule.weights, builder.moments(step), strict=True):
+            builder.quadrature.append((builder.point(_polynomial(coefficients, time), moment), weight / steps))
         return take(_polynomial(coefficients, 1.0), layout.states)
 
 

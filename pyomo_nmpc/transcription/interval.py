@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_nmpc.arrays import Flags, Floats, Indices
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.solvers.staged import Integration
+from pyomo_nmpc.transcription.course import Rule
 
 Integrate = Callable[[Floats, Floats], Floats]
 
@@ -32,6 +33,7 @@ class Interval:
     times: Floats  # of the nodes, as fractions of the interval
     weights: Floats  # the share of the interval that each node stands for
     quadrature: list[tuple[ca.SX, float]]  # nodes and weights, which sum to 1
+    rule: Rule  # the quadrature has those of its nodes that have a weight
     end: Indices  # the variables that are the state at the end
     shooting: Integration | None = None  # numbered within the interval
     adaptive: Callable[[ca.SX, ca.SX], Integrate] | None = None  # from a stage's symbols, its integrator
@@ -77,7 +79,8 @@ class Transcription(ABC):
         """One interval of the duration `stretch` times `length`, from `state`.
 
         `held` is the `given` part of a point at the interval's start. With several columns, they are the
-        Bernstein coefficients of a polynomial in time.
+        Bernstein coefficients of a polynomial in time. If it is `Previewed`, the disturbances and parameters
+        change within the interval.
         """
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -10,6 +11,7 @@ from pyomo_nmpc.arrays import Floats, Indices, indices, power_of_two
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.scaling import equation_scales
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
+from pyomo_nmpc.transcription.course import AFTER, BEFORE, Course, Previewed, Rule, margin
 from pyomo_nmpc.transcription.explicit_form import explicit_form
 from pyomo_nmpc.transcription.interval import Interval
 
@@ -42,10 +44,33 @@ def relaxed_residual(dae: Dae, length: float, degree: int) -> ca.Function:
     return ca.Function("relaxed", [own, time, ca.vertcat(ca.vec(held), duration, relaxation)], [relaxed])
 
 
+class Moment(NamedTuple):
+    """A time at which the equations are evaluated, and what holds there."""
+
+    time: float
+    held: ca.SX
+
+
+def shifted(dae: Dae, held: ca.SX, change: ca.SX | None, nudge: ca.SX | float) -> ca.SX:
+    """`held` with a `change` of its disturbances and parameters, and its clock set forward by `nudge`."""
+    layout, held = dae.layout, ca.SX(held)
+    if change is not None and change.numel():
+        first = layout.exogenous.start - layout.inputs.start
+        held[first : first + change.numel(), 0] += change
+    if layout.clock.stop > layout.clock.start:
+        held[-1, 0] += nudge
+    return held
+
+
 class IntervalBuilder:
+    """Equations that switch at a time are evaluated a rounding error to the side of a node that it stands for."""
+
     def __init__(self, dae: Dae, held: ca.SX, length: float, stretch: ca.SX | float, steps: int) -> None:
         """`steps` is the number of elements or integration steps, which sets the scale of the rates."""
-        self.dae, self.held, self.duration = dae, held, length * stretch
+        self.dae, self.duration, self._held = dae, length * stretch, ca.SX(held)
+        self._course: Course | None = held.course if isinstance(held, Previewed) else None
+        self._margin = margin(ca.fabs(held[-1, 0]) if held.numel() else 0.0, self.duration)
+        self._start, self._leading = self.moment(0.0, AFTER), ca.SX(0, 1)
         self.residual = relaxed_residual(dae, length / steps, held.size2() - 1)
         self.relaxation = ca.SX.zeros(dae.residual.numel())
         self.scale = dae.scale.copy()
@@ -61,7 +86,63 @@ class IntervalBuilder:
 
     @property
     def constants(self) -> ca.SX:
-        return ca.vertcat(ca.vec(self.held), self.duration, self.relaxation)
+        """Those of `residual` at the interval's start; after `run_through`, at any time."""
+        return ca.vertcat(self._leading, self.constants_at(self._start))
+
+    def constants_at(self, moment: Moment) -> ca.SX:
+        return ca.vertcat(ca.vec(moment.held), self.duration, self.relaxation)
+
+    def follow(self, rule: Rule, signals: Rule | None = None) -> None:
+        """Integrate by this rule. Previews are resolved by it too, unless `signals` is another for them."""
+        self.rule, self._signals = rule, signals or rule
+        self._changes = None if self._course is None else self._course.integrated(self._signals)
+
+    def moment(self, time: float, side: float = BEFORE) -> Moment:
+        """An instant that is no node of the rule."""
+        return self._moment(time, None if self._course is None else self._course.at(time, side), side)
+
+    def moments(self, piece: int) -> list[Moment]:
+        """The nodes of one piece of the rule."""
+        rule, signals, found = self.rule, self._signals, []
+        for j, (time, side) in enumerate(zip((piece + rule.times) / rule.pieces, rule.sides, strict=True)):
+            if self._changes is None:
+                change = None
+            elif signals is rule:
+                change = self._changes[:, piece * rule.times.size + j]
+            else:
+                change = ca.mtimes(self._polynomial(0), time ** np.arange(signals.times.size))
+            found.append(self._moment(float(time), change, float(side)))
+        return found
+
+    def _moment(self, time: float, change: ca.SX | None, side: float) -> Moment:
+        return Moment(time, shifted(self.dae, self._held, change, side * self._margin))
+
+    def _polynomial(self, piece: int) -> ca.SX:
+        """The previews' coefficients of 1, t, t^2, ..., where t runs from 0 to 1 within the piece."""
+        assert self._changes is not None
+        count = self._signals.times.size
+        return ca.mtimes(self._changes[:, piece * count : (piece + 1) * count], ca.DM(self._signals.powers))
+
+    def series(self, piece: int, terms: int) -> list[ca.SX]:
+        """The Taylor coefficients of the constants at the start of a piece."""
+        changes = [] if self._changes is None else ca.horzsplit(self._polynomial(piece))
+        first, *later = [*changes, *[None] * terms][:terms]
+        nothing, rest = ca.SX.zeros(self._held.shape), ca.SX.zeros(1 + self.relaxation.numel())
+        higher = [ca.vertcat(ca.vec(shifted(self.dae, nothing, change, 0.0)), rest) for change in later]
+        return [self.constants_at(self._moment(0.0, first, AFTER)), *higher]
+
+    def run_through(self) -> None:
+        """Make `residual` with `constants` right at every time, for an integrator that chooses its own steps."""
+        own, time, constants = self.residual.sx_in()
+        polynomial = ca.SX(0, 1) if self._changes is None else self._polynomial(0)
+        coefficients, nudge = ca.SX.sym("coefficients", *polynomial.shape), ca.SX.sym("nudge")
+        change = ca.mtimes(coefficients, ca.vertcat(*(time**k for k in range(polynomial.size2()))))
+        size = self._held.numel()
+        held = shifted(self.dae, constants[:size].reshape(self._held.shape), change, nudge * (1 - 2 * time))
+        residual = self.residual(own, time, ca.vertcat(ca.vec(held), constants[size:]))
+        arguments = [own, time, ca.vertcat(ca.vec(coefficients), nudge, constants)]
+        self.residual = ca.Function("relaxed", arguments, [residual])
+        self._start, self._leading = Moment(0.0, self._held), ca.vertcat(ca.vec(polynomial), self._margin)
 
     @functools.cached_property
     def explicit(self) -> ca.Function | None:
@@ -84,8 +165,10 @@ class IntervalBuilder:
         self.names += [f"continuity of {self.dae.names[i]}" for i in indices(entries)]
         return copies
 
-    def point(self, own: ca.SX, time: float) -> ca.SX:
-        return ca.vertcat(own, given_at(self.dae, self.held, self.duration, time))
+    def point(self, own: ca.SX, when: Moment | float) -> ca.SX:
+        """The whole point; at a time, as it is just before."""
+        time, held = when if isinstance(when, Moment) else self.moment(when)
+        return ca.vertcat(own, given_at(self.dae, held, self.duration, time))
 
     def require(self, residual: ca.SX, rows: Indices | None = None) -> None:
         """These rows of the model's equations, or of one of their Taylor coefficients, are zero."""
@@ -93,14 +176,14 @@ class IntervalBuilder:
         self.equations.append(take(residual, rows))
         self.names += [self.dae.equation_names[i] for i in rows]
 
-    def solved(self, state: ca.SX, time: float, *, limited: bool = False) -> ca.SX:
+    def solved(self, state: ca.SX, moment: Moment, *, limited: bool = False) -> ca.SX:
         """The point at which the equations hold for `state`."""
-        layout = self.dae.layout
+        layout, constants = self.dae.layout, self.constants_at(moment)
         if not limited and self.explicit is not None:
-            return self.point(self.explicit(state, time, self.constants), time)
+            return self.point(self.explicit(state, moment.time, constants), moment)
         own = ca.vertcat(self.unknowns(layout.rates), state, self.unknowns(layout.all_algebraics, limited=limited))
-        self.require(self.residual(own, time, self.constants))
-        return self.point(own, time)
+        self.require(self.residual(own, moment.time, constants))
+        return self.point(own, moment)
 
     def finish(self) -> Interval:
         origin, limited, states = indices(self.origin), np.array(self._limited), self.dae.layout.states
@@ -117,6 +200,7 @@ class IntervalBuilder:
             times=np.array(times),
             weights=_normalized(np.array(weights)),
             quadrature=self.quadrature,
+            rule=self.rule._replace(interpolated=False),
             end=end,
         )
 

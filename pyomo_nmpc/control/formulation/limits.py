@@ -12,6 +12,8 @@ from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.checks import instance
 from pyomo_nmpc.control.constraints import Bound, Constraint, PathConstraint, RateLimit
 from pyomo_nmpc.control.formulation.input_limits import InputDependence, InputProjection
+from pyomo_nmpc.control.formulation.previews.stage_points import StagePoints
+from pyomo_nmpc.control.formulation.previews.worst_value import middle_and_reach, worst_value
 from pyomo_nmpc.errors import DataError, ModelError
 from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.dae import Inequality
@@ -19,7 +21,6 @@ from pyomo_nmpc.model.domain_edges import continued_expression
 from pyomo_nmpc.model.scaling import expression_scale
 from pyomo_nmpc.solvers.staged import Horizon
 from pyomo_nmpc.solvers.symbolic.matrices import column
-from pyomo_nmpc.transcription.interval import Interval, along
 
 BOUND, SOFT_BOUND, RATE, PATH = "bound on", "soft bound on", "rate limit of", "constraint"
 AT_END = "terminal "  # before the kind of a limit that holds only at the horizon's end
@@ -60,6 +61,7 @@ class Limits:
                 self._limits[BOUND, dae.names[i]] = Limit(BOUND, dae.names[i], dae.symbols[i], -math.inf, math.inf)
         self._limits |= self._resolve(constraints)
         self._rows: dict[tuple[str, str], _Rows] = {}
+        self._ranges: dict[tuple[str, str], ca.SX] = {}
 
     def _resolve(self, constraints: Iterable[Constraint]) -> dict[tuple[str, str], Limit]:
         """Within one list, a lower and an upper Bound on the same variable make one."""
@@ -113,7 +115,7 @@ class Limits:
             return limit.lower, limit.upper
         return max(limit.lower, self._dae.lower[i]), min(limit.upper, self._dae.upper[i])
 
-    def place(self, interval: Interval, origin: Indices, moves: ca.SX, sample_time: float) -> ca.SX:
+    def place(self, points: StagePoints, origin: Indices, moves: ca.SX, sample_time: float) -> ca.SX:
         """Give each limit its rows, and return the stage's constraints.
 
         `origin` has, for each stage variable that limits apply to, its entry of a point; else -1. `moves` has a
@@ -131,9 +133,9 @@ class Limits:
                 values = moves[dae.position[limit.name] - dae.layout.inputs.start, :].T
                 weights = np.ones(values.numel())
             elif limit.kind.startswith(AT_END):
-                values, weights = dae.function([expression])(interval.nodes[-1]), np.ones(1) / sample_time
+                values, weights = dae.function([expression])(points.end), np.ones(1) / sample_time
             else:
-                values, weights = along(dae, list(zip(interval.nodes, interval.weights, strict=True)), expression)
+                values, weights = self._along(points, limit.key, expression, scale)
             self._rows[limit.key] = _Rows(count + np.arange(weights.size), scale, sample_time * weights)
             constraints.append(values / scale)
             count += weights.size
@@ -144,6 +146,24 @@ class Limits:
         through_algebraics = bool(dependence.entries[dae.layout.dependent].any())
         self._projection = InputProjection(dae, dependence, expressions) if expressions or through_algebraics else None
         return column(constraints)
+
+    def _along(
+        self, points: StagePoints, key: tuple[str, str], expression: ca.SX, scale: float
+    ) -> tuple[ca.SX, Floats]:
+        rows, weights = points.rows(expression)
+        if any(len(values) > 1 for values in rows):
+            middle, reach = ca.vertsplit(self._ranges.setdefault(key, ca.SX.sym("range", 2)))
+            rows = [[worst_value(values, middle, reach, scale)] if len(values) > 1 else values for values in rows]
+        return column([values[0] for values in rows]), np.array(weights)
+
+    @property
+    def symbols(self) -> ca.SX:
+        """The stage's parameters that the rows need."""
+        return column(list(self._ranges.values()))
+
+    def parameters(self) -> list[float]:
+        """The values of `symbols`."""
+        return [value for key in self._ranges for value in middle_and_reach(*self._effective(self._limits[key]))]
 
     def _is_variable_bound(self, limit: Limit) -> bool:
         return limit.kind == BOUND and self._dae.position.get(limit.name, -2) in self._origin
@@ -215,7 +235,9 @@ class Limits:
             elif limit.kind == RATE:
                 least_move[dae.position[limit.name]], greatest_move[dae.position[limit.name]] = low, high
                 chosen[place.rows] = True
-                size = np.append(1.0, lengths[:-1])[:, None] / place.rows.size  # samples since the last change
+                # The first change has had the interval before; a polynomial's others have their own.
+                size = np.column_stack([np.append(1.0, lengths[:-1]), *[lengths] * (place.rows.size - 1)])
+                size /= place.rows.size
             horizon.lower[stages, place.rows] = size * low / place.scale
             horizon.upper[stages, place.rows] = size * high / place.scale
             horizon.penalty[stages, place.rows] = (limit.soft or 0.0) * place.scale * durations

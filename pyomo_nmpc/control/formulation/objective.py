@@ -1,6 +1,5 @@
 """Costs as residuals and terms of the staged problem."""
 
-import contextlib
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -11,8 +10,9 @@ import numpy as np
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats, power_of_two
 from pyomo_nmpc.control.costs import Cost, Economic, Targets, Tracking
+from pyomo_nmpc.control.formulation.previews.moving_targets import MovingTargets
 from pyomo_nmpc.control.schedule import Signals
-from pyomo_nmpc.errors import DataError, SolveError
+from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.domain_edges import continued_expression
 from pyomo_nmpc.model.scaling import expression_scale
@@ -57,6 +57,7 @@ class Objective:
 
         self.source = tracking.setpoints if isinstance(tracking.setpoints, Targets) else None
         self.source_asked: Floats | None = None
+        self._moving: MovingTargets | None = None
         if self.source is None:
             given = core.vocabulary.mapping(tracking.setpoints, "setpoints")
         else:
@@ -94,36 +95,39 @@ class Objective:
     def _along(self, quadrature: list[tuple[ca.SX, float]], expression: ca.SX) -> tuple[ca.SX, Floats]:
         return along(self._core.dae, quadrature, continued_expression(self._core.dae, expression))
 
-    def residuals(self, quadrature: list[tuple[ca.SX, float]], moves: ca.SX) -> ca.SX:
-        """`moves` has a column for each change of the inputs within the stage."""
-        terms = []
+    def residuals(self, quadrature: list[tuple[ca.SX, float]], setpoints: ca.SX, moves: ca.SX) -> ca.SX:
+        """`setpoints` has a column for each node, and `moves` one for each change of the inputs within the stage."""
+        terms, spreads, shares = [], [], np.array([weight for _, weight in quadrature])
         for i, expression in enumerate(self.tracked):
-            values, weights = self._along(quadrature, expression)
-            terms.append(self.roots[i] * np.sqrt(weights) * (values - self.targets[i]))
-        return column([*terms, *(self.roots[len(terms) :, :] * move for move in ca.horzsplit(moves))])
+            (values, weights), own = self._along(quadrature, expression), setpoints[i, :].T
+            if weights.size < shares.size:  # a held value tracks the mean, and cannot follow the rest
+                mean = own[0] + ca.dot(ca.SX(shares), own - own[0])
+                spreads.append(self.roots[i] * np.sqrt(shares) * (own - mean))
+                own = mean
+            terms.append(self.roots[i] * np.sqrt(weights) * (values - own))
+        changes = [self.roots[len(terms) :, :] * move for move in ca.horzsplit(moves)]
+        return column([*terms, *changes, *([ca.norm_2(column(spreads))] if spreads else [])])
 
     def terms(self, quadrature: list[tuple[ca.SX, float]], duration: ca.SX | float) -> ca.SX:
         integrals = [self._along(quadrature, expression) for expression in self.economic]
         return column([duration * ca.dot(ca.SX(weights), values) for values, weights in integrals])
 
-    def follow(self, exogenous: Signals) -> None:
+    def follow(self, exogenous: Signals) -> MovingTargets | None:
         """Take the source's optimum for the present disturbances and parameters; if it has none, the last stays."""
-        if self.source is None or np.array_equal(self.source_asked, exogenous.current):  # type: ignore[arg-type]
-            return
-        self.source_asked, model = exogenous.current.copy(), self.source.system
-        values = dict(zip(exogenous.names, exogenous.current, strict=True))
-        disturbances, parameters = (
-            {n: values[n] for n in names if n in values} for names in (model.disturbances, model.parameters)
-        )
-        with contextlib.suppress(SolveError):
-            self.setpoints.current[:] = self.source.solve(disturbances, parameters=parameters)[
-                list(self.setpoints.names)
-            ]
+        if self.source is None:
+            return None
+        targets = self._moving = self._moving or MovingTargets(self.source, self.setpoints.names, exogenous.names)
+        if self.source_asked is None or not np.array_equal(self.source_asked, exogenous.current):
+            self.source_asked = exogenous.current.copy()
+            if (optimum := targets.optimum(exogenous.current)) is not None:
+                self.setpoints.current[:] = optimum
+        return targets
 
-    def parameters(self, starts: Floats, durations: Floats) -> Floats:
-        weights = np.tile(self.weights, (starts.size, 1))
+    def roots_for(self, durations: Floats) -> Floats:
+        """The values of `roots` in intervals of these durations."""
+        weights = np.tile(self.weights, (durations.size, 1))
         weights[:, : len(self.tracked)] *= durations[:, None]
-        return np.hstack([self.setpoints.at(starts), np.sqrt(weights)])
+        return np.sqrt(weights)
 
     def curvature(self) -> float:
         """The most that one sample costs when a variable is off by its scale."""

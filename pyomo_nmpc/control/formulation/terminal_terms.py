@@ -43,7 +43,7 @@ class Context(NamedTuple):
 
 
 class Ending:
-    """No terminal ingredients. `end` is the last node, and `leaving` the scaled states and inputs there."""
+    """No terminal ingredients. `end` is the horizon's last point, and `leaving` its scaled states and inputs."""
 
     follows_disturbances = False
 
@@ -57,7 +57,7 @@ class Ending:
         """Set the symbols, and what they add to the stage."""
 
     def refresh(self, horizon: Horizon, outside: Floats, setpoints: Floats, steady_stage: SteadyStage) -> Floats:
-        """The symbols' values in the last stage, given its disturbances and setpoints. In the others they are 0."""
+        """The symbols' values in the last stage, given what holds at the horizon's end. In the others they are 0."""
         return np.zeros(0)
 
     def memory(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """How far a controller has come."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from pyomo_nmpc.arrays import Floats
@@ -19,12 +19,20 @@ class Progress(NamedTuple):
     pinned: tuple[int, ...] = ()  # the disturbances and parameters that were given by name for this sample
     lost: tuple[str, ...] = ()  # and those that were given as NaN
     seconds: float = 0.0  # spent on preparing
+    unread: tuple[str, ...] = ()  # those of `lost` that are functions which have failed in the last preparation
 
     def updated(self, pinned: Iterable[int]) -> "Progress":
         return self._replace(expected=None, stale=True, pinned=tuple({*self.pinned, *pinned}))
 
     def losing(self, names: Iterable[str]) -> "Progress":
         return self._replace(lost=(*self.lost, *names))
+
+    def finding(self, names: Collection[str]) -> "Progress":
+        """Numbers have come for these after all."""
+        return self._replace(lost=tuple(name for name in self.lost if name not in names))
+
+    def reading(self, unread: Iterable[str]) -> "Progress":
+        return self.finding(self.unread).losing(unread := tuple(unread))._replace(unread=unread)
 
     def prepared(self, expected: Floats, seconds: float) -> "Progress":
         return self._replace(last_state=None, expected=expected, stale=False, seconds=self.seconds + seconds)

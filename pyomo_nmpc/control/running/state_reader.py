@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_nmpc.arrays import Floats, indices
-from pyomo_nmpc.checks import number
+from pyomo_nmpc.checks import reading, with_nan
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.vocabulary import Key, array, is_named
@@ -38,9 +38,9 @@ class StateReader:
             if type(state) is not dict or not all(type(key) is str for key in state) or tuple(state) != self._keys:
                 state = self._vocabulary.mapping(state, "state")
                 self._learn(tuple(state))
-            values = np.array([number(v, f"In state: '{name}'", finite=False) for name, v in state.items()])
+            values = np.array([reading(v, f"In state: '{name}'") for name, v in state.items()])
         else:
-            return array(state, "state", self._dae.states), []
+            return array(with_nan(state), "state", self._dae.states), []
         return values[self._states], [(i, values.item(place)) for i, place in self._exogenous]
 
     def _learn(self, keys: tuple[Key, ...]) -> None:

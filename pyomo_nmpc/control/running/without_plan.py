@@ -1,5 +1,7 @@
 """What controllers without a plan share: a clock, the present values of all variables, and their kind of move."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
@@ -21,6 +23,7 @@ class Present:
     def __init__(self, core: Core) -> None:
         self._core, self._read = core, StateReader(core)
         self.point = core.dae.nominal.copy()
+        self.lost: list[str] = []  # the disturbances that were given as NaN for this sample
 
     @property
     def inputs(self) -> Floats:
@@ -30,12 +33,17 @@ class Present:
     def reset(self, inputs: Values | None) -> None:
         dae, point = self._core.dae, self._core.dae.nominal.copy()
         self._core.vocabulary.assign(point, inputs, "inputs", dae.layout.inputs)
-        self.inputs[:] = point[dae.layout.inputs]
+        self.inputs[:], self.lost = point[dae.layout.inputs], []
 
     def set(self, disturbances: Values | None) -> None:
-        point = self.point.copy()
-        self._core.vocabulary.assign(point, disturbances, "disturbances", self._core.dae.layout.disturbances)
-        self.point = point
+        """One that is NaN keeps its last value, and is `lost`."""
+        dae = self._core.dae
+        given = self._core.vocabulary.ordered(checks.with_nan(disturbances), "disturbances", dae.disturbances)
+        values = {name: checks.reading(value, f"In disturbances: '{name}'") for name, value in given.items()}
+        good = {dae.position[name]: value for name, value in values.items() if math.isfinite(value)}
+        self.point = self.point.copy()
+        self.point[list(good)] = list(good.values())
+        self.lost = [name for name in {**dict.fromkeys(self.lost), **values} if dae.position[name] not in good]
 
     def at(self, state: Values, time: float) -> pd.Series:
         """All variables and outputs. After a `SolveError`, as for a state that is NaN, nothing has changed."""
@@ -43,7 +51,7 @@ class Present:
         point[dae.layout.states], point[dae.layout.clock] = states, time
         for i, value in exogenous:
             point[dae.layout.exogenous.start + i] = value
-        if lost := [dae.names[i] for i in np.flatnonzero(~np.isfinite(point))]:
+        if lost := dict.fromkeys([*(dae.names[i] for i in np.flatnonzero(~np.isfinite(point))), *self.lost]):
             raise SolveError(f"not a finite number: {listing(lost)}")
         self.point = dae.consistent(point)
         return pd.Series(dae.report(self.point), list(dae.reported))
@@ -78,6 +86,9 @@ class ControllerWithoutPlan(Copyable):
         clock = self._core.dae.start_time if time is None else checks.number(time, "time")
         self._present.reset(inputs)
         self._clock, self._samples = clock, 0
+
+    def _next_sample(self) -> None:
+        self._samples, self._present.lost = self._samples + 1, []
 
     def _move(self, seconds: float, status: str = "ok") -> Move:
         """The inputs in force, as this sample's move."""

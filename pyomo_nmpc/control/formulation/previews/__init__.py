@@ -1,0 +1,1 @@
+"""From schedules to the numbers that each node of a horizon needs."""
