@@ -57,7 +57,9 @@ def continued_expression(dae: Dae, expression: ca.SX, edge: float = EDGE) -> ca.
 
     def root(base: ca.SX, power: float) -> ca.SX:
         above = ca.fmax(base, next(edges))
-        return base / ca.sqrt(above) if power == 0.5 else base * above ** (power - 1)
+        if power in (0.5, 1.5):  # much cheaper than pow
+            return base / ca.sqrt(above) if power == 0.5 else base * ca.sqrt(above)
+        return base * above ** (power - 1)
 
     return _with_roots(dae, expression, root)
 

@@ -51,4 +51,4 @@ class AdvancedStepSolver(RealTimeSolver):
 
     def recall(self, memory: dict[str, Any]) -> None:
         self._ipopt.recall(memory)
-        self._proven = memory.get("safeguards", {}).get("proven", self._proven)
+        self._recall_safeguards(memory.get("safeguards", {}))

@@ -127,12 +127,17 @@ class RealTimeSolver:
         self._take_step()
         progress = [self._last_step, self._growing, self.qp.damping]
         own = {"plan": self._plan, "duals": list(self._duals), "likely": self._likely, "progress": progress}
-        return own | {"safeguards": {"proven": self._proven}}
+        check = self._check and [self._check.proven, self._check.skipped]
+        return own | {"safeguards": {"proven": self._proven, "check": check}}
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.start(memory["plan"], Duals(*memory["duals"]))
         self._likely, (self._last_step, self._growing, self.qp.damping) = memory["likely"], memory["progress"]
-        self._proven = memory.get("safeguards", {}).get("proven", self._proven)
+        self._recall_safeguards(memory.get("safeguards", {}))
+
+    def _recall_safeguards(self, memory: dict[str, Any]) -> None:
+        if self._check is not None and memory:
+            self._proven, (self._check.proven, self._check.skipped) = memory["proven"], memory["check"]
 
     def _take_step(self) -> None:
         """The rest of the step waits until the move is out, or until someone asks for it."""

@@ -8,13 +8,15 @@ from pyomo_nmpc.solvers.kernels.simd import LANES
 
 
 @kernel
-def is_short(before: Floats, after: Floats, share: float, least: float) -> bool:
-    """Whether no variable has changed by more than `share` of its value, plus `least`."""
+def is_short(before: Floats, after: Floats, shares: tuple[float, float], least: float, proven: Floats) -> bool:
+    """Whether each variable's change is within the first share of its value, or within the second and `proven`."""
+    longer = 0
     for k in range(before.shape[0]):
         for j in range(before.shape[1]):
-            if not abs(after[k, j] - before[k, j]) <= share * abs(before[k, j]) + least:
-                return False
-    return True
+            size = abs(before[k, j])
+            allowed = max(shares[0] * size, min(shares[1] * size, proven[j])) + least
+            longer += not abs(after[k, j] - before[k, j]) <= allowed
+    return longer == 0
 
 
 @kernel
@@ -51,11 +53,11 @@ def correction(programs: tuple, links: tuple, gain: Floats, found: Floats, predi
 def keeps_limits(step: Floats, after: Floats, change: Floats, lower: Floats, upper: Floats, share: float) -> bool:
     """Whether `change` is below `share` of the longest step of its row, wherever it meets a limit."""
     for i in range(lower.shape[1]):
-        longest = -1.0
+        worst, longest = 0.0, 0.0
         for k in range(lower.shape[0]):
-            size = abs(change[k, i])
-            if size > 1e-6 and not lower[k, i] + size < after[k, i] < upper[k, i] - size:
-                longest = np.abs(step[:, i]).max() if longest < 0 else longest
-                if size > share * longest + 1e-6:
-                    return False
+            size, longest = abs(change[k, i]), max(longest, abs(step[k, i]))
+            if not lower[k, i] + size < after[k, i] < upper[k, i] - size:
+                worst = max(worst, size)
+        if worst > share * longest + 1e-6:
+            return False
     return True

@@ -124,6 +124,22 @@ def _unary(name: str) -> Any:
 absolute, square_root = _unary("fabs"), _unary("sqrt")
 
 
+@intrinsic
+def maximum(_typing: Any, a: Any, b: Any) -> Any:
+    """Of a number and NaN, the number."""
+    return a(a, b), lambda _context, builder, _signature, values: _call(builder, "maxnum", a, *values)
+
+
+@intrinsic
+def at_most(_typing: Any, a: Any, b: Any) -> Any:
+    """1 where a <= b, and else 0."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.uitofp(builder.fcmp_ordered("<=", *values), _llvm(a))
+
+    return a(a, b), generate
+
+
 def _define_operator(python_operator: Any, instruction: str) -> None:
     @type_callable(python_operator)
     def _typing(_context: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.solvers.kernels.compiling import helper, kernel
-from pyomo_nmpc.solvers.kernels.simd import LANES, absolute, load, square_root, store, zero8
+from pyomo_nmpc.solvers.kernels.simd import LANES, absolute, at_most, load, maximum, square_root, store, zero8
 
 ADD, SUB, MUL, DIV, SQRT, FABS = ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_DIV, ca.OP_SQRT, ca.OP_FABS
 EXP, LOG, POW, IF_ELSE_ZERO = ca.OP_EXP, ca.OP_LOG, ca.OP_POW, ca.OP_IF_ELSE_ZERO
@@ -29,10 +29,6 @@ SUPPORTED = frozenset(
 
 @helper
 def _scalar(code: int, a: float, b: float) -> float:
-    if code == EXP:
-        return math.exp(a)
-    if code == POW:
-        return a**b
     if code == LOG:
         return math.log(a)
     if code == IF_ELSE_ZERO:
@@ -69,12 +65,8 @@ def _scalar(code: int, a: float, b: float) -> float:
         return 1.0 if a > 0 else -1.0 if a < 0 else a
     if code == FMIN:
         return a if a < b or b != b else b
-    if code == FMAX:
-        return a if a > b or b != b else b
     if code == LT:
         return 1.0 if a < b else 0.0
-    if code == LE:
-        return 1.0 if a <= b else 0.0
     if code == EQ:
         return 1.0 if a == b else 0.0
     if code == NE:
@@ -173,6 +165,20 @@ def _run(runs: np.ndarray, program: np.ndarray, work: Floats) -> None:
         elif code == FABS:
             for i in range(start, stop):
                 store(work, program[i, 0], absolute(load(work, program[i, 1], zero)))
+        elif code == FMAX:  # it and its derivative stand in every root
+            for i in range(start, stop):
+                store(work, program[i, 0], maximum(load(work, program[i, 1], zero), load(work, program[i, 2], zero)))
+        elif code == LE:
+            for i in range(start, stop):
+                store(work, program[i, 0], at_most(load(work, program[i, 1], zero), load(work, program[i, 2], zero)))
+        elif code == EXP:
+            for i in range(start, stop):
+                for lane in range(np.uint64(LANES)):
+                    work[program[i, 0] + lane] = math.exp(work[program[i, 1] + lane])
+        elif code == POW:
+            for i in range(start, stop):
+                for lane in range(np.uint64(LANES)):
+                    work[program[i, 0] + lane] = work[program[i, 1] + lane] ** work[program[i, 2] + lane]
         else:
             for i in range(start, stop):
                 target, a, b = program[i, 0], program[i, 1], program[i, 2]

@@ -18,6 +18,7 @@ from pyomo_nmpc.solvers.staged import Horizon, Stage
 from pyomo_nmpc.solvers.symbolic.tape import Tape
 
 SHORT, TINY = 1e-3, 1e-7  # a change by this share of a value, plus this much, needs no test
+_FAMILIAR, _MARGIN, _RENEWAL = 0.05, 2.0, 8  # see `holds`
 _CONTRACTION, _SHARE, _GAIN = 0.25, 0.05, 0.25  # for those three
 _OF_COST = 1e-4  # a share of the cost that does not matter
 _NEGLIGIBLE = 1e-8  # of the scaled cost, which is 100 or more when a variable is off by its scale
@@ -34,15 +35,29 @@ class StepCheck:
         self._arguments = np.zeros((horizon.length, stage.size + stage.parameters.numel()))
         self._residuals = slice(stage.row_size, stage.row_size + stage.residuals.numel())
         self._terms = slice(self._residuals.stop, None)
+        self.proven, self.skipped = np.zeros(stage.size), 0
 
     def holds(self, plan: Floats, after: Floats, parameters: Floats, gain: Floats) -> bool:
-        """For the step from `plan`, where the linearization is, to the nodes `after` that it predicts."""
-        if judging.is_short(plan, after, SHORT, TINY):
+        """For the step from `plan`, where the linearization is, to the nodes `after` that it predicts.
+
+        A step that has held with room to spare vouches for the next few, if they are at most twice as long in
+        every variable, and within 5 % of its value.
+        """
+        if self.skipped >= _RENEWAL:
+            self.proven, self.skipped = 0 * self.proven, 0
+        if judging.is_short(plan, after, (SHORT, _FAMILIAR), TINY, self.proven):
+            self.skipped += 1
             return True
-        horizon, arguments, size = self._horizon, self._arguments, plan.shape[1]
+        arguments, size = self._arguments, plan.shape[1]
         arguments[:, :size], arguments[:, size:] = after[:, :size], parameters
         change = self._linearization.correction(self._tape(arguments), after, gain)
         step = after - self._linearization.values()[1]
+        spare = self._is_small(step, after, _MARGIN * change)
+        self.proven, self.skipped = _MARGIN * np.abs(step[:, :size]).max(axis=0) if spare else 0 * self.proven, 0
+        return spare or self._is_small(step, after, change)
+
+    def _is_small(self, step: Floats, after: Floats, change: Floats) -> bool:
+        horizon, size = self._horizon, self._horizon.stage.size
         if not np.abs(change[:, :size]).max() <= _CONTRACTION * np.abs(step[:, :size]).max() + 1e-6:
             return False
         residuals, moved, missed = (nodes[:, self._residuals].ravel() for nodes in (after, step, change))
