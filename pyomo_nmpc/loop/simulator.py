@@ -1,8 +1,7 @@
 """`Simulator`: a System as the plant."""
 
-import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,12 +11,14 @@ from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.move import Move
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, SolveError
+from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import Values
 from pyomo_nmpc.transcription.simulation.bdf import BdfIntegrator
 from pyomo_nmpc.transcription.simulation.state_switching import SwitchingIntegrator
 
 Pieces = Sequence[tuple[float, Values | Move | None]]  # shares of a sample, and the inputs over each
+_MOST_STEPS = 1e8  # of the integrator, in one sample
 
 
 class Simulator(Copyable):
@@ -33,6 +34,7 @@ class Simulator(Copyable):
 
     __slots__ = (
         "_core",
+        "_followers",
         "_integrator",
         "_names",
         "_point",
@@ -50,7 +52,8 @@ class Simulator(Copyable):
         dae = self._core.dae
         self._sample_time, self._samples = checks.positive(sample_time, "sample_time"), 0
         self._tolerance = checks.positive(tolerance, "tolerance")
-        self._integrator = functools.lru_cache(64)(self._build)
+        self._integrator = _integrator_for(self._core, self._sample_time, self._tolerance)
+        self._followers: dict[int, BdfIntegrator] = {}  # for polynomial inputs, by their degree
         self._names, self._states = pd.Index(dae.reported), pd.Index(system.states)
         self._point = dae.nominal
         self.update(state)
@@ -125,21 +128,21 @@ class Simulator(Copyable):
             raise SolveError(f"The simulation stopped in the sample from time {self.time:g}. {error}") from None
         self._point, self._samples = point, self._samples + 1
 
-    def _build(self, length: float, degree: int = 0) -> Callable[..., Floats]:
-        dae, reduction = self._core.dae, self._core.remarks.reduction
-        if reduction is not None and reduction.index > 1 and reduction.varying and not degree:
-            return SwitchingIntegrator(dae, reduction, length, self._tolerance)
-        return BdfIntegrator(dae, np.array([length]), self._tolerance, degree)
+    def _integrate(self, point: Floats, length: float) -> Floats:
+        return self._integrator(point, stretch=length / self._sample_time)[-1]
 
     def _follow(self, point: Floats, move: Move, whole: bool) -> Floats:
         """Polynomial inputs, over the whole sample."""
         assert move.profile is not None
         if not whole:
             raise DataError("Polynomial inputs cannot be simulated with a computing delay. Use input_degree=0.")
-        inputs = self._core.dae.layout.inputs
-        profile = np.tile(point[inputs], (len(move.profile), 1))
+        dae = self._core.dae
+        profile = np.tile(point[dae.layout.inputs], (len(move.profile), 1))
         profile[:, [self._system.inputs.index(name) for name in move.inputs.index]] = move.profile
-        return self._integrator(self._sample_time, len(profile) - 1)(point, profile)[-1]
+        if (degree := len(profile) - 1) not in self._followers:
+            times = np.array([self._sample_time])
+            self._followers[degree] = BdfIntegrator(dae, times, self._tolerance, degree, most_steps=_MOST_STEPS)
+        return self._followers[degree](point, profile)[-1]
 
     def _advance(self, point: Floats, start: float, length: float) -> Floats:
         """Stop just short of each time at which the equations switch."""
@@ -148,13 +151,20 @@ class Simulator(Copyable):
         switches = [t for t in self._core.remarks.switch_times if start - margin <= t <= end + margin]
         point[dae.layout.clock] = start + margin  # IDAS cannot start on a jump
         if not switches:
-            return self._integrator(length)(point)[-1]
+            return self._integrate(point, length)
         for first, last in itertools.pairwise(sorted([start, *switches, end])):
             if last - first > 4 * margin:
                 point[dae.layout.clock] = first + margin
-                point = self._integrator(last - first - 2 * margin)(point)[-1]
+                point = self._integrate(point, last - first - 2 * margin)
         point[dae.layout.clock] = end
         return dae.consistent(point)
+
+
+def _integrator_for(core: Core, length: float, tolerance: float) -> BdfIntegrator | SwitchingIntegrator:
+    reduction = core.remarks.reduction
+    if reduction is not None and reduction.index > 1 and reduction.varying:
+        return SwitchingIntegrator(core.dae, reduction, length, tolerance, _MOST_STEPS)
+    return BdfIntegrator(core.dae, np.array([length]), tolerance, most_steps=_MOST_STEPS)
 
 
 def step_in_pieces(plant: Simulator, pieces: Pieces, disturbances: Values, parameters: Values) -> None:

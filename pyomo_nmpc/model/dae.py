@@ -8,10 +8,11 @@ import casadi as ca
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
-from pyomo_nmpc.errors import SolveError
+from pyomo_nmpc.errors import SolveError, listing
 from pyomo_nmpc.solvers.newton import find_root, newton, relative_residuals
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
+from pyomo_nmpc.solvers.symbolic.roots import Forgiving, floored
 
 CLOCK = "<time>"
 
@@ -135,7 +136,13 @@ class Dae:
     @functools.cached_property
     def report(self) -> Differentiable:
         """point -> the values of `reported`."""
-        return Differentiable(self.symbols, column([self.expression(name) for name in self.reported]))
+        values = column([self.expression(name) for name in self.reported])
+        return Forgiving(self.symbols, values, self.nominal, self.scale)
+
+    @functools.cached_property
+    def floored(self) -> Differentiable:
+        """The equations, in which the root of a tank that is empty but for rounding is 0."""
+        return floored(self.equations, self.nominal, self.scale)
 
     def consistent(self, point: Floats) -> Floats:
         """`point` with the rates and algebraics that solve the equations, found from its own."""
@@ -145,6 +152,16 @@ class Dae:
             return root
         if not np.isfinite(point).all():
             raise SolveError(f"'{self.names[int(np.argmin(np.isfinite(point)))]}' is not a finite number.")
+        if (
+            self.floored is not self.equations
+            and (root := newton(self.floored, point, unknown, self.scale)) is not None
+        ):
+            return root
+        if (broken := self._beyond_domain(point)) is not None:
+            raise SolveError(
+                f"'{broken}' is not a number at {self.values_in(broken, point)}. Keep the state and the inputs inside "
+                "the domain of each logarithm, root and quotient."
+            )
         root, found = find_root(self.equations, point, unknown, self.scale, (self.lower, self.upper))
         if not found:
             raise SolveError(
@@ -152,6 +169,19 @@ class Dae:
                 "Check the state and the inputs, or give the algebraic variables better initial values."
             )
         return root
+
+    def _beyond_domain(self, point: Floats) -> str | None:
+        """An equation that is no number, and linear in the rates and algebraics: no other values of those can help."""
+        broken = np.flatnonzero(np.isnan(self.floored(point)))
+        if not broken.size:
+            return None
+        curved = ca.which_depends(take(self.residual, broken), self.symbols_of(self.layout.dependent), 2, True)
+        return next((self.equation_names[row] for row, hope in zip(broken, curved, strict=True) if not hope), None)
+
+    def values_in(self, equation: str, point: Floats) -> str:
+        """The variables of an equation but for the rates, with their values."""
+        used = ca.which_depends(self.residual[self.equation_names.index(equation)], self.symbols, 1, False)
+        return listing((f"{self.names[i]} = {point[i]:.4g}" for i in np.flatnonzero(used) if i >= len(self.states)), 6)
 
     def worst_equation(self, point: Floats) -> str:
         errors = relative_residuals(self.equations, point, self.scale)

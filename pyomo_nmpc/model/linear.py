@@ -1,5 +1,6 @@
 """Linearization of a DAE, with the rates and the algebraics eliminated."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.sparse.linalg import splu
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.errors import SolveError
 from pyomo_nmpc.model.dae import Dae
+from pyomo_nmpc.solvers.newton import finite, solver_of
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -47,6 +49,19 @@ def total_derivative(dae: Dae, point: Floats, partial: sparse.sparray, wrt: Indi
     if partial.shape[0] < wrt.size:
         return direct - (jacobian[:, wrt].T @ factors.solve(indirect.T.toarray(), "T")).T
     return direct - indirect @ factors.solve(jacobian[:, wrt].toarray())
+
+
+def euler_solver(dae: Dae, jacobian: sparse.csc_array, step: float) -> Callable[[Floats], Floats] | None:
+    """Solves (F_x + F_r / step) dx + F_z dz = b, the linearized implicit Euler step; None if that is singular.
+
+    A slope that is not finite counts as none.
+    """
+    layout, jacobian = dae.layout, finite(jacobian)
+    count, ends = len(dae.states), jacobian.indptr
+    column = np.repeat(np.arange(jacobian.shape[1]), np.diff(ends))
+    is_rate = column < count
+    entries = np.where(is_rate, jacobian.data / step, jacobian.data), (jacobian.indices, column + count * is_rate)
+    return solver_of(sparse.csc_array(entries, jacobian.shape), indices(layout.internal), dae.scale[layout.internal])
 
 
 def linearize(dae: Dae, point: Floats) -> Linearization:

@@ -7,8 +7,11 @@ from pyomo_nmpc.errors import listing
 from pyomo_nmpc.model.dae import CLOCK, Dae
 from pyomo_nmpc.model.findings import Remarks
 from pyomo_nmpc.model.structure.numerical_rank import ILL_CONDITIONED, dependent_equations
+from pyomo_nmpc.model.structure.unstable_modes import Mode, fastest_growth
 from pyomo_nmpc.solvers.newton import outside
 from pyomo_nmpc.solvers.symbolic.matrices import pattern
+
+_FAST = 300
 
 
 def describe(dae: Dae, remarks: Remarks) -> str:
@@ -39,13 +42,30 @@ def describe(dae: Dae, remarks: Remarks) -> str:
         lines.append(f"No longer states: {listing(demoted, 20)}. To choose the states yourself, give states=.")
     if lifted := len(set(dae.names[layout.lifted]) - derivatives):
         lines.append(f"{lifted} widely shared subexpressions are solved for, which keeps the Jacobian sparse.")
-    if found := findings(dae, remarks):
+    if (mode := _unstable_mode(dae, remarks)) is not None and not _is_fast(dae, mode):
+        lines.append(f"Open-loop unstable at the initial values: {mode}.")
+    if found := _findings(dae, remarks, mode):
         lines += ["Needs attention:", *(f"- {finding}" for finding in found)]
     return "\n".join(lines)
 
 
 def findings(dae: Dae, remarks: Remarks) -> list[str]:
     """What may make a solve fail, each with its remedy."""
+    return _findings(dae, remarks, _unstable_mode(dae, remarks))
+
+
+def _unstable_mode(dae: Dae, remarks: Remarks) -> Mode | None:
+    return fastest_growth(dae, dae.nominal) if remarks.consistent else None
+
+
+def _is_fast(dae: Dae, mode: Mode) -> bool:
+    """Whether it runs away before most of the other states have moved, so that no sample time suits both."""
+    speeds = dae.scale[dae.layout.rates] / dae.scale[dae.layout.states]
+    others = speeds[~np.isin(dae.states, mode.states)]
+    return bool(others.size and mode.growth > _FAST * np.quantile(others, 0.5, method="lower"))
+
+
+def _findings(dae: Dae, remarks: Remarks, mode: Mode | None) -> list[str]:
     found = []
     if remarks.without_value:
         found.append(
@@ -77,6 +97,11 @@ def findings(dae: Dae, remarks: Remarks) -> list[str]:
         found.append(
             f"Poor scaling: {listing(weak)} are nearly dependent, and lose 8 digits or more. "
             "Write one of them as its difference from the others."
+        )
+    if mode is not None and _is_fast(dae, mode):
+        found.append(
+            f"Unstable at the initial values, and far faster than the other states: {mode}. If the plant is not so, "
+            "check the signs and the boundary conditions; long implicit Euler steps hide such a mode."
         )
     if remarks.misscaled:
         found.append(

@@ -1,7 +1,11 @@
 """Sparse nonlinear equations: damped Newton, and IPOPT where Newton has no answer."""
 
+from collections.abc import Callable
+
 import casadi as ca
 import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
 from pyomo_nmpc.arrays import Floats, Indices
@@ -12,6 +16,40 @@ from pyomo_nmpc.solvers.symbolic.matrices import take
 _TOLERANCE = 1e-10
 _ROUNDING_FLOOR = 1e-6  # a step this small that cannot be improved is rounding noise
 _RESIDUAL_TOLERANCE = 1e-8
+_DENSE = 50  # equations, up to which setting up a sparse matrix costs more than a dense factorization
+
+
+def finite(matrix: sparse.csc_array) -> sparse.csc_array:
+    """A copy with zeros for what is not finite."""
+    matrix = matrix.copy()
+    matrix.data[~np.isfinite(matrix.data)] = 0.0
+    return matrix
+
+
+def solver_of(matrix: sparse.csc_array, columns: Indices, scale: Floats) -> Callable[[Floats], Floats] | None:
+    """b -> matrix[:, columns]^-1 b, for one b or several; None if that is singular or not finite.
+
+    Each row is divided by its largest term at the unknowns' `scale`, so that no unit decides on the pivots.
+    """
+    if matrix.shape[0] <= _DENSE:
+        dense = matrix.toarray()[:, columns]
+        largest = (np.abs(dense) * scale).max(axis=1)
+        if not (largest.all() and np.isfinite(largest).all()):
+            return None
+        factors, pivots, singular = dgetrf(dense / largest[:, None])
+        return None if singular else lambda right: dgetrs(factors, pivots, (right.T / largest).T)[0]
+    matrix, largest = matrix[:, columns], np.zeros(matrix.shape[0])
+    if not np.isfinite(matrix.data).all():
+        return None
+    np.maximum.at(largest, matrix.indices, np.abs(matrix.data) * np.repeat(scale, np.diff(matrix.indptr)))
+    if not largest.all():
+        return None
+    matrix.data /= largest[matrix.indices]
+    try:
+        solve = splu(matrix).solve
+    except RuntimeError:
+        return None
+    return lambda right: solve((right.T / largest).T)
 
 
 def newton(equations: Differentiable, point: Floats, unknown: Indices, scale: Floats) -> Floats | None:
@@ -25,21 +63,16 @@ def newton(equations: Differentiable, point: Floats, unknown: Indices, scale: Fl
     for _ in range(60):
         if not residual.any():
             return point
-        jacobian = equations.jacobian(point)[:, unknown]
-        if not (np.isfinite(residual).all() and np.isfinite(jacobian.data).all()):
-            return None
-        try:
-            factors = splu(jacobian)
-        except RuntimeError:
-            return None
         start = point[unknown]
         size = np.maximum(scale[unknown], np.abs(start))
-        step = factors.solve(-residual)
+        if not np.isfinite(residual).all() or (solve := solver_of(equations.jacobian(point), unknown, size)) is None:
+            return None
+        step = solve(-residual)
         length = np.abs(step / size).max()
         for damping in 0.5 ** np.arange(20):
             point[unknown] = start + damping * step
             residual = equations(point)
-            remaining = np.abs(factors.solve(residual) / size).max()
+            remaining = np.abs(solve(residual) / size).max()
             if remaining <= (1 - damping / 4) * length:
                 break
             if length <= _ROUNDING_FLOOR and np.isfinite(remaining):
@@ -47,7 +80,7 @@ def newton(equations: Differentiable, point: Floats, unknown: Indices, scale: Fl
         else:
             return None
         if remaining <= _TOLERANCE:
-            point[unknown] -= factors.solve(residual)
+            point[unknown] -= solve(residual)
             return point
     return None
 
@@ -59,9 +92,10 @@ def relative_residuals(equations: Differentiable, point: Floats, scale: Floats) 
 
 
 def _largest_terms(equations: Differentiable, point: Floats, scale: Floats) -> Floats:
-    terms = abs(equations.jacobian(point))
-    terms.data = np.nan_to_num(terms.data, nan=0.0, posinf=0.0)
-    largest = (terms * np.maximum(scale, np.abs(point))).max(axis=1).toarray().ravel()
+    jacobian = equations.jacobian(point)
+    slopes, largest = np.nan_to_num(np.abs(jacobian.data), nan=0.0, posinf=0.0), np.zeros(jacobian.shape[0])
+    sizes = np.repeat(np.maximum(scale, np.abs(point)), np.diff(jacobian.indptr))
+    np.fmax.at(largest, jacobian.indices, slopes * sizes)
     return np.where(largest > 0, largest, 1.0)
 
 

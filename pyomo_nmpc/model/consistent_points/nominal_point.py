@@ -10,9 +10,9 @@ from scipy import sparse
 from pyomo_nmpc.arrays import power_of_two
 from pyomo_nmpc.errors import listing
 from pyomo_nmpc.model.consistent_points.block_triangular import first_root
+from pyomo_nmpc.model.consistent_points.nominal_scales import GROWTH, scales_at_nominal
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.findings import Remarks
-from pyomo_nmpc.model.scaling import variable_scales
 from pyomo_nmpc.model.structure.dummy_derivatives import positions
 from pyomo_nmpc.model.structure.index_reduction import differentiated
 from pyomo_nmpc.model.structure.numerical_rank import check_rank
@@ -21,8 +21,6 @@ from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import column
 
 _MISSCALED = 1e4
-_GROWTH = 30
-_ROUNDING = 1e-13
 
 
 def started(
@@ -40,13 +38,14 @@ def started(
 
     The initial values of `given` are more than guesses: they are fixed (True), or follow from initial conditions.
     """
-    written = dae = _scaled(dae, remarks)
+    written = dae = _scaled(dae, remarks, span)
     if (found := differentiated(dae, incidence, wanted, rate_names)) is not None:
         # Start from the values that are given, whichever variables are to be the states later.
         dae, remarks.reduction = found
-        dae = _scaled(remarks.reduction.chart(dae, remarks.reduction.choose(dae, given, (), first=True)), remarks)
+        dae = remarks.reduction.chart(dae, remarks.reduction.choose(dae, given, (), first=True))
+        dae = _scaled(dae, remarks, span)
     bounds = (dae.lower, dae.upper)
-    root, remarks.consistent = first_root(dae.equations, dae.nominal, dae.layout.dependent, dae.scale, bounds)
+    root, remarks.consistent = first_root(_finite_at_start(dae), dae.nominal, dae.layout.dependent, dae.scale, bounds)
     if not remarks.consistent and remarks.reduction is not None:
         # Values that are only guesses need not lie near the constraints; find some that do.
         guesses = positions(dae, [name for name in dae.names[dae.layout.states] if name not in given])
@@ -55,9 +54,10 @@ def started(
         )
         remarks.moved = [dae.names[i] for i in guesses if remarks.consistent]
     if remarks.consistent:
-        dae = _scaled(dataclasses.replace(dae, nominal=root), remarks)
+        dae = _scaled(dataclasses.replace(dae, nominal=root), remarks, span, consistent=True)
     if remarks.reduction is not None:
-        dae = _scaled(remarks.reduction.chart(dae, remarks.reduction.choose(dae, given, wanted, first=False)), remarks)
+        dae = remarks.reduction.chart(dae, remarks.reduction.choose(dae, given, wanted, first=False))
+        dae = _scaled(dae, remarks, span, consistent=remarks.consistent)
         _note_overruled(written, dae, [name for name in remarks.reduction.differential if name in given], remarks)
     remarks.singular = check_rank(dae, consistent=remarks.consistent)
     if remarks.consistent:
@@ -72,39 +72,35 @@ def started(
     return dae
 
 
-def _scaled(dae: Dae, remarks: Remarks) -> Dae:
-    """Scales come from the equations as written. A derivative that they lack has the model's typical speed."""
-    # What is zero but for rounding, such as cos(pi / 2), would pass for a weak coupling.
-    reduction, point = remarks.reduction, np.where(np.abs(dae.nominal) < _ROUNDING, 0.0, dae.nominal)
-    jacobian = dae.equations.jacobian(point)
-    chains = {} if reduction is None else {name: positions(dae, chain) for name, chain in reduction.chains.items()}
-    if reduction is not None:
-        jacobian = jacobian[: jacobian.shape[0] - sum(reduction.differentiated.values())]
-    for chain in chains.values():
-        point[chain[1:]] = 0.0  # as with rates, the value says nothing of the size
-    scale = variable_scales(jacobian, point, (dae.lower, dae.upper), dae.layout)
-    if reduction is not None:
-        written = set(reduction.differential)
-        speed = power_of_two(np.median([scale[chains[name][1]] / scale[chains[name][0]] for name in written]))
-        for name, chain in chains.items():
-            for order in range(1 + (name in written), chain.size):
-                scale[chain[order]] = speed * scale[chain[order - 1]]
-    scale[dae.layout.clock] = dae.scale[dae.layout.clock]
-    return dataclasses.replace(dae, scale=scale)
+def _finite_at_start(dae: Dae) -> Differentiable:
+    """The equations, in a form that Newton's method can start on if a tank is empty."""
+    slopes = dae.equations.jacobian(dae.nominal)[:, dae.layout.dependent].data
+    at_edge = not (np.isfinite(dae.equations(dae.nominal)).all() and np.isfinite(slopes).all())
+    return dae.floored if at_edge and np.isfinite(dae.floored(dae.nominal)).all() else dae.equations
+
+
+def _scaled(dae: Dae, remarks: Remarks, span: float, *, consistent: bool = False) -> Dae:
+    return dataclasses.replace(dae, scale=scales_at_nominal(dae, remarks.reduction, span, consistent=consistent).sizes)
 
 
 def _with_room_to_grow(dae: Dae, span: float, remarks: Remarks) -> Dae:
-    """A tank that starts nearly empty is no guide to its scales; one implicit Euler step over `span` is."""
+    """A tank that starts nearly empty is no guide to its scales; one implicit Euler step ahead is."""
     layout, point = dae.layout, dae.nominal
-    if not (np.abs(point[layout.rates]) * span > _GROWTH * dae.scale[layout.states]).any():
-        return dae
+    scale, guessed, duration = scales_at_nominal(dae, remarks.reduction, span, consistent=True)
+    dae, drift = dataclasses.replace(dae, scale=scale), np.abs(point[layout.rates])
+    if not (drift * span > GROWTH * scale[layout.states]).any():
+        if not (drift.any() and guessed[layout.internal].any()):
+            return dae
+        span = duration
     euler = span * dae.symbols_of(layout.rates) - (dae.symbols_of(layout.states) - point[layout.states])
     equations = Differentiable(dae.symbols, column([dae.residual, euler]))
-    ahead, found = find_root(equations, point, np.arange(layout.inputs.start), dae.scale, (dae.lower, dae.upper))
+    ahead, found = find_root(equations, point, np.arange(layout.inputs.start), scale, (dae.lower, dae.upper))
     if not found:
         return dae
-    later = _scaled(dataclasses.replace(dae, nominal=ahead), remarks).scale
-    return dataclasses.replace(dae, scale=np.where(later > _GROWTH * dae.scale, later, dae.scale))
+    later = scales_at_nominal(dataclasses.replace(dae, nominal=ahead), remarks.reduction, span, consistent=True)
+    better = (later.sizes > GROWTH * scale) | (guessed & ~later.guessed)
+    better[layout.rates] |= better[layout.states] & guessed[layout.states]
+    return dataclasses.replace(dae, scale=np.where(better, later.sizes, scale))
 
 
 def _note_overruled(written: Dae, dae: Dae, given: list[str], remarks: Remarks) -> None:

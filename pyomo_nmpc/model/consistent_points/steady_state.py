@@ -36,6 +36,9 @@ def steady_point(dae: Dae, fix: dict[str, float], guess: Floats) -> Floats:
     weights = np.where(unknown < layout.inputs.start, _STATE_WEIGHT, 1.0)
     bounds = (dae.lower, dae.upper)
     root, found = find_root(equations, point, unknown, dae.scale, bounds, weights)
+    if not found and not outputs and dae.floored is not equations:  # it may lie at the edge of a root's domain
+        edge, found = find_root(dae.floored, np.clip(root, *bounds), unknown, dae.scale, bounds, weights)
+        root = edge if found else root
     wanted = listing(f"{name} = {value:g}" for name, value in fix.items()) if fix else "the nominal inputs"
     if not found:
         raise SolveError(

@@ -1,4 +1,8 @@
-"""The flow of a DAE over one sample: with its derivative, or from many starts at once."""
+"""The flow of a DAE over one sample: with its derivative, or from many starts at once.
+
+Both come from collocation along the integrator's trajectory, which is fast but has no control of its error. So it is
+checked, and where it does not resolve the motion, the integrator does the work itself.
+"""
 
 import contextlib
 import math
@@ -9,11 +13,13 @@ import numpy as np
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.errors import SolveError
 from pyomo_nmpc.model.dae import Dae
+from pyomo_nmpc.model.domain_edges import continued
+from pyomo_nmpc.model.structure.unstable_modes import DENSE, state_matrix
 from pyomo_nmpc.solvers.kernels.simd import LANES, padded
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.staged import Stage
 from pyomo_nmpc.solvers.symbolic.matrices import take
-from pyomo_nmpc.transcription.collocation import Collocation, radau_points
+from pyomo_nmpc.transcription.collocation import Collocation, differentiation_matrix, radau_points
 from pyomo_nmpc.transcription.interval import transcribe
 from pyomo_nmpc.transcription.simulation.bdf import BdfIntegrator, check_deadline
 
@@ -21,25 +27,30 @@ _POINTS = 4
 _ENSEMBLE_ELEMENTS = 4
 _NEWTON_STEPS = 8
 _CONVERGED = 1e-6  # a scaled Newton step that leaves an error of about its square
-_RESOLVED = 1e-5  # the scaled error of collocation, above which it does not stand in for the integrator
+_RESOLVED = 1e-5  # the error of collocation, as a share of the motion, up to which it stands in for the integrator
+_SPREAD_RESOLVED = 1e-4  # likewise for an ensemble, as a share of its spread
+_NOISE = 300  # tolerances that the integrator's own error may reach
+_MOST_SPLITS = 4
+_DIFFERENCE, _DIFFERENCE_TOLERANCE = 3e-5, 1e-12  # as shares of a variable's size
 
 
 class _Elements:
-    """Equal elements of Radau collocation over a sample, and the integrator's points at their nodes."""
+    """Equal elements of Radau collocation over a share of a sample, and the integrator's points at their nodes."""
 
-    def __init__(self, dae: Dae, length: float, count: int, tolerance: float) -> None:
+    def __init__(self, dae: Dae, equations: Dae, length: float, count: int, tolerance: float) -> None:
         layout, step = dae.layout, length / count
         self._dae, self._count = dae, count
         times = step * (np.arange(count)[:, None] + radau_points(_POINTS)).ravel()
         self.integrate = BdfIntegrator(dae, times, tolerance)
         self.embedded = np.append(indices(layout.states), np.arange(layout.inputs.start, len(dae.names)))
         size, held = self.embedded.size, slice(layout.rates.stop, self.embedded.size)
-        entering, nothing = ca.SX.sym("s", size), ca.SX(0, 1)
+        entering, share, nothing = ca.SX.sym("s", size), ca.SX.sym("share"), ca.SX(0, 1)
         start = entering * dae.scale[self.embedded]
-        interval = transcribe(Collocation(points=_POINTS), dae, take(start, layout.rates), take(start, held), step)
+        method = Collocation(points=_POINTS)
+        interval = transcribe(method, equations, take(start, layout.rates), take(start, held), step, share)
         self.stage = Stage(
             variables=ca.vertcat(entering, interval.variables),
-            parameters=nothing,
+            parameters=share,
             controls=slice(size, size),
             exit=np.append(size + interval.end, indices(held)),
             memory=indices([]),
@@ -47,13 +58,25 @@ class _Elements:
             residuals=nothing,
             constraints=nothing,
         )
+        # A motion at rest shows nothing of how well its neighbours are resolved; the modes at the nominal point do.
+        matrix = state_matrix(equations, dae.nominal) if len(dae.states) <= DENSE else None
+        self._modes = np.zeros(0) if matrix is None else np.linalg.eigvals(matrix) * length
+        self.splits = next((n for n in range(_MOST_SPLITS + 1) if self._resolves(float(count) ** -n)), math.inf)
 
-    def plan(self, start: Floats, deadline: float) -> tuple[Floats, Floats]:
-        """The end point, and the variables [element, variable] along the way."""
-        dae, points = self._dae, self.integrate(start, deadline=deadline)
+    def _resolves(self, share: float) -> bool:
+        """Whether elements over this share of a sample follow exp(a t), for each eigenvalue a."""
+        modes = self._modes[self._modes.real < 100] * share
+        slopes = differentiation_matrix(np.append(0.0, radau_points(_POINTS)))[1:]
+        matrices = slopes[:, 1:] - modes[:, None, None] / self._count * np.eye(_POINTS)
+        found, exact = (np.linalg.inv(matrices)[:, -1] @ -slopes[:, 0]) ** self._count, np.exp(modes)
+        return bool((np.abs(found - exact) <= _RESOLVED * np.maximum(1, np.abs(exact))).all())
+
+    def plan(self, start: Floats, deadline: float, share: float = 1.0) -> tuple[Floats, Floats]:
+        """The points at the elements' ends, and the variables [element, variable] along the way."""
+        dae, points = self._dae, self.integrate(start, deadline=deadline, stretch=share)
         scaled = np.vstack([start, points]) / dae.scale
         internal = scaled[1:, dae.layout.internal].reshape(self._count, -1)
-        return points[-1], np.hstack([scaled[:-1:_POINTS, self.embedded], internal])
+        return points[_POINTS - 1 :: _POINTS], np.hstack([scaled[:-1:_POINTS, self.embedded], internal])
 
 
 def _sweep(linearization: StageLinearization, record: Indices, state: Floats, chain: bool) -> Floats:
@@ -68,56 +91,119 @@ class Flow:
     Its derivative solves the variational DAE along that trajectory, by Radau collocation of order 7 on
     eight elements. These are factored together and need no iteration, so all directions cost less than
     the integration; IDAS's own sensitivities take one linear solve per direction and step.
+
+    One more direction gives the Newton step of collocation from the trajectory, which is its error. If that is too
+    large, each element is split into eight. Where this would cost more than differences of integrations, or does not
+    help, as at a jump of the rates, the derivative is those central differences.
     """
 
     def __init__(self, dae: Dae, length: float, wrt: Indices, tolerance: float = 1e-9) -> None:
-        self._dae, self._wrt = dae, wrt
-        self._elements = elements = _Elements(dae, length, LANES, tolerance)
+        self._dae, self._wrt, self._tolerance = dae, wrt, tolerance
+        self._elements = elements = _Elements(dae, continued(dae), length, LANES, tolerance)
+        self._precisely = BdfIntegrator(dae, np.array([length]), _DIFFERENCE_TOLERANCE)
         self._linearization = StageLinearization(elements.stage, LANES)
-        self._directions = np.zeros((elements.embedded.size + 1, padded(wrt.size)))
+        self._directions = np.zeros((elements.embedded.size + 1, padded(wrt.size + 1)))
         self._directions[np.searchsorted(elements.embedded, wrt), np.arange(wrt.size)] = 1 / dae.scale[wrt]
 
     def __call__(self, start: Floats, *, deadline: float = math.inf) -> tuple[Floats, Floats]:
         """The end point, and the derivative of its states with respect to the entries `wrt` of `start`."""
-        dae, layout = self._dae, self._dae.layout
-        end, plan = self._elements.plan(start, deadline)
-        if (failure := self._linearization.update(plan, np.zeros((LANES, 0)))) is not None:
-            raise SolveError(f"The model's Jacobian is {failure.reason} along the trajectory.")
-        state = self._directions.copy()
-        _sweep(self._linearization, indices([]), state, True)
-        return end, dae.scale[layout.states, None] * state[layout.rates, : self._wrt.size]
+        dae, layout, directions = self._dae, self._dae.layout, self._directions
+        ends, plan = self._elements.plan(start, deadline)
+        waiting, parts, end = [(start, 0)], 0, ends[-1]  # the starts of parts of the sample, and their splits
+        while waiting:
+            first, splits = waiting.pop()
+            if splits:
+                ends, plan = self._elements.plan(first, deadline, LANES**-splits)
+            if splits >= self._elements.splits and (carried := self._carry(plan, splits, directions)) is not None:
+                directions = carried
+                continue
+            parts += LANES
+            if splits == _MOST_SPLITS or parts > 4 * self._wrt.size:
+                return end, self._differences(start, deadline)
+            waiting += [(point, splits + 1) for point in reversed([first, *ends[:-1]])]
+        return end, dae.scale[layout.states, None] * directions[layout.rates, : self._wrt.size]
+
+    def _carry(self, plan: Floats, splits: int, directions: Floats) -> Floats | None:
+        """The directions at the end of `plan`; None if its elements are too long."""
+        if self._linearization.update(plan, np.full((LANES, 1), float(LANES) ** -splits)) is not None:
+            return None
+        own, directions = self._dae.layout.rates, directions.copy()
+        directions[:, self._wrt.size] = 0.0
+        directions[-1, self._wrt.size] = 1.0
+        _sweep(self._linearization, indices([]), directions, True)
+        states = np.vstack([plan[:1, own], plan[:, self._elements.stage.exit[own]]])
+        sizes = np.maximum(1, np.abs(states).max(axis=0))
+        allowed = _RESOLVED * (np.ptp(states, axis=0) / sizes).max() + _NOISE * self._tolerance
+        return directions if (np.abs(directions[own, self._wrt.size]) <= allowed * sizes).all() else None
+
+    def _differences(self, start: Floats, deadline: float) -> Floats:
+        """Central, or to one side where the other has no solution."""
+        dae, states = self._dae, self._dae.layout.states
+        derivative = np.empty((len(dae.states), self._wrt.size))
+        for column, entry in zip(derivative.T, self._wrt, strict=True):
+            step, found = _DIFFERENCE * max(dae.scale[entry], abs(start[entry])), []
+            for side in (1, -1, 0):
+                moved = start.copy()
+                moved[entry] += side * step
+                with contextlib.suppress(SolveError):
+                    found.append((side * step, self._precisely(moved, deadline=deadline)[-1, states]))
+                check_deadline(deadline)
+                if len(found) == 2:
+                    break
+            else:
+                raise SolveError(f"The model has no solution if '{dae.names[entry]}' is slightly larger or smaller.")
+            column[:] = (found[0][1] - found[1][1]) / (found[0][0] - found[1][0])
+        return derivative
 
 
 class Ensemble:
     """The flow from up to `size` starts near a centre.
 
     The centre is integrated with error control. The others' differences from it come from collocation of order 7
-    on four elements, with all starts factored together. If that fails, or does not reproduce the centre, each is
-    integrated on its own.
+    on four elements, with all starts factored together. If that fails, or does not reproduce the integrator for the
+    centre and for a mixture of the starts, each is integrated on its own.
     """
 
     def __init__(self, dae: Dae, length: float, size: int, tolerance: float = 1e-10) -> None:
-        self._dae = dae
-        self._elements = _Elements(dae, length, _ENSEMBLE_ELEMENTS, tolerance)
-        self._linearization = StageLinearization(self._elements.stage, size + 1)
+        self._dae, self._tolerance = dae, tolerance
+        self._elements = _Elements(dae, dae, length, _ENSEMBLE_ELEMENTS, tolerance)
+        self._linearization = StageLinearization(self._elements.stage, size + 2)
+        self._mixture = np.random.default_rng(0).standard_normal(size)
 
     def around(self, centre: Floats, *, deadline: float = math.inf) -> Floats:
         """Take up a centre, and return its end point."""
-        self._centre, (self._end, self._plan) = centre, self._elements.plan(centre, deadline)
+        ends, self._plan = self._elements.plan(centre, deadline)
+        self._centre, self._end = centre, ends[-1]
         return self._end
 
     def __call__(self, starts: Floats, *, deadline: float = math.inf) -> Floats:
         """The end points [start, entry], with the centre's rates and algebraics; NaN where there is none."""
+        check_deadline(deadline)
         states, ends = self._dae.layout.states, self._end + (starts - self._centre)
-        if (changes := self._collocate(starts)) is not None:
+        if not self._elements.splits and (changes := self._checked(starts, deadline)) is not None:
             ends[:, states] = self._end[states] + changes
             return ends
-        ends[:] = np.nan
-        for start, end in zip(starts, ends, strict=True):
-            with contextlib.suppress(SolveError):
-                end[:] = self._elements.integrate(start, deadline=deadline)[-1]
+        return np.array([self._alone(start, deadline) for start in starts])
+
+    def _alone(self, start: Floats, deadline: float) -> Floats:
+        try:
+            return self._elements.integrate(start, deadline=deadline)[-1]
+        except SolveError:
             check_deadline(deadline)
-        return ends
+            return np.full(start.size, np.nan)
+
+    def _checked(self, starts: Floats, deadline: float) -> Floats | None:
+        """The states' differences from the centre's, at the end."""
+        states, apart = self._dae.layout.states, starts - self._centre
+        mixture = self._mixture[: len(starts)] @ apart
+        mixture /= max((np.abs(mixture) / np.maximum(np.abs(apart).max(axis=0), 1e-300)).max(), 1e-300)
+        trial = np.clip(self._centre + mixture, starts.min(axis=0), starts.max(axis=0))
+        if (changes := self._collocate(np.vstack([starts, trial]))) is None:
+            return None
+        sizes = np.maximum(self._dae.scale, np.abs(self._end))[states]
+        spread = (np.abs(np.vstack([changes, apart[:, states]])) / sizes).max()
+        error = np.abs(self._alone(trial, deadline)[states] - self._end[states] - changes[-1]) / sizes
+        return changes[:-1] if (error <= _SPREAD_RESOLVED * spread + _NOISE * self._tolerance).all() else None
 
     def _collocate(self, starts: Floats) -> Floats | None:
         dae, linearization, embedded = self._dae, self._linearization, self._elements.embedded
@@ -129,7 +215,7 @@ class Ensemble:
         for guess in self._plan:
             plan = guess + np.hstack([apart[:, embedded], np.tile(apart[:, layout.internal], _POINTS)])
             for _ in range(_NEWTON_STEPS):
-                if linearization.update(plan, np.zeros((len(plan), 0))) is not None:
+                if linearization.update(plan, np.ones((len(plan), 1))) is not None:
                     return None
                 step = _sweep(linearization, nodes, constant.copy(), False)[..., 0]
                 plan += step

@@ -23,20 +23,20 @@ class SwitchingIntegrator:
     or if others become far better on the way. Variables are compared by the largest values that they have had.
     """
 
-    def __init__(self, dae: Dae, reduction: Reduction, length: float, tolerance: float) -> None:
+    def __init__(self, dae: Dae, reduction: Reduction, length: float, tolerance: float, most_steps: float) -> None:
         self._dae, self._reduction, self._length, self._tolerance = dae, reduction, length, tolerance
+        self._most_steps = most_steps
         self._sizes, self._states = dae.scale, dae.names[dae.layout.states]
-        self._charts: dict[tuple[str, ...], Dae] = {}
-        self._integrators: dict[tuple[tuple[str, ...], int], BdfIntegrator] = {}
+        self._charts: dict[tuple[str, ...], tuple[Dae, BdfIntegrator]] = {}
 
-    def __call__(self, point: Floats) -> Floats:
-        """The point at the end, as the only row."""
+    def __call__(self, point: Floats, *, stretch: float = 1.0) -> Floats:
+        """The point at the end of `stretch` times the length, as the only row."""
         pieces = [0]
         while pieces:
             depth = pieces.pop()
             self._note_sizes(point)
             self._states = self._best(point, _SWITCH)
-            if (end := self._piece(point, depth)) is None:
+            if (end := self._piece(point, stretch / 2**depth, depth)) is None:
                 pieces += [depth + 1] * 2
             else:
                 point = end
@@ -47,16 +47,17 @@ class SwitchingIntegrator:
         own = slice(self._dae.layout.inputs.start)
         if (self._sizes > _OUTGROWN * self._dae.scale)[own].any():
             self._dae = dataclasses.replace(self._dae, scale=power_of_two(self._sizes))
-            self._charts, self._integrators = {}, {}
+            self._charts = {}
 
     def _best(self, point: Floats, margin: float) -> tuple[str, ...]:
         return self._reduction.follow(self._dae, point, np.maximum(self._sizes, np.abs(point)), self._states, margin)
 
-    def _piece(self, start: Floats, depth: int) -> Floats | None:
-        states, length = self._states, self._length / 2**depth
+    def _piece(self, start: Floats, share: float, depth: int) -> Floats | None:
+        states, length = self._states, self._length * share
         if states not in self._charts:
-            self._charts[states] = self._reduction.chart(self._dae, states)
-        chart = self._charts[states]
+            chart, times = self._reduction.chart(self._dae, states), self._length * np.arange(1, _CHECKS + 1) / _CHECKS
+            self._charts[states] = chart, BdfIntegrator(chart, times, self._tolerance, most_steps=self._most_steps)
+        chart, integrate = self._charts[states]
         order, layout = positions(self._dae, chart.names), chart.layout
         # A long piece could pass a singular point between two checks.
         if (
@@ -64,11 +65,8 @@ class SwitchingIntegrator:
             and (length * np.abs(start[order[layout.rates]]) > self._sizes[order[layout.states]] / 2).any()
         ):
             return None
-        if (states, depth) not in self._integrators:
-            times = length * np.arange(1, _CHECKS + 1) / _CHECKS
-            self._integrators[states, depth] = BdfIntegrator(chart, times, self._tolerance)
         try:
-            points = self._integrators[states, depth](start[order])[:, np.argsort(order)]
+            points = integrate(start[order], stretch=share, persist=depth == _MOST_HALVINGS)[:, np.argsort(order)]
         except SolveError:
             if depth == _MOST_HALVINGS:
                 raise

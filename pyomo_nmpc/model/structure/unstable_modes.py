@@ -1,0 +1,89 @@
+"""The mode of the linearized DAE that grows fastest."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.errors import listing
+from pyomo_nmpc.model.dae import Dae
+from pyomo_nmpc.model.linear import euler_solver
+from pyomo_nmpc.solvers.newton import finite, solver_of
+
+DENSE = 300  # states, up to which all eigenvalues are computed
+_ROUNDING = 1e-7  # of the largest eigenvalue: what a double zero may become
+_KRYLOV, _MOST_SHIFTS, _CONVERGED = 30, 16, 1e-8
+_SHARE = 0.1  # of the largest entry of a mode, from which a state counts as part of it
+
+
+class Mode(NamedTuple):
+    growth: float  # the real part of the eigenvalue
+    states: list[str]  # those that move most come first
+
+    def __str__(self) -> str:
+        return (
+            f"a mode in {listing(self.states, 5)} grows at the rate {self.growth:.3g}, "
+            f"so it doubles in a time of {math.log(2) / self.growth:.3g}"
+        )
+
+
+def state_matrix(dae: Dae, point: Floats) -> Floats | None:
+    """d rates / d states, with both over the states' scales; None where the equations do not determine it."""
+    layout, jacobian = dae.layout, finite(dae.equations.jacobian(point))
+    if (solve := solver_of(jacobian, layout.dependent, dae.scale[layout.dependent])) is None:
+        return None
+    scale = dae.scale[layout.states]
+    matrix = -solve(jacobian[:, layout.states].toarray() * scale)[layout.rates] / scale[:, None]
+    return matrix if np.isfinite(matrix).all() else None
+
+
+def fastest_growth(dae: Dae, point: Floats) -> Mode | None:
+    """The unstable mode with the largest real part, if there is one."""
+    if len(dae.states) > DENSE:
+        found = _by_shifts(dae, point)
+    elif (matrix := state_matrix(dae, point)) is None:
+        return None
+    else:
+        values, vectors = np.linalg.eig(matrix)
+        growing = np.flatnonzero(values.real > _ROUNDING * np.abs(values).max())
+        found = [(float(values[i].real), np.abs(vectors[:, i])) for i in growing]
+    if not found:
+        return None
+    growth, shape = max(found, key=lambda mode: mode[0])
+    order = np.argsort(-shape, kind="stable")
+    return Mode(growth, [dae.states[i] for i in order[shape[order] >= _SHARE * shape.max()]])
+
+
+def _by_shifts(dae: Dae, point: Floats) -> list[tuple[float, Floats]]:
+    """Arnoldi's method on the implicit Euler step (I - h A)^-1, for h over the model's range of time constants.
+
+    A stable eigenvalue a gives 1 / (1 - h a) within a disc, and an unstable one near 1 / h stands far out of it.
+    """
+    layout, jacobian = dae.layout, finite(dae.equations.jacobian(point))
+    scale, inertia = dae.scale[layout.states], jacobian[:, layout.rates]
+    speeds = dae.scale[layout.rates] / scale
+    slowest, fastest = speeds.min() / 10, speeds.max() * 10
+    found = []
+    for shift in np.geomspace(fastest, slowest, min(_MOST_SHIFTS, math.ceil(math.log(fastest / slowest, 5)))):
+        if (solve := euler_solver(dae, jacobian, 1 / shift)) is None:
+            continue
+        basis, hessenberg = np.zeros((_KRYLOV + 1, scale.size)), np.zeros((_KRYLOV + 1, _KRYLOV))
+        basis[0] = np.random.default_rng(0).standard_normal(scale.size)
+        basis[0] /= np.linalg.norm(basis[0])
+        for k in range(_KRYLOV):
+            image = shift * solve(inertia @ (scale * basis[k]))[layout.rates] / scale
+            for _ in range(2):
+                hessenberg[: k + 1, k] += (parts := basis[: k + 1] @ image)
+                image -= parts @ basis[: k + 1]
+            hessenberg[k + 1, k] = np.linalg.norm(image)
+            if not hessenberg[k + 1, k] > _CONVERGED**1.5 * np.abs(hessenberg).max():
+                break
+            basis[k + 1] = image / hessenberg[k + 1, k]
+        if not np.isfinite(hessenberg).all():
+            continue
+        values, vectors = np.linalg.eig(hessenberg[: k + 1, : k + 1])
+        for i in np.flatnonzero(hessenberg[k + 1, k] * np.abs(vectors[-1]) < _CONVERGED * np.abs(values)):
+            if (growth := float(shift * (1 - 1 / values[i]).real)) > 1e-3 * shift and abs(values[i]) > 0.1:
+                found.append((growth, np.abs(vectors[:, i] @ basis[: k + 1])))
+    return found

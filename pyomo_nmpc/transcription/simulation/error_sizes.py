@@ -1,0 +1,63 @@
+"""The sizes that the integrator's absolute tolerances refer to.
+
+They are the model's scales, as long as those fit. But a run may stay far below them or outgrow them, and rounding in
+very stiff equations may exceed the tolerance. No step size can mend that.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from pyomo_nmpc.arrays import Floats, power_of_two
+from pyomo_nmpc.model.consistent_points.reach import reach
+from pyomo_nmpc.model.dae import Dae
+from pyomo_nmpc.model.linear import euler_solver
+from pyomo_nmpc.solvers.newton import finite, solver_of
+
+_FAR = 1e3  # from its scale, at which a state gets another size
+_ROOM = 100.0  # of a small state's size over its reach
+_LEAST_SHARE, _LOOSEST = 1e-12, 1e-4  # of a scale: the least size, and the largest error that rounding excuses
+_EPSILON = np.finfo(float).eps
+
+
+def error_sizes(dae: Dae, point: Floats, length: float, tolerance: float, *, shrink: bool, stalled: float) -> Floats:
+    """For the rates, states and algebraics, over the time `length` from the consistent `point`.
+
+    `stalled` is the time that the integrator has last covered in some thousand steps, if it has needed so many.
+    """
+    layout, scale = dae.layout, dae.scale[dae.layout.states]
+    values, sizes = np.abs(point[layout.states]), dae.scale[: layout.inputs.start].copy()
+    extent = np.maximum(values, length * np.abs(point[layout.rates]))
+    small = shrink and ((extent > 0) & (_FAR * extent < scale)).any()
+    if small or stalled or (values > _FAR * scale).any():
+        jacobian = finite(dae.equations.jacobian(point))
+        noise = _rounding(dae, point, jacobian)
+        if small and (solve := euler_solver(dae, jacobian, length)) is not None:
+            wanted = _ROOM * np.maximum(
+                extent, reach(dae, point, np.abs(point), jacobian, length, solve)[layout.states]
+            )
+            wanted = np.where(wanted > 0, wanted, (wanted / scale).max() * scale)
+            floor = _ROOM * np.abs(solve(noise)[layout.rates]).max(axis=1) / tolerance
+            sizes[layout.states] = np.clip(np.fmax(wanted, floor), _LEAST_SHARE * scale, scale)
+        if stalled and (solve := euler_solver(dae, jacobian, stalled)) is not None:
+            floor = np.minimum(np.abs(solve(noise)[layout.rates]).max(axis=1), _LOOSEST * np.maximum(scale, values))
+            sizes[layout.states] = np.fmax(sizes[layout.states], floor / tolerance)
+        if (solve := solver_of(jacobian, layout.dependent, dae.scale[layout.dependent])) is not None:
+            floor = _FAR * np.abs(solve(noise)).max(axis=1) / tolerance
+            sizes[layout.dependent] = np.fmax(sizes[layout.dependent], np.where(floor < np.inf, floor, 0.0))
+    # A rate only has to be so accurate that the state is.
+    sizes[layout.rates] = np.maximum(sizes[layout.rates], np.maximum(sizes[layout.states], values) / length)
+    return power_of_two(sizes)
+
+
+def _rounding(dae: Dae, point: Floats, jacobian: sparse.csc_array) -> Floats:
+    """Samples [equation, sample] of the residuals' rounding errors: what is not linear in a change of the last digits.
+
+    They are measured, as a bound would be far too large where the same term is added here and taken away there.
+    """
+    here, bound = dae.equations(point), 4 * _EPSILON * (abs(jacobian) @ np.abs(point))
+    samples = []
+    for factors in np.random.default_rng(0).uniform(-1, 1, (4, point.size)):
+        moved = point * (1 + 1e-11 * factors)
+        error = np.clip(np.nan_to_num(dae.equations(moved) - here - jacobian @ (moved - point)), -bound, bound)
+        samples.append(error + jacobian @ (_EPSILON * factors * point))
+    return np.transpose(samples)
