@@ -150,7 +150,7 @@ def test_terminal_expressions_and_limits_use_the_horizons_end():
         assert move.prediction["x"].iloc[-1] == pytest.approx(3.6, abs=1e-5)
 
 
-@pytest.mark.parametrize("method", [METHODS["radau"], METHODS["shot"]])
+@pytest.mark.parametrize("method", [METHODS["radau"], pytest.param(METHODS["shot"], marks=pytest.mark.slow)])
 def test_limits_hold_with_each_nodes_values(strategy, method):
     m = first_order(lambda m, t: m.u[t])
     m.d = pyo.Var(m.t, initialize=5.0)
