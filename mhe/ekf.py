@@ -11,6 +11,7 @@ from mhe.losses import Loss
 from mhe.running.kalman_filter import Filter
 from pyomo_nmpc import Bound, PathConstraint, System
 from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values
+from pyomo_nmpc.toolkit.equations import core_of
 from pyomo_nmpc.toolkit.simulation import Flow
 
 
@@ -38,6 +39,9 @@ class EKF(Filter):
         constraints: `Bound` and `PathConstraint` objects that it keeps in any case.
         loss: `Huber()` or `Hampel()` against outliers; by default, least squares.
         max_delay: How old a value for `add_late` may be.
+        screening: Whether to leave out values that no plausible state explains, and to start anew after an upset.
+        time_limit: The seconds that preparation and feedback may take together. The integration stops there,
+            and the last estimate is corrected instead.
     """
 
     __slots__ = ("_flow",)
@@ -59,6 +63,8 @@ class EKF(Filter):
         constraints: Iterable[Bound | PathConstraint] = (),
         loss: Loss | None = None,
         max_delay: float = 0.0,
+        screening: bool = True,
+        time_limit: float | None = None,
     ) -> None:
         problem = EstimationProblem(
             system,
@@ -73,14 +79,11 @@ class EKF(Filter):
             bounded=bounded,
             constraints=constraints,
             loss=loss,
+            screening=screening,
         )
-        self._flow = Flow(problem.dae, problem.sample_time, problem.unknowns)
-        super().__init__(problem, max_delay)
+        self._flow = Flow(core_of(system).dae, problem.sample_time, problem.unknowns)
+        super().__init__(problem, max_delay, time_limit)
 
     def _propagate(self, point: Floats, root: Floats) -> tuple[Floats, Floats]:
-        end, transition = self._flow(point)
+        end, transition = self._flow(point, deadline=self._stopwatch.deadline)
         return end, np.vstack([transition @ root, root[len(transition) :]])
-
-    def _expect(self, point: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
-        expected, slopes = self._problem.sensors(point)
-        return expected, root, slopes @ root

@@ -87,6 +87,13 @@ def insistent_sensors(loss: Loss, recent: Floats) -> Flags:
     return loss._insistent(recent)  # noqa: SLF001
 
 
+def patience_of(loss: Loss | None) -> float | None:
+    """For how many readings the loss wants an upset rejected; None if it does not say."""
+    if not isinstance(loss, Hampel):
+        return None
+    return np.inf if loss.patience is None else loss.patience
+
+
 def settled(old: Floats, new: Floats) -> bool:
     return bool((np.abs(new - old) <= SETTLED * np.maximum(new, 1e-3)).all())
 

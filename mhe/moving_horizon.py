@@ -1,5 +1,6 @@
 """Moving-horizon estimation."""
 
+import contextlib
 import copy
 from collections.abc import Iterable
 from typing import Any
@@ -9,6 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mhe import losses
+from mhe.filters import square_root
+from mhe.filters.prediction import Forecast, spread_of
 from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
 from mhe.running.base import BaseEstimator, Outcome, report
@@ -26,10 +29,15 @@ from pyomo_nmpc import (
     PathConstraint,
     RealTimeIteration,
     SingleShooting,
+    SolveError,
     System,
 )
 from pyomo_nmpc.toolkit.basics import ByName, Flags, Floats, Key, Values, checks
 from pyomo_nmpc.toolkit.optimization import Strategy, Transcription
+
+_LONGEST_WINDOW = 10_000  # intervals
+_LARGEST_WINDOW = 5_000_000  # variables
+_OUT_OF_TIME = "out of time"
 
 
 class MHE(BaseEstimator):
@@ -61,6 +69,9 @@ class MHE(BaseEstimator):
         max_delay: How old a value for `add_late` may be, if it may be older than the window.
         transcription: How the DAE is discretized; `Collocation()` by default.
         strategy: How the problem is solved; `FullSolve()` by default.
+        screening: Whether to leave out values that no plausible state explains, and to start anew after an upset.
+        time_limit: The seconds that preparation and feedback may take together. The solver stops there, and
+            the estimate is a Kalman filter's.
     """
 
     __slots__ = (
@@ -89,13 +100,19 @@ class MHE(BaseEstimator):
         max_delay: float = 0.0,
         transcription: Transcription | None = None,
         strategy: Strategy | None = None,
+        screening: bool = True,
+        time_limit: float | None = None,
     ) -> None:
         transcription = Collocation() if transcription is None else transcription
         strategy = FullSolve() if strategy is None else strategy
         checks.instance(transcription, Transcription, "transcription", "a transcription, such as Collocation()")
         checks.instance(strategy, Strategy, "strategy", "a strategy, such as RealTimeIteration()")
         _check_combination(transcription, strategy)
-        horizon = checks.count(horizon, "horizon")
+        if (horizon := checks.count(horizon, "horizon")) > _LONGEST_WINDOW:
+            raise DataError(
+                f"horizon={horizon:,} is too long: a window has at most {_LONGEST_WINDOW:,} intervals. It counts "
+                "samples, not time; older measurements still count through the arrival cost."
+            )
         problem = EstimationProblem(
             system,
             sample_time=sample_time,
@@ -109,14 +126,20 @@ class MHE(BaseEstimator):
             bounded=bounded,
             constraints=constraints,
             loss=loss,
+            screening=screening,
         )
         problem.arguments |= {"horizon": horizon, "transcription": transcription, "strategy": strategy}
         self._stages = WindowStages(problem, transcription)
+        if (size := self._stages.open.size) * horizon > _LARGEST_WINDOW:
+            raise DataError(
+                f"horizon={horizon:,} is too long for this model: each interval has {size:,} variables, and a window "
+                f"at most {_LARGEST_WINDOW:,}. Give at most horizon={_LARGEST_WINDOW // size:,}."
+            )
         self._window = Window(problem, self._stages, horizon + 1)
         self._optimizer = Optimizer(problem, self._stages, self._window, strategy)
         self._by_smoother = isinstance(strategy, RealTimeIteration) and strategy.hessian != "exact"
         self._converges = not isinstance(strategy, RealTimeIteration | AdvancedStep)
-        super().__init__(problem, max_delay, horizon)
+        super().__init__(problem, max_delay, time_limit, horizon)
 
     @property
     def trajectory(self) -> pd.DataFrame:
@@ -167,35 +190,54 @@ class MHE(BaseEstimator):
         self._awaiting = self._limited = False
         self._stale, self._trouble = 0, ""
 
+    def _warm_up(self) -> None:
+        super()._warm_up()
+        self._optimizer.solve(self._stopwatch.deadline)  # a real-time iteration needs it only once a limit binds
+
     def _prepare(self, known: dict[str, float]) -> None:
         window = self._window
         if self._awaiting:
             window.samples.pop()
         self._awaiting = False
-        self._trouble = window.extend(self._last, known)
+        self._trouble = window.extend(self._last, known, self._stopwatch.deadline)
         self._awaiting = True
         window.filter(self._stale + 1)
         self._stale, newest = 0, window.samples[-1]
         if self._by_smoother or self._trouble:
             self._optimizer.forget()
-        if self._limited or not self._by_smoother:
+        if (self._limited or not self._by_smoother) and not self._stopwatch.expired:
             present = ~np.isnan(window.samples[-2].readings) if self._count else True
             expected = self._problem.shown(self._stages.point(window.prediction, newest.given))
-            self._optimizer.prepare(expected, present * np.ones(expected.size))
+            self._optimizer.prepare(expected, present * np.ones(expected.size), self._stopwatch.deadline)
+
+    def _sample(self, age: int | None) -> Sample:
+        return self._window.samples[-1 if age is None else -1 - age - self._awaiting]
+
+    def _forecast(self, age: int | None = None) -> Forecast:
+        sample, noise = self._sample(age), self._problem.noise
+        point = self._stages.point(self._window.prediction if age is None else sample.row, sample.given)
+        spread = spread_of(noise, sample.sensors.slopes @ sample.prior.root / noise[:, None])
+        return Forecast(
+            point, sample.prior.root, sample.sensors(sample.prior.mean), spread, age is None and bool(self._trouble)
+        )
+
+    def _restart(self, point: Floats, root: Floats) -> None:
+        self._window.restart(point, root)
+        self._optimizer.forget()
+
+    def _widen(self, age: int, root: Floats) -> None:
+        sample = self._sample(age)
+        sample.noise = square_root.with_noise(sample.noise, root)
+        sample.prior = sample.prior._replace(root=square_root.with_noise(sample.prior.root, root))
 
     def _feedback(self, readings: Floats, insistent: Flags) -> Outcome:
         problem, window = self._problem, self._window
         newest, troubles = window.samples[-1], [self._trouble] if self._trouble else []
-        innovations = losses.normalized(*newest.surprise(problem, readings))
         newest.readings, newest.weights = readings, np.where(np.isnan(readings), 0.0, np.nan)
         newest.insistent = insistent
         newest.correct(problem)
         if failure := self._solve():
-            troubles.append(f"the solve failed, so the prediction was kept: {failure}")
-            # The readings may be the cause, and would then spoil every window that has them.
-            newest.row, newest.readings, newest.weights = window.prediction, readings * np.nan, 0 * newest.weights
-            newest.limited = False
-            newest.correct(problem)
+            troubles.append(f"the solve failed, so {self._fall_back()}: {failure}")
         self._solved = [copy.copy(sample) for sample in window.active]
         weights, root = newest.weights, newest.posterior.root
         if not self._converges and not failure:
@@ -206,9 +248,33 @@ class MHE(BaseEstimator):
         point = self._stages.point(newest.row, newest.given)
         if not failure:  # solvers keep bounds only to their tolerance
             point = np.clip(point, problem.restrictions.lower, problem.restrictions.upper)
-        return Outcome(
-            point, root, innovations, weights, np.linalg.norm(newest.sensors.slopes @ root, axis=1), troubles
-        )
+        try:
+            point = problem.domain.enter(point, root)
+        except SolveError as error:
+            troubles.append(f"the estimate is outside the equations' domain: {error}")
+        return Outcome(point, root, weights, np.linalg.norm(newest.sensors.slopes @ root, axis=1), troubles)
+
+    def _fall_back(self) -> str:
+        """Give the newest sample the best row that is still to be had, and say which."""
+        problem, window, newest = self._problem, self._window, self._window.samples[-1]
+        self._optimizer.forget()
+        newest.row = window.prediction
+        if len(window.active) > 1 and not self._stopwatch.expired:
+            # An earlier sample may be the cause, and would then spoil every window that has it.
+            window.cut()
+            if not self._solve():
+                return "the window starts anew at this sample"
+            newest.row = window.prediction
+        if self._stopwatch.expired:
+            with contextlib.suppress(SolveError):
+                near = self._stages.point(newest.row, newest.given)
+                point = problem.restrictions.project(near, *newest.posterior, problem.sample_time)
+                newest.row = self._stages.with_point(newest.row, point)
+                return "the estimate is a Kalman filter's"
+        # So may the readings.
+        newest.readings, newest.weights, newest.limited = newest.readings * np.nan, 0 * newest.weights, False
+        newest.correct(problem)
+        return "the prediction was kept"
 
     def _solve(self) -> str:
         """Move the window to its solution, or say why that has failed."""
@@ -220,7 +286,7 @@ class MHE(BaseEstimator):
             if inside:
                 return window.accept(step)
         for attempt in range(losses.REWEIGHTINGS):
-            rows = self._optimizer.solve()
+            rows = _OUT_OF_TIME if self._stopwatch.expired else self._optimizer.solve(self._stopwatch.deadline)
             if failure := rows if isinstance(rows, str) else window.accept(rows):
                 if not attempt:
                     return failure
@@ -232,12 +298,11 @@ class MHE(BaseEstimator):
             window.filter()
         return ""
 
-    def _insert(self, age: int, readings: Floats, insistent: Flags) -> Floats:
-        sample = self._window.samples[-1 - age - self._awaiting]
+    def _insert(self, age: int, readings: Floats, insistent: Flags) -> None:
+        sample = self._sample(age)
         sample.readings, sample.insistent = np.fmax(sample.readings, readings), sample.insistent | insistent
         sample.weights = np.where(np.isnan(readings), sample.weights, np.nan)
         self._stale = max(self._stale, age + 1)
-        return losses.normalized(*sample.surprise(self._problem, readings))
 
 
 def _check_combination(transcription: Transcription, strategy: Strategy) -> None:

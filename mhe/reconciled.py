@@ -1,12 +1,18 @@
 """Data reconciliation in front of an estimator."""
 
+import math
 from os import PathLike
+from time import perf_counter
 from typing import Any
 
 import pandas as pd
 
-from mhe.reconciliation import Reconciler, Reconciliation, estimated_by
+from mhe.formulation.instruments import by_name
+from mhe.plant_data.reading_screen import GROSS
+from mhe.reconciliation import Reconciler, Reconciliation, instruments_of
+from mhe.running.base import stopwatch_of
 from mhe.running.checkpoint_schema import MEMORY, stored, tag_of
+from mhe.running.stopwatch import Stopwatch
 from pyomo_nmpc import DataError, Estimate, Estimator, System
 from pyomo_nmpc.toolkit.basics import Copyable, HasPhases, Resets, TakesLateValues, Values, annotated, checks, listing
 from pyomo_nmpc.toolkit.equations import core_of
@@ -19,17 +25,20 @@ class Reconciled(Copyable):
     Args:
         estimator: Any estimator.
         reconciler: It may have more sensors than the estimator, or fewer; what it lacks is passed on as it is.
+        time_limit: The seconds that both may take in one sample; at most the estimator's own limit. The
+            reconciliation may take half of what the preparation has left.
     """
 
-    __slots__ = ("_estimator", "_known", "_reconciler", "_reconciliation", "_started", "_time")
+    __slots__ = ("_estimator", "_known", "_reconciler", "_reconciliation", "_started", "_time", "_time_limit")
     _TAG = "Reconciled"
 
-    def __init__(self, estimator: Estimator, reconciler: Reconciler) -> None:
+    def __init__(self, estimator: Estimator, reconciler: Reconciler, *, time_limit: float | None = None) -> None:
         checks.instance(estimator, Estimator, "estimator", "an estimator, such as EKF")
         checks.instance(reconciler, Reconciler, "reconciler", "a Reconciler")
         if not set(estimator.measurements) & set(reconciler.measurements):
             raise DataError(f"The reconciler has none of the estimator's sensors: {listing(estimator.measurements)}.")
         self._estimator = estimator
+        self._time_limit = None if time_limit is None else checks.positive(time_limit, "time_limit")
         self._reconciler, self._time = reconciler, getattr(estimator, "time", core_of(estimator.system).dae.start_time)
         self._known: tuple[Values | None, Values | None] = (None, None)
         self._reconciliation: Reconciliation | None = None
@@ -80,15 +89,18 @@ class Reconciled(Copyable):
         write_archive(path, "estimator", self._stored())
 
     def _stored(self) -> dict[str, Any]:
-        system, ordered = self.system, core_of(self.system).vocabulary.ordered
+        system, vocabulary = self.system, core_of(self.system).vocabulary
         parts = zip(self._known, (system.inputs, system.disturbances), strict=True)
-        inputs, disturbances = (None if values is None else ordered(values, "", names) for values, names in parts)
+        inputs, disturbances = (
+            None if values is None else by_name(vocabulary, values, "", names) for values, names in parts
+        )
         memory = {"time": self._time, "started": self._started, "inputs": inputs, "disturbances": disturbances}
+        memory["time_limit"] = self._time_limit
         inner = {"estimator": stored(self._estimator), "reconciler": stored(self._reconciler)}
         return {"class": tag_of(self), "memory": checked(memory, MEMORY[self._TAG]), **inner}
 
     def _recall(self, memory: dict[str, Any]) -> None:
-        self._time, self._started = memory["time"], memory["started"]
+        self._time, self._started, self._time_limit = memory["time"], memory["started"], memory["time_limit"]
         self._known = (memory["inputs"], memory["disturbances"])
 
     def add_late(self, measurements: Values, *, time: float) -> None:
@@ -121,7 +133,8 @@ class Reconciled(Copyable):
             disturbances: Known ones, held over that sample.
         """
         if isinstance(self._estimator, HasPhases):
-            self._estimator.prepare(inputs, disturbances)
+            with stopwatch_of(self._estimator).at_most(self._time_limit):
+                self._estimator.prepare(inputs, disturbances)
         self._known = (
             self._known[0] if inputs is None else inputs,
             self._known[1] if disturbances is None else disturbances,
@@ -133,22 +146,30 @@ class Reconciled(Copyable):
         Args:
             measurements: As in `step`.
         """
+        with (stopwatch := stopwatch_of(self._estimator)).at_most(self._time_limit):
+            return self._feedback(measurements, stopwatch)
+
+    def _feedback(self, measurements: Values, stopwatch: Stopwatch) -> Estimate:
         estimator, reconciler, system = self._estimator, self._reconciler, self.system
         wider = reconciler.system if set(self.measurements) <= set(core_of(reconciler.system).dae.reported) else system
-        raw = core_of(wider).vocabulary.ordered(measurements, "measurements", self.measurements)
-        inputs = core_of(system).vocabulary.ordered(self._known[0], "inputs", system.inputs)
-        disturbances = core_of(system).vocabulary.ordered(self._known[1], "disturbances", system.disturbances)
+        raw = by_name(core_of(wider).vocabulary, measurements, "measurements", self.measurements)
+        inputs = by_name(core_of(system).vocabulary, self._known[0], "inputs", system.inputs)
+        disturbances = by_name(core_of(system).vocabulary, self._known[1], "disturbances", system.disturbances)
         moved = self._started or self._known[0] is not None
-        time, estimated = self._time + moved * self.sample_time, estimated_by(reconciler)
-        result = reconciler.reconcile(
-            {name: value for name, value in raw.items() if name in reconciler.measurements},
-            {name: value for name, value in inputs.items() if name in reconciler.system.inputs},
-            {n: v for n, v in disturbances.items() if n in reconciler.system.disturbances and n not in estimated},
-            time=time,
-        )
+        time, instruments = self._time + moved * self.sample_time, instruments_of(reconciler)
+        with stopwatch:
+            left = max((stopwatch.deadline - perf_counter()) / 2, 1e-9)
+            result = reconciler.reconcile(
+                {name: value for name, value in raw.items() if name in reconciler.measurements},
+                {name: value for name, value in inputs.items() if name in reconciler.system.inputs},
+                {name: value for name, value in disturbances.items() if name in instruments.known_names},
+                time=time,
+                time_limit=left if math.isfinite(left) else None,
+            )
         table = result.sensors
         trusted = table["measured"].notna() & ~table.index.isin(result.gross_errors)
-        cleaned = raw | table["reconciled"].where(trusted).to_dict()
+        # What nothing checks goes on to the last digit, by which the estimator knows a dead or a frozen sensor.
+        cleaned = raw | table["reconciled"].where(table["test"].notna(), table["measured"]).where(trusted).to_dict()
         passed = {name: cleaned.get(name, float("nan")) for name in estimator.measurements}
         estimate = (
             estimator.feedback(passed) if isinstance(estimator, HasPhases) else estimator.step(passed, *self._known)
@@ -157,9 +178,13 @@ class Reconciled(Copyable):
 
         def sensors() -> pd.DataFrame:
             both = estimate.sensors.reindex(list(self.measurements))
-            both["measured"] = pd.Series(raw, dtype="Float64").astype(float)
+            both["measured"] = pd.Series(raw, dtype=float)
             both["fault"] = both["fault"].fillna("").mask(both.index.isin(result.gross_errors), "gross error")
             return both
 
-        status = "; ".join(part.status for part in (result, estimate) if not part.ok) or "ok"
-        return annotated(estimate, status, sensors)
+        troubles = [trouble for part in (result, estimate) if not part.ok for trouble in part.status.split("; ")]
+        for name, noise in zip(instruments.channels, instruments.noise, strict=True):
+            left_out = name in result.gross_errors and name in passed
+            if left_out and abs(raw[name] - estimate.values.get(name, math.nan)) > GROSS * noise:
+                troubles.append(f"the reading {name} = {raw[name]:g} is a gross error, so it was left out")
+        return annotated(estimate, "; ".join(dict.fromkeys(troubles)) or "ok", sensors)

@@ -1,7 +1,9 @@
 """Data reconciliation by QR factorization, as Manenti et al. (2009) put it in front of their controller."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from mhe.formulation.instruments import Instruments
+from mhe.plant_data.known_screen import doubts_about
 from mhe.running.checkpoint_schema import encoded, tag_of
 from pyomo_nmpc import DataError, System
 from pyomo_nmpc.toolkit.basics import ByName, Copyable, Flags, Floats, Key, Values, checks, indices
@@ -31,7 +34,7 @@ class Reconciliation:
         gross_errors: The sensors that were left out. Those that the balances cannot tell apart are all named.
         redundancy: The number of independent checks on the other sensors.
         p_value: The chance that sound sensors need adjustments as large as theirs.
-        status: "ok", or why the measurements were left as they are.
+        status: "ok", or why the measurements were left as they are, or which known value was not believed.
     """
 
     values: pd.Series
@@ -60,6 +63,16 @@ class _Step(NamedTuple):
     def tests(self) -> Floats:
         sizes = np.linalg.norm(self.checks, axis=1)
         return self.adjustments / np.where(sizes > _REDUNDANT, sizes, np.nan)
+
+
+class _Fit(NamedTuple):
+    """A solution without its gross errors; or the start, and the `trouble`."""
+
+    point: Floats
+    step: _Step | None
+    trouble: str
+    used: Flags
+    tests: Floats
 
 
 class Reconciler(Copyable):
@@ -128,6 +141,7 @@ class Reconciler(Copyable):
         disturbances: Values | None = None,
         *,
         time: float | None = None,
+        time_limit: float | None = None,
     ) -> Reconciliation:
         """Reconcile one set of measurements. A failure does not raise; the result says so.
 
@@ -136,14 +150,43 @@ class Reconciler(Copyable):
             inputs: Taken as exact, unless they have a sensor; what is not given keeps its last value.
             disturbances: Likewise.
             time: Likewise, for a model whose equations depend on it.
+            time_limit: The seconds after which it gives up, and leaves the measurements as they are.
         """
         instruments, readings = self._instruments, self._instruments.readings(measurements)
-        start = instruments.with_known(self._point, instruments.known(inputs, disturbances))
+        deadline = math.inf if time_limit is None else perf_counter() + checks.positive(time_limit, "time_limit")
+        known, last, ranges = instruments.known(inputs, disturbances), self._point.copy(), instruments.channel_ranges
         if time is not None:
-            start[instruments.dae.layout.clock] = checks.number(time, "time")
-        self._point, used, tests = start, ~np.isnan(readings), np.full(readings.size, np.nan)
+            last[instruments.dae.layout.clock] = checks.number(time, "time")
+        with np.errstate(all="ignore"):
+            doubts = doubts_about(
+                known, instruments.known_names, instruments.known_ranges, last[instruments.known_entries]
+            )
+            near = instruments.shown(last)
+            coded = ranges.coded(readings, near) & ranges.coded(readings, ranges.nominal)
+            possible = ~(np.isnan(readings) | ranges.impossible(readings, near, 10 * instruments.noise) | coded)
+            fit = self._fit(instruments.with_known(last, doubts.values()), readings, possible, deadline)
+            for refused in list(doubts.alternatives()):
+                if not fit.trouble and (fit.used == possible).all():
+                    break
+                other = self._fit(instruments.with_known(last, doubts.values(refused)), readings, possible, deadline)
+                if not other.trouble and (other.used == possible).all():
+                    fit, doubts.refused = other, refused
+            self._point = fit.point
+            return self._result(fit, readings, doubts.troubles())
+
+    def _fit(self, start: Floats, readings: Floats, possible: Flags, deadline: float) -> _Fit:
+        """From the last solution; and if that fails, as a wrong reading may have led it astray, from nominal values."""
+        fit, afresh = self._eliminate(start, readings, possible, deadline), start.copy()
+        afresh[self._free] = self._instruments.dae.nominal[self._free]
+        if fit.trouble and not np.array_equal(afresh, start):
+            again = self._eliminate(afresh, readings, possible, deadline)
+            return fit if again.trouble else again
+        return fit
+
+    def _eliminate(self, start: Floats, readings: Floats, possible: Flags, deadline: float) -> _Fit:
+        used, tests = possible.copy(), np.full(readings.size, np.nan)
         while True:
-            point, step, trouble = self._solve(start, readings, used)
+            point, step, trouble = self._solve(start, readings, used, deadline)
             if step is None:
                 break
             tests[used] = step.tests
@@ -152,15 +195,15 @@ class Reconciler(Copyable):
             if sizes.max(initial=0) <= -special.ndtri(each / 2):
                 break
             used[used] = sizes < (1 - 1e-6) * sizes.max()
-        if not trouble:
-            self._point = point
-        return self._result(None if trouble else step, trouble, readings, used, tests)
+        return _Fit(point, None if trouble else step, trouble, used, tests)
 
-    def _solve(self, start: Floats, readings: Floats, used: Flags) -> tuple[Floats, _Step | None, str]:
+    def _solve(self, start: Floats, readings: Floats, used: Flags, deadline: float) -> tuple[Floats, _Step | None, str]:
         """Gauss-Newton. If it fails, the first step's tests may still show the gross error that is to blame."""
         dae, point = self._instruments.dae, start.copy()
         first, move, trouble = None, None, "the iteration does not converge"
         for _ in range(_ITERATIONS):
+            if perf_counter() > deadline:
+                return start, None, "out of time"
             if (step := self._step(point, readings, used)) is None:
                 if move is None:
                     return start, None, f"at the last solution {dae.worst_equation(point)}"
@@ -200,8 +243,9 @@ class Reconciler(Copyable):
         change = -determined @ np.linalg.solve(triangle.T, residuals @ q[:, :rank])
         return _Step(change, adjustments, basis, determined, np.abs(q[:, rank:] @ (residuals @ q[:, rank:])))
 
-    def _result(self, step: _Step | None, trouble: str, readings: Floats, used: Flags, tests: Floats) -> Reconciliation:
-        instruments, dae = self._instruments, self._instruments.dae
+    def _result(self, fit: _Fit, readings: Floats, troubles: list[str]) -> Reconciliation:
+        instruments, dae, (_, step, trouble, used, tests) = self._instruments, self._instruments.dae, fit
+        troubles = [*troubles, f"the measurements were not reconciled: {trouble}"] if trouble else troubles
         values, std = np.full(len(dae.reported), np.nan), np.where(used, instruments.noise, np.nan)
         reconciled, redundancy, p_value = np.where(used, readings, np.nan), 0, np.nan
         if step is not None:
@@ -216,7 +260,7 @@ class Reconciler(Copyable):
             gross_errors=tuple(np.array(self.measurements)[~used & ~np.isnan(readings)].tolist()),
             redundancy=redundancy,
             p_value=float(p_value),
-            status=f"the measurements were not reconciled: {trouble}" if trouble else "ok",
+            status="; ".join(troubles) or "ok",
         )
 
     def _determined(self, function: Differentiable, step: _Step) -> Floats:
@@ -227,5 +271,5 @@ class Reconciler(Copyable):
         return np.where(unseen > _REDUNDANT * np.linalg.norm(slopes, axis=1), np.nan, function(self._point))
 
 
-def estimated_by(reconciler: Reconciler) -> tuple[str, ...]:
-    return reconciler._instruments.estimated  # noqa: SLF001
+def instruments_of(reconciler: Reconciler) -> Instruments:
+    return reconciler._instruments  # noqa: SLF001

@@ -10,11 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mhe.filters import square_root
+from mhe.formulation.domain import ROUNDING
 from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
 from mhe.running.kalman_filter import Filter
 from pyomo_nmpc import Bound, PathConstraint, SolveError, System
 from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, checks
+from pyomo_nmpc.toolkit.equations import core_of
 from pyomo_nmpc.toolkit.simulation import Ensemble
 
 _SHRINKINGS = 8
@@ -50,6 +52,9 @@ class UKF(Filter):
         loss: `Huber()` or `Hampel()` against outliers; by default, least squares.
         max_delay: How old a value for `add_late` may be.
         spread: The distance of the sigma points from the mean, in standard deviations.
+        screening: Whether to leave out values that no plausible state explains, and to start anew after an upset.
+        time_limit: The seconds that preparation and feedback may take together. The integration stops there,
+            and the last estimate is corrected instead.
     """
 
     __slots__ = ("_ensemble", "_indirect", "_spread")
@@ -72,6 +77,8 @@ class UKF(Filter):
         loss: Loss | None = None,
         max_delay: float = 0.0,
         spread: float = 1.0,
+        screening: bool = True,
+        time_limit: float | None = None,
     ) -> None:
         problem = EstimationProblem(
             system,
@@ -86,16 +93,24 @@ class UKF(Filter):
             bounded=bounded,
             constraints=constraints,
             loss=loss,
+            screening=screening,
         )
         self._spread = checks.positive(spread, "spread")
         problem.arguments["spread"] = spread
-        self._ensemble = Ensemble(problem.dae, problem.sample_time, 2 * problem.unknowns.size)
+        self._ensemble = Ensemble(core_of(system).dae, problem.sample_time, 2 * problem.unknowns.size)
         self._indirect = ca.depends_on(problem.shown.expression, problem.dae.symbols_of(problem.dae.layout.dependent))
-        super().__init__(problem, max_delay)
+        super().__init__(problem, max_delay, time_limit)
 
     def _propagate(self, point: Floats, root: Floats) -> tuple[Floats, Floats]:
-        problem, unknowns, end = self._problem, self._problem.unknowns, self._ensemble.around(point)
-        shift, root = self._transform(lambda starts: (self._ensemble(starts) - end)[:, unknowns], point, root)
+        problem, unknowns, deadline = self._problem, self._problem.unknowns, self._stopwatch.deadline
+        end = self._ensemble.around(point, deadline=deadline)
+
+        def changes(starts: Floats) -> Floats:
+            inside = np.array([problem.domain.contains(start, ROUNDING) for start in starts])[:, None]
+            ends = self._ensemble(np.where(inside, starts, point), deadline=deadline)
+            return np.where(inside, (ends - end)[:, unknowns], np.nan)
+
+        shift, root = self._transform(changes, point, root)
         return problem.restrictions.project(end, end[unknowns] + shift, root, problem.sample_time), root
 
     def _expect(self, point: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
@@ -105,7 +120,9 @@ class UKF(Filter):
             shown = np.full((len(points), centre.size), np.nan)
             for sigma, values in zip(points, shown, strict=True):
                 with contextlib.suppress(SolveError):
-                    values[:] = problem.shown(dae.consistent(sigma) if self._indirect else sigma)
+                    solved = dae.consistent(sigma) if self._indirect else sigma
+                    problem.domain.check(solved, ROUNDING)
+                    values[:] = problem.shown(solved)
             return shown - centre
 
         shift, response = self._transform(changes, point, root)

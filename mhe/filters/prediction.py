@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from pyomo_nmpc.toolkit.basics import Floats
 
 
@@ -14,3 +16,18 @@ class Prediction(NamedTuple):
     expected: Floats
     response: Floats
     troubles: list[str]
+    anew: bool = False  # it is a new start, and does not follow from the sample before
+
+
+class Forecast(NamedTuple):
+    """A sample before its readings: the mean and the root, and what the sensors should show."""
+
+    point: Floats
+    root: Floats
+    expected: Floats
+    spread: Floats  # the standard deviations of the innovations
+    held: bool  # the prediction has failed, and the last estimate stands in for it
+
+
+def spread_of(noise: Floats, response: Floats) -> Floats:
+    return noise * np.sqrt(1 + (response**2).sum(axis=1))

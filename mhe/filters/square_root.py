@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Floats
 
 
@@ -23,6 +24,12 @@ def with_noise(root: Floats, noise: Floats) -> Floats:
     """A root of the sum of two covariances. It may be up to twice as wide as it is high, which saves most QRs."""
     joint = np.hstack([root, noise])
     return triangular(joint) if joint.shape[1] > 2 * len(joint) else joint
+
+
+def check_size(*arrays: Floats) -> None:
+    """An unstable plant that goes unmeasured for long would make the squares overflow."""
+    if not all(np.abs(array).max(initial=0) < 1e100 for array in arrays):
+        raise SolveError("The estimate or its covariance has grown without bound.")
 
 
 class Correction(NamedTuple):

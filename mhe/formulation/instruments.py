@@ -1,24 +1,57 @@
 """The sensors on a System, and the values that come from them."""
 
-from collections.abc import Iterable
+import math
+import sys
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyomo_nmpc import DataError, System
-from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, checks, keys, listing
-from pyomo_nmpc.toolkit.equations import Differentiable, column, core_of
+from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, checks, indices, keys, listing
+from pyomo_nmpc.toolkit.equations import Differentiable, Vocabulary, column, continued, core_of
+from pyomo_nmpc.toolkit.plant_data import Ranges
 
-_ABSURD = 1e100  # its square would soon overflow; such a reading is a fault code
+_LISTS = (list, tuple, np.ndarray, pd.api.extensions.ExtensionArray)
+
+
+def _is_missing(value: object) -> bool:
+    return value is None or value is pd.NA or value is pd.NaT or value is np.ma.masked
+
+
+def _number(value: object, what: str) -> float:
+    """NaN for every spelling of a missing value."""
+    if _is_missing(value):
+        return math.nan
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        return math.inf if value > 0 else -math.inf
+    result = checks.number(value, what, finite=False)
+    return math.nan if math.isnan(result) else result  # one object, so that dicts with it compare equal
+
+
+def by_name(vocabulary: Vocabulary, values: Values | None, what: str, order: Sequence[str]) -> dict[str, float]:
+    """A plant's values, of which any may be missing."""
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(float), np.nan)
+    elif isinstance(values, _LISTS) and getattr(values, "dtype", None) != np.float64:
+        items = np.atleast_1d(values) if isinstance(values, np.ndarray) else values
+        values = [np.nan if _is_missing(item) else item for item in items]
+    kind = "The measurement" if what == "measurements" else "The value of"
+    return {name: _number(value, f"{kind} '{name}'") for name, value in vocabulary.ordered(values, what, order).items()}
 
 
 class Instruments:
     """The sensors on a System, and the disturbances and parameters that are not known."""
 
-    def __init__(self, system: System, measurements: ByName, estimate: Iterable[Key]) -> None:
+    def __init__(self, system: System, measurements: ByName, estimate: Iterable[Key], past_edges: bool = False) -> None:
+        """With `past_edges`, the equations are continued beyond the edge of their roots' domain."""
         self.system, core = system, core_of(system)
-        self.dae, self.vocabulary, self.offsets = core.dae, core.vocabulary, core.offsets
+        self.dae, self.vocabulary, self.offsets = (
+            continued(core.dae) if past_edges else core.dae,
+            core.vocabulary,
+            core.offsets,
+        )
         vocabulary = core.vocabulary
         exogenous = (*system.disturbances, *system.parameters)
         estimated = [name for key in keys(estimate) for name in vocabulary.names(key, "estimate", exogenous)]
@@ -31,25 +64,26 @@ class Instruments:
         # Those that build the same again, for a checkpoint.
         self.arguments: dict[str, Any] = {"measurements": sensors, "estimate": list(self.estimated)}
         self.shown = Differentiable(self.dae.symbols, column([self.dae.expression(name) for name in sensors]))
+        self.known_names = (*system.inputs, *(name for name in system.disturbances if name not in self.estimated))
+        self.known_entries = indices([self.dae.position[name] for name in self.known_names])
+        self.channel_ranges, self.known_ranges = Ranges(core.dae, self.channels), Ranges(core.dae, self.known_names)
 
     def readings(self, measurements: Values) -> Floats:
         """One value per channel, NaN where it is missing."""
-        found = self.vocabulary.ordered(measurements, "measurements", self.channels)
-        present = {name: value for name, value in found.items() if value is not None and value is not pd.NA}
-        values = [checks.number(present.get(n, np.nan), f"The measurement '{n}'", finite=False) for n in self.channels]
-        return np.where(np.abs(values) < _ABSURD, values, np.nan)
+        found = by_name(self.vocabulary, measurements, "measurements", self.channels)
+        return np.array([found.get(name, np.nan) for name in self.channels])
 
     def known(self, inputs: Values | None, disturbances: Values | None) -> dict[str, float]:
         """The known values by name; some may be NaN."""
         system, vocabulary = self.system, self.vocabulary
-        known = vocabulary.ordered(inputs, "inputs", system.inputs)
-        known |= vocabulary.ordered(disturbances, "disturbances", system.disturbances)
+        known = by_name(vocabulary, inputs, "inputs", system.inputs)
+        known |= by_name(vocabulary, disturbances, "disturbances", system.disturbances)
         if both := [name for name in known if name in self.estimated]:
             raise DataError(
                 f"{listing(both)} is estimated, so it cannot be given as known. "
                 "To use a sensor for it, add it to measurements=."
             )
-        return {name: checks.number(value, f"The value of '{name}'", finite=False) for name, value in known.items()}
+        return known
 
     def with_known(self, point: Floats, known: dict[str, float]) -> Floats:
         """A copy of `point` with those of the known values that are finite."""

@@ -1,5 +1,6 @@
 """What every estimator is told: the unknowns, the sensors, the noise and the prior."""
 
+import dataclasses
 import functools
 from collections.abc import Iterable
 from typing import Any
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from mhe.filters import square_root
 from mhe.formulation import noise
+from mhe.formulation.domain import Domain
 from mhe.formulation.instruments import Instruments
 from mhe.formulation.noise import Matrix
 from mhe.formulation.restrictions import Restrictions
@@ -36,13 +38,17 @@ class EstimationProblem(Instruments):
         bounded: bool,
         constraints: Iterable[Bound | PathConstraint],
         loss: Loss | None,
+        screening: bool,
     ) -> None:
-        super().__init__(system, measurements, estimate)
+        super().__init__(system, measurements, estimate, past_edges=True)
+        checks.instance(screening, bool, "screening", "True or False")
         checks.instance(loss, (Loss, type(None)), "loss", "a loss, such as Huber() or Hampel()")
-        self.sample_time, self.loss = checks.positive(sample_time, "sample_time"), loss
+        self.sample_time, self.loss, self.screening = checks.positive(sample_time, "sample_time"), loss, screening
         self.names = (*system.states, *self.estimated)
         self.unknowns = indices([self.dae.position[name] for name in self.names])
-        self.restrictions = Restrictions(core_of(system), self.unknowns, bounded, constraints)
+        core = core_of(system)
+        self.restrictions = Restrictions(dataclasses.replace(core, dae=self.dae), self.unknowns, bounded, constraints)
+        self.domain = Domain(core.dae, self.channels, self.unknowns)
 
         steps = {name: offset.noise for name, offset in self.offsets.items()}
         self._added = self._root(process_noise, "process_noise", steps)
@@ -57,7 +63,7 @@ class EstimationProblem(Instruments):
             )
         self.prior = self.dae.nominal.copy()
         self.vocabulary.assign(self.prior, self._by_name(initial), "initial", self.dae.layout.states, extra=True)
-        self.prior = self.dae.consistent(self.prior)
+        self.prior = self.domain.enter(self.dae.consistent(self.prior), self.prior_root)
         by_name = functools.partial(self.vocabulary.ordered, what="", order=self.names)
         self.arguments |= {
             "sample_time": self.sample_time,
@@ -68,6 +74,7 @@ class EstimationProblem(Instruments):
             "bounded": bounded,
             "constraints": self.restrictions.given,
             "loss": loss,
+            "screening": screening,
         }
 
     def _by_name(self, initial: Values | None) -> dict[str, Any]:

@@ -2,34 +2,87 @@
 
 import numpy as np
 
-from pyomo_nmpc.toolkit.basics import Floats
+from pyomo_nmpc.toolkit.basics import Flags, Floats
 
 MEMORY = 30  # values of each sensor
 _CLIP = 3.0  # a few outliers are not a drift
 _DRIFT = 4.0  # standard errors; a sound sensor is beyond them at 6 of 100,000 samples
 _REPEATS = 10
 _STILL = 0.1  # of the sensor's noise; ten sound values are this close about once in 10^8 times
+_ABRUPT = 1e-6  # of the noise; the last change of a simulation that comes to rest is far smaller
+_FADING = 0.9
 
 
 class Monitor:
-    """A sound sensor's normalized innovations have zero mean, and its readings scatter by at least its noise."""
+    """A sound sensor's normalized innovations have zero mean, and its readings move when the plant does.
 
-    def __init__(self, noise: Floats) -> None:
-        self._noise = noise
+    Equal readings alone prove nothing, as a coarse sensor gives them too. They come from a frozen one if it was
+    *lively* before, that is, it scattered by more than its own steps; or if the predictions have since moved away
+    from them by more than a step. A step is the least change that the sensor has ever shown.
+    """
+
+    def __init__(self, noise: Floats, lower: Floats, upper: Floats) -> None:
+        self._noise, self._ends = noise, np.array([lower, upper, 0 * noise])
         self.innovations = np.full((noise.size, MEMORY), np.nan)
         self._readings = np.full((noise.size, _REPEATS), np.nan)
+        self._step = self._change = np.full(noise.size, np.inf)  # the least change, and the latest
+        self._error = np.full(noise.size, np.nan)  # the latest reading less its prediction
+        self._scatter = np.zeros(noise.size)  # the share of the recent readings that scattered
+        self.lively = np.zeros(noise.size, dtype=bool)
+        self._closest = np.zeros(noise.size)  # the least distance of a prediction since the readings stand still
+        self._resisted = np.zeros(noise.size)  # the predicted movement that their corrections have undone
 
     def memory(self) -> dict[str, Floats]:
-        return {"innovations": self.innovations, "readings": self._readings}
+        movement = [self._step, self._change, self._error, self._scatter, 1.0 * self.lively]
+        movement += [self._closest, self._resisted]
+        return {"innovations": self.innovations, "readings": self._readings, "movement": np.array(movement)}
 
     def recall(self, memory: dict[str, Floats]) -> None:
         self.innovations, self._readings = memory["innovations"], memory["readings"]
+        if (movement := memory["movement"]) is not None:
+            self._step, self._change, self._error, self._scatter, lively, self._closest, self._resisted = movement
+            self.lively = lively > 0
 
-    def record(self, readings: Floats, innovations: Floats) -> None:
-        present = ~np.isnan(readings + innovations)
+    def record(self, readings: Floats, expected: Floats, innovations: Floats, estimated: Floats) -> None:
+        """Take up readings, with their predictions, their normalized innovations and their estimates."""
+        present, error = ~np.isnan(readings + innovations), readings - expected
+        change = np.abs(readings - self._readings[:, -1])
+        changed = present & (change > 0)
+        self._step = np.where(changed, np.minimum(self._step, change), self._step)
+        self._change = np.where(changed, change, self._change)
+        scattered = changed & (np.abs(error - self._error) > np.maximum(self._noise / 4, 2 * self._step))
+        self._scatter = np.where(present, _FADING * self._scatter + (1 - _FADING) * scattered, self._scatter)
+        self.lively = np.where(changed, (self._scatter > 0.5) & (self._step < self._noise / 2), self.lively)
+        self._error = np.where(present, error, self._error)
         for table, new in ((self._readings, readings), (self.innovations, innovations)):
             table[present, :-1] = table[present, 1:]
             table[present, -1] = new[present]
+
+        distance, still = np.abs(error), change < 3 * _STILL * self._noise
+        self._closest = np.where(present, np.where(still, np.minimum(self._closest, distance), distance), self._closest)
+        undone = np.fmin(np.abs(estimated - expected), distance - self._closest) - self._likely_step() / 2
+        self._resisted = np.where(present, still * (_FADING * self._resisted + np.fmax(undone, 0)), self._resisted)
+
+    def _likely_step(self) -> Floats:
+        """Until a sensor has moved: the step whose rounding makes all its noise, or 1 % of the reading."""
+        guess = np.fmax(12**0.5 * self._noise, 0.01 * np.abs(self._readings[:, -1]))
+        return np.where(np.isinf(self._step), guess, self._step)
+
+    def _should_have_moved(self) -> Flags:
+        return np.abs(self._error) - self._closest + self._resisted > self._likely_step() + 4 * self._noise
+
+    def _held(self, readings: Floats) -> Flags:
+        """Equal to the nine before, and not because the plant has come to rest or to the end of a range."""
+        equal = (self._readings[:, 1:] == readings[:, None]).all(axis=1)
+        return equal & (self._change > _ABRUPT * self._noise) & (readings != self._ends).all(axis=0)
+
+    def stuck(self, readings: Floats) -> Flags:
+        """Those of the next readings that surely say nothing of the plant."""
+        return self.lively & self._held(readings)
+
+    def contradicted(self, readings: Floats) -> Flags:
+        """Those of the latest readings that are held although the predictions move."""
+        return self._held(readings) & (readings == self._readings[:, 0]) & self._should_have_moved()
 
     def drift(self) -> Floats:
         """The mean of the recent innovations, in standard errors."""
@@ -39,5 +92,7 @@ class Monitor:
     def faults(self, drift: Floats) -> list[str]:
         """For each sensor "frozen", "drifting" or nothing."""
         frozen = self._readings.std(axis=1) < _STILL * self._noise
+        if frozen.any():
+            frozen &= self.stuck(self._readings[:, 0]) | self._should_have_moved()
         pairs = zip(frozen.tolist(), drift.tolist(), strict=True)
         return ["frozen" if still else "drifting" if abs(mean) > _DRIFT else "" for still, mean in pairs]

@@ -12,14 +12,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mhe.filters.prediction import Forecast
 from mhe.formulation.problem import EstimationProblem
-from mhe.losses import insistent_sensors
 from mhe.observability import Observability, observability
-from mhe.plant_data.monitor import Monitor
+from mhe.plant_data.known_screen import Doubts
 from mhe.running.checkpoint_schema import encoded, tag_of
+from mhe.running.guard import Guard
+from mhe.running.restart import Search
+from mhe.running.stopwatch import Stopwatch
 from pyomo_nmpc import DataError, Estimate, SolveError, System
 from pyomo_nmpc.toolkit.basics import Copyable, Flags, Floats, Values, checks, listing
 from pyomo_nmpc.toolkit.storage import write_archive
+
+_LONGEST_DELAY = 100_000  # samples
+_MISFIT = 10.0  # a normalized innovation that puts suspect inputs on trial
+_DECISIVE = 4.0  # how many times smaller another choice of them must make it
 
 
 class Outcome(NamedTuple):
@@ -27,7 +34,6 @@ class Outcome(NamedTuple):
 
     point: Floats
     root: Floats
-    innovations: Floats  # normalized
     weights: Floats
     spread: Floats  # the standard deviation of each channel's estimate
     troubles: list[str]
@@ -37,20 +43,45 @@ class Outcome(NamedTuple):
 class _Pending:
     """The sample whose measurements are awaited."""
 
-    known: dict[str, float] = field(default_factory=dict)
-    prepared: bool = False
+    known: dict[str, float] = field(default_factory=dict)  # as given
+    doubts: Doubts | None = None  # once it is prepared
 
 
 class BaseEstimator(Copyable, ABC):
     """A sample is `prepare`, which needs no measurement, and then `feedback`."""
 
-    __slots__ = ("_clock", "_count", "_index", "_last", "_monitor", "_past", "_pending", "_problem", "_reach")
+    __slots__ = (
+        "_clock",
+        "_count",
+        "_guard",
+        "_index",
+        "_last",
+        "_past",
+        "_pending",
+        "_problem",
+        "_reach",
+        "_search",
+        "_stopwatch",
+    )
 
-    def __init__(self, problem: EstimationProblem, max_delay: float, least_reach: int = 0) -> None:
+    def __init__(
+        self, problem: EstimationProblem, max_delay: float, time_limit: float | None, least_reach: int = 0
+    ) -> None:
         self._problem, self._index = problem, pd.Index(problem.names)
         delay = checks.non_negative(max_delay, "max_delay") / problem.sample_time
+        if delay > _LONGEST_DELAY:
+            raise DataError(
+                f"max_delay={max_delay:g} is {delay:,.0f} samples, but at most {_LONGEST_DELAY:,} can be kept. "
+                "Give it in the model's unit of time, like sample_time."
+            )
         self._reach = max(math.ceil(delay - 1e-9), least_reach)  # in samples before the latest
-        problem.arguments["max_delay"] = max_delay
+        problem.arguments |= {"max_delay": max_delay, "time_limit": time_limit}
+        stopwatch, self._search = Stopwatch(time_limit), Search(problem)
+        if time_limit is not None:
+            self._stopwatch = Stopwatch(1e6)  # IPOPT is built differently for a deadline
+            self.reset()
+            self._warm_up()
+        self._stopwatch = stopwatch
         self.reset()
         if offsets := problem.offsets:
             found = self.observability()
@@ -66,12 +97,24 @@ class BaseEstimator(Copyable, ABC):
         """Get ready for sample number `_count`; it may be asked for again, with other values."""
 
     @abstractmethod
-    def _feedback(self, readings: Floats, insistent: Flags) -> Outcome:
-        """Finish that sample."""
+    def _forecast(self, age: int | None = None) -> Forecast:
+        """Of that sample, or of the one `age` before the latest."""
 
     @abstractmethod
-    def _insert(self, age: int, readings: Floats, insistent: Flags) -> Floats:
-        """Add readings to the sample `age` before the latest, and return their normalized innovations."""
+    def _restart(self, point: Floats, root: Floats) -> None:
+        """Give that sample this prior in the place of its prediction."""
+
+    @abstractmethod
+    def _widen(self, age: int, root: Floats) -> None:
+        """Add noise with this root to the sample `age` before the latest."""
+
+    @abstractmethod
+    def _feedback(self, readings: Floats, insistent: Flags) -> Outcome:
+        """Finish the sample that is prepared."""
+
+    @abstractmethod
+    def _insert(self, age: int, readings: Floats, insistent: Flags) -> None:
+        """Add readings to the sample `age` before the latest."""
 
     @abstractmethod
     def _own_memory(self) -> dict[str, Any]:
@@ -80,6 +123,11 @@ class BaseEstimator(Copyable, ABC):
     @abstractmethod
     def _recall_own(self, memory: dict[str, Any]) -> None:
         """Take that up again."""
+
+    def _warm_up(self) -> None:
+        """Compile and analyse now what would otherwise eat the time of the first samples."""
+        for _ in range(2):
+            self.step(self._problem.shown(self._last))
 
     @property
     def system(self) -> System:
@@ -112,7 +160,8 @@ class BaseEstimator(Copyable, ABC):
         prior = problem.prior.copy()
         prior[dae.layout.clock] = clock
         self._last, self._clock, self._count = dae.consistent(prior), clock, 0
-        self._pending, self._monitor = _Pending(), Monitor(problem.noise)
+        self._pending, self._guard = _Pending(), Guard(problem, self._search)
+        self._stopwatch.next_sample()
         self._past: deque[tuple[Floats, Floats]] = deque(maxlen=self._reach + 1)  # readings, and their estimates
         self._start(self._last)
 
@@ -131,14 +180,17 @@ class BaseEstimator(Copyable, ABC):
             "last": self._last,
             "past": self._past,
             "known": self._pending.known,
-            "monitor": self._monitor.memory(),
+            "monitor": self._guard.monitor.memory(),
+            "guard": self._guard.memory(),
         }
         return encoded(tag_of(self), self.system, self._problem.arguments, memory | self._own_memory())
 
     def _recall(self, memory: dict[str, Any]) -> None:
         self._clock, self._count = memory["clock"], memory["count"]
         self._last, self._past, self._pending = memory["last"], memory["past"], _Pending(memory["known"])
-        self._monitor.recall(memory["monitor"])
+        self._guard.monitor.recall(memory["monitor"])
+        if memory["guard"] is not None:
+            self._guard.recall(memory["guard"])
         self._recall_own(memory)
 
     def step(self, measurements: Values, inputs: Values | None = None, disturbances: Values | None = None) -> Estimate:
@@ -167,10 +219,12 @@ class BaseEstimator(Copyable, ABC):
         if self._count == 0 and inputs is not None:  # the prior's own sample has passed unmeasured
             self._pending = _Pending(known)
             self._finish(np.full(len(self.measurements), np.nan))
-        if not self._pending.prepared or known != self._pending.known:
-            self._pending = _Pending(known)
-            self._prepare(known)
-            self._pending.prepared = True
+        if self._pending.doubts is None or known != self._pending.known:
+            with self._stopwatch, np.errstate(all="ignore"):
+                self._pending = _Pending(known)
+                doubts = self._guard.doubts(known, self._last)
+                self._prepare(doubts.values())
+                self._pending.doubts = doubts
 
     def feedback(self, measurements: Values) -> Estimate:
         """The estimate for the measurements of now. Prepares first if that has not been done.
@@ -198,14 +252,24 @@ class BaseEstimator(Copyable, ABC):
             raise DataError(f"The time {time:g} is before the oldest sample that is kept, at {oldest:g}.{remedy}")
         age = round(exact)
         earlier, shown = self._past[-1 - age]
-        if twice := [n for n, value in zip(self.measurements, earlier + readings, strict=True) if not np.isnan(value)]:
+        if twice := [
+            n for n, value in zip(self.measurements, ~np.isnan(earlier) & ~np.isnan(readings), strict=True) if value
+        ]:
             raise DataError(f"{listing(twice)} already has a value at the time {self.time - age * self.sample_time:g}.")
-        if exact != age:
-            neighbour = self._past[-1 - age - (1 if exact > age else -1)][1]
-            readings = readings + abs(exact - age) * (shown - neighbour)
-        self._monitor.record(readings, self._insert(age, readings, self._insistent(readings)))
+        with self._stopwatch, np.errstate(all="ignore"):
+            forecast, change = self._forecast(age), 0 * shown
+            if exact != age:
+                change = abs(exact - age) * (shown - self._past[-1 - age - (1 if exact > age else -1)][1])
+            # A fault code is known by its exact value, so the prediction moves to the reading's time.
+            forecast = forecast._replace(expected=forecast.expected - change)
+            admission = self._guard.admit(readings, forecast, self._count, self._stopwatch.deadline, late=True)
+            if admission.restart is not None:
+                self._widen(age, admission.restart.root)
+            readings = admission.readings + change
+            self._insert(age, readings, self._guard.insistent(readings))
+            self._guard.note_late(admission, forecast)
         self._past[-1 - age] = (np.fmax(earlier, readings), shown)
-        self._pending.prepared = False
+        self._pending.doubts = None
 
     def observability(self, point: Values | None = None) -> Observability:
         """Name what the sensors cannot estimate.
@@ -217,38 +281,63 @@ class BaseEstimator(Copyable, ABC):
         self._problem.vocabulary.assign(values, point, "point", dae.layout.states, extra=True)
         return observability(self._problem, dae.consistent(values))
 
-    def _insistent(self, readings: Floats) -> Flags:
-        """The readings that a redescending loss must not reject, as too many before them were far off too."""
-        loss = self._problem.loss
-        return ~np.isnan(readings) & (loss is not None and insistent_sensors(loss, self._monitor.innovations))
+    def _try_suspects(self, doubts: Doubts, readings: Floats) -> None:
+        """Let the readings decide on suspect inputs and known disturbances, and leave the sample prepared for that."""
+        surprise, prepared = self._guard.surprise(readings, self._forecast()), doubts.refused
+        if not surprise > _MISFIT:
+            return
+        least = surprise / _DECISIVE
+        for refused in list(doubts.alternatives()):
+            if self._stopwatch.expired:
+                break
+            self._prepare(doubts.values(prepared := refused))
+            if (surprise := self._guard.surprise(readings, self._forecast())) < least:
+                least, doubts.refused = surprise, refused
+        if prepared != doubts.refused:
+            self._prepare(doubts.values())
 
-    def _finish(self, readings: Floats) -> Estimate:
-        if not self._pending.prepared:
+    def _finish(self, given: Floats) -> Estimate:
+        if self._pending.doubts is None:
             self.prepare()
-        problem, outcome = self._problem, self._feedback(readings, self._insistent(readings))
-        lost = [name for name, value in self._pending.known.items() if not math.isfinite(value)]
+        problem, guard, doubts, stopwatch = self._problem, self._guard, self._pending.doubts, self._stopwatch
+        assert doubts is not None
+        with stopwatch, np.errstate(all="ignore"):
+            if doubts.suspects:
+                self._try_suspects(doubts, given)
+            forecast = self._forecast()
+            admission = guard.admit(given, forecast, self._count, stopwatch.deadline)
+            if admission.restart is not None:
+                self._restart(admission.restart.point, admission.restart.root)
+            outcome = self._feedback(admission.readings, guard.insistent(admission.readings))
+            guard.note_outcome(forecast, failed=bool(outcome.troubles) and not stopwatch.expired)
+            shown = problem.shown(outcome.point)
+            remarks, drift, faults = guard.review(admission, forecast, doubts, shown, outcome.weights, self._count)
+        stopwatch.next_sample()
+        lost = [name for name, value in doubts.given.items() if not math.isfinite(value)]
         troubles = [f"{listing(lost)} is not a finite number, so its last value was used"] if lost else []
         self._last, self._count, self._pending = outcome.point, self._count + 1, _Pending()
-        shown = problem.shown(outcome.point)
-        self._past.append((readings, shown))
-        self._monitor.record(readings, outcome.innovations)
-        drift = self._monitor.drift()
+        self._past.append((admission.readings, shown))
         sensors = {
-            "measured": readings,
+            "measured": given,
             "estimate": shown,
             "std": outcome.spread,
-            "innovation": outcome.innovations,
+            "innovation": admission.innovations,
             "weight": outcome.weights,
             "drift": drift,
-            "fault": self._monitor.faults(drift),
+            "fault": faults,
         }
         return Estimate(
             pd.Series(outcome.point[problem.unknowns], self._index),
             root=outcome.root,
             values=lambda: report(problem, outcome.point),
-            status="; ".join(troubles + outcome.troubles) or "ok",
+            status="; ".join(troubles + outcome.troubles + remarks) or "ok",
             sensors=lambda: pd.DataFrame(sensors, list(problem.channels)),
         )
+
+
+def stopwatch_of(estimator: object) -> Stopwatch:
+    """One without a limit for an estimator of the user's own."""
+    return estimator._stopwatch if isinstance(estimator, BaseEstimator) else Stopwatch(None)  # noqa: SLF001
 
 
 def report(problem: EstimationProblem, point: Floats) -> pd.Series:

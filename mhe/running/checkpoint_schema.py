@@ -30,7 +30,7 @@ _RECORDS = (
     *OPTIONS,
     record("Huber", Huber, "threshold"),
     record("Hampel", Hampel, "threshold fade reject patience"),
-    record("Prediction", Prediction, "known point root expected response troubles"),
+    record("Prediction", Prediction, "known point root expected response troubles anew"),
     record("Affine", Affine, "at value slopes"),
     record("Belief", Belief, "mean root"),
     record("Correction", Correction, "left values right shift"),
@@ -41,13 +41,23 @@ _RECORDS = (
     ),
 )
 
+_GUARD: Schema = {
+    "failures": NUMBER,
+    "held": FLAG,
+    "settling": NUMBER,
+    "late": list,
+    "faults": list,
+    "readings": ARRAY,
+    "known": {"good": dict, "refused": dict},
+}
 _SHARED: dict[str, Schema] = {
     "clock": NUMBER,
     "count": NUMBER,
     "last": ARRAY,
     "past": deque,
     "known": dict,
-    "monitor": {"innovations": ARRAY, "readings": ARRAY},
+    "monitor": {"innovations": ARRAY, "readings": ARRAY, "movement": Either(ARRAY, None)},
+    "guard": Either(_GUARD, None),
 }
 _FILTER: Schema = _SHARED | {"history": deque, "point": ARRAY, "root": ARRAY, "stale": NUMBER}
 _WINDOW: dict[str, Schema] = {
@@ -64,7 +74,13 @@ MEMORY: dict[str, Schema] = {
     "UKF": _FILTER,
     "MHE": _SHARED | _WINDOW,
     "Reconciler": {"point": ARRAY},
-    "Reconciled": {"time": NUMBER, "started": FLAG, "inputs": Either(dict, None), "disturbances": Either(dict, None)},
+    "Reconciled": {
+        "time": NUMBER,
+        "started": FLAG,
+        "inputs": Either(dict, None),
+        "disturbances": Either(dict, None),
+        "time_limit": Either(NUMBER, None),
+    },
 }
 
 
@@ -75,7 +91,9 @@ def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
         memory = {"point": memory}
     if version < 2 and tag == "Reconciled":
         time, started, (inputs, disturbances) = memory
-        memory = {"time": time, "started": started, "inputs": inputs, "disturbances": disturbances}
+        memory = {"time": time, "started": started, "inputs": inputs, "disturbances": disturbances, "time_limit": None}
+    if version < 2 and tag in ("EKF", "UKF", "MHE"):
+        memory = memory | {"monitor": memory["monitor"] | {"movement": None}, "guard": None}
     return content | {"memory": memory}
 
 

@@ -8,7 +8,9 @@ import numpy as np
 
 from mhe import losses
 from mhe.filters import square_root
-from mhe.filters.prediction import Prediction
+from mhe.filters.prediction import Forecast, Prediction, spread_of
+from mhe.formulation.domain import OVERSHOOT, ROUNDING
+from mhe.plant_data.reading_screen import GROSS
 from mhe.running.base import BaseEstimator, Outcome
 from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Flags, Floats
@@ -23,9 +25,10 @@ class Filter(BaseEstimator):
     def _propagate(self, point: Floats, root: Floats) -> tuple[Floats, Floats]:
         """The consistent mean and the root after one sample, without its noise."""
 
-    @abstractmethod
     def _expect(self, point: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
         """The sensors' mean, and the two parts of a joint root: that of the unknowns, and that of the sensors."""
+        expected, slopes = self._problem.sensors(point)
+        return expected, root, slopes @ root
 
     def _start(self, prior: Floats) -> None:
         self._point, self._root = prior, self._problem.prior_root
@@ -42,57 +45,83 @@ class Filter(BaseEstimator):
     def _prepare(self, known: dict[str, float]) -> None:
         for i in range(-self._stale, 0):
             prediction, readings, insistent = self._history[i]
-            if i > -self._stale:
+            if i > -self._stale and not prediction.anew:
                 prediction = self._predict(prediction.known, True)
                 self._history[i] = (prediction, readings, insistent)
             self._correct(prediction, readings, insistent)
         self._stale, self._next = 0, self._predict(known, self._count > 0)
 
+    def _forecast(self, age: int | None = None) -> Forecast:
+        prediction = self._next if age is None else self._history[-1 - age][0]
+        spread = spread_of(self._problem.noise, prediction.response)
+        return Forecast(prediction.point, prediction.root, prediction.expected, spread, bool(prediction.troubles))
+
+    def _restart(self, point: Floats, root: Floats) -> None:
+        self._next = self._with_sensors(self._next.known, point, root, self._next.troubles, anew=True)
+
+    def _widen(self, age: int, root: Floats) -> None:
+        old, readings, insistent = self._history[-1 - age]
+        new = self._with_sensors(old.known, old.point, square_root.with_noise(old.root, root), old.troubles, anew=True)
+        self._history[-1 - age] = (new, readings, insistent)
+
     def _feedback(self, readings: Floats, insistent: Flags) -> Outcome:
         self._history.append((self._next, readings, insistent))
         return self._correct(self._next, readings, insistent)
 
-    def _insert(self, age: int, readings: Floats, insistent: Flags) -> Floats:
+    def _insert(self, age: int, readings: Floats, insistent: Flags) -> None:
         prediction, earlier, flags = self._history[-1 - age]
         self._history[-1 - age] = (prediction, np.fmax(earlier, readings), flags | insistent)
         self._stale = max(self._stale, age + 1)
-        return losses.normalized(prediction.response, (readings - prediction.expected) / self._problem.noise)
 
     def _predict(self, known: dict[str, float], moving: bool) -> Prediction:
         problem, root, troubles = self._problem, self._root, []
         try:
             point = start = problem.dae.consistent(problem.with_known(self._point, known))
+            problem.domain.check(start, ROUNDING)
             if moving:
                 point, root = self._propagate(start, root)
                 root = square_root.with_noise(root, problem.process_root(start, point))
+                square_root.check_size(point, root)
+                problem.domain.check(point, OVERSHOOT)
+                point = problem.domain.enter(point, root)
         except SolveError as error:
             troubles.append(f"the prediction failed, so the last estimate was corrected: {error}")
             point, root = self._point.copy(), self._root
             if moving:
                 point[problem.dae.layout.clock] += problem.sample_time
                 root = square_root.with_noise(root, problem.process_root())
+        return self._with_sensors(known, point, root, troubles)
+
+    def _with_sensors(
+        self, known: dict[str, float], point: Floats, root: Floats, troubles: list[str], anew: bool = False
+    ) -> Prediction:
+        """A new start is wide on purpose, so sigma points would find more curvature there than the sensors allow."""
+        problem = self._problem
         try:
-            expected, joint, response = self._expect(point, root)
+            expected, joint, response = Filter._expect(self, point, root) if anew else self._expect(point, root)
             if not np.isfinite(expected + response.sum(axis=1)).all():
                 raise SolveError("A measured expression or its slope is not a number.")
         except SolveError as error:
-            troubles.append(f"the correction failed, so the prediction was kept: {error}")
+            troubles = [*troubles, f"the correction failed, so the prediction was kept: {error}"]
             expected, joint, response = problem.noise * np.nan, root, np.zeros((problem.noise.size, root.shape[1]))
-        return Prediction(known, point, joint, expected, response / problem.noise[:, None], troubles)
+        return Prediction(known, point, joint, expected, response / problem.noise[:, None], troubles, anew)
 
     def _correct(self, prediction: Prediction, readings: Floats, insistent: Flags) -> Outcome:
-        problem, (_, point, root, expected, response, troubles) = self._problem, prediction
+        problem, (_, point, root, expected, response, troubles, _) = self._problem, prediction
         innovations = (readings - expected) / problem.noise
-        normalized, weights = (
-            losses.normalized(response, innovations),
-            losses.choose_weights(problem.loss, response, innovations, insistent),
-        )
+        weights = losses.choose_weights(problem.loss, response, innovations, insistent)
         correction = losses.weighted(response, innovations, weights)
         wanted, narrower = point[problem.unknowns] + root @ correction.shift, correction.root(root)
         try:
-            point = problem.restrictions.project(point, wanted, narrower, problem.sample_time)
-            root, response = narrower, correction.root(response)
+            free = problem.restrictions.project(point, wanted, narrower, problem.sample_time)
+            inside = problem.domain.enter(free, narrower)
+            if (
+                inside is not free
+                and (weights * np.abs(readings - problem.shown(inside)) > GROSS * problem.noise).any()
+            ):
+                problem.domain.check(free, ROUNDING)  # the readings lie beyond the edge, and not just their noise
+            point, root, response = inside, narrower, correction.root(response)
         except SolveError as error:
             troubles, weights = [*troubles, f"the correction failed, so the prediction was kept: {error}"], 0 * weights
         self._point, self._root = point, root
-        return Outcome(point, root, normalized, weights, problem.noise * np.linalg.norm(response, axis=1), troubles)
+        return Outcome(point, root, weights, problem.noise * np.linalg.norm(response, axis=1), troubles)

@@ -1,5 +1,6 @@
 """A window as the staged problem that the controller's solvers take."""
 
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -74,10 +75,10 @@ class Optimizer:
     def _weights(self) -> Floats:
         return np.array([sample.weights for sample in self._window.active])
 
-    def prepare(self, readings: Floats, newest_weights: Floats) -> Failure | None:
+    def prepare(self, readings: Floats, newest_weights: Floats, deadline: float) -> Failure | None:
         """Prepare for the newest sample to have about these readings, and exactly these weights."""
         weights, stages = self._weights(), self._stages
-        weights[-1] = newest_weights
+        weights[-1], self._horizon.deadline = newest_weights, deadline
         self._write(readings, weights)
         if not self._warm:
             plan = np.zeros((self._horizon.length, self._horizon.stage.size))
@@ -92,10 +93,11 @@ class Optimizer:
         self._warm = self._warm and failure is None
         return failure
 
-    def solve(self) -> Floats | str:
+    def solve(self, deadline: float) -> Floats | str:
         """The optimal rows for the window as it is now, or why there are none."""
+        self._horizon.deadline = deadline
         warm, outcome = self._warm, self._attempt()
-        if isinstance(outcome, Failure) and warm:
+        if isinstance(outcome, Failure) and warm and perf_counter() <= deadline:
             self.forget()
             outcome = self._attempt()
         if isinstance(outcome, Failure):
@@ -107,7 +109,10 @@ class Optimizer:
     def _attempt(self) -> Floats | Failure:
         newest, size = self._window.samples[-1], self._stages.size
         expected = self._prepared is not None and np.array_equal(self._prepared[1], self._weights())
-        if not expected and (failure := self.prepare(newest.readings, newest.weights)) is not None:
+        if (
+            not expected
+            and (failure := self.prepare(newest.readings, newest.weights, self._horizon.deadline)) is not None
+        ):
             return failure
         assert self._prepared is not None
         entering = self._entering.copy()

@@ -2,17 +2,21 @@
 
 import contextlib
 import functools
+import math
 from typing import Any
 
 import numpy as np
 
 from mhe import losses
+from mhe.filters import square_root
+from mhe.formulation.domain import OVERSHOOT
 from mhe.formulation.problem import EstimationProblem
 from mhe.window import smoother
 from mhe.window.smoother import Affine, Belief, Sample
 from mhe.window.stages import WindowStages
 from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Floats, indices
+from pyomo_nmpc.toolkit.equations import core_of
 from pyomo_nmpc.toolkit.optimization import Failure, Shooter, StageLinearization, padded
 from pyomo_nmpc.toolkit.simulation import BdfIntegrator
 
@@ -42,7 +46,7 @@ class Window:
 
     @functools.cached_property
     def _integrate(self) -> BdfIntegrator:
-        return BdfIntegrator(self._problem.dae, np.array([self._problem.sample_time]), 1e-6)
+        return BdfIntegrator(core_of(self._problem.system).dae, np.array([self._problem.sample_time]), 1e-6)
 
     @property
     def active(self) -> list[Sample]:
@@ -62,7 +66,7 @@ class Window:
     def recall(self, memory: dict[str, Any]) -> None:
         self.samples, self._sound = memory["samples"], memory["sound"]
 
-    def extend(self, point: Floats, known: dict[str, float]) -> str:
+    def extend(self, point: Floats, known: dict[str, float], deadline: float) -> str:
         """Add the sample after the estimate `point`, or the first, and linearize. Returns any trouble."""
         problem, layout, first = self._problem, self._problem.dae.layout, not self.samples
         start, nothing, trouble = problem.with_known(point, known), np.zeros(problem.noise.size), ""
@@ -71,12 +75,14 @@ class Window:
         sample = Sample(noise, nothing * np.nan, nothing, nothing > 0, integrated=not first)
         self.samples.append(sample)
         try:
-            self._predict(sample, start, end)
+            self._predict(sample, start, end, deadline)
             if not first:
+                square_root.check_size(self.prediction, self.samples[-2].posterior.root)
                 sample.noise = problem.process_root(start, self._stages.point(self.prediction, sample.given))
             self._sound = start
         except SolveError as error:
-            trouble = f"the prediction failed, so the window starts anew from {self._hold(sample, point, end)}: {error}"
+            place = self._hold(sample, point, end, deadline)
+            trouble = f"the prediction failed, so the window starts anew from {place}: {error}"
         if first:
             sample.prior = Belief(point[problem.unknowns], problem.prior_root)
         if not sample.integrated:
@@ -85,31 +91,45 @@ class Window:
         self._read_slopes()
         return "" if first else trouble
 
-    def _predict(self, sample: Sample, start: Floats, end: Floats) -> None:
+    def _predict(self, sample: Sample, start: Floats, end: Floats, deadline: float = math.inf) -> None:
         """Solve the newest stage from rest, or failing that from where the integrator ends."""
         stages, given = self._stages, self._problem.dae.layout.given
         sample.row, sample.held, sample.given = stages.resting_row(start, start, end), start[given], end[given]
         if (failure := self._newton(sample)) is not None:
-            reached = self._integrate(start)[-1]
+            reached = self._integrate(start, deadline=deadline)[-1]
             sample.row = stages.resting_row(start, reached, reached if sample.integrated else end)
             failure = self._newton(sample)
         if failure is not None:
             at = "" if failure.equation is None else f" at '{stages.equation_names[failure.equation]}'"
             raise SolveError(f"The discretized equations have no solution: {failure.reason}{at}.")
+        self._problem.domain.check(stages.point(self.prediction, sample.given), OVERSHOOT)
 
-    def _hold(self, sample: Sample, point: Floats, now: Floats) -> str:
+    def cut(self) -> None:
+        """Let the window start at the newest sample. Those before it still count, through its prior."""
+        self.samples[-1].integrated = False
+        self.relinearize()
+
+    def restart(self, point: Floats, root: Floats) -> None:
+        """Let the window start at the newest sample, with this prior and nothing of the samples before."""
+        sample, mean = self.samples[-1], point[self._problem.unknowns]
+        sample.row = self.prediction = self._stages.with_point(sample.row, point)
+        sample.given, sample.noise = point[self._problem.dae.layout.given], root
+        sample.prior, sample.motion = Belief(mean, root), Affine(mean, mean, np.zeros((mean.size, mean.size)))
+        self.cut()
+
+    def _hold(self, sample: Sample, point: Floats, now: Floats, deadline: float) -> str:
         """Make the newest sample the window's first, and say where: at the latest point that the model can go on from.
 
         If the last estimate is none, it is given up, and the prior's uncertainty comes back.
         """
         problem, clock = self._problem, self._problem.dae.layout.clock
-        choices = [(point, point), (self._sound, self._sound)]
+        choices = [(point, point), (self._sound, self._sound), (problem.dae.nominal, problem.dae.nominal)]
         sample.integrated, sample.noise = False, problem.process_root()
         for start, place in choices if len(self.samples) > 1 else [(problem.dae.nominal, now)]:
             end = place.copy()
             end[clock] = now[clock]
             with contextlib.suppress(SolveError):
-                self._predict(sample, start, end)
+                self._predict(sample, start, end, deadline if place is point else math.inf)
                 self._sound = start
                 if place is point:
                     return "the last estimate"

@@ -137,6 +137,12 @@ class WindowStages:
         point[self.sampled] = row[self.sample] * dae.scale[self.sampled]
         return point
 
+    def with_point(self, row: Floats, point: Floats) -> Floats:
+        """A copy of the row with this point at its sample."""
+        row = row.copy()
+        row[self.sample] = (point / self._problem.dae.scale)[self.sampled]
+        return row
+
     def resting_row(self, start: Floats, inside: Floats, sample: Floats) -> Floats:
         """A guess from the points at the interval's start, all through it, and at the sample."""
         scale, unknowns = self._problem.dae.scale, self._problem.unknowns

@@ -58,7 +58,7 @@ class Estimate:
 
     @property
     def faults(self) -> dict[str, str]:
-        """The sensors that seem to have failed, and how: "drifting", "frozen" or "gross error"."""
+        """The sensors that seem to have failed: "implausible", "outlier", "frozen", "drifting" or "gross error"."""
         return {name: fault for name, fault in self.sensors["fault"].items() if fault}
 
     def __getstate__(self) -> tuple[None, dict[str, Any]]:
@@ -68,7 +68,7 @@ class Estimate:
 
     @property
     def ok(self) -> bool:
-        """False if the step fell back on a lesser estimate; `status` says which."""
+        """False if the step fell back on a lesser estimate, or left out a value; `status` says which."""
         return self.status == "ok"
 
     @property

@@ -15,10 +15,11 @@ from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io.time_units import elapsed, seconds_in, stated_unit
 from pyomo_nmpc.loop.closed_loop import estimate_columns
 from pyomo_nmpc.loop.estimator import Estimator, Prepares, Resets
+from pyomo_nmpc.loop.instruments.plausibility import FAR, Ranges
 from pyomo_nmpc.loop.run import Run
 from pyomo_nmpc.model.system import core_of
 
-_LONGEST_GAP = 100_000  # samples
+_LONGEST_GAP, _LONGEST_REPLAY = 100_000, 5_000_000  # samples
 _log = logging.getLogger("pyomo_nmpc")
 
 
@@ -50,7 +51,9 @@ def replay(
     grid = _grid(np.unique(np.concatenate([values.index for values in series.values()])), length)
     measured = {name: _nearest(series.get(name), grid, length) for name in estimator.measurements}
     held = {
-        name: _means(series[name], grid, length) for name in (*system.inputs, *system.disturbances) if name in series
+        name: _means(series[name], grid, length, Ranges(core.dae, [name]))
+        for name in (*system.inputs, *system.disturbances)
+        if name in series
     }
     dated = isinstance(data.index, pd.DatetimeIndex)
     times = grid - grid[0] + core.dae.start_time if dated else grid
@@ -115,6 +118,11 @@ def _grid(times: Floats, length: float) -> Floats:
             "after their start. Check the dates and the unit of time, or replay the parts one by one."
         )
     count = int(np.floor((times[-1] - times[0]) / length + 0.5)) + 1
+    if count > _LONGEST_REPLAY:
+        raise DataError(
+            f"The data span {count:,} samples of {length:g}, but a replay takes at most {_LONGEST_REPLAY:,}. "
+            "Check the unit of time, or replay the parts one by one."
+        )
     if count == 1 < times.size:
         raise DataError(f"The data span {np.ptp(times):g}, but one sample takes {length:g}. Check the unit of time.")
     return times[0] + length * np.arange(count)
@@ -131,10 +139,19 @@ def _nearest(values: pd.Series | None, grid: Floats, length: float) -> Floats:
     return result
 
 
-def _means(values: pd.Series, grid: Floats, length: float) -> Floats:
-    """Over the sample from each time of the grid. The first value also holds before its time."""
+def _means(values: pd.Series, grid: Floats, length: float, ranges: Ranges) -> Floats:
+    """Over the sample from each time of the grid. The first value also holds before its time.
+
+    A sample with a fault code gets that code: blended into a mean, it could pass for a real value.
+    """
     edges, times, levels = np.append(grid, grid[-1] + length), values.index.to_numpy(), values.to_numpy()
     cuts = np.union1d(edges, times[times < edges[-1]])
     level = levels[np.maximum(np.searchsorted(times, cuts[:-1], side="right") - 1, 0)]
     starts = np.searchsorted(cuts, grid)
-    return np.add.reduceat(level * np.diff(cuts), starts) / np.diff(edges)
+    usual = np.where(ranges.impossible(levels, ranges.nominal), np.nan, levels)
+    usual = ranges.nominal if np.isnan(usual).all() else np.nanquantile(usual, [0.5], method="nearest")
+    far = ~ranges.declared(level) & (ranges.coded(level, usual) | (np.abs(level) > FAR**4 * ranges.sizes(usual)))
+    wild = far | (ranges.impossible(level, usual) & (level != 0))
+    means = np.add.reduceat(np.where(wild, 0.0, level) * np.diff(cuts), starts) / np.diff(edges)
+    codes = np.fmax.reduceat(np.where(wild, level, np.nan), starts)
+    return np.where(np.isnan(codes), means, codes)

@@ -1,23 +1,29 @@
 """A System's equations: `core_of(system)` has them, with the names that users may write."""
 
 from pyomo_nmpc.model.core import Core
-from pyomo_nmpc.model.dae import Inequality
+from pyomo_nmpc.model.dae import Dae, Inequality
+from pyomo_nmpc.model.domain_edges import Depths, continued
 from pyomo_nmpc.model.linear import total_derivative
 from pyomo_nmpc.model.scaling import equation_scales, expression_scale
 from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.model.vocabulary import Vocabulary
+from pyomo_nmpc.solvers.newton import newton
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import column, nonzeros, take
 
 __all__ = [
     "Core",
+    "Dae",
+    "Depths",
     "Differentiable",
     "Inequality",
     "Vocabulary",
     "column",
+    "continued",
     "core_of",
     "equation_scales",
     "expression_scale",
+    "newton",
     "nonzeros",
     "take",
     "total_derivative",

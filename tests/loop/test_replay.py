@@ -37,6 +37,15 @@ def test_irregular_data_against_a_closed_form(estimator):
         np.testing.assert_allclose(frame["x.estimate"], expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("code", [-9999.0, 32767.0, 1e30])
+def test_a_fault_code_is_not_blended_into_an_inputs_mean(estimator, code):
+    data = pd.DataFrame({"u": 1.0, "x": np.nan}, np.arange(401) / 100)
+    data.loc[0, "x"], data.loc[1.5, "u"] = 0.0, code
+    frame = nmpc.replay(estimator, data).frame
+    np.testing.assert_allclose(frame["x.estimate"], range(5), atol=1e-6)
+    assert ["implausible" in status for status in frame["estimator_status"]] == [False, False, True, False, False]
+
+
 @pytest.mark.parametrize(
     ("data", "message"),
     [
@@ -45,6 +54,7 @@ def test_irregular_data_against_a_closed_form(estimator):
         (pd.DataFrame({"u": 1.0, "x": ["1", "Bad"]}), "not numbers"),
         (pd.DataFrame({"u": 1.0, "x": 1.0}, [0, 0]), "repeated time"),
         (pd.DataFrame({"u": 1.0, "x": 1.0}, [0, 1, 1e7]), "a gap of 9,999,999 samples"),
+        (pd.DataFrame({"u": 1.0, "x": 1.0}, 6e4 * np.arange(1000)), "59,940,001 samples .* at most 5,000,000"),
         (pd.DataFrame({"u": 1.0, "x": 1.0}, [0, 0.01]), "Check the unit of time"),
         (pd.DataFrame({"u": 1.0, "x": 1.0}, pd.date_range("2024", periods=2)), "unit of time is needed"),
         (pd.DataFrame({"u": 1.0, "X": [1.0]}), "Did you mean 'x'"),

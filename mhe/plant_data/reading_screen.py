@@ -1,0 +1,110 @@
+"""Tells the readings of a failed sensor from those of an upset plant.
+
+One reading cannot tell a spike from an upset, so one that is grossly off waits for the next ones. If they go on from
+it, the plant has really moved. But a failed sensor can be just as steady, so some values are never believed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_nmpc.toolkit.basics import Flags, Floats
+from pyomo_nmpc.toolkit.plant_data import FAR, Ranges, is_fault_code
+
+# In standard deviations of the innovation.
+GROSS = 50.0  # one such reading is left out
+LARGE = 20.0  # several in a row are no noise
+SURPRISING = 3.0
+
+_NOISE = 10.0  # what a sensor's noise can never be, in its standard deviations
+_WAIT = 2  # readings that an upset has to last before it is followed
+_ERRATIC_WAIT = 8  # if they do not lie on a smooth curve
+_SLOW = 5  # samples between the readings of a sensor for which one is enough
+
+
+class Verdict(NamedTuple):
+    """On each of one sample's readings."""
+
+    implausible: Flags  # never to be believed
+    gross: Flags  # not to be believed, unless confirmed
+    confirmed: Flags  # far off for long enough to be an upset
+    lasting: Flags  # far off, and not for the first time
+
+
+class ReadingScreen:
+    def __init__(self, ranges: Ranges, noise: Floats, patience: float | None) -> None:
+        """`patience` is how many readings an upset has to last, if a loss says so."""
+        self._ranges, self._noise, self._patience = ranges, noise, patience
+        nothing = np.full(noise.size, np.nan)
+        self._previous, self._believed = nothing, ranges.nominal  # the latest reading, and the latest that was used
+        self._errors = np.array([nothing, nothing])  # of the latest two that were plausible
+        self._run = np.zeros(noise.size)  # how many in a row were LARGE
+        self._waiting = self._refused = np.zeros(noise.size, dtype=bool)  # the latest was gross, or implausible
+        self._arrival = self._gap = np.zeros(noise.size)  # its sample, and the samples since the one before
+
+    def memory(self) -> Floats:
+        flags = [self._waiting, self._refused]
+        return np.array([self._previous, self._believed, *self._errors, self._run, *flags, self._arrival, self._gap])
+
+    def recall(self, memory: Floats) -> None:
+        self._previous, self._believed, *errors, self._run, waiting, refused, self._arrival, self._gap = memory
+        self._errors, self._waiting, self._refused = np.array(errors), waiting > 0, refused > 0
+
+    def impossible(self, readings: Floats, expected: Floats) -> Flags:
+        """Wrong, however wrong the prediction may be."""
+        ranges = self._ranges
+        return ranges.impossible(readings, expected, _NOISE * self._noise) | ranges.coded(readings, self._believed)
+
+    def _implausible(self, readings: Floats, expected: Floats, surprise: Floats, lively: Flags) -> Flags:
+        ranges, noise, magnitude = self._ranges, _NOISE * self._noise, np.abs(readings)
+        implausible = ranges.impossible(readings, expected, noise)
+        distance, repeated = np.abs(readings - expected), readings == self._previous
+        if not (jumped := ~(distance <= noise) & (np.abs(readings - self._believed) > noise)).any():
+            return implausible
+        # While a reading is left out its prediction gets vaguer, which makes it no better.
+        unlikely = ~(surprise <= SURPRISING) | (repeated & self._refused)
+        dead = (readings == 0) & unlikely & ~(distance <= np.abs(ranges.nominal) / 4)
+        coded = is_fault_code(readings) & (unlikely | (distance > magnitude / 2))
+        sizes = np.where(ranges.declared(readings), np.inf, ranges.sizes(expected))
+        absurd = (magnitude > FAR**3 * sizes) & (surprise > 1e5)
+        # A nominal value of zero says nothing of a variable's size.
+        far = (magnitude > FAR * sizes) & ((np.abs(ranges.nominal) > noise) | (surprise > 1e4))
+        pinned = repeated & (self._refused | (self._waiting & (far | lively)))
+        pinned &= ~((surprise <= SURPRISING) & (distance <= np.abs(ranges.nominal) / 10))
+        return implausible | (jumped & (dead | coded | absurd | pinned))
+
+    def judge(self, readings: Floats, expected: Floats, spread: Floats, lively: Flags, sample: int) -> Verdict:
+        """`spread` is the standard deviation of `readings - expected`, and `lively` sensors never repeat a value."""
+        arrived, error = ~np.isnan(readings), readings - expected
+        surprise = np.abs(error) / spread
+        implausible = self._implausible(readings, expected, surprise, lively)
+        self._gap = np.where(arrived, np.fmax(sample - self._arrival, 1), self._gap)
+        self._arrival = np.where(arrived, sample, self._arrival)
+        steady = np.abs(readings - self._previous) < np.abs(error) / 10  # it may be the estimate that runs away
+        self._previous = np.where(arrived, readings, self._previous)
+        self._refused = np.where(arrived, implausible, self._refused)
+
+        present = arrived & ~implausible
+        large = present & (surprise > LARGE)
+        self._run = np.where(present, large * (self._run + 1), self._run)
+        earlier, last = self._errors
+        self._errors = np.where(present, [last, error], self._errors)
+        if not large.any():
+            return Verdict(implausible, large, large, large)
+        slow = self._gap >= _SLOW
+        wait = np.where(slow, 1, _WAIT) if self._patience is None else self._patience
+        same_side = error * last > 0
+        bend = np.abs(error - 2 * last + earlier)
+        smooth = same_side & (slow | steady | (self._run < 3) | (bend < np.maximum(np.abs(error), np.abs(earlier)) / 2))
+        confirmed = large & (self._run > np.where(smooth, wait, np.maximum(wait, _ERRATIC_WAIT)))
+        gross = large & ((surprise > GROSS) | self._waiting)
+        return Verdict(implausible, gross, confirmed, large & (self._run > np.where(same_side, 1, 2)))
+
+    def note(self, readings: Floats, used: Flags, waiting: Flags) -> None:
+        """What has become of the readings."""
+        self._believed = np.where(used, readings, self._believed)
+        self._waiting = waiting | (self._waiting & np.isnan(readings))
+
+    def unanswered(self, sample: int) -> Flags:
+        """The sensors whose latest reading was gross, for as long as their next one can be expected."""
+        return self._waiting & (sample - self._arrival <= np.maximum(2 * self._gap, _SLOW))

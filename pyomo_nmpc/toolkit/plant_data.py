@@ -1,0 +1,5 @@
+"""What tells a plant's values from the fault codes of its instruments."""
+
+from pyomo_nmpc.loop.instruments.plausibility import FAR, Ranges, is_fault_code
+
+__all__ = ["FAR", "Ranges", "is_fault_code"]
