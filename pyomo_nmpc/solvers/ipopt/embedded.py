@@ -9,6 +9,7 @@ import casadi as ca
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.solvers.ipopt.nlp import Limits, Nlp, NlpResult
 from pyomo_nmpc.solvers.symbolic.functions import Buffered, Callback
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 
 class Embedded:
@@ -43,6 +44,7 @@ class Embedded:
             self._built.append((options, timed))
         return self._solvers[key]
 
+    @interruptible
     def _build(self, options: dict[str, Any], timed: bool) -> Buffered:
         nlp = self._nlp
         x, p = nlp.values.mx_in()

@@ -20,6 +20,7 @@ from pyomo_nmpc.solvers.kernels.factor import factor
 from pyomo_nmpc.solvers.kernels.simd import LANES, aligned, padded
 from pyomo_nmpc.solvers.linearized.pivoting import Singular, markowitz
 from pyomo_nmpc.solvers.staged import Failure, Stage
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.solvers.symbolic.matrices import entries, jacobian_of, nonzeros
 from pyomo_nmpc.solvers.symbolic.tape import Tape, by_row
 
@@ -48,6 +49,7 @@ class _Functions(NamedTuple):
     place: Indices  # of each entry among the tape's outputs
 
 
+@interruptible
 def _functions(stage: Stage) -> _Functions:
     functions = stage.functions
     jacobian, count = jacobian_of(functions, stage.variables), int(functions.numel())

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
+from pyomo_nmpc.solvers.symbolic import copies  # noqa: F401  (it adds the rules for copying CasADi's objects)
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible, is_interrupted, postpone
 from pyomo_nmpc.solvers.symbolic.matrices import jacobian_of
 
@@ -18,6 +19,7 @@ class _Buffers:
 
     __slots__ = ("evaluate", "inputs", "memory", "outputs")
 
+    @interruptible
     def __init__(self, function: ca.Function) -> None:
         self.inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
         self.outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
@@ -67,6 +69,7 @@ class Buffered:
 class Differentiable:
     """A vector function of one vector, with its sparse Jacobian."""
 
+    @interruptible
     def __init__(self, variables: ca.SX, expression: ca.SX) -> None:
         self.variables, self.expression = variables, ca.densify(expression)
         self._value = Buffered(ca.Function("value", [variables], [self.expression]))
@@ -90,6 +93,7 @@ class Differentiable:
 class Callback(ca.Callback):
     """A Python function on arrays of nonzeros, as a CasADi function."""
 
+    @interruptible
     def __init__(self, function: Callable[..., Any], sizes: list[int], outputs: list[ca.Sparsity]) -> None:
         super().__init__()
         self._function, self._sizes, self._outputs = function, sizes, outputs

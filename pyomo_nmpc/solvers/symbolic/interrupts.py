@@ -101,3 +101,13 @@ def postpone(error: BaseException) -> None:
 def is_interrupted() -> bool:
     """Whether the surrounding block will raise, so that further work in it is in vain."""
     return _watch.raised is not None
+
+
+def raise_if_interrupted(error: BaseException) -> None:
+    """For `except Exception`, at no cost until then: compiled code may have wrapped Ctrl-C in a SystemError."""
+    if _watch.raised is not None:
+        raise _watch.raised from None
+    while isinstance(error, SystemError) and error.__cause__ is not None:
+        error = error.__cause__
+    if not isinstance(error, Exception):
+        raise error from None

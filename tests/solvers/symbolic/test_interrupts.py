@@ -12,7 +12,7 @@ import pytest
 import pyomo_nmpc as nmpc
 from pyomo_nmpc.solvers.ipopt import Ipopt, Limits, Nlp
 from pyomo_nmpc.solvers.symbolic.functions import Buffered, Callback
-from pyomo_nmpc.solvers.symbolic.interrupts import Interruptible
+from pyomo_nmpc.solvers.symbolic.interrupts import Interruptible, raise_if_interrupted
 from tests.backends import BACKENDS
 from tests.plants import first_order
 
@@ -43,6 +43,13 @@ def test_the_users_handler_is_called_and_may_install_another():
     with Interruptible():
         signal.raise_signal(signal.SIGINT)
     assert signal.getsignal(signal.SIGINT) is signal.SIG_IGN
+
+
+def test_an_interrupt_behind_a_system_error():
+    raise_if_interrupted(error := SystemError("returned a result with an exception set"))
+    error.__cause__ = KeyboardInterrupt()
+    with pytest.raises(KeyboardInterrupt):
+        raise_if_interrupted(error)
 
 
 def test_other_threads_leave_the_signals_alone():

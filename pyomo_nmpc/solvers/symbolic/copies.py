@@ -1,4 +1,4 @@
-"""CasADi's expressions. In a pickle each symbol is one object, whichever expressions contain it."""
+"""CasADi's objects in copies. In a pickle each symbol is one object, whichever expressions contain it."""
 
 import operator
 import zlib
@@ -6,6 +6,7 @@ import zlib
 import casadi as ca
 
 from pyomo_nmpc.copying.stand_ins import Constant, Reduction, StandIn, group, single, stand_in
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 
 class _Expressions(StandIn):
@@ -13,6 +14,7 @@ class _Expressions(StandIn):
 
     __slots__ = ()
 
+    @interruptible
     def __deepcopy__(self, _memo: object) -> list[ca.SX]:
         return [ca.SX(expression) for expression in self.item]  # type: ignore[attr-defined]
 
@@ -25,12 +27,14 @@ def _together(expressions: list[ca.SX]) -> list[object]:
 group(ca.SX, _together)
 
 
+@interruptible
 def _reduce_expressions(expressions: list[ca.SX]) -> Reduction:
     symbols = ca.symvar(ca.veccat(*expressions))
     function = ca.Function("expressions", [ca.vertcat(ca.SX(0, 1), *symbols)], expressions)
     return _expressions, (stand_in(function), [single(s, _reduce_symbol, s.element_hash()) for s in symbols])
 
 
+@interruptible
 def _expressions(function: ca.Function, symbols: list[ca.SX]) -> list[ca.SX]:
     return function.call([ca.vertcat(ca.SX(0, 1), *symbols)])
 
@@ -39,6 +43,7 @@ def _reduce_symbol(symbol: ca.SX) -> Reduction:
     return _symbol, (symbol.name(),)
 
 
+@interruptible
 def _symbol(name: str) -> ca.SX:
     return ca.SX.sym(name)
 
