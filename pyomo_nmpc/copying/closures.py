@@ -14,7 +14,10 @@ from pyomo_nmpc.errors import DataError
 
 @stand_in.register
 def _function(function: FunctionType) -> object:
-    local = "<" in function.__code__.co_qualname and is_own(function.__globals__.get("__name__"))
+    found: object = sys.modules.get(function.__module__)
+    for name in function.__qualname__.split("."):
+        found = getattr(found, name, None)
+    local = found is not function and is_own(function.__globals__.get("__name__"))
     return single(function, _reduce_function) if local else function
 
 
