@@ -45,7 +45,7 @@ class Constant(StandIn):
 class _Known(threading.local):
     def __init__(self) -> None:
         # The memo of a copy that is under way is what keeps these alive.
-        self.stand_ins: weakref.WeakValueDictionary[Hashable, StandIn] = weakref.WeakValueDictionary()
+        self.stand_ins: dict[Hashable, weakref.ref[StandIn]] = {}
 
 
 _known = _Known()
@@ -56,8 +56,10 @@ def single(
 ) -> StandIn:
     """The one stand-in of `item`."""
     key = (reduce, id(item) if identity is None else identity)
-    if (found := _known.stand_ins.get(key)) is None:
-        found = _known.stand_ins[key] = kind(item, reduce)
+    known = _known.stand_ins
+    if (reference := known.get(key)) is None or (found := reference()) is None:
+        found = kind(item, reduce)
+        known[key] = weakref.ref(found, functools.partial(known.pop, key))  # a callback in Python would lose Ctrl-C
     return found
 
 
