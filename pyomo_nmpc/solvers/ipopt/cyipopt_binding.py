@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_nmpc.arrays import Floats, Indices
 from pyomo_nmpc.solvers.ipopt.nlp import STATUS, Limits, Nlp, NlpResult
 from pyomo_nmpc.solvers.symbolic.functions import Buffered
+from pyomo_nmpc.solvers.symbolic.interrupts import deferred, is_interrupted
 from pyomo_nmpc.solvers.symbolic.matrices import entries
 
 
@@ -72,8 +73,9 @@ class Cyipopt:
 
     def intermediate(self, _mode: int, iteration: int, *_progress: float) -> bool:
         self._iterations = iteration
-        return not iteration or perf_counter() <= self.deadline
+        return not is_interrupted() and (not iteration or perf_counter() <= self.deadline)
 
+    @deferred  # after an exception in a callback, cyipopt lets IPOPT go on with unset memory, and that can crash
     def solve(
         self, x: Floats, p: Floats, limits: Limits, x_duals: Floats, g_duals: Floats, options: dict[str, Any]
     ) -> NlpResult:

@@ -28,6 +28,7 @@ class _Watch(threading.local):
     def __init__(self) -> None:
         self.owner: Interruptible | None = None
         self.raised: BaseException | None = None
+        self.deferring = False
         self.handlers: dict[int, Callable[[int, FrameType | None], object]] = {}
 
     def start(self, owner: "Interruptible") -> None:
@@ -43,12 +44,15 @@ class _Watch(threading.local):
             if _plain.getsignal(number) == self.relay:  # a handler may have installed its successor
                 _plain.signal(number, handler)
         self.owner = self.raised = None
+        self.deferring = False
 
     def relay(self, number: int, frame: FrameType | None) -> None:
         try:
             self.handlers[number](number, frame)
         except BaseException as error:
             self.raised = error
+            if self.deferring:
+                return
             edges = (caller for caller, _ in traceback.walk_stack(frame) if caller.f_code in _EDGES)
             if self.owner is None or any(edge.f_locals["self"] is self.owner for edge in edges):
                 self.stop()  # the block is just being entered or left, and its exit will not do this
@@ -74,7 +78,7 @@ class Interruptible:
         raised = _watch.raised
         if _watch.owner is self:
             _watch.stop()
-        if raised is not None and raised is not error:
+        if raised is not None and raised is not error and not _watch.deferring:
             raise raised from None
 
 
@@ -92,6 +96,22 @@ def interruptible(function: Callable[_P, _R]) -> Callable[_P, _R]:
     return guarded
 
 
+def deferred(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """For a function that no exception may interrupt: it asks `is_interrupted`, and the exception follows its end."""
+
+    @functools.wraps(function)
+    def guarded(*arguments: _P.args, **options: _P.kwargs) -> _R:
+        with Interruptible():
+            before = _watch.deferring
+            try:
+                _watch.deferring = True
+                return function(*arguments, **options)
+            finally:
+                _watch.deferring = before
+
+    return guarded
+
+
 def postpone(error: BaseException) -> None:
     """Have the surrounding block raise `error`, from a callback that no exception can leave."""
     if _watch.owner is not None and _watch.raised is None:
@@ -105,7 +125,7 @@ def is_interrupted() -> bool:
 
 def raise_if_interrupted(error: BaseException) -> None:
     """For `except Exception`, at no cost until then: compiled code may have wrapped Ctrl-C in a SystemError."""
-    if _watch.raised is not None:
+    if _watch.raised is not None and not _watch.deferring:
         raise _watch.raised from None
     while isinstance(error, SystemError) and error.__cause__ is not None:
         error = error.__cause__

@@ -12,7 +12,7 @@ import pytest
 import pyomo_nmpc as nmpc
 from pyomo_nmpc.solvers.ipopt import Ipopt, Limits, Nlp
 from pyomo_nmpc.solvers.symbolic.functions import Buffered, Callback
-from pyomo_nmpc.solvers.symbolic.interrupts import Interruptible, raise_if_interrupted
+from pyomo_nmpc.solvers.symbolic.interrupts import Interruptible, deferred, is_interrupted, raise_if_interrupted
 from tests.backends import BACKENDS
 from tests.plants import first_order
 
@@ -50,6 +50,20 @@ def test_an_interrupt_behind_a_system_error():
     error.__cause__ = KeyboardInterrupt()
     with pytest.raises(KeyboardInterrupt):
         raise_if_interrupted(error)
+
+
+def test_a_deferred_interrupt_waits_for_the_end():
+    seen = []
+
+    @deferred
+    def work():
+        with Interruptible():
+            signal.raise_signal(signal.SIGINT)
+        seen.append(is_interrupted())
+
+    with pytest.raises(KeyboardInterrupt):
+        work()
+    assert seen == [True] and not is_interrupted()
 
 
 def test_other_threads_leave_the_signals_alone():
