@@ -40,11 +40,11 @@ class _Watch(threading.local):
         self.owner = owner
 
     def stop(self) -> None:
+        # First, as a handler may raise from the moment that it is back in place.
+        self.owner, self.raised, self.deferring = None, None, False
         for number, handler in self.handlers.items():
             if _plain.getsignal(number) == self.relay:  # a handler may have installed its successor
                 _plain.signal(number, handler)
-        self.owner = self.raised = None
-        self.deferring = False
 
     def relay(self, number: int, frame: FrameType | None) -> None:
         try:

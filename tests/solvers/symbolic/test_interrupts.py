@@ -66,6 +66,22 @@ def test_a_deferred_interrupt_waits_for_the_end():
     assert seen == [True] and not is_interrupted()
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no interval timer")
+def test_no_instant_of_entering_or_leaving_spoils_later_blocks():
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        for delay in np.random.default_rng(0).uniform(1e-5, 1e-4, 300).tolist():
+            with pytest.raises(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_REAL, delay)
+                while True:
+                    with Interruptible():
+                        pass
+            with pytest.raises(KeyboardInterrupt), Interruptible(), contextlib.suppress(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+    finally:
+        signal.signal(signal.SIGALRM, before)
+
+
 def test_other_threads_leave_the_signals_alone():
     def inside():
         with Interruptible():
