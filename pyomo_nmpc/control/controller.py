@@ -360,8 +360,10 @@ class Controller(Copyable):
             return outcome, None
         entering = problem.entering
         fallback = planner.fall_back(outcome, self._entering / entering.scale, self._progress.sample)
-        if fallback.following is not None:
-            self._entering[entering.states] = (fallback.following * entering.scale)[entering.states]
+        # A state for which there is no solution is more likely a fault than what comes next.
+        following = fallback.following if outcome.resume or outcome.final else prepared
+        if following is not None:
+            self._entering[entering.states] = (following * entering.scale)[entering.states]
         return fallback.controls, (problem.describe(outcome), fallback)
 
     def _settle(self) -> None:
@@ -370,7 +372,6 @@ class Controller(Copyable):
             return
         (move, plan), self._last = self._last, None
         self._planner.log(move.time, move.status, move.fallback)
-        self._problem.exogenous.coarse = self._problem.objective.setpoints.coarse = False
         if (solution := plan.solution()) is not None:
             problem = self._problem
             self._planner.keep(solution, self._progress.sample - 1)

@@ -87,8 +87,6 @@ class Signals:
         self.current = np.array(list(values.values()), dtype=float)
         self.schedules: dict[int, Schedule] = {}
         self.sample_time = sample_time
-        # Version 1 read schedules only at the intervals' starts. Its checkpoints make their next move as it would have.
-        self.coarse = False
 
     def parse(
         self, values: Mapping[str, Any], what: str, now: float, lost: list[str] | None = None
@@ -118,7 +116,6 @@ class Signals:
         return self.current.item(i)
 
     def set(self, parsed: dict[int, float | Schedule]) -> None:
-        self.coarse = self.coarse and not parsed
         for i, value in parsed.items():
             if callable(value):
                 self.schedules[i] = value
@@ -135,21 +132,18 @@ class Signals:
         return Formula(own.function, own.what, length, origin) if isinstance(own, Formula) else self.current.item(i)
 
     def memory(self) -> dict[str, Any]:
-        """A clock, which is its own schedule, is left out. Bare `Steps` are those of version 1."""
+        """A clock, which is its own schedule, is left out."""
         schedules = {self.names[i]: steps for i, steps in self.schedules.items() if steps is not np.asarray}
         if functions := [name for name, steps in schedules.items() if not isinstance(steps, Steps)]:
             raise DataError(
                 f"'{functions[0]}' follows a function, and a checkpoint holds no code of your own. "
                 "Give its trajectory as a mapping from time to value."
             )
-        stored = {name: steps if self.coarse else {"steps": steps} for name, steps in schedules.items()}
-        return {"current": self.current, "schedules": stored}
+        return {"current": self.current, "schedules": schedules}
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.current[:] = memory["current"]
-        for name, stored in memory["schedules"].items():
-            self.coarse = isinstance(stored, Steps)
-            self.schedules[self.names.index(name)] = stored if self.coarse else stored["steps"]
+        self.schedules |= {self.names.index(name): steps for name, steps in memory["schedules"].items()}
 
     def advance(self, now: float) -> dict[str, Exception]:
         """Make `current` the values at `now`. One whose function fails keeps its last, and is returned."""

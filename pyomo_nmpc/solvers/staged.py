@@ -19,7 +19,9 @@ import casadi as ca
 import numpy as np
 
 from pyomo_nmpc.arrays import Flags, Floats, Indices, indices
+from pyomo_nmpc.solvers.symbolic.kinks import KINKS
 from pyomo_nmpc.solvers.symbolic.matrices import column
+from pyomo_nmpc.solvers.symbolic.rewriting import has_operation
 
 T = TypeVar("T")
 KEPT = 1e-6  # a hard limit is kept if it is violated by less
@@ -74,6 +76,10 @@ class Stage:
         return ca.vertcat(self.variables, self.parameters)
 
     @functools.cached_property
+    def has_kinks(self) -> bool:
+        return has_operation(self.arguments, self.functions, KINKS)
+
+    @functools.cached_property
     def size(self) -> int:
         return int(self.variables.numel())
 
@@ -109,6 +115,7 @@ class Horizon:
         self.trust = np.full(stage.state_size, np.inf)
         self.deadline = math.inf  # on `perf_counter`; iterations stop there
         self.safeguarded = False  # whether solvers are to check their steps and their stationary points
+        self.hurried = False  # whether a quick failure is better than the last resort, unless there are kinks
         self.domain: Callable[[Floats, Floats], Failure | None] | None = None  # of a plan and its parameters
         self.layout = self._layout()
 

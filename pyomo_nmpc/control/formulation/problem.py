@@ -159,7 +159,7 @@ class ControlProblem:
         setpoints, last_setpoints = self._setpoint_times.values(tracked), tracked.end
         last, end = outside.end, end_time(now, self.sample_time * edges.item(-1))
         last[count:] = end
-        if source is not None and outside.paths and not self.exogenous.coarse:
+        if source is not None and outside.paths:
             nodes = self._setpoint_times.values(outside)
             rule = self._interval.rule
             weights = np.tile(rule.weights, rule.pieces) / rule.pieces

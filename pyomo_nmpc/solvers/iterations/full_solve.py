@@ -12,17 +12,11 @@ from pyomo_nmpc.solvers.ipopt import Ipopt, NlpResult
 from pyomo_nmpc.solvers.ipopt.reduced_nlp import ReducedNlp
 from pyomo_nmpc.solvers.ipopt.staged_nlp import StagedNlp
 from pyomo_nmpc.solvers.iterations.saddles import SaddleWatch
-from pyomo_nmpc.solvers.staged import TIMEOUT, Duals, Failure, Horizon, Integration, Iterate, Solution, Stage
-from pyomo_nmpc.solvers.symbolic.kinks import KINKS
-from pyomo_nmpc.solvers.symbolic.rewriting import has_operation
+from pyomo_nmpc.solvers.staged import TIMEOUT, Duals, Failure, Horizon, Integration, Iterate, Solution
 
 # An adaptive integrator's results are smooth only down to its tolerance.
 _KINKED = {"max_iter": 100}  # IPOPT jams on a kink, and a controller has better ways to go on
 _ADAPTIVE = {"tol": 1e-6, "acceptable_tol": 1e-4, "acceptable_iter": 3}
-
-
-def _has_kinks(stage: Stage) -> bool:
-    return has_operation(stage.arguments, stage.functions, KINKS)
 
 
 class IpoptSolver:
@@ -34,7 +28,7 @@ class IpoptSolver:
         self.horizon, self.problem = horizon, StagedNlp(horizon)
         self.iterations, self._limited = 0, any(name.startswith("max_") for name in options)  # by the user
         self.log: list[Iterate] = []
-        if horizon.safeguarded and horizon.stage.shared(_has_kinks):
+        if horizon.safeguarded and horizon.stage.has_kinks:
             options = _KINKED | dict(options)
         self._solve: Callable[..., NlpResult]
         if (integration := horizon.stage.integration) is None:

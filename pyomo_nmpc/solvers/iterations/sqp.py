@@ -138,7 +138,7 @@ class SqpSolver(RealTimeSolver):
 
     def _hand_over(self, state: Floats, guess: Floats, failure: Failure) -> Failure | None:
         self._posed_at, self._handed_over = None, True
-        if perf_counter() > self.horizon.deadline:
+        if perf_counter() > self.horizon.deadline or (self.horizon.hurried and not self.horizon.stage.has_kinks):
             return failure
         solution, last = self._last_resort.solve(guess, state, self._conflicted)
         self.iterations += self._last_resort.iterations

@@ -20,8 +20,6 @@ class Outlook:
         for i, schedule in signals.schedules.items():
             if isinstance(schedule, Formula):
                 self.paths[i] = formula_path(schedule, now, span, self.present.item(i))
-            elif isinstance(schedule, Steps) and signals.coarse:
-                self.paths[i] = StepPath(edges[1:-1], schedule(now + signals.sample_time * edges[:-1]))
             elif (
                 isinstance(schedule, Steps)
                 and (path := StepPath.of(schedule, now, signals.sample_time, span)).breaks.size
