@@ -145,9 +145,16 @@ class Dae:
         return floored(self.equations, self.nominal, self.scale)
 
     def consistent(self, point: Floats) -> Floats:
-        """`point` with the rates and algebraics that solve the equations, found from its own."""
+        """`point` with the rates and algebraics that solve the equations, found from its own.
+
+        What is positive and bounded at zero, as a concentration is, stays positive if the equations allow it.
+        """
         unknown = self.layout.dependent
         root = newton(self.equations, point, unknown, self.scale)
+        positive = ((self.lower == 0) & (point > 0))[unknown]
+        if positive.any() if root is None else (root[unknown] < -1e-6 * point[unknown])[positive].any():
+            inside = newton(self.equations, point, unknown, self.scale, positive)
+            root = root if inside is None else inside
         if root is not None:
             return root
         if not np.isfinite(point).all():

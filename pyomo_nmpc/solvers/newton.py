@@ -8,13 +8,14 @@ from scipy import sparse
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
-from pyomo_nmpc.arrays import Floats, Indices
+from pyomo_nmpc.arrays import Flags, Floats, Indices
 from pyomo_nmpc.solvers.ipopt import Ipopt, Limits, Nlp
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import take
 
 _TOLERANCE = 1e-10
 _ROUNDING_FLOOR = 1e-6  # a step this small that cannot be improved is rounding noise
+_MOST_DECADES = 15
 _RESIDUAL_TOLERANCE = 1e-8
 _DENSE = 50  # equations, up to which setting up a sparse matrix costs more than a dense factorization
 
@@ -52,13 +53,16 @@ def solver_of(matrix: sparse.csc_array, columns: Indices, scale: Floats) -> Call
     return lambda right: solve((right.T / largest).T)
 
 
-def newton(equations: Differentiable, point: Floats, unknown: Indices, scale: Floats) -> Floats | None:
+def newton(
+    equations: Differentiable, point: Floats, unknown: Indices, scale: Floats, positive: Flags | None = None
+) -> Floats | None:
     """Solve a square system for the `unknown` entries of `point`; None if that fails.
 
     A step of length a is accepted when the next simplified step is shorter by 1 - a/4. This test
-    (natural monotonicity) does not depend on how the equations are scaled.
+    (natural monotonicity) does not depend on how the equations are scaled. The unknowns that are to stay
+    `positive` fall at most tenfold in a step.
     """
-    guess, point = point, point.copy()
+    guess, point, decades = point, point.copy(), 0
     residual = equations(point)
     for _ in range(60):
         if not residual.any():
@@ -69,7 +73,10 @@ def newton(equations: Differentiable, point: Floats, unknown: Indices, scale: Fl
             return None
         step = solve(-residual)
         length = np.abs(step / size).max()
-        for damping in 0.5 ** np.arange(20):
+        longest = 1.0 if positive is None else 0.9 / (-step[positive] / start[positive]).max(initial=0.9)
+        if (decades := decades + (longest < 1)) > _MOST_DECADES:
+            return None
+        for damping in longest * 0.5 ** np.arange(20):
             point[unknown] = start + damping * step
             residual = equations(point)
             remaining = np.abs(solve(residual) / size).max()

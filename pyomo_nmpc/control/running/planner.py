@@ -129,8 +129,8 @@ class Planner:
 
     def prepare(self, expected: Floats, sample: int, advance: bool) -> None:
         # One faulty state must not stall a real-time iteration. If the next sample fails too, it takes its time.
-        recent = self.good is not None and sample - self.good_sample <= 1
-        self.problem.horizon.hurried = recent and isinstance(self.strategy, RealTimeIteration)
+        finished = self.good is not None and self.good.duals is not None and sample - self.good_sample <= 1
+        self.problem.horizon.hurried = finished and isinstance(self.strategy, RealTimeIteration)
         if self.shrinking and sample >= self.problem.full_grid.lengths.size:
             self.failure = Failure("the shrinking horizon has ended", final=True)
         else:

@@ -1,0 +1,23 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import pyomo_nmpc as nmpc
+from tests.plants import first_order
+
+
+@pytest.mark.parametrize("acid", [1e-1, 1e-6, -1e-6, -1e-3, -1.0])
+def test_a_concentration_takes_its_positive_root_over_many_decades(acid):
+    """Water's ions: H - Kw / H = the excess of acid. Newton's full step from the acid side ends on the negative root."""
+    m = first_order(x0=1e-3)
+    m.H = pyo.Var(m.t, initialize=1e-3, bounds=(0, None))
+    m.charge = pyo.Constraint(m.t, rule=lambda m, t: m.H[t] - 1e-14 / m.H[t] == m.x[t])
+    plant = nmpc.Simulator(nmpc.System(m, inputs=[m.u]), sample_time=1, state={"x": acid})
+    assert plant.values["H"] == pytest.approx(1e-7 * np.exp(np.arcsinh(acid / 2e-7)), rel=1e-6, abs=0)
+
+
+def test_a_root_that_is_negative_is_found_in_spite_of_its_bound():
+    m = first_order()
+    m.z = pyo.Var(m.t, initialize=1, bounds=(0, None))
+    m.cube = pyo.Constraint(m.t, rule=lambda m, t: m.z[t] ** 3 + m.z[t] == 2 * m.x[t])
+    assert nmpc.Simulator(nmpc.System(m, inputs=[m.u]), sample_time=1, state={"x": -5}).values["z"] == pytest.approx(-2)
