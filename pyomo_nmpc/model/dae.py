@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.errors import SolveError, listing
-from pyomo_nmpc.solvers.newton import find_root, newton, relative_residuals
+from pyomo_nmpc.solvers.newton import continuation, find_root, newton, relative_residuals
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
 from pyomo_nmpc.solvers.symbolic.roots import Forgiving, floored
@@ -170,6 +170,11 @@ class Dae:
                 "the domain of each logarithm, root and quotient."
             )
         root, found = find_root(self.equations, point, unknown, self.scale, (self.lower, self.upper))
+        if (
+            not found
+            and (followed := continuation(self.equations, self.nominal, point, unknown, self.scale)) is not None
+        ):
+            return followed
         if not found:
             raise SolveError(
                 f"The model's equations have no solution near these values: {self.worst_equation(root)}. "

@@ -15,7 +15,7 @@ from pyomo_nmpc.solvers.symbolic.matrices import take
 
 _TOLERANCE = 1e-10
 _ROUNDING_FLOOR = 1e-6  # a step this small that cannot be improved is rounding noise
-_MOST_DECADES = 15
+_MOST_DECADES, _MOST_STRIDES = 15, 20
 _RESIDUAL_TOLERANCE = 1e-8
 _DENSE = 50  # equations, up to which setting up a sparse matrix costs more than a dense factorization
 
@@ -89,6 +89,25 @@ def newton(
         if remaining <= _TOLERANCE:
             point[unknown] -= solve(residual)
             return point
+    return None
+
+
+def continuation(
+    equations: Differentiable, known: Floats, point: Floats, unknown: Indices, scale: Floats
+) -> Floats | None:
+    """The root for the other entries of `point`, followed from the root `known` along a straight line."""
+    reached, stride, slope = 0.0, 0.25, point - known
+    slope[unknown] = 0.0
+    for _ in range(_MOST_STRIDES):
+        stride = min(stride, 1 - reached)
+        if (root := newton(equations, known + stride * slope, unknown, scale)) is None:
+            stride /= 4
+            continue
+        known, slope, reached, stride = root, (root - known) / stride, reached + stride, 2 * stride
+        if reached >= 1:
+            result = point.copy()
+            result[unknown] = root[unknown]
+            return result
     return None
 
 
