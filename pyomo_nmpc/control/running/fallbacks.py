@@ -36,6 +36,7 @@ class Choices(NamedTuple):
     unfinished: Floats | None
     last_good: Solution | None
     age: int  # of that, in samples
+    stopped: bool = False  # whether the unfinished plan was on its way when a limit on time or iterations was met
 
 
 class Fallbacks:
@@ -80,7 +81,8 @@ class Fallbacks:
         elif choices.unfinished is not None:
             plan = self._with_controls(choices.unfinished, choices.unfinished[:, self._problem.horizon.stage.controls])
             starts_here = np.abs(plan[0, : state.size] - state).max() <= _EXACTLY
-            if own := (starts_here and appraiser.as_it_is(plan, _EXACTLY)) or appraiser.simulated(plan, state):
+            own = (starts_here and appraiser.as_it_is(plan, _EXACTLY)) or appraiser.simulated(plan, state)
+            if own and (choices.stopped or own.violation <= _ROUGHLY):
                 yield "unfinished", own
         old = self._old_controls(choices) if choices.softened is None else None
         if old is not None and (own := appraiser.simulated(self._with_controls(resting, old), state)):

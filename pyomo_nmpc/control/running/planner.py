@@ -184,7 +184,7 @@ class Planner:
         """`state` is the best that is known."""
         self.restart = failure.softened is None and not failure.resume
         softened = None if failure.softened is None else self.active.solution()
-        choices = Choices(softened, failure.unfinished, self.good, sample - self.good_sample)
+        choices = Choices(softened, failure.unfinished, self.good, sample - self.good_sample, failure.resume)
         ended = self.shrinking and sample >= self.problem.full_grid.lengths.size
         if not ended and (math.isinf(self.time_limit) or self.budget < self.time_limit):
             best = _guarded(functools.partial(self._fallbacks.best, choices), state)
