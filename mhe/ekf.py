@@ -10,7 +10,7 @@ from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
 from mhe.running.kalman_filter import Filter
 from pyomo_nmpc import Bound, PathConstraint, System
-from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values
+from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, interruptible
 from pyomo_nmpc.toolkit.equations import core_of
 from pyomo_nmpc.toolkit.simulation import Flow
 
@@ -47,6 +47,7 @@ class EKF(Filter):
     __slots__ = ("_flow",)
     _TAG = "EKF"
 
+    @interruptible
     def __init__(
         self,
         system: System,

@@ -32,7 +32,7 @@ from pyomo_nmpc import (
     SolveError,
     System,
 )
-from pyomo_nmpc.toolkit.basics import ByName, Flags, Floats, Key, Values, checks
+from pyomo_nmpc.toolkit.basics import ByName, Flags, Floats, Key, Values, checks, interruptible
 from pyomo_nmpc.toolkit.optimization import Strategy, Transcription
 
 _LONGEST_WINDOW = 10_000  # intervals
@@ -81,6 +81,7 @@ class MHE(BaseEstimator):
     _TAG = "MHE"
     _solved: list[Sample]
 
+    @interruptible
     def __init__(
         self,
         system: System,

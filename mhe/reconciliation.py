@@ -14,7 +14,7 @@ from mhe.formulation.instruments import Instruments
 from mhe.plant_data.known_screen import doubts_about
 from mhe.running.checkpoint_schema import encoded, tag_of
 from pyomo_nmpc import DataError, System
-from pyomo_nmpc.toolkit.basics import ByName, Copyable, Flags, Floats, Key, Values, checks, indices
+from pyomo_nmpc.toolkit.basics import ByName, Copyable, Flags, Floats, Key, Values, checks, indices, interruptible
 from pyomo_nmpc.toolkit.equations import Differentiable, column
 
 _RANK = 1e-10
@@ -95,6 +95,7 @@ class Reconciler(Copyable):
     __slots__ = ("_equations", "_free", "_instruments", "_point", "_significance")
     _TAG = "Reconciler"
 
+    @interruptible
     def __init__(
         self,
         system: System,
@@ -134,6 +135,7 @@ class Reconciler(Copyable):
     def _recall(self, memory: dict[str, Any]) -> None:
         self._point = memory["point"]
 
+    @interruptible
     def reconcile(
         self,
         measurements: Values,

@@ -15,7 +15,7 @@ from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
 from mhe.running.kalman_filter import Filter
 from pyomo_nmpc import Bound, PathConstraint, SolveError, System
-from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, checks
+from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, checks, interruptible
 from pyomo_nmpc.toolkit.equations import core_of
 from pyomo_nmpc.toolkit.simulation import Ensemble
 
@@ -60,6 +60,7 @@ class UKF(Filter):
     __slots__ = ("_ensemble", "_indirect", "_spread")
     _TAG = "UKF"
 
+    @interruptible
     def __init__(
         self,
         system: System,

@@ -21,7 +21,7 @@ from mhe.running.guard import Guard
 from mhe.running.restart import Search
 from mhe.running.stopwatch import Stopwatch
 from pyomo_nmpc import DataError, Estimate, SolveError, System
-from pyomo_nmpc.toolkit.basics import Copyable, Flags, Floats, Values, checks, listing
+from pyomo_nmpc.toolkit.basics import Copyable, Flags, Floats, Values, checks, interruptible, listing
 from pyomo_nmpc.toolkit.storage import write_archive
 
 _LONGEST_DELAY = 100_000  # samples
@@ -165,6 +165,7 @@ class BaseEstimator(Copyable, ABC):
         self._past: deque[tuple[Floats, Floats]] = deque(maxlen=self._reach + 1)  # readings, and their estimates
         self._start(self._last)
 
+    @interruptible
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint, atomically. `pyomo_nmpc.load` gives an estimator that goes on alike.
 
@@ -206,6 +207,7 @@ class BaseEstimator(Copyable, ABC):
         self.prepare(inputs, disturbances)
         return self._finish(readings)
 
+    @interruptible
     def prepare(self, inputs: Values | None = None, disturbances: Values | None = None) -> None:
         """Do all the work for the next estimate that does not need its measurements.
 
@@ -226,6 +228,7 @@ class BaseEstimator(Copyable, ABC):
                 self._prepare(doubts.values())
                 self._pending.doubts = doubts
 
+    @interruptible
     def feedback(self, measurements: Values) -> Estimate:
         """The estimate for the measurements of now. Prepares first if that has not been done.
 
@@ -271,6 +274,7 @@ class BaseEstimator(Copyable, ABC):
         self._past[-1 - age] = (np.fmax(earlier, readings), shown)
         self._pending.doubts = None
 
+    @interruptible
     def observability(self, point: Values | None = None) -> Observability:
         """Name what the sensors cannot estimate.
 

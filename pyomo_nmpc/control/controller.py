@@ -31,6 +31,7 @@ from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import ByName, Values
 from pyomo_nmpc.solvers.staged import FAR, Failure
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.transcription.collocation import Collocation
 from pyomo_nmpc.transcription.interval import Transcription
 
@@ -63,6 +64,7 @@ class Controller(Copyable):
 
     __slots__ = ("_clock", "_entering", "_last", "_planner", "_problem", "_progress", "_read")
 
+    @interruptible
     def __init__(
         self,
         system: System,
@@ -162,6 +164,7 @@ class Controller(Copyable):
         self._planner.reset()
         self._progress = Progress()
 
+    @interruptible
     def update(
         self,
         *,
@@ -207,6 +210,7 @@ class Controller(Copyable):
         given = [*measured, *constants]
         self._progress = self._progress.updated(map(problem.exogenous.names.index, given)).finding(given).losing(lost)
 
+    @interruptible
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint, atomically. `load` gives a controller that goes on alike, and needs no model.
 
@@ -244,6 +248,7 @@ class Controller(Copyable):
         self.prepare(state, setpoints, disturbances)
         return self.feedback(state)
 
+    @interruptible
     def prepare(
         self, state: Values | None = None, setpoints: ByName | None = None, disturbances: Values | None = None
     ) -> None:
@@ -339,6 +344,7 @@ class Controller(Copyable):
             else:
                 self._progress = self._progress.losing([problem.exogenous.names[i]])
 
+    @interruptible
     def _recover(self, scaled: Floats, outcome: Floats | Failure | None) -> tuple[Floats, tuple[str, Fallback] | None]:
         """Controls when the solver has given none; and unless a new try works, the status and the fallback."""
         problem, planner, prepared = self._problem, self._planner, self._progress.expected

@@ -19,6 +19,7 @@ from pyomo_nmpc.control.schedule import Signals, fault_of
 from pyomo_nmpc.errors import DataError, SolveError, listing
 from pyomo_nmpc.model.system import System
 from pyomo_nmpc.model.vocabulary import ByName, Key, Values, is_named
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -62,6 +63,7 @@ class PI(ControllerWithoutPlan):
 
     __slots__ = ("_gains", "_integrals", "_moved", "_ranges", "_setpoints", "_shares")
 
+    @interruptible
     def __init__(
         self,
         system: System,

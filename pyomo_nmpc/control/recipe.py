@@ -17,6 +17,7 @@ from pyomo_nmpc.control.running.without_plan import ControllerWithoutPlan, prese
 from pyomo_nmpc.errors import DataError, SolveError, listing
 from pyomo_nmpc.model.system import System
 from pyomo_nmpc.model.vocabulary import ByName, Values
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 FINISHED = "finished"
 
@@ -38,6 +39,7 @@ class Recipe(ControllerWithoutPlan):
 
     __slots__ = ("_conditions", "_ended", "_holds", "_phases", "_released", "_start", "_tracked")
 
+    @interruptible
     def __init__(self, system: System, *, sample_time: float, phases: Iterable[Phase]) -> None:
         super().__init__(system, sample_time)
         self._phases = [phases] if isinstance(phases, Phase) else list(phases)

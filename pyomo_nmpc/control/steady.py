@@ -13,6 +13,7 @@ from pyomo_nmpc.control.formulation.steady_problem import SteadyProblem
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import Values
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 
 class SteadyStateOptimizer(Copyable):
@@ -29,6 +30,7 @@ class SteadyStateOptimizer(Copyable):
 
     __slots__ = ("_problem", "_system")
 
+    @interruptible
     def __init__(self, system: System, *, cost: Cost | Sequence[Cost], constraints: Iterable[Constraint] = ()) -> None:
         self._system, core = system, core_of(system)
         self._problem = SteadyProblem(core.dae, Objective(core, cost, 1.0), Limits(core, constraints))
@@ -38,6 +40,7 @@ class SteadyStateOptimizer(Copyable):
         """The model."""
         return self._system
 
+    @interruptible
     def solve(self, disturbances: Values | None = None, *, parameters: Values | None = None) -> pd.Series:
         """All variables at the optimum. Raises `SolveError` if there is none.
 

@@ -28,6 +28,7 @@ from pyomo_nmpc.loop.scenario import Scenario
 from pyomo_nmpc.loop.simulator import Simulator
 from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.model.vocabulary import keys
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 
 class Surroundings(NamedTuple):
@@ -61,6 +62,7 @@ class ClosedLoop(Copyable):
         *("_predictions", "_preview", "_random", "_rows", "_scenario", "_sensors", "_setpoints", "_upsets"),
     )
 
+    @interruptible
     def __init__(
         self,
         plant: Simulator,

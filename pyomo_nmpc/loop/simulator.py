@@ -14,6 +14,7 @@ from pyomo_nmpc.errors import DataError, SolveError
 from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import Values
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.transcription.simulation.bdf import BdfIntegrator
 from pyomo_nmpc.transcription.simulation.state_switching import SwitchingIntegrator
 
@@ -45,6 +46,7 @@ class Simulator(Copyable):
         "_tolerance",
     )
 
+    @interruptible
     def __init__(
         self, system: System, *, sample_time: float, state: Values | None = None, tolerance: float = 1e-10
     ) -> None:
@@ -83,6 +85,7 @@ class Simulator(Copyable):
         """The present values of all variables and outputs."""
         return pd.Series(self._core.dae.report(self._point), self._names)
 
+    @interruptible
     def update(self, state: Values | None) -> None:
         """Change variables at the present time, as an upset does.
 
@@ -93,6 +96,7 @@ class Simulator(Copyable):
         self._core.vocabulary.assign(point, state, "state", dae.layout.states, extra=True)
         self._point = dae.consistent(point)
 
+    @interruptible
     def step(
         self,
         inputs: Values | Move | None = None,
@@ -167,6 +171,7 @@ def _integrator_for(core: Core, length: float, tolerance: float) -> BdfIntegrato
     return BdfIntegrator(core.dae, np.array([length]), tolerance, most_steps=_MOST_STEPS)
 
 
+@interruptible
 def step_in_pieces(plant: Simulator, pieces: Pieces, disturbances: Values, parameters: Values) -> None:
     """Advance one sample, within which the inputs change."""
     plant._step(pieces, disturbances, parameters)  # noqa: SLF001

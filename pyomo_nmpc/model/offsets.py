@@ -14,9 +14,11 @@ from pyomo_nmpc.model.scaling import expression_scale
 from pyomo_nmpc.model.system import System, core_of, system_with
 from pyomo_nmpc.model.vocabulary import ByName, Vocabulary
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.solvers.symbolic.matrices import take
 
 
+@interruptible
 def with_offsets(system: System, offsets: ByName) -> System:
     """The system with a disturbance `NAME.offset` on each given variable, for offset-free control.
 

@@ -20,8 +20,10 @@ from pyomo_nmpc.model.system import System
 from pyomo_nmpc.model.vocabulary import array
 from pyomo_nmpc.plain.choices import choose_collocation, choose_strategy
 from pyomo_nmpc.plain.tracing import Traced, linear_factors, terms, traced, untraced
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 
+@interruptible
 def from_functions(
     equations: Callable[..., Any],
     objective: Callable[..., Any],

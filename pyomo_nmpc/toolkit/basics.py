@@ -6,6 +6,7 @@ from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import listing
 from pyomo_nmpc.loop.estimator import HasPhases, Resets, TakesLateValues, annotated
 from pyomo_nmpc.model.vocabulary import ByName, Key, Values, keys
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 __all__ = [
     "ByName",
@@ -21,6 +22,7 @@ __all__ = [
     "annotated",
     "checks",
     "indices",
+    "interruptible",
     "keys",
     "listing",
     "power_of_two",

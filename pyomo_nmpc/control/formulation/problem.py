@@ -27,6 +27,7 @@ from pyomo_nmpc.model.dae import CLOCK
 from pyomo_nmpc.model.domain_edges import Depths, continued
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.solvers.staged import Failure, Horizon, Stage
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
 from pyomo_nmpc.transcription.course import AFTER, Course, Previewed
 from pyomo_nmpc.transcription.interval import Transcription, transcribe
@@ -222,6 +223,7 @@ class ControlProblem:
         """The times from now at which the intervals with these parameters start, and the last ends."""
         return self.sample_time * np.append(0.0, np.cumsum(parameters[:, 0]))
 
+    @interruptible
     def trajectory(self, plan: Floats, parameters: Floats) -> tuple[Floats, Floats]:
         """Times from now, and the points there: the start, with the last inputs, and then every node."""
         nodes, edges = self._nodes.map(len(plan))(plan.T, parameters.T).full().T, self._edges(parameters)

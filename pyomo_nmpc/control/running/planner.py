@@ -14,6 +14,7 @@ from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.control.running.fallbacks import WORDS, Choices, Fallback, Fallbacks
 from pyomo_nmpc.control.strategies import SQP, AdvancedStep, FullSolve, RealTimeIteration, Strategy, solver_of
 from pyomo_nmpc.solvers.staged import Duals, Failure, Solution
+from pyomo_nmpc.solvers.symbolic.interrupts import raise_if_interrupted
 
 if TYPE_CHECKING:
     from pyomo_nmpc.solvers.iterations.sqp import SqpSolver
@@ -34,6 +35,7 @@ def _guarded(call: Callable[[Floats], Outcome], state: Floats) -> Outcome | Fail
 
 
 def solver_error(error: Exception) -> Failure:
+    raise_if_interrupted(error)
     _LOG.debug("The solver has raised an error", exc_info=error)
     return Failure(f"solver error: {type(error).__name__}: {error}", final=True)
 
