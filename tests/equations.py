@@ -1,7 +1,5 @@
 """A model from a function for its rates, in any units."""
 
-import functools
-
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
@@ -21,10 +19,9 @@ def in_units(rates, start, held=0.0, limits=None, states=None, input_unit=1.0, t
     m.u = pyo.Var(m.t, initialize=held * input_unit, bounds=limits and tuple(input_unit * u for u in limits))
     m.dx = DerivativeVar(m.x, wrt=m.t)
 
-    @functools.cache
-    def plain(t):
-        return rates([m.x[t, j] / states[j] for j in range(size)], m.u[t] / input_unit)
-
-    m.ode = pyo.Constraint(m.t, range(size), rule=lambda m, t, i: m.dx[t, i] == states[i] / time * plain(t)[i])
+    @m.Constraint(m.t, range(size))
+    def ode(m, t, i):
+        plain = rates([m.x[t, j] / states[j] for j in range(size)], m.u[t] / input_unit)
+        return m.dx[t, i] == states[i] / time * plain[i]
 
     return m

@@ -30,7 +30,8 @@ class Simulator(Copyable):
         sample_time: The length of a step, in the model's unit.
         state: The initial state; what is missing is nominal. It may also hold inputs, disturbances and
             parameters, as a steady state does, and algebraics, which pick the root.
-        tolerance: The local error allowed, relative to each state's value or scale.
+        tolerance: The local error allowed, relative to each state's value or scale. In a run that stays far below
+            a state's scale, it is relative to the size that the run reaches.
     """
 
     __slots__ = (

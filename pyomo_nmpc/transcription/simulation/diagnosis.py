@@ -78,7 +78,8 @@ class Obstacle:
         return [direction * (share / fastest) for share in _PROBES] if 0 < fastest < np.inf else []
 
     def _domain(self) -> str | None:
-        for step in (*self._steps(self._drift), *self._steps(self._tangent)):
+        onward = self._steps(self._point - self._start)  # the rates may have vanished at the edge
+        for step in (np.zeros(self._point.size), *self._steps(self._drift), *self._steps(self._tangent), *onward):
             if (broken := np.flatnonzero(~np.isfinite(self._dae.equations(self._point + step)))).size:
                 return leaves_domain(self._dae, self._dae.equation_names[broken[0]], self._point)
         return None

@@ -71,6 +71,7 @@ class Piece(NamedTuple):
     share: float
     sizes: Floats  # of the rates, states and algebraics: the absolute tolerances over the relative one
     shallow: float  # the depth beyond the edge of a root's domain that errors of integration can explain
+    floors: Floats  # for each state, a value below which a step is refused
 
 
 class Reached(NamedTuple):
@@ -110,7 +111,7 @@ class Idas:
         function, layout, times = self._functions[abrupt], self._dae.layout, self._times
         scaled, fading = piece.point[: piece.sizes.size] / piece.sizes, max(np.abs(slopes).max() - 1, 0.0)
         numbers = [piece.duration, piece.begin, piece.share, piece.shallow, fading]
-        parameters = np.concatenate([piece.held.ravel(), numbers, piece.sizes, slopes])
+        parameters = np.concatenate([piece.held.ravel(), numbers, piece.sizes, slopes, piece.floors])
         given = {"x0": scaled[layout.states], "z0": scaled[layout.dependent], "p": parameters}
         # Own buffers, as they keep what was reached before a failure.
         results = {name: np.full(function.size_out(name)[::-1], np.nan) for name in ("xf", "zf", "qf")}
@@ -142,7 +143,8 @@ class Idas:
     def _problem(self, piece: Piece) -> dict[str, ca.SX]:
         dae, layout, degree = self._dae, self._dae.layout, len(piece.held) - 1
         time, held = ca.SX.sym("time"), ca.SX.sym("held", *piece.held.shape[::-1])
-        numbers, slopes = ca.SX.sym("numbers", 5), ca.SX.sym("slopes", len(dae.states))
+        numbers = ca.SX.sym("numbers", 5)
+        slopes, floors = (ca.SX.sym(name, len(dae.states)) for name in ("slopes", "floors"))
         duration, begin, share, shallow, fading = ca.vertsplit(numbers)
         scaled, sizes = (ca.SX.sym(name, layout.inputs.start) for name in ("scaled", "sizes"))
         faded, now = slopes * ca.exp(-fading * time), begin + share * time
@@ -159,10 +161,11 @@ class Idas:
             "t": time,
             "x": take(scaled, layout.states),
             "z": take(scaled, layout.dependent),
-            "p": ca.vertcat(ca.vec(held), numbers, sizes, slopes),
+            "p": ca.vertcat(ca.vec(held), numbers, sizes, slopes, floors),
             "ode": speeds * take(scaled, layout.rates) - faded * (1 - fading * time),
             "alg": relaxed_residual(dae, _typical_time(dae), degree)(own, now, constants),
         }
+        problem["ode"][0] += ca.if_else(ca.sum1(take(own, layout.states) < floors), math.nan, 0)
         if self._depths is not None:  # a sum that stays exactly zero unless a root's argument does go below
             depths = dae.function([self._depths.expression])(ca.vertcat(own, given_at(dae, held, duration, now)))
             problem["quad"] = ca.fmax(depths - shallow, 0)

@@ -18,6 +18,7 @@ def failure(m, length, held=0.0, **options):
     return str(caught.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "length", "cause"),
     [
@@ -42,6 +43,10 @@ def test_a_tank_that_is_pumped_below_empty(power, start, leak, tolerance):
     assert "leaves the domain of 'ode'" in failure(m, 3, -leak, state=[start], tolerance=tolerance)
 
 
+def test_a_power_whose_exponent_may_change_is_named_at_its_edge():
+    assert "domain of 'ode'" in failure(first_order(lambda m, t: -(m.x[t] ** (0.5 + m.u[t]))), 3)
+
+
 def test_a_visit_beyond_the_domain_within_a_sample():
     m = first_order(lambda m, t: m.u[t] + pyo.cos(t) + 0.8 - pyo.sqrt(m.x[t]), x0=0.0)
     assert "leaves the domain of 'ode'" in failure(m, 6)
@@ -58,18 +63,20 @@ def test_an_algebraic_equation_that_loses_its_solution():
 
 
 def runaway(others):
-    return in_units(
-        lambda x, u: [40 * (u - pyo.sqrt(2 - x[0])), *((x[i] - x[i + 1]) / 100 for i in range(others))],
-        [1] * (others + 1),
-        1.0,
+    m = first_order(lambda m, t: 40 * (m.u[t] + 1 - pyo.sqrt(2 - m.x[t])))
+    m.T = pyo.Var(m.t, range(others), initialize=1.0)
+    m.dT = DerivativeVar(m.T, wrt=m.t)
+    m.bed = pyo.Constraint(
+        m.t, range(others), rule=lambda m, t, k: 100 * m.dT[t, k] == (m.T[t, k - 1] if k else m.x[t]) - m.T[t, k]
     )
+    return m
 
 
 @pytest.mark.parametrize("others", [1, 320])
 def test_a_fast_unstable_mode_is_named(others):
-    named = "a mode in x[0] grows at the rate 20,"
+    named = "a mode in x grows at the rate 20,"
     assert named in nmpc.System(runaway(others), inputs=["u"]).report().split("Needs attention")[1]
-    assert others > 1 or named in failure(runaway(others), 60, 1.01)
+    assert others > 1 or named in failure(runaway(others), 60, 0.01)
 
 
 def test_an_inverted_pendulum_needs_no_attention_and_a_cart_is_not_unstable():

@@ -54,7 +54,7 @@ def test_robertsons_reactions(length):
     assert found.sum() == pytest.approx(1, abs=1e-9)
 
 
-@pytest.mark.parametrize("mu", [1e3, 1e6])
+@pytest.mark.parametrize("mu", [1e3, pytest.param(1e6, marks=pytest.mark.slow)])
 def test_van_der_pols_jumps(mu):
     def rates(x, u):
         return [x[1], mu * (1 - x[0] ** 2) * x[1] - x[0] + u]
@@ -97,7 +97,7 @@ def test_a_tank_fills_from_empty_drains_and_stays_so(unit, capfd):
     assert capfd.readouterr().err == ""
 
 
-@pytest.mark.parametrize("power", [0.25, 0.5, 0.8, 1.5, 2.5])
+@pytest.mark.parametrize("power", [0.5, 0.8, *(pytest.param(p, marks=pytest.mark.slow) for p in (0.25, 1.5, 2.5))])
 def test_a_cascade_of_empty_tanks(power):
     def rates(x, u, floor=lambda x: x):
         flows = [u, *(floor(level) ** power for level in x)]
@@ -130,7 +130,7 @@ VALVES = {
 }
 
 
-@pytest.mark.parametrize("valve", VALVES)
+@pytest.mark.parametrize("valve", ["root", "implicit", pytest.param("both ways", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("levels", [(2.0, 1.0), (1.5, 1.5)])
 def test_levels_become_equal_and_part_again(valve, levels):
     tanks = nmpc.Simulator(two_tanks(VALVES[valve], levels), sample_time=2)
@@ -166,7 +166,7 @@ def test_a_smoothed_kink_is_not_rounded_off_further():
         (lambda x: -1 - abs(x), 1 - math.exp(2) / 2),
         (lambda x: pyo.Expr_if(x >= 0.5, -1, -100), 0.5 - 150),
         (lambda x: pyo.Expr_if(x > 0, -1, 0), 0.0),
-        (lambda x: pyo.Expr_if(x < 2, 1e3, 0), 2.0),
+        pytest.param(lambda x: pyo.Expr_if(x < 2, 1e3, 0), 2.0, marks=pytest.mark.slow),
     ],
     ids=["kink", "jump", "rests on a floor", "rests on a ceiling"],
 )
@@ -174,6 +174,23 @@ def test_kinks_and_jumps(rate, exact):
     assert after(plant(lambda x, u: [u + rate(x[0])], [1], 1), 0, 0) == pytest.approx(exact, rel=1e-6, abs=1e-6)
 
 
+def test_a_substrate_runs_out_though_its_saturation_constant_is_below_the_tolerance():
+    def rates(x, u):
+        growth = x[0] * x[1] / (1e-11 + x[1])
+        return [growth, u - 2 * growth]
+
+    assert after(plant(rates, [0.01, 10], 5, bounds=(0, None)), 0, 0, 0) == pytest.approx([5.01, 0], abs=1e-7)
+
+
+def test_an_ignition_that_is_over_within_the_rounding_of_the_time():
+    def rates(x, u):
+        burning = x[0] * pyo.exp(20000 * (1 / 300 - 1 / x[1]))
+        return [u - burning, 700 * burning]
+
+    assert after(plant(rates, [1, 300], 5), 0) == pytest.approx([0, 1000], abs=1e-5)
+
+
+@pytest.mark.slow
 def test_bdf_shooting_starts_far_from_a_fast_equilibrium():
     m = in_units(lambda x, u: [u - 1e9 * (x[0] - x[1]), 1e9 * (x[0] - x[1]) - x[1]], [1, 0], 0.0, (0, 1))
     controller = nmpc.Controller(

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 import pyomo_nmpc as nmpc
 from pyomo_nmpc.arrays import indices
 from pyomo_nmpc.model.system import core_of
-from pyomo_nmpc.transcription.simulation import bdf
+from pyomo_nmpc.transcription.simulation import sample
 from pyomo_nmpc.transcription.simulation.propagation import Ensemble, Flow
 from tests.equations import in_units
 
@@ -40,6 +40,11 @@ PLANTS = {
     "drains": (lambda x, u: [u - pyo.sqrt(x[0])], [1], 3, lambda x, _: 0 * x),
 }
 
+LONG = ("many turns", "fast layer", "long decay", "growth")
+each_plant = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in PLANTS]
+)
+
 
 def prepared(name):
     rates, start, length, flow = PLANTS[name]
@@ -47,7 +52,7 @@ def prepared(name):
     return dae, length, lambda x: flow(x, length)
 
 
-@pytest.mark.parametrize("name", PLANTS)
+@each_plant
 def test_the_derivative_of_the_flow(name):
     dae, length, exact = prepared(name)
     states = dae.layout.states
@@ -58,7 +63,7 @@ def test_the_derivative_of_the_flow(name):
     assert derivative == pytest.approx(slopes, rel=1e-4, abs=1e-5)
 
 
-@pytest.mark.parametrize("name", PLANTS)
+@each_plant
 def test_the_ends_of_an_ensemble(name):
     dae, length, exact = prepared(name)
     states, starts = dae.layout.states, np.tile(dae.nominal, (4, 1))
@@ -77,7 +82,7 @@ def test_a_derivative_at_an_empty_tank():
 
 def test_a_deadline_ends_a_long_integration(monkeypatch):
     dae, ticks = prepared("short")[0], iter(range(1000))
-    monkeypatch.setattr(bdf, "perf_counter", lambda: next(ticks))
+    monkeypatch.setattr(sample, "perf_counter", lambda: next(ticks))
     with pytest.raises(nmpc.SolveError, match="ran out of time"):
         Flow(dae, 1e4, indices(dae.layout.states))(dae.nominal, deadline=2.5)
     assert next(ticks) == 4
