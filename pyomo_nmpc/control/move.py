@@ -120,7 +120,7 @@ class Move(Copyable):
         plan, solution = self._solved("gain")
         if solution.gain is None:
             raise SolveError(
-                "This move has no gain, as FullSolve keeps no factors. "
+                "This move has no gain, as FullSolve keeps no factors, and neither does a last resort or a fallback. "
                 "AdvancedStep, SQP and RealTimeIteration give one."
             )
         return plan.problem.gain(solution.gain())

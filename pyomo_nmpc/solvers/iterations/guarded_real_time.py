@@ -39,7 +39,7 @@ class GuardedRealTimeSolver(SqpSolver):
             failure = self._converge(expected, until_it_holds=not self._guessed)
         else:
             return None
-        self.log, self._guessed = [], self._guessed and failure is not None and failure.softened is None
+        self.log, self._guessed = [], False  # if time has run out, the next step that holds must do
         if failure is not None and failure.softened is None:
             return failure
         if self._posed_at is not None:

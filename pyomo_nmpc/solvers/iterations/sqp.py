@@ -119,22 +119,19 @@ class SqpSolver(RealTimeSolver):
     def _converge(self, state: Floats, until_it_holds: bool = False) -> Failure | None:
         """Go on from the QP that is posed. Afterwards `_posed_at` is the plan of the last QP, if that stands."""
         start, self.log, self.iterations = self._plan, [], 0
-        failure = self._iterate(state, until_it_holds)
-        if failure is not None and failure.softened is None and not failure.resume:
-            failure = self._hand_over(state, self._plan, failure)
-        elif (
-            failure is not None
-            and not failure.resume
-            and not self._conflicted
-            and self._check is None
-            and self.horizon.safeguarded
-        ):
-            self._posed_at = None
-            failure = self._second_opinion(state, start, failure)
+        failure = self._finish(state, until_it_holds)
+        newly_conflicted = failure is not None and failure.softened is not None and not self._conflicted
+        if newly_conflicted and self.horizon.safeguarded and self._check is None and not self._handed_over:
+            failure = None if self._finds_a_way(state, start) else failure
         if failure is None and self.horizon.safeguarded and self._saddles.is_due(self._solution.objective):
             self._leave_saddle(state, start[0, self.horizon.stage.controls])
         self._conflicted = failure is not None and failure.softened is not None
         return failure if failure and not self._conflicted else self.horizon.objection(self._plan) or failure
+
+    def _finish(self, state: Floats, until_it_holds: bool) -> Failure | None:
+        failure = self._iterate(state, until_it_holds)
+        stuck = failure is not None and failure.softened is None and not failure.resume
+        return self._hand_over(state, self._plan, failure) if failure is not None and stuck else failure
 
     def _hand_over(self, state: Floats, guess: Floats, failure: Failure) -> Failure | None:
         self._posed_at, self._handed_over = None, True
@@ -149,14 +146,14 @@ class SqpSolver(RealTimeSolver):
         self._adopt(solution)
         return last
 
-    def _second_opinion(self, state: Floats, guess: Floats, failure: Failure) -> Failure | None:
+    def _finds_a_way(self, state: Floats, guess: Floats) -> bool:
         """The limits conflict here, but IPOPT may take another way to a place where they do not."""
         if perf_counter() > self.horizon.deadline:
-            return failure
+            return False
         solution, _ = self._last_resort.attempt(guess, state, elastic=False)
         if solution is not None:
             self._adopt(solution)
-        return failure if solution is None else None
+        return solution is not None
 
     def _adopt(self, solution: Solution) -> None:
         assert solution.duals is not None
@@ -170,9 +167,7 @@ class SqpSolver(RealTimeSolver):
         if (nudged := self._saddles.nudged(start, found.plan, duals, found.objective)) is None:
             return
         self.log, self.iterations, self._posed_at = [], 0, None
-        failure = self._follow(found.plan, nudged) or self._pose(state) or self._iterate(state, False)
-        if failure is not None and failure.softened is None and not failure.resume:
-            failure = self._hand_over(state, self._plan, failure)
+        failure = self._follow(found.plan, nudged) or self._pose(state) or self._finish(state, False)
         if failure is not None or not self._saddles.is_better(self._solution.objective, found.objective):
             self._adopt(found)
             self.log, self.iterations, self._posed_at = log, iterations, None

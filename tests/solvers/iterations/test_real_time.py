@@ -104,3 +104,10 @@ def test_stiff_kinetics_whose_intermediate_starts_at_zero():
     ]
     assert set(frames[0]["status"]) == {"ok"}
     np.testing.assert_allclose(frames[0]["x"], frames[1]["x"], atol=5e-3)
+
+
+def test_with_time_for_one_step_only_the_iteration_still_gets_going():
+    controller, random = cubic(nmpc.RealTimeIteration(), 1.5, time_limit=1e-9), np.random.default_rng(0)
+    moves = [controller.step([1 + 1e-3 * random.standard_normal()]) for _ in range(8)]
+    assert moves[0].status == "out of time"
+    assert moves[-1].ok
