@@ -10,7 +10,7 @@ from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import SolveError
-from pyomo_nmpc.model import write_back
+from pyomo_nmpc.model.components import write_back
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.solvers.staged import Iterate, Solution, StagedSolver
 

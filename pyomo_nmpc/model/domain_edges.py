@@ -3,7 +3,7 @@
 At x = 0 the root has no finite slope, and an iterate or a collocation point just below has no value. So the numerical
 methods get
 
-    x^p  ->  x max(x, e)^(p - 1),        0 < p < 2, p != 1,
+    x^p  ->  x max(x, e)^(p - 1),        p > 0 and no whole number,
 
 where e is a tiny share of the size of x. That is the same function from e upward and at 0, and below e it is the line
 through those two points. A solution that goes far below 0 is still none of the model's: `depths` tells.
@@ -11,7 +11,6 @@ through those two points. A solution that goes far below 0 is still none of the 
 
 import dataclasses
 import weakref
-from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
@@ -21,10 +20,9 @@ from pyomo_nmpc.model.dae import Dae, Inequality
 from pyomo_nmpc.model.scaling import expression_scales
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import column, pattern, take
-from pyomo_nmpc.solvers.symbolic.rewriting import has_operation, rewritten
+from pyomo_nmpc.solvers.symbolic.roots import arguments_of_roots, with_roots
 
 EDGE = 1e-8  # e, as a share of the size of x
-_ROOTS = (ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW)
 
 _CONTINUED: "weakref.WeakKeyDictionary[Dae, dict[float, Dae | None]]" = weakref.WeakKeyDictionary()
 
@@ -51,7 +49,7 @@ def continued(dae: Dae, edge: float = EDGE) -> Dae:
 
 def continued_expression(dae: Dae, expression: ca.SX, edge: float = EDGE) -> ca.SX:
     """Likewise for a column of expressions in the DAE's symbols."""
-    if not (bases := _bases(dae, expression)):
+    if not (bases := arguments_of_roots(dae.symbols, expression)):
         return expression
     edges = iter((edge * expression_scales(dae, column(bases))).tolist())
 
@@ -61,14 +59,14 @@ def continued_expression(dae: Dae, expression: ca.SX, edge: float = EDGE) -> ca.
             return base / ca.sqrt(above) if power == 0.5 else base * ca.sqrt(above)
         return base * above ** (power - 1)
 
-    return _with_roots(dae, expression, root)
+    return with_roots(dae.symbols, expression, root)
 
 
 class Depths:
     """How far below the edge of their domain a point puts the roots in the DAE's equations."""
 
     def __init__(self, dae: Dae) -> None:
-        bases, marks = _bases(dae, dae.residual), list[ca.SX]()
+        bases, marks = arguments_of_roots(dae.symbols, dae.residual), list[ca.SX]()
         self.count, self._names = len(bases), dae.equation_names
         self._equations: Indices = indices([])
         if bases:
@@ -79,7 +77,7 @@ class Depths:
 
             self.expression = -column(bases) / expression_scales(dae, column(bases))
             self._at = Differentiable(dae.symbols, self.expression)
-            residual = _with_roots(dae, dae.residual, lambda base, power: base + marked(base, power))
+            residual = with_roots(dae.symbols, dae.residual, lambda base, power: base + marked(base, power))
             self._equations = pattern(ca.jacobian_sparsity(residual, column(marks))).argmax(axis=0)
 
     def __call__(self, point: Floats) -> Floats:
@@ -88,33 +86,3 @@ class Depths:
 
     def equation(self, root: int) -> str:
         return self._names[self._equations[root]]
-
-
-def _bases(dae: Dae, expression: ca.SX) -> list[ca.SX]:
-    """The arguments of the roots, in the order in which `_with_roots` meets them."""
-    found: list[ca.SX] = []
-
-    def noted(node: ca.SX, operands: list[ca.SX]) -> None:
-        if _power(node) is not None:
-            found.append(operands[0])
-
-    if has_operation(dae.symbols, expression, _ROOTS):
-        rewritten(dae.symbols, expression, _ROOTS, noted)
-    return found
-
-
-def _with_roots(dae: Dae, expression: ca.SX, root: Callable[[ca.SX, float], ca.SX]) -> ca.SX:
-    """The expression with `root(x, p)` in the place of each x^p."""
-
-    def rule(node: ca.SX, operands: list[ca.SX]) -> ca.SX | None:
-        return None if (power := _power(node)) is None else root(operands[0], power)
-
-    return rewritten(dae.symbols, expression, _ROOTS, rule)
-
-
-def _power(node: ca.SX) -> float | None:
-    """The exponent, if the slope or the curvature is infinite at 0."""
-    if node.is_op(ca.OP_SQRT):
-        return 0.5
-    power = float(node.dep(1)) if node.dep(1).is_constant() else 0.0
-    return power if 0 < power < 2 and power != 1 else None

@@ -13,6 +13,7 @@ from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.model.components.copied_names import note_time
 from pyomo_nmpc.model.components.inventory import Inventory, find_time
+from pyomo_nmpc.model.components.write_back import table_points, write_trajectory
 from pyomo_nmpc.model.consistent_points.steady_state import steady_point
 from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.dae import Dae
@@ -21,7 +22,6 @@ from pyomo_nmpc.model.linear import Linearization, linearize
 from pyomo_nmpc.model.reading.reader import read
 from pyomo_nmpc.model.report import describe
 from pyomo_nmpc.model.vocabulary import ByName, Key, Values, Vocabulary, keys
-from pyomo_nmpc.model.write_back import table_points, write_trajectory
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 

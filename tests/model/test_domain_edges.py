@@ -31,8 +31,8 @@ def test_roots_are_exact_in_their_domain_and_finite_beyond(written, exact, size)
         assert share < 0 or abs(dae.equations(point)[0] / size) == pytest.approx(exact(share), rel=1e-12, abs=1e-300)
 
 
-def test_a_model_without_roots_stays_as_it_is():
-    dae = equations(lambda x: x**3 + 2**x + x**2.5)
+def test_a_model_whose_roots_cannot_reach_zero_stays_as_it_is():
+    dae = equations(lambda x: x**3 + 2**x + pyo.sqrt((x - 1) ** 2 + 1e-12) + (3 * (x + 2) ** 2 + 1e-9) ** 0.25)
     assert continued(dae) is dae
     assert Depths(dae)(dae.nominal).size == 0
 
