@@ -42,6 +42,8 @@ class Doubts:
 def doubts_about(given: dict[str, float], names: Sequence[str], ranges: Ranges, good: Floats) -> Doubts:
     """`ranges` and the last `good` values are those of `names`."""
     doubts, values = Doubts(given), np.array([given.get(name, np.nan) for name in names])
+    if not (np.abs(values - good) > 0.1 * np.abs(good)).any():
+        return doubts
     values[np.isinf(values)] = np.nan  # no number, rather than a wrong one
     sizes, undeclared = ranges.sizes(good), ~ranges.declared(values)
     outside, coded = ranges.impossible(values, good), ranges.coded(values, good)

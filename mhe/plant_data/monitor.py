@@ -13,12 +13,18 @@ _ABRUPT = 1e-6  # of the noise; the last change of a simulation that comes to re
 _FADING = 0.9
 
 
+def _shifted(table: Floats, new: Floats) -> Floats:
+    return np.concatenate([table[:, 1:], new[:, None]], axis=1)
+
+
 class Monitor:
     """A sound sensor's normalized innovations have zero mean, and its readings move when the plant does.
 
     Equal readings alone prove nothing, as a coarse sensor gives them too. They come from a frozen one if it was
     *lively* before, that is, it scattered by more than its own steps; or if the predictions have since moved away
     from them by more than a step. A step is the least change that the sensor has ever shown.
+
+    Its arrays are replaced, never changed, so a shallow copy keeps the present state.
     """
 
     def __init__(self, noise: Floats, lower: Floats, upper: Floats) -> None:
@@ -46,22 +52,28 @@ class Monitor:
     def record(self, readings: Floats, expected: Floats, innovations: Floats, estimated: Floats) -> None:
         """Take up readings, with their predictions, their normalized innovations and their estimates."""
         present, error = ~np.isnan(readings + innovations), readings - expected
-        change = np.abs(readings - self._readings[:, -1])
-        changed = present & (change > 0)
-        self._step = np.where(changed, np.minimum(self._step, change), self._step)
-        self._change = np.where(changed, change, self._change)
-        scattered = changed & (np.abs(error - self._error) > np.maximum(self._noise / 4, 2 * self._step))
-        self._scatter = np.where(present, _FADING * self._scatter + (1 - _FADING) * scattered, self._scatter)
-        self.lively = np.where(changed, (self._scatter > 0.5) & (self._step < self._noise / 2), self.lively)
-        self._error = np.where(present, error, self._error)
-        for table, new in ((self._readings, readings), (self.innovations, innovations)):
-            table[present, :-1] = table[present, 1:]
-            table[present, -1] = new[present]
+        everywhere = present.all()
 
-        distance, still = np.abs(error), change < 3 * _STILL * self._noise
-        self._closest = np.where(present, np.where(still, np.minimum(self._closest, distance), distance), self._closest)
-        undone = np.fmin(np.abs(estimated - expected), distance - self._closest) - self._likely_step() / 2
-        self._resisted = np.where(present, still * (_FADING * self._resisted + np.fmax(undone, 0)), self._resisted)
+        def updated(new: Floats, old: Floats) -> Floats:
+            return new if everywhere else np.where(present, new.T, old.T).T
+
+        change, distance = np.abs(readings - self._readings[:, -1]), np.abs(error)
+        changed = present & (change > 0)
+        self._change = np.where(changed, change, self._change)
+        self._step = np.minimum(self._step, self._change)
+        scattered = changed & (np.abs(error - self._error) > np.maximum(self._noise / 4, 2 * self._step))
+        self._scatter = updated(_FADING * self._scatter + (1 - _FADING) * scattered, self._scatter)
+        self.lively = np.where(changed, (self._scatter > 0.5) & (self._step < self._noise / 2), self.lively)
+        self._error = updated(error, self._error)
+        self._readings = updated(_shifted(self._readings, readings), self._readings)
+        self.innovations = updated(_shifted(self.innovations, innovations), self.innovations)
+
+        closest, resisted = distance, 0 * self._noise
+        if (still := change < 3 * _STILL * self._noise).any():
+            closest = np.where(still, np.minimum(self._closest, distance), distance)
+            undone = np.fmin(np.abs(estimated - expected), distance - closest) - self._likely_step() / 2
+            resisted = still * (_FADING * self._resisted + np.fmax(undone, 0))
+        self._closest, self._resisted = updated(closest, self._closest), updated(resisted, self._resisted)
 
     def _likely_step(self) -> Floats:
         """Until a sensor has moved: the step whose rounding makes all its noise, or 1 % of the reading."""
@@ -73,6 +85,8 @@ class Monitor:
 
     def _held(self, readings: Floats) -> Flags:
         """Equal to the nine before, and not because the plant has come to rest or to the end of a range."""
+        if not (equal := self._readings[:, 1] == readings).any():
+            return np.asarray(equal)
         equal = (self._readings[:, 1:] == readings[:, None]).all(axis=1)
         return equal & (self._change > _ABRUPT * self._noise) & (readings != self._ends).all(axis=0)
 
@@ -82,7 +96,8 @@ class Monitor:
 
     def contradicted(self, readings: Floats) -> Flags:
         """Those of the latest readings that are held although the predictions move."""
-        return self._held(readings) & (readings == self._readings[:, 0]) & self._should_have_moved()
+        held = self._held(readings)
+        return held & (readings == self._readings[:, 0]) & self._should_have_moved() if held.any() else held
 
     def drift(self) -> Floats:
         """The mean of the recent innovations, in standard errors."""

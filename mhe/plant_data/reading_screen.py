@@ -57,9 +57,11 @@ class ReadingScreen:
 
     def _implausible(self, readings: Floats, expected: Floats, surprise: Floats, lively: Flags) -> Flags:
         ranges, noise, magnitude = self._ranges, _NOISE * self._noise, np.abs(readings)
-        implausible = ranges.impossible(readings, expected, noise)
         distance, repeated = np.abs(readings - expected), readings == self._previous
-        if not (jumped := ~(distance <= noise) & (np.abs(readings - self._believed) > noise)).any():
+        if not (apart := ~((distance <= noise) | np.isnan(readings))).any():
+            return apart
+        implausible = ranges.impossible(readings, expected, noise)
+        if not (jumped := apart & (np.abs(readings - self._believed) > noise)).any():
             return implausible
         # While a reading is left out its prediction gets vaguer, which makes it no better.
         unlikely = ~(surprise <= SURPRISING) | (repeated & self._refused)
@@ -80,8 +82,7 @@ class ReadingScreen:
         implausible = self._implausible(readings, expected, surprise, lively)
         self._gap = np.where(arrived, np.fmax(sample - self._arrival, 1), self._gap)
         self._arrival = np.where(arrived, sample, self._arrival)
-        steady = np.abs(readings - self._previous) < np.abs(error) / 10  # it may be the estimate that runs away
-        self._previous = np.where(arrived, readings, self._previous)
+        previous, self._previous = self._previous, np.where(arrived, readings, self._previous)
         self._refused = np.where(arrived, implausible, self._refused)
 
         present = arrived & ~implausible
@@ -93,6 +94,7 @@ class ReadingScreen:
             return Verdict(implausible, large, large, large)
         slow = self._gap >= _SLOW
         wait = np.where(slow, 1, _WAIT) if self._patience is None else self._patience
+        steady = np.abs(readings - previous) < np.abs(error) / 10  # it may be the estimate that runs away
         same_side = error * last > 0
         bend = np.abs(error - 2 * last + earlier)
         smooth = same_side & (slow | steady | (self._run < 3) | (bend < np.maximum(np.abs(error), np.abs(earlier)) / 2))
@@ -107,4 +109,6 @@ class ReadingScreen:
 
     def unanswered(self, sample: int) -> Flags:
         """The sensors whose latest reading was gross, for as long as their next one can be expected."""
+        if not self._waiting.any():
+            return self._waiting
         return self._waiting & (sample - self._arrival <= np.maximum(2 * self._gap, _SLOW))

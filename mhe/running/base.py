@@ -315,7 +315,7 @@ class BaseEstimator(Copyable, ABC):
             outcome = self._feedback(admission.readings, guard.insistent(admission.readings))
             guard.note_outcome(forecast, failed=bool(outcome.troubles) and not stopwatch.expired)
             shown = problem.shown(outcome.point)
-            remarks, drift, faults = guard.review(admission, forecast, doubts, shown, outcome.weights, self._count)
+            remarks, diagnosis = guard.review(admission, forecast, doubts, shown, outcome.weights, self._count)
         stopwatch.next_sample()
         lost = [name for name, value in doubts.given.items() if not math.isfinite(value)]
         troubles = [f"{listing(lost)} is not a finite number, so its last value was used"] if lost else []
@@ -327,15 +327,13 @@ class BaseEstimator(Copyable, ABC):
             "std": outcome.spread,
             "innovation": admission.innovations,
             "weight": outcome.weights,
-            "drift": drift,
-            "fault": faults,
         }
         return Estimate(
             pd.Series(outcome.point[problem.unknowns], self._index),
             root=outcome.root,
             values=lambda: report(problem, outcome.point),
             status="; ".join(troubles + outcome.troubles + remarks) or "ok",
-            sensors=lambda: pd.DataFrame(sensors, list(problem.channels)),
+            sensors=lambda: pd.DataFrame(sensors | diagnosis.columns(), list(problem.channels)),
         )
 
 

@@ -1,6 +1,7 @@
 """What stands between a plant's data and an estimator: it chooses the readings, and says when to start anew."""
 
 import contextlib
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,18 @@ class Admission(NamedTuple):
     stuck: Flags
     lasting: Flags
     restart: Restart | None
+
+
+class Diagnosis(NamedTuple):
+    """The sensors after one sample. Their statistics wait until someone asks, as feedback has no need of them."""
+
+    monitor: Monitor
+    faults: list[str]  # of that sample's own readings
+
+    def columns(self) -> dict[str, Floats | list[str]]:
+        drift = self.monitor.drift()
+        pairs = zip(self.faults, self.monitor.faults(drift), strict=True)
+        return {"drift": drift, "fault": [own or lasting for own, lasting in pairs]}
 
 
 class Guard:
@@ -149,7 +162,7 @@ class Guard:
             (admission.implausible, "implausible", "is implausible, so it was left out"),
             (admission.stuck, "frozen", "is frozen, so it was left out"),
         ):
-            for i in np.flatnonzero(which):
+            for i in which.nonzero()[0]:
                 faults[i] = fault
                 troubles.append(f"the reading {channels[i]} = {given[i]:g} {trouble}")
         return troubles, faults
@@ -161,8 +174,8 @@ class Guard:
 
     def review(
         self, admission: Admission, forecast: Forecast, doubts: Doubts, shown: Floats, weights: Floats, sample: int
-    ) -> tuple[list[str], Floats, list[str]]:
-        """When a sample is over: what speaks against its estimate, and each sensor's drift and fault."""
+    ) -> tuple[list[str], Diagnosis]:
+        """When a sample is over: what speaks against its estimate, and what is known of the sensors."""
         problem, monitor, readings = self._problem, self.monitor, admission.readings
         troubles, faults = self._record(admission, forecast, shown)
         troubles = [*doubts.troubles(), *self._late, *troubles]
@@ -179,10 +192,9 @@ class Guard:
         if self._settling > 0 and admission.restart is None:
             troubles.append("the estimate is still settling after its new start")
             self._settling -= _CALM_SAMPLE if calm else 1
-        drift = monitor.drift()
-        faults = [a or b or c for a, b, c in zip(faults, self._late_faults, monitor.faults(drift), strict=True)]
+        faults = [now or late for now, late in zip(faults, self._late_faults, strict=True)]
         self._late, self._late_faults = [], [""] * readings.size
-        return troubles, drift, faults
+        return troubles, Diagnosis(copy.copy(monitor), faults)
 
     def note_outcome(self, forecast: Forecast, failed: bool) -> None:
         self._failures, self._held = self._failures + 1 if failed else 0, forecast.held

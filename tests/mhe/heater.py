@@ -15,6 +15,8 @@ from tests.mhe.gaussian import RTI, STRATEGIES, build, label
 NOISE, DECAY = 0.1, math.exp(-0.1)
 SLOW = [pytest.param(k, marks=pytest.mark.slow, id=label(k)) for k in ["ukf", *STRATEGIES] if k is not RTI]
 KINDS = ["ekf", pytest.param(RTI, id="rti"), *SLOW]
+CHEAP = [pytest.param("ekf", marks=pytest.mark.slow), pytest.param(RTI, id="rti")]
+RECONCILED = pytest.param("reconciled", marks=pytest.mark.slow)
 
 
 @functools.cache

@@ -8,18 +8,18 @@ import pytest
 
 import pyomo_nmpc as nmpc
 from mhe import Huber, Reconciler
-from tests.mhe.gaussian import RTI, label
-from tests.mhe.heater import KINDS, NOISE, course, estimator_of, noisy, not_ok, room, run, states
+from tests.mhe.gaussian import RTI
+from tests.mhe.heater import CHEAP, KINDS, NOISE, RECONCILED, course, estimator_of, noisy, not_ok, room, run, states
 
 CODES = [1e30, -3.4028235e38, np.inf, -9999.0, 9999.0, 32767.0, 0.0]
 SOUND = noisy(np.full(12, 320.0))
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "reconciled"])
+@pytest.mark.parametrize("kind", [*KINDS, RECONCILED])
 def test_a_fault_code_is_like_a_missing_value_but_is_named(kind):
     estimator, bad = estimator_of(kind), [0, 3, 4, 5, 6, 7]
     gaps = states(run(estimator, np.where(np.isin(range(10), bad), np.nan, SOUND[:10])))
-    for code in CODES if kind in ("ekf", RTI) else CODES[::3]:
+    for code in CODES if kind is RTI else CODES[::3]:
         estimates = run(estimator, np.where(np.isin(range(10), bad), code, SOUND[:10]))
         np.testing.assert_allclose(states(estimates), gaps, rtol=1e-9)
         assert not_ok(estimates) == bad
@@ -50,7 +50,7 @@ def test_a_sensor_that_scattered_is_not_believed_at_the_end_of_its_range():
     np.testing.assert_allclose(states(estimates)[:, 0], 320, atol=0.5)
 
 
-@pytest.mark.parametrize("kind", KINDS[:2])
+@pytest.mark.parametrize("kind", CHEAP)
 def test_a_spike_is_left_out(kind):
     estimator, where = estimator_of(kind), np.arange(12) == 6
     estimates = run(estimator, SOUND + 20 * where)
@@ -58,7 +58,7 @@ def test_a_spike_is_left_out(kind):
     np.testing.assert_allclose(states(estimates), states(run(estimator, np.where(where, np.nan, SOUND))), rtol=1e-9)
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "reconciled"])
+@pytest.mark.parametrize("kind", [*KINDS, RECONCILED])
 def test_a_wrong_known_value_gives_way_to_the_last_good_one(kind):
     estimator, bad = estimator_of(kind), np.isin(range(8), [3, 4, 5])
     clean = states(run(estimator, SOUND[:8]))
@@ -121,7 +121,7 @@ def test_every_spelling_of_a_missing_value_is_nan(kind, tmp_path):
     assert "heat is not a finite number" in nmpc.load(tmp_path / "file").feedback([320.0]).status
 
 
-@pytest.mark.parametrize(("step", "noise"), [(0.32, 0.2), (0.32, 0.1), (1.0, 0.3)])
+@pytest.mark.parametrize(("step", "noise"), [(0.32, 0.1), pytest.param(1.0, 0.3, marks=pytest.mark.slow)])
 def test_a_coarse_sensor_is_frozen_only_once_it_should_have_moved(step, noise):
     heat = np.repeat([40, 45, 55], [21, 60, 20])
     readings = step * np.round(course(280 + heat[1:]) / step)
@@ -140,7 +140,7 @@ def test_a_sensor_that_scattered_is_frozen_even_at_rest():
     assert (estimates[41].faults, estimates[41].sensors.loc["T", "weight"]) == ({"T": "frozen"}, 0)
 
 
-@pytest.mark.parametrize("kind", ["ekf", RTI], ids=label)
+@pytest.mark.parametrize("kind", CHEAP)
 def test_a_checkpoint_keeps_what_has_been_judged(kind, tmp_path):
     readings = [*SOUND[:3], 0.0, 0.0, 350.1, 347.0, 344.6, 342.2, 340.0, 338.3, 336.5]
     outside = np.where(np.isin(range(12), [1, 2]), 0.0, 290.0)

@@ -11,7 +11,7 @@ import pyomo_nmpc as nmpc
 from benchmarks.soak import soak
 from mhe import Hampel, Huber
 from tests.mhe.gaussian import RTI, STRATEGIES, Gaussian, build, label
-from tests.mhe.heater import KINDS, NOISE, course, estimator_of, noisy, not_ok, run, states
+from tests.mhe.heater import CHEAP, KINDS, NOISE, RECONCILED, course, estimator_of, noisy, not_ok, run, states
 from tests.plants import first_order, linear
 
 
@@ -23,7 +23,7 @@ def assert_follows(estimates, truth, since, noise=NOISE):
     assert errors[since:].max() < 5
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "reconciled"])
+@pytest.mark.parametrize("kind", [*KINDS, RECONCILED])
 def test_an_upset_of_thousands_of_standard_deviations_is_followed(kind):
     estimator = estimator_of(kind)
     jump, step = np.append([320] * 6, course([320] * 11, 620)), course([320] * 6 + [1320] * 11)
@@ -33,7 +33,7 @@ def test_an_upset_of_thousands_of_standard_deviations_is_followed(kind):
         assert estimates[-1].state["loss"] == pytest.approx(loss, abs=1)
 
 
-@pytest.mark.parametrize("kind", KINDS[:2])
+@pytest.mark.parametrize("kind", CHEAP)
 @pytest.mark.parametrize("loss", [Huber(), Hampel()], ids=label)
 def test_a_robust_loss_only_delays_that(kind, loss):
     truth = course([320] * 6 + [200] * 15)
@@ -49,7 +49,7 @@ def test_a_prior_that_is_wrong_and_certain_is_given_up(kind):
     assert estimates[-1].state["loss"] == pytest.approx(70, abs=0.5)
 
 
-@pytest.mark.parametrize("kind", KINDS[:2])
+@pytest.mark.parametrize("kind", CHEAP)
 def test_a_plant_beyond_its_bounds_is_followed_or_the_estimate_says_why_not(kind):
     truth = course([320] * 3 + [345] * 30)
     assert_follows(run(estimator_of(kind, (300, 330), bounded=False), noisy(truth)), truth, 20)
@@ -58,7 +58,7 @@ def test_a_plant_beyond_its_bounds_is_followed_or_the_estimate_says_why_not(kind
     assert set(np.flatnonzero(truth > 336)) <= set(not_ok(estimates))
 
 
-@pytest.mark.parametrize("kind", KINDS[:2])
+@pytest.mark.parametrize("kind", CHEAP)
 def test_of_two_sensors_on_one_state_the_one_that_jumps_is_left_out(kind):
     m = first_order(x0=1.0)
     m.twin = pyo.Expression(m.t, rule=lambda m, t: m.x[t])
@@ -69,7 +69,7 @@ def test_of_two_sensors_on_one_state_the_one_that_jumps_is_left_out(kind):
         assert (estimate.ok, list(estimate.faults), estimate.state["x"]) == (False, ["twin"], pytest.approx(1))
 
 
-@pytest.mark.parametrize("kind", KINDS[:2])
+@pytest.mark.parametrize("kind", CHEAP)
 def test_an_upset_that_only_late_values_show_is_followed(kind):
     estimator, estimates = estimator_of(kind, max_delay=3, initial_std={"loss": 0.01}), []
     truth = course([380] * 60)
@@ -113,7 +113,7 @@ def test_a_correction_that_keeps_leaving_the_domain_ends_in_a_new_start(kind):
     assert_follows([estimator.step([np.log(0.1)]) for _ in range(9)], 0.1, 7, 1e-3)
 
 
-@pytest.mark.parametrize("kind", KINDS[:2])
+@pytest.mark.parametrize("kind", CHEAP)
 @pytest.mark.parametrize("gap", [25, pytest.param(200, marks=pytest.mark.slow)])
 def test_an_estimate_that_has_run_away_in_a_gap_comes_back(kind, gap):
     options = {"measurements": {"x": 0.01}, "process_noise": {"x": 0.01}, "initial": [1.0]}
