@@ -10,6 +10,7 @@ _DRIFT = 4.0  # standard errors; a sound sensor is beyond them at 6 of 100,000 s
 _REPEATS = 10
 _STILL = 0.1  # of the sensor's noise; ten sound values are this close about once in 10^8 times
 _ABRUPT = 1e-6  # of the noise; the last change of a simulation that comes to rest is far smaller
+_MOVED = 4.0  # standard deviations
 _FADING = 0.9
 
 
@@ -62,7 +63,8 @@ class Monitor:
         self._change = np.where(changed, change, self._change)
         self._step = np.minimum(self._step, self._change)
         scattered = changed & (np.abs(error - self._error) > np.maximum(self._noise / 4, 2 * self._step))
-        self._scatter = updated(_FADING * self._scatter + (1 - _FADING) * scattered, self._scatter)
+        counts = changed | (present & ~self.lively)  # a sensor that has been frozen can be found so again at once
+        self._scatter = np.where(counts, _FADING * self._scatter + (1 - _FADING) * scattered, self._scatter)
         self.lively = np.where(changed, (self._scatter > 0.5) & (self._step < self._noise / 2), self.lively)
         self._error = updated(error, self._error)
         self._readings = updated(_shifted(self._readings, readings), self._readings)
@@ -81,18 +83,20 @@ class Monitor:
         return np.where(np.isinf(self._step), guess, self._step)
 
     def _should_have_moved(self) -> Flags:
-        return np.abs(self._error) - self._closest + self._resisted > self._likely_step() + 4 * self._noise
+        return np.abs(self._error) - self._closest + self._resisted > self._likely_step() + _MOVED * self._noise
 
-    def _held(self, readings: Floats) -> Flags:
-        """Equal to the nine before, and not because the plant has come to rest or to the end of a range."""
-        if not (equal := self._readings[:, 1] == readings).any():
+    def _held(self, readings: Floats, before: int = _REPEATS - 1) -> Flags:
+        """Equal to so many `before`, and not because the plant has come to rest or to the end of a range."""
+        equal = (self._readings[:, -before:] == readings[:, None]).all(axis=1)
+        if not equal.any():
             return np.asarray(equal)
-        equal = (self._readings[:, 1:] == readings[:, None]).all(axis=1)
         return equal & (self._change > _ABRUPT * self._noise) & (readings != self._ends).all(axis=0)
 
-    def stuck(self, readings: Floats) -> Flags:
-        """Those of the next readings that surely say nothing of the plant."""
-        return self.lively & self._held(readings)
+    def stuck(self, readings: Floats, innovations: Floats) -> Flags:
+        """Those of the next readings that surely say nothing of the plant. Three will do if it is moving away."""
+        if not (thrice := self.lively & self._held(readings, 2)).any():
+            return thrice
+        return thrice & (self._held(readings) | (np.abs(innovations) > _MOVED))
 
     def contradicted(self, readings: Floats) -> Flags:
         """Those of the latest readings that are held although the predictions move."""
@@ -108,6 +112,6 @@ class Monitor:
         """For each sensor "frozen", "drifting" or nothing."""
         frozen = self._readings.std(axis=1) < _STILL * self._noise
         if frozen.any():
-            frozen &= self.stuck(self._readings[:, 0]) | self._should_have_moved()
+            frozen &= self.stuck(self._readings[:, 0], 0 * drift) | self._should_have_moved()
         pairs = zip(frozen.tolist(), drift.tolist(), strict=True)
         return ["frozen" if still else "drifting" if abs(mean) > _DRIFT else "" for still, mean in pairs]

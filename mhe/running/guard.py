@@ -95,7 +95,7 @@ class Guard:
         """Choose among the readings that arrive in this sample."""
         innovations, stuck = (given - forecast.expected) / forecast.spread, np.zeros(given.size, dtype=bool)
         if self._problem.screening:
-            stuck = self.monitor.stuck(given)
+            stuck = self.monitor.stuck(given, innovations)
             arguments = (forecast.expected, forecast.spread, self.monitor.lively, sample)
             verdict = self._readings.judge(np.where(stuck, np.nan, given), *arguments)
         else:

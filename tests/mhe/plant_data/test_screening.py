@@ -140,6 +140,16 @@ def test_a_sensor_that_scattered_is_frozen_even_at_rest():
     assert (estimates[41].faults, estimates[41].sensors.loc["T", "weight"]) == ({"T": "frozen"}, 0)
 
 
+def test_it_is_left_out_before_it_can_pass_for_an_upset():
+    heat = np.repeat([40, 60], [26, 8])
+    truth = course(280 + heat[1:])
+    readings = noisy(truth)
+    readings[25:] = readings[25]
+    estimates = run(estimator_of(RTI), readings, heat)
+    assert not_ok(estimates) == list(range(27, 34))
+    np.testing.assert_allclose(states(estimates)[:, 0], truth, atol=1)
+
+
 @pytest.mark.parametrize("kind", CHEAP)
 def test_a_checkpoint_keeps_what_has_been_judged(kind, tmp_path):
     readings = [*SOUND[:3], 0.0, 0.0, 350.1, 347.0, 344.6, 342.2, 340.0, 338.3, 336.5]
