@@ -199,10 +199,15 @@ class MHE(BaseEstimator):
         window = self._window
         if self._awaiting:
             window.samples.pop()
-        self._awaiting = False
-        self._trouble = window.extend(self._last, known, self._stopwatch.deadline)
+        self._awaiting, before = False, list(window.samples)
+        try:
+            self._trouble = window.extend(self._last, known, self._stopwatch.deadline)
+            window.filter(self._stale + 1)
+        except BaseException:  # such as Ctrl-C; half a sample would spoil every later step
+            window.samples = before
+            self._optimizer.forget()
+            raise
         self._awaiting = True
-        window.filter(self._stale + 1)
         self._stale, newest = 0, window.samples[-1]
         if self._by_smoother or self._trouble:
             self._optimizer.forget()

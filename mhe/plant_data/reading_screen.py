@@ -17,6 +17,7 @@ LARGE = 20.0  # several in a row are no noise
 SURPRISING = 3.0
 
 _NOISE = 10.0  # what a sensor's noise can never be, in its standard deviations
+_FASTER = 1.5  # a reading this many times the predicted change ahead of it shows a wrong rate, and no spike
 _WAIT = 2  # readings that an upset has to last before it is followed
 _ERRATIC_WAIT = 8  # if they do not lie on a smooth curve
 _SLOW = 5  # samples between the readings of a sensor for which one is enough
@@ -99,7 +100,9 @@ class ReadingScreen:
         bend = np.abs(error - 2 * last + earlier)
         smooth = same_side & (slow | steady | (self._run < 3) | (bend < np.maximum(np.abs(error), np.abs(earlier)) / 2))
         confirmed = large & (self._run > np.where(smooth, wait, np.maximum(wait, _ERRATIC_WAIT)))
-        gross = large & ((surprise > GROSS) | self._waiting)
+        motion = expected - self._believed
+        faster = (error * motion > 0) & (np.abs(error) <= _FASTER * np.abs(motion)) & (self._run == 1)
+        gross = large & (((surprise > GROSS) & ~faster) | self._waiting)
         return Verdict(implausible, gross, confirmed, large & (self._run > np.where(same_side, 1, 2)))
 
     def note(self, readings: Floats, used: Flags, waiting: Flags) -> None:

@@ -194,6 +194,7 @@ class BaseEstimator(Copyable, ABC):
             self._guard.recall(memory["guard"])
         self._recall_own(memory)
 
+    @interruptible
     def step(self, measurements: Values, inputs: Values | None = None, disturbances: Values | None = None) -> Estimate:
         """`prepare`, then `feedback`.
 
@@ -305,6 +306,7 @@ class BaseEstimator(Copyable, ABC):
             self.prepare()
         problem, guard, doubts, stopwatch = self._problem, self._guard, self._pending.doubts, self._stopwatch
         assert doubts is not None
+        self._pending.doubts = None  # if this is interrupted, the sample is prepared again
         with stopwatch, np.errstate(all="ignore"):
             if doubts.suspects:
                 self._try_suspects(doubts, given)

@@ -273,7 +273,7 @@ def surroundings_of(loop: ClosedLoop) -> Surroundings:
 def estimate_columns(estimate: Estimate, others: Sequence[str], exact: Sequence[str] = ()) -> dict[str, Any]:
     """An estimate in a row of a run: its state, these other variables, and the statuses.
 
-    Sensors that are simulated without noise are `exact`: at rest they only look frozen.
+    Sensors that are simulated without noise are `exact`: they may repeat a value and be sound.
     """
     notes = _columns(estimate.state, "estimate") | _columns(estimate.sensors["std"].dropna(), "std")
     notes |= _columns(estimate.std, "std")

@@ -116,7 +116,7 @@ def test_the_controllers_collocation_is_pyomos(case):
     assert move.objective == pytest.approx(m.cost(), rel=1e-6)
     for name in inputs:
         whole = [at(name, t).value for t in m.t.get_finite_elements()[1:]]
-        assert move.prediction[name][:-1].tolist() == pytest.approx(whole, rel=1e-5)
+        assert move.prediction[name].iloc[:-1].tolist() == pytest.approx(whole, rel=1e-5)
 
 
 @pytest.fixture

@@ -7,12 +7,14 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+import mhe
 import pyomo_nmpc as nmpc
 from benchmarks.soak import soak
 from mhe import Hampel, Huber
+from mhe.window.samples import Window
 from tests.mhe.gaussian import RTI, STRATEGIES, Gaussian, build, label
 from tests.mhe.heater import CHEAP, KINDS, NOISE, RECONCILED, course, estimator_of, noisy, not_ok, run, states
-from tests.plants import first_order, linear
+from tests.plants import cart, first_order, linear
 
 
 def assert_follows(estimates, truth, since, noise=NOISE):
@@ -163,3 +165,18 @@ def test_a_short_soak(kind):
     tally = soak(kind, 600, seed=1)
     assert tally.misses(timed=False) == []
     assert tally.not_ok >= 10
+
+
+@pytest.mark.parametrize("method", ["_read_slopes", "filter", "accept"])
+def test_an_interrupted_step_can_be_repeated(method, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    options = {"sample_time": 1, "horizon": 2, "measurements": {"x[0]": 1.0}, "initial_std": {"x[0]": 1.0}}
+    estimator = mhe.MHE(cart(), **options)
+    for value in (1.0, 2.0, 3.0):
+        estimator.step([value])
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Window, method, interrupt)
+        estimator.step([4.0])
+    assert estimator.step([4.0]).state["x[0]"] == pytest.approx(np.mean([0, 1, 2, 3, 4]))
