@@ -68,12 +68,14 @@ def test_draws_follow_their_distributions():
     assert abs(drawn["a"].corr(drawn["b"])) < 0.15
 
 
+@pytest.mark.slow
 def test_processes_and_threads_give_the_same_digits(serial):
     same(nmpc.sweep(study, **NOISY, workers=2), serial)
     with ThreadPoolExecutor(3) as threads:
         same(nmpc.sweep(study, **NOISY, executor=threads), serial)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_by_its_address(serial):
     from distributed import LocalCluster
 

@@ -17,6 +17,7 @@ def frame_of(study, steps=None):
 
 
 @pytest.mark.parametrize("inputs", ["multi", "single"])
+@pytest.mark.slow
 def test_chen_every_phase_ends_in_tolerance_with_wrong_parameters(inputs):
     study = cstr.study("rti", inputs=inputs, scenario="robustness")
     phases = cstr.phases(frame_of(study), "robustness")
@@ -25,6 +26,7 @@ def test_chen_every_phase_ends_in_tolerance_with_wrong_parameters(inputs):
     assert phases["offset"].abs().max() > 0.002  # the plant does differ from the model
 
 
+@pytest.mark.slow
 def test_chen_the_cold_feed_leaves_the_papers_offset_and_defeats_pi_control():
     options = {"inputs": "single", "scenario": "disturbance"}
     predictive, conventional = (frame_of(cstr.study(control=c, **options)) for c in ("nmpc", "pi"))
@@ -55,6 +57,7 @@ def test_cao_the_outputs_follow_and_all_methods_find_the_same_moves():
             assert method.move(row) == pytest.approx(row[evaporator.INPUTS].to_numpy(float), rel=0.005, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_nagy_the_full_model_is_best_and_all_keep_the_products_pure():
     results = {order: column.outcome(frame_of(column.study(order), 30)) for order in column.ORDERS}
     errors = [result[["error of x[14]", "error of x[28]"]].max() for result in results.values()]
@@ -73,6 +76,7 @@ def pilot():
     return nmpc.System(plants.build(204), inputs=["reflux", "heat"], disturbances=["feed", "xF"])
 
 
+@pytest.mark.slow
 def test_diehl_gauss_newton_needs_far_fewer_iterations_than_bfgs(pilot):
     embedded = column_rti.after_upset(pilot, "moderate", "embedding", "gauss-newton")
     updated = column_rti.after_upset(pilot, "moderate", "conventional", "bfgs")
@@ -81,6 +85,7 @@ def test_diehl_gauss_newton_needs_far_fewer_iterations_than_bfgs(pilot):
     assert np.ptp(embedded.iterates[0]["T[28]"]) < 1e-6 < np.ptp(updated.iterates[0]["T[28]"])
 
 
+@pytest.mark.slow
 def test_diehl_the_real_time_iterates_stay_near_the_exact_solutions(pilot):
     largest = column_rti.distances(pilot, frame_of(column_rti.study(), 20)).max()
     assert 0 < largest["from the exact solution"] < 0.05 * largest["from the move before"]

@@ -18,6 +18,7 @@ def test_the_reactor_is_in_tolerance_as_soon_as_the_reference_controller(strateg
 
 
 @pytest.mark.parametrize("estimator", ["ekf", "mhe"])
+@pytest.mark.slow
 def test_the_column_holds_its_temperatures_through_the_upsets(estimator):
     study = column_rti.study(estimator=estimator)
     run = study.loop.run(study.steps)
@@ -31,6 +32,7 @@ def test_the_column_holds_its_temperatures_through_the_upsets(estimator):
         assert late[f"{name}.estimate"] == pytest.approx(late[name], rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_columns_ukf_starts_as_its_ekf_does():
     unscented, extended = (column_rti.study(estimator=kind).loop.run(3).frame.iloc[-1] for kind in ("ukf", "ekf"))
     for name in ("xF", "feed", "x[14]", "n[20]"):

@@ -1,7 +1,5 @@
 """The real-time iteration, with each step judged by the nonlinear model."""
 
-from typing import Any
-
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
@@ -25,7 +23,6 @@ class GuardedRealTimeSolver(SqpSolver):
 
     def start(self, plan: Floats, duals: Duals | None = None) -> None:
         super().start(plan, duals)
-        self._guessed = duals is None
         # If no QP can stand for the problem, as on a kink: the state that it was solved for, and the outcome.
         self._settled: tuple[Floats, Failure | None] | None = None
 
@@ -39,7 +36,7 @@ class GuardedRealTimeSolver(SqpSolver):
             failure = self._converge(expected, until_it_holds=not self._guessed)
         else:
             return None
-        self.log, self._guessed = [], False  # if time has run out, the next step that holds must do
+        self.log, self._guessed = [], False
         if failure is not None and failure.softened is None:
             return failure
         if self._posed_at is not None:
@@ -59,11 +56,3 @@ class GuardedRealTimeSolver(SqpSolver):
         if not (np.abs(state - expected) <= 1e-6 * (1 + np.abs(expected))).all():
             return FAR
         return failure or self._solution.plan[0, self.horizon.stage.controls].copy()
-
-    def memory(self) -> dict[str, Any]:
-        memory = super().memory()
-        return memory | {"safeguards": memory["safeguards"] | {"guessed": self._guessed}}
-
-    def recall(self, memory: dict[str, Any]) -> None:
-        super().recall(memory)
-        self._guessed = memory.get("safeguards", {}).get("guessed", False)

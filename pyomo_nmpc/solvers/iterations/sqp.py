@@ -1,6 +1,7 @@
 """Sequential quadratic programming to convergence, on the tuned path."""
 
 import functools
+import math
 from collections import deque
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ _PATIENCE = 8  # iterations, before slow progress makes "auto" take the exact He
 _LEAST_STEP = 1e-6
 _ROUNDING = 1e-11  # a step this short cannot improve on the plan, whatever the tolerance
 _JAMMED, _MOST_JAMMED = 0.02, 4  # so many steps in a row of this length or less, and the last resort takes over
+_SMALL = 2000  # variables, which IPOPT solves for in a tenth of a second
 _ENOUGH, _ENOUGH_FOR_BFGS = 40, 200  # or so many iterations
 
 
@@ -70,6 +72,7 @@ class SqpSolver(RealTimeSolver):
 
     def start(self, plan: Floats, duals: Duals | None = None) -> None:
         super().start(plan, duals)
+        self._guessed = duals is None
         if isinstance(self._hessian, BlockBfgs):
             self._hessian.blocks = None
 
@@ -83,7 +86,10 @@ class SqpSolver(RealTimeSolver):
         return self._prepare(expected) if self._embedding else None
 
     def memory(self) -> dict[str, Any]:
-        memory, own = super().memory(), {"cleared": self._saddles.cleared, "conflicted": self._conflicted}
+        memory, own = (
+            super().memory(),
+            {"cleared": self._saddles.cleared, "conflicted": self._conflicted, "guessed": self._guessed},
+        )
         blocks = getattr(self._first_hessian, "blocks", None)
         return memory | {"blocks": blocks, "safeguards": memory["safeguards"] | own}
 
@@ -93,6 +99,7 @@ class SqpSolver(RealTimeSolver):
             self._first_hessian.blocks = memory["blocks"]
         own = memory.get("safeguards", {})
         self._saddles.cleared, self._conflicted = own.get("cleared", -np.inf), own.get("conflicted", False)
+        self._guessed = own.get("guessed", False)
 
     def feedback(self, state: Floats) -> Floats | Failure:
         self.log, self.iterations = [], 0
@@ -123,6 +130,9 @@ class SqpSolver(RealTimeSolver):
         newly_conflicted = failure is not None and failure.softened is not None and not self._conflicted
         if newly_conflicted and self.horizon.safeguarded and self._check is None and not self._handed_over:
             failure = None if self._finds_a_way(state, start) else failure
+        guessed, self._guessed = self._guessed, False  # if time has run out, the next step that holds must do
+        if failure is None and guessed and self.horizon.safeguarded and not self._handed_over:
+            self._compare_with_ipopt(state, start)
         if failure is None and self.horizon.safeguarded and self._saddles.is_due(self._solution.objective):
             self._leave_saddle(state, start[0, self.horizon.stage.controls])
         self._conflicted = failure is not None and failure.softened is not None
@@ -154,6 +164,21 @@ class SqpSolver(RealTimeSolver):
         if solution is not None:
             self._adopt(solution)
         return solution is not None
+
+    def _compare_with_ipopt(self, state: Floats, guess: Floats) -> None:
+        """From a guess, SQP runs into the nearest limit, where IPOPT's way through the interior may end lower.
+
+        Later plans stay near the first, so both ways are tried, if that is cheap.
+        """
+        horizon, found = self.horizon, self._solution
+        assert found.duals is not None
+        pressed = (np.abs(found.duals.rows[:, ~horizon.firm]) > IDLE).any()
+        nonlinear = self.iterations > 2
+        if pressed and nonlinear and found.plan.size <= _SMALL and math.isinf(horizon.deadline):
+            other, _ = self._last_resort.attempt(guess, state, elastic=False)
+            if other is not None and self._saddles.is_better(other.objective, found.objective):
+                self._posed_at = None
+                self._adopt(other)
 
     def _adopt(self, solution: Solution) -> None:
         assert solution.duals is not None

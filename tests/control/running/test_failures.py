@@ -162,6 +162,7 @@ def test_a_cost_that_does_not_determine_the_inputs(strategy):
     assert np.abs(move.u).max() < 1.5
 
 
+@pytest.mark.slow
 def test_ten_thousand_samples_with_faults(reactor, caplog):
     """No exception, no input outside its limits, recovery after each fault, and flat memory."""
     caplog.set_level("ERROR", "pyomo_nmpc")  # pytest keeps the records

@@ -104,3 +104,15 @@ def test_a_limit_that_stays_broken_is_broken_least(strategy):
         plant.step(move := worn.step(plant.state))
         assert move.fallback == "softened"
     assert plant.state["wear"] == pytest.approx(1.02 + 0.5**2, abs=0.01)
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES[1:3], ids=repr)
+def test_the_first_plan_is_no_worse_than_ipopts(strategy):
+    """The yield goes with u^2, and the store limits the mean of u. A steady u is a local optimum; pulses are better."""
+    m = first_order(lambda m, t: m.u[t] ** 2 - m.x[t])
+    m.u.set_values(dict.fromkeys(m.t, 1.0))
+    m.store = pyo.Var(m.t, initialize=1, bounds=(None, 1.2))
+    m.filling = DerivativeVar(m.store)
+    m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.filling[t] == m.u[t] - 1)
+    ours, ipopts = (controller(m, own, 5, 0, 2, horizon=10).step([1, 1]) for own in (strategy, nmpc.FullSolve()))
+    assert ours.objective <= ipopts.objective * (1 + 1e-4)
