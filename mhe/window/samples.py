@@ -21,6 +21,7 @@ from pyomo_nmpc.toolkit.optimization import Failure, Shooter, StageLinearization
 from pyomo_nmpc.toolkit.simulation import BdfIntegrator
 
 _NEWTON_STEPS = 25
+_CAUTIOUS = 0.15  # a full step overshoots an exponential by more than all later ones can take back
 _NEAR = 1e-3  # a scaled Newton step so short that the linearization is right to its square
 _TOLERANCE = 1e-8
 
@@ -98,7 +99,7 @@ class Window:
         if (failure := self._newton(sample)) is not None:
             reached = self._integrate(start, deadline=deadline)[-1]
             sample.row = stages.resting_row(start, reached, reached if sample.integrated else end)
-            failure = self._newton(sample)
+            failure = self._newton(sample, _CAUTIOUS)
         if failure is not None:
             at = "" if failure.equation is None else f" at '{stages.equation_names[failure.equation]}'"
             raise SolveError(f"The discretized equations have no solution: {failure.reason}{at}.")
@@ -141,8 +142,11 @@ class Window:
             "values. Check those, give the transcription more elements, or shorten sample_time."
         )
 
-    def _newton(self, sample: Sample) -> Failure | None:
-        """Solve the equations of the newest row, and leave the whole window linearized."""
+    def _newton(self, sample: Sample, longest: float = math.inf) -> Failure | None:
+        """Solve the equations of the newest row, and leave the whole window linearized.
+
+        No step moves a variable by more than the share `longest` of its value or scale.
+        """
         stages, step, failure = self._stages, None, None
         for _ in range(_NEWTON_STEPS):
             if (failure := self._update()) is not None:
@@ -161,6 +165,8 @@ class Window:
             if (np.abs(step) <= _NEAR * np.maximum(1, np.abs(sample.row)))[self._not_rates].all():
                 self.prediction = sample.row + step
                 return None
+            most = np.where(self._not_rates, longest * np.maximum(1, np.abs(sample.row)), np.inf)
+            step = np.clip(step, -most, most)
             sample.row = sample.row + step
         return failure or Failure("Newton's method does not converge")
 

@@ -180,3 +180,15 @@ def test_an_interrupted_step_can_be_repeated(method, monkeypatch):
         patch.setattr(Window, method, interrupt)
         estimator.step([4.0])
     assert estimator.step([4.0]).state["x[0]"] == pytest.approx(np.mean([0, 1, 2, 3, 4]))
+
+
+def test_the_window_follows_a_ph_across_the_neutral_point_within_one_sample():
+    m = first_order(lambda m, t: m.u[t], x0=-7e-5)
+    m.pH = pyo.Var(m.t, initialize=4.15)
+    m.charge = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] + 10 ** -m.pH[t] == 10 ** (m.pH[t] - 14))
+    options = {"sample_time": 1, "horizon": 3, "measurements": {"pH": 0.01}, "process_noise": {"x": 1e-6}}
+    estimator = mhe.MHE(nmpc.System(m, inputs=[m.u]), **options)
+    for k in range(3):
+        excess = -7e-5 + 4e-4 * k
+        estimate = estimator.step([7 + np.arcsinh(excess / 2e-7) / np.log(10)], [4e-4] if k else None)
+        assert (estimate.status, estimate.state["x"]) == ("ok", pytest.approx(excess, rel=1e-4))
