@@ -30,7 +30,7 @@ from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import ByName, Values
-from pyomo_nmpc.solvers.staged import FAR, Failure
+from pyomo_nmpc.solvers.staged import Failure
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.transcription.collocation import Collocation
 from pyomo_nmpc.transcription.interval import Transcription
@@ -347,30 +347,24 @@ class Controller(Copyable):
     @interruptible
     def _recover(self, scaled: Floats, outcome: Floats | Failure | None) -> tuple[Floats, tuple[str, Fallback] | None]:
         """Controls when the solver has given none; and unless a new try works, the status and the fallback."""
-        problem, planner, prepared = self._problem, self._planner, self._progress.expected
-        assert prepared is not None
+        problem, planner, progress, entering = self._problem, self._planner, self._progress, self._problem.entering
+        assert progress.expected is not None
         unusable = [name for name, value in zip(self.system.states, scaled, strict=False) if not abs(value) < 1e150]
-        if unusable or self._progress.lost:
-            self._entering[problem.entering.states] = (prepared * problem.entering.scale)[problem.entering.states]
-            names = listing(dict.fromkeys([*unusable, *self._progress.lost]))
+        if unusable or progress.lost:
+            scaled = self._entering / entering.scale
+            scaled[entering.states] = progress.expected[entering.states]
+            names = listing(dict.fromkeys([*unusable, *progress.lost]))
             outcome = Failure(f"not a finite number: {names}", resume=not planner.restart, final=True)
-        elif outcome is FAR or (outcome is None and not np.array_equal(scaled, prepared)):
-            late = planner.failure is not None and planner.failure.resume
-            outcome = planner.failure if late else planner.retry(scaled, self._progress.sample)
-        elif outcome is None:
-            outcome = planner.failure
-        assert outcome is not None
-        if isinstance(outcome, Failure):
-            outcome = planner.rescued(outcome, scaled)
-        if not isinstance(outcome, Failure):
-            return outcome, None
-        entering = problem.entering
-        fallback = planner.fall_back(outcome, self._entering / entering.scale, self._progress.sample)
+        failure = planner.recover(outcome, scaled, progress.expected, progress.sample)
+        if not isinstance(failure, Failure):
+            return failure, None
+        fallback = planner.fall_back(failure, scaled, progress.sample)
         # A state for which there is no solution is more likely a fault than what comes next.
-        following = fallback.following if outcome.resume or outcome.final else prepared
-        if following is not None:
-            self._entering[entering.states] = (following * entering.scale)[entering.states]
-        return fallback.controls, (problem.describe(outcome), fallback)
+        following = fallback.following if failure.resume or failure.final else progress.expected
+        self._entering[entering.states] = ((scaled if following is None else following) * entering.scale)[
+            entering.states
+        ]
+        return fallback.controls, (problem.describe(failure), fallback)
 
     def _settle(self) -> None:
         """Finish the last move, while the solver still has it."""

@@ -13,7 +13,7 @@ from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.control.running.fallbacks import WORDS, Choices, Fallback, Fallbacks
 from pyomo_nmpc.control.strategies import SQP, AdvancedStep, FullSolve, RealTimeIteration, Strategy, solver_of
-from pyomo_nmpc.solvers.staged import Duals, Failure, Solution
+from pyomo_nmpc.solvers.staged import FAR, Duals, Failure, Solution
 from pyomo_nmpc.solvers.symbolic.interrupts import raise_if_interrupted
 
 if TYPE_CHECKING:
@@ -163,14 +163,26 @@ class Planner:
         failure = _guarded(self._rescuer.prepare, state)
         return _guarded(self._rescuer.feedback, state) if failure is None else failure
 
-    def retry(self, state: Floats, sample: int) -> Floats | Failure:
+    def recover(
+        self, outcome: Floats | Failure | None, state: Floats, expected: Floats, sample: int
+    ) -> Floats | Failure:
+        """Controls after all, or the failure that stays. `outcome` is feedback's; None if preparation has failed."""
+        late = self.failure is not None and self.failure.resume
+        if not late and (outcome is FAR or (outcome is None and not np.array_equal(state, expected))):
+            outcome = self._retry(state, sample)
+        elif outcome is None or outcome is FAR:
+            outcome = self.failure
+        assert outcome is not None
+        return self._rescued(outcome, state) if isinstance(outcome, Failure) else outcome
+
+    def _retry(self, state: Floats, sample: int) -> Floats | Failure:
         """The real state may be fine where the expected one was not."""
         if isinstance(self.strategy, RealTimeIteration) and not self.strategy.safeguards:
             self.restart = False  # it gets a rescue instead
         self.prepare(state, sample, advance=False)
         return self.failure or _guarded(self.active.feedback, state)
 
-    def rescued(self, failure: Failure, state: Floats) -> Floats | Failure:
+    def _rescued(self, failure: Failure, state: Floats) -> Floats | Failure:
         """The rescuer's controls, or the failure that stays."""
         tried = isinstance(self.strategy, RealTimeIteration) and self.strategy.safeguards
         late = perf_counter() > self.problem.horizon.deadline
