@@ -111,3 +111,12 @@ def test_with_time_for_one_step_only_the_iteration_still_gets_going():
     moves = [controller.step([1 + 1e-3 * random.standard_normal()]) for _ in range(8)]
     assert moves[0].status == "out of time"
     assert moves[-1].ok
+
+
+@pytest.mark.parametrize("strategy", [nmpc.FullSolve(), nmpc.AdvancedStep()], ids=repr)
+def test_the_shift_leaves_ipopt_next_to_nothing_to_do(strategy):
+    """Without it, the step of the setpoint and the bound that it meets would both be one interval off."""
+    controller = cubic(strategy, {0: 1.0, 1.0: 2.0}, constraints=[nmpc.Bound("u", lower=0, upper=7)])
+    move = controller.step([controller.step([1.0]).prediction["x"].iloc[1]])
+    assert move.prediction["u"].max() == pytest.approx(7)
+    assert move.iterations <= 3

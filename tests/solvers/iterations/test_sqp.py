@@ -8,7 +8,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 import pyomo_nmpc as nmpc
 from benchmarks.problems import column_controller
 from tests.control.formulation.test_terminal import unstable
-from tests.plants import converged, first_order
+from tests.plants import converged, first_order, linear
 
 STATE = np.array([2.3, 1.0, 113.0, 112.0])
 EXACT = nmpc.FullSolve(options={"tol": 1e-12, "bound_relax_factor": 0})
@@ -157,3 +157,12 @@ def test_an_unstable_plant_with_a_horizon_of_200(strategy, transcription):
     )
     assert move.objective == pytest.approx(exact.objective, rel=1e-8)
     np.testing.assert_allclose(move.prediction, exact.prediction, atol=2e-6)
+
+
+def test_bfgs_learns_the_curvature_that_its_diagonal_start_lacks():
+    """Two inputs that act almost alike. With the diagonal alone, each iteration would gain about 1 % of the rest."""
+    system = linear([[-1, 0], [0, -1]], [[1, 1], [1, 0.8]])
+    cost, strategy = nmpc.Tracking(setpoints={"x[0]": 1, "x[1]": 0}), nmpc.SQP(hessian="bfgs", max_iterations=25)
+    move = nmpc.Controller(system, sample_time=1, horizon=1, cost=cost, strategy=strategy).step([0, 0])
+    assert move.ok
+    assert move.u[0] + 0.8 * move.u[1] == pytest.approx(0, abs=1e-4)
