@@ -19,6 +19,7 @@ from tests.control.test_optimality import cart_controller, cart_optimum
 from tests.plants import cart, first_order
 
 VERSION_1 = Path(__file__).parent / "version-1"
+every_version = pytest.mark.parametrize("folder", [VERSION_1, VERSION_1.with_name("version-2")], ids=["1", "2"])
 M = cstr.build()
 TRACKING = {"setpoints": {"cB": {0: 1.0, 100: 0.95}}, "move_weights": {"flow": 1e-2, "QK": 1e-7}}
 LIMITS = [
@@ -174,21 +175,24 @@ def write_the_files_of_this_version(folder):
 
 
 @pytest.mark.parametrize("name", ["ipopt", "rti"])
-def test_a_controller_of_version_1(name):
-    move = nmpc.load(VERSION_1 / f"controller-{name}.nmpc").step([0.1, 0.2])
+@every_version
+def test_a_controller_of_version_1_and_later(name, folder):
+    move = nmpc.load(folder / f"controller-{name}.nmpc").step([0.1, 0.2])
     inputs, cost = cart_optimum([0.1, 0.2], 1.0 + (np.arange(8) >= 2), 0.3, limit=0.9, previous=0.25)
     assert [move.time, *move.u, move.objective] == pytest.approx([0.5, inputs[0], cost], rel=1e-5)
 
 
 @pytest.mark.parametrize("name", ["ekf", "ukf", "mhe"])
-def test_an_estimator_of_version_1(name):
+@every_version
+def test_an_estimator_of_version_1_and_later(name, folder):
     """The cart rests, so the estimate is the mean of the prior 0 and the measurements 1 to 5."""
-    estimate = nmpc.load(VERSION_1 / f"{name}.nmpc").step([5.0])
+    estimate = nmpc.load(folder / f"{name}.nmpc").step([5.0])
     assert [estimate.state["x[0]"], estimate.std["x[0]"]] == pytest.approx([15 / 6, 6**-0.5], rel=1e-6)
 
 
-def test_a_run_of_version_1():
-    run = nmpc.load(VERSION_1)
+@every_version
+def test_a_run_of_version_1_and_later(folder):
+    run = nmpc.load(folder)
     assert run.frame["u[0]"][0] == pytest.approx(cart_optimum([0.0, 0.0], 1.0, 0.3)[0][0], abs=1e-6)
     assert run.summary["steps"] == 3
     assert len(run.plot().axes) == 2
