@@ -82,6 +82,7 @@ def test_the_server_stops_and_starts_again(rig, caplog):
     assert "No connection" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_controller_that_is_killed_goes_on_from_its_checkpoint(rig, command):  # noqa: F811
     rig.edit("[server]", "[server]\ncheckpoint_samples = 1")
     arguments = ["serve", conftest.__file__, "--out", str(rig.folder), "--write"]

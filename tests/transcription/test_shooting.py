@@ -174,6 +174,7 @@ def test_on_the_reactor_every_combination_agrees_with_collocation(reactor, shoot
     ],
     ids=["multiple", "single", "bdf"],
 )
+@pytest.mark.slow
 def test_on_the_column_the_shootings_agree_with_collocation(tower, transcription, strategy):
     state = tower.nominal[list(tower.states)]
     expected = column_controller(tower, nmpc.SQP()).step(state)

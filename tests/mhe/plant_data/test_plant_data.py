@@ -34,6 +34,7 @@ def replay(reactor, kind, inputs, measured, **options):
 
 
 @pytest.mark.parametrize("kind", ["ekf", *STRATEGIES], ids=label)
+@pytest.mark.slow
 def test_with_gross_outliers_the_robust_error_is_at_most_one_and_a_half_times_the_clean(reactor, data, kind):
     truth, inputs, clean = data
     random, spoilt = np.random.default_rng(1), clean.copy()

@@ -91,12 +91,14 @@ def test_a_change_to_another_kernel_source_is_compiled_in_and_both_versions_stay
     assert not installation.compiles()
 
 
+@pytest.mark.slow
 def test_casadis_operation_codes_are_compiled_in(installation):
     program = "import casadi; casadi.OP_ADD = {}; from pyomo_nmpc.solvers.kernels import small; print(small.addition())"
     assert installation.compiles(program.format(1), prints="1")
     assert installation.compiles(program.format(77), prints="77")
 
 
+@pytest.mark.slow
 def test_code_for_another_processor_or_from_another_compiler_is_not_loaded(installation):
     assert installation.compiles()
     assert installation.compiles(NUMBA_CPU_NAME="generic")
@@ -104,6 +106,7 @@ def test_code_for_another_processor_or_from_another_compiler_is_not_loaded(insta
     assert installation.compiles(f"import numba; numba.__version__ += '.1'; {PROGRAM}")
 
 
+@pytest.mark.slow
 def test_each_signature_has_its_own_code(installation):
     program = f"{PROGRAM}; print(small.lanes(0.5))"
     assert installation.compiles()
@@ -111,6 +114,7 @@ def test_each_signature_has_its_own_code(installation):
     assert not installation.compiles(program, prints="16\n4.0")
 
 
+@pytest.mark.slow
 def test_a_file_with_a_flipped_bit_in_its_machine_code_is_replaced(installation):
     assert installation.compiles()
     (file,) = files_in(installation.cache)
@@ -122,6 +126,7 @@ def test_a_file_with_a_flipped_bit_in_its_machine_code_is_replaced(installation)
     assert not installation.compiles()
 
 
+@pytest.mark.slow
 def test_two_processes_may_compile_at_once(installation):
     first, second = installation.start(), installation.start()
     assert has_compiled(first) + has_compiled(second) >= 1
@@ -130,6 +135,7 @@ def test_two_processes_may_compile_at_once(installation):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+@pytest.mark.slow
 def test_a_full_disk_costs_a_compilation_and_leaves_no_part_of_a_file(installation):
     assert installation.compiles(f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (99, 99)); {PROGRAM}")
     assert installation.cache.is_dir()

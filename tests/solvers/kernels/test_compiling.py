@@ -18,6 +18,7 @@ print(dense.__file__, dense.inverse_cholesky(np.array([[4.0]]))[0][0, 0])
 
 
 @pytest.mark.parametrize("home_is_writable", [True, False])
+@pytest.mark.slow
 def test_a_read_only_installation_works_and_says_when_it_compiles(tmp_path, home_is_writable):
     package = shutil.copytree(
         Path(pyomo_nmpc.__file__).parent, tmp_path / "pyomo_nmpc", ignore=shutil.ignore_patterns("__pycache__")
