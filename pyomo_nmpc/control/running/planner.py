@@ -136,8 +136,20 @@ class Planner:
         if self.shrinking and sample >= self.problem.full_grid.lengths.size:
             self.failure = Failure("the shrinking horizon has ended", final=True)
         else:
-            self.failure = _guarded(functools.partial(self._prepare, advance and not self.shrinking), expected)
+            advance = advance and not self.shrinking and (finished or not self._stayed_behind(expected))
+            self.failure = _guarded(functools.partial(self._prepare, advance), expected)
             self.restart = self.failure is not None and not self.failure.resume
+
+    def _stayed_behind(self, expected: Floats) -> bool:
+        """Whether a fallback has kept the plant nearer to the start of an unfinished plan than to its next node.
+
+        A shift would then undo each sample's progress, and an iteration with little time would never finish.
+        """
+        if self.restart or not (isinstance(self.strategy, RealTimeIteration) and self.strategy.safeguards):
+            return False
+        first = self.active.memory()["plan"][0]
+        start, following = first[: expected.size], first[self.problem.horizon.stage.exit]
+        return bool(np.abs(expected - start).sum() < np.abs(expected - following).sum())
 
     def _prepare(self, advance: bool, expected: Floats) -> Failure | None:
         if not self.restart:

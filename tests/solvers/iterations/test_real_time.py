@@ -107,10 +107,19 @@ def test_stiff_kinetics_whose_intermediate_starts_at_zero():
 
 
 def test_with_time_for_one_step_only_the_iteration_still_gets_going():
-    controller, random = cubic(nmpc.RealTimeIteration(), 1.5, time_limit=1e-9), np.random.default_rng(0)
-    moves = [controller.step([1 + 1e-3 * random.standard_normal()]) for _ in range(8)]
-    assert moves[0].status == "out of time"
-    assert moves[-1].ok
+    """The first sample holds the input, so the plant stays where it is, and the unfinished plan must stay too."""
+    controller = cubic(nmpc.RealTimeIteration(), 1.5, time_limit=1e-9)
+    first, second = controller.step([1.0]), controller.step([1.001])
+    assert (first.status, first.fallback) == ("out of time", "hold")
+    assert second.ok
+    assert second.u == pytest.approx(cubic(EXACT, 1.5).step([1.001]).u, rel=0.05)
+
+
+def test_with_time_for_one_step_only_the_loop_follows_setpoint_steps():
+    controller = cubic(nmpc.RealTimeIteration(), time_limit=1e-9)
+    plant, scenario = nmpc.Simulator(controller.system, sample_time=0.2), {"x": {1: 1.5, 7: 0.6}}
+    frame = nmpc.ClosedLoop(plant, controller, scenario=nmpc.Scenario(setpoints=scenario)).run(65).frame
+    assert frame["x"].iloc[[34, 64]].tolist() == pytest.approx([1.5, 0.6], abs=1e-3)
 
 
 @pytest.mark.parametrize("strategy", [nmpc.FullSolve(), nmpc.AdvancedStep()], ids=repr)
