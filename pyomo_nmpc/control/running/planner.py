@@ -210,7 +210,9 @@ class Planner:
         """`state` is the best that is known."""
         self.restart = failure.softened is None and not failure.resume
         softened = None if failure.softened is None else self.active.solution()
-        choices = Choices(softened, failure.unfinished, self.good, sample - self.good_sample, failure.resume)
+        # A state that suddenly defeats a real-time iteration is taken for a fault, and so is what was planned for it.
+        unfinished = None if self.problem.horizon.hurried and not failure.resume else failure.unfinished
+        choices = Choices(softened, unfinished, self.good, sample - self.good_sample, failure.resume)
         ended = self.shrinking and sample >= self.problem.full_grid.lengths.size
         if not ended and (math.isinf(self.time_limit) or self.budget < self.time_limit):
             best = _guarded(functools.partial(self._fallbacks.best, choices), state)
