@@ -1,6 +1,7 @@
 """What a signal handler raises comes out, wherever the signal arrives."""
 
 import contextlib
+import gc
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +21,10 @@ from tests.plants import first_order
 @pytest.fixture(autouse=True)
 def usual_handler():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    # Python drops what is raised in a callback of the collector, and Hypothesis installs one.
+    gc.disable()
     yield
+    gc.enable()
     signal.signal(signal.SIGINT, before)
 
 
@@ -73,7 +77,7 @@ def test_no_instant_of_entering_or_leaving_spoils_later_blocks():
         for delay in np.random.default_rng(0).uniform(1e-5, 1e-4, 300).tolist():
             with pytest.raises(KeyboardInterrupt):
                 signal.setitimer(signal.ITIMER_REAL, delay)
-                while True:
+                for _ in range(1_000_000):
                     with Interruptible():
                         pass
             with pytest.raises(KeyboardInterrupt), Interruptible(), contextlib.suppress(KeyboardInterrupt):
