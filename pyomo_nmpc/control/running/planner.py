@@ -17,6 +17,7 @@ from pyomo_nmpc.solvers.staged import FAR, Duals, Failure, Solution
 from pyomo_nmpc.solvers.symbolic.interrupts import raise_if_interrupted
 
 if TYPE_CHECKING:
+    from pyomo_nmpc.solvers.iterations.guarded_real_time import GuardedRealTimeSolver
     from pyomo_nmpc.solvers.iterations.sqp import SqpSolver
 
 Outcome = TypeVar("Outcome")
@@ -50,6 +51,8 @@ class Planner:
         self.problem, self.strategy, self.shrinking, self.time_limit = problem, strategy, shrinking, time_limit
         self.budget = time_limit  # the solvers' share of it
         self.failure: Failure | None = None  # why the solver has no move for this sample
+        self._guarded_rti = isinstance(strategy, RealTimeIteration) and strategy.safeguards  # it rescues itself
+        self._plain_rti = isinstance(strategy, RealTimeIteration) and not strategy.safeguards
         self._build()
         self.reset()
 
@@ -132,7 +135,7 @@ class Planner:
     def prepare(self, expected: Floats, sample: int, advance: bool) -> None:
         # One faulty state must not stall a real-time iteration. If the next sample fails too, it takes its time.
         finished = self.good is not None and self.good.duals is not None and sample - self.good_sample <= 1
-        self.problem.horizon.hurried = finished and isinstance(self.strategy, RealTimeIteration)
+        self.problem.horizon.hurried = finished and (self._guarded_rti or self._plain_rti)
         if self.shrinking and sample >= self.problem.full_grid.lengths.size:
             self.failure = Failure("the shrinking horizon has ended", final=True)
         else:
@@ -141,15 +144,8 @@ class Planner:
             self.restart = self.failure is not None and not self.failure.resume
 
     def _stayed_behind(self, expected: Floats) -> bool:
-        """Whether a fallback has kept the plant nearer to the start of an unfinished plan than to its next node.
-
-        A shift would then undo each sample's progress, and an iteration with little time would never finish.
-        """
-        if self.restart or not (isinstance(self.strategy, RealTimeIteration) and self.strategy.safeguards):
-            return False
-        first = self.active.memory()["plan"][0]
-        start, following = first[: expected.size], first[self.problem.horizon.stage.exit]
-        return bool(np.abs(expected - start).sum() < np.abs(expected - following).sum())
+        solver = cast("GuardedRealTimeSolver", self.active)
+        return self._guarded_rti and not self.restart and solver.stays_behind(expected)
 
     def _prepare(self, advance: bool, expected: Floats) -> Failure | None:
         if not self.restart:
@@ -159,7 +155,7 @@ class Planner:
             if failure is None or failure.resume or failure.row is not None:
                 return failure
             _LOG.info("Starting the plan anew: %s", self.problem.describe(failure))
-            if isinstance(self.strategy, RealTimeIteration) and not self.strategy.safeguards:
+            if self._plain_rti:
                 rescued = self._rescue(expected)
                 if not isinstance(rescued, Failure) or rescued.softened is not None:
                     plan, _, _, duals = self._rescuer.solution()
@@ -189,16 +185,15 @@ class Planner:
 
     def _retry(self, state: Floats, sample: int) -> Floats | Failure:
         """The real state may be fine where the expected one was not."""
-        if isinstance(self.strategy, RealTimeIteration) and not self.strategy.safeguards:
+        if self._plain_rti:
             self.restart = False  # it gets a rescue instead
         self.prepare(state, sample, advance=False)
         return self.failure or _guarded(self.active.feedback, state)
 
     def _rescued(self, failure: Failure, state: Floats) -> Floats | Failure:
         """The rescuer's controls, or the failure that stays."""
-        tried = isinstance(self.strategy, RealTimeIteration) and self.strategy.safeguards
         late = perf_counter() > self.problem.horizon.deadline
-        if failure.final or failure.resume or failure.softened is not None or tried or late:
+        if failure.final or failure.resume or failure.softened is not None or self._guarded_rti or late:
             return failure
         outcome = self._rescue(state)
         if isinstance(outcome, Failure) and outcome.softened is None:

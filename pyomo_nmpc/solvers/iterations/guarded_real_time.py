@@ -32,7 +32,7 @@ class GuardedRealTimeSolver(SqpSolver):
         self._trust(expected)
         if (failure := super().prepare(expected)) is not None:
             failure = failure if failure.resume else self._hand_over(expected, self._plan, failure)
-        elif self._guessed or not self._holds() or (self.qp.is_idle() and self._saddles.is_due(self.qp.objective())):
+        elif self._guessed or not self._holds() or self._may_be_at_a_saddle():
             failure = self._converge(expected, until_it_holds=not self._guessed)
         else:
             return None
@@ -44,6 +44,19 @@ class GuardedRealTimeSolver(SqpSolver):
         elif self._linearize(self._plan) or self._pose(expected) or not self._stays(failure):
             self._settled = expected, failure
         return None
+
+    def _may_be_at_a_saddle(self) -> bool:
+        saddles = self._saddles
+        return self.qp.is_idle() and bool(saddles.rests(self._plan).any()) and saddles.is_due(self.qp.objective())
+
+    def stays_behind(self, expected: Floats) -> bool:
+        """Whether a fallback has kept the plant nearer to the start of an unfinished plan than to its next node.
+
+        A shift would then undo each sample's progress, and an iteration with little time would never finish.
+        """
+        self._take_step()
+        start, following = self._plan[0, : expected.size], self._plan[0, self.horizon.stage.exit]
+        return bool(np.abs(expected - start).sum() < np.abs(expected - following).sum())
 
     def _stays(self, failure: Failure | None) -> bool:
         """Whether the QP at the last resort's solution agrees with it."""

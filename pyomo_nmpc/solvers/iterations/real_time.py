@@ -101,7 +101,11 @@ class RealTimeSolver:
         return self.qp.linearization.update(completed, parameters, integration.equations if integration else None)
 
     def _pose(self, state: Floats) -> Failure | None:
-        return self.qp.prepare(self._plan, state, self._likely, self._hessian.cost(self._plan, self._duals))
+        failure = self.qp.prepare(self._plan, state, self._likely, self._hessian.cost(self._plan, self._duals))
+        if failure is None and self._check is not None and not self._check.rehearsed:
+            assert self.qp.reduction is not None
+            self._check.rehearse(self._plan, self.qp.values(), self._parameters, self.qp.reduction.gain)
+        return failure
 
     def _answer(self, state: Floats) -> Floats | Failure:
         controls = self.qp.feedback(state)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.arrays import Flags, Floats
 from pyomo_nmpc.solvers.staged import IDLE, Horizon
 
 _NUDGE = 0.1  # of a control's range, or of its scale
@@ -17,7 +17,8 @@ _NEGLIGIBLE = 1e-4  # of the scaled cost
 class SaddleWatch:
     """A control that neither moves nor presses on a limit may be at such a point; or simply at the optimum.
 
-    To tell, the problem is solved again from a plan in which it is nudged. That is not repeated until the cost rises.
+    To tell, the problem is solved again from a plan in which it is nudged. A point that all controls have moved to is
+    a minimum without that. Nothing is looked into again until the cost rises.
     """
 
     def __init__(self, horizon: Horizon) -> None:
@@ -31,14 +32,19 @@ class SaddleWatch:
         least = self.cleared if self._horizon.stage.cost.numel() else max(self.cleared, 0.0)
         return math.isinf(least) or scaled > least + _RISE * abs(least) + _NEGLIGIBLE
 
+    def rests(self, plan: Floats) -> Flags:
+        """The first controls that the next move leaves as they are. One that is on its way is at no such point."""
+        moves = plan[~self._horizon.held, self._horizon.stage.controls][:2]
+        return np.abs(moves[-1] - moves[0]) <= IDLE
+
     def nudged(self, start: Floats, plan: Floats, duals: Floats, cost: float) -> Floats | None:
         """`plan` is the solution from the first controls `start`; `duals` are those of its first controls' limits."""
         horizon, controls = self._horizon, self._horizon.stage.controls
         lower, upper, now = horizon.lower[0, controls], horizon.upper[0, controls], plan[0, controls]
-        idle = (np.abs(now - start) <= IDLE) & (np.abs(duals) <= IDLE) & (lower < upper)
+        idle = (np.abs(now - start) <= IDLE) & (np.abs(duals) <= IDLE) & (lower < upper) & self.rests(plan)
+        self.cleared = cost * horizon.cost_scale
         if not idle.any():
             return None
-        self.cleared = cost * horizon.cost_scale
         size = _NUDGE * np.minimum(upper - lower, 4 * np.maximum(np.abs(now), 1.0))
         plan = plan.copy()
         plan[:, controls] += idle * np.where(now + size <= upper, size, -size)

@@ -35,7 +35,19 @@ class StepCheck:
         self._arguments = np.zeros((horizon.length, stage.size + stage.parameters.numel()))
         self._residuals = slice(stage.row_size, stage.row_size + stage.residuals.numel())
         self._terms = slice(self._residuals.stop, None)
-        self.proven, self.skipped = np.zeros(stage.size), 0
+        self.proven, self.skipped, self.rehearsed = np.zeros(stage.size), 0, False
+
+    def rehearse(self, plan: Floats, after: Floats, parameters: Floats, gain: Floats) -> None:
+        """Load or compile the kernels with the first plan, and not at the first large step of a running loop."""
+        judging.is_short(plan, after, (SHORT, _FAMILIAR), TINY, self.proven)
+        change = self._correction(plan, after, parameters, gain)
+        judging.keeps_limits(change, after, change, self._horizon.lower, self._horizon.upper, _SHARE)
+        self.rehearsed = True
+
+    def _correction(self, plan: Floats, after: Floats, parameters: Floats, gain: Floats) -> Floats:
+        arguments, size = self._arguments, plan.shape[1]
+        arguments[:, :size], arguments[:, size:] = after[:, :size], parameters
+        return self._linearization.correction(self._tape(arguments), after, gain)
 
     def holds(self, plan: Floats, after: Floats, parameters: Floats, gain: Floats) -> bool:
         """For the step from `plan`, where the linearization is, to the nodes `after` that it predicts.
@@ -48,9 +60,7 @@ class StepCheck:
         if judging.is_short(plan, after, (SHORT, _FAMILIAR), TINY, self.proven):
             self.skipped += 1
             return True
-        arguments, size = self._arguments, plan.shape[1]
-        arguments[:, :size], arguments[:, size:] = after[:, :size], parameters
-        change = self._linearization.correction(self._tape(arguments), after, gain)
+        change, size = self._correction(plan, after, parameters, gain), plan.shape[1]
         step = after - self._linearization.values()[1]
         spare = self._is_small(step, after, _MARGIN * change)
         self.proven, self.skipped = _MARGIN * np.abs(step[:, :size]).max(axis=0) if spare else 0 * self.proven, 0
