@@ -102,6 +102,8 @@ def _bounds(axes: "Axes", bounds: Sequence[float]) -> None:
     for bound in bounds:
         if low - reach <= bound <= high + reach:
             axes.axhline(bound, color=_RED, linestyle=":", linewidth=1.2, label="bound")
+            shown, margin = axes.get_ylim(), 0.05 * (high - low)
+            axes.set_ylim(min(shown[0], bound - margin), max(shown[1], bound + margin))
 
 
 def _style(axes: "Axes", labels: Mapping[str, str] | None) -> None:
