@@ -135,12 +135,12 @@ class Tally:
     not_ok: int = 0
     false_alarms: int = 0  # not ok, although the last fault is long past
     recovery: int = 0  # the most samples after a fault's end at which an estimate was not yet near and ok
-    milliseconds: list = field(default_factory=list)  # the median CPU time of a sample, in each tenth of the run
+    milliseconds: tuple = ()  # the median CPU time of a sample: in a new loop, and in this one after its run
     memory: list = field(default_factory=list)  # the peak of megabytes and the number of objects, after each tenth
 
     @property
     def slowing(self):
-        return np.median(self.milliseconds[-3:]) / np.median(self.milliseconds[1:4])
+        return self.milliseconds[1] / self.milliseconds[0]
 
     @property
     def growth(self):
@@ -164,35 +164,60 @@ def _memory():
     return megabytes, len(gc.get_objects())
 
 
+class Loop:
+    """The plant with its estimator and controller."""
+
+    def __init__(self, kind, seed):
+        system, (_, build, options) = reactor(), ESTIMATORS[kind]
+        prior = {"c": 0.05, "T": 1, "feed": 2}
+        noise = {"measurements": SENSORS, "process_noise": PROCESS_NOISE, "initial_std": prior}
+        self.estimator = build(system, sample_time=SAMPLE_TIME, estimate=["feed"], **noise, **options)
+        self.controller = nmpc.Controller(
+            system,
+            sample_time=SAMPLE_TIME,
+            horizon=8,
+            cost=nmpc.Tracking(setpoints={"T": 320}, move_weights={"jacket": 0.05}),
+            constraints=[nmpc.RateLimit("jacket", max_move=RATE)],
+            strategy=nmpc.RealTimeIteration(),
+        )
+        self.plant, self.jacket, self.samples, self.seconds = Plant(seed), 310.0, 0, 0.0
+
+    def step(self):
+        """One sample. It gives the estimate, and leaves the move in `jacket` and its CPU time in `seconds`."""
+        self.samples += 1
+        if self.samples % 200 == 0:
+            self.controller.update(setpoints={"T": self.plant.random.uniform(312, 330)})
+        (readings, readback), start = self.plant.advance(self.jacket), process_time()
+        estimate = self.estimator.step(readings, {"jacket": readback})
+        self.jacket = self.controller.step(estimate.state).u[0]
+        self.seconds = process_time() - start
+        return estimate
+
+
+def _side_by_side(loops, samples):
+    """The median milliseconds of each loop's samples, taken in turn, so that the machine's drift cancels."""
+    seconds = np.zeros((samples, len(loops)))
+    for row in seconds:
+        for i, loop in enumerate(loops):
+            loop.step()
+            row[i] = loop.seconds
+    return 1e3 * np.median(seconds, axis=0)
+
+
 def soak(kind, samples, seed=0, say=print):
-    system, (_, build, options) = reactor(), ESTIMATORS[kind]
-    noise = {"measurements": SENSORS, "process_noise": PROCESS_NOISE, "initial_std": {"c": 0.05, "T": 1, "feed": 2}}
-    estimator = build(system, sample_time=SAMPLE_TIME, estimate=["feed"], **noise, **options)
-    controller = nmpc.Controller(
-        system,
-        sample_time=SAMPLE_TIME,
-        horizon=8,
-        cost=nmpc.Tracking(setpoints={"T": 320}, move_weights={"jacket": 0.05}),
-        constraints=[nmpc.RateLimit("jacket", max_move=RATE)],
-        strategy=nmpc.RealTimeIteration(),
-    )
-    plant, tally, jacket, sound = Plant(seed), Tally(), 310.0, 0
+    loop, tally, sound = Loop(kind, seed), Tally(), 0
+    plant = loop.plant
     for tenth in np.array_split(np.arange(samples), 10):
-        seconds = np.zeros(tenth.size)
-        for i, sample in enumerate(tenth.tolist()):
-            if sample % 200 == 199:
-                controller.update(setpoints={"T": plant.random.uniform(312, 330)})
-            (readings, readback), start = plant.advance(jacket), process_time()
+        for sample in tenth.tolist():
+            before = loop.jacket
             try:
-                estimate = estimator.step(readings, {"jacket": readback})
-                move = controller.step(estimate.state).u[0]
+                estimate = loop.step()
             except Exception as error:
                 tally.exceptions += 1
                 say(f"Sample {sample}: {error!r}")
                 continue
-            seconds[i] = process_time() - start
-            tally.moves_outside += not (JACKET[0] <= move <= JACKET[1] and abs(move - jacket) <= RATE * (1 + 1e-9))
-            jacket = move
+            move = loop.jacket
+            tally.moves_outside += not (JACKET[0] <= move <= JACKET[1] and abs(move - before) <= RATE * (1 + 1e-9))
 
             errors = np.abs(estimate.state.to_numpy()[:2] - plant.state) / list(SENSORS.values())
             off = float(np.nan_to_num(errors, nan=np.inf).max())
@@ -210,8 +235,8 @@ def soak(kind, samples, seed=0, say=print):
                 # An estimate that strays again later has not recovered either.
                 recovered = estimate.ok and off <= NEAR
                 tally.recovery = max(tally.recovery, 0 if recovered else sound)
-        tally.milliseconds.append(1e3 * np.median(seconds))
         tally.memory.append(_memory())
+    tally.milliseconds = _side_by_side([Loop(kind, seed + 1), loop], samples // 50)
     return tally
 
 
@@ -235,8 +260,8 @@ def main():
         f"Estimates over {FAR_OFF} standard deviations off, and ok": lambda tally: tally.far_off_and_ok,
         "Worst error of an ok estimate, standard deviations": lambda tally: tally.worst_ok_error,
         "Slowest recovery, samples": lambda tally: tally.recovery,
-        "CPU time of estimator and controller, ms a sample": lambda tally: np.median(tally.milliseconds),
-        "Late over early step time": lambda tally: tally.slowing,
+        "CPU time of estimator and controller, ms a sample": lambda tally: tally.milliseconds[1],
+        "That after the run / in a new loop": lambda tally: tally.slowing,
         "Growth of memory, MB": lambda tally: tally.growth[0],
         "Growth in Python objects": lambda tally: int(tally.growth[1]),
     }
