@@ -11,7 +11,7 @@ from mhe.losses import Loss
 from mhe.running.kalman_filter import Filter
 from pyomo_nmpc import Bound, PathConstraint, System
 from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, interruptible
-from pyomo_nmpc.toolkit.equations import core_of
+from pyomo_nmpc.toolkit.equations import total_derivative
 from pyomo_nmpc.toolkit.simulation import Flow
 
 
@@ -44,7 +44,7 @@ class EKF(Filter):
             and the last estimate is corrected instead.
     """
 
-    __slots__ = ("_flow",)
+    __slots__ = ("_acting", "_flow")
     _TAG = "EKF"
 
     @interruptible
@@ -82,9 +82,20 @@ class EKF(Filter):
             loss=loss,
             screening=screening,
         )
-        self._flow = Flow(core_of(system).dae, problem.sample_time, problem.unknowns)
+        self._acting = np.append(problem.unknowns[: len(problem.own)], problem.sampled.acting)
+        self._flow = Flow(problem.sampled.dae, problem.sample_time, self._acting)
         super().__init__(problem, max_delay, time_limit)
 
     def _propagate(self, point: Floats, root: Floats) -> tuple[Floats, Floats]:
-        end, transition = self._flow(point, deadline=self._stopwatch.deadline)
-        return end, np.vstack([transition @ root, root[len(transition) :]])
+        problem, sampled, point = self._problem, self._problem.sampled, point.copy()
+        spread = np.zeros((point.size, root.shape[1]))  # the root, with a row for each entry of the point
+        spread[problem.unknowns] = root
+        for leg in sampled.legs:
+            spread[leg.arrive] = spread[leg.sources]
+            for share in sampled.stretches(point, leg):
+                point[:], transition = self._flow(point.copy(), deadline=self._stopwatch.deadline, share=share)
+                spread[problem.dae.layout.states] = transition @ spread[self._acting]
+            if leg.recorded is not None:
+                slopes = total_derivative(problem.dae, point, leg.recorded.jacobian(point), self._acting)
+                point[leg.record], spread[leg.record] = leg.recorded(point), slopes @ spread[self._acting]
+        return point[sampled.source], spread[sampled.source[problem.unknowns]]

@@ -146,19 +146,23 @@ class MHE(BaseEstimator):
     def trajectory(self) -> pd.DataFrame:
         """All variables at the samples of the latest estimate's window, smoothed, and indexed by time."""
         points = [self._stages.point(sample.row, sample.given) for sample in self._solved]
-        return self._by_time([report(self._problem, point).to_numpy() for point in points], self._problem.dae.reported)
+        return self._by_time(
+            [report(self._problem, point).to_numpy() for point in points], self._problem.sampled.lines.reported
+        )
 
     @property
     def trajectory_std(self) -> pd.DataFrame:
         """The standard deviations of the states and estimated values in `trajectory`."""
-        roots = smoother.smoothed_roots(self._problem, self._solved)
-        return self._by_time([np.linalg.norm(root, axis=1) for root in roots], self._problem.names)
+        return self._by_time([np.linalg.norm(root, axis=1) for root in self._smoothed_roots()], self._problem.own)
 
     @property
     def trajectory_covariance(self) -> pd.DataFrame:
         """Their covariance at each sample; `.loc[time]` is one matrix."""
-        rows = [row for root in smoother.smoothed_roots(self._problem, self._solved) for row in root @ root.T]
-        return pd.DataFrame(rows, pd.MultiIndex.from_product([self._times(), self._index]), self._index)
+        rows, names = [row for root in self._smoothed_roots() for row in root @ root.T], list(self._problem.own)
+        return pd.DataFrame(rows, pd.MultiIndex.from_product([self._times(), names]), names)
+
+    def _smoothed_roots(self) -> list[Floats]:
+        return [root[: len(self._problem.own)] for root in smoother.smoothed_roots(self._problem, self._solved)]
 
     def _times(self) -> pd.Index:
         numbers = np.arange(self._count - len(self._solved), self._count)

@@ -7,6 +7,7 @@ from scipy.linalg import schur
 
 from mhe.formulation.problem import EstimationProblem
 from pyomo_nmpc.toolkit.basics import Flags, Floats, listing
+from pyomo_nmpc.toolkit.equations import Differentiable, column, total_derivative
 
 _RANK = 1e-10
 _STEADY = 1e-9  # a mode that decays by less than this per sample does not decay
@@ -40,9 +41,13 @@ class Observability:
 
 
 def observability(problem: EstimationProblem, point: Floats) -> Observability:
-    dynamics = problem.sample_time * problem.dynamics(point)
-    slopes = _unit_rows(problem.sensors(point)[1] * problem.dae.scale[problem.unknowns])
-    size = len(dynamics)
+    """A dead time changes when a sensor tells, and not what."""
+    dae, size, unknowns = problem.dae, len(problem.own), problem.unknowns[: len(problem.own)]
+    dynamics = problem.sample_time * problem.dynamics(point)[:size, :size]
+    shown = problem.shown
+    if problem.sampled.lines:
+        shown = Differentiable(dae.symbols, column([dae.expression(name) for name in problem.channels]))
+    slopes = _unit_rows(total_derivative(dae, point, shown.jacobian(point), unknowns) * dae.scale[unknowns])
     lasting = np.zeros(size, dtype=bool)
     # Hautus's test, as rounding can make a long Krylov sequence seem to reach a mode that it does not.
     for value in np.unique(np.round(np.linalg.eigvals(dynamics), 12)):
@@ -55,7 +60,7 @@ def observability(problem: EstimationProblem, point: Floats) -> Observability:
     if hidden.size:  # Hautus finds a cart's unknown position, but not the unknown speed that drives it
         _, vectors, count = schur(hidden @ dynamics @ hidden.T, sort=lambda real, _: real > -_STEADY)
         lasting |= _involved(vectors[:, :count].T @ hidden)
-    names = np.array(problem.names)
+    names = np.array(problem.own)
     return Observability(
         unobservable=tuple(names[lasting | _involved(hidden)].tolist()), undetectable=tuple(names[lasting].tolist())
     )

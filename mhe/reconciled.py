@@ -14,7 +14,17 @@ from mhe.running.base import stopwatch_of
 from mhe.running.checkpoint_schema import MEMORY, stored, tag_of
 from mhe.running.stopwatch import Stopwatch
 from pyomo_nmpc import DataError, Estimate, Estimator, System
-from pyomo_nmpc.toolkit.basics import Copyable, HasPhases, Resets, TakesLateValues, Values, annotated, checks, listing
+from pyomo_nmpc.toolkit.basics import (
+    Copyable,
+    HasPhases,
+    Resets,
+    TakesLateValues,
+    Values,
+    annotated,
+    checks,
+    listing,
+    restart,
+)
 from pyomo_nmpc.toolkit.equations import core_of
 from pyomo_nmpc.toolkit.storage import checked, write_archive
 
@@ -69,14 +79,15 @@ class Reconciled(Copyable):
         """That of the latest measurements."""
         return self._reconciliation
 
-    def reset(self, *, time: float | None = None) -> None:
+    def reset(self, *, time: float | None = None, inputs: Values | None = None) -> None:
         """Reset the estimator, if it can be.
 
         Args:
             time: The time of its prior; by default, the model's first time point.
+            inputs: Those that have been in force until then, for a model with dead times.
         """
         if isinstance(self._estimator, Resets):
-            self._estimator.reset(time=time)
+            restart(self._estimator, time, inputs)
         self._time = core_of(self.system).dae.start_time if time is None else checks.number(time, "time")
         self._known, self._reconciliation, self._started = (None, None), None, False
 

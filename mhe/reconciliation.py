@@ -15,7 +15,7 @@ from mhe.plant_data.known_screen import doubts_about
 from mhe.running.checkpoint_schema import encoded, tag_of
 from pyomo_nmpc import DataError, System
 from pyomo_nmpc.toolkit.basics import ByName, Copyable, Flags, Floats, Key, Values, checks, indices, interruptible
-from pyomo_nmpc.toolkit.equations import Differentiable, column
+from pyomo_nmpc.toolkit.equations import Differentiable, ModelSchedule, column
 
 _RANK = 1e-10
 _REDUNDANT = 1e-7  # the least share of a sensor in a relation that checks it
@@ -92,7 +92,7 @@ class Reconciler(Copyable):
         significance: The chance that a set of sound measurements is blamed for a gross error.
     """
 
-    __slots__ = ("_equations", "_free", "_instruments", "_point", "_significance")
+    __slots__ = ("_equations", "_free", "_instruments", "_point", "_schedules", "_significance")
     _TAG = "Reconciler"
 
     @interruptible
@@ -106,6 +106,8 @@ class Reconciler(Copyable):
         significance: float = 0.01,
     ) -> None:
         self._instruments = instruments = Instruments(system, measurements, estimate)
+        tabled = [name for name in instruments.dae.schedules if name not in instruments.estimated]
+        self._schedules = {instruments.dae.position[name]: ModelSchedule(instruments.dae, name) for name in tabled}
         checks.instance(steady, bool, "steady", "True or False")
         self._significance = checks.positive(significance, "significance")
         if self._significance >= 1:
@@ -158,7 +160,12 @@ class Reconciler(Copyable):
         deadline = math.inf if time_limit is None else perf_counter() + checks.positive(time_limit, "time_limit")
         known, last, ranges = instruments.known(inputs, disturbances), self._point.copy(), instruments.channel_ranges
         if time is not None:
-            last[instruments.dae.layout.clock] = checks.number(time, "time")
+            before, last[instruments.dae.layout.clock] = (
+                last[instruments.dae.layout.clock].sum(),
+                checks.number(time, "time"),
+            )
+            for place, schedule in self._schedules.items():  # a value that was given has ended its schedule
+                last[place] = schedule(time) if last[place] == schedule(before) else last[place]
         with np.errstate(all="ignore"):
             doubts = doubts_about(
                 known, instruments.known_names, instruments.known_ranges, last[instruments.known_entries]

@@ -16,7 +16,6 @@ from mhe.losses import Loss
 from mhe.running.kalman_filter import Filter
 from pyomo_nmpc import Bound, PathConstraint, SolveError, System
 from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, checks, interruptible
-from pyomo_nmpc.toolkit.equations import core_of
 from pyomo_nmpc.toolkit.simulation import Ensemble
 
 _SHRINKINGS = 8
@@ -98,21 +97,43 @@ class UKF(Filter):
         )
         self._spread = checks.positive(spread, "spread")
         problem.arguments["spread"] = spread
-        self._ensemble = Ensemble(core_of(system).dae, problem.sample_time, 2 * problem.unknowns.size)
+        self._ensemble = Ensemble(problem.sampled.dae, problem.sample_time, 2 * problem.unknowns.size)
         self._indirect = ca.depends_on(problem.shown.expression, problem.dae.symbols_of(problem.dae.layout.dependent))
         super().__init__(problem, max_delay, time_limit)
 
     def _propagate(self, point: Floats, root: Floats) -> tuple[Floats, Floats]:
-        problem, unknowns, deadline = self._problem, self._problem.unknowns, self._stopwatch.deadline
-        end = self._ensemble.around(point, deadline=deadline)
+        problem, unknowns = self._problem, self._problem.unknowns
+        end = point
 
         def changes(starts: Floats) -> Floats:
+            nonlocal end
             inside = np.array([problem.domain.contains(start, ROUNDING) for start in starts])[:, None]
-            ends = self._ensemble(np.where(inside, starts, point), deadline=deadline)
+            end, ends = self._carried(point.copy(), np.where(inside, starts, point))
             return np.where(inside, (ends - end)[:, unknowns], np.nan)
 
         shift, root = self._transform(changes, point, root)
         return problem.restrictions.project(end, end[unknowns] + shift, root, problem.sample_time), root
+
+    def _carried(self, centre: Floats, points: Floats) -> tuple[Floats, Floats]:
+        """Both a sample later; NaN for a point that has no solution."""
+        dae, sampled, deadline = self._problem.dae, self._problem.sampled, self._stopwatch.deadline
+        lost = np.zeros((len(points), 1), dtype=bool)
+        for leg in sampled.legs:
+            points[:, leg.arrive] = points[:, leg.sources]
+            for share in sampled.stretches(centre, leg):
+                points[:, dae.layout.clock] = centre[dae.layout.clock]
+                end = self._ensemble.around(centre.copy(), deadline=deadline, share=share)
+                points, centre[:] = self._ensemble(points, deadline=deadline), end
+                lost |= np.isnan(points).any(axis=1, keepdims=True)
+                points = np.where(lost, centre, points)
+            if leg.recorded is not None:
+                points[:, dae.layout.clock], centre[leg.record] = centre[dae.layout.clock], leg.recorded(centre)
+                for point, failed in zip(points, lost, strict=True):
+                    try:
+                        point[leg.record] = leg.recorded(dae.consistent(point))
+                    except SolveError:
+                        failed[0] = True
+        return centre[sampled.source], np.where(lost, np.nan, points)[:, sampled.source]
 
     def _expect(self, point: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
         problem, dae, centre = self._problem, self._problem.dae, self._problem.shown(point)

@@ -28,6 +28,7 @@ from pyomo_nmpc.loop.study import Study
 from pyomo_nmpc.model.linear import Linearization
 from pyomo_nmpc.model.offsets import with_offsets
 from pyomo_nmpc.model.system import System
+from pyomo_nmpc.model.tables.interpolate import interpolate
 from pyomo_nmpc.online.plant_server import PlantServer
 from pyomo_nmpc.online.serve import serve
 from pyomo_nmpc.plain.functions import from_functions
@@ -81,6 +82,7 @@ __all__ = [
     "Tracking",
     "from_functions",
     "in_process_ipopt",
+    "interpolate",
     "load",
     "optimize",
     "read_historian",

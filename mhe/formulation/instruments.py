@@ -5,12 +5,13 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import casadi as ca
 import numpy as np
 import pandas as pd
 
 from pyomo_nmpc import DataError, System
 from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, checks, indices, keys, listing
-from pyomo_nmpc.toolkit.equations import Differentiable, Vocabulary, column, continued, core_of
+from pyomo_nmpc.toolkit.equations import Dae, Differentiable, Vocabulary, column, core_of
 from pyomo_nmpc.toolkit.plant_data import Ranges
 
 _LISTS = (list, tuple, np.ndarray, pd.api.extensions.ExtensionArray)
@@ -44,14 +45,9 @@ def by_name(vocabulary: Vocabulary, values: Values | None, what: str, order: Seq
 class Instruments:
     """The sensors on a System, and the disturbances and parameters that are not known."""
 
-    def __init__(self, system: System, measurements: ByName, estimate: Iterable[Key], past_edges: bool = False) -> None:
-        """With `past_edges`, the equations are continued beyond the edge of their roots' domain."""
+    def __init__(self, system: System, measurements: ByName, estimate: Iterable[Key]) -> None:
         self.system, core = system, core_of(system)
-        self.dae, self.vocabulary, self.offsets = (
-            continued(core.dae) if past_edges else core.dae,
-            core.vocabulary,
-            core.offsets,
-        )
+        self.vocabulary, self.offsets = core.vocabulary, core.offsets
         vocabulary = core.vocabulary
         exogenous = (*system.disturbances, *system.parameters)
         estimated = [name for key in keys(estimate) for name in vocabulary.names(key, "estimate", exogenous)]
@@ -63,10 +59,16 @@ class Instruments:
         self.noise = np.array([checks.positive(v, f"The noise of the measurement '{n}'") for n, v in sensors.items()])
         # Those that build the same again, for a checkpoint.
         self.arguments: dict[str, Any] = {"measurements": sensors, "estimate": list(self.estimated)}
-        self.shown = Differentiable(self.dae.symbols, column([self.dae.expression(name) for name in sensors]))
+        self.dae, shown = self._model()
+        self.shown = Differentiable(self.dae.symbols, column(shown))
         self.known_names = (*system.inputs, *(name for name in system.disturbances if name not in self.estimated))
         self.known_entries = indices([self.dae.position[name] for name in self.known_names])
         self.channel_ranges, self.known_ranges = Ranges(core.dae, self.channels), Ranges(core.dae, self.known_names)
+
+    def _model(self) -> tuple[Dae, list[ca.SX]]:
+        """The equations, and what each sensor shows."""
+        dae = core_of(self.system).dae
+        return dae, [dae.expression(name) for name in self.channels]
 
     def readings(self, measurements: Values) -> Floats:
         """One value per channel, NaN where it is missing."""

@@ -53,6 +53,7 @@ class BaseEstimator(Copyable, ABC):
     __slots__ = (
         "_clock",
         "_count",
+        "_entries",
         "_guard",
         "_index",
         "_last",
@@ -60,6 +61,7 @@ class BaseEstimator(Copyable, ABC):
         "_pending",
         "_problem",
         "_reach",
+        "_rows",
         "_search",
         "_stopwatch",
     )
@@ -67,7 +69,11 @@ class BaseEstimator(Copyable, ABC):
     def __init__(
         self, problem: EstimationProblem, max_delay: float, time_limit: float | None, least_reach: int = 0
     ) -> None:
-        self._problem, self._index = problem, pd.Index(problem.names)
+        self._problem, self._index = problem, pd.Index([*problem.own, *problem.sampled.lines.names])
+        self._entries = np.append(problem.unknowns[: len(problem.own)], problem.sampled.history)
+        rows = np.full(len(problem.dae.names), len(problem.names))  # what is known gets a row of zeros
+        rows[problem.unknowns] = np.arange(len(problem.names))
+        self._rows = rows[self._entries] if problem.sampled.lines else None
         delay = checks.non_negative(max_delay, "max_delay") / problem.sample_time
         if delay > _LONGEST_DELAY:
             raise DataError(
@@ -149,16 +155,18 @@ class BaseEstimator(Copyable, ABC):
         """The time of the latest estimate; at first that of the prior, which is the model's first time point."""
         return self._clock + max(self._count - 1, 0) * self.sample_time
 
-    def reset(self, *, time: float | None = None) -> None:
+    def reset(self, *, time: float | None = None, inputs: Values | None = None) -> None:
         """Forget all measurements, and go back to the prior.
 
         Args:
             time: The time of the prior; by default, the model's first time point.
+            inputs: Those that have been in force until then, which also fill their dead times.
         """
         problem, dae = self._problem, self._problem.dae
         clock = dae.start_time if time is None else checks.number(time, "time")
         prior = problem.prior.copy()
         prior[dae.layout.clock] = clock
+        problem.sampled.assume(prior, problem.vocabulary.numbers(inputs, "inputs", self.system.inputs))
         self._last, self._clock, self._count = dae.consistent(prior), clock, 0
         self._pending, self._guard = _Pending(), Guard(problem, self._search)
         self._stopwatch.next_sample()
@@ -331,8 +339,8 @@ class BaseEstimator(Copyable, ABC):
             "weight": outcome.weights,
         }
         return Estimate(
-            pd.Series(outcome.point[problem.unknowns], self._index),
-            root=outcome.root,
+            pd.Series(outcome.point[self._entries], self._index),
+            root=outcome.root if self._rows is None else np.pad(outcome.root, ((0, 1), (0, 0)))[self._rows],
             values=lambda: report(problem, outcome.point),
             status="; ".join(troubles + outcome.troubles + remarks) or "ok",
             sensors=lambda: pd.DataFrame(sensors | diagnosis.columns(), list(problem.channels)),
@@ -348,4 +356,4 @@ def report(problem: EstimationProblem, point: Floats) -> pd.Series:
     """All variables. After a single Gauss-Newton step the algebraics are right only to first order."""
     with contextlib.suppress(SolveError):
         point = problem.dae.consistent(point)
-    return pd.Series(problem.dae.report(point), list(problem.dae.reported))
+    return pd.Series(problem.sampled.report(point), list(problem.sampled.lines.reported))

@@ -122,6 +122,7 @@ class Guard:
         problem, search, root = self._problem, self._search, forecast.root
         afresh = problem.prior.copy()
         afresh[problem.known_entries] = forecast.point[problem.known_entries]
+        afresh[problem.sampled.remembered] = forecast.point[problem.sampled.remembered]
         afresh[problem.dae.layout.clock] = forecast.point[problem.dae.layout.clock]
         # If a new start near the estimate has not helped, the trouble lies in what no sensor shows.
         given_up = (lost and self._failures > _FAILURES) or not np.isfinite(root).all()

@@ -88,7 +88,8 @@ class Filter(BaseEstimator):
             troubles.append(f"the prediction failed, so the last estimate was corrected: {error}")
             point, root = self._point.copy(), self._root
             if moving:
-                point[problem.dae.layout.clock] += problem.sample_time
+                point, told = problem.sampled.at_rest(point), problem.sampled.at_rest(problem.with_known(point, known))
+                point[problem.sampled.remembered] = told[problem.sampled.remembered]
                 root = square_root.with_noise(root, problem.process_root())
         return self._with_sensors(known, point, root, troubles)
 

@@ -16,7 +16,6 @@ from mhe.window.smoother import Affine, Belief, Sample
 from mhe.window.stages import WindowStages
 from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Floats, indices
-from pyomo_nmpc.toolkit.equations import core_of
 from pyomo_nmpc.toolkit.optimization import Failure, Shooter, StageLinearization, padded
 from pyomo_nmpc.toolkit.simulation import BdfIntegrator
 
@@ -47,7 +46,7 @@ class Window:
 
     @functools.cached_property
     def _integrate(self) -> BdfIntegrator:
-        return BdfIntegrator(core_of(self._problem.system).dae, np.array([self._problem.sample_time]), 1e-6)
+        return BdfIntegrator(self._problem.sampled.dae, np.array([self._problem.sample_time]), 1e-6)
 
     @property
     def active(self) -> list[Sample]:
@@ -69,10 +68,9 @@ class Window:
 
     def extend(self, point: Floats, known: dict[str, float], deadline: float) -> str:
         """Add the sample after the estimate `point`, or the first, and linearize. Returns any trouble."""
-        problem, layout, first = self._problem, self._problem.dae.layout, not self.samples
+        problem, first = self._problem, not self.samples
         start, nothing, trouble = problem.with_known(point, known), np.zeros(problem.noise.size), ""
-        end, noise = start.copy(), np.zeros((problem.unknowns.size, 0))
-        end[layout.clock] += 0.0 if first else problem.sample_time
+        end, noise = start.copy() if first else problem.sampled.at_rest(start), np.zeros((problem.unknowns.size, 0))
         sample = Sample(noise, nothing * np.nan, nothing, nothing > 0, integrated=not first)
         self.samples.append(sample)
         try:
@@ -128,7 +126,7 @@ class Window:
         sample.integrated, sample.noise = False, problem.process_root()
         for start, place in choices if len(self.samples) > 1 else [(problem.dae.nominal, now)]:
             end = place.copy()
-            end[clock] = now[clock]
+            end[clock], end[problem.sampled.remembered] = now[clock], now[problem.sampled.remembered]
             with contextlib.suppress(SolveError):
                 self._predict(sample, start, end, deadline if place is point else math.inf)
                 self._sound = start

@@ -13,7 +13,7 @@ import numpy as np
 from mhe.formulation.problem import EstimationProblem
 from pyomo_nmpc.toolkit.basics import Floats, Indices, indices
 from pyomo_nmpc.toolkit.equations import column, equation_scales, nonzeros, take
-from pyomo_nmpc.toolkit.optimization import Interval, Stage, Transcription, transcribe
+from pyomo_nmpc.toolkit.optimization import Interval, Stage, Transcription, chained, transcribe
 
 
 class WindowStages:
@@ -37,8 +37,7 @@ class WindowStages:
         interval, variables = self._interval, ca.vertcat(self._start, self._sample, self._interval.variables)
         self.origin = np.concatenate([problem.unknowns, self.sampled, interval.origin])
         self.equation_names = (*interval.equation_names, *dae.equation_names)
-        # Where a row has the unknowns at the interval's end; estimated values are as at its start.
-        self.end = np.append(self.sample.stop + interval.end, np.arange(interval.end.size, self.size))
+        self.end = self._ends(interval)
         self.open = Stage(
             variables=variables,
             integration=interval.integration(variables, self._known, self.sample.stop),
@@ -57,14 +56,41 @@ class WindowStages:
         point[where.tolist()] = values * dae.scale[where]
         return point
 
+    def _legs_from(self, first: ca.SX) -> Interval:
+        problem, dae, layout, length = (
+            self._problem,
+            self._problem.dae,
+            self._problem.dae.layout,
+            self._problem.sample_time,
+        )
+        state, parts, recorded = take(first, layout.states), [], []
+        for leg in problem.sampled.legs:
+            point = ca.SX(first)
+            if leg.arrive.size:
+                point[leg.arrive.tolist()] = take(first, leg.sources)
+            if leg.start and layout.clock.stop > layout.clock.start:
+                point[-1] += leg.start * length
+            parts.append(transcribe(self._transcription, dae, state, take(point, layout.given), leg.share * length))
+            state = take(parts[-1].nodes[-1], layout.states)
+            recorded += [] if leg.recorded is None else [dae.function([leg.recorded.expression])(parts[-1].nodes[-1])]
+        return chained(dae, parts, np.concatenate([leg.record for leg in problem.sampled.legs]), column(recorded))
+
+    def _ends(self, interval: Interval) -> Indices:
+        """Where a row has the unknowns at the interval's end. Most that are no states it has at its start."""
+        problem, sampled = self._problem, self._problem.sampled
+        place, recorded = np.full(len(problem.dae.names), -1), np.concatenate([leg.record for leg in sampled.legs])
+        place[problem.unknowns] = np.arange(self.size)
+        place[sampled.legs[-1].arrive] = place[sampled.legs[-1].sources]
+        place[recorded] = self.sample.stop + interval.origin.size - recorded.size + np.arange(recorded.size)
+        place[problem.dae.layout.states] = self.sample.stop + interval.end
+        return place[sampled.source[problem.unknowns]]
+
     def _parts(self, start: ca.SX) -> tuple[Interval, ca.SX, ca.SX, ca.SX]:
         """The interval from `start`; and with the sample, all equations, the sensors and the constraints."""
-        problem, dae, layout = self._problem, self._problem.dae, self._problem.dae.layout
+        problem, dae = self._problem, self._problem.dae
         half, restrictions = self._known.numel() // 2, problem.restrictions
         first = self._point(problem.unknowns, start, take(self._known, slice(0, half)))
-        interval = transcribe(
-            self._transcription, dae, take(first, layout.states), take(first, layout.given), problem.sample_time
-        )
+        interval = self._legs_from(first)
         point = self._point(self.sampled, self._sample, take(self._known, slice(half, 2 * half)))
         consistency = dae.function([dae.residual / equation_scales(dae, problem.sample_time)])(point)
         rows = [row.expression / scale for row, scale in zip(restrictions.rows, restrictions.scales, strict=True)]

@@ -13,17 +13,18 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.constraints import Constraint
 from pyomo_nmpc.control.costs import Cost
-from pyomo_nmpc.control.formulation.grid import Grid
+from pyomo_nmpc.control.formulation.layout.grid import Grid
+from pyomo_nmpc.control.formulation.layout.size import MOST_DEGREE
 from pyomo_nmpc.control.formulation.limits import Limits
 from pyomo_nmpc.control.formulation.problem import ControlProblem, Formulation
-from pyomo_nmpc.control.formulation.size import MOST_DEGREE
 from pyomo_nmpc.control.formulation.terminal_terms import Ellipsoid
 from pyomo_nmpc.control.move import Move, Plan, Timing
 from pyomo_nmpc.control.running import checkpoint
 from pyomo_nmpc.control.running.fallbacks import Fallback
 from pyomo_nmpc.control.running.planner import Planner, solver_error
 from pyomo_nmpc.control.running.progress import Progress
-from pyomo_nmpc.control.running.state_reader import Exogenous, StateReader
+from pyomo_nmpc.control.running.situation import Situation
+from pyomo_nmpc.control.running.state_reader import StateReader
 from pyomo_nmpc.control.strategies import FullSolve, Strategy
 from pyomo_nmpc.control.terminal import TerminalRegion
 from pyomo_nmpc.copying import Copyable
@@ -49,6 +50,7 @@ class Controller(Copyable):
         system: The model.
         sample_time: The time between moves, in the model's unit.
         horizon: The number of samples to predict; or the lengths of the intervals in samples, such as [1, 1, 2, 4].
+            If the inputs have dead times, it counts from when they arrive.
         cost: What to minimize: `Tracking`, `Economic`, or a list of them.
         constraints: `Bound`, `RateLimit` and `PathConstraint` objects.
         blocks: Hold the inputs over these numbers of intervals, and the last to the horizon's end.
@@ -62,7 +64,7 @@ class Controller(Copyable):
             falls back, and the next sample goes on from where they were.
     """
 
-    __slots__ = ("_clock", "_entering", "_last", "_planner", "_problem", "_progress", "_read")
+    __slots__ = ("_clock", "_last", "_planner", "_problem", "_progress", "_read", "_situation")
 
     @interruptible
     def __init__(
@@ -93,11 +95,15 @@ class Controller(Copyable):
             raise DataError("A shrinking horizon loses one sample at a time, so its intervals must be single samples.")
         degree = checks.count(input_degree, "input_degree", least=0, most=MOST_DEGREE)
         seconds = math.inf if time_limit is None else checks.positive(time_limit, "time_limit")
-        formulation = Formulation(sample_time, grid, cost, constraints, terminal, degree, transcription)
+        formulation = Formulation(sample_time, grid, cost, constraints, terminal, degree, transcription, shrinking)
         self._assemble(Planner(ControlProblem(system, formulation), strategy, shrinking, seconds), None)
 
     def _assemble(self, planner: Planner, now: float | None) -> None:
-        self._planner, self._problem, self._read = planner, planner.problem, StateReader(planner.problem.core)
+        self._planner, self._problem = planner, planner.problem
+        self._read, self._situation = (
+            StateReader(self._problem.core, self._problem.dead_times.lines),
+            Situation(self._problem),
+        )
         self._last: tuple[Move, Plan] | None = None  # until its solution has been taken from the solver
         self.reset(time=now)
         self._refresh()  # a target or a terminal region that does not exist is an error now
@@ -105,11 +111,13 @@ class Controller(Copyable):
             raise DataError(f"Within the first horizon, this is not a finite number: {listing(self._progress.unread)}.")
         if math.isfinite(planner.time_limit):
             planner.warm_up()
+            self._situation.place(self._problem.dae.nominal[self._problem.dae.layout.states])
 
     def _resume(self, saved: checkpoint.Saved) -> None:
         self._assemble(saved.planner, saved.time)
         saved.planner.recall(saved.plans)
-        self._clock, self._entering, self._progress = saved.clock, saved.entering, saved.progress
+        self._clock, self._progress = saved.clock, saved.progress
+        self._situation.entering, self._problem.history = saved.entering, saved.history
         if saved.prepared:
             self.prepare()
 
@@ -152,15 +160,16 @@ class Controller(Copyable):
         """Forget all plans. Setpoints, weights, constraints and disturbances stay.
 
         Args:
-            inputs: The inputs in force, from which the first move is counted; by default, the nominal ones.
+            inputs: The inputs in force, from which the first move is counted, and which fill their dead times; by
+                default, the nominal ones.
             time: The time of the next move; by default, the model's first time point.
         """
-        problem, dae = self._problem, self._problem.dae
+        dae = self._problem.dae
         point = dae.nominal.copy()
         self._problem.core.vocabulary.assign(point, inputs, "inputs", dae.layout.inputs)
         self._clock = dae.start_time if time is None else checks.number(time, "time")
         self._settle()
-        self._entering = point[problem.entering.embedded]  # in the model's units
+        self._situation.reset(point)
         self._planner.reset()
         self._progress = Progress()
 
@@ -206,7 +215,7 @@ class Controller(Copyable):
         problem.exogenous.set(new_exogenous)
         if new_limits:
             problem.limits.set(new_limits)
-            problem.limits.write(problem.horizon, problem.grid.lengths)
+            problem.write_limits()
         given = [*measured, *constants]
         self._progress = self._progress.updated(map(problem.exogenous.names.index, given)).finding(given).losing(lost)
 
@@ -218,7 +227,7 @@ class Controller(Copyable):
             path: The file.
         """
         self._settle()
-        checkpoint.save(path, self._planner, self._clock, self._entering, self._progress)
+        checkpoint.save(path, self._planner, self._clock, self._situation.entering, self._progress)
 
     def applied(self, inputs: Values) -> None:
         """Tell the controller which inputs have really been in force since its last move, as in manual mode.
@@ -228,20 +237,21 @@ class Controller(Copyable):
         Args:
             inputs: What is missing or NaN is taken to be as the controller has asked.
         """
-        names, previous = self.system.inputs, self._entering[self._problem.entering.previous]
+        names, previous = self.system.inputs, self._situation.previous
         given = self._problem.core.vocabulary.ordered(checks.with_nan(inputs), "inputs", names)
         values = np.array([checks.reading(given.get(n), f"The input '{n}'") for n in names])
         values = np.where(np.isfinite(values), values, previous)
         self._settle()
         if (np.abs(values - previous) > _OVERRULED * self._problem.entering.input_scale).any():
             self._planner.good = None  # a plan that was not followed is nothing to fall back on
-        previous[:] = values
+        self._situation.overrule(values)
 
     def step(self, state: Values, setpoints: ByName | None = None, disturbances: Values | None = None) -> Move:
         """`prepare`, then `feedback`, for a state that is already known.
 
         Args:
-            state: All states. Disturbances and parameters among them, as in an estimate, are taken up too.
+            state: All states. Disturbances, parameters and the history of dead times among them, as in an estimate,
+                are taken up too.
             setpoints: As in `update`.
             disturbances: As in `update`.
         """
@@ -264,13 +274,18 @@ class Controller(Copyable):
         if setpoints is not None or disturbances is not None:
             self.update(setpoints=setpoints, disturbances=disturbances)
         self._settle()
-        if given is not None and math.isfinite(given[0].dot(given[0])):
-            self._embed(*given)
+        states = given.states if given is not None and math.isfinite(given.states.dot(given.states)) else None
+        if given is not None and states is not None:
+            self._progress = self._situation.take(given, self._progress, self.time)
         self._refresh()
-        progress, expected = self._progress, self._entering / problem.entering.scale
-        last, states = progress.last_state, problem.entering.states
+        guess = self._situation.entering.copy()
+        self._situation.place(states)
+        if self._situation.failure is not None:
+            self._situation.expect(guess / problem.entering.scale)
+        progress, expected = self._progress, self._situation.entering / problem.entering.scale
+        last, own = progress.last_state, (problem.entering.states, problem.entering.waiting)
         # The very same state again is the same problem, and the last plan is the best guess as it is.
-        moved = last is not None and not np.array_equal(expected[states], last[states])
+        moved = last is not None and not all(np.array_equal(expected[part], last[part]) for part in own)
         self._planner.start_clock(progress.seconds + perf_counter() - start)
         self._planner.prepare(expected, self._progress.sample, advance=moved)
         self._progress = progress.prepared(expected, perf_counter() - start)
@@ -281,7 +296,7 @@ class Controller(Copyable):
             unread = problem.refresh(self.time)
             if unread or self._progress.unread:
                 self._progress = self._progress.reading(unread)
-        self._entering[problem.entering.present] = problem.exogenous.current
+        self._situation.entering[problem.entering.present] = problem.exogenous.current
 
     def feedback(self, state: Values) -> Move:
         """The move for the measured state. Prepares first if that has not been done.
@@ -291,12 +306,17 @@ class Controller(Copyable):
         """
         # Every line here is delay: the cache is cold, and each distinct call costs microseconds.
         start = perf_counter()
-        problem, planner, (states, exogenous) = self._problem, self._planner, self._read(state)
+        problem, planner, situation, given = self._problem, self._planner, self._situation, self._read(state)
+        if self._progress.expected is not None:
+            self._progress = situation.take(given, self._progress, self.time)
         if self._progress.expected is None:
             self.prepare(state)
-            start = perf_counter()
-        self._embed(states, exogenous)
-        progress, scaled = self._progress, self._entering / problem.entering.scale
+            start, self._progress = (
+                perf_counter(),
+                situation.take(given, self._progress, self.time)._replace(expected=self._progress.expected),
+            )
+        situation.place(given.states)
+        progress, scaled = self._progress, situation.entering / problem.entering.scale
         problem.horizon.deadline, trouble = start + planner.budget - progress.seconds, None
         try:
             controls = None if planner.failure or progress.lost else planner.active.feedback(scaled)
@@ -304,45 +324,19 @@ class Controller(Copyable):
             controls = solver_error(error)
         if type(controls) is not np.ndarray:
             controls, trouble = self._recover(scaled, controls)
-        previous = self._entering[problem.entering.previous]
-        if problem.degree:
-            profile = problem.limits.clip(controls.reshape(-1, previous.size) * problem.entering.input_scale, previous)
-            if trouble is not None:
-                profile = np.array([self._within_limits(row, previous, solved=False) for row in profile])
-            inputs, previous[:] = profile.mean(axis=0), profile[-1]
-        else:
-            profile, inputs = None, problem.limits.clip(controls * problem.entering.input_scale, previous)
-            if trouble is not None or problem.limits.couple_inputs:
-                inputs = self._within_limits(inputs, previous, solved=trouble is None)
-            previous[:] = inputs
+        inputs, profile = situation.send(controls, solved=trouble is None)
         if trouble is None:
-            plan = Plan(problem, planner.active, planner.active)
+            plan = Plan(problem, planner.active, planner.active, situation.past)
             move = Move(problem.dae, self.time, inputs, plan)
         else:
-            plan = Plan(problem, planner.active, trouble[1].solution)
-            move = Move(problem.dae, self.time, inputs, plan, trouble[0], trouble[1].kind)
+            plan = Plan(problem, planner.active, trouble[1].solution, situation.past)
+            move = Move(
+                problem.dae, self.time, inputs, plan, trouble[0], None if trouble[0] == "ok" else trouble[1].kind
+            )
             planner.log(move.time, move.status, move.fallback)
         self._last, self._progress, planner.failure = (move, plan), progress.finished(scaled), None
         move.profile, move.timing = profile, Timing(progress.seconds, perf_counter() - start)
         return move
-
-    def _within_limits(self, inputs: Floats, previous: Floats, *, solved: bool) -> Floats:
-        problem = self._problem
-        return problem.limits.project(inputs, previous, self._entering[problem.entering.present], solved=solved)
-
-    def _embed(self, states: Floats, exogenous: Exogenous) -> None:
-        """What was given by name for this sample, or has a preview, wins over what comes with a state."""
-        problem = self._problem
-        self._entering[problem.entering.states] = states
-        for i, value in exogenous:
-            if i in self._progress.pinned or i in problem.exogenous.schedules:
-                continue
-            if math.isfinite(value):
-                self._entering[problem.entering.present.start + i] = problem.exogenous.current[i] = value
-                if self._progress.lost:
-                    self._progress = self._progress.finding([problem.exogenous.names[i]])
-            else:
-                self._progress = self._progress.losing([problem.exogenous.names[i]])
 
     @interruptible
     def _recover(self, scaled: Floats, outcome: Floats | Failure | None) -> tuple[Floats, tuple[str, Fallback] | None]:
@@ -351,19 +345,20 @@ class Controller(Copyable):
         assert progress.expected is not None
         unusable = [name for name, value in zip(self.system.states, scaled, strict=False) if not abs(value) < 1e150]
         if unusable or progress.lost:
-            scaled = self._entering / entering.scale
+            scaled = self._situation.entering / entering.scale
             scaled[entering.states] = progress.expected[entering.states]
             names = listing(dict.fromkeys([*unusable, *progress.lost]))
-            outcome = Failure(f"not a finite number: {names}", resume=not planner.restart, final=True)
+            outcome = self._situation.failure or Failure(f"not a finite number: {names}", final=True)
+            outcome = outcome._replace(resume=not planner.restart)
+        elif planner.is_waiting(progress.sample):
+            return scaled[entering.previous], ("ok", Fallback("hold", scaled[entering.previous]))
         failure = planner.recover(outcome, scaled, progress.expected, progress.sample)
         if not isinstance(failure, Failure):
             return failure, None
         fallback = planner.fall_back(failure, scaled, progress.sample)
         # A state for which there is no solution is more likely a fault than what comes next.
         following = fallback.following if failure.resume or failure.final else progress.expected
-        self._entering[entering.states] = ((scaled if following is None else following) * entering.scale)[
-            entering.states
-        ]
+        self._situation.expect(scaled if following is None else following)
         return fallback.controls, (problem.describe(failure), fallback)
 
     def _settle(self) -> None:
@@ -373,14 +368,15 @@ class Controller(Copyable):
         (move, plan), self._last = self._last, None
         self._planner.log(move.time, move.status, move.fallback)
         if (solution := plan.solution()) is not None:
-            problem = self._problem
             self._planner.keep(solution, self._progress.sample - 1)
-            end = solution.plan[0, problem.horizon.stage.exit] * problem.entering.scale
-            self._entering[problem.entering.states] = end[problem.entering.states]
+        self._situation.follow(solution and solution.plan)
 
     def _skip(self, samples: int, inputs: Values) -> None:
-        sample = self._progress.sample + samples
+        sample, history = self._progress.sample + samples, self._problem.history
         self.reset(inputs=inputs, time=self._clock)
+        self._problem.history = history
+        self._situation.overrule(self._situation.previous.copy())
+        self._situation.pass_time(samples)
         self._progress = Progress(sample)
 
 
@@ -394,7 +390,7 @@ def problem_of(controller: Controller) -> ControlProblem:
 def samples_left(controller: Controller) -> float:
     """Until its horizon has shrunk to nothing, if it does."""
     planner, progress = controller._planner, controller._progress  # noqa: SLF001
-    return planner.problem.full_grid.lengths.size - progress.sample if planner.shrinking else math.inf
+    return planner.problem.given_grid.lengths.size - progress.sample if planner.shrinking else math.inf
 
 
 def skip(controller: Controller, samples: int, inputs: Values) -> None:

@@ -7,6 +7,8 @@ import pandas as pd
 from pyomo.core.base.block import BlockData
 
 from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.control.formulation.forecast import Forecast
+from pyomo_nmpc.control.formulation.layout.dead_times import Past
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import SolveError
@@ -34,11 +36,13 @@ class Plan:
     The rest of a solver's step waits until someone asks for it; the controller does before the solver moves on.
     """
 
-    __slots__ = ("_result", "iterations", "log", "parameters", "problem")
+    __slots__ = ("_result", "iterations", "log", "parameters", "past", "problem")
 
-    def __init__(self, problem: ControlProblem, solver: StagedSolver, holder: StagedSolver | Solution | None) -> None:
+    def __init__(
+        self, problem: ControlProblem, solver: StagedSolver, holder: StagedSolver | Solution | None, past: Past | None
+    ) -> None:
         """`solver` has done this sample's work, and `holder` has or is its solution, if there is one."""
-        self.problem, self.parameters = problem, problem.horizon.parameters
+        self.problem, self.parameters, self.past = problem, problem.horizon.parameters, past
         self.iterations, self.log = solver.iterations, solver.log
         self._result: StagedSolver | Solution | None = holder
 
@@ -46,6 +50,9 @@ class Plan:
         if self._result is not None and not isinstance(self._result, Solution):
             self._result = self._result.solution()
         return self._result
+
+    def forecast(self, plan: Floats) -> Forecast:
+        return Forecast(self.problem, plan, self.parameters, self.past)
 
 
 class Move(Copyable):
@@ -85,7 +92,7 @@ class Move(Copyable):
     def _trajectory(self) -> tuple[Floats, Floats]:
         """Times from `time` on, and the DAE's points there: the start, and then each node of the transcription."""
         plan, solution = self._solved("prediction")
-        return plan.problem.trajectory(solution.plan, plan.parameters)
+        return plan.forecast(solution.plan).trajectory()
 
     @property
     def inputs(self) -> pd.Series:
@@ -103,13 +110,13 @@ class Move(Copyable):
         """All variables at the start and at each interval's end, indexed by time; empty if there is no plan.
 
         A row has the inputs and disturbances held from its time on, and the other variables as they are
-        just before those take effect.
+        just before those take effect. With dead times, inputs are as they are sent, and disturbances as they arrive.
         """
         plan = self._plan
         if plan is None or (solution := plan.solution()) is None:
             index = pd.Index([], name="time", dtype=float)
             return pd.DataFrame(index=index, columns=list(self._dae.reported), dtype=float)
-        return plan.problem.prediction(solution.plan, plan.parameters, self.time)
+        return plan.forecast(solution.plan).table(self.time)
 
     @property
     def gain(self) -> pd.DataFrame:
@@ -123,7 +130,7 @@ class Move(Copyable):
                 "This move has no gain, as FullSolve keeps no factors, and neither does a last resort or a fallback. "
                 "AdvancedStep, SQP and RealTimeIteration give one."
             )
-        return plan.problem.gain(solution.gain())
+        return plan.forecast(solution.plan).gain(solution.gain())
 
     @property
     def log(self) -> pd.DataFrame:
@@ -137,7 +144,7 @@ class Move(Copyable):
     def iterates(self) -> list[pd.DataFrame]:
         """Like `prediction`, for the plan at which each row of `log` started."""
         plan = self._plan
-        return [plan.problem.prediction(entry.plan, plan.parameters, self.time) for entry in plan.log] if plan else []
+        return [plan.forecast(entry.plan).table(self.time) for entry in plan.log] if plan else []
 
     def write_to(self, model: BlockData) -> None:
         """Give a Pyomo model's variables the predicted values, at each of its time points.

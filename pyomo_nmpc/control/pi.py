@@ -155,6 +155,8 @@ class PI(ControllerWithoutPlan):
         wanted, (steps, bounds) = inputs.copy(), self._ranges
         wanted[self._moved] = np.where(usable, self._integrals + proportional, inputs[self._moved])
         inputs[:] = np.clip(np.clip(wanted, *(inputs + steps)), *bounds)
+        self._present.move_to(self._present.point, self.time)
+        inputs[:] = self._limits.within_moving_bounds(self._present.point)
         self._integrals += self._shares * proportional + np.minimum(self._shares, 1) * (inputs - wanted)[self._moved]
         move = self._move(perf_counter() - start, status)
         if usable.all():  # a disturbance that the loops do not need has not stopped them
@@ -163,10 +165,13 @@ class PI(ControllerWithoutPlan):
         return move
 
     def _controlled(self, values: Values) -> tuple[Floats, str]:
-        names, given = (
-            self._setpoints.names,
-            self._core.vocabulary.mapping(values, "values") if is_named(values) else {},
-        )
+        names, lines, values = self._setpoints.names, self._lines, self._lines.named(values)
+        given = self._core.vocabulary.present(values, "values") if is_named(values) else {}
+        if lines.outputs and is_named(values):  # a state has the delayed value in its history, and values by its name
+            written = {key: value for key, value in values.items() if isinstance(key, str)}
+            for line in lines.outputs:
+                if (value := written.get(lines.names[line.entries.start], written.get(line.name))) is not None:
+                    given[line.name] = value
         missing = [name for name in names if name not in given]
         if not missing:
             return np.array([checks.reading(given[n], f"In values: '{n}'") for n in names]), "ok"

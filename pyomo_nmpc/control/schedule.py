@@ -1,7 +1,7 @@
 """Values that change with time."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +11,11 @@ import pandas as pd
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.checks import NotFinite, number
 from pyomo_nmpc.errors import DataError
+from pyomo_nmpc.model.dae import Dae
+from pyomo_nmpc.model.timing.schedules import ModelSchedule
 
 Schedule = Callable[[Floats], Floats]
+_MODEL = "model"  # stands for a model's own schedule in a checkpoint
 EARLY = 1e-6  # samples; a change at 0.3 belongs to the sample that starts at 3 * 0.1, whichever way that rounds
 
 
@@ -87,6 +90,24 @@ class Signals:
         self.current = np.array(list(values.values()), dtype=float)
         self.schedules: dict[int, Schedule] = {}
         self.sample_time = sample_time
+        self._defaults: dict[int, Schedule] = {}
+
+    def follow_model(self, dae: Dae, names: Iterable[str]) -> None:
+        """Give these signals the model's own schedules, until they get other values."""
+        for name in names:
+            own, times = ModelSchedule(dae, name), dae.switches.times
+            schedule: Schedule = Formula(own, f"The model's '{name}'", self.sample_time)
+            if own.is_stepwise and times.size:
+                inside = np.hstack(
+                    [times[0] - self.sample_time, (times[1:] + times[:-1]) / 2, times[-1] + self.sample_time]
+                )
+                values = np.array([own(time) for time in inside.tolist()])
+                changes = np.diff(values) != 0
+                schedule = Steps(times[changes] - EARLY * self.sample_time, values[np.append(True, changes)])
+            self.schedules[self.names.index(name)] = self._defaults[self.names.index(name)] = schedule
+
+    def follows_model(self, i: int) -> bool:
+        return i in self._defaults and self.schedules.get(i) is self._defaults[i]
 
     def parse(
         self, values: Mapping[str, Any], what: str, now: float, lost: list[str] | None = None
@@ -127,14 +148,17 @@ class Signals:
         """The signal as a plant gets it that reads it at each sample from `origin` on, and holds it."""
         i, length = self.names.index(name), self.sample_time
         own = self.schedules.get(i)
+        if own is not None and self.follows_model(i):  # which a plant follows within a sample too
+            return own
         if isinstance(own, Steps):
             return Steps(origin + (np.ceil((own.times - origin) / length) - EARLY) * length, own.values)
         return Formula(own.function, own.what, length, origin) if isinstance(own, Formula) else self.current.item(i)
 
     def memory(self) -> dict[str, Any]:
         """A clock, which is its own schedule, is left out."""
-        schedules = {self.names[i]: steps for i, steps in self.schedules.items() if steps is not np.asarray}
-        if functions := [name for name, steps in schedules.items() if not isinstance(steps, Steps)]:
+        own = {i: _MODEL if self.follows_model(i) else steps for i, steps in self.schedules.items()}
+        schedules = {self.names[i]: steps for i, steps in own.items() if steps is not np.asarray}
+        if functions := [name for name, steps in schedules.items() if not isinstance(steps, Steps | str)]:
             raise DataError(
                 f"'{functions[0]}' follows a function, and a checkpoint holds no code of your own. "
                 "Give its trajectory as a mapping from time to value."
@@ -143,7 +167,10 @@ class Signals:
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.current[:] = memory["current"]
-        self.schedules |= {self.names.index(name): steps for name, steps in memory["schedules"].items()}
+        self.schedules = {i: steps for i, steps in self.schedules.items() if i not in self._defaults}
+        for name, steps in memory["schedules"].items():
+            i = self.names.index(name)
+            self.schedules[i] = self._defaults[i] if isinstance(steps, str) else steps
 
     def advance(self, now: float) -> dict[str, Exception]:
         """Make `current` the values at `now`. One whose function fails keeps its last, and is returned."""

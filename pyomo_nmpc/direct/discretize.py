@@ -15,7 +15,7 @@ from pyomo_nmpc.direct.timeline import has_trajectory
 from pyomo_nmpc.errors import DataError, ModelError
 from pyomo_nmpc.model.components.inventory import Family, Inventory
 from pyomo_nmpc.model.components.names import as_tuple
-from pyomo_nmpc.model.reading.time_slices import value_of
+from pyomo_nmpc.model.reading.known_values import value_of
 from pyomo_nmpc.transcription.collocation import quadrature_weights, radau_points
 
 _ROUNDING = threading.RLock()

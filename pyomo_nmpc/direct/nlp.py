@@ -19,7 +19,7 @@ from pyomo_nmpc.errors import ModelError, listing
 from pyomo_nmpc.model.components.inventory import unsupported
 from pyomo_nmpc.model.expressions.graph import Emitter, Graph
 from pyomo_nmpc.model.expressions.translation import Translator, Unreadable
-from pyomo_nmpc.model.reading.time_slices import value_of
+from pyomo_nmpc.model.reading.known_values import value_of
 from pyomo_nmpc.solvers.ipopt import Limits, NlpResult
 from pyomo_nmpc.solvers.symbolic.matrices import column
 

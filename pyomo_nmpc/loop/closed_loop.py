@@ -25,8 +25,9 @@ from pyomo_nmpc.loop.instruments.sensors import Sensors, figures
 from pyomo_nmpc.loop.predictions import Predictions
 from pyomo_nmpc.loop.run import Run
 from pyomo_nmpc.loop.scenario import Scenario
-from pyomo_nmpc.loop.simulator import Simulator
-from pyomo_nmpc.model.system import core_of
+from pyomo_nmpc.loop.simulator import Simulator, schedules_of
+from pyomo_nmpc.model.components.history_names import past_name, split_past
+from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import keys
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
@@ -59,7 +60,7 @@ class ClosedLoop(Copyable):
 
     __slots__ = (
         *("_actuators", "_applied", "_channels", "_controller", "_estimator", "_exogenous", "_known", "_plant"),
-        *("_predictions", "_preview", "_random", "_rows", "_scenario", "_sensors", "_setpoints", "_upsets"),
+        *("_predictions", "_preview", "_random", "_rows", "_scenario", "_sensors", "_setpoints", "_tabled", "_upsets"),
     )
 
     @interruptible
@@ -89,6 +90,16 @@ class ClosedLoop(Copyable):
         changes = vocabulary.mapping(scenario.disturbances, "the Scenario's disturbances", system.disturbances)
         changes |= vocabulary.mapping(scenario.parameters, "the Scenario's parameters", system.parameters)
         self._exogenous = self._signals(values[[*system.disturbances, *system.parameters]], changes)
+        core = core_of(system)
+        self._tabled = [name for name in schedules_of(plant) if name in self._exogenous.names and name not in changes]
+        self._exogenous.follow_model(core.dae, self._tabled)
+        if core.initial is not None and plant.time == core.dae.start_time:
+            plant.update(
+                among(
+                    self._exogenous.by_name(plant.time),
+                    [n for n in core.initial.follows if n in changes and n in system.parameters],
+                )
+            )
         if isinstance(controller, Recipe):
             controller.update(setpoints=scenario.setpoints)  # refuses any
         tracked = controller.setpoints
@@ -112,12 +123,17 @@ class ClosedLoop(Copyable):
         if self._preview:
             # The plant holds a disturbance over each sample, so that is what the controller must expect.
             foreseen = {name: self._exogenous.sampled(name, core_of(system).dae.start_time) for name in self._known}
-            controller.update(setpoints=targets, disturbances=among(foreseen, controller.system.disturbances))
+            controller.update(setpoints=targets, disturbances=self._news(foreseen, controller.system))
 
     def _signals(self, start: pd.Series, schedules: dict[str, Any]) -> Signals:
         signals = Signals(start.to_dict(), self._plant.sample_time)
         signals.set(signals.parse(schedules, "The schedule", self._plant.time))
         return signals
+
+    def _news(self, known: dict[str, Any], system: System) -> dict[str, Any]:
+        """What a model must be told. It knows a table that it shares with the plant, and its future too."""
+        shared = core_of(system).dae.schedules.keys() & self._tabled
+        return among(known, [name for name in system.disturbances if name not in shared])
 
     def _surroundings(self) -> Surroundings:
         return Surroundings(self._channels, self._known, self._exogenous, self._setpoints, self._sensors, self._upsets)
@@ -210,12 +226,17 @@ class ClosedLoop(Copyable):
         known = {name: exogenous[name] for name in self._known}
         if not self._preview:
             targets = self._setpoints.by_name(now)
-            controller.update(setpoints=targets, disturbances=among(known, controller.system.disturbances))
+            controller.update(setpoints=targets, disturbances=self._news(known, controller.system))
         setpoints, values = controller.setpoints, plant.values
         if self._rows and not isinstance(controller, PI):  # before the first measurement there is nothing to expect
             controller.prepare()
 
-        measured, arrived, late = self._sensors.read(values)
+        if self._estimator is None and not isinstance(controller, PI) and plant.system.delays:
+            state = plant.state  # the true states, though their names stand for older values
+            measured, arrived, late = self._sensors.read(state.combine_first(values))
+            arrived = pd.concat([arrived, state[[name for name in state.index if is_history(name, controller.system)]]])
+        else:
+            measured, arrived, late = self._sensors.read(values)
         notes = {} if isinstance(controller, Recipe) else _columns(setpoints, "setpoint")
         if self._estimator is not None or self._sensors.imperfect:
             notes |= _columns(measured, "measured")
@@ -239,9 +260,12 @@ class ClosedLoop(Copyable):
             return
 
         system = plant.system
-        held = self._actuators.advance(among(exogenous, system.disturbances), among(exogenous, system.parameters))
+        told = {name: value for name, value in exogenous.items() if name not in self._tabled}
+        held = self._actuators.advance(among(told, system.disturbances), among(told, system.parameters))
         if self._upsets.any():
-            plant.update(plant.state + self._upsets * self._random.standard_normal(self._upsets.size))
+            plant.update(
+                plant.state.iloc[: self._upsets.size] + self._upsets * self._random.standard_normal(self._upsets.size)
+            )
         self._applied = (held, known)
 
     def _estimate(
@@ -253,7 +277,7 @@ class ClosedLoop(Copyable):
     ) -> pd.Series:
         """The state for the controller."""
         model, (inputs, known) = self._controller.system, self._applied
-        known = known and among(known, estimator.system.disturbances)
+        known = known and self._news(known, estimator.system)
         start, phased = perf_counter(), estimator if isinstance(estimator, HasPhases) else None
         for time, values in late:
             cast(TakesLateValues, estimator).add_late(values, time=time)
@@ -263,11 +287,24 @@ class ClosedLoop(Copyable):
         estimate = phased.feedback(arrived) if phased is not None else estimator.step(arrived, inputs, known)
         seconds = {"estimator_prepare_s": prepared - start, "estimate_s": perf_counter() - prepared}
         notes |= estimate_columns(estimate, self._channels, self._sensors.exact) | seconds
-        return estimate.state[estimate.state.index.isin([*model.states, *model.disturbances, *model.parameters])]
+        return for_controller(estimate, model)
 
 
 def surroundings_of(loop: ClosedLoop) -> Surroundings:
     return loop._surroundings()  # noqa: SLF001
+
+
+def is_history(name: object, system: System) -> bool:
+    """Whether it names a past value of one of the system's dead times."""
+    return (past := split_past(name)) is not None and past[0] in core_of(system).delays
+
+
+def for_controller(estimate: Estimate, model: System) -> pd.Series:
+    """That part of an estimate which a controller's model has."""
+    own = estimate.state.index.isin([*model.states, *model.disturbances, *model.parameters])
+    if core_of(model).delays:
+        own |= [is_history(name, model) for name in estimate.state.index]
+    return estimate.state[own]
 
 
 def estimate_columns(estimate: Estimate, others: Sequence[str], exact: Sequence[str] = ()) -> dict[str, Any]:
@@ -275,8 +312,16 @@ def estimate_columns(estimate: Estimate, others: Sequence[str], exact: Sequence[
 
     Sensors that are simulated without noise are `exact`: they may repeat a value and be sound.
     """
-    notes = _columns(estimate.state, "estimate") | _columns(estimate.sensors["std"].dropna(), "std")
-    notes |= _columns(estimate.std, "std")
+    # A state with a dead time has its present value under another name, and the history is left out.
+    names = {
+        name: past_name(name, 0) if past_name(name, 0) in estimate.values.index else name
+        for name in estimate.state.index
+        if split_past(name) is None
+    }
+    state, std = (
+        {names[name]: value for name, value in own.items() if name in names} for own in (estimate.state, estimate.std)
+    )
+    notes = _columns(state, "estimate") | _columns(estimate.sensors["std"].dropna(), "std") | _columns(std, "std")
     notes |= _columns(estimate.values[estimate.values.index.isin(others)], "estimate")
     faults = "; ".join(
         f"{name}: {fault}" for name, fault in estimate.faults.items() if (fault, name in exact) != ("frozen", True)
@@ -288,5 +333,5 @@ def among(values: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if name in names}
 
 
-def _columns(values: pd.Series, kind: str) -> dict[str, Any]:
+def _columns(values: pd.Series | dict[str, Any], kind: str) -> dict[str, Any]:
     return {f"{name}.{kind}": value for name, value in values.items()}

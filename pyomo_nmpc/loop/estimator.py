@@ -1,5 +1,6 @@
 """What a closed loop needs of an estimator."""
 
+import inspect
 from collections.abc import Callable
 from os import PathLike
 from typing import Any, Protocol, runtime_checkable
@@ -142,6 +143,12 @@ class TakesLateValues(Protocol):
 @runtime_checkable
 class Saves(Protocol):
     def save(self, path: str | PathLike[str]) -> None: ...
+
+
+def restart(estimator: Resets, time: float | None, inputs: Values | None) -> None:
+    """An estimator of the user's own need not take the inputs that have been in force."""
+    takes_inputs = inputs is not None and "inputs" in inspect.signature(estimator.reset).parameters
+    estimator.reset(time=time, **({"inputs": inputs} if takes_inputs else {}))
 
 
 def annotated(estimate: Estimate, status: str, sensors: Callable[[], pd.DataFrame]) -> Estimate:

@@ -1,18 +1,23 @@
 """`Simulator`: a System as the plant."""
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import BPoly
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.move import Move
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, SolveError
-from pyomo_nmpc.model.core import Core
+from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.system import System, core_of
+from pyomo_nmpc.model.tables.switches import rounding_margin
+from pyomo_nmpc.model.timing.lines import Lines
+from pyomo_nmpc.model.timing.pipeline import Pipeline, Steps, stretches, value_at
+from pyomo_nmpc.model.timing.schedules import ModelSchedule, arriving, is_scheduled, with_values
 from pyomo_nmpc.model.vocabulary import Values
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.transcription.simulation.bdf import BdfIntegrator
@@ -25,6 +30,8 @@ _MOST_STEPS = 1e8  # of the integrator, in one sample
 class Simulator(Copyable):
     """Integrates a System one sample at a time, with error control and independent of any controller's mesh.
 
+    What the model gives over time, as a table or a profile, is followed until a step is given a value for it.
+
     Args:
         system: The model.
         sample_time: The length of a step, in the model's unit.
@@ -35,16 +42,8 @@ class Simulator(Copyable):
     """
 
     __slots__ = (
-        "_core",
-        "_followers",
-        "_integrator",
-        "_names",
-        "_point",
-        "_sample_time",
-        "_samples",
-        "_states",
-        "_system",
-        "_tolerance",
+        *("_core", "_followers", "_following", "_integrator", "_kept", "_lines", "_names", "_pipeline", "_point"),
+        *("_sample_time", "_samples", "_sent", "_states", "_system", "_tolerance"),
     )
 
     @interruptible
@@ -55,11 +54,28 @@ class Simulator(Copyable):
         dae = self._core.dae
         self._sample_time, self._samples = checks.positive(sample_time, "sample_time"), 0
         self._tolerance = checks.positive(tolerance, "tolerance")
-        self._integrator = _integrator_for(self._core, self._sample_time, self._tolerance)
+        self._lines = lines = Lines(self._core, self._sample_time)
+        self._following = {name: ModelSchedule(dae, name) for name in dae.schedules}
+        self._integrator = self._integrator_for(self._following)
         self._followers: dict[int, BdfIntegrator] = {}  # for polynomial inputs, by their degree
-        self._names, self._states = pd.Index(dae.reported), pd.Index(system.states)
-        self._point = dae.nominal
-        self.update(state)
+        self._names, self._states = pd.Index(lines.reported), pd.Index([*system.states, *lines.names])
+        # The point has what has arrived at the equations, and `_sent` what was given.
+        self._point, self._sent, self._kept = dae.nominal, dae.nominal, frozenset[str]()
+        self._pipeline = Pipeline(lines, lines.at_rest(dae.nominal))
+        self._update(state, first=True)
+
+    def _integrator_for(self, following: Collection[str]) -> "_Integrator":
+        core, dae, reduction = self._core, self._core.dae, self._core.remarks.reduction
+        if following:
+            delays = {name: core.delays.get(name, 0.0) for name in following}
+            dae = with_values(dae, {name: arriving(dae, name, delays[name]) for name in following}, delays.values())
+        if reduction is not None and reduction.index > 1 and reduction.varying:
+            return _Integrator(
+                dae, SwitchingIntegrator(dae, reduction, self._sample_time, self._tolerance, _MOST_STEPS)
+            )
+        return _Integrator(
+            dae, BdfIntegrator(dae, np.array([self._sample_time]), self._tolerance, most_steps=_MOST_STEPS)
+        )
 
     @property
     def system(self) -> System:
@@ -78,13 +94,22 @@ class Simulator(Copyable):
 
     @property
     def state(self) -> pd.Series:
-        """The present states."""
-        return pd.Series(self._point[self._core.dae.layout.states].copy(), self._states)
+        """The present states, and then the history of any dead times."""
+        return pd.Series(np.append(self._point[self._core.dae.layout.states], self._pipeline.history), self._states)
 
     @property
     def values(self) -> pd.Series:
-        """The present values of all variables and outputs."""
-        return pd.Series(self._core.dae.report(self._point), self._names)
+        """The present values of all variables and outputs.
+
+        One with a dead time has its value of that long ago, and its present one as "NAME@0".
+        """
+        dae, lines = self._core.dae, self._lines
+        values = dae.report(self._point)
+        if lines:
+            for line in lines.given:
+                values[dae.reported.index(line.name)] = self._sent[dae.position[line.name]]
+            values = lines.report(values, self._pipeline.history)
+        return pd.Series(values, self._names)
 
     @interruptible
     def update(self, state: Values | None) -> None:
@@ -93,9 +118,40 @@ class Simulator(Copyable):
         Args:
             state: As in the constructor; what is missing stays.
         """
-        point, dae = self._point.copy(), self._core.dae
-        self._core.vocabulary.assign(point, state, "state", dae.layout.states, extra=True)
-        self._point = dae.consistent(point)
+        self._update(state, first=False)
+
+    def _update(self, state: Values | None, *, first: bool) -> None:
+        core, dae, lines, state = self._core, self._core.dae, self._lines, self._lines.named(state)
+        given, point, sent = (
+            core.vocabulary.numbers(state, "state", dae.states, extra=True),
+            self._point.copy(),
+            self._sent.copy(),
+        )
+        late = [dae.position[line.name] for line in lines.given]
+        for name in given.keys() & dae.position.keys():
+            point[dae.position[name]] = sent[dae.position[name]] = given[name]
+        kept = self._kept | given.keys()
+        if core.initial is not None and not self._samples and not given.keys().isdisjoint(core.initial.follows):
+            core.initial.follow(dae, point, kept)
+        history = self._pipeline.history
+        if first and lines:
+            history = lines.at_start(dae.consistent(point), given)
+        history = lines.take(history, state, "state")
+        point[late] = [history[line.entries.start] for line in lines.given] if first else self._point[late]
+        margin = rounding_margin(self.time, self._sample_time)
+        ended = [
+            n for n, own in self._following.items() if n in given and not is_scheduled(own, given[n], self.time, margin)
+        ]
+        self._point, self._sent, self._kept = dae.consistent(point), sent, kept
+        self._pipeline = self._pipeline.with_history(history)
+        self._following, self._integrator = self._without(ended)
+
+    def _without(self, ended: Collection[str]) -> tuple[dict[str, ModelSchedule], "_Integrator"]:
+        """The schedules that are left, and the integrator that follows them."""
+        following = {name: schedule for name, schedule in self._following.items() if name not in ended}
+        return following, self._integrator if len(following) == len(self._following) else self._integrator_for(
+            following
+        )
 
     @interruptible
     def step(
@@ -117,59 +173,119 @@ class Simulator(Copyable):
         return self.values
 
     def _step(self, pieces: Pieces, disturbances: Values | None, parameters: Values | None) -> None:
-        point, layout, start = self._point.copy(), self._core.dae.layout, self.time
-        self._core.vocabulary.assign(point, disturbances, "disturbances", layout.disturbances)
-        self._core.vocabulary.assign(point, parameters, "parameters", layout.parameters)
+        dae, vocabulary, sent = self._core.dae, self._core.vocabulary, self._sent
+        told = vocabulary.numbers(disturbances, "disturbances", dae.disturbances)
+        told |= vocabulary.numbers(parameters, "parameters", dae.parameters)
+        moves, start, profile = [], 0.0, None
+        for share, inputs in pieces:
+            told |= vocabulary.numbers(inputs.inputs if isinstance(inputs, Move) else inputs, "inputs", dae.inputs)
+            sent = sent.copy()
+            sent[[dae.position[name] for name in told]] = list(told.values())
+            moves.append((start, sent))
+            start, profile = (
+                start + share,
+                inputs if isinstance(inputs, Move) and inputs.profile is not None else profile,
+            )
+        following, integrator = self._without(told)
+        if profile is not None and (len(pieces) > 1 or any(line.name in dae.inputs for line in self._lines.given)):
+            raise DataError(
+                "Polynomial inputs cannot be simulated with a computing delay or a dead time. Use input_degree=0."
+            )
+        if integrator is not self._integrator:
+            self._followers = {}
         try:
-            for share, inputs in pieces:
-                moved = inputs.inputs if isinstance(inputs, Move) else inputs
-                self._core.vocabulary.assign(point, moved, "inputs", layout.inputs)
-                if isinstance(inputs, Move) and inputs.profile is not None:
-                    point = self._follow(point, inputs, whole=len(pieces) == 1)
-                else:
-                    point = self._advance(point, start, share * self._sample_time)
-                start += share * self._sample_time
+            point, pipeline = self._through(moves, following, integrator, profile)
         except SolveError as error:
             raise SolveError(f"The simulation stopped in the sample from time {self.time:g}. {error}") from None
-        self._point, self._samples = point, self._samples + 1
+        for name, schedule in following.items():
+            sent[dae.position[name]] = schedule(self.time + self._sample_time)
+        if profile is not None:
+            sent[dae.layout.inputs] = point[dae.layout.inputs]
+        self._point, self._sent, self._pipeline, self._samples = point, sent, pipeline, self._samples + 1
+        self._following, self._integrator = following, integrator
 
-    def _integrate(self, point: Floats, length: float) -> Floats:
-        return self._integrator(point, stretch=length / self._sample_time)[-1]
+    def _through(
+        self,
+        moves: list[tuple[float, Floats]],
+        following: Mapping[str, ModelSchedule],
+        integrator: "_Integrator",
+        profile: Move | None,
+    ) -> tuple[Floats, Pipeline]:
+        """The sample, in stretches over which all that arrives is constant. `moves` has what is sent from when on."""
+        dae, lines, length, point = self._core.dae, self._lines, self._sample_time, self._point.copy()
+        held = slice(dae.layout.inputs.start, dae.layout.clock.start)
+        sent = {
+            line.name: tuple((start, own.item(dae.position[line.name])) for start, own in moves) for line in lines.given
+        }
+        sent |= {name: self._scheduled(following[name]) for name in sent.keys() & following.keys()}
+        arrivals = {
+            line.name: self._pipeline.arrivals(line, sent[line.name])
+            for line in lines.given
+            if line.name not in following
+        }
+        changes = [start for steps in (moves, *arrivals.values()) for start, _ in steps]
+        recorded: dict[str, float] = {}
+        for start, end in stretches(changes + [line.share for line in lines.outputs]):
+            for line, place in zip(lines.outputs, lines.shown, strict=True):
+                if line.name not in recorded and line.share < (start + end) / 2:
+                    recorded[line.name] = dae.report(point).item(place)
+            point[held] = [own for first, own in moves if first < (start + end) / 2][-1][held]
+            for name, steps in arrivals.items():
+                point[dae.position[name]] = value_at(steps, start)
+            if profile is None:
+                point = integrator.advance(point, self.time + start * length, end - start, length)
+            else:
+                point = self._follow(integrator.dae, point, profile, start, end)
+            if following:
+                for name, schedule in following.items():
+                    time = max(self.time + end * length - self._core.delays.get(name, 0.0), dae.start_time)
+                    point[dae.position[name]] = schedule(time)
+                point = dae.consistent(point)
+        for line, place in zip(lines.outputs, lines.shown, strict=True):
+            recorded.setdefault(line.name, dae.report(point).item(place))
+        return point, self._pipeline.moved_on(sent, recorded) if lines else self._pipeline
 
-    def _follow(self, point: Floats, move: Move, whole: bool) -> Floats:
-        """Polynomial inputs, over the whole sample."""
+    def _scheduled(self, schedule: ModelSchedule) -> Steps:
+        """This sample of a schedule, as it stays in the history."""
+        now, length = self.time, self._sample_time
+        parts = stretches([(time - now) / length for time in self._core.dae.switches.between(now, now + length)])
+        return tuple((start, schedule.mean(now + start * length, now + end * length)) for start, end in parts)
+
+    def _follow(self, dae: Dae, point: Floats, move: Move, start: float, end: float) -> Floats:
+        """Polynomial inputs, between these shares of the sample."""
         assert move.profile is not None
-        if not whole:
-            raise DataError("Polynomial inputs cannot be simulated with a computing delay. Use input_degree=0.")
-        dae = self._core.dae
         profile = np.tile(point[dae.layout.inputs], (len(move.profile), 1))
         profile[:, [self._system.inputs.index(name) for name in move.inputs.index]] = move.profile
         if (degree := len(profile) - 1) not in self._followers:
             times = np.array([self._sample_time])
             self._followers[degree] = BdfIntegrator(dae, times, self._tolerance, degree, most_steps=_MOST_STEPS)
-        return self._followers[degree](point, profile)[-1]
-
-    def _advance(self, point: Floats, start: float, length: float) -> Floats:
-        """Stop just short of each time at which the equations switch."""
-        dae, end = self._core.dae, start + length
-        margin = 64 * np.spacing(abs(start) + self._sample_time)
-        switches = [t for t in self._core.remarks.switch_times if start - margin <= t <= end + margin]
-        point[dae.layout.clock] = start + margin  # IDAS cannot start on a jump
-        if not switches:
-            return self._integrate(point, length)
-        for first, last in itertools.pairwise(sorted([start, *switches, end])):
-            if last - first > 4 * margin:
-                point[dae.layout.clock] = first + margin
-                point = self._integrate(point, last - first - 2 * margin)
-        point[dae.layout.clock] = end
-        return dae.consistent(point)
+        if end - start < 1:
+            basis, nodes = BPoly(np.eye(degree + 1)[:, None], [0, 1]), np.linspace(0, 1, degree + 1)
+            profile = np.linalg.solve(basis(nodes), basis(start + (end - start) * nodes) @ profile)
+        return self._followers[degree](point, profile, stretch=end - start)[-1]
 
 
-def _integrator_for(core: Core, length: float, tolerance: float) -> BdfIntegrator | SwitchingIntegrator:
-    reduction = core.remarks.reduction
-    if reduction is not None and reduction.index > 1 and reduction.varying:
-        return SwitchingIntegrator(core.dae, reduction, length, tolerance, _MOST_STEPS)
-    return BdfIntegrator(core.dae, np.array([length]), tolerance, most_steps=_MOST_STEPS)
+class _Integrator(NamedTuple):
+    dae: Dae  # with the schedules that are followed
+    integrate: BdfIntegrator | SwitchingIntegrator
+
+    def advance(self, point: Floats, start: float, share: float, length: float) -> Floats:
+        """Over a share of the sample. It stops just short of each time at which the equations switch."""
+        clock, margin = self.dae.layout.clock, rounding_margin(start, length)
+        parts = self.dae.switches.stretches(start, share * length, margin)
+        point[clock] = start + margin  # IDAS cannot start on a jump
+        if parts is None:
+            return self.integrate(point, stretch=share)[-1]
+        for first, duration in parts:
+            point[clock] = first
+            point = self.integrate(point, stretch=duration / length)[-1]
+        point[clock] = start + share * length
+        return self.dae.consistent(point)
+
+
+def schedules_of(plant: Simulator) -> Collection[str]:
+    """What still follows the model's own values over time."""
+    return plant._following.keys()  # noqa: SLF001
 
 
 @interruptible

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.errors import SolveError, listing
+from pyomo_nmpc.model.tables.switches import Switches
 from pyomo_nmpc.solvers.newton import continuation, find_root, newton, relative_residuals
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
@@ -83,6 +84,10 @@ class Dae:
     equations: Differentiable
     start_time: float
     equation_sizes: dict[str, float] = field(default_factory=dict)  # from the model's scaling factors
+    switches: Switches = field(default_factory=Switches)
+    schedules: dict[str, ca.SX] = field(
+        default_factory=dict
+    )  # of the clock: what is given, until someone else gives it
 
     @functools.cached_property
     def position(self) -> dict[str, int]:

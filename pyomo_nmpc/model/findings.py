@@ -12,7 +12,10 @@ class Remarks:
     without_value: list[str] = field(default_factory=list)
     docs: dict[str, str] = field(default_factory=dict)  # the components' doc strings and units, and those of "time"
     slices: dict[str, str] = field(default_factory=dict)  # a time-indexed variable -> its name with `*` for time
-    switch_times: list[float] = field(default_factory=list)  # where an equation changes its form
+    notes: list[str] = field(default_factory=list)  # how something was read that could have been read otherwise
+    added: dict[str, str] = field(default_factory=dict)  # a rate that the model has no Var for -> whose it is
+    recovered: list[str] = field(default_factory=list)  # the members of immutable Params that are declared
+    steered: dict[str, str] = field(default_factory=dict)  # a declared input that has become a state -> the input now
     time_name: str = ""
     consistent: bool = True
     reduction: Reduction | None = None

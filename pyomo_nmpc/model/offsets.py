@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import DataError
-from pyomo_nmpc.model.core import Core, Offset
+from pyomo_nmpc.model.core import Offset
 from pyomo_nmpc.model.dae import Dae, Layout
 from pyomo_nmpc.model.scaling import expression_scale
 from pyomo_nmpc.model.system import System, core_of, system_with
@@ -42,7 +42,7 @@ def with_offsets(system: System, offsets: ByName) -> System:
 
     dae = _augmented(core.dae, added)
     vocabulary = Vocabulary(dae, core.vocabulary.spellings.including(added), core.remarks)
-    return system_with(Core(dae, vocabulary, core.remarks, {**core.offsets, **added}))
+    return system_with(replace(core, dae=dae, vocabulary=vocabulary, offsets={**core.offsets, **added}))
 
 
 def _augmented(dae: Dae, added: dict[str, Offset]) -> Dae:

@@ -1,5 +1,7 @@
 """A System described in words."""
 
+from collections.abc import Mapping
+
 import casadi as ca
 import numpy as np
 
@@ -11,10 +13,10 @@ from pyomo_nmpc.model.structure.unstable_modes import Mode, fastest_growth
 from pyomo_nmpc.solvers.newton import outside
 from pyomo_nmpc.solvers.symbolic.matrices import pattern
 
-_FAST = 300
+_FAST, _MOST_NOTES = 300, 40
 
 
-def describe(dae: Dae, remarks: Remarks) -> str:
+def describe(dae: Dae, remarks: Remarks, delays: Mapping[str, float]) -> str:
     layout, reduction = dae.layout, remarks.reduction
     groups = {
         "states": dae.names[layout.states],
@@ -44,6 +46,15 @@ def describe(dae: Dae, remarks: Remarks) -> str:
         lines.append(f"{lifted} widely shared subexpressions are solved for, which keeps the Jacobian sparse.")
     if (mode := _unstable_mode(dae, remarks)) is not None and not _is_fast(dae, mode):
         lines.append(f"Open-loop unstable at the initial values: {mode}.")
+    if delays:
+        lines.append(f"Dead times: {listing((f'{name} {delay:g}' for name, delay in delays.items()), 20)}.")
+    if remarks.notes:
+        more = len(remarks.notes) - _MOST_NOTES
+        lines += [
+            "Remarks:",
+            *(f"- {note}" for note in remarks.notes[:_MOST_NOTES]),
+            *[f"- And {more} more."] * (more > 0),
+        ]
     if found := _findings(dae, remarks, mode):
         lines += ["Needs attention:", *(f"- {finding}" for finding in found)]
     return "\n".join(lines)

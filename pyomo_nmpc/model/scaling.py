@@ -10,6 +10,7 @@ from pyomo_nmpc.arrays import Flags, Floats, indices, power_of_two
 from pyomo_nmpc.model.dae import Dae, Layout
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 
+_MOST_SWITCHES = 20  # times at which an expression that is constant at first is tried
 _NO_BOUND = 1e19  # as for IPOPT
 _LEAST_SHARE = 1e-3  # of the size at which a variable starts to matter
 
@@ -129,6 +130,9 @@ def expression_scales(dae: Dae, expressions: ca.SX) -> Floats:
     if not largest.all():  # such as a product of variables that start at zero
         aside = dae.nominal + dae.scale * np.random.default_rng(0).uniform(0.5, 1, dae.scale.size)
         largest = np.where(largest > 0, largest, _largest(_terms(function.jacobian(aside)), dae.scale))
+        for time in np.nextafter(dae.switches.times[:_MOST_SWITCHES], np.inf) if not largest.all() else ():
+            aside[dae.layout.clock] = time  # or a limit that holds only later
+            largest = np.where(largest > 0, largest, _largest(_terms(function.jacobian(aside)), dae.scale))
     return power_of_two(np.where(largest > 0, largest, 1.0))
 
 

@@ -8,16 +8,19 @@ import numpy as np
 
 from pyomo_nmpc.arrays import indices
 from pyomo_nmpc.io.checkpoints.codec import Codec, Stored, record
-from pyomo_nmpc.io.checkpoints.schema import ARRAY, NUMBER, Schema, checked
+from pyomo_nmpc.io.checkpoints.schema import ARRAY, NUMBER, Either, Schema, checked
 from pyomo_nmpc.model.components.names import Names
+from pyomo_nmpc.model.consistent_points.initial_conditions import InitialConditions
 from pyomo_nmpc.model.core import Core, Offset
 from pyomo_nmpc.model.dae import Dae, Inequality, Layout
 from pyomo_nmpc.model.findings import Remarks
 from pyomo_nmpc.model.structure.dummy_derivatives import Reduction
 from pyomo_nmpc.model.system import System, core_of, system_with
+from pyomo_nmpc.model.tables.switches import Switches
 from pyomo_nmpc.model.vocabulary import Vocabulary
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.instructions import instructions
+from pyomo_nmpc.solvers.symbolic.lookups import ENTRY, LOCATE, pooled
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
 
 # By name, as CasADi's numbers are not ours to keep.
@@ -25,19 +28,27 @@ _UNARY = ("exp", "log", "sqrt", "fabs", "sign", "floor", "ceil", "not", "sin", "
 _UNARY_NAMES = (*_UNARY, "sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
 _BINARY = ("add", "sub", "mul", "div", "pow", "fmin", "fmax", "lt", "le", "eq", "ne", "and", "or", "if_else_zero")
 _CODES = {name: getattr(ca, f"OP_{name.upper()}") for name in (*_UNARY_NAMES, *_BINARY)}
+_LOOKUPS = {"locate": LOCATE, "entry": ENTRY}
 _PLAIN = Codec(
     [
         record(
             "Remarks",
             Remarks,
-            "constants unusable without_value docs slices switch_times time_name consistent reduction overruled moved "
-            "singular misscaled",
+            "constants unusable without_value docs slices notes added recovered steered time_name consistent reduction "
+            "overruled moved singular misscaled",
         ),
         record("Reduction", Reduction, "index differentiated rows chains differential visible varying"),
         record("Offset", Offset, "variable noise"),
     ]
 )
 _PARTS = ("rates", "states", "algebraics", "lifted", "inputs", "disturbances", "parameters", "clock")  # of a point
+# Scalar operations. Version 1 has no tables, and so no `pool` of their arrays.
+_PROGRAM: dict[str, Schema] = {"operations": list} | dict.fromkeys(("codes", "operands", "constants", "outputs"), ARRAY)
+_INITIAL: Schema = {
+    **dict.fromkeys(("names", "equation_names", "bounds", "follows"), tuple),
+    **dict.fromkeys(("point", "unknown"), ARRAY),
+    "equations": dict,
+}
 _SYSTEM: Schema = {
     "dae": {
         "names": tuple,
@@ -50,26 +61,30 @@ _SYSTEM: Schema = {
         "equation_sizes": dict,
     },
     "sizes": dict.fromkeys(_PARTS, NUMBER),
-    # The residuals, the outputs and the inequalities, as scalar operations.
-    "expressions": {"operations": list, "codes": ARRAY, "operands": ARRAY, "constants": ARRAY, "outputs": ARRAY},
+    "expressions": Either(_PROGRAM, _PROGRAM | {"pool": ARRAY}),  # residuals, outputs, inequalities and schedules
     "outputs": list,
     "inequalities": list,  # name, lower, upper
     "time": str,
     "meanings": list,  # a text, and the names that it stands for
     "remarks": Remarks,
     "offsets": dict,
+    "delays": dict,
+    "schedules": list,
+    "switches": {"times": ARRAY, "periodic": ARRAY},
+    "initial": Either(None, _INITIAL),
 }
 
 
 def _program(symbols: ca.SX, expression: ca.SX) -> dict[str, Any]:
-    codes, operands, constants, outputs = instructions(ca.Function("f", [symbols], [ca.densify(expression)]))
-    names, order = {code: name for name, code in _CODES.items()}, sorted(set(codes))
+    codes, operands, constants, outputs, pool = instructions(ca.Function("f", [symbols], [ca.densify(expression)]))
+    names, order = {code: name for name, code in (_CODES | _LOOKUPS).items()}, sorted(set(codes))
     return {
         "operations": [names[code] for code in order],
         "codes": np.searchsorted(order, codes),
         "operands": indices(operands),
         "constants": np.array(constants, dtype=float),
         "outputs": indices(outputs),
+        "pool": pool,
     }
 
 
@@ -81,18 +96,20 @@ def _expression(symbols: ca.SX, program: dict[str, Any]) -> ca.SX:
 
     for code, (a, b) in zip(program["codes"].tolist(), program["operands"].reshape(-1, 2).tolist(), strict=True):
         name = program["operations"][code]
-        values.append(
-            ca.SX.binary(_CODES[name], value(a), value(b)) if name in _BINARY else ca.SX.unary(_CODES[name], value(a))
-        )
+        if name in _LOOKUPS:
+            values.append(pooled(program["pool"], _LOOKUPS[name], value(a), value(b)))
+        elif name in _BINARY:
+            values.append(ca.SX.binary(_CODES[name], value(a), value(b)))
+        else:
+            values.append(ca.SX.unary(_CODES[name], value(a)))
     return column([value(number) for number in program["outputs"].tolist()])
 
 
 def system_data(system: System) -> dict[str, Any]:
     core = core_of(system)
     dae, names = core.dae, core.vocabulary.spellings
-    expressions = column(
-        [dae.residual, *dae.outputs.values(), *(item.expression for item in dae.inequalities.values())]
-    )
+    limited = [item.expression for item in dae.inequalities.values()]
+    expressions = column([dae.residual, *dae.outputs.values(), *limited, *dae.schedules.values()])
     data = {
         "dae": {
             "names": dae.names,
@@ -112,12 +129,16 @@ def system_data(system: System) -> dict[str, Any]:
         "meanings": [[text, *meaning] for text, meaning in names.meanings.items()],
         "remarks": core.remarks,
         "offsets": dict(core.offsets),
+        "delays": dict(core.delays),
+        "schedules": list(dae.schedules),
+        "switches": dae.switches._asdict(),
+        "initial": core.initial and _initial_data(core.initial),
     }
     return _PLAIN.encode(checked(data, _SYSTEM))
 
 
 def system_from(stored: dict[str, Any]) -> System:
-    data = checked(_PLAIN.decode(stored), _SYSTEM)
+    data = checked(_PLAIN.decode(_migrated(stored)), _SYSTEM)
     numbers = data["dae"]
     symbols, count = column([ca.SX.sym(name) for name in numbers["names"]]), len(numbers["equation_names"])
     expressions = _expression(symbols, data["expressions"])
@@ -128,6 +149,8 @@ def system_from(stored: dict[str, Any]) -> System:
         residual=residual,
         outputs={name: next(rest) for name in data["outputs"]},
         inequalities={name: Inequality(next(rest), lower, upper) for name, lower, upper in data["inequalities"]},
+        schedules={name: next(rest) for name in data["schedules"]},
+        switches=Switches(**data["switches"]),
         equations=Differentiable(symbols, residual),
         names=numbers["names"],
         equation_names=numbers["equation_names"],
@@ -139,7 +162,32 @@ def system_from(stored: dict[str, Any]) -> System:
         equation_sizes=numbers["equation_sizes"],
     )
     names = Names.meaning({text: tuple(meaning) for text, *meaning in data["meanings"]}, data["time"])
-    return system_with(Core(dae, Vocabulary(dae, names, data["remarks"]), data["remarks"], data["offsets"]))
+    remarks, initial = data["remarks"], data["initial"] and _initial_from(data["initial"])
+    return system_with(Core(dae, Vocabulary(dae, names, remarks), remarks, data["offsets"], data["delays"], initial))
+
+
+def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
+    """A System from before tables and dead times has its switching times among the remarks."""
+    remarks = dict(stored["remarks"]["data"])
+    if (times := remarks.pop("switch_times", None)) is None:
+        return stored
+    added: dict[str, Any] = {
+        "delays": {},
+        "schedules": [],
+        "switches": Switches(np.array(times, dtype=float))._asdict(),
+        "initial": None,
+    }
+    return stored | added | {"remarks": stored["remarks"] | {"data": remarks}}
+
+
+def _initial_data(initial: InitialConditions) -> dict[str, Any]:
+    return vars(initial) | {"equations": _program(initial.equations.variables, initial.equations.expression)}
+
+
+def _initial_from(data: dict[str, Any]) -> InitialConditions:
+    symbols = ca.SX.sym("v", len(data["names"]))
+    data["equations"] = Differentiable(symbols, _expression(symbols, data["equations"]))
+    return InitialConditions(**data)
 
 
 def codec_for(system: System, classes: Iterable[Stored]) -> Codec:

@@ -12,6 +12,7 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.model.components.copied_names import note_time
+from pyomo_nmpc.model.components.immutable_params import immutable_among, made_mutable, rebuilt
 from pyomo_nmpc.model.components.inventory import Inventory, find_time
 from pyomo_nmpc.model.components.write_back import table_points, write_trajectory
 from pyomo_nmpc.model.consistent_points.steady_state import steady_point
@@ -20,8 +21,9 @@ from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.findings import Remarks
 from pyomo_nmpc.model.linear import Linearization, linearize
 from pyomo_nmpc.model.reading.reader import read
+from pyomo_nmpc.model.reading.time_slices import Declared
 from pyomo_nmpc.model.report import describe
-from pyomo_nmpc.model.vocabulary import ByName, Key, Values, Vocabulary, keys
+from pyomo_nmpc.model.vocabulary import ByName, Key, Values, Vocabulary, is_named, keys
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 
@@ -30,16 +32,19 @@ class System(Copyable):
 
     The initial state and all nominal values are the model's at its first time point. Var bounds and
     inequality Constraints are hard constraints of a controller. Objectives are ignored. An index above 1
-    is reduced, and equations may depend on time.
+    is reduced, and equations may depend on time. A declared variable whose values change with time follows
+    them until it is given others.
 
     Args:
         model: A Pyomo model or Block, discretized in time or not.
         inputs: The variables that a controller moves.
         disturbances: Variables that change from outside, and may be measured, previewed or estimated.
-        parameters: Constants (fixed Vars or mutable Params) that may be changed or estimated.
+        parameters: Constants (fixed Vars or Params) that may be changed or estimated.
         states: Variables that are to be states; the rest are chosen automatically. This picks among the
             states of a model whose index is above 1, and can put a temperature in the place of an energy holdup.
-        time: The time set; needed only if the model has several ContinuousSets.
+        time: The time set; needed only if the model has several ContinuousSets, and what is declared does not tell.
+        delays: Dead times, in the model's unit. An input or a disturbance reaches the equations that much later. The
+            name of another variable stands for its value that long ago, in measurements and costs.
     """
 
     __slots__ = ("_core",)
@@ -54,14 +59,26 @@ class System(Copyable):
         parameters: Iterable[Key] = (),
         states: Iterable[Key] = (),
         time: ContinuousSet | str | None = None,
+        delays: ByName | None = None,
     ) -> None:
         given = {"inputs": keys(inputs), "disturbances": keys(disturbances), "parameters": keys(parameters)}
-        inventory = Inventory(model, find_time(model, time, given["inputs"]))
-        groups = [declared(inventory, items, what) for what, items in given.items()]
-        if twice := [name for name, uses in Counter(n for group in groups for n in group).items() if uses > 1]:
-            raise ModelError(f"{listing(twice)} is declared twice among inputs, disturbances and parameters.")
-        dae, remarks = read(inventory, groups[0], groups[1], groups[2], declared(inventory, keys(states), "states"))
-        self._core = Core(dae, Vocabulary(dae, inventory.names, remarks), remarks)
+        states, delayed = (
+            keys(states),
+            [key for key, _ in delays.items()] if delays is not None and is_named(delays) else [],
+        )
+        timed = _indexed_by_time(given["parameters"])
+        time_set = find_time(model, time, [*given["inputs"], *given["disturbances"], *states, *delayed, *timed])
+        immutable = immutable_among(model, [key for group in given.values() for key in group])
+        with made_mutable(immutable), rebuilt(inventory := Inventory(model, time_set, tables=True), immutable):
+            roles = Declared(*(declared(inventory, items, what) for what, items in given.items()))
+            if twice := [name for name, uses in Counter(roles.names).items() if uses > 1]:
+                raise ModelError(f"{listing(twice)} is declared twice among inputs, disturbances and parameters.")
+            dae, remarks, initial = read(inventory, roles, declared(inventory, states, "states"))
+            remarks.recovered = [name for item in immutable for name in inventory.names.expand(item)]
+        vocabulary = Vocabulary(dae, inventory.names.including(remarks.added), remarks)
+        self._core = Core(
+            dae, vocabulary, remarks, delays=_dead_times(dae, vocabulary, remarks, delays), initial=initial
+        )
         note_time(inventory.names.time_name)
 
     @property
@@ -107,6 +124,11 @@ class System(Copyable):
         return tuple(self._dae.outputs)
 
     @property
+    def delays(self) -> dict[str, float]:
+        """The dead times by name."""
+        return dict(self._core.delays)
+
+    @property
     def nominal(self) -> pd.Series:
         """All variables at the model's first time point, with consistent algebraics."""
         return pd.Series(self._dae.report(self._dae.nominal), list(self._dae.reported))
@@ -124,14 +146,14 @@ class System(Copyable):
         given = self._vocabulary.mapping(fix, "fix")
         if rates := [name for name in given if name not in dae.reported]:
             raise DataError(f"In fix: {listing(rates)} is a derivative, and zero at a steady state.")
-        start = self._vocabulary.mapping(guess, "guess")
+        start = self._vocabulary.present(guess, "guess")
         self._vocabulary.assign(point, start, "guess", dae.layout.states, extra=True)
         fixed = self._vocabulary.numbers(given, "fix", dae.reported)
         return pd.Series(dae.report(steady_point(dae, fixed, point)), list(dae.reported))
 
     @interruptible
     def linearize(self, point: Values | None = None) -> Linearization:
-        """The linear model at a point, which need not be steady.
+        """The linear model at a point, which need not be steady. It has no dead times.
 
         Args:
             point: States, inputs, disturbances and parameters; what is missing is nominal.
@@ -161,7 +183,7 @@ class System(Copyable):
     @interruptible
     def report(self) -> str:
         """What was read: the variables by role, the index, and what needs attention, with the remedy."""
-        return describe(self._dae, self._remarks)
+        return describe(self._dae, self._remarks, self._core.delays)
 
     def __repr__(self) -> str:
         return f"<System: {len(self.states)} states, {len(self.algebraics)} algebraics, {len(self.inputs)} inputs>"
@@ -179,6 +201,20 @@ def system_with(core: Core) -> System:
     system._core = core
     note_time(core.vocabulary.spellings.time_name)
     return system
+
+
+def _indexed_by_time(parameters: list[Key]) -> list[Key]:
+    """A parameter that one ContinuousSet indexes is more often a profile in space, so the set's name must tell."""
+    sets = ((key, key.index_set().subsets()) for key in parameters if hasattr(key, "index_set") and key.is_indexed())
+    return [key for key, own in sets if any(item.local_name.lower() in ("t", "time") for item in own)]
+
+
+def _dead_times(dae: Dae, vocabulary: Vocabulary, remarks: Remarks, given: ByName | None) -> dict[str, float]:
+    """That of an input which has become a state goes to its rate."""
+    allowed = (*dae.inputs, *dae.disturbances, *dae.states, *dae.algebraics, *dae.outputs)
+    found = vocabulary.mapping(given, "delays", allowed)
+    delays = {name: checks.non_negative(value, f"In delays: '{name}'") for name, value in found.items()}
+    return {remarks.steered.get(name, name): delay for name, delay in delays.items() if delay}
 
 
 def declared(inventory: Inventory, items: list[Key], what: str) -> list[str]:

@@ -1,6 +1,6 @@
 """Users' names and values, checked against a DAE."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import casadi as ca
@@ -11,6 +11,7 @@ from pyomo.core.base.component import ComponentData
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.checks import number
 from pyomo_nmpc.errors import DataError, ModelError, listing
+from pyomo_nmpc.model.components.history_names import split_past
 from pyomo_nmpc.model.components.names import Names, locate
 from pyomo_nmpc.model.dae import Dae, Inequality
 from pyomo_nmpc.model.expressions.graph import Emitter, Graph
@@ -80,10 +81,20 @@ class Vocabulary:
                 target[name] = value
         return groups | singles
 
+    def present(self, values: Any, what: str) -> dict[str, Any]:
+        """Like `mapping`, for a state or a point. The history of dead times that may come with it is left out."""
+        if not is_named(values):
+            return self.mapping(values, what)
+        parts = [(key, value, split_past(key)) for key, value in values.items()]
+        if not (past := [(own, value) for _, value, own in parts if own is not None and own[0] in self._kind]):
+            return self.mapping(values, what)
+        rest = {key: value for key, value, own in parts if own is None or own[0] not in self._kind}
+        return self.mapping(rest, what) | {name: value for (name, is_now), value in past if is_now}
+
     def ordered(self, values: Values | None, what: str, order: Sequence[str], *, extra: bool = False) -> dict[str, Any]:
         """Like `mapping`, also for an array in the given order. With `extra`, other variables may be there."""
         if values is None or is_named(values):
-            return self.mapping(values, what, None if extra else order)
+            return self.present(values, what) if extra else self.mapping(values, what, order)
         return dict(zip(order, array(values, what, order), strict=True))
 
     def numbers(
@@ -107,8 +118,13 @@ class Vocabulary:
             known = listing(self._dae.inequalities)
             raise ModelError(f"'{key}' is not an active inequality of the model, which has: {known}.") from None
 
-    def relation(self, comparison: Any, what: str) -> tuple[ca.SX, float, float]:
-        """A Pyomo comparison, written at any one time point, as (expression, lower, upper)."""
+    def relation(
+        self, comparison: Any, what: str, symbol: Callable[[str], ca.SX] | None = None
+    ) -> tuple[ca.SX, float, float]:
+        """A Pyomo comparison, written at any one time point, as (expression, lower, upper).
+
+        `symbol` gives what is to stand for each name, in the place of the DAE's own expression.
+        """
         if isinstance(comparison, Inequality):  # from a checkpoint
             return comparison
         graph, times = Graph(), set()
@@ -136,7 +152,7 @@ class Vocabulary:
                 raise Unreadable("it uses several time points; write it at one, and it holds at all")
         except Unreadable as reason:
             raise ModelError(f"{what} cannot be read: {reason}.") from None
-        return Emitter(graph, self._dae.expression)(body), lower, upper
+        return Emitter(graph, symbol or self._dae.expression)(body), lower, upper
 
 
 def array(values: Any, what: str, order: Sequence[str]) -> Floats:

@@ -10,8 +10,8 @@ import pandas as pd
 
 from pyomo_nmpc.control.controller import Controller, skip
 from pyomo_nmpc.errors import listing
-from pyomo_nmpc.loop.closed_loop import among, estimate_columns
-from pyomo_nmpc.loop.estimator import Estimate, Estimator, Prepares, Resets
+from pyomo_nmpc.loop.closed_loop import among, estimate_columns, for_controller
+from pyomo_nmpc.loop.estimator import Estimate, Estimator, Prepares, Resets, restart
 from pyomo_nmpc.loop.predictions import Predictions
 from pyomo_nmpc.online.wiring import Snapshot, Wiring
 
@@ -80,8 +80,7 @@ class Cycle:
             start = perf_counter()
             self.estimate = estimate = self._estimate(self.estimator, time, measured, missed)
             seconds = {"estimator_prepare_s": self._prepare_s, "estimate_s": perf_counter() - start}
-            model = controller.system
-            state |= among(estimate.state.to_dict(), (*model.states, *model.disturbances, *model.parameters))
+            state |= for_controller(estimate, controller.system).to_dict()
         move = controller.feedback(pd.Series(state))
         self.predictions.add(move)
         if self.estimator is not None:
@@ -96,7 +95,9 @@ class Cycle:
             if missed:
                 _log.warning("%d samples have been missed, so the estimator starts again from its prior.", missed)
             if isinstance(estimator, Resets):
-                estimator.reset(time=time)
+                restart(
+                    estimator, time, among(self._known, estimator.system.inputs) if estimator.system.delays else None
+                )
             return estimator.step(measured)
         inputs = among(self._known, estimator.system.inputs)
         for _ in range(min(missed, _MOST_MISSED)):

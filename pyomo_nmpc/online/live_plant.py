@@ -46,4 +46,6 @@ class LivePlant:
         disturbances = {name: exogenous.pop(name) for name in plant.system.disturbances}
         plant.step(self.inputs, disturbances, parameters=exogenous)
         if self._upsets.any():
-            plant.update(plant.state + self._upsets * self._random.standard_normal(self._upsets.size))
+            plant.update(
+                plant.state.iloc[: self._upsets.size] + self._upsets * self._random.standard_normal(self._upsets.size)
+            )

@@ -33,6 +33,10 @@ class Wiring:
         own = controller.system
         self._systems, self._path = [own] if estimator is None else [estimator.system, own], tag_map.path
         self.measurements = own.states if estimator is None else estimator.measurements
+        if estimator is None and (late := [name for name in own.states if name in own.delays]):
+            raise DataError(
+                f"The readings of {listing(late)} are old by their dead times, so the controller needs an estimator."
+            )
         self.inputs = list(dict.fromkeys(name for system in self._systems for name in system.inputs))
         self.tags = self._named(tag_map.tags, "tags")
         exogenous = [name for system in self._systems for name in system.disturbances]

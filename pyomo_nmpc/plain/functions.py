@@ -14,7 +14,7 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.controller import Controller
 from pyomo_nmpc.control.costs import Cost, Economic, Tracking
-from pyomo_nmpc.control.formulation.grid import intervals_in
+from pyomo_nmpc.control.formulation.layout.grid import intervals_in
 from pyomo_nmpc.errors import DataError, ModelError
 from pyomo_nmpc.model.system import System
 from pyomo_nmpc.model.vocabulary import array

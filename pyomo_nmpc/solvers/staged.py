@@ -100,8 +100,12 @@ class Stage:
 class Horizon:
     """The numbers of a staged problem. They may change between solves; the shapes and `held` may not."""
 
-    def __init__(self, stage: Stage, held: Flags, later: Indices | None = None) -> None:
-        """`later` has, for each stage, the one that covers its start a sample later; by default the next."""
+    def __init__(self, stage: Stage, held: Flags, later: Indices | None = None, stride: int = 1) -> None:
+        """`later` has, for each stage, the one that covers its start a sample later; by default the next.
+
+        The first sample is `stride` stages.
+        """
+        self.sample_end = min(stride, held.size) - 1  # the stage whose exit is the next sample's entering state
         self.later = np.minimum(np.arange(held.size) + 1, held.size - 1) if later is None else later
         self.stage, self.held, self.length = stage, held, held.size
         self.parameters = np.zeros((held.size, stage.parameters.numel()))
@@ -139,7 +143,7 @@ class Horizon:
         stage, column = np.divmod(source, self.stage.size)
         source = self.later[stage] * self.stage.size + column
         start = (stage == 0) & (column < self.stage.state_size)
-        source[start] = self.stage.exit[column[start]]
+        source[start] = self.sample_end * self.stage.size + self.stage.exit[column[start]]
         return source
 
     def linked(self, plan: Floats) -> Floats:

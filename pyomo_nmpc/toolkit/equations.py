@@ -1,11 +1,15 @@
 """A System's equations: `core_of(system)` has them, with the names that users may write."""
 
+from pyomo_nmpc.model.components.history_names import split_past
+from pyomo_nmpc.model.consistent_points.initial_conditions import InitialConditions
 from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.dae import Dae, Inequality
 from pyomo_nmpc.model.domain_edges import Depths, continued
 from pyomo_nmpc.model.linear import total_derivative
 from pyomo_nmpc.model.scaling import equation_scales, expression_scale
 from pyomo_nmpc.model.system import core_of
+from pyomo_nmpc.model.timing.sampled import SampledModel
+from pyomo_nmpc.model.timing.schedules import ModelSchedule
 from pyomo_nmpc.model.vocabulary import Vocabulary
 from pyomo_nmpc.solvers.newton import newton
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
@@ -17,6 +21,9 @@ __all__ = [
     "Depths",
     "Differentiable",
     "Inequality",
+    "InitialConditions",
+    "ModelSchedule",
+    "SampledModel",
     "Vocabulary",
     "column",
     "continued",
@@ -25,6 +32,7 @@ __all__ = [
     "expression_scale",
     "newton",
     "nonzeros",
+    "split_past",
     "take",
     "total_derivative",
 ]

@@ -6,6 +6,7 @@ from pyomo_nmpc.solvers.linearized.shooting import Shooter
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.staged import Failure, Horizon, Stage
+from pyomo_nmpc.transcription.chain import chained
 from pyomo_nmpc.transcription.interval import Interval, Transcription, transcribe
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "StageLinearization",
     "Strategy",
     "Transcription",
+    "chained",
     "padded",
     "solver_of",
     "transcribe",

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import casadi as ca
 
 from pyomo_nmpc.solvers.symbolic.instructions import instructions
+from pyomo_nmpc.solvers.symbolic.lookups import ENTRY, LOCATE, pooled
 from pyomo_nmpc.solvers.symbolic.matrices import column
 
 
@@ -120,7 +121,7 @@ class Expansion:
         order = len(self._given)
         self._given.append(ca.vertsplit(column([ca.SX(argument) for argument in arguments])))
         if not order:
-            codes, operands, constants, outputs = self._program
+            codes, operands, constants, outputs, pool = self._program
             values = [Series(lambda k, i=i: self._given[k][i]) for i in range(len(self._given[0]))]  # type: ignore[misc]
             fixed = [_constant(value) for value in constants]
 
@@ -128,7 +129,10 @@ class Expansion:
                 return values[number] if number >= 0 else fixed[-1 - number]
 
             for code, a, b in zip(codes, operands[::2], operands[1::2], strict=True):
-                values.append(_apply(code, series(a), series(b)))
+                if code in (LOCATE, ENTRY):
+                    values.append(_constant(pooled(pool, code, series(a)[0], series(b)[0])))
+                else:
+                    values.append(_apply(code, series(a), series(b)))
                 values[-1][0]  # in program order, so that no recursion gets deep
             self._values, self._outputs = values, list(map(series, outputs))
         for value in self._values:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from pyomo_nmpc.arrays import Flags, Floats, indices
+from pyomo_nmpc.arrays import Flags, Floats, Indices, indices
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.scaling import equation_scales, expression_scales
 from pyomo_nmpc.solvers import ipopt
@@ -21,17 +21,20 @@ _TOLERANCE = 1e-8  # scaled
 class InputDependence:
     """Which entries of a point follow from what is given, whatever the state."""
 
-    def __init__(self, dae: Dae) -> None:
+    def __init__(self, dae: Dae, lagging: Indices) -> None:
+        """What the `lagging` inputs act on depends on the past, as a state does."""
         self._dae, dependent = dae, dae.layout.dependent
         incidence = pattern(ca.jacobian_sparsity(dae.residual, dae.symbols))
         self._equation_of = maximum_bipartite_matching(incidence[:, dependent], perm_type="row")
-        needs = incidence[self._equation_of]
+        needs = self._needs = incidence[self._equation_of]
         self._of_state, self._of_inputs = (
             self._reached(needs, part) for part in (dae.layout.states, dae.layout.inputs)
         )
+        if lagging.size:
+            self._of_state[dependent] |= self._reached(needs, dae.layout.inputs.start + lagging)[dependent]
         self._of_state[dae.layout.rates] = True  # a limit on a rate is one on the state's path
 
-    def _reached(self, needs: sparse.csr_array, start: slice) -> Flags:
+    def _reached(self, needs: sparse.csr_array, start: slice | Indices) -> Flags:
         dependent, reached = self._dae.layout.dependent, np.zeros(len(self._dae.names), dtype=bool)
         reached[start] = True
         while ((more := needs @ reached.astype(float) > 0) & ~reached[dependent]).any():
@@ -42,6 +45,13 @@ class InputDependence:
     def entries(self) -> Flags:
         """Those that the inputs determine alone."""
         return self._of_inputs & ~self._of_state
+
+    def may_jump(self) -> Flags:
+        """The rates, the inputs, and the algebraics that depend on anything but the states."""
+        layout = self._dae.layout
+        reached = self._reached(self._needs, layout.given)
+        reached[layout.rates], reached[layout.inputs.stop :] = True, False
+        return reached
 
     def is_on_inputs_alone(self, expression: ca.SX) -> bool:
         used = pattern(ca.jacobian_sparsity(expression, self._dae.symbols)).nonzero()[1]

@@ -1,7 +1,7 @@
 """The model's and the user's constraints, as rows of the staged problem."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -20,6 +20,7 @@ from pyomo_nmpc.model.dae import Inequality
 from pyomo_nmpc.model.domain_edges import continued_expression
 from pyomo_nmpc.model.scaling import expression_scale
 from pyomo_nmpc.solvers.staged import Horizon
+from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import column
 
 BOUND, SOFT_BOUND, RATE, PATH = "bound on", "soft bound on", "rate limit of", "constraint"
@@ -61,6 +62,7 @@ class Limits:
                 self._limits[BOUND, dae.names[i]] = Limit(BOUND, dae.names[i], dae.symbols[i], -math.inf, math.inf)
         self._limits |= self._resolve(constraints)
         self._rows: dict[tuple[str, str], _Rows] = {}
+        self._moving_bounds: dict[str, Differentiable] = {}
         self._ranges: dict[tuple[str, str], ca.SX] = {}
 
     def _resolve(self, constraints: Iterable[Constraint]) -> dict[tuple[str, str], Limit]:
@@ -115,15 +117,25 @@ class Limits:
             return limit.lower, limit.upper
         return max(limit.lower, self._dae.lower[i]), min(limit.upper, self._dae.upper[i])
 
-    def place(self, points: StagePoints, origin: Indices, moves: ca.SX, sample_time: float) -> ca.SX:
+    def place(
+        self,
+        points: StagePoints,
+        origin: Indices,
+        moves: ca.SX,
+        sample_time: float,
+        lagging: Indices,
+        as_sent: Callable[[ca.SX], ca.SX],
+    ) -> ca.SX:
         """Give each limit its rows, and return the stage's constraints.
 
         `origin` has, for each stage variable that limits apply to, its entry of a point; else -1. `moves` has a
-        column for each change of the inputs within the stage.
+        column for each change of the inputs within the stage. The `lagging` inputs arrive from earlier stages, so
+        a limit that is written in the inputs alone takes them `as_sent`.
         """
         dae, constraints = self._dae, []
-        self._origin, count, dependence = origin, origin.size, InputDependence(dae)
+        self._origin, count, dependence = origin, origin.size, InputDependence(dae, lagging)
         self._firm = np.flatnonzero((origin >= 0) & dependence.entries[origin]).tolist()
+        self._jumping = np.flatnonzero(dependence.may_jump())
         self._on_inputs: list[tuple[str, str]] = []
         for limit in self._limits.values():
             if self._is_variable_bound(limit):
@@ -137,9 +149,11 @@ class Limits:
             else:
                 values, weights = self._along(points, limit.key, expression, scale)
             self._rows[limit.key] = _Rows(count + np.arange(weights.size), scale, sample_time * weights)
-            constraints.append(values / scale)
+            alone = limit.kind in (BOUND, SOFT_BOUND, PATH) and dependence.is_on_inputs_alone(expression)
+            direct = alone and not ca.depends_on(expression, dae.symbols_of(dae.layout.dependent))
+            constraints.append((as_sent(values) if direct else values) / scale)
             count += weights.size
-            if limit.kind in (BOUND, PATH) and limit.soft is None and dependence.is_on_inputs_alone(expression):
+            if alone and limit.soft is None:
                 self._on_inputs.append(limit.key)
                 self._firm += self._rows[limit.key].rows.tolist()
         expressions = [self._limits[key].expression for key in self._on_inputs]
@@ -150,7 +164,7 @@ class Limits:
     def _along(
         self, points: StagePoints, key: tuple[str, str], expression: ca.SX, scale: float
     ) -> tuple[ca.SX, Floats]:
-        rows, weights = points.rows(expression)
+        rows, weights = points.rows(expression, self._jumping)
         if any(len(values) > 1 for values in rows):
             middle, reach = ca.vertsplit(self._ranges.setdefault(key, ca.SX.sym("range", 2)))
             rows = [[worst_value(values, middle, reach, scale)] if len(values) > 1 else values for values in rows]
@@ -219,10 +233,14 @@ class Limits:
         own = [limit for limit in self._limits.values() if limit.kind in (BOUND, SOFT_BOUND, PATH)]
         return [limit for limit in own if limit.kind != BOUND or limit.name not in self._dae.position]
 
-    def write(self, horizon: Horizon, lengths: Floats | None = None) -> None:
-        """Fill the limits of a horizon with intervals of these `lengths`, and note those of the inputs."""
+    def write(self, horizon: Horizon, lengths: Floats | None = None, spans: Floats | None = None) -> None:
+        """Fill the limits of a horizon with stages of these `lengths`, and note those of the inputs.
+
+        `spans` are those of the user's intervals in which the stages lie.
+        """
         dae, origin = self._dae, self._origin
         lengths = np.ones(horizon.length) if lengths is None else lengths
+        spans = lengths if spans is None else spans
         lower, upper = self.variable_bounds()
         least_move, greatest_move = np.full(lower.size, -np.inf), np.full(lower.size, np.inf)
         chosen = np.arange(horizon.firm.size) < horizon.stage.controls.stop  # the limits of a choice of inputs
@@ -236,7 +254,7 @@ class Limits:
                 least_move[dae.position[limit.name]], greatest_move[dae.position[limit.name]] = low, high
                 chosen[place.rows] = True
                 # The first change has had the interval before; a polynomial's others have their own.
-                size = np.column_stack([np.append(1.0, lengths[:-1]), *[lengths] * (place.rows.size - 1)])
+                size = np.column_stack([np.append(1.0, spans[:-1]), *[spans] * (place.rows.size - 1)])
                 size /= place.rows.size
             horizon.lower[stages, place.rows] = size * low / place.scale
             horizon.upper[stages, place.rows] = size * high / place.scale
@@ -279,6 +297,18 @@ class Limits:
         bounds = np.array(self.variable_bounds())
         bounds[:, dae.layout.inputs] = [self.clip(side, previous) for side in bounds[:, dae.layout.inputs]]
         return self.clip(self._projection.nearest(point, sides, bounds), previous)
+
+    def within_moving_bounds(self, point: Floats) -> Floats:
+        """The inputs of `point`, within those of their bounds that depend on time or on what else is given."""
+        dae, inputs = self._dae, point[self._dae.layout.inputs].copy()
+        for i, name in enumerate(dae.inputs):
+            for key in (f"{name}.lb", f"{name}.ub"):
+                if (bound := dae.inequalities.get(key)) is not None:
+                    if key not in self._moving_bounds:
+                        self._moving_bounds[key] = Differentiable(dae.symbols, bound.expression)
+                    distance = self._moving_bounds[key](point).item()
+                    inputs[i] += min(max(distance, bound.lower), bound.upper) - distance
+        return inputs
 
     def declared(self) -> dict[str, tuple[float, float]]:
         """The tightest bounds, hard or soft, of each variable and output."""

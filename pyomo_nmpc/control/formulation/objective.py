@@ -1,5 +1,6 @@
 """Costs as residuals and terms of the staged problem."""
 
+import itertools
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -34,7 +35,25 @@ def scalar_expression(core: Core, given: Any, what: str) -> ca.SX:
         raise DataError(f"{what} is a comparison, '{given}'. Give the expression to minimize.")
     if isinstance(given, str) or type(given).__name__.startswith("Indexed") or not hasattr(given, "is_numeric_type"):
         return core.dae.expression(core.vocabulary.name(given, what))
+    _check_separable(core, given, what)
     return core.vocabulary.relation((None, given, 0), what)[0]
+
+
+def _check_separable(core: Core, given: Any, what: str) -> None:
+    """A term that has delayed outputs alone has the same optimum as that term without its dead time."""
+    dae = core.dae
+    late = {name: delay for name, delay in core.delays.items() if name not in (*dae.inputs, *dae.disturbances)}
+    if not late:
+        return
+    symbols: dict[str, ca.SX] = {}
+    cost = core.vocabulary.relation((None, given, 0), what, lambda name: symbols.setdefault(name, ca.SX.sym(name)))[0]
+    moving = [name for name in symbols if name not in (*dae.disturbances, *dae.parameters)]
+    for name, other in itertools.product(late.keys() & symbols.keys(), moving):
+        if late.get(other) != late[name] and ca.depends_on(ca.gradient(cost, symbols[name]), symbols[other]):
+            raise DataError(
+                f"{what} has a term of both '{name}', which stands for its value {late[name]:g} ago, and '{other}'. "
+                "Make that term an Expression of the model, which is computed from the values of one time."
+            )
 
 
 def cost_scale(curvature: float) -> float:
@@ -71,6 +90,11 @@ class Objective:
         nominal = dae.function(self.tracked)(dae.nominal).full().ravel()
         self.setpoints = Signals(dict(zip(given, nominal, strict=True)), sample_time)
         self.setpoints.set(self.setpoints.parse(given, "The setpoint", dae.start_time))
+        # A setpoint is compared with an input when that arrives, and with an output before that is seen.
+        sign = dict.fromkeys((*dae.inputs, *dae.disturbances), 1.0)
+        self.setpoint_delays = {
+            i: sign.get(name, -1.0) * core.delays[name] for i, name in enumerate(given) if name in core.delays
+        }
         self.weights = np.append(np.ones(len(given)), np.zeros(len(dae.inputs)))  # then those of the moves
         self.weights = self.with_weights(tracking.weights, tracking.move_weights)
 

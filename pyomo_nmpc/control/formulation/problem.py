@@ -6,20 +6,21 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
-import pandas as pd
 
 from pyomo_nmpc.arrays import Floats, indices
 from pyomo_nmpc.control.constraints import Constraint
 from pyomo_nmpc.control.costs import Cost
 from pyomo_nmpc.control.formulation.domain import Domain
-from pyomo_nmpc.control.formulation.entering_state import EnteringLayout
-from pyomo_nmpc.control.formulation.grid import Grid
+from pyomo_nmpc.control.formulation.layout.dead_times import DeadTimes
+from pyomo_nmpc.control.formulation.layout.entering_state import EnteringLayout
+from pyomo_nmpc.control.formulation.layout.grid import Grid
+from pyomo_nmpc.control.formulation.layout.size import check_size
 from pyomo_nmpc.control.formulation.limits import Limits
 from pyomo_nmpc.control.formulation.objective import Objective, cost_scale
 from pyomo_nmpc.control.formulation.previews.outlook import Outlook, Timetable
 from pyomo_nmpc.control.formulation.previews.paths import end_time
+from pyomo_nmpc.control.formulation.previews.shifts import shifted
 from pyomo_nmpc.control.formulation.previews.stage_points import StagePoints
-from pyomo_nmpc.control.formulation.size import check_size
 from pyomo_nmpc.control.formulation.terminal_terms import Context, ending_of
 from pyomo_nmpc.control.schedule import Signals, fault_of
 from pyomo_nmpc.errors import SolveError
@@ -27,7 +28,6 @@ from pyomo_nmpc.model.dae import CLOCK
 from pyomo_nmpc.model.domain_edges import Depths, continued
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.solvers.staged import Failure, Horizon, Stage
-from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
 from pyomo_nmpc.transcription.course import AFTER, Course, Previewed
 from pyomo_nmpc.transcription.interval import Transcription, transcribe
@@ -46,6 +46,7 @@ class Formulation(NamedTuple):
     terminal: Any
     degree: int
     transcription: Transcription
+    shrinking: bool = False
 
 
 class ControlProblem:
@@ -57,18 +58,25 @@ class ControlProblem:
     def __init__(self, system: System, formulation: Formulation) -> None:
         self.system, self.sample_time, self.degree = system, formulation.sample_time, formulation.degree
         self.core = core = core_of(system)
-        self.dae, self.full_grid = core.dae, formulation.grid
+        self.dae, self.given_grid = core.dae, formulation.grid
+        self.dead_times = late = DeadTimes(core, self.sample_time, formulation.grid, self.degree, formulation.shrinking)
+        self.full_grid = late.grid
         dae, layout = core.dae, core.dae.layout
         self.transcription = formulation.transcription
-        check_size(dae, self.transcription, self.degree, self.full_grid.lengths.size)
+        check_size(dae, self.transcription, self.degree, self.full_grid.lengths.size + late.lead_edges.size)
         self.objective = Objective(core, formulation.cost, self.sample_time)
         self.limits = Limits(core, formulation.constraints)
         outside = slice(layout.exogenous.start, layout.clock.stop)
         self.exogenous = Signals(dict(zip(dae.names[outside], dae.nominal[outside], strict=True)), self.sample_time)
         if CLOCK in dae.position:
             self.exogenous.set({self.exogenous.names.index(CLOCK): np.asarray})
+        self.exogenous.follow_model(dae, [name for name in dae.schedules if name not in dae.inputs])
+        self.history = late.lines.at_rest(dae.nominal)  # of the dead times; the array is replaced, never changed
+        self.lead_parameters = np.zeros((0, 0))
+        names = self.exogenous.names
+        self.late_disturbances = {names.index(line.name): line for line in late.lines.given if line.name in names}
 
-        self.entering = EnteringLayout.of(dae)
+        self.entering = EnteringLayout.of(dae, late.waiting_inputs)
         self._stage = self._build_stage(formulation)
         self.lay_out(self.full_grid)
 
@@ -84,9 +92,14 @@ class ControlProblem:
         present = take(start, self.entering.present)
         if CLOCK in dae.position:
             present[-1] += elapsed
-        held = Previewed(ca.vertcat(coefficients, ca.repmat(present, 1, columns)), previews)
-        longest = float(self.full_grid.lengths.max())
-        stretch = 1.0 if self.full_grid.uniform else length / longest
+        late, arriving = self.dead_times, ca.SX(coefficients)
+        lagging, waiting = np.flatnonzero(late.lags), self.entering.waiting.start + late.arriving
+        if lagging.size:
+            arriving[lagging.tolist()] = take(start, waiting)
+        held = Previewed(ca.vertcat(arriving, ca.repmat(present, 1, columns)), previews)
+        lengths = np.append(np.diff(np.append(late.lead_edges, late.lead)), self.full_grid.lengths)
+        longest = float(lengths.max())
+        stretch = 1.0 if (lengths == 1).all() else length / longest
         interval = transcribe(
             formulation.transcription,
             continued(dae),
@@ -103,12 +116,22 @@ class ControlProblem:
 
         variables = ca.vertcat(entering, chosen, interval.variables)
         last_inputs = indices(controls)[-len(self.system.inputs) :]
-        leaving = np.concatenate([controls.stop + interval.end, last_inputs, indices(self.entering.present)])
+        queued = indices(self.entering.waiting) - 1  # each waiting control moves on by one place
+        queued[late.arriving + 1 - late.lags[lagging]] = last_inputs[lagging]
+        leaving = np.concatenate([controls.stop + interval.end, last_inputs, indices(self.entering.present), queued])
         moving = take(variables, leaving[: self.entering.previous.stop])
         context = Context(self.core, self.objective, self.limits, self.entering, self.sample_time, self.degree)
         self.ending = ending = ending_of(context, points.end, moving, formulation.terminal)
         limited = np.concatenate([np.full(controls.start, -1), inputs, interval.limited_origin])
-        constraints = column([self.limits.place(points, limited, moves, self.sample_time), ending.constraints])
+
+        def as_sent(rows: ca.SX) -> ca.SX:
+            """With the inputs and the time at which they leave the controller."""
+            if lagging.size:
+                rows = ca.substitute(rows, take(entering, waiting), take(chosen, lagging))
+            return ca.substitute(rows, elapsed, elapsed - late.lead * self.sample_time) if late.lead else rows
+
+        own_rows = self.limits.place(points, limited, moves, self.sample_time, lagging, as_sent)
+        constraints = column([own_rows, ending.constraints])
         signals = previews.symbols, self._setpoints.symbols
         rest = self.objective.roots, self.limits.symbols, ending.symbols
         parameters = column([length, elapsed, points.end_time, *signals, *rest])
@@ -132,20 +155,24 @@ class ControlProblem:
 
     def lay_out(self, grid: Grid) -> None:
         """Start a new horizon on this grid; `refresh` must follow."""
-        self.grid, self.horizon = grid, Horizon(self._stage, grid.held, grid.covering(grid.edges[:-1] + 1))
+        late = self.dead_times
+        self.grid, self.horizon = grid, Horizon(self._stage, grid.held, grid.covering(grid.edges[:-1] + 1), late.stride)
         self.horizon.trust[self.entering.states] = self.horizon.trust[self.entering.present] = _TRUST
         self.horizon.soft[self._stage.convex], self.horizon.safeguarded, self.horizon.domain = True, True, self._domain
-        self.limits.write(self.horizon, grid.lengths)
-        self._edges_in_samples, rule = grid.edges, self._interval.rule
-        self._preview_times = Timetable(self._previews, grid.edges)
+        self.write_limits()
+        edges, rule = np.append(late.lead_edges, late.lead + grid.edges), self._interval.rule
+        self._edges_in_samples, self._preview_times = edges, Timetable(self._previews, edges)
         # A rule of one node compares the variable at that node's time, so the mean would be a setpoint that lags.
-        self._setpoint_times = Timetable(self._setpoints, grid.edges, exact_means=rule.times.size > 1)
+        self._setpoint_times = Timetable(self._setpoints, edges, exact_means=rule.times.size > 1)
+
+    def write_limits(self) -> None:
+        self.limits.write(self.horizon, self.grid.lengths, self.dead_times.spans[: self.horizon.length])
 
     @property
     def varies(self) -> bool:
         """Whether the numbers may differ from sample to sample, though nobody has changed them."""
         follows = self.ending.follows_disturbances or self.objective.source is not None
-        return follows or bool(self.exogenous.schedules or self.objective.setpoints.schedules)
+        return follows or bool(self.exogenous.schedules or self.objective.setpoints.schedules or self.late_disturbances)
 
     def refresh(self, now: float) -> list[str]:
         """Write the setpoints, weights, previews and terminal ingredients of the horizon that starts `now`.
@@ -153,10 +180,11 @@ class ControlProblem:
         Returns the signals whose functions have given no number; their last values stand in for them.
         """
         horizon, objective, edges = self.horizon, self.objective, self._edges_in_samples
-        outside, count = Outlook(self.exogenous, now, edges), self._previews.size  # the clock comes after those
+        outside, count = Outlook(self._arriving(now), now, edges), self._previews.size  # the clock comes after those
+        present = self.exogenous.current.copy()
         source = objective.follow(self.exogenous)
-        tracked = Outlook(objective.setpoints, now, edges)
-        changes = self._preview_times.values(outside)[:, :, :count] - outside.present[:count]
+        tracked = Outlook(shifted(objective.setpoints, now, objective.setpoint_delays, {}), now, edges)
+        changes = self._preview_times.values(outside)[:, :, :count] - present[:count]
         setpoints, last_setpoints = self._setpoint_times.values(tracked), tracked.end
         last, end = outside.end, end_time(now, self.sample_time * edges.item(-1))
         last[count:] = end
@@ -164,14 +192,21 @@ class ControlProblem:
             nodes = self._setpoint_times.values(outside)
             rule = self._interval.rule
             weights = np.tile(rule.weights, rule.pieces) / rule.pieces
-            setpoints, last_setpoints = source.along(outside.present, tracked.present, nodes, weights, last)
+            setpoints, last_setpoints = source.along(present, objective.setpoints.current.copy(), nodes, weights, last)
         horizon.cost_scale = cost_scale(max(objective.curvature(), self.ending.curvature))
         ending = self.ending.refresh(horizon, last, last_setpoints, self._steady_stage)
         # A new array: earlier Moves keep theirs.
-        horizon.parameters = self._parameters(edges, end, changes, setpoints)
+        table = self._parameters(edges, end, changes, setpoints)
+        self.lead_parameters, horizon.parameters = table[: -horizon.length], table[-horizon.length :]
         horizon.parameters[-1, horizon.parameters.shape[1] - ending.size :] = ending
         faults = [fault_of(name, error) for name, error in outside.failed.items()]
         return faults + [fault_of(f"the setpoint of {name}", error) for name, error in tracked.failed.items()]
+
+    def _arriving(self, now: float) -> Signals:
+        """The disturbances as they reach the equations."""
+        lines = self.late_disturbances
+        delays = {i: line.samples * self.sample_time for i, line in lines.items()}
+        return shifted(self.exogenous, now, delays, {i: self.history[line.entries] for i, line in lines.items()})
 
     def _parameters(self, edges: Floats, end: float, changes: Floats, setpoints: Floats) -> Floats:
         """Those of consecutive stages, without terminal terms. `end` is the time of the last one's end."""
@@ -200,10 +235,11 @@ class ControlProblem:
         self.limits.write(horizon)
         return self.stage_at(target), parameters[0], horizon.lower[0], horizon.upper[0]
 
-    def _point(self, entering: Floats, near: Floats) -> Floats:
+    def point_at(self, entering: Floats, near: Floats) -> Floats:
         """The point of an entering state; its algebraics stay those of `near` if they cannot be solved for."""
-        point = near.copy()
-        point[self.entering.embedded] = entering * self.entering.scale
+        point, layout, values = near.copy(), self.entering, entering * self.entering.scale
+        own = np.append(np.arange(layout.waiting.start), layout.waiting.start + self.dead_times.arriving)
+        point[layout.embedded[own]] = values[own]
         with contextlib.suppress(SolveError):
             point = continued(self.dae).consistent(point)
         return point
@@ -217,47 +253,26 @@ class ControlProblem:
         start = entering.copy()
         previous = start[self.entering.previous] * self.entering.input_scale
         start[self.entering.previous] = self.limits.clip(previous, previous) / self.entering.input_scale
-        return np.tile(self.stage_at(self._point(start, self.dae.nominal)), (self.horizon.length, 1))
+        plan = np.tile(self.stage_at(self.point_at(start, self.dae.nominal)), (self.horizon.length, 1))
+        if not self.dead_times.lags.any():
+            return plan
+        plan[:, : start.size], plan[:, self._stage.controls] = start, start[self.entering.previous]
+        return self.horizon.linked(plan)
 
-    def _edges(self, parameters: Floats) -> Floats:
-        """The times from now at which the intervals with these parameters start, and the last ends."""
-        return self.sample_time * np.append(0.0, np.cumsum(parameters[:, 0]))
-
-    @interruptible
-    def trajectory(self, plan: Floats, parameters: Floats) -> tuple[Floats, Floats]:
-        """Times from now, and the points there: the start, with the last inputs, and then every node."""
-        nodes, edges = self._nodes.map(len(plan))(plan.T, parameters.T).full().T, self._edges(parameters)
+    def nodes(self, plan: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+        """The times from now of these stages' nodes, and the points there."""
+        edges = self.sample_time * np.append(0.0, np.cumsum(parameters[:, 0]))
         times = (edges[:-1, None] + np.outer(np.diff(edges), self._interval.times)).ravel()
-        return np.append(0.0, times), np.vstack([self._point(plan[0, : self.entering.embedded.size], nodes[0]), nodes])
+        return times, self._nodes.map(len(plan))(plan.T, parameters.T).full().T
 
-    def prediction(self, plan: Floats, parameters: Floats, now: float) -> pd.DataFrame:
-        dae, layout = self.dae, self.dae.layout
-        points = self.trajectory(plan, parameters)[1][:: self._interval.times.size]
-        times = pd.Index(now + self._edges(parameters), name="time")
-        table = pd.DataFrame([dae.report(point) for point in points], times, list(dae.reported))
-        held = np.vstack([points[1:], points[-1]])
-        held[:-1, layout.inputs] = (
-            plan[:, self._stage.controls][:, : self.entering.input_scale.size] * self.entering.input_scale
-        )
-        changes = parameters[:, _TIMES:][:, self._previews.place(1.0, AFTER)]
-        present = points[0, layout.exogenous]
-        held[:, layout.exogenous] = np.vstack([present, present + changes])
-        columns = slice(layout.inputs.start, layout.clock.start)
-        table[list(dae.names[columns])] = held[:, columns]
-        return table
-
-    def gain(self, scaled: Floats) -> pd.DataFrame:
-        """From the slope of the scaled controls in the entering state, that of the inputs' means."""
-        system = self.system
-        names = [self.dae.names[i] for i in self.entering.embedded]
-        slopes = scaled.reshape(self.degree + 1, -1, self.entering.scale.size).mean(axis=0)
-        table = pd.DataFrame(
-            self.entering.input_scale[:, None] * slopes / self.entering.scale, list(system.inputs), names
-        )
-        return table[[*system.states, *system.disturbances, *system.parameters]]
+    def changes_after(self, parameters: Floats) -> Floats:
+        """Of the disturbances and parameters from their present values, just after each of these stages."""
+        return parameters[:, _TIMES:][:, self._previews.place(1.0, AFTER)]
 
     def describe(self, failure: Failure) -> str:
         where = f"in {'sample' if self.grid.uniform else 'interval'} {failure.stage + 1} of the horizon"
+        if self.dead_times.lead or self.dead_times.lags.any():
+            where = f"in sample {int(self.dead_times.lead + self.grid.edges[failure.stage] + 1e-9) + 1} from now"
         if failure.row is not None:
             limit = self.ending.describe(self.horizon, failure.stage, failure.row) or self.limits.describe(failure.row)
             return f"{failure.reason}: {limit} cannot be kept {where}"

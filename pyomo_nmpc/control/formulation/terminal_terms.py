@@ -10,7 +10,7 @@ import pandas as pd
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats, indices
-from pyomo_nmpc.control.formulation.entering_state import EnteringLayout
+from pyomo_nmpc.control.formulation.layout.entering_state import EnteringLayout
 from pyomo_nmpc.control.formulation.limits import Limits
 from pyomo_nmpc.control.formulation.objective import Objective, scalar_expression
 from pyomo_nmpc.control.formulation.steady_problem import SteadyProblem
@@ -177,6 +177,10 @@ class Ellipsoid(_Targeted):
             raise DataError(
                 f"QuasiInfinite bounds a tracking cost by a controller that holds its inputs, so it does not suit "
                 f"{what}. Use TerminalEquality(), or track the targets of a SteadyStateOptimizer."
+            )
+        if context.entering.waiting.stop > context.entering.waiting.start:
+            raise DataError(
+                "QuasiInfinite needs the same dead time on all inputs. Use TerminalEquality(), or terminal weights."
             )
         self._size = size = leaving.numel()
         centre, root, unit = ca.SX.sym("centre", size), ca.SX.sym("root", ca.Sparsity.upper(size)), ca.SX.sym("unit")

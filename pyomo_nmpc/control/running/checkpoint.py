@@ -25,6 +25,7 @@ class Saved(NamedTuple):
     plans: dict[str, Any]  # the planner's memory
     clock: float
     entering: Floats
+    history: Floats
     progress: Progress
     prepared: bool
 
@@ -38,7 +39,7 @@ def save(path: str | PathLike[str], planner: Planner, clock: float, entering: Fl
     data = {
         "formulation": {
             "sample_time": problem.sample_time,
-            "grid": problem.full_grid,
+            "grid": problem.given_grid,
             "terminal": problem.ending.option,
             "degree": problem.degree,
             "transcription": problem.transcription,
@@ -52,6 +53,7 @@ def save(path: str | PathLike[str], planner: Planner, clock: float, entering: Fl
             "clock": clock,
             "samples": progress.sample,
             "entering": entering,
+            "history": problem.history,
             "last_state": progress.last_state,
             "pinned": progress.pinned,
             "lost": list(progress.lost),
@@ -80,6 +82,7 @@ def read(content: dict[str, Any], version: int) -> Saved:
         terminal=given["terminal"],
         degree=given["degree"],
         transcription=given["transcription"],
+        shrinking=options["shrinking"],
     )
     problem = ControlProblem(system, formulation)
     problem.objective.setpoints.recall(goals["setpoints"])
@@ -88,7 +91,15 @@ def read(content: dict[str, Any], version: int) -> Saved:
     problem.ending.recall(data["ending"])
     planner = Planner(problem, options["strategy"], options["shrinking"], options["time_limit"])
     progress = Progress(reached["samples"], reached["last_state"], pinned=reached["pinned"]).losing(reached["lost"])
-    return Saved(planner, data["planner"], reached["clock"], reached["entering"], progress, reached["prepared"])
+    return Saved(
+        planner,
+        data["planner"],
+        reached["clock"],
+        reached["entering"],
+        reached["history"],
+        progress,
+        reached["prepared"],
+    )
 
 
 def _goals(objective: Objective, limits: Limits) -> dict[str, Any]:

@@ -3,10 +3,11 @@
 from typing import Any
 
 import casadi as ca
+import numpy as np
 import pandas as pd
 
 from pyomo_nmpc.control.constraints import Bound, PathConstraint, RateLimit
-from pyomo_nmpc.control.formulation.grid import Grid
+from pyomo_nmpc.control.formulation.layout.grid import Grid
 from pyomo_nmpc.control.schedule import Steps
 from pyomo_nmpc.control.strategies import SQP, AdvancedStep, FullSolve, RealTimeIteration, Strategy
 from pyomo_nmpc.control.terminal import QuasiInfinite, TerminalEquality
@@ -94,6 +95,7 @@ CONTROLLER: Schema = {
         "clock": NUMBER,
         "samples": NUMBER,
         "entering": ARRAY,
+        "history": ARRAY,  # of the dead times
         "last_state": Either(ARRAY, None),
         "pinned": tuple,
         "lost": list,
@@ -109,6 +111,7 @@ def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
         own["options"] = dict(zip(("strategy", "shrinking", "time_limit"), own["options"][:3], strict=True))
         own["progress"], own["planner"]["rescuer"] = own.pop("controller"), None
         content["source"] = _source_of_version_1(content["source"])
+    content["controller"]["progress"].setdefault("history", np.zeros(0))
     return content
 
 

@@ -70,7 +70,9 @@ class Fallbacks:
             if best.is_worse_than(other[1]):
                 kind, best = other
         solution = {"softened": choices.softened, "unfinished": Solution(best.plan, best.cost)}.get(kind)
-        return Fallback(kind, best.plan[0, stage.controls], solution, best.plan[0, stage.exit])
+        return Fallback(
+            kind, best.plan[0, stage.controls], solution, best.plan[self._problem.horizon.sample_end, stage.exit]
+        )
 
     def _appraised(self, choices: Choices, state: Floats) -> Iterator[tuple[str, "Appraisal"]]:
         appraiser, resting = self._appraiser, self._problem.resting_plan(state)

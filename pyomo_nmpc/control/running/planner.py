@@ -96,7 +96,7 @@ class Planner:
         }
 
     def recall(self, memory: dict[str, Any]) -> None:
-        self.lay_out(self.problem.full_grid.lengths.size - memory["length"])
+        self.lay_out((self.problem.full_grid.lengths.size - memory["length"]) // self.problem.dead_times.stride)
         self.good, self.good_sample, self.restart = memory["good"], memory["good_sample"], memory["restart"]
         self.solver.recall(memory["solver"])
         if memory["rescuer"] is not None:
@@ -118,13 +118,19 @@ class Planner:
         """The solvers get what this sample has left of its time."""
         self.problem.horizon.deadline = perf_counter() + self.budget - spent
 
+    def _stages_left(self, sample: int) -> int:
+        return self.problem.full_grid.lengths.size - sample * self.problem.dead_times.stride
+
+    def is_waiting(self, sample: int) -> bool:
+        """Whether a shrinking horizon goes on, but ends before a move could arrive."""
+        return self.shrinking and self._stages_left(sample) < 1 and sample < self.problem.given_grid.lengths.size
+
     def lay_out(self, sample: int) -> bool:
         """Give a shrinking horizon the length that it has at this sample; True if that is a change."""
-        problem = self.problem
-        left = problem.full_grid.lengths.size - sample
+        problem, left = self.problem, self._stages_left(sample)
         if not self.shrinking or left == problem.horizon.length or left < 1:
             return False
-        problem.lay_out(problem.full_grid.after(sample))
+        problem.lay_out(problem.full_grid.after(sample * problem.dead_times.stride))
         self._build()
         self.restart = self.restart or self.good is None
         if self.good is not None and not self.restart:
@@ -136,7 +142,7 @@ class Planner:
         # One faulty state must not stall a real-time iteration. If the next sample fails too, it takes its time.
         finished = self.good is not None and self.good.duals is not None and sample - self.good_sample <= 1
         self.problem.horizon.hurried = finished and (self._guarded_rti or self._plain_rti)
-        if self.shrinking and sample >= self.problem.full_grid.lengths.size:
+        if self.shrinking and self._stages_left(sample) < 1:
             self.failure = Failure("the shrinking horizon has ended", final=True)
         else:
             advance = advance and not self.shrinking and (finished or not self._stayed_behind(expected))
@@ -208,7 +214,7 @@ class Planner:
         # A state that suddenly defeats a real-time iteration is taken for a fault, and so is what was planned for it.
         unfinished = None if self.problem.horizon.hurried and not failure.resume else failure.unfinished
         choices = Choices(softened, unfinished, self.good, sample - self.good_sample, failure.resume)
-        ended = self.shrinking and sample >= self.problem.full_grid.lengths.size
+        ended = self.shrinking and self._stages_left(sample) < 1
         if not ended and (math.isinf(self.time_limit) or self.budget < self.time_limit):
             best = _guarded(functools.partial(self._fallbacks.best, choices), state)
             if isinstance(best, Fallback):

@@ -14,14 +14,19 @@ from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import SolveError, listing
 from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.system import System, core_of
+from pyomo_nmpc.model.timing.lines import Lines
+from pyomo_nmpc.model.timing.schedules import ModelSchedule
 from pyomo_nmpc.model.vocabulary import Values
 
 
 class Present:
     """The model's point at the latest state. Inputs, disturbances and parameters persist in it."""
 
-    def __init__(self, core: Core) -> None:
-        self._core, self._read = core, StateReader(core)
+    def __init__(self, core: Core, lines: Lines) -> None:
+        self._core, self._read, dae = core, StateReader(core, lines), core.dae
+        self._following = {
+            dae.position[name]: ModelSchedule(dae, name) for name in dae.schedules if name not in dae.inputs
+        }
         self.point = core.dae.nominal.copy()
         self.lost: list[str] = []  # the disturbances that were given as NaN for this sample
 
@@ -43,12 +48,20 @@ class Present:
         good = {dae.position[name]: value for name, value in values.items() if math.isfinite(value)}
         self.point = self.point.copy()
         self.point[list(good)] = list(good.values())
+        self._following = {place: schedule for place, schedule in self._following.items() if place not in good}
         self.lost = [name for name in {**dict.fromkeys(self.lost), **values} if dae.position[name] not in good]
+
+    def move_to(self, point: Floats, time: float) -> None:
+        """Set the clock of a point, and what follows the model's schedules."""
+        point[self._core.dae.layout.clock] = time
+        for place, schedule in self._following.items():
+            point[place] = schedule(time)
 
     def at(self, state: Values, time: float) -> pd.Series:
         """All variables and outputs. After a `SolveError`, as for a state that is NaN, nothing has changed."""
-        dae, point, (states, exogenous) = self._core.dae, self.point.copy(), self._read(state)
-        point[dae.layout.states], point[dae.layout.clock] = states, time
+        dae, point, (states, exogenous, _) = self._core.dae, self.point.copy(), self._read(state)
+        point[dae.layout.states] = states
+        self.move_to(point, time)
         for i, value in exogenous:
             point[dae.layout.exogenous.start + i] = value
         if lost := dict.fromkeys([*(dae.names[i] for i in np.flatnonzero(~np.isfinite(point))), *self.lost]):
@@ -60,12 +73,13 @@ class Present:
 class ControllerWithoutPlan(Copyable):
     """The clock and the inputs of a `PI` or a `Recipe`."""
 
-    __slots__ = ("_clock", "_core", "_limits", "_present", "_sample_time", "_samples", "_system")
+    __slots__ = ("_clock", "_core", "_limits", "_lines", "_present", "_sample_time", "_samples", "_system")
 
     def __init__(self, system: System, sample_time: float) -> None:
         self._core = core = core_of(system)
         self._system, self._sample_time = system, checks.positive(sample_time, "sample_time")
-        self._limits, self._present = Limits(core, ()), Present(core)
+        self._lines = Lines(core, self._sample_time)
+        self._limits, self._present = Limits(core, ()), Present(core, self._lines)
 
     @property
     def system(self) -> System:

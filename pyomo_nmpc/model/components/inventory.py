@@ -3,24 +3,31 @@
 A family is one variable, Expression or Constraint at all of its time points.
 """
 
+import contextlib
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent, Component, ComponentData
+from pyomo.core.base.componentuid import ComponentUID
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.expr.visitor import identify_variables
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.network import Arc, Port
 
 from pyomo_nmpc.errors import ModelError, listing
+from pyomo_nmpc.model.components.internals import stored
 from pyomo_nmpc.model.components.names import Names, as_tuple, locate, segment, split_time, time_position
+from pyomo_nmpc.model.components.piecewise import as_constraint
 
 Family = dict[float | None, ComponentData]  # time point, or None without a time index -> data object
 
 
 def find_time(model: BlockData, time: ContinuousSet | str | None, hints: list[Any]) -> ContinuousSet:
-    """The time set: the one given, the only ContinuousSet, or the only one that indexes every hint."""
+    """The time set: the one given, the only ContinuousSet, or the only one along which the hints run."""
     if not isinstance(model, BlockData) or not model.is_constructed():
         raise ModelError(
             f"System needs a constructed Pyomo model or Block, not a {type(model).__name__}. "
@@ -36,11 +43,30 @@ def find_time(model: BlockData, time: ContinuousSet | str | None, hints: list[An
         raise ModelError("The model has no ContinuousSet. Declare time as a pyomo.dae.ContinuousSet.")
     candidates = sets
     for hint in hints if len(sets) > 1 else []:
-        if isinstance(hint, pyo.Var | pyo.Param) and hint.is_indexed():
-            candidates = [s for s in candidates if any(s is other for other in hint.index_set().subsets())]
+        own = _sets_along(model.model(), hint)
+        candidates = [s for s in candidates if any(s is other for other in own)] or candidates
     if len(candidates) != 1:
         raise ModelError(f"The model has several ContinuousSets ({listing(sets)}). Name time with time=.")
     return candidates[0]
+
+
+def _sets_along(model: BlockData, hint: Any) -> list[ContinuousSet]:
+    """The sets that index a declared variable or its Blocks, less those of which it names a single point."""
+    with contextlib.suppress(Exception):  # a wrong name gets its own error later
+        hint = ComponentUID(hint.replace(":", "*")).find_component_on(model) if isinstance(hint, str) else hint
+    if isinstance(hint, IndexedComponent_slice):
+        members = list(hint)
+    else:
+        members = list(hint.values()) if isinstance(hint, Component) and hint.is_indexed() else [hint]
+    if isinstance(hint, pyo.Param) and hint.is_indexed():
+        return [s for s in hint.index_set().subsets(expand_all_set_operators=False) if isinstance(s, ContinuousSet)]
+    members = [member for member in members if isinstance(member, ComponentData)]
+    found = []
+    for candidate in model.component_objects(ContinuousSet):
+        points = {locate(member, candidate.name)[1] for member in members}
+        if None not in points and len(points) >= min(len(members), 2) > 0:
+            found.append(candidate)
+    return found
 
 
 def unsupported(component: Component) -> ModelError:
@@ -51,17 +77,23 @@ def unsupported(component: Component) -> ModelError:
 class Inventory:
     """The families of a model. Only the active Constraints inside `block` count."""
 
-    def __init__(self, block: BlockData, time: ContinuousSet) -> None:
+    def __init__(self, block: BlockData, time: ContinuousSet, *, tables: bool = False) -> None:
+        """With `tables`, each Piecewise is one Constraint with a table, and not the parts that it has for a solver."""
         self.time = time
-        self.points: list[float] = list(time)
+        self.points: list[float] = [point.item() if isinstance(point, np.generic) else point for point in time]
         self.discretized = bool(time.get_discretization_info())
         self.variables: dict[str, Family] = defaultdict(dict)  # Vars and mutable Params
         self.expressions: dict[str, Family] = defaultdict(dict)
         self.constraints: dict[str, Family] = defaultdict(dict)
         self.rates: dict[str, str] = {}  # time derivative -> its state
+        self.accelerations: dict[str, str] = {}  # second time derivative -> its variable
+        self.piecewise: set[str] = set()  # the Constraints that stand for Piecewise components
+        self.suffixes: list[pyo.Suffix] = []
+        self._tables = pyo.ConcreteModel() if tables else None
         self.unreadable: dict[str, str] = {}  # variable -> why no equation may use it
         self.place: dict[int, tuple[str, float | None]] = {}  # id of a data object -> name, time
         self._block, self._time_name = block, time.name
+        self._params: list[pyo.Param] = []
         self._derivatives: list[DerivativeVar] = []
         self._references: list[tuple[str, str, Any]] = []
         self._streams: list[str] = []  # Ports and Arcs
@@ -90,11 +122,18 @@ class Inventory:
             if component.is_reference():
                 if isinstance(component, pyo.Var | pyo.Expression | pyo.Param):
                     self._references.append((prefix, component.getname(), component))
+            elif isinstance(component, pyo.Piecewise) and self._tables is not None:
+                for name, when, data in self._members(component, prefix, time):
+                    if active and data.active:
+                        self.constraints[name][when] = as_constraint(data, self._tables)
+                        self.piecewise.add(name)
             elif component.ctype is pyo.Block:
                 for name, when, data in self._members(component, prefix, time):
                     self._walk(data, name + ".", when, active)
             elif isinstance(component, pyo.Var) or (isinstance(component, pyo.Param) and component.mutable):
                 self._collect(self.variables, component, prefix, time)
+                if isinstance(component, pyo.Param) and component.is_indexed():
+                    self._params.append(component)
                 if isinstance(component, DerivativeVar):
                     self._derivatives.append(component)
             elif isinstance(component, pyo.Expression):
@@ -106,6 +145,7 @@ class Inventory:
                     self._streams.append(name)
             elif isinstance(component, pyo.Suffix):
                 self.has_scaling_factors |= component.local_name == "scaling_factor"
+                self.suffixes.append(component)
             elif not active or not isinstance(component, ActiveComponent) or not component.active:
                 continue
             elif isinstance(component, pyo.Constraint):
@@ -137,8 +177,12 @@ class Inventory:
             name = self.place[id(data)][0]
             if in_time and len(sets) == 1 and index in state:
                 self.rates[name] = self.place[id(state[index])][0]
+            elif len(sets) == 2 and all(s is self.time for s in sets) and index in state:
+                self.accelerations[name] = self.place[id(state[index])][0]
             elif in_time:
-                self.unreadable[name] = "is a second or mixed derivative; add a state for the first one"
+                self.unreadable[name] = (
+                    "is a mixed derivative; add a Var that equals the one in space, and differentiate that in time"
+                )
             elif not derivative.is_fully_discretized():
                 self.unreadable[name] = f"is a derivative in '{sets[0].name}'; discretize that set first"
 
@@ -153,6 +197,33 @@ class Inventory:
             position = next((p for p in range(width) if all(i[p] == t for i, _, t in members)), None)
             for index, name, _ in members:
                 yield prefix + segment(local_name, split_time(index, position)[0]), name
+
+    def slopes_without_formula(self, names: Collection[str]) -> list[str]:
+        """Those of `names` that are derivatives in space for which the discretization has no equation."""
+        found, defined = [], set()
+        for derivative in self._derivatives:
+            equations = derivative.parent_block().component(f"{derivative.local_name}_disc_eq")
+            if not any(s is self.time for s in derivative.get_continuousset_list()):
+                for index, data in derivative.items():
+                    found.append(self.place[id(data)][0])
+                    defined.update(found[-1:] if equations is not None and index in equations else [])
+        return [name for name in dict.fromkeys(found) if name in names and name not in defined]
+
+    @contextlib.contextmanager
+    def no_new_members(self) -> Iterator[None]:
+        """A mutable Param stores its default wherever a rule asks for it. Afterwards those members are gone."""
+        before = [(stored(param), dict(stored(param))) for param in self._params]
+        try:
+            yield
+        finally:
+            for members, own in before:
+                if len(members) != len(own):
+                    members.clear()
+                    members.update(own)
+
+    def places_in(self, member: ComponentData) -> list[tuple[str, float | None]]:
+        """The name and the time of each variable in a Constraint."""
+        return [self.place.get(id(variable), ("", None)) for variable in identify_variables(member.expr)]
 
     def locate(self, data: ComponentData) -> tuple[str, float | None]:
         return self.place.get(id(data)) or locate(data, self._time_name)

@@ -104,7 +104,7 @@ class Names:
 
     def expand(self, key: object) -> tuple[str, ...]:
         """The names that `key` stands for: one, or all members of an indexed component."""
-        if isinstance(key, ComponentUID):
+        if isinstance(key, ComponentUID) or (not getattr(key, "mutable", True) and str(key) in self.meanings):
             key = str(key)
         if isinstance(key, str):
             found = self.meanings.get(key) or self.meanings.get(_normalized(key))

@@ -26,8 +26,9 @@ def write_trajectory(dae: Dae, remarks: Remarks, model: BlockData, times: Floats
 
     Each point has the inputs that were held up to it. A single point holds at all times.
     """
-    inventory = Inventory(model, find_time(model, remarks.time_name, []))
-    if missing := [n for n in dae.reported if n not in dae.outputs and n not in inventory.variables]:
+    inventory = Inventory(model, find_time(model, remarks.time_name, []), tables=True)
+    needed = [name for name in dae.reported if name not in dae.outputs and name not in remarks.added]
+    if missing := [name for name in needed if name not in inventory.variables and name not in remarks.recovered]:
         raise ModelError(f"This model lacks {listing(missing)}. Give the model that the System was read from.")
     elapsed = np.array(inventory.points, dtype=float) - inventory.points[0]
     if times.size > 1 and elapsed[-1] > times[-1] + _SAME_TIME:

@@ -1,53 +1,75 @@
-"""What a family's rule says between the model's time points."""
+"""What the model's rules say between its time points."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import pyomo.environ as pyo
 from pyomo.core.base.component import ComponentData
+from pyomo.core.expr.visitor import identify_mutable_parameters
 
 from pyomo_nmpc.errors import ModelError
+from pyomo_nmpc.model.components.internals import stored
 from pyomo_nmpc.model.components.inventory import Family, Inventory
-from pyomo_nmpc.model.explicit_time.branch_tracing import agrees, over_all_paths, parameters_at
-from pyomo_nmpc.model.explicit_time.interior_time import Lookup, ProbeTime, varying_parameters
+from pyomo_nmpc.model.explicit_time.branch_tracing import Tracer, agrees, is_skipped
+from pyomo_nmpc.model.explicit_time.interior_time import Lookup, ProbeTime, Singling
 from pyomo_nmpc.model.explicit_time.rule_calls import Rule
-from pyomo_nmpc.model.explicit_time.symbolic_time import Path, SymbolicTime, from_library, rebound
+from pyomo_nmpc.model.explicit_time.stand_ins import from_library, rebound
+from pyomo_nmpc.model.explicit_time.symbolic_time import Path, SymbolicTime
 from pyomo_nmpc.model.expressions.graph import Graph
 from pyomo_nmpc.model.expressions.translation import Relation, Translator, Unreadable
 
 Leaf = Callable[[ComponentData], int]
+Courses = Sequence[tuple[Lookup, int]]  # the Params that a rule looks up and that vary, with their nodes
+
+
+class Context(Protocol):
+    """What the reader of the slices knows."""
+
+    graph: Graph
+
+    def leaf(self, time: float) -> Leaf:
+        """Translates the variables of an expression at this time."""
+
+    def typical_expression(self, data: ComponentData) -> int | None:
+        """The node of a named Expression at a time in general."""
+
+    def value(self, name: str) -> float:
+        """That of a variable."""
+
+    def course(self, lookup: Lookup) -> int:
+        """The node of a Param's member over time."""
+
+    def has_profile(self, lookup: Lookup) -> bool:
+        """Whether that comes from a Suffix, and not from the values that the equations were built with."""
+
+    def note(self, remark: str) -> None:
+        """For the report."""
 
 
 class Probed(NamedTuple):
     rule: Rule
-    relation: Relation | None  # at one interior time
-    timed: bool  # whether the rule computes with time, or with a Param that does
-    lookups: list[Lookup]
+    relation: Relation | None = None  # at one interior time
+    timed: bool = False  # whether the rule computes with time, or with a Param that varies
+    courses: Courses = ()
+    singling: Singling | None = None
+    counted: bool = False  # whether it has asked for the place of time among the points, as `prev` does
+    error: Exception | None = None  # what it has raised at that time
 
 
 class Rereader:
-    """`leaf(time)` translates variables, `named` gives the typical node of an Expression, `value` a variable's."""
-
-    def __init__(
-        self,
-        graph: Graph,
-        inventory: Inventory,
-        declared: Collection[str],
-        leaf: Callable[[float], Leaf],
-        named: Callable[[ComponentData], int | None],
-        value: Callable[[str], float],
-    ) -> None:
-        self._graph, self._inventory, self._declared = graph, inventory, declared
-        self._points, self._time_name, self._value, self._leaf = inventory.points, inventory.time.name, value, leaf
+    def __init__(self, inventory: Inventory, context: Context) -> None:
+        self._graph, self._inventory, self._context, self._points = context.graph, inventory, context, inventory.points
         self._twins: dict[int, tuple[Any, Any]] = {}
         self._blocks: dict[int, tuple[Any, ProbeTime]] = {}
         self._computing: dict[int, bool] = {}
         self._rebound = functools.cache(rebound)
-        self._translator = Translator(graph, self._through_twins(self._points[-1]), named)
+        self.translator = Translator(self._graph, self._through_twins(self._points[-1]), context.typical_expression)
 
     def _through_twins(self, time: float) -> Leaf:
-        leaf = self._leaf(time)
+        leaf = self._context.leaf(time)
         return lambda data: data.node if isinstance(data, SymbolicTime) else leaf(self._twins.get(id(data), [data])[0])
 
     def _read(self, translator: Translator, data: ComponentData, result: Any) -> Relation | None:
@@ -55,10 +77,10 @@ class Rereader:
             return None
         return Relation(*translator.relation(result)) if data.ctype is pyo.Constraint else Relation(translator(result))
 
-    def probe(self, family: Family, own: Relation | None, *, strict: bool) -> Probed | None:
-        """None if no rule speaks for the family, whose last member is `own`. Unless `strict`, also if it fails."""
+    def probe(self, family: Family, own: Relation | None, position: int | None) -> Probed | None:
+        """None if no rule speaks for the family, whose last member is `own`."""
         time, data = max(family.items())
-        rule = Rule.of(data, self._time_name)
+        rule = Rule.of(data, self._inventory.time.name, position)
         if rule is None or time is None or (rule.owner is not data and time != self._points[-1]):
             return None
         try:
@@ -68,19 +90,26 @@ class Rereader:
                 if rule.owner is not data:
                     self._blocks[id(rule.owner)] = found
             built, probe = found
-            inside = self._read(self._translator, data, rule.pick(built))
+            inside = self._read(self.translator, data, rule.pick(built))
         except Exception as error:  # the user's code, at a time that it may not expect
-            if not strict:
-                return None
-            if isinstance(error, Unreadable | ModelError):
-                raise
-            raise Unreadable(f"its rule fails between the model's time points ({error!r})") from error
+            return Probed(rule, error=error)
         if inside != own:
             plain = Translator(self._graph, self._through_twins(time))
             if self._read(plain, data, rule.pick(rule.build(time, self._twins))) != own:
                 return None  # the rule no longer says what the component is
-        lookups = [found for found in varying_parameters(probe, self._points) if not self._is_declared(found)]
-        return Probed(rule, inside, probe.used or bool(lookups) or inside != own or self._computes(rule), lookups)
+        courses = self._courses(probe, lambda: identify_mutable_parameters(data.expr), time)
+        timed = probe.used or bool(courses) or inside != own or self._computes(rule)
+        return Probed(rule, inside, timed, courses, probe.singling, probe.counted)
+
+    def _courses(self, probe: ProbeTime, symbolic: Callable[[], Any], time: float) -> Courses:
+        """A mutable Param counts only if the rule has taken its value, so that it is not among the `symbolic` ones."""
+        found = []
+        for lookup in probe.lookups():
+            if (node := self._context.course(lookup)) not in self._graph.constants:
+                member = stored(lookup.component).get(lookup.key(time))
+                if not lookup.component.mutable or not any(member is other for other in symbolic()):
+                    found.append((lookup, node))
+        return found
 
     def _computes(self, rule: Rule) -> bool:
         """Whether time goes into compiled code, such as `math.sin`, which a `ProbeTime` cannot notice."""
@@ -88,48 +117,84 @@ class Rereader:
             path = Path(self._graph, self._points, [])
             try:
                 rule.build(path.time, self._twins, self._rebound)
-            except Exception as error:  # that alone is no sign of arithmetic, unless NumPy has refused the symbol
-                path.computed |= "ufunc" in str(error)
+            except Exception:  # it has taken a number, so it is time that something has refused
+                path.computed = True
             self._computing[id(rule.owner)] = path.computed
         return self._computing.get(id(rule.owner), False)
 
-    def _is_declared(self, lookup: Lookup) -> bool:
-        data = lookup.parameter._data.get(lookup.key(self._points[-1]))
-        return self._inventory.place.get(id(data), [None])[0] in self._declared
-
     def with_clock(
-        self, family: Family, probed: Probed | None, slices: dict[float, Relation | None]
+        self, name: str, family: Family, probed: Probed, slices: Mapping[float, Relation | None]
     ) -> Relation | None:
         """The family as a function of the clock, checked against the `slices` that the model has."""
-        try:
-            if probed is None:
-                raise Unreadable("no rule says how")
-            general = self._trace(max(family.items())[1], probed)
-            for time, particular in slices.items():
-                if particular is None and (general is None or time == self._points[-1]):
-                    continue
-                if (
-                    general is None
-                    or particular is None
-                    or not agrees(self._graph, general, particular, time, self._value)
-                ):
-                    raise Unreadable(f"at time {time:g} it is not what its rule gives for a time in general")
-        except Unreadable as reason:
-            raise Unreadable(
-                f"it changes with time, and {reason}. Make the part that varies a time-indexed Var or mutable Param, "
-                "and declare that in disturbances="
-            ) from reason.__cause__
+        rule, data = probed.rule, max(family.items())[1]
+
+        def run(time: SymbolicTime) -> Any:
+            return rule.pick(rule.build(time, self._twins, self._rebound))
+
+        general = self._trace(name, run, probed.courses, functools.partial(self._read, self.translator, data))
+        overruled = any(self._context.has_profile(lookup) for lookup, _ in probed.courses)
+        for time, particular in sorted(slices.items()) if not overruled else ():
+            if particular is None:
+                same = general is None or time == self._points[-1] or is_skipped(self._graph, general, time)
+            else:
+                same = general is not None and agrees(self._graph, general, particular, time, self._context.value)
+            if not same:
+                raise Unreadable(f"at time {time:g} it is not what its rule gives for a time in general")
         return general
 
-    def _trace(self, data: ComponentData, probed: Probed) -> Relation | None:
-        def read(time: SymbolicTime) -> Relation | None:
+    def formula(
+        self, lookup: Lookup, function: Callable[..., Any], read: Callable[[Any], Relation | None]
+    ) -> Relation | None:
+        """What `read` makes of a function that gives a Param's or a Var's values or bounds, at a time in general.
+
+        If the function knows only the model's own points, a LookupError is the cause of the refusal.
+        """
+        block, probe = lookup.component.parent_block(), ProbeTime(self._points)
+        try:
+            result = function(block, *lookup.at(probe))
+        except Exception as error:
+            raise Unreadable(f"its rule fails between the model's time points ({error!r})") from error
+        if probe.singling is not None or probe.counted:
+            is_table = self._inventory.discretized or (len(self._points) > 2 and probe.singling is not Singling.INSTANT)
+            raise Unreadable("its rule knows only single time points") from LookupError() if is_table else None
+        parts = result if isinstance(result, tuple | list) else [result]
+        courses = self._courses(
+            probe, lambda: (p for part in parts for p in identify_mutable_parameters(part)), self._points[-1]
+        )
+        return self._trace(lookup.name, lambda time: self._rebound(function)(block, *lookup.at(time)), courses, read)
+
+    def _trace(
+        self, name: str, run: Callable[[SymbolicTime], Any], courses: Courses, read: Callable[[Any], Relation | None]
+    ) -> Relation | None:
+        def once(time: SymbolicTime) -> Relation | None:
             try:
-                with parameters_at(time, probed.lookups):
-                    result = probed.rule.pick(probed.rule.build(time, self._twins, self._rebound))
+                with self._parameters_at(time, courses):
+                    result = run(time)
             except (Unreadable, ModelError):
                 raise
             except Exception as error:  # the user's code, given what it was not written for
                 raise Unreadable(f"its rule cannot take time as a symbol ({error!r})") from error
-            return self._read(self._translator, data, result)
+            return read(result)
 
-        return over_all_paths(self._graph, self._points, read)
+        tracer = Tracer(self._graph, self._points, once)
+        relation = tracer.relation()
+        if tracer.instants:
+            raise Unreadable("its rule tests time for equality, but an instant has no duration")
+        if math.isfinite(tracer.reach):
+            self._context.note(
+                f"What '{name}' looks up by time is followed up to the time {tracer.reach:.3g}, and then holds."
+            )
+        return relation
+
+    @contextlib.contextmanager
+    def _parameters_at(self, time: SymbolicTime, courses: Courses) -> Iterator[None]:
+        """Let Params give their functions of time, for as long as a rule runs."""
+        with contextlib.ExitStack() as restore:
+            for lookup, node in courses:
+                data, key = stored(lookup.component), lookup.key(self._points[-1])
+                if key in data:
+                    restore.callback(data.__setitem__, key, data[key])
+                else:
+                    restore.callback(data.pop, key)
+                data[key] = SymbolicTime(time.path, node)
+            yield

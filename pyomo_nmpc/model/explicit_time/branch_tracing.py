@@ -1,75 +1,101 @@
-"""Explicit time. Pyomo has put a number in its place, so the rule is called again with a symbol."""
+"""All the ways through a rule that is called with time as a symbol."""
 
-import contextlib
+import enum
 import math
 import zlib
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import casadi as ca
-import pyomo.environ as pyo
+import numpy as np
 
 from pyomo_nmpc.model.dae import CLOCK
-from pyomo_nmpc.model.explicit_time.interior_time import Lookup
-from pyomo_nmpc.model.explicit_time.symbolic_time import Path, SymbolicTime, rebound
+from pyomo_nmpc.model.explicit_time.branches import either, stepped
+from pyomo_nmpc.model.explicit_time.symbolic_time import Path, SymbolicTime
 from pyomo_nmpc.model.expressions.graph import Emitter, Graph
 from pyomo_nmpc.model.expressions.translation import Relation, Unreadable
 
-_MOST_PATHS = 256
+_MOST_PATHS = 20_000
+_FURTHER = 500  # entries of a list or a dict that are tried beyond those of the model's own time, unless one fails
 
 
-def over_all_paths(
-    graph: Graph, points: list[float], read: Callable[[SymbolicTime], Relation | None]
-) -> Relation | None:
-    """What `read` gives, with each `if` on time turned into a conditional expression."""
-    paths = iter(range(_MOST_PATHS))
+class _No(enum.Enum):
+    ENTRY = enum.auto()  # a list or a dict lacks what was looked up
 
-    def explore(answers: list[bool]) -> Relation | None:
-        if next(paths, None) is None:
-            raise Unreadable("its rule compares time too often")
-        path = Path(graph, points, answers)
-        result = read(path.time)
-        conditions = list(path.conditions)
-        for depth in reversed(range(len(answers), len(conditions))):
-            other = explore([*list(path.conditions.values())[:depth], False])
-            result = _either(graph, conditions[depth], result, other, points[-1])
+
+_Result = Relation | None | _No
+
+
+class Tracer:
+    """Gives what `read` does, with each `if` on time, and each lookup by it, turned into a conditional expression."""
+
+    def __init__(self, graph: Graph, points: list[float], read: Callable[[SymbolicTime], Relation | None]) -> None:
+        self._graph, self._points, self._read, self._paths = graph, points, read, 0
+        self._failure = Unreadable("its rule finds no entry for any time")
+        self.instants = False  # whether the rule tests something that follows from time for equality
+        self.reach = math.inf  # the time up to which lookups were followed, if the rule might know more
+
+    def relation(self) -> Relation | None:
+        if isinstance(result := self._explore([]), _No):
+            raise self._failure
         return result
 
-    return explore([])
+    def _explore(self, answers: list[int]) -> _Result:
+        self._paths += 1
+        if self._paths > _MOST_PATHS:
+            raise Unreadable("its rule compares time too often")
+        path = Path(self._graph, self._points, answers)
+        result: _Result
+        try:
+            result = self._read(path.time)
+        except Unreadable as reason:
+            if not (path.indices and isinstance(reason.__cause__, LookupError)):
+                raise
+            result, self._failure = _No.ENTRY, reason
+        self.instants |= path.instants
+        nodes, given = list(path.choices), list(path.choices.values())
+        for depth in reversed(range(len(answers), len(nodes))):
+            if nodes[depth] in path.indices:
+                result = self._by_index(nodes[depth], given[:depth], {given[depth]: result})
+            else:
+                result = self._either(nodes[depth], result, self._explore([*given[:depth], 0]))
+        return result
 
+    def _either(self, condition: int, a: _Result, b: _Result) -> _Result:
+        graph = self._graph
+        if isinstance(a, _No) or isinstance(b, _No):
+            return b if isinstance(a, _No) else a
+        if None in (a, b) and set(graph.operands[condition]) == {graph.symbol(CLOCK), graph.constant(self._points[-1])}:
+            return a or b  # the model's horizon ends there, but the plant goes on
+        return either(graph, condition, a, b)
 
-def _either(graph: Graph, condition: int, a: Relation | None, b: Relation | None, last: float) -> Relation | None:
-    if a == b:
-        return a
-    if a is None or b is None:
-        if set(graph.operands[condition]) != {graph.symbol(CLOCK), graph.constant(last)}:
-            raise Unreadable("it holds for only a part of the time")
-        return a or b  # the model's horizon ends there, but the plant goes on
-    if a[1:] != b[1:]:
-        a, b = _from_zero(graph, a), _from_zero(graph, b)
-    if a[1:] != b[1:]:
-        raise Unreadable("both of its limits change; write it as two inequalities")
-    return a._replace(node=graph.if_else(condition, a.node, b.node))
-
-
-def _from_zero(graph: Graph, relation: Relation) -> Relation:
-    node, lower, upper = relation
-    if lower == -math.inf and upper < math.inf:
-        return Relation(graph.apply(ca.OP_SUB, node, graph.constant(upper)), upper=0.0)
-    if upper == math.inf and lower > -math.inf:
-        return Relation(graph.apply(ca.OP_SUB, graph.constant(lower), node), upper=0.0)
-    return relation
-
-
-def switch_times(graph: Graph, roots: Iterable[int]) -> list[float]:
-    """The numbers that the clock is compared with."""
-    clock = graph.symbol(CLOCK)
-    pairs = [graph.operands[n] for n in graph.below(roots) if graph.operations[n] in (ca.OP_LT, ca.OP_LE)]
-    return sorted({graph.constants[n] for pair in pairs if clock in pair for n in pair if n in graph.constants})
+    def _by_index(self, node: int, before: list[int], results: dict[int, _Result]) -> _Result:
+        """Past the last entry, that one holds."""
+        first, span = self._points[0], self._points[-1] - self._points[0]
+        times = first + span * np.append(np.linspace(0, 1, 2001), np.geomspace(1, 1e9, 2000))
+        values = self._graph.function([node], CLOCK)(times)[0]
+        if not np.isfinite(own := values[:2001]).all():
+            raise Unreadable("its rule looks up an index that is no number")
+        low, high = int(own.min()), int(own.max())
+        for index in range(low, high + 1):
+            results[index] = results[index] if index in results else self._explore([*before, index])
+        for edge, step, farthest in ((high, 1, np.nanmax(values)), (low, -1, np.nanmin(values))):
+            index = edge
+            while step * (farthest - index) > 0 and not isinstance(results[index], _No):
+                if abs(index - edge) == _FURTHER:
+                    self.reach = min(self.reach, float(times[np.argmax(step * (values - index) > 0) - 1]))
+                    break
+                index += step
+                results[index] = self._explore([*before, index])
+        found = [(index, result) for index, result in sorted(results.items()) if not isinstance(result, _No)]
+        if not found:
+            return _No.ENTRY
+        return stepped(self._graph, node, [index - 0.5 for index, _ in found[1:]], [result for _, result in found])
 
 
 def agrees(graph: Graph, general: Relation, particular: Relation, time: float, value: Callable[[str], float]) -> bool:
     """Whether a relation with a clock is, at `time`, the one that the model has there: tried at two points."""
+    if general.when is not None and not graph.function([general.when], CLOCK)(np.array([time])).item():
+        return False
     for spread in (1e-3, 0.3):
 
         def sample(name: str, spread: float = spread) -> ca.SX:
@@ -84,25 +110,14 @@ def agrees(graph: Graph, general: Relation, particular: Relation, time: float, v
     return True
 
 
+def is_skipped(graph: Graph, general: Relation, time: float) -> bool:
+    """Whether a relation with a clock says nothing at `time`."""
+    node = graph.substituted(general.node, {CLOCK: graph.constant(time)})
+    return node in graph.constants and general.lower <= graph.constants[node] <= general.upper
+
+
 def _slacks(value: float, relation: Relation) -> list[float]:
     """These do not depend on the side that a term stands on."""
     if relation.lower == -math.inf and relation.upper == math.inf:
         return [value, value]
     return sorted([value - relation.lower, relation.upper - value])
-
-
-@contextlib.contextmanager
-def parameters_at(time: SymbolicTime, lookups: list[Lookup]) -> Iterator[None]:
-    """Let Params that are functions of time give their formula, for as long as a rule runs."""
-    with contextlib.ExitStack() as restore:
-        for lookup in lookups:
-            parameter, key = lookup.parameter, lookup.key(time.path.points[-1])
-            if lookup.function is None:
-                raise Unreadable(f"the Param '{parameter.name}' is a table, with no values between the points")
-            formula: Any = rebound(lookup.function)(parameter.parent_block(), *lookup.at(time))
-            if key in parameter._data:
-                restore.callback(parameter._data.__setitem__, key, parameter._data[key])
-            else:
-                restore.callback(parameter._data.pop, key)
-            parameter._data[key] = formula if isinstance(formula, pyo.NumericValue) else float(formula)
-        yield

@@ -5,18 +5,38 @@ know the typical equation. They get a number that is an interior time to them, b
 containers take for an existing point.
 """
 
+import dis
+import enum
+import numbers
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import RegisterNumericType
+from pyomo.core.base.component import ComponentData
+from pyomo.core.base.set import FiniteSetData
+from pyomo.dae import ContinuousSet
+
+from pyomo_nmpc.model.components.names import as_tuple, segment, time_position
+from pyomo_nmpc.model.explicit_time.symbolic_time import is_pyomos
 
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow")
 
 
+class Singling(enum.Enum):
+    """How a rule picks out some of the time points. The times between those are then unknown to it."""
+
+    KEY = "looks time up in a dict"
+    MEMBER = "asks whether time is in a set"
+    INSTANT = "tests time for equality with a number"
+
+
 class ProbeTime(float):
-    """Records whether a rule computes with time, and which Params it looks up."""
+    """Records whether a rule computes with time, what it looks up by it, and whether it asks for a neighbour."""
+
+    __array_priority__ = 1000  # a time point from NumPy then leaves the comparison to this class
 
     def __new__(cls, points: list[float]) -> "ProbeTime":
         # The fraction is irrational, so that no periodic function has its end values there.
@@ -24,19 +44,40 @@ class ProbeTime(float):
 
     def __init__(self, points: list[float]) -> None:
         self.first, self.anchor = points[0], points[-1]
-        self.used = False
-        self.parameters: dict[tuple[int, str], tuple[pyo.Param, Any]] = {}
+        self.used = self.counted = False
+        self.singling: Singling | None = None
+        self._parameters: dict[tuple[int, str], tuple[pyo.Param, Any]] = {}
 
     def __hash__(self) -> int:
-        caller = sys._getframe(1).f_locals
-        if isinstance(caller.get("self"), pyo.Param) and "index" in caller:
-            self.parameters[id(caller["self"]), repr(caller["index"])] = (caller["self"], caller["index"])
+        caller = sys._getframe(1)
+        owner = caller.f_locals.get("self")
+        if not is_pyomos(caller):
+            asks = dis.opname[caller.f_code.co_code[caller.f_lasti]] == "CONTAINS_OP"
+            self.singling = self.singling or (Singling.MEMBER if asks else Singling.KEY)
+        elif isinstance(owner, pyo.Param) and "index" in caller.f_locals:
+            self._parameters[id(owner), repr(caller.f_locals["index"])] = (owner, caller.f_locals["index"])
+        elif isinstance(owner, ContinuousSet):
+            self.counted |= caller.f_code.co_name == "ord"
+        elif isinstance(owner, FiniteSetData) and caller.f_code.co_name == "get":
+            self.singling = self.singling or Singling.MEMBER
         return hash(self.anchor)
 
     def __eq__(self, other: object) -> bool:
-        if sys._getframe(1).f_globals.get("__name__", "").startswith("pyomo."):
-            return other is self or other == self.anchor
+        if is_pyomos(sys._getframe(1)):
+            return other is self or bool(other == self.anchor)
+        if isinstance(other, numbers.Real) and other is not self and other not in (self.first, self.anchor):
+            self.singling = self.singling or Singling.INSTANT
         return NotImplemented if isinstance(other, pyo.NumericValue) else float.__eq__(self, other) is True
+
+    def __ne__(self, other: object) -> bool:
+        return self.__eq__(other) is not True
+
+    def lookups(self) -> Iterator["Lookup"]:
+        """The members of Params that were asked for by this time."""
+        for parameter, index in list(self._parameters.values()):
+            index = as_tuple(index)
+            if (position := next((i for i, item in enumerate(index) if item is self), None)) is not None:
+                yield Lookup(parameter, index[:position], index[position + 1 :])
 
 
 RegisterNumericType(ProbeTime)  # or Pyomo warns when it meets one
@@ -45,8 +86,8 @@ RegisterNumericType(ProbeTime)  # or Pyomo warns when it meets one
 def _recording(name: str, ordering: bool) -> Callable[..., Any]:
     def method(self: ProbeTime, other: Any) -> Any:
         # "t > first" only sets the first point apart; any other use makes the rule depend on time.
-        self.used |= not (ordering and isinstance(other, int | float) and other == self.first)
-        return getattr(float, name)(self, other)
+        self.used |= not (ordering and isinstance(other, numbers.Real) and other == self.first)
+        return getattr(float, name)(self, other.item() if isinstance(other, np.generic) else other)
 
     return method
 
@@ -58,12 +99,16 @@ for _name in (*_ARITHMETIC, *(f"r{name}" for name in _ARITHMETIC)):
 
 
 class Lookup(NamedTuple):
-    """A member of a time-indexed Param, and the function that gives its values, if one does."""
+    """A member of a time-indexed component, at all times."""
 
-    parameter: pyo.Param
+    component: Any
     before: tuple[Any, ...]  # the indices before time
     after: tuple[Any, ...]
-    function: Callable[..., Any] | None = None
+
+    @classmethod
+    def of(cls, data: ComponentData, time_name: str) -> "Lookup | None":
+        index, position = as_tuple(data.index()), time_position(data.parent_component(), time_name)
+        return None if position is None else cls(data.parent_component(), index[:position], index[position + 1 :])
 
     def at(self, time: Any) -> tuple[Any, ...]:
         return (*self.before, time, *self.after)
@@ -71,31 +116,7 @@ class Lookup(NamedTuple):
     def key(self, time: float) -> Any:
         return self.at(time) if self.before or self.after else time
 
-
-def varying_parameters(probe: ProbeTime, points: list[float]) -> Iterator[Lookup]:
-    """The Params that the rule has looked up, and whose values are not the same at all times."""
-    for parameter, index in list(probe.parameters.values()):
-        index = index if isinstance(index, tuple) else (index,)
-        position = next((i for i, item in enumerate(index) if item is probe), None)
-        if position is None:
-            continue
-        lookup, block = Lookup(parameter, index[:position], index[position + 1 :]), parameter.parent_block()
-        stored = {t: parameter._data[lookup.key(t)] for t in points if lookup.key(t) in parameter._data}
-        values = {t: pyo.value(item, exception=False) if parameter.mutable else item for t, item in stored.items()}
-        values = {t: value for t, value in values.items() if value is not None}
-        default = None if parameter.default() is pyo.Param.NoValue else parameter.default()
-        functions = (getattr(parameter._rule, "_fcn", None), getattr(default, "_fcn", default))
-        for function in filter(callable, functions):
-            fresh = ProbeTime(points)
-            try:
-                inside = pyo.value(function(block, *lookup.at(fresh)))
-                own = {t: pyo.value(function(block, *lookup.at(t))) for t in points}
-            except (LookupError, TypeError):
-                continue  # a table of the model's own points
-            if values.items() <= own.items() and (fresh.used or {inside} != set(own.values())):
-                yield lookup._replace(function=function)
-                break
-        else:
-            unset = [default] if len(values) < len(points) and not callable(default) and default is not None else []
-            if not parameter.mutable and len({*values.values(), *unset}) > 1:
-                yield lookup
+    @property
+    def name(self) -> str:
+        """Without the time index."""
+        return segment(self.component.getname(), (*self.before, *self.after))

@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentData
 
+from pyomo_nmpc.model.components.internals import function_of, rule_of
 from pyomo_nmpc.model.components.names import as_tuple, time_position
 
 Wrap = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -23,16 +24,16 @@ class Rule:
         self._data, self.owner, self._position, self.function = data, owner, position, function
 
     @classmethod
-    def of(cls, data: ComponentData, time_name: str) -> "Rule | None":
+    def of(cls, data: ComponentData, time_name: str, position: int | None = None) -> "Rule | None":
+        """`position` is that of time in the member's index, if its set is no ContinuousSet."""
         owner = data
-        while owner is not None and (position := time_position(owner.parent_component(), time_name)) is None:
-            owner = owner.parent_block()
+        while position is None and owner is not None:
+            position = time_position(owner.parent_component(), time_name)
+            owner = owner.parent_block() if position is None else owner
         if owner is None or position is None or (owner is not data and type(owner) is not BlockData):
             return None  # a custom Block, such as those of IDAES, is not built by its rule alone
-        component = owner.parent_component()
-        rule = component.rule if isinstance(component, pyo.Constraint) else component._rule
-        function = getattr(rule, "_fcn", None)
-        return cls(data, owner, position, function) if callable(function) else None
+        function = function_of(rule_of(owner.parent_component()))
+        return None if function is None else cls(data, owner, position, function)
 
     def build(self, when: Any, twins: dict[int, tuple[Any, Any]], wrap: Wrap = lambda function: function) -> Any:
         """What the rule makes at `when`: an expression or a Block."""

@@ -1,48 +1,81 @@
 """Time as a symbol, for rules that were written for a number."""
 
-import contextlib
 import itertools
-import math
 import numbers
 import sys
 import traceback
-import types
 from collections.abc import Callable
+from types import FrameType
 from typing import Any
 
 import casadi as ca
 import numpy as np
-import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_nmpc.model.dae import CLOCK
-from pyomo_nmpc.model.expressions.graph import Graph
-from pyomo_nmpc.model.expressions.translation import FUNCTIONS, Unreadable
+from pyomo_nmpc.model.explicit_time import numpy_functions
+from pyomo_nmpc.model.expressions.graph import Graph, Operation
+from pyomo_nmpc.model.expressions.translation import Unreadable
 
-_LIBRARIES = ("pyomo", "numpy", "scipy", "pandas", "idaes")
+_KEEP_WHOLE = (ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_NEG, ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)
+_MAKE_WHOLE = (ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN, ca.OP_EQ, ca.OP_LT, ca.OP_LE)
+_FINE = 4  # decimals; rounding to so many only removes the noise from a time point
+
+
+def is_pyomos(frame: FrameType) -> bool:
+    return bool(frame.f_globals.get("__name__", "").startswith("pyomo."))
 
 
 class Path:
-    """One way through a rule. Its comparisons of time get the given answers, and after those True."""
+    """One way through a rule. Where that needs a plain truth value or a plain index, it gets the given answers.
 
-    def __init__(self, graph: Graph, points: list[float], answers: list[bool]) -> None:
+    After those, each comparison is true, and each index is as at the first time point.
+    """
+
+    def __init__(self, graph: Graph, points: list[float], answers: list[int]) -> None:
         self.graph, self.points, self._answers = graph, points, answers
-        self.conditions: dict[int, bool] = {}
-        self.computed = False  # whether time was more than an index
+        self.choices: dict[int, int] = {}  # by node, in the order in which they were asked for
+        self.indices: set[int] = set()  # those of the nodes that are no conditions
+        self.computed = False  # whether time was more than an index of the model's components
+        self.instants = False  # whether something that follows from time was tested for equality
         self.time = SymbolicTime(self, graph.symbol(CLOCK))
 
     def decide(self, condition: int) -> bool:
-        asked = len(self.conditions)
-        return self.conditions.setdefault(condition, self._answers[asked] if asked < len(self._answers) else True)
+        return bool(self._choose(condition, lambda: 1))
+
+    def index(self, node: int) -> int:
+        def at_the_start() -> int:
+            self.indices.add(node)
+            return int(self.graph.function([node], CLOCK)(np.array(self.points[:1], dtype=float)).item())
+
+        return self._choose(node, at_the_start)
+
+    def _choose(self, node: int, default: Callable[[], int]) -> int:
+        if (known := self._follows(node)) is not None:
+            return int(known)
+        asked, answer = len(self.choices), default()
+        self.choices[node] = self._answers[asked] if asked < len(self._answers) else answer
+        return self.choices[node]
+
+    def _follows(self, node: int) -> float | None:
+        """The value of a node, if the choices so far settle it."""
+        graph, new = self.graph, {chosen: self.graph.constant(float(value)) for chosen, value in self.choices.items()}
+        for own in graph.below([node], new.__contains__):
+            operands = graph.operands[own]
+            new[own] = graph.apply(graph.operations[own], *(new[i] for i in operands)) if operands else own
+        return graph.constants.get(new[node])
 
 
 class SymbolicTime(NumericValue):
-    """A function of time alone. Pyomo takes it for a Param, and its containers take time for the last point."""
+    """A function of time alone. Pyomo takes it for a Param, and its containers take time for the last point.
 
-    __slots__ = ("node", "path")
+    One that is a `whole` number can index a list, a dict or a Param.
+    """
 
-    def __init__(self, path: Path, node: int) -> None:
-        self.path, self.node = path, node
+    __slots__ = ("node", "path", "whole")
+
+    def __init__(self, path: Path, node: int, whole: bool = False) -> None:
+        self.path, self.node, self.whole = path, node, whole
 
     def is_parameter_type(self) -> bool:
         return True
@@ -60,29 +93,45 @@ class SymbolicTime(NumericValue):
         if self is self.path.time and _in_a_slice():
             return self.path.points[-1]
         self.path.computed = True
+        if self.whole:
+            return self.path.index(self.node)
         raise Unreadable("its rule needs time as a plain number")
 
-    __float__ = __int__ = __call__
+    def __float__(self) -> float:
+        return float(self())
+
+    def __int__(self) -> int:
+        return self.path.index(self.__trunc__().node)
+
+    def __index__(self) -> int:
+        return int(self())
 
     def __bool__(self) -> bool:
         return self is self.path.time or self.path.decide(self.apply(ca.OP_NE, self, 0).node)
 
     def __hash__(self) -> int:
-        return hash(self.path.points[-1])
+        return hash(self.path.index(self.node) if self.whole else self.path.points[-1])
 
     def __eq__(self, other: object) -> Any:
-        if not isinstance(other, numbers.Real):
-            return other is self if isinstance(other, SymbolicTime | str | None) else super().__eq__(other)
-        in_pyomo = sys._getframe(1).f_globals.get("__name__", "").startswith("pyomo.")
-        return in_pyomo and self is self.path.time and other == self.path.points[-1]
+        return self.equals(other, sys._getframe(1))
 
     def __ne__(self, other: object) -> bool:
-        return other is not self
+        return self.equals(other, sys._getframe(1)) is not True
 
-    def apply(self, operation: int, *operands: Any) -> "SymbolicTime":
+    def equals(self, other: object, caller: FrameType) -> Any:
+        if not isinstance(other, numbers.Real):
+            return other is self if isinstance(other, SymbolicTime | str | None) else super().__eq__(other)
+        if self.whole:
+            return self.path.decide(self.apply(ca.OP_EQ, self, other).node)
+        self.path.instants |= self is not self.path.time and not is_pyomos(caller)
+        return is_pyomos(caller) and self is self.path.time and bool(other == self.path.points[-1])
+
+    def apply(self, operation: Operation, *operands: Any, whole: bool = False) -> "SymbolicTime":
         graph, self.path.computed = self.path.graph, True
         nodes = [item.node if isinstance(item, SymbolicTime) else graph.constant(float(item)) for item in operands]
-        return SymbolicTime(self.path, graph.apply(operation, *nodes))
+        if operation in _KEEP_WHOLE:
+            whole |= all(item.whole if isinstance(item, SymbolicTime) else item % 1 == 0 for item in operands)
+        return SymbolicTime(self.path, graph.apply(operation, *nodes), whole or operation in _MAKE_WHOLE)
 
     def __neg__(self) -> "SymbolicTime":
         return self.apply(ca.OP_NEG, self)
@@ -95,6 +144,41 @@ class SymbolicTime(NumericValue):
 
     def __mod__(self, other: Any) -> "SymbolicTime":
         return self - other * (self // other)
+
+    def __divmod__(self, other: Any) -> tuple["SymbolicTime", "SymbolicTime"]:
+        return self // other, self % other
+
+    def __floor__(self) -> "SymbolicTime":
+        return self if self.whole else self.apply(ca.OP_FLOOR, self)
+
+    def __ceil__(self) -> "SymbolicTime":
+        return self if self.whole else self.apply(ca.OP_CEIL, self)
+
+    def __trunc__(self) -> "SymbolicTime":
+        below = self.__floor__()
+        return self if self.whole else below + self.apply(ca.OP_LT, self, 0) * self.apply(ca.OP_LT, below, self)
+
+    def __round__(self, digits: int | None = None) -> Any:
+        """A tie goes to the even neighbour, as in Python."""
+        if digits:
+            return (
+                self if digits >= _FINE or (self.whole and digits > 0) else (self * 10**digits).__round__() / 10**digits
+            )
+        above = (self + 0.5).__floor__()
+        return self if self.whole else above - self.apply(ca.OP_EQ, above - 0.5, self) * (above % 2)
+
+    def item(self) -> "SymbolicTime":
+        """As of the NumPy number that it stands for."""
+        return self
+
+    def __array_ufunc__(self, function: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        if function in (np.equal, np.not_equal) and all(np.ndim(item) == 0 for item in operands if item is not self):
+            result = self.equals(next((item for item in operands if item is not self), self), sys._getframe(1))
+            return result if function is np.equal else result is not True
+        return NotImplemented if method != "__call__" or options else numpy_functions.ufunc(self, function, operands)
+
+    def __array_function__(self, function: Any, _types: Any, arguments: Any, options: Any) -> Any:
+        return numpy_functions.array_function(function, arguments, options)
 
 
 def _in_a_slice() -> bool:
@@ -129,73 +213,3 @@ for _name in ("add", "sub", "mul", "truediv", "pow"):
     setattr(SymbolicTime, f"__r{_name}__", _arithmetic(f"__r{_name}__", _operation, reflected=True))
 for _name, _operation in {"lt": ca.OP_LT, "le": ca.OP_LE, "gt": ca.OP_LT, "ge": ca.OP_LE}.items():
     setattr(SymbolicTime, f"__{_name}__", _comparison(f"__{_name}__", _operation, greater=_name[0] == "g"))
-
-
-def _elementary(name: str, original: Callable[..., Any]) -> Callable[..., Any]:
-    def function(*arguments: Any) -> Any:
-        if len(arguments) != 1 or not isinstance(argument := arguments[0], NumericValue):
-            return original(*arguments)
-        if isinstance(argument, SymbolicTime):
-            return argument.apply(FUNCTIONS[name], argument)
-        return abs(argument) if name == "abs" else getattr(pyo, name)(argument)
-
-    return function
-
-
-_SPELLINGS = [(name, text) for name in FUNCTIONS for text in (name, f"arc{name[1:]}" * (name[0] == "a"), f"f{name}")]
-_ELEMENTARY = {
-    id(original): _elementary(name, original)
-    for module in (math, np, pyo)
-    for name, text in _SPELLINGS
-    if (original := vars(module).get(text)) is not None
-}
-_ELEMENTARY[id(pyo.value)] = lambda item, exception=True: (
-    item if isinstance(item, SymbolicTime) else pyo.value(item, exception)
-)
-
-
-class _Module:
-    """`math`, `numpy` or a module of the user's, as a rebound function sees it."""
-
-    def __init__(self, module: types.ModuleType, done: dict[int, Any]) -> None:
-        self.__module, self.__done = module, done
-
-    def __getattr__(self, name: str) -> Any:
-        return rebound(getattr(self.__module, name), self.__done)
-
-
-def from_library(function: Any) -> bool:
-    return (getattr(function, "__module__", None) or "").partition(".")[0] in _LIBRARIES
-
-
-def rebound(item: Any, done: dict[int, Any] | None = None) -> Any:
-    """A copy of a user's function for which `math.sin` and its like take a `SymbolicTime`. The original stays."""
-    done = {} if done is None else done
-    if id(item) in _ELEMENTARY or id(item) in done:
-        return _ELEMENTARY.get(id(item)) or done[id(item)]
-    if isinstance(item, types.ModuleType):
-        return _Module(item, done)
-    if type(item) is dict and any(callable(value) for value in item.values()):
-        done[id(item)] = table = dict(item)
-        table.update({key: rebound(value, done) for key, value in item.items()})
-        return table
-    if type(item) in (list, tuple) and any(callable(value) for value in item):
-        return type(item)(rebound(value, done) for value in item)
-    if isinstance(item, types.MethodType):
-        return types.MethodType(rebound(item.__func__, done), item.__self__)
-    if not isinstance(item, types.FunctionType) or from_library(item):
-        return item
-    scope, cells = dict(item.__globals__), tuple(types.CellType() for _ in item.__closure__ or ())
-    done[id(item)] = copy = types.FunctionType(item.__code__, scope, item.__name__, None, cells)
-    copy.__defaults__ = tuple(rebound(value, done) for value in item.__defaults__ or ())
-    copy.__kwdefaults__ = item.__kwdefaults__
-    for cell, original in zip(cells, item.__closure__ or (), strict=True):
-        with contextlib.suppress(ValueError):  # a name that was never assigned
-            cell.cell_contents = rebound(original.cell_contents, done)
-    scope.update({name: rebound(scope[name], done) for name in _names(item.__code__) if name in scope})
-    return copy
-
-
-def _names(code: types.CodeType) -> set[str]:
-    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType))
-    return set(code.co_names).union(*inner)

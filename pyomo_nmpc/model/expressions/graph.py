@@ -4,13 +4,17 @@ Comparing two equations, such as the same constraint at two times, is then compa
 """
 
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import casadi as ca
 
+from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.model.tables.curves import Table
+
+Operation = int | Table
 CONSTANT, SYMBOL = -1, -2
-_COMMUTATIVE = {ca.OP_ADD: 0.0, ca.OP_MUL: 1.0}  # with the neutral element
-_ARITHMETIC: dict[int, Callable[[float, float], float]] = {
+_COMMUTATIVE: dict[Operation, float] = {ca.OP_ADD: 0.0, ca.OP_MUL: 1.0}  # with the neutral element
+_ARITHMETIC: dict[Operation, Callable[[float, float], float]] = {
     ca.OP_ADD: operator.add,
     ca.OP_SUB: operator.sub,
     ca.OP_MUL: operator.mul,
@@ -18,16 +22,16 @@ _ARITHMETIC: dict[int, Callable[[float, float], float]] = {
 
 
 class Graph:
-    """Nodes are numbered so that operands come before their uses. Operations are CasADi's codes."""
+    """Nodes are numbered so that operands come before their uses. Operations are CasADi's codes, or tables."""
 
     def __init__(self) -> None:
-        self.operations: list[int] = []
+        self.operations: list[Operation] = []
         self.operands: list[tuple[int, ...]] = []
         self.constants: dict[int, float] = {}
         self.symbols: dict[int, str] = {}
-        self._numbers: dict[tuple[int, object], int] = {}
+        self._numbers: dict[tuple[Operation, object], int] = {}
 
-    def _node(self, operation: int, identity: object, operands: tuple[int, ...] = ()) -> int:
+    def _node(self, operation: Operation, identity: object, operands: tuple[int, ...] = ()) -> int:
         node = self._numbers.setdefault((operation, identity), len(self.operations))
         if node == len(self.operations):
             self.operations.append(operation)
@@ -44,7 +48,7 @@ class Graph:
         self.symbols[node] = name
         return node
 
-    def apply(self, operation: int, *operands: int) -> int:
+    def apply(self, operation: Operation, *operands: int) -> int:
         """The node of `operation(*operands)`, with constants folded."""
         values = [self.constants.get(operand) for operand in operands]
         known = [value for value in values if value is not None]
@@ -52,6 +56,8 @@ class Graph:
             if operation in _ARITHMETIC:
                 return self.constant(_ARITHMETIC[operation](*known))
             return self.constant(float(_casadi(operation, [ca.SX(value) for value in known])))
+        if operation == ca.OP_IF_ELSE_ZERO and values[0] is not None:
+            return operands[1] if values[0] else self.constant(0.0)
         if operation in _COMMUTATIVE:
             if known == [_COMMUTATIVE[operation]]:
                 return operands[values.index(None)]
@@ -81,6 +87,22 @@ class Graph:
     def names_in(self, roots: Iterable[int]) -> Iterator[str]:
         return (self.symbols[node] for node in self.below(roots) if node in self.symbols)
 
+    def substituted(self, root: int, nodes: Mapping[str, int]) -> int:
+        """`root` with these nodes in the place of some symbols."""
+        new: dict[int, int] = {}
+        for node in self.below([root]):
+            if operands := self.operands[node]:
+                new[node] = self.apply(self.operations[node], *(new[operand] for operand in operands))
+            else:
+                new[node] = nodes.get(self.symbols.get(node, ""), node)
+        return new[root]
+
+    def function(self, roots: list[int], name: str) -> Callable[[Floats], Floats]:
+        """Values of the only symbol that `roots` may have -> their values [root, value]."""
+        symbol = ca.SX.sym(name)
+        function = ca.Function("f", [symbol], [ca.vertcat(*map(Emitter(self, lambda _: symbol), roots))])
+        return lambda values: function.map(values.size)(values[None]).full()
+
 
 class Emitter:
     """Turns nodes into CasADi expressions, given an expression for each symbol."""
@@ -107,5 +129,7 @@ class Emitter:
         return expression
 
 
-def _casadi(operation: int, operands: list[ca.SX]) -> ca.SX:
+def _casadi(operation: Operation, operands: list[ca.SX]) -> ca.SX:
+    if isinstance(operation, Table):
+        return operation.of(*operands)
     return ca.SX.unary(operation, *operands) if len(operands) == 1 else ca.SX.binary(operation, *operands)

@@ -11,6 +11,7 @@ from pyomo.core import expr as pe
 from pyomo.core.base.component import ComponentData
 
 from pyomo_nmpc.model.expressions.graph import Graph
+from pyomo_nmpc.model.tables.interpolate import TableFunction
 
 _CIRCULAR = ("sin", "cos", "tan", "asin", "acos", "atan")
 FUNCTIONS = {"abs": ca.OP_FABS} | {
@@ -34,10 +35,15 @@ class Relation(NamedTuple):
     node: int
     lower: float = -math.inf
     upper: float = math.inf
+    when: int | None = None  # for an equation that holds for a part of the time: a node that is 1 then, and else 0
 
 
 class Unreadable(Exception):
     """Why an expression cannot be translated; the caller says which component it belongs to."""
+
+
+def _is_known(function: object) -> bool:
+    return isinstance(function, TableFunction) or getattr(function, "_function", None) == "cbrt"
 
 
 class Translator:
@@ -109,10 +115,10 @@ class Translator:
             return self._graph.constant(float(item))
         if id(item) in self._done:
             return self._done[id(item)][0]
-        if isinstance(item, pe.ExternalFunctionExpression) and getattr(item._fcn, "_function", None) != "cbrt":  # noqa: SLF001
+        if isinstance(item, pe.ExternalFunctionExpression) and not _is_known(item._fcn):  # noqa: SLF001
             raise Unreadable(
                 f"it calls the external function '{item.getname()}', which cannot be differentiated "
-                "here; write that function as a Pyomo expression"
+                "here; write that function as a Pyomo expression, or as a table with nmpc.interpolate"
             )
         node: int | None
         if item.is_named_expression_type():
@@ -155,6 +161,8 @@ class Translator:
         if isinstance(item, pe.Expr_ifExpression):
             return graph.if_else(*operands)
         if isinstance(item, pe.ExternalFunctionExpression):
+            if isinstance(function := item._fcn, TableFunction):  # noqa: SLF001
+                return apply(function.table, *operands)
             # The cube root as x (x^2 + tiny)^(-1/3): odd, exact to rounding, and with a finite slope at 0.
             square = apply(ca.OP_ADD, apply(ca.OP_MUL, operands[0], operands[0]), graph.constant(1e-60))
             return apply(ca.OP_MUL, operands[0], apply(ca.OP_POW, square, graph.constant(-1 / 3)))

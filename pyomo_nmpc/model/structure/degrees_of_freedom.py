@@ -1,5 +1,6 @@
 """Structural checks: does each unknown have an equation?"""
 
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -48,15 +49,29 @@ def _alternating(incidence: sparse.sparray, partner: np.ndarray, other_partner: 
 
 
 def check_structure(
-    incidence: sparse.csr_array, layout: Layout, names: tuple[str, ...], equations: tuple[str, ...]
+    incidence: sparse.csr_array,
+    layout: Layout,
+    names: tuple[str, ...],
+    equations: tuple[str, ...],
+    without_formula: Callable[[Collection[str]], list[str]],
 ) -> None:
-    """Raise unless each unknown has an equation of its own."""
+    """Raise unless each unknown has an equation of its own.
+
+    `without_formula` picks the derivatives in space that the discretization does not define.
+    """
     algebraics = incidence[:, layout.all_algebraics]
     merged = sparse.hstack([incidence[:, layout.rates] + incidence[:, layout.states], algebraics])
     unknowns = np.concatenate([indices(layout.states), indices(layout.all_algebraics)])
     found = defects(merged)
     problems = []
-    if found.freedom:
+    if found.freedom and not found.surplus and (slopes := without_formula({names[i] for i in unknowns})):
+        users = [equations[i] for i in incidence[:, [names.index(slopes[0])]].nonzero()[0]]
+        problems.append(
+            f"{found.freedom} too few equations. The scheme in space has no formula for {listing(slopes)} at that "
+            f"point, so {listing(users)} ties nothing. Write the derivative there as a difference of the variable at "
+            "that point and the next, or discretize space by dae.collocation"
+        )
+    elif found.freedom:
         # Forgotten inputs stand in few equations, and are rarely states: name them first.
         free = np.flatnonzero(found.free_variables & (unknowns < layout.algebraics.stop))
         uses = np.asarray((merged != 0).sum(axis=0)).ravel()

@@ -60,9 +60,10 @@ def differentiated(
     signature = sparse.csr_array(incidence[:, layout.internal].maximum(2 * rates))
     times, highest = offsets(signature, np.zeros(len(variables), dtype=np.int64))
     index = int(times.max() + (highest == 0).any())
+    _check_held(dae, incidence, times, by_choice=False)
     if wanted:
         times, highest = offsets(signature, indices([name in wanted for name in variables]))
-    _check_held(dae, incidence[np.flatnonzero(times)], np.flatnonzero(times), wanted)
+        _check_held(dae, incidence, times, by_choice=True)
 
     chains = {name: [name, *dae.names[j : min(j + 1, count)]] for j, name in enumerate(variables)}
     symbol = dict(zip(dae.names, ca.vertsplit(dae.symbols), strict=True))
@@ -116,15 +117,26 @@ def differentiated(
     )
 
 
-def _check_held(dae: Dae, incidence: sparse.csr_array, rows: Indices, wanted: Sequence[str]) -> None:
+class InputsDifferentiated(ModelError):
+    """The index needs the derivatives of these inputs, so they must become states."""
+
+    def __init__(self, message: str, inputs: list[str]) -> None:
+        super().__init__(message)
+        self.inputs = inputs
+
+
+def _check_held(dae: Dae, incidence: sparse.csr_array, times: Indices, *, by_choice: bool) -> None:
     """Inputs and disturbances move in steps, and the derivative of a step is an impulse."""
-    stepping = slice(dae.layout.inputs.start, dae.layout.disturbances.stop)
-    equations, variables = incidence[:, stepping].nonzero()
-    if variables.size:
-        names = listing(dae.names[stepping][j] for j in np.unique(variables))
-        raise ModelError(
-            f"The model needs the derivative of {names}, as {'these states= need' if wanted else 'its index needs'} "
-            f"that of {listing(dae.equation_names[i] for i in rows[np.unique(equations)])}; but inputs and "
-            "disturbances change in steps. Give it a DerivativeVar, and declare a Var that equals this rate in its "
-            "place. If it is constant, declare it in parameters=."
-        )
+    stepping, rows = slice(dae.layout.inputs.start, dae.layout.disturbances.stop), np.flatnonzero(times)
+    equations, variables = incidence[rows][:, stepping].nonzero()
+    if not variables.size:
+        return
+    names = [dae.names[stepping][j] for j in np.unique(variables)]
+    inputs = [] if by_choice else [name for name in names if name in dae.inputs]
+    message = (
+        f"The model needs the derivative of {listing(names)}, as "
+        f"{'these states= need' if by_choice else 'its index needs'} that of "
+        f"{listing(dae.equation_names[i] for i in rows[np.unique(equations)])}; but inputs and disturbances change in "
+        "steps. Give it a DerivativeVar, and declare that in its place. If it is constant, declare it in parameters=."
+    )
+    raise InputsDifferentiated(message, inputs) if inputs else ModelError(message)

@@ -64,15 +64,16 @@ def nudged(dae: Dae, point: Floats) -> Floats:
 
 def check_rank(dae: Dae, *, consistent: bool) -> list[str]:
     """Raise if the equations are singular all around the nominal point; else name those that are so just there."""
-    if not (at_start := dependent_equations(dae, dae.nominal)):
+    if not (weak := dependent_equations(dae, dae.nominal, ILL_CONDITIONED)):
         return []
-    near = nudged(dae, dae.nominal)
-    if everywhere := dependent_equations(dae, near):
+    at_start, near = dependent_equations(dae, dae.nominal), nudged(dae, dae.nominal)
+    if at_start and (everywhere := dependent_equations(dae, near)):
         raise singular(everywhere)
-    if consistent:  # they may still be singular wherever they hold
-        root, found = nearest_root(dae.equations, near, dae.layout.dependent, dae.scale)
+    # They may still be singular wherever they hold. If they tie the states, those must move to get there.
+    for unknown in (dae.layout.dependent, np.arange(dae.layout.inputs.start)) if consistent else ():
+        root, found = nearest_root(dae.equations, near, unknown, dae.scale)
         if found and dependent_equations(dae, root):
-            raise singular(at_start)
+            raise singular(at_start or weak)
     return at_start
 
 

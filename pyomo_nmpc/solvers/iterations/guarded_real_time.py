@@ -55,7 +55,7 @@ class GuardedRealTimeSolver(SqpSolver):
         A shift would then undo each sample's progress, and an iteration with little time would never finish.
         """
         self._take_step()
-        start, following = self._plan[0, : expected.size], self._plan[0, self.horizon.stage.exit]
+        start, following = self._plan[0, : expected.size], self._plan[self.horizon.sample_end, self.horizon.stage.exit]
         return bool(np.abs(expected - start).sum() < np.abs(expected - following).sum())
 
     def _stays(self, failure: Failure | None) -> bool:

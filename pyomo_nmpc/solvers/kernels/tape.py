@@ -19,11 +19,12 @@ SINH, COSH, TANH = ca.OP_SINH, ca.OP_COSH, ca.OP_TANH
 ASINH, ACOSH, ATANH = ca.OP_ASINH, ca.OP_ACOSH, ca.OP_ATANH
 FLOOR, CEIL, SIGN, FMIN, FMAX = ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN, ca.OP_FMIN, ca.OP_FMAX
 LT, LE, EQ, NE, NOT, AND, OR = ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR
+LOCATE, ENTRY = 126, 127  # as in `lookups`
 
 SUPPORTED = frozenset(
     {ADD, SUB, MUL, DIV, SQRT, FABS, EXP, LOG, POW, IF_ELSE_ZERO}
     | {SIN, COS, TAN, ASIN, ACOS, ATAN, SINH, COSH, TANH, ASINH, ACOSH, ATANH}
-    | {FLOOR, CEIL, SIGN, FMIN, FMAX, LT, LE, EQ, NE, NOT, AND, OR}
+    | {FLOOR, CEIL, SIGN, FMIN, FMAX, LT, LE, EQ, NE, NOT, AND, OR, LOCATE, ENTRY}
 )
 
 
@@ -76,6 +77,21 @@ def _scalar(code: int, a: float, b: float) -> float:
     if code == AND:
         return 1.0 if a != 0 and b != 0 else 0.0
     return 1.0 if a != 0 or b != 0 else 0.0
+
+
+@helper
+def _look_up(code: int, pool: Floats, argument: float, start: int) -> float:
+    size = int(pool[start])
+    if code == ENTRY:
+        return pool[start + 1 + int(argument)] if 0 <= argument < size else math.nan
+    low, high = 0, size
+    while low < high:
+        middle = (low + high) // 2
+        if pool[start + 1 + middle] <= argument:
+            low = middle + 1
+        else:
+            high = middle
+    return float(low)
 
 
 @kernel
@@ -142,7 +158,7 @@ def schedule(
 
 
 @helper
-def _run(runs: np.ndarray, program: np.ndarray, work: Floats) -> None:
+def _run(runs: np.ndarray, program: np.ndarray, pool: Floats, work: Floats) -> None:
     zero = zero8()
     start = np.uint64(0)
     for run in range(runs.shape[0]):
@@ -179,6 +195,11 @@ def _run(runs: np.ndarray, program: np.ndarray, work: Floats) -> None:
             for i in range(start, stop):
                 for lane in range(np.uint64(LANES)):
                     work[program[i, 0] + lane] = work[program[i, 1] + lane] ** work[program[i, 2] + lane]
+        elif code >= LOCATE:
+            for i in range(start, stop):
+                target, a, first = program[i, 0], program[i, 1], int(work[program[i, 2]])
+                for lane in range(LANES):
+                    work[target + lane] = _look_up(code, pool, work[a + lane], first)
         else:
             for i in range(start, stop):
                 target, a, b = program[i, 0], program[i, 1], program[i, 2]
@@ -189,7 +210,13 @@ def _run(runs: np.ndarray, program: np.ndarray, work: Floats) -> None:
 
 @kernel
 def evaluate(
-    runs: np.ndarray, program: np.ndarray, sources: np.ndarray, work: Floats, arguments: Floats, results: Floats
+    runs: np.ndarray,
+    program: np.ndarray,
+    sources: np.ndarray,
+    pool: Floats,
+    work: Floats,
+    arguments: Floats,
+    results: Floats,
 ) -> None:
     """Evaluate the tape for each row of `arguments`, into results[block, output, lane].
 
@@ -202,6 +229,6 @@ def evaluate(
             row = min(block * LANES + lane, count - 1)
             for i in range(size):
                 work[i * LANES + lane] = arguments[row, i]
-        _run(runs, program, work)
+        _run(runs, program, pool, work)
         for i in range(sources.size):
             store(results, (block * sources.size + i) * LANES, load(work, sources[i], zero))

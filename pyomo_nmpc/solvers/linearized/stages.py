@@ -61,6 +61,11 @@ def _functions(stage: Stage) -> _Functions:
     return _Functions(tape, rows[place], columns[place], place)
 
 
+def values_tape(stage: Stage) -> Tape:
+    """A stage's functions without their Jacobian."""
+    return Tape(stage.arguments, stage.functions, 0)
+
+
 class _Share:
     """The stages that one thread evaluates and factors, with its own buffers."""
 

@@ -13,9 +13,8 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.solvers.kernels import judging
-from pyomo_nmpc.solvers.linearized.stages import StageLinearization
-from pyomo_nmpc.solvers.staged import Horizon, Stage
-from pyomo_nmpc.solvers.symbolic.tape import Tape
+from pyomo_nmpc.solvers.linearized.stages import StageLinearization, values_tape
+from pyomo_nmpc.solvers.staged import Horizon
 
 SHORT, TINY = 1e-3, 1e-7  # a change by this share of a value, plus this much, needs no test
 _FAMILIAR, _MARGIN, _RENEWAL = 0.05, 2.0, 8  # see `holds`
@@ -24,14 +23,10 @@ _OF_COST = 1e-4  # a share of the cost that does not matter
 _NEGLIGIBLE = 1e-8  # of the scaled cost, which is 100 or more when a variable is off by its scale
 
 
-def _values(stage: Stage) -> Tape:
-    return Tape(stage.arguments, stage.functions, 0)
-
-
 class StepCheck:
     def __init__(self, horizon: Horizon, linearization: StageLinearization) -> None:
         self._horizon, self._linearization, stage = horizon, linearization, horizon.stage
-        self._tape = stage.shared(_values).sized(horizon.length)
+        self._tape = stage.shared(values_tape).sized(horizon.length)
         self._arguments = np.zeros((horizon.length, stage.size + stage.parameters.numel()))
         self._residuals = slice(stage.row_size, stage.row_size + stage.residuals.numel())
         self._terms = slice(self._residuals.stop, None)

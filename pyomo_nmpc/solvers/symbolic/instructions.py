@@ -1,17 +1,28 @@
 """A CasADi function of one vector as a list of scalar instructions."""
 
+from typing import NamedTuple
+
 import casadi as ca
+
+from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.solvers.symbolic.lookups import Pool
 
 _FACTORS = {ca.OP_NEG: -1.0, ca.OP_TWICE: 2.0, ca.OP_ASSIGN: 1.0}
 _SYNONYMS = {ca.OP_SQ: ca.OP_MUL, ca.OP_CONSTPOW: ca.OP_POW}
 
 
-def instructions(function: ca.Function) -> tuple[list[int], list[int], list[float], list[int]]:
-    """Operations, two operands for each, constants and outputs.
+class Program(NamedTuple):
+    """Values are numbered: the arguments from 0, then one per instruction; constant i is -1 - i."""
 
-    Values are numbered: the arguments from 0, then one per instruction; constant i is -1 - i.
-    """
-    size = function.nnz_in(0)
+    codes: list[int]
+    operands: list[int]  # two for each instruction; a lookup's second is the start of its array in `pool`
+    constants: list[float]
+    outputs: list[int]
+    pool: Floats
+
+
+def instructions(function: ca.Function) -> Program:
+    size, pool, nodes = function.nnz_in(0), Pool(), None
     codes: list[int] = []
     operands: list[int] = []
     constants: dict[float, int] = {}
@@ -39,7 +50,11 @@ def instructions(function: ca.Function) -> tuple[list[int], list[int], list[floa
                 code, b = ca.OP_MUL, constant(_FACTORS[code])
             elif code == ca.OP_INV:
                 code, a = ca.OP_DIV, constant(1.0)
+            elif code == ca.OP_CALL:
+                nodes = function.instructions_sx() if nodes is None else nodes
+                code, start = pool.add(nodes[i].which_function())
+                b = constant(float(start))
             value_in[targets[0]] = size + len(codes)
             codes.append(_SYNONYMS.get(code, code))
             operands += (a, b)
-    return codes, operands, list(constants), outputs
+    return Program(codes, operands, list(constants), outputs, pool.values)

@@ -33,7 +33,9 @@ def rewritten(symbols: ca.SX, expression: ca.SX, codes: Collection[int], rule: R
         if moved or code in codes:
             operands = [node.dep(k) if operand is None else operand for k, operand in enumerate(new)]
             result = rule(node, operands) if code in codes else None
-            if result is None and moved:
+            if moved and code == ca.OP_CALL:
+                result = node.which_function()(*operands)
+            elif result is None and moved:
                 result = (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(code, *operands)
         changed[targets[0]] = result
     return column(results)

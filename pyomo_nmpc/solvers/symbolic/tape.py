@@ -21,7 +21,7 @@ class Tape:
     @interruptible
     def __init__(self, arguments: ca.SX, results: ca.SX, count: int) -> None:
         function = ca.Function("tape", [arguments], [ca.densify(results)], {"cse": True})
-        codes, sources, constants, sinks = instructions(function)
+        codes, sources, constants, sinks, self._pool = instructions(function)
         if unknown := set(codes) - kernels.SUPPORTED:
             raise ModelError(f"The tuned path cannot evaluate CasADi's operations {unknown}. Use FullSolve().")
         size, first = arguments.numel(), arguments.numel() + len(constants)
@@ -53,7 +53,7 @@ class Tape:
     def __call__(self, arguments: Floats, results: Floats | None = None) -> Floats:
         """results[block, output, lane] for row 8 block + lane. The next call overwrites the tape's own."""
         results = self.results if results is None else results
-        kernels.evaluate(self._runs, self._program, self._sources, self._work, arguments, results)
+        kernels.evaluate(self._runs, self._program, self._sources, self._pool, self._work, arguments, results)
         return results
 
 

@@ -105,27 +105,28 @@ class Flow:
         self._directions = np.zeros((elements.embedded.size + 1, padded(wrt.size + 1)))
         self._directions[np.searchsorted(elements.embedded, wrt), np.arange(wrt.size)] = 1 / dae.scale[wrt]
 
-    def __call__(self, start: Floats, *, deadline: float = math.inf) -> tuple[Floats, Floats]:
-        """The end point, and the derivative of its states with respect to the entries `wrt` of `start`."""
+    def __call__(self, start: Floats, *, deadline: float = math.inf, share: float = 1.0) -> tuple[Floats, Floats]:
+        """The point after this share of the length, and the slopes of its states in the entries `wrt` of `start`."""
         dae, layout, directions = self._dae, self._dae.layout, self._directions
-        ends, plan = self._elements.plan(start, deadline)
+        ends, plan = self._elements.plan(start, deadline, share)
         waiting, parts, end = [(start, 0)], 0, ends[-1]  # the starts of parts of the sample, and their splits
         while waiting:
             first, splits = waiting.pop()
             if splits:
-                ends, plan = self._elements.plan(first, deadline, LANES**-splits)
-            if splits >= self._elements.splits and (carried := self._carry(plan, splits, directions)) is not None:
+                ends, plan = self._elements.plan(first, deadline, share * LANES**-splits)
+            part = share * float(LANES) ** -splits
+            if splits >= self._elements.splits and (carried := self._carry(plan, part, directions)) is not None:
                 directions = carried
                 continue
             parts += LANES
             if splits == _MOST_SPLITS or parts > 4 * self._wrt.size:
-                return end, self._differences(start, deadline)
+                return end, self._differences(start, deadline, share)
             waiting += [(point, splits + 1) for point in reversed([first, *ends[:-1]])]
         return end, dae.scale[layout.states, None] * directions[layout.rates, : self._wrt.size]
 
-    def _carry(self, plan: Floats, splits: int, directions: Floats) -> Floats | None:
+    def _carry(self, plan: Floats, share: float, directions: Floats) -> Floats | None:
         """The directions at the end of `plan`; None if its elements are too long."""
-        if self._linearization.update(plan, np.full((LANES, 1), float(LANES) ** -splits)) is not None:
+        if self._linearization.update(plan, np.full((LANES, 1), share)) is not None:
             return None
         own, directions = self._dae.layout.rates, directions.copy()
         directions[:, self._wrt.size] = 0.0
@@ -136,7 +137,7 @@ class Flow:
         allowed = _RESOLVED * (np.ptp(states, axis=0) / sizes).max() + _NOISE * self._tolerance
         return directions if (np.abs(directions[own, self._wrt.size]) <= allowed * sizes).all() else None
 
-    def _differences(self, start: Floats, deadline: float) -> Floats:
+    def _differences(self, start: Floats, deadline: float, share: float) -> Floats:
         """Central, or to one side where the other has no solution."""
         dae, states = self._dae, self._dae.layout.states
         derivative = np.empty((len(dae.states), self._wrt.size))
@@ -146,7 +147,7 @@ class Flow:
                 moved = start.copy()
                 moved[entry] += side * step
                 with contextlib.suppress(SolveError):
-                    found.append((side * step, self._precisely(moved, deadline=deadline)[-1, states]))
+                    found.append((side * step, self._precisely(moved, deadline=deadline, stretch=share)[-1, states]))
                 check_deadline(deadline)
                 if len(found) == 2:
                     break
@@ -170,10 +171,10 @@ class Ensemble:
         self._linearization = StageLinearization(self._elements.stage, size + 2)
         self._mixture = np.random.default_rng(0).standard_normal(size)
 
-    def around(self, centre: Floats, *, deadline: float = math.inf) -> Floats:
-        """Take up a centre, and return its end point."""
-        ends, self._plan = self._elements.plan(centre, deadline)
-        self._centre, self._end = centre, ends[-1]
+    def around(self, centre: Floats, *, deadline: float = math.inf, share: float = 1.0) -> Floats:
+        """Take up a centre, and return its point after this share of the length."""
+        ends, self._plan = self._elements.plan(centre, deadline, share)
+        self._centre, self._end, self._share = centre, ends[-1], share
         return self._end
 
     def __call__(self, starts: Floats, *, deadline: float = math.inf) -> Floats:
@@ -187,7 +188,7 @@ class Ensemble:
 
     def _alone(self, start: Floats, deadline: float) -> Floats:
         try:
-            return self._elements.integrate(start, deadline=deadline)[-1]
+            return self._elements.integrate(start, deadline=deadline, stretch=self._share)[-1]
         except SolveError:
             check_deadline(deadline)
             return np.full(start.size, np.nan)
@@ -215,7 +216,7 @@ class Ensemble:
         for guess in self._plan:
             plan = guess + np.hstack([apart[:, embedded], np.tile(apart[:, layout.internal], _POINTS)])
             for _ in range(_NEWTON_STEPS):
-                if linearization.update(plan, np.ones((len(plan), 1))) is not None:
+                if linearization.update(plan, np.full((len(plan), 1), self._share)) is not None:
                     return None
                 step = _sweep(linearization, nodes, constant.copy(), False)[..., 0]
                 plan += step

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 import pyomo_nmpc as nmpc
-from pyomo_nmpc.control.formulation.size import check_size
+from pyomo_nmpc.control.formulation.layout.size import check_size
 from tests.plants import cart
 
 

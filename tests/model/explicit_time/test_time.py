@@ -103,9 +103,9 @@ def test_time_as_a_variable():
     assert_integrates(m, lambda t: t)
 
 
-def test_a_table_that_changes_only_beyond_the_models_time_is_not_overlooked():
+def test_a_function_that_changes_only_beyond_the_models_time_is_not_overlooked():
     def late(m, t):
-        return m.u[t] + float(np.interp(t, [5, 6], [0, 1]))
+        return m.u[t] + math.erf(t - 20)
 
     with pytest.raises(nmpc.ModelError, match="'ode'.*changes with time"):
         nmpc.System(first_order(late), inputs=["u"])

@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
@@ -24,9 +23,8 @@ def refused(m, message, **declared):
     [
         (lambda t: float(t == 1), "at time 1 it is not what its rule gives"),
         (lambda t: math.erf(t), "needs time as a plain number"),
-        (lambda t: float(np.interp(t, [0, 1], [2, 3])), "time as a (symbol|plain number)"),
     ],
-    ids=["last point", "erf", "interpolation"],
+    ids=["last point", "erf"],
 )
 def test_explicit_time_that_has_no_formula(forcing, why, scheme):
     m = discretize(first_order(lambda m, t: m.u[t] + forcing(t)), scheme)
@@ -35,20 +33,8 @@ def test_explicit_time_that_has_no_formula(forcing, why, scheme):
 
 def test_an_equation_that_holds_for_a_while():
     m = first_order()
-    m.early = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] <= 2 if t < 0.8 else pyo.Constraint.Skip)
+    m.early = pyo.Constraint(m.t, rule=lambda m, t: m.x[t] == m.u[t] if t < 0.8 else pyo.Constraint.Skip)
     refused(m, "'early'.*only a part of the time")
-
-
-@pytest.mark.parametrize("mutable", [False, True])
-def test_a_table_over_time(mutable):
-    m = skeleton()
-    m.p = pyo.Param(m.t, initialize={0: 1, 1: 2}, mutable=mutable)
-    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t] + m.p[t] if t else pyo.Constraint.Skip)
-    refused(m, "'p' (is a table|has values that change with time).*disturbances=")
-    if mutable:
-        assert nmpc.System(m, inputs=[m.u], disturbances=[m.p]).disturbances == ("p",)
-    else:
-        refused(m, "'p' is an immutable Param", disturbances=[m.p])
 
 
 def test_a_variable_that_was_deleted():
@@ -113,13 +99,6 @@ def test_an_external_function():
     refused(m, "'ode'.*external function 'steam'")
 
 
-def test_a_second_derivative():
-    m = skeleton()
-    m.ddx = DerivativeVar(m.x, wrt=(m.t, m.t))
-    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.ddx[t] == m.u[t])
-    refused(m, "'ddx' is a second or mixed derivative")
-
-
 def test_an_undiscretized_spatial_derivative():
     m = skeleton()
     m.z = ContinuousSet(bounds=(0, 1))
@@ -127,7 +106,7 @@ def test_an_undiscretized_spatial_derivative():
     m.dc = DerivativeVar(m.c, wrt=m.z)
     m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.dc[t, 1] + m.u[t])
     refused(m, "derivative in 'z'; discretize")
-    refused(m, r"several ContinuousSets \(t, z\)", inputs=["u"])
+    refused(m, r"several ContinuousSets \(t, z\)", inputs=[])
 
 
 def test_a_discrete_input():

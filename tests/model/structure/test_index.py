@@ -151,11 +151,10 @@ def test_a_constraint_with_time_is_differentiated_in_time_too():
     assert end[["x", "z"]].tolist() == pytest.approx([2 - math.sin(2) / 2, (1 + math.cos(2)) / 2], abs=1e-7)
 
 
-def test_a_differentiated_input_is_refused_and_a_parameter_is_not():
+def test_a_differentiated_disturbance_is_refused_and_a_parameter_is_not():
     m = tied(lambda m, t: m.w[t] == m.d[t] * m.x[t])
-    for role in ({"inputs": [m.u, m.d]}, {"inputs": [m.u], "disturbances": [m.d]}):
-        with pytest.raises(nmpc.ModelError, match="needs the derivative of d, .* that of tie.*DerivativeVar"):
-            nmpc.System(m, **role)
+    with pytest.raises(nmpc.ModelError, match="needs the derivative of d, .* that of tie.*DerivativeVar"):
+        nmpc.System(m, inputs=[m.u], disturbances=[m.d])
     system = nmpc.System(m, inputs=[m.u], parameters=[m.d], states=[m.x])
     assert system.linearize({"d": 3}).B.loc["x", "u"] == pytest.approx(1 / 4)
 

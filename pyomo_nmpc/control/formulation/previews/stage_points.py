@@ -2,6 +2,7 @@
 
 import casadi as ca
 
+from pyomo_nmpc.arrays import Indices
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.solvers.symbolic.matrices import take
 from pyomo_nmpc.transcription.course import AFTER, Course, margin
@@ -29,12 +30,12 @@ class StagePoints:
     def _depends(self, expression: ca.SX, where: slice) -> bool:
         return where.stop > where.start and bool(ca.depends_on(expression, self._dae.symbols_of(where)))
 
-    def rows(self, expression: ca.SX) -> tuple[list[list[ca.SX]], list[float]]:
+    def rows(self, expression: ca.SX, jumping: Indices) -> tuple[list[list[ca.SX]], list[float]]:
         """For each row of a limit, the values that it must keep, and the share of the interval that it stands for.
 
         There is a row for each node, or a single one if only previews could tell the nodes apart. Held inputs must
-        also suit the interval's start and the previews' extremes. States cannot jump, so at the interval's end they
-        must suit the values from then on as well.
+        also suit the interval's start and the previews' extremes. Only the entries `jumping` can jump, so at the
+        interval's end the others must suit the values from then on as well.
         """
         dae, layout, nodes = self._dae, self._dae.layout, self._interval.nodes
         unchanged = ca.SX.zeros(self._course.size)
@@ -43,8 +44,7 @@ class StagePoints:
         if not self._depends(expression, self._outside):
             return [[value] for value in ca.vertsplit(values)], weights.tolist()
         points = [[node] for node in nodes] if weights.size > 1 else [list(nodes)]
-        jumping = layout.rates, layout.all_algebraics, layout.inputs
-        if not any(self._depends(expression, part) for part in jumping):
+        if not ca.depends_on(expression, dae.symbols_of(jumping)):
             later = self._clock + self._duration + self._margin
             points[-1].append(self._with(nodes[-1], self._course.at(1.0, AFTER), later))
         elif self._inputs_hold and not self._depends(expression, slice(0, layout.inputs.start)):

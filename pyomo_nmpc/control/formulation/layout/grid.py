@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Flags, Floats, Indices
-from pyomo_nmpc.control.formulation.size import MOST_INTERVALS, MOST_SAMPLES
+from pyomo_nmpc.control.formulation.layout.size import MOST_INTERVALS, MOST_SAMPLES
 from pyomo_nmpc.errors import DataError
 
 _SHORTEST = 1e-5  # samples; times that are closer are taken for the same
@@ -73,6 +73,6 @@ class Grid:
         """The interval in which these times lie; the last one goes on for ever."""
         return np.searchsorted(self.edges[1:-1], samples + 1e-9, side="right")
 
-    def after(self, samples: int) -> "Grid":
-        """What is left of a uniform grid. A block that has begun may be chosen anew."""
-        return Grid(self.lengths[samples:], np.append(False, self.held[samples + 1 :]))
+    def after(self, intervals: int) -> "Grid":
+        """What is left. A block that has begun may be chosen anew."""
+        return Grid(self.lengths[intervals:], np.append(False, self.held[intervals + 1 :]))

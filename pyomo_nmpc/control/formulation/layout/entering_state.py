@@ -12,7 +12,8 @@ from pyomo_nmpc.model.dae import Dae
 class EnteringLayout:
     """It has the plant's `states`, the `previous` inputs, and the `present` disturbances, parameters and time.
 
-    These last are embedded like the state, so that feedback answers a new estimate of them at once.
+    These last are embedded like the state, so that feedback answers a new estimate of them at once. Where the
+    inputs have different dead times, the controls that are still `waiting` to arrive come last.
     """
 
     embedded: Indices  # its entries in a point
@@ -21,10 +22,14 @@ class EnteringLayout:
     states: slice
     previous: slice
     present: slice
+    waiting: slice
 
     @classmethod
-    def of(cls, dae: Dae) -> "EnteringLayout":
+    def of(cls, dae: Dae, waiting_inputs: Indices) -> "EnteringLayout":
         layout, states, moving = dae.layout, len(dae.states), len(dae.states) + len(dae.inputs)
         embedded = np.append(indices(layout.states), indices(layout.given))
         parts = slice(0, states), slice(states, moving), slice(moving, embedded.size)
-        return cls(embedded, dae.scale[embedded], dae.scale[layout.inputs], *parts)
+        embedded = np.append(embedded, layout.inputs.start + waiting_inputs)
+        return cls(
+            embedded, dae.scale[embedded], dae.scale[layout.inputs], *parts, slice(parts[-1].stop, embedded.size)
+        )

@@ -1,0 +1,1 @@
+"""Where the stages of a horizon lie in time, how many there may be, and what enters each."""

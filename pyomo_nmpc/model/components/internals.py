@@ -1,0 +1,51 @@
+"""What Pyomo has no public way to: a component's rules, and its members as they are stored."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.param import ParamData
+
+
+def stored(component: Any) -> dict[Any, Any]:
+    """By index. To ask a Param for an index that is not there would add it."""
+    return component._data
+
+
+def function_of(initializer: Any) -> Callable[..., Any] | None:
+    """The user's function behind one of Pyomo's initializers, if there is one."""
+    function = getattr(getattr(initializer, "_initializer", initializer), "_fcn", None)
+    return function if callable(function) else None
+
+
+def rule_of(component: Any) -> Any:
+    """The initializer of a component's expressions or values."""
+    if isinstance(component, pyo.Constraint):
+        return component.rule
+    return component._rule_init if isinstance(component, pyo.Var) else component._rule
+
+
+def bounds_rule_of(component: Any) -> Any:
+    return getattr(component, "_rule_bounds", None)
+
+
+def table_of(piecewise: Any) -> tuple[list[Any], list[Any], Any]:
+    """Its points, its values, and the kind of its relation."""
+    return piecewise._domain_pts, piecewise._range_pts, piecewise._bound_type
+
+
+def make_mutable(parameter: pyo.Param) -> Callable[[], None]:
+    """Returns the function that makes it as it was."""
+    indexed = parameter.is_indexed()
+    values = dict(parameter.items()) if indexed else {None: pyo.value(parameter, exception=False)}
+    before = {name: getattr(parameter, name) for name in ("_data", "_mutable", *([] if indexed else ["_value"]))}
+    parameter._mutable, parameter._data = True, {}
+    for index, value in values.items():
+        member = parameter._data[index] = ParamData(parameter) if indexed else parameter
+        member._value, member._index = value, index
+
+    def restore() -> None:
+        for name, value in before.items():
+            setattr(parameter, name, value)
+
+    return restore

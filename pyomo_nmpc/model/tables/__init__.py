@@ -1,0 +1,1 @@
+"""Tables as functions: of time, and of one or two variables."""

@@ -1,0 +1,76 @@
+"""Piecewise polynomials of two arguments, on a rectangular grid."""
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyomo_nmpc.arrays import Flags, Floats
+from pyomo_nmpc.model.tables.curves import Table, cubic_pieces, horner, origins_of, shape_preserving_slopes
+from pyomo_nmpc.solvers.symbolic.lookups import entry, locate
+
+_CHECKED = np.linspace(0, 1, 13)  # places along each side of a cell
+_DAMPING, _MOST_ROUNDS = 0.7, 60
+
+
+class Surface(Table):
+    """`coefficients` is [power of x, piece of x, power of y, piece of y], with pieces as a `Curve` has them."""
+
+    def __init__(self, x: Floats, y: Floats, coefficients: Floats) -> None:
+        self._grids, self._coefficients = (x, y), coefficients
+        super().__init__(x, y, coefficients)
+
+    @classmethod
+    def linear(cls, x: Floats, y: Floats, values: Floats, *, extend: bool) -> "Surface":
+        along_y = _straight_pieces(y, values.T, extend)
+        return cls(x, y, _straight_pieces(x, np.moveaxis(along_y, 2, 0), extend))
+
+    @classmethod
+    def smooth(cls, x: Floats, y: Floats, values: Floats, *, extend: bool) -> "Surface":
+        """Hermite's bicubics, which have continuous slopes.
+
+        The slopes at the points are those of the curves along the grid's lines. They are damped around each cell in
+        which the surface would leave the range of the corners, or turn back where both edges rise or fall.
+        """
+        by_x, by_y = shape_preserving_slopes(x, values), shape_preserving_slopes(y, values.T).T
+        twists = (shape_preserving_slopes(x, by_y) + shape_preserving_slopes(y, by_x.T).T) / 2
+        damping = np.ones(values.shape)
+        for _ in range(_MOST_ROUNDS):
+            levels = cubic_pieces(y, values.T, (damping * by_y).T, extend)
+            slopes = cubic_pieces(y, (damping * by_x).T, (damping * twists).T, extend)
+            coefficients = cubic_pieces(x, np.moveaxis(levels, 2, 0), np.moveaxis(slopes, 2, 0), extend)
+            if not (bad := np.pad(_misshapen(x, y, values, coefficients), 1)).any():
+                break
+            damping[bad[1:, 1:] | bad[1:, :-1] | bad[:-1, 1:] | bad[:-1, :-1]] *= _DAMPING
+        return cls(x, y, coefficients)
+
+    def __call__(self, *arguments: ArrayLike) -> Floats:
+        points = np.broadcast_arrays(*(np.asarray(argument, dtype=float) for argument in arguments))
+        i, j = (np.searchsorted(grid, point, side="right") for grid, point in zip(self._grids, points, strict=True))
+        x, y = points[0] - origins_of(self._grids[0])[i], points[1] - origins_of(self._grids[1])[j]
+        return np.asarray(horner([horner([c[i, j] for c in row.swapaxes(0, 1)], y) for row in self._coefficients], x))
+
+    def _expression(self, *arguments: ca.SX) -> ca.SX:
+        i, j = (locate(grid, argument) for grid, argument in zip(self._grids, arguments, strict=True))
+        x, y = arguments[0] - entry(origins_of(self._grids[0]), i), arguments[1] - entry(origins_of(self._grids[1]), j)
+        cell = i * self._coefficients.shape[3] + j
+        rows = [[entry(c.ravel(), cell) for c in row.swapaxes(0, 1)] for row in self._coefficients]
+        return horner([horner(row, y) for row in rows], x)
+
+
+def _straight_pieces(x: Floats, values: Floats, extend: bool) -> Floats:
+    slopes = np.diff(values, axis=0) / np.diff(x).reshape(-1, *[1] * (values.ndim - 1))
+    return np.array([[values[0], *values], [extend * slopes[0], *slopes, extend * slopes[-1]]])
+
+
+def _misshapen(x: Floats, y: Floats, values: Floats, coefficients: Floats) -> Flags:
+    """For each cell."""
+    first, second = ((np.diff(grid)[:, None] * _CHECKED)[..., None] ** np.arange(4) for grid in (x, y))
+    inside = np.einsum("aibj,ipa,jqb->ijpq", coefficients[:, 1:-1, :, 1:-1], first, second, optimize=True)
+    corners, slack = inside[..., :: _CHECKED.size - 1, :: _CHECKED.size - 1], 1e-12 * np.abs(values).max()
+    bad = inside.max(axis=(2, 3)) > corners.max(axis=(2, 3)) + slack
+    bad |= inside.min(axis=(2, 3)) < corners.min(axis=(2, 3)) - slack
+    for axis in (2, 3):
+        for sign in (1, -1):
+            edges_agree = (sign * np.diff(corners, axis=axis) >= -slack).all(axis=(2, 3))
+            bad |= edges_agree & (sign * np.diff(inside, axis=axis) < -slack).any(axis=(2, 3))
+    return np.asarray(bad)

@@ -1,0 +1,88 @@
+"""Arrays that an expression can index, so that a table costs the same whatever its length.
+
+CasADi's scalar expressions have no memory, so a lookup is a call of a function that holds the array. There are two:
+`locate` finds the piece in which a number lies, and `entry` reads a value. Neither has a slope.
+CasADi leaves the slope of such a call undefined, so each stands inside a `floor`, which makes it zero.
+"""
+
+import functools
+import hashlib
+import math
+
+import casadi as ca
+import numpy as np
+
+from pyomo_nmpc.arrays import Floats
+
+LOCATE, ENTRY = 126, 127  # their codes among instructions; CasADi has no such operations
+_KINDS = {"locate": LOCATE, "entry": ENTRY}
+_WHOLE = 400  # values are stored near this power of two, where every float is a whole number
+_OPTIONS = {"never_inline": True, "is_diff_in": [False], "is_diff_out": [False]}
+
+
+def locate(breaks: Floats, x: ca.SX) -> ca.SX:
+    """How many of the increasing `breaks` are at most x."""
+    return ca.floor(call(LOCATE, breaks, x))
+
+
+def zero_of(x: ca.SX) -> ca.SX:
+    """0, or NaN if x is. CasADi does not see that a lookup depends on its argument, but it sees that this does."""
+    return ca.floor(0.5 + 0.25 * ca.sign(x))
+
+
+def entry(values: Floats, place: ca.SX) -> ca.SX:
+    """`place` must come from `locate`, by arithmetic at most."""
+    if (values == values.item(0)).all():
+        return ca.SX(values.item(0))
+    exponent = _WHOLE - max(math.frexp(np.abs(values).max())[1], -_WHOLE)
+    return ca.floor(call(ENTRY, np.ldexp(values, exponent), place)) * math.ldexp(1.0, -exponent)
+
+
+def call(code: int, array: Floats, argument: ca.SX) -> ca.SX:
+    return _function(code, np.ascontiguousarray(array, dtype=float).tobytes())(argument)
+
+
+@functools.lru_cache(maxsize=4096)
+def _function(code: int, content: bytes) -> ca.Function:
+    array, x = np.frombuffer(content), ca.MX.sym("x")
+    if code == LOCATE:
+        kind, result = "locate", ca.low(ca.MX(ca.DM(np.concatenate([[-np.inf], array, [np.inf]]))), x)
+    else:
+        kind, result = "entry", ca.MX(ca.DM(array)).nz[x]
+    return ca.Function(f"{kind}_{hashlib.sha256(content).hexdigest()[:24]}", [x], [result], _OPTIONS)
+
+
+def contents(function: ca.Function) -> tuple[int, Floats]:
+    """The code and the array of a lookup. They are read from the function, which may have come from a pickle."""
+    code = _KINDS[function.name().partition("_")[0]]
+    place = next(i for i in range(function.n_instructions()) if function.instruction_id(i) == ca.OP_CONST)
+    array = function.instruction_MX(place).to_DM().full().ravel()
+    return code, array[1:-1] if code == LOCATE else array
+
+
+class Pool:
+    """The arrays of a list of instructions, in one: each is its length, and then its values."""
+
+    def __init__(self) -> None:
+        self._parts: list[Floats] = [np.zeros(0)]
+        self._known: dict[str, tuple[int, int]] = {}
+        self._size = 0
+
+    def add(self, function: ca.Function) -> tuple[int, int]:
+        """The code of a lookup, and where its array starts."""
+        if (name := function.name()) not in self._known:
+            code, array = contents(function)
+            self._known[name] = code, self._size
+            self._parts.append(np.append(array.size, array))
+            self._size += 1 + array.size
+        return self._known[name]
+
+    @property
+    def values(self) -> Floats:
+        return np.concatenate(self._parts)
+
+
+def pooled(pool: Floats, code: int, argument: ca.SX, start: ca.SX) -> ca.SX:
+    """The lookup that an instruction stands for."""
+    first = int(start) + 1
+    return call(code, pool[first : first + int(pool[first - 1])], argument)
