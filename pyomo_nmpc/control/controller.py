@@ -102,7 +102,7 @@ class Controller(Copyable):
         self._planner, self._problem = planner, planner.problem
         self._read, self._situation = (
             StateReader(self._problem.core, self._problem.dead_times.lines),
-            Situation(self._problem),
+            Situation(self._problem, planner.strategy),
         )
         self._last: tuple[Move, Plan] | None = None  # until its solution has been taken from the solver
         self.reset(time=now)

@@ -10,11 +10,13 @@ from pyomo_nmpc.control.formulation.layout.dead_times import Past
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.control.running.progress import Progress
 from pyomo_nmpc.control.running.state_reader import Given
+from pyomo_nmpc.control.strategies import RealTimeIteration, Strategy
 from pyomo_nmpc.solvers.staged import Failure
 
 if TYPE_CHECKING:
     from pyomo_nmpc.solvers.linearized.run_up import RunUp
 
+_REAL_TIME = 1e-3  # of a surprise, which may be left for the next sample; one step of the horizon leaves more
 _NEAR = 1e-5  # samples, on either side of a step of a schedule
 
 
@@ -24,7 +26,7 @@ class Situation:
     If the horizon starts after a lead, a state that is given is first carried through that.
     """
 
-    def __init__(self, problem: ControlProblem) -> None:
+    def __init__(self, problem: ControlProblem, strategy: Strategy) -> None:
         self._problem, self._layout, self._late = problem, problem.entering, problem.dead_times
         self.entering = problem.dae.nominal[problem.entering.embedded]
         self.past: Past | None = None  # behind the present entering state
@@ -34,7 +36,10 @@ class Situation:
         if self._late.lead:
             from pyomo_nmpc.solvers.linearized import run_up  # with it comes Numba
 
-            self._run_up = run_up.RunUp(problem.horizon.stage, self._late.lead_edges.size, len(problem.dae.states))
+            share = _REAL_TIME if isinstance(strategy, RealTimeIteration) else 0.0
+            self._run_up = run_up.RunUp(
+                problem.horizon.stage, self._late.lead_edges.size, len(problem.dae.states), share
+            )
 
     @property
     def previous(self) -> Floats:

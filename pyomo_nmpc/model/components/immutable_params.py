@@ -148,9 +148,12 @@ class _Recovery:
         initial = data.ctype is pyo.Constraint and times == {self._inventory.points[0]}
         if initial and (node := self._node(data, data.expr)) is not None:
             numbers = [self._graph.constants[i] for i in self._graph.below([node[0]]) if i in self._graph.constants]
-            if not any(
-                math.isclose(abs(n), abs(member())) for n in (*numbers, *node[1:]) for member in self._members.values()
-            ):
+            values = [
+                abs(member())
+                for member in self._members.values()
+                if member() and self._inventory.locate(member)[1] is None
+            ]
+            if not any(math.isclose(abs(number), value) for number in (*numbers, *node[1:]) for value in values):
                 return
         raise self._refusal(f"'{data.name}' has no rule that would show whether it is there")
 
@@ -159,10 +162,13 @@ def _run(data: ComponentData) -> Any:
     """What the rule of a Constraint or an Expression gives for this member; None if there is none that runs."""
     component = data.parent_component()
     rule = rule_of(component)
-    if isinstance(component, pyo.ConstraintList) or function_of(rule) is None:
+    if (function := function_of(rule)) is None:
         return None
     try:
-        return rule(component.parent_block(), data.index())
+        if not isinstance(component, pyo.ConstraintList):
+            return rule(component.parent_block(), data.index())
+        yielded = [item for item in function(component.parent_block()) if item is not component.End]
+        return yielded[list(component).index(data.index())] if len(yielded) == len(component) else None
     except Exception:  # the user's code
         return None
 

@@ -15,7 +15,7 @@ from pyomo.core.expr.numvalue import NumericValue
 from pyomo_nmpc.model.dae import CLOCK
 from pyomo_nmpc.model.explicit_time import numpy_functions
 from pyomo_nmpc.model.expressions.graph import Graph, Operation
-from pyomo_nmpc.model.expressions.translation import Unreadable
+from pyomo_nmpc.model.expressions.translation import OtherTime, Unreadable
 
 _KEEP_WHOLE = (ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_NEG, ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)
 _MAKE_WHOLE = (ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN, ca.OP_EQ, ca.OP_LT, ca.OP_LE)
@@ -110,6 +110,11 @@ class SymbolicTime(NumericValue):
         return self is self.path.time or self.path.decide(self.apply(ca.OP_NE, self, 0).node)
 
     def __hash__(self) -> int:
+        if not self.whole and self is not self.path.time and sys._getframe(1).f_code.co_name == "__getitem__":
+            raise OtherTime(
+                "its rule asks for a component at another time than its own. If that is a dead time, leave it out, and "
+                "give System delays="
+            )
         return hash(self.path.index(self.node) if self.whole else self.path.points[-1])
 
     def __eq__(self, other: object) -> Any:

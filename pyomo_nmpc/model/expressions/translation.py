@@ -42,6 +42,10 @@ class Unreadable(Exception):
     """Why an expression cannot be translated; the caller says which component it belongs to."""
 
 
+class OtherTime(Unreadable):
+    """An expression at one time uses a variable at another."""
+
+
 def _is_known(function: object) -> bool:
     return isinstance(function, TableFunction) or getattr(function, "_function", None) == "cbrt"
 

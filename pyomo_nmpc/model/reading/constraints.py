@@ -14,8 +14,7 @@ from pyomo_nmpc.errors import ModelError
 from pyomo_nmpc.model.components.inventory import Family, Inventory
 from pyomo_nmpc.model.dae import CLOCK
 from pyomo_nmpc.model.explicit_time.switch_finding import switches_of
-from pyomo_nmpc.model.expressions.translation import Relation, Unreadable
-from pyomo_nmpc.model.reading.lags import OtherTime
+from pyomo_nmpc.model.expressions.translation import OtherTime, Relation, Unreadable
 from pyomo_nmpc.model.reading.listed import variables_in
 from pyomo_nmpc.model.reading.time_slices import Slices
 
@@ -81,14 +80,11 @@ class Constraints:
         member = family[max(family, key=lambda t: t or 0.0)]
         places = self._inventory.places_in(member)
         names, times = {own for own, _ in places}, {time for _, time in places} - {None}
-        if (
-            len(names) == 1 < len(times)
-            and names.isdisjoint(self._inventory.rates.values())
-            and _allows_constant(member)
-        ):
+        states = {*self._inventory.rates.values()} - {*self._declared}
+        if len(names) == 1 < len(times) and names.isdisjoint(states) and _allows_constant(member):
             self._slices.note(f"'{name}' is left out: it only holds '{names.pop()}' constant for a while.")
             return
-        if isinstance(reason, OtherTime) and len(family) == 1 and len(times) > 1:
+        if isinstance(reason, OtherTime) and name in self._slices.listed and len(family) == 1:
             reason = Unreadable(_OVER_ALL_TIME)
         is_lag = isinstance(reason, OtherTime) and len(places) == 2 == len(names)  # its variable is meant to be used
         if not member.equality or is_lag:
@@ -136,7 +132,8 @@ class Constraints:
         counts = Counter(itertools.chain(*uses.values(), graph.names_in(r.node for r in self.inequalities.values())))
         states = {state for rate, state in derivatives.items() if counts[rate]}
         own: dict[str, set[str]] = {}  # the equations that feed nothing but each other, with what they determine
-        candidates = [name for name, used in uses.items() if not used & derivatives.keys() - stepping]
+        balances = (derivatives.keys() | inventory.unreadable.keys()) - stepping  # no equation with these is idle
+        candidates = [name for name, used in uses.items() if used.isdisjoint(balances)]
         while found := [
             (name, loose)
             for name in candidates

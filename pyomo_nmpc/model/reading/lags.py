@@ -2,11 +2,7 @@
 
 from collections.abc import Collection
 
-from pyomo_nmpc.model.expressions.translation import Unreadable
-
-
-class OtherTime(Unreadable):
-    """An expression at one time uses a variable at another."""
+from pyomo_nmpc.model.expressions.translation import OtherTime
 
 
 def other_time(member: str, name: str, lag: float, outside: Collection[str], *, at_first: bool) -> OtherTime:
@@ -19,10 +15,14 @@ def other_time(member: str, name: str, lag: float, outside: Collection[str], *, 
 
 
 def lag_remedy(name: str, lag: str, outside: Collection[str]) -> str:
-    remedy = f"write '{name}' at the equation's own time, and give System delays={{'{name}': {lag}}}"
+    delays = f"give System delays={{'{name}': {lag}}}"
     if name in outside:
-        return f"{remedy}. To limit or weigh an input's change, use RateLimit or move_weights"
+        return (
+            f"write '{name}' at the equation's own time, and {delays}. To limit or weigh an input's change, use "
+            "RateLimit or move_weights"
+        )
     return (
-        f"{remedy}; that delays an input, a disturbance or a measured variable. Write a lag that acts on the plant "
-        "from within, as a recycle does, as a chain of first-order lags; and a sum over time as a state"
+        f"and '{name}' is an input, a disturbance or a late measurement, leave the lag out, and {delays}. Write a lag "
+        "within the plant, as a recycle has, as a chain of first-order lags; and a change over time with a "
+        "DerivativeVar"
     )

@@ -15,10 +15,10 @@ from pyomo_nmpc.model.explicit_time.between_points import Probed, Rereader
 from pyomo_nmpc.model.explicit_time.interior_time import Lookup, Singling
 from pyomo_nmpc.model.explicit_time.stand_ins import from_library
 from pyomo_nmpc.model.expressions.graph import Graph
-from pyomo_nmpc.model.expressions.translation import Relation, Translator, Unreadable
+from pyomo_nmpc.model.expressions.translation import OtherTime, Relation, Translator, Unreadable
 from pyomo_nmpc.model.reading import by_points
 from pyomo_nmpc.model.reading.known_values import KnownValues, value_of
-from pyomo_nmpc.model.reading.lags import OtherTime, lag_remedy, other_time
+from pyomo_nmpc.model.reading.lags import lag_remedy, other_time
 from pyomo_nmpc.model.reading.listed import regroup, variables_in
 from pyomo_nmpc.model.tables.mesh import Mesh
 
@@ -44,7 +44,7 @@ class Slices:
     def __init__(self, inventory: Inventory, declared: Declared) -> None:
         self.graph, self.mesh, self.notes = Graph(), Mesh(inventory.time), dict[str, None]()
         self._inventory, self._roles, self._declared = inventory, declared, set(declared.names)
-        self._points, self._listed = inventory.points, regroup(inventory)
+        self._points, self.listed = inventory.points, regroup(inventory)
         self._translators: dict[float, Translator] = {}
         self._known: dict[str, int | None] = {}
         self._expressions: dict[str, int | Unreadable] = {}
@@ -152,13 +152,13 @@ class Slices:
         times = sorted(set(own_times) - {first}) if sparse else [*mesh.interior, last]
         own = self.at(family, max(own_times))  # before the others, as a lag shows its length there
         slices = {t: self.at(family, t) for t in times}
-        probed = self.rules.probe(family, own, self._listed.get(name))
+        probed = self.rules.probe(family, own, self.listed.get(name))
         complete = self._inventory.discretized and bool(mesh.interior)
         if probed is not None and probed.counted and not mesh.interior:
             self._check_not_previous(family[max(own_times)])
         if probed is None or not self._speaks(name, probed, slices, complete):
             return by_points.read(self.graph, mesh, name, self.at(family, first), slices, self.note)
-        if name in self._listed or sparse:
+        if name in self.listed or sparse:
             present = {t: relation for t, relation in slices.items() if relation is not None}
             if not present or (not mesh.interior and first not in family and not self._has_rate(own)):
                 return by_points.read(self.graph, mesh, name, self.at(family, first), slices, self.note)
@@ -186,12 +186,12 @@ class Slices:
             if isinstance(error, Unreadable | ModelError) and not complete:
                 raise error
             tabular = isinstance(error, LookupError) and bool(self.mesh.interior)
-            if not (complete or tabular or name in self._listed):
+            if not (complete or tabular or name in self.listed):
                 raise Unreadable(
                     f"its rule fails between the model's time points ({error!r}). If it reads a table, discretize the "
                     "model first. If it has a lag, leave that out, and give System delays="
                 ) from error
-            if not (tabular or varies or from_library(probed.rule.function) or name in self._listed):
+            if not (tabular or varies or from_library(probed.rule.function) or name in self.listed):
                 _warn_of(name)
             return False
         if probed.singling is None or (complete and not varies):
@@ -224,6 +224,8 @@ class Slices:
         try:
             return self.rules.with_clock(name, family, probed, slices)
         except Unreadable as reason:
+            if isinstance(reason, OtherTime):
+                raise
             if found == {None} and at_end is not None:
                 raise by_points.only_at_the_end() from None
             if differs or not complete:

@@ -21,9 +21,12 @@ class RunUp:
     The last solution, shifted, is nearly the next. So an iteration takes only the residuals and one sweep.
     """
 
-    def __init__(self, stage: Stage, length: int, states: int) -> None:
-        """The first `states` entries of the entering state are unknown in all stages but the first."""
-        self._stage, self._states = stage, states
+    def __init__(self, stage: Stage, length: int, states: int, share: float) -> None:
+        """The first `states` entries of the entering state are unknown in all stages but the first.
+
+        The error that is left may be this `share` of the change from the last solution.
+        """
+        self._stage, self._states, self._share = stage, states, share
         self._linearization = StageLinearization(stage, length)
         self._shooter, self._tape = Shooter(self._linearization), stage.shared(values_tape).sized(length)
         self._arguments = np.zeros((length, stage.size + stage.parameters.numel()))
@@ -63,7 +66,7 @@ class RunUp:
     def _iterate(self, plan: Floats, parameters: Floats) -> Floats | None:
         arguments, size, last = self._arguments, self._stage.size, math.inf
         arguments[:, :size], arguments[:, size:] = plan, parameters
-        sizes = 1 + np.abs(plan).max(axis=0)
+        sizes, allowed = 1 + np.abs(plan).max(axis=0), _TOLERANCE
         for _ in range(_MOST_ITERATIONS):
             change = self._linearization.correction(self._tape(arguments), self._no_nodes, self._no_gain)[:, :size]
             arguments[:, :size] += change
@@ -72,7 +75,8 @@ class RunUp:
             self._rate = 1.5 * max(self._rate, length, 1e-4) if math.isinf(last) else length / last
             if not (math.isfinite(length) and (self._rate < _DIVERGING or math.isinf(last) or length < _TOLERANCE)):
                 return None
-            if 2 * min(self._rate, 0.5) * length <= _TOLERANCE:
+            allowed = max(allowed, self._share * length) if math.isinf(last) else allowed
+            if 2 * min(self._rate, 0.5) * length <= allowed:
                 self._rate = min(self._rate, _SLOW) if length < _TOLERANCE else self._rate
                 return arguments[:, :size].copy()
             last = length
