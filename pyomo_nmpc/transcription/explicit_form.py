@@ -32,14 +32,18 @@ def explicit_form(residual: ca.Function, layout: Layout) -> ca.Function | None:
     blocks, rows, columns, *_ = jacobian.sparsity().btf()
     if blocks < unknowns.numel():
         return None
-    symbols, solutions = [], []
-    for row, place in zip(rows, columns, strict=True):
-        symbol, slope = unknowns[place], jacobian[row, place]
+    incidence = sparse.csr_array(pattern(jacobian.sparsity()))
+    order = list(zip(rows, columns, strict=True))
+    if not np.all(np.diff(np.asarray(incidence[rows][:, columns].nonzero()), axis=0) <= 0):
+        order.reverse()
+    symbols, values = ca.vertsplit(unknowns), ca.vertsplit(unknowns)
+    for row, place in order:
+        symbol, slope = symbols[place], jacobian[row, place]
         if ca.depends_on(slope, symbol):
             return None
-        symbols.append(symbol)
-        solutions.append(-ca.substitute(equations[row], symbol, 0) / slope)
-    if not np.all(np.diff(np.asarray(pattern(jacobian.sparsity())[rows][:, columns].nonzero()), axis=0) <= 0):
-        symbols, solutions = symbols[::-1], solutions[::-1]
-    _, (solved,) = ca.substitute_inplace([column(symbols)], [column(solutions)], [ca.SX(own)], False)
+        # One by one, as CasADi's substitute_inplace turns the lookups of tables into NaN.
+        values[place], used = ca.SX(0), incidence.indices[incidence.indptr[row] : incidence.indptr[row + 1]].tolist()
+        known = column([symbols[i] for i in used]), column([values[i] for i in used])
+        values[place] = ca.substitute(-equations[row] / slope, *known)
+    solved = ca.substitute(own, unknowns, column(values))
     return ca.Function("explicit", [take(own, layout.states), time, constants], [solved])

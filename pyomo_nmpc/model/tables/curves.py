@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
 from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.model.tables.corners import with_kinks
 from pyomo_nmpc.solvers.symbolic.lookups import entry, locate, zero_of
 
-_FEW_KINKS = 24  # up to so many are written with max, which the solvers know how to round off
+_FEW_KINKS = 24  # up to so many are all written out, with no lookup
 
 
 class Table(ABC):
@@ -103,14 +104,15 @@ class Curve(Table):
 
     def _expression(self, *arguments: ca.SX) -> ca.SX:
         (x,) = arguments
-        if len(self.coefficients) == 2 and self.breaks.size <= _FEW_KINKS and not self.jumps:
-            return self._with_kinks(x)
+        if len(self.coefficients) == 2 and not self.jumps:
+            few = self.breaks.size <= _FEW_KINKS
+            return self._written_out(x) if few else with_kinks([self.breaks], self.coefficients, arguments)
         piece = locate(self.breaks, x)
         if self.is_stepwise:
             return entry(self.coefficients[0], piece) + zero_of(x)
         return horner([entry(row, piece) for row in self.coefficients], x - entry(self._origins, piece))
 
-    def _with_kinks(self, x: ca.SX) -> ca.SX:
+    def _written_out(self, x: ca.SX) -> ca.SX:
         values, slopes = self.coefficients.tolist()
         result = values[0] + slopes[0] * (x - self.breaks[0])
         for at, bend in zip(self.breaks.tolist(), np.diff(slopes).tolist(), strict=True):

@@ -5,6 +5,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyomo_nmpc.arrays import Flags, Floats
+from pyomo_nmpc.model.tables.corners import with_kinks
 from pyomo_nmpc.model.tables.curves import Table, cubic_pieces, horner, origins_of, shape_preserving_slopes
 from pyomo_nmpc.solvers.symbolic.lookups import entry, locate
 
@@ -50,6 +51,8 @@ class Surface(Table):
         return np.asarray(horner([horner([c[i, j] for c in row.swapaxes(0, 1)], y) for row in self._coefficients], x))
 
     def _expression(self, *arguments: ca.SX) -> ca.SX:
+        if len(self._coefficients) == 2:
+            return with_kinks(self._grids, self._coefficients, arguments)
         i, j = (locate(grid, argument) for grid, argument in zip(self._grids, arguments, strict=True))
         x, y = arguments[0] - entry(origins_of(self._grids[0]), i), arguments[1] - entry(origins_of(self._grids[1]), j)
         cell = i * self._coefficients.shape[3] + j

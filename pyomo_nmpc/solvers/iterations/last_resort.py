@@ -43,7 +43,9 @@ def _eased(stage: Stage, repeated: tuple[int, ...]) -> _Eased:
     ends = np.cumsum([0, *(part.numel() for part in parts)]).tolist()
     equations, residuals, constraints, cost = (take(smooth.expression, own) for own in map(slice, ends, ends[1:]))
     terms = ca.jacobian(smooth.distances, moving)
-    sizes = column([ca.norm_inf(row) for row in ca.vertsplit(terms)])
+    sizes = column(
+        [ca.fmin(ca.norm_inf(row), most / _FIRST) for row, most in zip(ca.vertsplit(terms), smooth.widest, strict=True)]
+    )
     eased = dataclasses.replace(
         stage,
         parameters=ca.vertcat(stage.parameters, smooth.widths),

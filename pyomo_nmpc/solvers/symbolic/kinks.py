@@ -7,10 +7,12 @@
 Each has two continuous derivatives, and is exact beyond the width. A branch of weight 0 may still be undefined.
 """
 
+import math
 from typing import NamedTuple
 
 import casadi as ca
 
+from pyomo_nmpc.solvers.symbolic.lookups import zero_of
 from pyomo_nmpc.solvers.symbolic.matrices import column
 from pyomo_nmpc.solvers.symbolic.rewriting import has_operation, rewritten
 
@@ -22,6 +24,19 @@ class Rounded(NamedTuple):
     expression: ca.SX
     widths: ca.SX  # one symbol for each kink
     distances: ca.SX  # the d of each, with no rounding
+    widest: list[float]  # what each width may be at most
+
+
+def narrow_absolute(d: ca.SX, reach: ca.SX) -> ca.SX:
+    """|d|, which is rounded only within `reach` of its kink. A table needs that, as its next kink takes over there."""
+    marked = reach + zero_of(d)
+    return marked * ca.fabs(d / marked)
+
+
+def _is_narrow(argument: ca.SX) -> bool:
+    return bool(argument.is_op(ca.OP_DIV) and (by := argument.dep(1)).is_op(ca.OP_ADD)) and any(
+        by.dep(i).is_op(ca.OP_FLOOR) for i in (0, 1)
+    )
 
 
 def _absolute(d: ca.SX, width: ca.SX) -> ca.SX:
@@ -59,4 +74,6 @@ def rounded(symbols: ca.SX, expression: ca.SX, moving: ca.SX) -> Rounded:
 
     if has_operation(symbols, expression, KINKS):
         expression = rewritten(symbols, expression, (*KINKS, *_LOGIC), rule)
-    return Rounded(expression, column(widths), column(distances))
+    return Rounded(
+        expression, column(widths), column(distances), [1.0 if _is_narrow(d) else math.inf for d in distances]
+    )

@@ -98,6 +98,35 @@ def test_a_long_table_adds_no_operations_and_works_in_a_taylor_series():
     assert moves[0] == pytest.approx(moves[1], abs=1e-6)
 
 
+@pytest.mark.parametrize("outside", ["extend", "hold"])
+def test_a_long_linear_table_is_the_same_in_a_system(outside):
+    random = np.random.default_rng(0)
+    x, y, values = random.random(40).cumsum(), random.random(5).cumsum(), random.normal(size=(40, 5))
+
+    def table(a, b):
+        options = {"method": "linear", "outside": outside}
+        return nmpc.interpolate((a, b), (x, y), values, **options) + nmpc.interpolate(a, x, values[:, 0], **options)
+
+    m = first_order(lambda m, t: table(m.x[t], m.u[t]))
+    system = nmpc.System(m, inputs=[m.u])
+    for a, b in [(x[7], y[2]), *random.uniform([-5, -2], [x[-1] + 5, y[-1] + 2], (20, 2)).tolist()]:
+        assert system.linearize({"x": a, "u": b}).rates["x"] == pytest.approx(table(a, b), abs=1e-10)
+
+
+@pytest.mark.parametrize(("pair", "sharp"), [(False, True), (True, True), (False, False)])
+def test_the_best_input_is_a_corner_of_a_long_table(strategy, pair, sharp):
+    points = np.linspace(0, 4, 41)
+    gains = np.minimum(points, 1.7 - 3 * (points - 1.7)) - 0.02 * points**2 if sharp else 2 - (points - 1.7) ** 2
+    table = ((points, [0, 9]), np.outer(gains, [1, 1])) if pair else (points, gains)
+    gain = lambda m, t: nmpc.interpolate((m.u[t], m.x[t]) if pair else m.u[t], *table, method="linear")  # noqa: E731
+    m = first_order(lambda m, t: gain(m, t) - m.x[t])
+    m.u.setlb(0), m.u.setub(4)
+    options = {"sample_time": 0.5, "horizon": 5, "cost": nmpc.Tracking(setpoints={"x": 3}), "strategy": strategy}
+    system = nmpc.System(m, inputs=[m.u])
+    frame = nmpc.ClosedLoop(nmpc.Simulator(system, sample_time=0.5), nmpc.Controller(system, **options)).run(4).frame
+    assert set(frame["status"]) == {"ok"} and frame["u"].tolist() == pytest.approx([1.7] * 4, abs=2e-3)
+
+
 def test_the_solver_for_pyomo_reads_a_table():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(initialize=0.1)
