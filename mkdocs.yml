@@ -59,6 +59,8 @@ nav:
       - Models:
           - how-to/models/your-model.md
           - how-to/models/models.md
+          - how-to/models/tables.md
+          - how-to/models/dead-times.md
           - how-to/models/idaes.md
           - how-to/models/functions.md
           - how-to/models/pyomo.md

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.dae import ContinuousSet
 
 from pyomo_nmpc import checks
@@ -205,7 +206,9 @@ def system_with(core: Core) -> System:
 
 def _indexed_by_time(parameters: list[Key]) -> list[Key]:
     """A parameter that one ContinuousSet indexes is more often a profile in space, so the set's name must tell."""
-    sets = ((key, key.index_set().subsets()) for key in parameters if hasattr(key, "index_set") and key.is_indexed())
+    sets = (
+        (key, key.index_set().subsets()) for key in parameters if isinstance(key, IndexedComponent) and key.is_indexed()
+    )
     return [key for key, own in sets if any(item.local_name.lower() in ("t", "time") for item in own)]
 
 

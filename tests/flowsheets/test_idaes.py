@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from idaes.core import FlowsheetBlock
+from idaes.core import FlowsheetBlock, MaterialBalanceType
 from idaes.core.initialization import BlockTriangularizationInitializer, InitializationStatus
 from idaes.core.solvers import get_solver
 from idaes.core.util import scaling
@@ -114,8 +114,34 @@ def test_ports_arcs_and_references_are_names_and_units_are_labels():
         "m³/s",
         "W",
     )
-    with pytest.raises(nmpc.ModelError, match="derivative of fs.cstr.control_volume.volume"):
-        nmpc.System(m, inputs=[m.fs.cstr.volume])
+
+
+def test_the_volume_of_a_full_tank_is_moved_by_its_rate():
+    m = saponification.build()
+    system = nmpc.System(m, inputs=[m.fs.cstr.volume])
+    volume, outflow = "fs.cstr.control_volume.volume", "fs.cstr.control_volume.properties_out.flow_vol"
+    assert system.inputs == (f"{volume}.rate",)
+    before = system.nominal
+    after = nmpc.Simulator(system, sample_time=2).step([0.1 * before[outflow]])
+    assert after[volume] == pytest.approx(before[volume] + 0.2 * before[outflow])
+    assert after[outflow] == pytest.approx(0.9 * before[outflow])
+
+
+def test_a_boiling_drum_whose_pressure_and_level_are_held_is_refused():
+    m = pyo.ConcreteModel()
+    m.fs = FlowsheetBlock(dynamic=True, time_set=[0, 100], time_units=pyo.units.s)
+    m.fs.mixture = GenericParameterBlock(**configuration)
+    options = {"has_phase_equilibrium": True, "material_balance_type": MaterialBalanceType.componentTotal}
+    m.fs.drum = drum = Heater(property_package=m.fs.mixture, has_holdup=True, **options)
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=1)
+    drum.inlet.flow_mol.fix(1), drum.inlet.temperature.fix(368), drum.inlet.pressure.fix(101325)
+    drum.inlet.mole_frac_comp.fix(0.5), drum.heat_duty.fix(0)
+    drum.control_volume.volume.fix(1), drum.control_volume.phase_fraction[:, "Liq"].fix(0.005)
+    m.fs.fix_initial_conditions("steady-state")
+    with nmpc.in_process_ipopt():
+        drum.initialize()
+    with pytest.raises(nmpc.ModelError, match="numerically singular"):
+        nmpc.System(m, inputs=[drum.heat_duty])
 
 
 def test_idaes_scaling_factors_are_taken_and_change_no_result():

@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import pyomo.environ as pyo
 from pyomo.core.base.component import Component, ComponentBase, ComponentData
 from pyomo.core.base.component_namer import index_repr, name_repr
 from pyomo.core.base.componentuid import ComponentUID
@@ -104,7 +105,9 @@ class Names:
 
     def expand(self, key: object) -> tuple[str, ...]:
         """The names that `key` stands for: one, or all members of an indexed component."""
-        if isinstance(key, ComponentUID) or (not getattr(key, "mutable", True) and str(key) in self.meanings):
+        if isinstance(key, ComponentUID) or (
+            isinstance(key, pyo.Param) and not key.mutable and str(key) in self.meanings
+        ):
             key = str(key)
         if isinstance(key, str):
             found = self.meanings.get(key) or self.meanings.get(_normalized(key))
