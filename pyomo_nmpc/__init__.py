@@ -25,6 +25,7 @@ from pyomo_nmpc.loop.run import Run
 from pyomo_nmpc.loop.scenario import Scenario
 from pyomo_nmpc.loop.simulator import Simulator
 from pyomo_nmpc.loop.study import Study
+from pyomo_nmpc.model.external.evaluation import register_function
 from pyomo_nmpc.model.linear import Linearization
 from pyomo_nmpc.model.offsets import with_offsets
 from pyomo_nmpc.model.system import System
@@ -87,6 +88,7 @@ __all__ = [
     "optimize",
     "read_historian",
     "read_schedule",
+    "register_function",
     "replay",
     "serve",
     "sweep",

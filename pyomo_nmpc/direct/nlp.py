@@ -52,7 +52,7 @@ class BlockNlp:
         self._cost = self._read(objectives[0], objectives[0].expr) if objectives else self._graph.constant(0.0)
         self._rows: list[int] = []
         sides = [side for constraint in _active(block, pyo.Constraint) for side in self._add(constraint)]
-        self._objectives, self._sense = objectives, float(objectives[0].sense) if objectives else 1.0
+        self.objectives, self._sense = objectives, float(objectives[0].sense) if objectives else 1.0
         bounds = np.array([_bounds(group) for group in self.variables]).reshape(-1, 2).T
         self.limits = Limits(bounds[0], bounds[1], *np.array(sides).reshape(-1, 2).T)
 
@@ -63,7 +63,7 @@ class BlockNlp:
         def sizes(items: list[ComponentData]) -> Floats:
             return np.array([1 / abs(factor) if (factor := finder.find(item)) else default for item in items])
 
-        of_objective = float(sizes(self._objectives)[0]) if self._objectives else 1.0
+        of_objective = float(sizes(self.objectives)[0]) if self.objectives else 1.0
         return Sizes(sizes([group[0] for group in self.variables]), sizes(self.constraints), of_objective)
 
     def unit_sizes(self) -> Sizes:
@@ -129,6 +129,7 @@ class BlockNlp:
         owners, per_unit = [group[0] for group in self.variables], -self._sense
         found = {
             "dual": (self.constraints, result.g_duals * per_unit),
+            "rc": (owners, result.x_duals * per_unit),
             "ipopt_zL_out": (owners, np.minimum(result.x_duals, 0) * per_unit),
             "ipopt_zU_out": (owners, np.maximum(result.x_duals, 0) * per_unit),
         }
@@ -136,20 +137,22 @@ class BlockNlp:
 
     def worst_constraint(self, result: NlpResult, sizes: Sizes) -> str:
         """What is violated most at the last iterate; empty if nothing is."""
-        rows = [_evaluated(constraint) for constraint in self.constraints] if "Invalid" in result.code else result.g
-        excess = np.maximum(self.limits.g_lower - rows, rows - self.limits.g_upper)
         if "Invalid" in result.code:
-            broken = np.flatnonzero(~np.isfinite(rows))
-            return f"'{self.constraints[broken[0]].name}' is not a number at the initial values" if broken.size else ""
+            return next(filter(None, map(_without_value, self.constraints)), "")
+        excess = np.maximum(self.limits.g_lower - result.g, result.g - self.limits.g_upper)
         if not excess.size or not (excess / sizes.g).max() > _FEASIBLE:
             return ""
         worst = int(np.argmax(excess / sizes.g))
         return f"'{self.constraints[worst].name}' is violated most, by {excess[worst]:.3g}"
 
 
-def _evaluated(constraint: ConstraintData) -> float:
+def _without_value(constraint: ConstraintData) -> str:
     graph = Graph()
-    return graph.constants[Translator(graph, lambda data: graph.constant(value_of(data) or 0.0))(constraint.body)]
+    try:
+        value = graph.constants[Translator(graph, lambda data: graph.constant(value_of(data) or 0.0))(constraint.body)]
+    except Unreadable as reason:
+        return f"'{constraint.name}' has no value: {reason}"
+    return "" if math.isfinite(value) else f"'{constraint.name}' is not a number at the initial values"
 
 
 def _bounds(group: list[VarData]) -> tuple[float, float]:

@@ -13,8 +13,8 @@ from pyomo.dae import ContinuousSet
 from pyomo.opt import SolverResults
 
 from pyomo_nmpc import checks
+from pyomo_nmpc.direct.block_solve import solve_block
 from pyomo_nmpc.direct.discretize import collocate
-from pyomo_nmpc.direct.plugin import solve_block
 from pyomo_nmpc.direct.search import search
 from pyomo_nmpc.direct.timeline import has_trajectory
 from pyomo_nmpc.errors import DataError, ModelError, SolveError

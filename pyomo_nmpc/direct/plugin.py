@@ -1,50 +1,47 @@
 """`SolverFactory("nmpc.ipopt")`."""
 
-import functools
+import contextlib
+import io
 import logging
-import re
-from collections.abc import Callable, Iterable, Mapping
-from time import perf_counter
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import casadi as ca
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
+from pyomo.common.log import LogStream
+from pyomo.common.tee import TeeStream, capture_output
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.var import VarData
-from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt import OptSolver, ProblemFormat, SolverResults
 
-from pyomo_nmpc.direct.nlp import BlockNlp, Sizes, parts
-from pyomo_nmpc.direct.scaled_solver import Duals, ScaledSolver
+from pyomo_nmpc.direct.block_solve import NAME, has_solver, solve_block
 from pyomo_nmpc.errors import DataError, listing
-from pyomo_nmpc.solvers.ipopt import Ipopt, Nlp, NlpResult, choose_backend
-from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
+from pyomo_nmpc.solvers.ipopt import choose_backend
+from pyomo_nmpc.solvers.ipopt.options import in_file, version_of
 
-_log = logging.getLogger(__name__)
-_HSL = re.compile(r"ma(27|57|77|86|97)")
-_OF_THE_EXECUTABLE = ("halt_on_ampl_error", "wantsol")
-_LIMITED = {
-    "Infeasible_Problem_Detected": TerminationCondition.infeasible,
-    "Maximum_Iterations_Exceeded": TerminationCondition.maxIterations,
-    "Maximum_CpuTime_Exceeded": TerminationCondition.maxTimeLimit,
-    "Maximum_WallTime_Exceeded": TerminationCondition.maxTimeLimit,
-    "Diverging_Iterates": TerminationCondition.unbounded,
-    "Search_Direction_Becomes_Too_Small": TerminationCondition.minStepLength,
-}
+_DEFAULTS = {"tee": False, "load_solutions": True, "time_limit": None, "raise_exception_on_nonoptimal_result": False}
+# Of Pyomo's two interfaces, what concerns only the executable and its files.
+_NO_EFFECT = {"executable", "validate", "solver", "solver_io", "type", "name", "doc", "working_dir", "timer", "threads"}
+_NO_EFFECT |= {"keepfiles", "solnfile", "select", "available", "suffixes", "symbolic_solver_labels", "io_options"}
+_NO_EFFECT |= {"file_determinism", "skip_trivial_constraints", "export_nonlinear_variables", "export_defined_variables"}
+_NO_EFFECT |= {"row_order", "column_order", "show_section_timing", "linear_presolve", "output_fixed_variable_bounds"}
 
 
-@pyo.SolverFactory.register("nmpc.ipopt", doc="IPOPT in this process, with no executable")
-class PyomoIpopt:
-    """Solves any Pyomo NLP, and is used like Pyomo's `ipopt`.
+@pyo.SolverFactory.register(NAME, doc="IPOPT in this process, with no executable")
+class PyomoIpopt(OptSolver):
+    """Solves any Pyomo NLP, and is used like Pyomo's `ipopt` and `ipopt_v2`.
 
     Args:
         options: IPOPT's options. An HSL `linear_solver` is dropped where this IPOPT lacks it.
         writer_config: With `{"scale_model": False}`, `scaling_factor` suffixes count only under
             `nlp_scaling_method="user-scaling"`. Other entries concern files, and have no effect.
         backend: "cyipopt", "embedded", or "auto", which takes cyipopt when it is installed.
+        solver_options: The same as `options`.
+        more: Defaults for `solve`, as `ipopt_v2` takes them.
     """
 
-    name = "nmpc.ipopt"
+    name = NAME
 
     def __init__(
         self,
@@ -52,147 +49,102 @@ class PyomoIpopt:
         options: Mapping[str, Any] | None = None,
         writer_config: Mapping[str, Any] | None = None,
         backend: str = "auto",
+        solver_options: Mapping[str, Any] | None = None,
+        **more: Any,
     ) -> None:
+        super().__init__(type=NAME, options=_either(options, solver_options))
         self.backend = choose_backend(backend)
-        self.options = Bunch(**dict((options or {}).items()))
-        self.config = Bunch(writer_config=Bunch(**dict((writer_config or {}).items())))
+        self._problem_format, self._valid_problem_formats = ProblemFormat.nl, [ProblemFormat.nl]
+        self._capabilities.update(dict.fromkeys(("linear", "quadratic_objective", "quadratic_constraint"), True))
+        self.config = Bunch(**_DEFAULTS | _with_effect(more), solver_options=self.options)
+        self.config.writer_config = Bunch(**dict((writer_config or {}).items()))
 
-    def available(self, exception_flag: bool = True) -> bool:
-        return True
+    def version(self) -> tuple[int, ...]:
+        return version_of(self.backend)
 
-    def license_is_valid(self) -> bool:
-        return True
+    def executable(self) -> str:
+        """There is none, but Pyomo takes a solver without one for absent."""
+        return NAME
 
-    def __enter__(self) -> "PyomoIpopt":
-        return self
+    def set_executable(self, name: str | None = None, validate: bool = True) -> None:
+        """It has no effect."""
 
-    def __exit__(self, *_exception: object) -> None:
-        """There is nothing to release."""
+    def is_persistent(self) -> bool:
+        return False
+
+    def has_linear_solver(self, linear_solver: str) -> bool:
+        return has_solver(self.backend, linear_solver)
 
     def solve(
         self,
         model: BlockData,
+        tee: Any = None,
+        load_solutions: bool | None = None,
         *,
-        tee: bool = False,
         options: Mapping[str, Any] | None = None,
-        load_solutions: bool = True,
         timelimit: float | None = None,
         logfile: str | None = None,
-        symbolic_solver_labels: bool = False,
-        keepfiles: bool = False,
+        options_string: str = "",
+        solver_options: Mapping[str, Any] | None = None,
+        writer_config: Mapping[str, Any] | None = None,
+        report_timing: bool = False,
+        **more: Any,
     ) -> SolverResults:
         """Solve the active part of a model or Block. A failure is reported in the results, and does not raise.
 
         Args:
             model: A model or Block.
-            tee: Whether to print IPOPT's log.
-            options: Added to `self.options` for this solve.
+            tee: Whether to print IPOPT's log; or the streams or loggers that get it.
             load_solutions: If False, the solution goes into the results, for `model.solutions.load_from`.
+            options: Added to `self.options` for this solve. Both win over a file `ipopt.opt`.
             timelimit: In seconds.
             logfile: Where to write IPOPT's log.
-            symbolic_solver_labels: No effect: messages always use the model's names.
-            keepfiles: No effect: there are no files.
+            options_string: More options, as "tol=1e-6 max_iter=50".
+            solver_options: The same as `options`.
+            writer_config: Added to that of the solver for this solve.
+            report_timing: Whether to print the time.
+            more: `raise_exception_on_nonoptimal_result`; and what concerns files, such as `keepfiles`, to no effect.
         """
-        settings: dict[str, Any] = {"print_level": 5 if tee else 0, "max_cpu_time": timelimit and float(timelimit)}
+        writer = dict(self.config.writer_config) | dict((writer_config or {}).items())
+        scaled = more.pop("scale_model", writer.get("scale_model", True))
+        given = {"tee": tee, "load_solutions": load_solutions, "time_limit": timelimit}
+        config = dict(self.config) | _with_effect(more) | {key: v for key, v in given.items() if v is not None}
+        own = dict(self.config.solver_options) | dict(self.options) | _either(options, solver_options)
+        own |= self._options_string_to_dict(options_string)
+        settings: dict[str, Any] = {"print_level": 5 if config["tee"] else 0, "max_cpu_time": config["time_limit"]}
         settings |= {"output_file": logfile and str(logfile), "file_print_level": 5 if logfile else None}
-        settings |= dict(self.options.items()) | dict(options or {})
-        scaled = self.config.writer_config.get("scale_model", True)
-        return solve_block(model, self.backend, settings, scaled=scaled, load=load_solutions)
+        if "option_file_name" in own or os.path.isfile("ipopt.opt"):
+            settings |= in_file(own.pop("option_file_name", "ipopt.opt"))
+        self._log_file = logfile
+        with _printing_to(config["tee"]):
+            results = solve_block(model, self.backend, settings | own, scaled=scaled, load=config["load_solutions"])
+        if report_timing:
+            print(f"      {results.solver.time:6.2f} seconds required for solver")
+        if config["raise_exception_on_nonoptimal_result"] and not pyo.check_optimal_termination(results):
+            raise NoOptimalSolutionError
+        return results
 
 
-@interruptible
-def solve_block(
-    model: BlockData,
-    backend: str,
-    options: dict[str, Any],
-    *,
-    scaled: bool,
-    load: bool,
-    tied: Iterable[list[VarData]] = (),
-    search: Callable[[BlockNlp, ScaledSolver, Duals], tuple[NlpResult, Sizes]] | None = None,
-) -> SolverResults:
-    """With `scaled`, the `scaling_factor` suffixes count. Unless `load`, the solution goes into the results.
-
-    `tied` is as in `BlockNlp`. `search` takes the place of one solve from the model's values.
-    """
-    start, options = perf_counter(), _usable(options, backend)
-    by_user = options.get("nlp_scaling_method") == "user-scaling"
-    if by_user:
-        options["nlp_scaling_method"] = "none"  # IPOPT gets the problem scaled
-    problem = BlockNlp(model, tied)
-    results = SolverResults()
-    results.problem.number_of_variables = len(problem.variables)
-    results.problem.number_of_constraints = len(problem.constraints)
-    report = results.solver
-    report.name, report.iterations = PyomoIpopt.name, 0
-    if problem.violated:
-        condition = TerminationCondition.infeasible
-        report.message = f"{listing(problem.violated)} is violated, and all of its variables are fixed"
-    elif not problem.variables:
-        condition, report.message = TerminationCondition.optimal, "nothing to solve"
-    else:
-        suffixes = {s.local_name: s for p in parts(model) for s in p.component_objects(pyo.Suffix, True, False, False)}
-        duals = problem.dual_guess(suffixes) if options.get("warm_start_init_point") == "yes" else None
-        solver = ScaledSolver(problem, backend, {"max_iter": 3000} | options)
-        if search is None:
-            sizes = problem.given_sizes(1.0) if by_user or scaled else problem.unit_sizes()
-            result = solver.solve(problem.guess(), sizes, duals)
-        else:
-            result, sizes = search(problem, solver, duals)
-        condition = _LIMITED.get(result.code, TerminationCondition.error)
-        condition = TerminationCondition.optimal if result.ok else condition
-        cause = "" if result.ok else problem.worst_constraint(result, sizes)
-        report.message, report.iterations = result.status + (cause and f": {cause}"), solver.iterations
-        if not load:
-            results.solution.insert(_solution(problem, result))
-        elif condition != TerminationCondition.error:
-            _load(problem, result, suffixes)
-    report.termination_condition, report.status = condition, TerminationCondition.to_solver_status(condition)
-    report.time = perf_counter() - start
-    if report.status != SolverStatus.ok:
-        _log.warning("IPOPT has not solved '%s': %s.", model.name, report.message)
-    return results
+def _either(options: Mapping[str, Any] | None, solver_options: Mapping[str, Any] | None) -> dict[str, Any]:
+    if options is not None and solver_options is not None:
+        raise DataError("options and solver_options are the same. Give only one.")
+    return dict((options or solver_options or {}).items())
 
 
-def _usable(options: dict[str, Any], backend: str) -> dict[str, Any]:
-    """The options without those of the executable, and without those of an HSL solver that is absent."""
-    kept = {}
-    for key, value in options.items():
-        name = key.removeprefix("OF_")
-        hsl = _HSL.match(str(value) if name == "linear_solver" else name)
-        if value is not None and name not in _OF_THE_EXECUTABLE and (not hsl or _has_solver(backend, hsl[0])):
-            kept[name] = value
-    return kept
+def _with_effect(keywords: dict[str, Any]) -> dict[str, Any]:
+    if unknown := keywords.keys() - _DEFAULTS.keys() - _NO_EFFECT:
+        raise TypeError(f"{NAME} takes no keyword {listing(sorted(unknown))}. IPOPT's own options go into options=.")
+    return {key: value for key, value in keywords.items() if key in _DEFAULTS}
 
 
-@functools.cache
-def _has_solver(backend: str, name: str) -> bool:
-    x = ca.SX.sym("x")
-    try:
-        Ipopt(Nlp.from_expressions(x, ca.SX(0, 1), x**2, x), backend, {"linear_solver": name})
-    except DataError:
-        return False
-    return True
-
-
-def _load(problem: BlockNlp, result: NlpResult, suffixes: dict[str, pyo.Suffix]) -> None:
-    for var, value in problem.values(result):
-        var.set_value(value, skip_validation=True)
-    for name, pairs in problem.multipliers(result).items():
-        if name in suffixes and suffixes[name].import_enabled():
-            suffixes[name].clear()
-            suffixes[name].update(pairs)
-
-
-def _solution(problem: BlockNlp, result: NlpResult) -> Solution:
-    solution = Solution()
-    solution._cuid = False  # keyed by name  # noqa: SLF001
-    for var, value in problem.values(result):
-        solution.variable[var.name] = {"Value": value}
-    for suffix, pairs in problem.multipliers(result).items():
-        for item, value in pairs:
-            if suffix == "dual":
-                solution.constraint[item.name] = {"Dual": value}
-            else:
-                solution.variable[item.name][suffix] = value
-    return solution
+@contextlib.contextmanager
+def _printing_to(tee: Any) -> Iterator[None]:
+    targets = [
+        item for item in (tee if isinstance(tee, Sequence) else [tee]) if isinstance(item, io.IOBase | logging.Logger)
+    ]
+    if not targets:
+        yield
+        return
+    streams = (LogStream(logging.INFO, item) if isinstance(item, logging.Logger) else item for item in targets)
+    with capture_output(TeeStream(*streams), capture_fd=True):
+        yield

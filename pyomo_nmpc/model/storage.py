@@ -6,29 +6,21 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_nmpc.arrays import indices
 from pyomo_nmpc.io.checkpoints.codec import Codec, Stored, record
 from pyomo_nmpc.io.checkpoints.schema import ARRAY, NUMBER, Either, Schema, checked
 from pyomo_nmpc.model.components.names import Names
 from pyomo_nmpc.model.consistent_points.initial_conditions import InitialConditions
 from pyomo_nmpc.model.core import Core, Offset
 from pyomo_nmpc.model.dae import Dae, Inequality, Layout
+from pyomo_nmpc.model.expressions.stored import EXPRESSIONS, as_data, from_data
 from pyomo_nmpc.model.findings import Remarks
 from pyomo_nmpc.model.structure.dummy_derivatives import Reduction
 from pyomo_nmpc.model.system import System, core_of, system_with
 from pyomo_nmpc.model.tables.switches import Switches
 from pyomo_nmpc.model.vocabulary import Vocabulary
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
-from pyomo_nmpc.solvers.symbolic.instructions import instructions
-from pyomo_nmpc.solvers.symbolic.lookups import ENTRY, LOCATE, pooled
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
 
-# By name, as CasADi's numbers are not ours to keep.
-_UNARY = ("exp", "log", "sqrt", "fabs", "sign", "floor", "ceil", "not", "sin", "cos", "tan", "asin", "acos", "atan")
-_UNARY_NAMES = (*_UNARY, "sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
-_BINARY = ("add", "sub", "mul", "div", "pow", "fmin", "fmax", "lt", "le", "eq", "ne", "and", "or", "if_else_zero")
-_CODES = {name: getattr(ca, f"OP_{name.upper()}") for name in (*_UNARY_NAMES, *_BINARY)}
-_LOOKUPS = {"locate": LOCATE, "entry": ENTRY}
 _PLAIN = Codec(
     [
         record(
@@ -42,8 +34,6 @@ _PLAIN = Codec(
     ]
 )
 _PARTS = ("rates", "states", "algebraics", "lifted", "inputs", "disturbances", "parameters", "clock")  # of a point
-# Scalar operations. Version 1 has no tables, and so no `pool` of their arrays.
-_PROGRAM: dict[str, Schema] = {"operations": list} | dict.fromkeys(("codes", "operands", "constants", "outputs"), ARRAY)
 _INITIAL: Schema = {
     **dict.fromkeys(("names", "equation_names", "bounds", "follows"), tuple),
     **dict.fromkeys(("point", "unknown"), ARRAY),
@@ -61,7 +51,7 @@ _SYSTEM: Schema = {
         "equation_sizes": dict,
     },
     "sizes": dict.fromkeys(_PARTS, NUMBER),
-    "expressions": Either(_PROGRAM, _PROGRAM | {"pool": ARRAY}),  # residuals, outputs, inequalities and schedules
+    "expressions": EXPRESSIONS,  # residuals, outputs, inequalities and schedules
     "outputs": list,
     "inequalities": list,  # name, lower, upper
     "time": str,
@@ -73,36 +63,6 @@ _SYSTEM: Schema = {
     "switches": {"times": ARRAY, "periodic": ARRAY},
     "initial": Either(None, _INITIAL),
 }
-
-
-def _program(symbols: ca.SX, expression: ca.SX) -> dict[str, Any]:
-    codes, operands, constants, outputs, pool = instructions(ca.Function("f", [symbols], [ca.densify(expression)]))
-    names, order = {code: name for name, code in (_CODES | _LOOKUPS).items()}, sorted(set(codes))
-    return {
-        "operations": [names[code] for code in order],
-        "codes": np.searchsorted(order, codes),
-        "operands": indices(operands),
-        "constants": np.array(constants, dtype=float),
-        "outputs": indices(outputs),
-        "pool": pool,
-    }
-
-
-def _expression(symbols: ca.SX, program: dict[str, Any]) -> ca.SX:
-    values, constants = ca.vertsplit(symbols), [ca.SX(value) for value in program["constants"].tolist()]
-
-    def value(number: int) -> ca.SX:
-        return values[number] if number >= 0 else constants[-1 - number]
-
-    for code, (a, b) in zip(program["codes"].tolist(), program["operands"].reshape(-1, 2).tolist(), strict=True):
-        name = program["operations"][code]
-        if name in _LOOKUPS:
-            values.append(pooled(program["pool"], _LOOKUPS[name], value(a), value(b)))
-        elif name in _BINARY:
-            values.append(ca.SX.binary(_CODES[name], value(a), value(b)))
-        else:
-            values.append(ca.SX.unary(_CODES[name], value(a)))
-    return column([value(number) for number in program["outputs"].tolist()])
 
 
 def system_data(system: System) -> dict[str, Any]:
@@ -122,7 +82,7 @@ def system_data(system: System) -> dict[str, Any]:
             "equation_sizes": dae.equation_sizes,
         },
         "sizes": {name: part.stop - part.start for name, part in zip(_PARTS, dae.layout, strict=True)},
-        "expressions": _program(dae.symbols, expressions),
+        "expressions": as_data(dae.symbols, expressions),
         "outputs": list(dae.outputs),
         "inequalities": [[name, item.lower, item.upper] for name, item in dae.inequalities.items()],
         "time": names.time_name,
@@ -141,7 +101,7 @@ def system_from(stored: dict[str, Any]) -> System:
     data = checked(_PLAIN.decode(_migrated(stored)), _SYSTEM)
     numbers = data["dae"]
     symbols, count = column([ca.SX.sym(name) for name in numbers["names"]]), len(numbers["equation_names"])
-    expressions = _expression(symbols, data["expressions"])
+    expressions = from_data(symbols, data["expressions"])
     residual, rest = take(expressions, slice(0, count)), iter(ca.vertsplit(expressions)[count:])
     dae = Dae(
         layout=Layout.of_sizes([data["sizes"][name] for name in _PARTS]),
@@ -181,17 +141,17 @@ def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def _initial_data(initial: InitialConditions) -> dict[str, Any]:
-    return vars(initial) | {"equations": _program(initial.equations.variables, initial.equations.expression)}
+    return vars(initial) | {"equations": as_data(initial.equations.variables, initial.equations.expression)}
 
 
 def _initial_from(data: dict[str, Any]) -> InitialConditions:
     symbols = ca.SX.sym("v", len(data["names"]))
-    data["equations"] = Differentiable(symbols, _expression(symbols, data["equations"]))
+    data["equations"] = Differentiable(symbols, from_data(symbols, data["equations"]))
     return InitialConditions(**data)
 
 
 def codec_for(system: System, classes: Iterable[Stored]) -> Codec:
     """A codec that also knows expressions of this System."""
     symbols = core_of(system).dae.symbols
-    expression = Stored("SX", ca.SX, lambda item: _program(symbols, item), lambda data: _expression(symbols, data))
+    expression = Stored("SX", ca.SX, lambda item: as_data(symbols, item), lambda data: from_data(symbols, data))
     return Codec([record("Inequality", Inequality, "expression lower upper"), expression, *classes])

@@ -8,9 +8,11 @@ from collections.abc import Callable
 
 import casadi as ca
 
+from pyomo_nmpc.errors import ModelError
 from pyomo_nmpc.solvers.symbolic.instructions import instructions
 from pyomo_nmpc.solvers.symbolic.lookups import ENTRY, LOCATE, pooled
 from pyomo_nmpc.solvers.symbolic.matrices import column
+from pyomo_nmpc.solvers.symbolic.routines import ORDER
 
 
 class Series:
@@ -112,7 +114,14 @@ class Expansion:
 
     def __init__(self, function: ca.Function) -> None:
         symbols = function.sx_in()
-        self._program = instructions(ca.Function("flat", [column(symbols)], [ca.densify(function(*symbols))]))
+        self._program = instructions(
+            ca.Function("flat", [column(symbols)], [ca.densify(function(*symbols))]), inline=False
+        )
+        if self._program.routines:
+            raise ModelError(
+                f"The properties of fluids have only {ORDER} derivatives here, and Taylor needs more. Use Collocation, "
+                "or another integrator."
+            )
         self._given: list[list[ca.SX]] = []
         self._values: list[Series] = []
         self._outputs: list[Series] = []
@@ -121,7 +130,7 @@ class Expansion:
         order = len(self._given)
         self._given.append(ca.vertsplit(column([ca.SX(argument) for argument in arguments])))
         if not order:
-            codes, operands, constants, outputs, pool = self._program
+            codes, operands, constants, outputs, pool, _ = self._program
             values = [Series(lambda k, i=i: self._given[k][i]) for i in range(len(self._given[0]))]  # type: ignore[misc]
             fixed = [_constant(value) for value in constants]
 

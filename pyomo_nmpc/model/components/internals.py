@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.core.base.param import ParamData
 
 
@@ -49,3 +50,22 @@ def make_mutable(parameter: pyo.Param) -> Callable[[], None]:
             setattr(parameter, name, value)
 
     return restore
+
+
+def symbol_of(function: Any) -> str | None:
+    """An external function's name in its compiled library; None for one in Python."""
+    return function._function if isinstance(function, AMPLExternalFunction) else None
+
+
+def library_of(function: AMPLExternalFunction) -> str | None:
+    library: str | None = function._library
+    return library
+
+
+def callback_of(function: Any) -> Any:
+    return function._fcn or function._fgh
+
+
+def called_in(expression: Any) -> Any:
+    """The function of an ExternalFunctionExpression."""
+    return expression._fcn

@@ -3,15 +3,18 @@
 Comparing two equations, such as the same constraint at two times, is then comparing two integers.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import casadi as ca
 
 from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.fluids.properties import Properties
+from pyomo_nmpc.model.external.known import FluidFunction, compiled
 from pyomo_nmpc.model.tables.curves import Table
 
-Operation = int | Table
+Operation = int | Table | FluidFunction | Callable[..., ca.SX]
 CONSTANT, SYMBOL = -1, -2
 _COMMUTATIVE: dict[Operation, float] = {ca.OP_ADD: 0.0, ca.OP_MUL: 1.0}  # with the neutral element
 _ARITHMETIC: dict[Operation, Callable[[float, float], float]] = {
@@ -22,7 +25,7 @@ _ARITHMETIC: dict[Operation, Callable[[float, float], float]] = {
 
 
 class Graph:
-    """Nodes are numbered so that operands come before their uses. Operations are CasADi's codes, or tables."""
+    """Nodes are numbered so that operands come before their uses. An operation is CasADi's code, or a function."""
 
     def __init__(self) -> None:
         self.operations: list[Operation] = []
@@ -55,6 +58,8 @@ class Graph:
         if len(known) == len(values):
             if operation in _ARITHMETIC:
                 return self.constant(_ARITHMETIC[operation](*known))
+            if not isinstance(operation, int | Table):
+                return self.constant(compiled(operation, len(known), False)(known)[0].item())
             return self.constant(float(_casadi(operation, [ca.SX(value) for value in known])))
         if operation == ca.OP_IF_ELSE_ZERO and values[0] is not None:
             return operands[1] if values[0] else self.constant(0.0)
@@ -110,6 +115,7 @@ class Emitter:
     def __init__(self, graph: Graph, symbol: Callable[[str], ca.SX]) -> None:
         self._graph, self._symbol = graph, symbol
         self._done: dict[int, ca.SX] = {}
+        self._properties = functools.cache(Properties)
 
     def __call__(self, root: int) -> ca.SX:
         graph, done = self._graph, self._done
@@ -118,8 +124,10 @@ class Emitter:
                 done[node] = ca.SX(graph.constants[node])
             elif node in graph.symbols:
                 done[node] = self._symbol(graph.symbols[node])
+            elif isinstance(operation := graph.operations[node], FluidFunction):
+                done[node] = self._properties(operation.fluid)(operation.name, *(done[i] for i in graph.operands[node]))
             else:
-                done[node] = _casadi(graph.operations[node], [done[i] for i in graph.operands[node]])
+                done[node] = _casadi(operation, [done[i] for i in graph.operands[node]])
         return done[root]
 
     def replace(self, node: int, variable: ca.SX) -> ca.SX:
@@ -129,7 +137,9 @@ class Emitter:
         return expression
 
 
-def _casadi(operation: Operation, operands: list[ca.SX]) -> ca.SX:
+def _casadi(operation: int | Table | Callable[..., ca.SX], operands: list[ca.SX]) -> ca.SX:
     if isinstance(operation, Table):
         return operation.of(*operands)
+    if callable(operation):
+        return operation(*operands)
     return ca.SX.unary(operation, *operands) if len(operands) == 1 else ca.SX.binary(operation, *operands)

@@ -10,7 +10,10 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as pe
 from pyomo.core.base.component import ComponentData
 
-from pyomo_nmpc.model.expressions.graph import Graph
+from pyomo_nmpc.model.components.internals import called_in
+from pyomo_nmpc.model.expressions.graph import Graph, Operation
+from pyomo_nmpc.model.external.formulas import expanded
+from pyomo_nmpc.model.external.known import FluidFunction, built_in, out_of_range, text_of
 from pyomo_nmpc.model.tables.interpolate import TableFunction
 
 _CIRCULAR = ("sin", "cos", "tan", "asin", "acos", "atan")
@@ -46,10 +49,6 @@ class OtherTime(Unreadable):
     """An expression at one time uses a variable at another."""
 
 
-def _is_known(function: object) -> bool:
-    return isinstance(function, TableFunction) or getattr(function, "_function", None) == "cbrt"
-
-
 class Translator:
     """Translates expressions, each shared subexpression once.
 
@@ -65,6 +64,7 @@ class Translator:
     ) -> None:
         self._graph, self._leaf, self._named = graph, leaf, named
         self._done: dict[int, tuple[int, Any]] = {}  # holds the objects, so that no id is used again
+        self._calls: dict[int, tuple[Operation | None, list[Any], Any]] = {}
 
     def __call__(self, root: Any) -> int:
         # No recursion: Expressions nest as deep as a column is high.
@@ -73,9 +73,10 @@ class Translator:
             item = stack[-1]
             node = self._known(item)
             if node is None:
-                operands = [self._known(argument) for argument in item.args]
+                arguments = self._of_call(item) if isinstance(item, pe.ExternalFunctionExpression) else item.args
+                operands = [self._known(argument) for argument in arguments]
                 if None in operands:
-                    stack.extend(a for a, known in zip(item.args, operands, strict=True) if known is None)
+                    stack.extend(a for a, known in zip(arguments, operands, strict=True) if known is None)
                     continue
                 node = self._combine(item, operands)
                 self._done[id(item)] = (node, item)
@@ -119,11 +120,6 @@ class Translator:
             return self._graph.constant(float(item))
         if id(item) in self._done:
             return self._done[id(item)][0]
-        if isinstance(item, pe.ExternalFunctionExpression) and not _is_known(item._fcn):  # noqa: SLF001
-            raise Unreadable(
-                f"it calls the external function '{item.getname()}', which cannot be differentiated "
-                "here; write that function as a Pyomo expression, or as a table with nmpc.interpolate"
-            )
         node: int | None
         if item.is_named_expression_type():
             node = self._named(item)
@@ -135,6 +131,30 @@ class Translator:
             node = self._graph.constant(float(item()))  # a unit, or a wrapped number
         if node is not None:
             self._done[id(item)] = (node, item)
+        return node
+
+    def _of_call(self, call: Any) -> list[Any]:
+        """The operands of an external function; with a user's formula, only what that gives."""
+        if id(call) not in self._calls:
+            function, numeric = called_in(call), [argument for argument in call.args if text_of(argument) is None]
+            if isinstance(function, TableFunction):
+                self._calls[id(call)] = function.table, numeric, call
+            elif (formula := expanded(call)) is not None:
+                self._calls[id(call)] = None, [formula], call
+            elif (operation := built_in(function, call.args)) is not None:
+                self._calls[id(call)] = operation, numeric, call
+            else:
+                raise Unreadable(
+                    f"it calls the external function '{call.getname()}', which cannot be differentiated here; give "
+                    "its formula to nmpc.register_function, or write it as a table with nmpc.interpolate"
+                )
+        return self._calls[id(call)][1]
+
+    def _call(self, call: Any, operands: list[int]) -> int:
+        graph, operation = self._graph, self._calls[id(call)][0]
+        node = operands[0] if operation is None else graph.apply(operation, *operands)
+        if isinstance(operation, FluidFunction) and math.isnan(graph.constants.get(node, 0.0)):
+            raise Unreadable(out_of_range(operation, [graph.constants[i] for i in operands], call.args))
         return node
 
     def _combine(self, item: Any, operands: list[Any]) -> int:
@@ -165,9 +185,5 @@ class Translator:
         if isinstance(item, pe.Expr_ifExpression):
             return graph.if_else(*operands)
         if isinstance(item, pe.ExternalFunctionExpression):
-            if isinstance(function := item._fcn, TableFunction):  # noqa: SLF001
-                return apply(function.table, *operands)
-            # The cube root as x (x^2 + tiny)^(-1/3): odd, exact to rounding, and with a finite slope at 0.
-            square = apply(ca.OP_ADD, apply(ca.OP_MUL, operands[0], operands[0]), graph.constant(1e-60))
-            return apply(ca.OP_MUL, operands[0], apply(ca.OP_POW, square, graph.constant(-1 / 3)))
+            return self._call(item, operands)
         raise Unreadable(f"it contains the unsupported operation '{item.getname()}'")

@@ -7,7 +7,6 @@ CasADi leaves the slope of such a call undefined, so each stands inside a `floor
 
 import functools
 import hashlib
-import math
 
 import casadi as ca
 import numpy as np
@@ -32,32 +31,40 @@ def zero_of(x: ca.SX) -> ca.SX:
 
 def entry(values: Floats, place: ca.SX) -> ca.SX:
     """`place` must come from `locate`, by arithmetic at most."""
-    if (values == values.item(0)).all():
-        return ca.SX(values.item(0))
-    exponent = _WHOLE - max(math.frexp(np.abs(values).max())[1], -_WHOLE)
-    return ca.floor(call(ENTRY, np.ldexp(values, exponent), place)) * math.ldexp(1.0, -exponent)
+    return ca.SX(values.item(0)) if (values == values.item(0)).all() else entries(values[None], place)[0]
 
 
-def call(code: int, array: Floats, argument: ca.SX) -> ca.SX:
-    return _function(code, np.ascontiguousarray(array, dtype=float).tobytes())(argument)
+def entries(arrays: Floats, place: ca.SX) -> list[ca.SX]:
+    """Of each array. CasADi spends as long on a call as on a hundred multiplications, so this is one call."""
+    exponents = _WHOLE - np.maximum(np.frexp(np.abs(arrays).max(axis=1))[1], -_WHOLE)
+    return ca.vertsplit(ca.floor(call(ENTRY, np.ldexp(arrays, exponents[:, None]), place)) * np.ldexp(1.0, -exponents))
+
+
+def call(code: int, arrays: Floats, argument: ca.SX) -> ca.SX:
+    return _function(code, len(np.atleast_2d(arrays)), np.asarray(arrays, dtype=float).T.tobytes())(argument)
 
 
 @functools.lru_cache(maxsize=4096)
-def _function(code: int, content: bytes) -> ca.Function:
+def _function(code: int, count: int, content: bytes) -> ca.Function:
     array, x = np.frombuffer(content), ca.MX.sym("x")
     if code == LOCATE:
         kind, result = "locate", ca.low(ca.MX(ca.DM(np.concatenate([[-np.inf], array, [np.inf]]))), x)
     else:
-        kind, result = "entry", ca.MX(ca.DM(array)).nz[x]
-    return ca.Function(f"{kind}_{hashlib.sha256(content).hexdigest()[:24]}", [x], [result], _OPTIONS)
+        kind, result = "entry", ca.MX(ca.DM(array)).nz[x if count == 1 else _places(count)(x)]
+    return ca.Function(f"{kind}_{count}_{hashlib.sha256(content).hexdigest()[:24]}", [x], [result], _OPTIONS)
+
+
+def _places(count: int) -> ca.Function:
+    x = ca.SX.sym("x")
+    return ca.Function("places", [x], [x * count + np.arange(count)])
 
 
 def contents(function: ca.Function) -> tuple[int, Floats]:
-    """The code and the array of a lookup. They are read from the function, which may have come from a pickle."""
+    """The code and the arrays of a lookup. They are read from the function, which may have come from a pickle."""
     code = _KINDS[function.name().partition("_")[0]]
     place = next(i for i in range(function.n_instructions()) if function.instruction_id(i) == ca.OP_CONST)
-    array = function.instruction_MX(place).to_DM().full().ravel()
-    return code, array[1:-1] if code == LOCATE else array
+    arrays = function.instruction_MX(place).to_DM().full().reshape(-1, function.nnz_out(0)).T
+    return code, arrays[:, 1:-1] if code == LOCATE else arrays
 
 
 class Pool:
@@ -65,16 +72,16 @@ class Pool:
 
     def __init__(self) -> None:
         self._parts: list[Floats] = [np.zeros(0)]
-        self._known: dict[str, tuple[int, int]] = {}
+        self._known: dict[str, tuple[int, range]] = {}
         self._size = 0
 
-    def add(self, function: ca.Function) -> tuple[int, int]:
-        """The code of a lookup, and where its array starts."""
+    def add(self, function: ca.Function) -> tuple[int, range]:
+        """The code of a lookup, and where each of its arrays starts."""
         if (name := function.name()) not in self._known:
-            code, array = contents(function)
-            self._known[name] = code, self._size
-            self._parts.append(np.append(array.size, array))
-            self._size += 1 + array.size
+            code, arrays = contents(function)
+            self._parts.append(np.insert(arrays, 0, arrays.shape[1], axis=1).ravel())
+            self._known[name] = code, range(self._size, self._size + self._parts[-1].size, 1 + arrays.shape[1])
+            self._size += self._parts[-1].size
         return self._known[name]
 
     @property

@@ -34,8 +34,9 @@ def rewritten(symbols: ca.SX, expression: ca.SX, codes: Collection[int], rule: R
             operands = [node.dep(k) if operand is None else operand for k, operand in enumerate(new)]
             result = rule(node, operands) if code in codes else None
             if moved and code == ca.OP_CALL:
-                result = node.which_function()(*operands)
-            elif result is None and moved:
+                changed.update(zip(targets, ca.vertsplit(node.which_function()(column(operands))), strict=True))
+                continue
+            if result is None and moved:
                 result = (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(code, *operands)
-        changed[targets[0]] = result
+        changed.update(dict.fromkeys(targets, result))
     return column(results)

@@ -21,7 +21,7 @@ class Tape:
     @interruptible
     def __init__(self, arguments: ca.SX, results: ca.SX, count: int) -> None:
         function = ca.Function("tape", [arguments], [ca.densify(results)], {"cse": True})
-        codes, sources, constants, sinks, self._pool = instructions(function)
+        codes, sources, constants, sinks, self._pool, _ = instructions(function)
         if unknown := set(codes) - kernels.SUPPORTED:
             raise ModelError(f"The tuned path cannot evaluate CasADi's operations {unknown}. Use FullSolve().")
         size, first = arguments.numel(), arguments.numel() + len(constants)

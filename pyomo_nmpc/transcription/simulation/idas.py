@@ -12,8 +12,8 @@ from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.domain_edges import Depths
 from pyomo_nmpc.solvers.symbolic.interrupts import Interruptible
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
-from pyomo_nmpc.solvers.symbolic.silence import silenced
 from pyomo_nmpc.transcription.interval_builder import given_at, relaxed_residual
+from pyomo_nmpc.transcription.simulation.silence import silenced
 
 _GENTLE = 1e3  # the most by which the first rates would change a state over the whole time, in units of its size
 _TINY_STEP = 1e-26

@@ -1,0 +1,134 @@
+"""IPOPT on a Pyomo Block, with Pyomo's results."""
+
+import functools
+import logging
+import re
+from collections.abc import Callable, Iterable
+from time import perf_counter
+from typing import Any
+
+import casadi as ca
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
+from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationCondition
+
+from pyomo_nmpc.direct.nlp import BlockNlp, Sizes, parts
+from pyomo_nmpc.direct.scaled_solver import Duals, ScaledSolver
+from pyomo_nmpc.errors import DataError, listing
+from pyomo_nmpc.solvers.ipopt import Ipopt, Nlp, NlpResult
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
+
+NAME = "nmpc.ipopt"
+_log = logging.getLogger("pyomo_nmpc.direct.plugin")
+_HSL = re.compile(r"ma(27|57|77|86|97)")
+_OF_THE_EXECUTABLE = ("halt_on_ampl_error", "wantsol", "solver")
+_SYNONYMS = {"maxit": "max_iter", "outlev": "print_level"}
+_LIMITED = {
+    "Infeasible_Problem_Detected": TerminationCondition.infeasible,
+    "Maximum_Iterations_Exceeded": TerminationCondition.maxIterations,
+    "Maximum_CpuTime_Exceeded": TerminationCondition.maxTimeLimit,
+    "Maximum_WallTime_Exceeded": TerminationCondition.maxTimeLimit,
+    "Diverging_Iterates": TerminationCondition.unbounded,
+    "Search_Direction_Becomes_Too_Small": TerminationCondition.minStepLength,
+}
+
+
+@interruptible
+def solve_block(
+    model: BlockData,
+    backend: str,
+    options: dict[str, Any],
+    *,
+    scaled: bool,
+    load: bool,
+    tied: Iterable[list[VarData]] = (),
+    search: Callable[[BlockNlp, ScaledSolver, Duals], tuple[NlpResult, Sizes]] | None = None,
+) -> SolverResults:
+    """With `scaled`, the `scaling_factor` suffixes count. Unless `load`, the solution goes into the results.
+
+    `tied` is as in `BlockNlp`. `search` takes the place of one solve from the model's values.
+    """
+    start, options = perf_counter(), _usable(options, backend)
+    by_user = options.get("nlp_scaling_method") == "user-scaling"
+    if by_user:
+        options["nlp_scaling_method"] = "none"  # IPOPT gets the problem scaled
+    problem = BlockNlp(model, tied)
+    results = SolverResults()
+    results.problem.name, results.problem.number_of_objectives = model.name, len(problem.objectives)
+    results.problem.number_of_variables = len(problem.variables)
+    results.problem.number_of_constraints = len(problem.constraints)
+    report = results.solver
+    report.name, report.iterations = NAME, 0
+    if problem.violated:
+        condition = TerminationCondition.infeasible
+        report.message = f"{listing(problem.violated)} is violated, and all of its variables are fixed"
+    elif not problem.variables:
+        condition, report.message = TerminationCondition.optimal, "nothing to solve"
+    else:
+        suffixes = {s.local_name: s for p in parts(model) for s in p.component_objects(pyo.Suffix, True, False, False)}
+        duals = problem.dual_guess(suffixes) if options.get("warm_start_init_point") == "yes" else None
+        solver = ScaledSolver(problem, backend, {"max_iter": 3000} | options)
+        if search is None:
+            sizes = problem.given_sizes(1.0) if by_user or scaled else problem.unit_sizes()
+            result = solver.persist(problem.guess(), sizes, duals)
+        else:
+            result, sizes = search(problem, solver, duals)
+        condition = _LIMITED.get(result.code, TerminationCondition.error)
+        condition = TerminationCondition.optimal if result.ok else condition
+        cause = "" if result.ok else problem.worst_constraint(result, sizes)
+        report.message, report.iterations = result.status + (cause and f": {cause}"), solver.iterations
+        if not load:
+            results.solution.insert(_solution(problem, result))
+        elif condition != TerminationCondition.error:
+            _load(problem, result, suffixes)
+    statuses = {TerminationCondition.optimal: SolverStatus.ok, TerminationCondition.error: SolverStatus.error}
+    report.termination_condition, report.status = condition, statuses.get(condition, SolverStatus.warning)
+    report.time = perf_counter() - start
+    if report.status != SolverStatus.ok:
+        _log.warning("IPOPT has not solved '%s': %s.", model.name, report.message)
+    return results
+
+
+def _usable(options: dict[str, Any], backend: str) -> dict[str, Any]:
+    """The options without those of the executable, and without those of an HSL solver that is absent."""
+    kept = {}
+    for key, value in options.items():
+        name = _SYNONYMS.get(key, key.removeprefix("OF_"))
+        hsl = _HSL.match(str(value) if name == "linear_solver" else name)
+        if value is not None and name not in _OF_THE_EXECUTABLE and (not hsl or has_solver(backend, hsl[0])):
+            kept[name] = value
+    return kept
+
+
+@functools.cache
+def has_solver(backend: str, name: str) -> bool:
+    x = ca.SX.sym("x")
+    try:
+        Ipopt(Nlp.from_expressions(x, ca.SX(0, 1), x**2, x), backend, {"linear_solver": name})
+    except DataError:
+        return False
+    return True
+
+
+def _load(problem: BlockNlp, result: NlpResult, suffixes: dict[str, pyo.Suffix]) -> None:
+    for var, value in problem.values(result):
+        var.set_value(value, skip_validation=True)
+    for name, pairs in problem.multipliers(result).items():
+        if name in suffixes and suffixes[name].import_enabled():
+            suffixes[name].clear()
+            suffixes[name].update(pairs)
+
+
+def _solution(problem: BlockNlp, result: NlpResult) -> Solution:
+    solution = Solution()
+    solution._cuid = False  # keyed by name  # noqa: SLF001
+    for var, value in problem.values(result):
+        solution.variable[var.name] = {"Value": value}
+    for suffix, pairs in problem.multipliers(result).items():
+        for item, value in pairs:
+            if suffix == "dual":
+                solution.constraint[item.name] = {"Dual": value}
+            else:
+                solution.variable[item.name][suffix] = value
+    return solution

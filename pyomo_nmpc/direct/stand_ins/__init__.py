@@ -1,0 +1,1 @@
+"""What stands in for the binaries of PyNumero and IDAES."""
