@@ -11,8 +11,6 @@ import tempfile
 from pathlib import Path
 from xml.etree import ElementTree
 
-import pytest
-
 import pyomo_nmpc as nmpc
 from benchmarks.timing import machine, table
 
@@ -34,8 +32,7 @@ GROUPS = {
 _stand_ins = contextlib.ExitStack()
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_load_initial_conftests():
+def pytest_configure():
     """Before IDAES's tests are imported, which is when they decide what to skip."""
     _stand_ins.enter_context(nmpc.in_process_ipopt())
 

@@ -15,6 +15,7 @@ from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationConditio
 
 from pyomo_nmpc.direct.nlp import BlockNlp, Sizes, parts
 from pyomo_nmpc.direct.scaled_solver import Duals, ScaledSolver
+from pyomo_nmpc.direct.square import rescued
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.solvers.ipopt import Ipopt, Nlp, NlpResult
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
@@ -71,7 +72,8 @@ def solve_block(
         solver = ScaledSolver(problem, backend, {"max_iter": 3000} | options)
         if search is None:
             sizes = problem.given_sizes(1.0) if by_user or scaled else problem.unit_sizes()
-            result = solver.persist(problem.guess(), sizes, duals)
+            result = solver.solve(problem.guess(), sizes, duals)
+            result = result if result.ok else rescued(problem, result, sizes, float(options.get("tol", 1e-8)))
         else:
             result, sizes = search(problem, solver, duals)
         condition = _LIMITED.get(result.code, TerminationCondition.error)

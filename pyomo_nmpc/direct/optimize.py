@@ -14,9 +14,9 @@ from pyomo.opt import SolverResults
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.direct.block_solve import solve_block
-from pyomo_nmpc.direct.discretize import collocate
-from pyomo_nmpc.direct.search import search
-from pyomo_nmpc.direct.timeline import has_trajectory
+from pyomo_nmpc.direct.dynamic.discretize import collocate
+from pyomo_nmpc.direct.dynamic.search import search
+from pyomo_nmpc.direct.dynamic.timeline import has_trajectory
 from pyomo_nmpc.errors import DataError, ModelError, SolveError
 from pyomo_nmpc.model.components.inventory import Family, Inventory, find_time
 from pyomo_nmpc.model.system import declared

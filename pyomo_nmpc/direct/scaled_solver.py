@@ -1,6 +1,5 @@
 """IPOPT on a Block's NLP, in units that may change from one solve to the next."""
 
-import dataclasses
 from typing import Any
 
 import casadi as ca
@@ -9,9 +8,7 @@ import numpy as np
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.direct.nlp import BlockNlp, Sizes
 from pyomo_nmpc.solvers.ipopt import Ipopt, Limits, Nlp, NlpResult
-from pyomo_nmpc.solvers.ipopt.nlp import STATUS
 
-_ROUNDING = 1e-13  # of the sum of an equation's terms
 Duals = tuple[Floats, Floats] | None  # of the variables' bounds, and of the constraints
 
 
@@ -23,7 +20,7 @@ class ScaledSolver:
         x, x_sizes, g_factors, f_factor = ca.SX.sym("x", n), ca.SX.sym("sx", n), ca.SX.sym("fg", m), ca.SX.sym("ff")
         f, g = problem.expressions(x * x_sizes)
         self.nlp = Nlp.from_expressions(x, ca.vertcat(x_sizes, g_factors, f_factor), f * f_factor, g * g_factors)
-        self._ipopt, self._backend, self._options = Ipopt(self.nlp, backend, options), backend, options
+        self._ipopt = Ipopt(self.nlp, backend, options)
         self.iterations = 0  # of all solves
 
     def solve(self, guess: Floats, sizes: Sizes, duals: Duals = None) -> NlpResult:
@@ -35,20 +32,6 @@ class ScaledSolver:
         with np.errstate(all="ignore"):  # a failed solve may end anywhere
             values = (found.x * x, found.g * g, found.objective * f, found.x_duals * f / x, found.g_duals * f / g)
         return NlpResult(*values, found.code, found.iterations)
-
-    def persist(self, guess: Floats, sizes: Sizes, duals: Duals = None) -> NlpResult:
-        """Likewise, but a square system that is solved to rounding is solved."""
-        result = self.solve(guess, sizes, duals)
-        return dataclasses.replace(result, code=STATUS[1]) if not result.ok and self._is_root(result, sizes) else result
-
-    def _is_root(self, result: NlpResult, sizes: Sizes) -> bool:
-        own = self._limits
-        if (own.g_lower == own.g_upper).sum() != (own.x_lower < own.x_upper).sum():
-            return False
-        values, slopes = self.nlp.jacobian(result.x, 1.0)
-        values, terms = values.full().ravel(), abs(slopes.sparse()) @ np.abs(result.x)
-        excess = np.maximum(own.g_lower - values, values - own.g_upper)
-        return bool((excess <= np.maximum(_ROUNDING * terms, float(self._options.get("tol", 1e-8)) * sizes.g)).all())
 
     def error(self, result: NlpResult, sizes: Sizes) -> float:
         """The largest residual of the conditions for an optimum, in these sizes."""

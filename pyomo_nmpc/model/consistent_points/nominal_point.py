@@ -8,13 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_nmpc.arrays import power_of_two
-from pyomo_nmpc.errors import listing
+from pyomo_nmpc.errors import ModelError, listing
 from pyomo_nmpc.model.consistent_points.block_triangular import first_root
 from pyomo_nmpc.model.consistent_points.nominal_scales import GROWTH, scales_at_nominal
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.findings import Remarks
 from pyomo_nmpc.model.structure.dummy_derivatives import positions
-from pyomo_nmpc.model.structure.index_reduction import differentiated
+from pyomo_nmpc.model.structure.index_reduction import differentiated, ignores_steps
 from pyomo_nmpc.model.structure.numerical_rank import check_rank
 from pyomo_nmpc.solvers.newton import find_root, nearest_root
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
@@ -39,9 +39,40 @@ def started(
     The initial values of `given` are more than guesses: they are fixed (True), or follow from initial conditions.
     """
     written = dae = _scaled(dae, remarks, span)
+    objection = None
     if (found := differentiated(dae, incidence, wanted, rate_names)) is not None:
+        dae, remarks.reduction, objection = found
+    try:
+        dae = _at_consistent_point(dae, remarks, wanted, given, span)
+    except ModelError as error:
+        raise objection or error from None
+    if remarks.reduction is not None:
+        if objection is not None and not (remarks.consistent and ignores_steps(dae, remarks.reduction)):
+            raise objection
+        if objection is not None:
+            remarks.notes.append(
+                "Differentiated equations have inputs or disturbances in them. Their derivatives are left out, as they "
+                "change no variable by more than 0.01 %."
+            )
+        _note_overruled(written, dae, [name for name in remarks.reduction.differential if name in given], remarks)
+    remarks.singular = check_rank(dae, consistent=remarks.consistent)
+    if remarks.consistent:
+        solved = set(dae.names[dae.layout.algebraics])
+        remarks.without_value = [name for name in remarks.without_value if name not in solved]
+    if remarks.consistent:
+        dae = _with_room_to_grow(dae, span, remarks)
+    own = np.array([scales.get(name, np.nan) for name in dae.names])
+    ratio = np.maximum(np.abs(dae.nominal) / own, own / dae.scale)
+    remarks.misscaled = [dae.names[i] for i in np.flatnonzero(ratio > _MISSCALED) if i >= dae.layout.states.start]
+    dae.scale[~np.isnan(own)] = power_of_two(own[~np.isnan(own)])
+    return dae
+
+
+def _at_consistent_point(
+    dae: Dae, remarks: Remarks, wanted: Sequence[str], given: Mapping[str, bool], span: float
+) -> Dae:
+    if remarks.reduction is not None:
         # Start from the values that are given, whichever variables are to be the states later.
-        dae, remarks.reduction = found
         dae = remarks.reduction.chart(dae, remarks.reduction.choose(dae, given, (), first=True))
         dae = _scaled(dae, remarks, span)
     bounds = (dae.lower, dae.upper)
@@ -58,17 +89,6 @@ def started(
     if remarks.reduction is not None:
         dae = remarks.reduction.chart(dae, remarks.reduction.choose(dae, given, wanted, first=False))
         dae = _scaled(dae, remarks, span, consistent=remarks.consistent)
-        _note_overruled(written, dae, [name for name in remarks.reduction.differential if name in given], remarks)
-    remarks.singular = check_rank(dae, consistent=remarks.consistent)
-    if remarks.consistent:
-        solved = set(dae.names[dae.layout.algebraics])
-        remarks.without_value = [name for name in remarks.without_value if name not in solved]
-    if remarks.consistent:
-        dae = _with_room_to_grow(dae, span, remarks)
-    own = np.array([scales.get(name, np.nan) for name in dae.names])
-    ratio = np.maximum(np.abs(dae.nominal) / own, own / dae.scale)
-    remarks.misscaled = [dae.names[i] for i in np.flatnonzero(ratio > _MISSCALED) if i >= dae.layout.states.start]
-    dae.scale[~np.isnan(own)] = power_of_two(own[~np.isnan(own)])
     return dae
 
 

@@ -212,7 +212,7 @@ class _Reader:
                 self._slices.note(
                     f"The bounds of '{rate}' are not kept, as '{name}' moves in steps. Give the Controller a RateLimit."
                 )
-        remarks.notes = list(self._slices.notes)
+        remarks.notes = [*self._slices.notes, *remarks.notes]
         for name in inventory.variables.keys() - names:
             try:
                 node = self._slices.known(name)

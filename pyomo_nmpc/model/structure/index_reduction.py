@@ -14,12 +14,16 @@ from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from pyomo_nmpc.arrays import Indices, indices
-from pyomo_nmpc.errors import ModelError, listing
+from pyomo_nmpc.errors import ModelError, SolveError, listing
 from pyomo_nmpc.model.dae import Dae, Layout
 from pyomo_nmpc.model.structure.degrees_of_freedom import defects
 from pyomo_nmpc.model.structure.dummy_derivatives import Reduction
+from pyomo_nmpc.model.structure.numerical_rank import nudged
+from pyomo_nmpc.solvers.newton import solver_of
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import column, pattern, take
+
+_UNMOVED = 1e-4  # of a variable's size, if an input changes as fast as the states do
 
 
 def offsets(signature: sparse.csr_array, least: Indices) -> tuple[Indices, Indices]:
@@ -47,10 +51,11 @@ def offsets(signature: sparse.csr_array, least: Indices) -> tuple[Indices, Indic
 
 def differentiated(
     dae: Dae, incidence: sparse.csr_array, wanted: Sequence[str], rate_names: Mapping[str, str]
-) -> tuple[Dae, Reduction] | None:
+) -> tuple[Dae, Reduction, ModelError | None] | None:
     """The DAE with the derivatives that index 1 and the `wanted` states need; None if it needs none.
 
-    The new unknowns are hidden algebraics. The result is square only after `Reduction.chart`.
+    The new unknowns are hidden algebraics. The result is square only after `Reduction.chart`. Inputs and disturbances
+    are taken as constant. If their derivatives would stand in it, that is the error, unless `ignores_steps`.
     """
     layout, count = dae.layout, dae.layout.rates.stop
     variables = dae.names[layout.internal]
@@ -60,10 +65,10 @@ def differentiated(
     signature = sparse.csr_array(incidence[:, layout.internal].maximum(2 * rates))
     times, highest = offsets(signature, np.zeros(len(variables), dtype=np.int64))
     index = int(times.max() + (highest == 0).any())
-    _check_held(dae, incidence, times, by_choice=False)
+    objection = _objection(dae, incidence, times, by_choice=False)
     if wanted:
         times, highest = offsets(signature, indices([name in wanted for name in variables]))
-        _check_held(dae, incidence, times, by_choice=True)
+        objection = objection or _objection(dae, incidence, times, by_choice=True)
 
     chains = {name: [name, *dae.names[j : min(j + 1, count)]] for j, name in enumerate(variables)}
     symbol = dict(zip(dae.names, ca.vertsplit(dae.symbols), strict=True))
@@ -106,7 +111,7 @@ def differentiated(
     )
     rows, chains = np.flatnonzero(times), {name: chain for name, chain in chains.items() if len(chain) > 1}
     slopes = ca.jacobian(take(residual, last[rows]), column([symbol[chain[-1]] for chain in chains.values()]))
-    return larger, Reduction(
+    reduction = Reduction(
         index=index,
         differentiated={dae.equation_names[i]: int(times[i]) for i in rows},
         rows=last[rows],
@@ -115,6 +120,33 @@ def differentiated(
         visible=dae.names[layout.states.start : layout.algebraics.stop],
         varying=bool(pattern(ca.jacobian_sparsity(slopes, take(symbols, larger.layout.internal))).nnz),
     )
+    return larger, reduction, objection
+
+
+def ignores_steps(dae: Dae, reduction: Reduction) -> bool:
+    """Whether only hidden variables depend on the derivatives of inputs and disturbances, near the nominal point.
+
+    The pattern of a flash says that its compositions need its flows, and so its valves. The numbers say otherwise, but
+    for the smoothing of the phase boundary.
+    """
+    layout, stepping = dae.layout, slice(dae.layout.inputs.start, dae.layout.disturbances.stop)
+    rows = indices([dae.equation_names.index(name) for name in reduction.differentiated])
+    twice = rows[np.array(list(reduction.differentiated.values())) > 1]
+    speeds = dae.scale[stepping] * np.median(dae.scale[layout.rates] / dae.scale[layout.states])
+    try:
+        points = dae.nominal, dae.consistent(nudged(dae, dae.nominal))
+    except SolveError:
+        return False
+    for point in points:
+        jacobian, sizes = dae.equations.jacobian(point), np.maximum(dae.scale, np.abs(point))[layout.dependent]
+        slopes, terms = jacobian[:, stepping].toarray(), np.zeros((jacobian.shape[0], stepping.stop - stepping.start))
+        terms[reduction.rows] = slopes[rows]
+        if slopes[twice].any() or (solve := solver_of(jacobian, layout.dependent, sizes)) is None:
+            return False
+        changes = np.abs(solve(terms)) * speeds / sizes[:, None]
+        if not (changes[layout.dependent < layout.lifted.start] <= _UNMOVED).all():
+            return False
+    return True
 
 
 class InputsDifferentiated(ModelError):
@@ -125,12 +157,12 @@ class InputsDifferentiated(ModelError):
         self.inputs = inputs
 
 
-def _check_held(dae: Dae, incidence: sparse.csr_array, times: Indices, *, by_choice: bool) -> None:
+def _objection(dae: Dae, incidence: sparse.csr_array, times: Indices, *, by_choice: bool) -> ModelError | None:
     """Inputs and disturbances move in steps, and the derivative of a step is an impulse."""
     stepping, rows = slice(dae.layout.inputs.start, dae.layout.disturbances.stop), np.flatnonzero(times)
     equations, variables = incidence[rows][:, stepping].nonzero()
     if not variables.size:
-        return
+        return None
     names = [dae.names[stepping][j] for j in np.unique(variables)]
     inputs = [] if by_choice else [name for name in names if name in dae.inputs]
     message = (
@@ -139,4 +171,4 @@ def _check_held(dae: Dae, incidence: sparse.csr_array, times: Indices, *, by_cho
         f"{listing(dae.equation_names[i] for i in rows[np.unique(equations)])}; but inputs and disturbances change in "
         "steps. Give it a DerivativeVar, and declare that in its place. If it is constant, declare it in parameters=."
     )
-    raise InputsDifferentiated(message, inputs) if inputs else ModelError(message)
+    return InputsDifferentiated(message, inputs) if inputs else ModelError(message)

@@ -41,20 +41,37 @@ def error_sizes(dae: Dae, point: Floats, length: float, tolerance: float, *, shr
         if stalled and (solve := euler_solver(dae, jacobian, stalled)) is not None:
             floor = np.minimum(np.abs(solve(noise)[layout.rates]).max(axis=1), _LOOSEST * np.maximum(scale, values))
             sizes[layout.states] = np.fmax(sizes[layout.states], floor / tolerance)
-        if (solve := solver_of(jacobian, layout.dependent, dae.scale[layout.dependent])) is not None:
-            floor = _FAR * np.abs(solve(noise)).max(axis=1) / tolerance
-            sizes[layout.dependent] = np.fmax(sizes[layout.dependent], np.where(floor < np.inf, floor, 0.0))
+        sizes[layout.dependent] = np.fmax(sizes[layout.dependent], _above_noise(dae, jacobian, noise, tolerance))
     # A rate only has to be so accurate that the state is.
     sizes[layout.rates] = np.maximum(sizes[layout.rates], np.maximum(sizes[layout.states], values) / length)
     return power_of_two(sizes)
 
 
-def _rounding(dae: Dae, point: Floats, jacobian: sparse.csc_array) -> Floats:
+def sizes_above_cancellation(dae: Dae, point: Floats, tolerance: float) -> Floats:
+    """The least sizes of the rates, states and algebraics, if large terms cancel inside of an equation.
+
+    A smoothed min(s, F) = 0 gives a tiny s only to the rounding of F, though it has next to no slope in F.
+    """
+    jacobian, sizes = finite(dae.equations.jacobian(point)), np.zeros(dae.layout.inputs.start)
+    noise = _rounding(dae, point, jacobian, _FAR * (jacobian != 0) @ np.abs(point))
+    sizes[dae.layout.dependent] = power_of_two(np.maximum(_above_noise(dae, jacobian, noise, tolerance), 1e-300))
+    return sizes
+
+
+def _above_noise(dae: Dae, jacobian: sparse.csc_array, noise: Floats, tolerance: float) -> Floats | float:
+    if (solve := solver_of(jacobian, dae.layout.dependent, dae.scale[dae.layout.dependent])) is None:
+        return 0.0
+    floor = _FAR * np.abs(solve(noise)).max(axis=1) / tolerance
+    return np.where(floor < np.inf, floor, 0.0)
+
+
+def _rounding(dae: Dae, point: Floats, jacobian: sparse.csc_array, unseen: Floats | float = 0.0) -> Floats:
     """Samples [equation, sample] of the residuals' rounding errors: what is not linear in a change of the last digits.
 
     They are measured, as a bound would be far too large where the same term is added here and taken away there.
+    `unseen` is the size of terms that the slopes do not show.
     """
-    here, bound = dae.equations(point), 4 * _EPSILON * (abs(jacobian) @ np.abs(point))
+    here, bound = dae.equations(point), 4 * _EPSILON * (abs(jacobian) @ np.abs(point) + unseen)
     samples = []
     for factors in np.random.default_rng(0).uniform(-1, 1, (4, point.size)):
         moved = point * (1 + 1e-11 * factors)

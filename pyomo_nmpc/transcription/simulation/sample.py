@@ -18,7 +18,7 @@ from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.domain_edges import Depths, continued
 from pyomo_nmpc.solvers.newton import finite, newton, solver_of
 from pyomo_nmpc.transcription.simulation.diagnosis import Obstacle, about_the_start, leaves_domain
-from pyomo_nmpc.transcription.simulation.error_sizes import error_sizes
+from pyomo_nmpc.transcription.simulation.error_sizes import error_sizes, sizes_above_cancellation
 from pyomo_nmpc.transcription.simulation.euler_steps import EulerStep
 from pyomo_nmpc.transcription.simulation.idas import Idas, Piece, Reached
 
@@ -82,10 +82,14 @@ class Sample:
         self._at_edge = self._depth > -_ON_EDGE
         self._share, self._covered = 1.0, 0.0  # of the next piece, and of the last that has got anywhere
         self._steps, self._reviewed, self._refusals = 0, (0, 0.0), 0
+        self._least_sizes: Floats | float = 0.0
 
     def at_once(self) -> list[Floats]:
         """The points at those of the times that one call of IDAS reaches."""
         reached = self._run(1.0, whole=True)
+        if reached.failure and self._dae.algebraics:
+            self._least_sizes = sizes_above_cancellation(self._equations(), self._point, self._tolerance())
+            reached = self._run(1.0, whole=True) if (self._least_sizes > self._sizes).any() else reached
         if reached.failure and self._solvers.depths.count and not self._at_edge:
             self._at_edge = True
             reached = self._run(1.0, whole=True)
@@ -170,6 +174,7 @@ class Sample:
         self._sizes = error_sizes(
             dae, point, share * self._length, self._tolerance(), shrink=not self._at_edge, stalled=stalled
         )
+        self._sizes = np.maximum(self._sizes, self._least_sizes)
         floors = np.full(len(dae.states), -np.inf)
         if self._vanishing is not None:
             self._sizes[states][self._vanishing] *= _VANISHING

@@ -7,10 +7,10 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 
 from pyomo_nmpc.arrays import Floats, indices
-from pyomo_nmpc.direct.marching import Marching
+from pyomo_nmpc.direct.dynamic.marching import Marching
+from pyomo_nmpc.direct.dynamic.sizing import Sizer
+from pyomo_nmpc.direct.dynamic.timeline import Timeline
 from pyomo_nmpc.direct.nlp import BlockNlp
-from pyomo_nmpc.direct.sizing import Sizer
-from pyomo_nmpc.direct.timeline import Timeline
 from pyomo_nmpc.model.components.inventory import Inventory
 from pyomo_nmpc.solvers.ipopt import Limits
 

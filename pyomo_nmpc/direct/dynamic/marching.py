@@ -12,8 +12,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bipartite_matching
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
+from pyomo_nmpc.direct.dynamic.timeline import Timeline
 from pyomo_nmpc.direct.nlp import BlockNlp
-from pyomo_nmpc.direct.timeline import Timeline
 from pyomo_nmpc.solvers.newton import find_root, newton
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import pattern, take

@@ -8,11 +8,11 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 
 from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.direct.dynamic.sizing import Sizer
+from pyomo_nmpc.direct.dynamic.starts import starts
+from pyomo_nmpc.direct.dynamic.timeline import Timeline
 from pyomo_nmpc.direct.nlp import BlockNlp, Sizes
 from pyomo_nmpc.direct.scaled_solver import Duals, ScaledSolver
-from pyomo_nmpc.direct.sizing import Sizer
-from pyomo_nmpc.direct.starts import starts
-from pyomo_nmpc.direct.timeline import Timeline
 from pyomo_nmpc.model.components.inventory import Inventory
 from pyomo_nmpc.solvers.ipopt import NlpResult
 from pyomo_nmpc.solvers.ipopt.nlp import STATUS

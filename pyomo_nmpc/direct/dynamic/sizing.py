@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.direct.dynamic.timeline import Timeline
 from pyomo_nmpc.direct.nlp import BlockNlp, Sizes
-from pyomo_nmpc.direct.timeline import Timeline
 from pyomo_nmpc.solvers.ipopt import Nlp
 from pyomo_nmpc.solvers.symbolic.functions import Buffered
 from pyomo_nmpc.solvers.symbolic.matrices import entries

@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.dae import ContinuousSet, Integral, misc
 
-from pyomo_nmpc.direct.timeline import has_trajectory
+from pyomo_nmpc.direct.dynamic.timeline import has_trajectory
 from pyomo_nmpc.errors import DataError, ModelError
 from pyomo_nmpc.model.components.inventory import Family, Inventory
 from pyomo_nmpc.model.components.names import as_tuple

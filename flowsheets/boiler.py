@@ -1,0 +1,123 @@
+"""A drum boiler with natural circulation, from IDAES's power-generation units on IAPWS-95. Units are SI.
+
+Water falls from the drum through the downcomer, and boils as it rises through three sections of the furnace's wall. The
+steam leaves through the turbine's valve. The sizes are near those of IDAES's subcritical boiler.
+"""
+
+import functools
+import itertools
+from typing import Any
+
+import pyomo.environ as pyo
+from idaes.models.properties import iapws95
+from idaes.models_extra.power_generation.unit_models import Downcomer, Drum, WaterwallSection
+from idaes.models_extra.power_generation.unit_models.helm import HelmValve
+from pyomo.environ import units
+from pyomo.network import Arc
+
+from flowsheets._idaes import connect, dynamic_flowsheet, settled
+
+__all__ = ["build"]
+
+PRESSURE, LEVEL = 11e6, 0.9  # Pa, m
+FIRING, OPENING = 250e6, 0.7  # W; of the turbine's valve
+FEED_ENTHALPY, BACK_PRESSURE = 22.7e3, 3e6  # J/mol, Pa
+WALLS = {1: (8.0, 0.3), 2: (10.0, 0.4), 3: (12.0, 0.3)}  # height in m, and share of the heat
+
+
+def build(*, horizon: float = 60.0, elements: int | None = None) -> pyo.ConcreteModel:
+    """`fs.drum`, `fs.downcomer`, `fs.walls` and `fs.valve`, at their steady state.
+
+    The inputs are `fs.firing` and `fs.drum.feedwater_inlet.flow_mol`. The load is `fs.valve.valve_opening`, and the
+    walls take the share `fs.efficiency` of the firing. All four are fixed.
+
+    Args:
+        horizon: The length of the time set, in seconds.
+        elements: If given, time is discretized with so many elements of three Radau points.
+    """
+    return settled(
+        functools.partial(_assembled, horizon),
+        elements,
+        guess=_guess,
+        held=lambda fs: [fs.drum.drum_level[0], fs.drum.feedwater_inlet.pressure[0]],
+        freed=lambda fs: [fs.valve.Cv, fs.drum.feedwater_inlet.flow_mol],
+        states=_holdups,
+    )
+
+
+def _holdups(fs: Any) -> list[Any]:
+    volumes = [unit.control_volume for unit in (fs.drum, *fs.walls.values())]
+    fluid = [data for own in volumes for data in (*own.material_holdup[0, ...], *own.energy_holdup[0, ...])]
+    return fluid + [own[0] for wall in fs.walls.values() for own in (wall.energy_holdup_slag, wall.energy_holdup_metal)]
+
+
+def _assembled(horizon: float, elements: int | None) -> pyo.ConcreteModel:
+    m = dynamic_flowsheet("drum boiler", horizon)
+    fs = m.fs
+    fs.water = iapws95.Iapws95ParameterBlock()
+    holding = {"property_package": fs.water, "has_holdup": True, "has_pressure_change": True}
+    fs.drum = Drum(**holding)
+    fs.downcomer = Downcomer(dynamic=False, property_package=fs.water)
+    fs.walls = WaterwallSection(list(WALLS), has_heat_transfer=True, **holding)
+    fs.valve = HelmValve(dynamic=False, has_holdup=False, phase="Vap", property_package=fs.water)
+    fs.firing = pyo.Var(fs.time, bounds=(0.4 * FIRING, 1.4 * FIRING), units=units.W, doc="firing")
+    fs.efficiency = pyo.Var(fs.time, doc="share of the firing that the walls take")
+    fs.radiation = pyo.Constraint(
+        fs.time,
+        list(WALLS),
+        rule=lambda fs, t, i: fs.walls[i].heat_fireside[t] == WALLS[i][1] * fs.efficiency[t] * fs.firing[t],
+    )
+    loop = [fs.downcomer, *fs.walls.values()]
+    sources = [fs.drum.liquid_outlet, *(unit.outlet for unit in loop), fs.drum.steam_outlet]
+    sinks = [*(unit.inlet for unit in loop), fs.drum.water_steam_inlet, fs.valve.inlet]
+    for i, (source, sink) in enumerate(zip(sources, sinks, strict=True)):
+        fs.add_component(f"stream_{i}", Arc(source=source, destination=sink))
+    connect(m, elements)
+
+    sizes: dict[Any, dict[str, float]] = {
+        fs.drum: {"drum_diameter": 1.8, "drum_length": 15, "number_downcomers": 6, "downcomer_diameter": 0.35},
+        fs.downcomer: {"diameter": 0.35, "number_downcomers": 6, "height": sum(height for height, _ in WALLS.values())},
+        fs: {"firing": FIRING, "efficiency": 1.0},
+        fs.valve: {"valve_opening": OPENING},
+    }
+    for i, (height, _) in WALLS.items():
+        sizes[fs.walls[i]] = {
+            "height": height,
+            "projected_area": 40 * height,
+            "number_tubes": 610,
+            "fcorrection_dp": 1.2,
+        }
+        sizes[fs.walls[i]] |= {"tube_diameter": 0.047, "tube_thickness": 0.0035, "slag_thickness": 0.001}
+        sizes[fs.walls[i]] |= {"fin_thickness": 0.00455, "fin_length": 0.0115}
+    for unit, own in sizes.items():
+        for name, value in own.items():
+            unit.component(name).fix(value)
+    fs.valve.outlet.pressure.fix(BACK_PRESSURE)
+    feed = fs.drum.feedwater_inlet
+    feed.enth_mol.fix(FEED_ENTHALPY)
+    feed.flow_mol.setlb(2e3)
+    feed.flow_mol.setub(1.6e4)
+    return m
+
+
+def _guess(fs: Any) -> None:
+    steam, circulation, drum = 1e4, 1.5e5, fs.drum
+    drum.feedwater_inlet.flow_mol.fix(steam)
+    for block in fs.component_data_objects(pyo.Block):
+        if block.component("enth_mol") is not None and block.component("flow_mol") is not None:
+            for variable, value in (
+                (block.flow_mol, circulation),
+                (block.enth_mol, 25.9e3),
+                (block.pressure, PRESSURE),
+            ):
+                variable.value = variable.value if variable.fixed else value
+    for port in (drum.steam_outlet, fs.valve.inlet, fs.valve.outlet):
+        port.flow_mol[:].set_value(steam)
+        port.enth_mol[:].set_value(48.7e3)
+    drum.drum_level[:].set_value(LEVEL)
+    enthalpies = itertools.accumulate((share * FIRING / circulation for _, share in WALLS.values()), initial=25.9e3)
+    for wall, pair in zip(fs.walls.values(), itertools.pairwise(enthalpies), strict=True):
+        for port, enthalpy in zip((wall.inlet, wall.outlet), pair, strict=True):
+            port.enth_mol[:].set_value(enthalpy)
+    drum.water_steam_inlet.enth_mol[:].set_value(pair[1])
+    fs.valve.Cv.fix(steam / (OPENING * PRESSURE))
