@@ -23,10 +23,9 @@ def dynamic_flowsheet(name: str, horizon: float) -> pyo.ConcreteModel:
 @contextlib.contextmanager
 def _building() -> Iterator[None]:
     """With no binaries, and without IDAES's notes on its own default options."""
-    log = logging.getLogger("idaes")
     with nmpc.in_process_ipopt(), contextlib.ExitStack() as stack:
-        stack.callback(log.setLevel, log.level)
-        log.setLevel(logging.ERROR)
+        stack.callback(logging.disable, logging.root.manager.disable)
+        logging.disable(logging.WARNING)  # each of its loggers has a level of its own
         yield
 
 
@@ -61,14 +60,13 @@ def settled(
     with _building():
         m = assemble(None)
         fs, rates = m.fs, [data for rate in m.component_objects(DerivativeVar) for data in rate.values()]
-        guess(fs)
-        later = deactivate_model_at(fs, fs.time, fs.time.last())[fs.time.last()]
-        with TemporarySubsystemManager(
-            to_fix=[*rates, *held(fs)], to_unfix=[next(iter(v.values())) for v in freed(fs)]
-        ):
+        with TemporarySubsystemManager(to_fix=rates):
             for rate in rates:
                 rate.value = 0.0
-            pyo.assert_optimal_termination(pyo.SolverFactory("nmpc.ipopt").solve(m))
+            guess(fs)
+            later = deactivate_model_at(fs, fs.time, fs.time.last())[fs.time.last()]
+            with TemporarySubsystemManager(to_fix=held(fs), to_unfix=[next(iter(v.values())) for v in freed(fs)]):
+                pyo.assert_optimal_termination(pyo.SolverFactory("nmpc.ipopt").solve(m))
         for component in later:
             component.activate()
         values = [next(iter(variable.values())).value for variable in freed(fs)]

@@ -14,6 +14,7 @@ from idaes.models_extra.power_generation.unit_models import Downcomer, Drum, Wat
 from idaes.models_extra.power_generation.unit_models.helm import HelmValve
 from pyomo.environ import units
 from pyomo.network import Arc
+from pyomo.util.subsystems import TemporarySubsystemManager
 
 from flowsheets._idaes import connect, dynamic_flowsheet, settled
 
@@ -101,23 +102,29 @@ def _assembled(horizon: float, elements: int | None) -> pyo.ConcreteModel:
 
 
 def _guess(fs: Any) -> None:
-    steam, circulation, drum = 1e4, 1.5e5, fs.drum
-    drum.feedwater_inlet.flow_mol.fix(steam)
-    for block in fs.component_data_objects(pyo.Block):
-        if block.component("enth_mol") is not None and block.component("flow_mol") is not None:
-            for variable, value in (
-                (block.flow_mol, circulation),
-                (block.enth_mol, 25.9e3),
-                (block.pressure, PRESSURE),
-            ):
-                variable.value = variable.value if variable.fixed else value
-    for port in (drum.steam_outlet, fs.valve.inlet, fs.valve.outlet):
-        port.flow_mol[:].set_value(steam)
-        port.enth_mol[:].set_value(48.7e3)
+    """Once around the loop, unit by unit."""
+    steam, drum = 1e4, fs.drum
+    state = {"flow_mol": 1.5e5, "enth_mol": 25.9e3, "pressure": PRESSURE}
+    for block in (drum.control_volume.properties_in, drum.control_volume.properties_out, drum.mixer.mixed_state):
+        _set(block, state)
+    for unit in (fs.downcomer, *fs.walls.values()):
+        heated = [] if unit is fs.downcomer else list(unit.heat_fireside.values())
+        for heat in heated:
+            heat.value = WALLS[unit.index()][1] * FIRING
+        with TemporarySubsystemManager(to_fix=heated):
+            unit.initialize(state_args=state)
+        state = {name: unit.outlet.vars[name][0].value for name in state}
+    _set(drum.flash.mixed_state, state | {"pressure": PRESSURE})
+    drum.flash.initialize()
+    _set(drum.mixer.SaturatedWater_state, {name: drum.flash.liq_outlet.vars[name][0].value for name in state})
+    _set(drum.mixer.FeedWater_state, {"flow_mol": steam, "pressure": PRESSURE})
+    _set(fs.valve.control_volume.properties_in, {"flow_mol": steam, "enth_mol": 48.7e3, "pressure": PRESSURE})
+    _set(fs.valve.control_volume.properties_out, {"flow_mol": steam, "enth_mol": 48.7e3})
     drum.drum_level[:].set_value(LEVEL)
-    enthalpies = itertools.accumulate((share * FIRING / circulation for _, share in WALLS.values()), initial=25.9e3)
-    for wall, pair in zip(fs.walls.values(), itertools.pairwise(enthalpies), strict=True):
-        for port, enthalpy in zip((wall.inlet, wall.outlet), pair, strict=True):
-            port.enth_mol[:].set_value(enthalpy)
-    drum.water_steam_inlet.enth_mol[:].set_value(pair[1])
-    fs.valve.Cv.fix(steam / (OPENING * PRESSURE))
+    drum.volume[:].set_value(20.0)
+    fs.valve.Cv.value = steam / (OPENING * PRESSURE)
+
+
+def _set(blocks: Any, values: dict[str, float]) -> None:
+    for block, (name, value) in itertools.product(blocks.values(), values.items()):
+        block.component(name).value = value

@@ -27,7 +27,7 @@ PHASES = {"Vap": "vapour_valve", "Liq": "liquid_valve"}
 def build(*, horizon: float = 60.0, elements: int | None = None) -> pyo.ConcreteModel:
     """`fs.drum`, `fs.vapour_valve` and `fs.liquid_valve`, at their steady state, with the valves half open.
 
-    The inputs are the valves' openings and `fs.drum.heat_duty`. They are fixed, as is the feed.
+    The inputs are the valves' openings and `fs.drum.heat_duty`. They are fixed, as are the feed and `fs.benzene`.
 
     Args:
         horizon: The length of the time set, in seconds.
@@ -57,13 +57,20 @@ def _assembled(horizon: float, elements: int | None) -> pyo.ConcreteModel:
         fs.add_component(phase.lower(), package := GenericParameterBlock(**_of_one_phase(phase)))
         fs.add_component(name, valve := Valve(dynamic=False, has_holdup=False, property_package=package))
         _draw_off(fs, phase, valve)
-    fs.level = pyo.Expression(fs.time, rule=lambda fs, t: drum.control_volume.phase_fraction[t, "Liq"], doc="level")
+    fs.benzene = pyo.Var(fs.time, doc="benzene in the feed, mol/mol")
+    fs.composition = pyo.Constraint(
+        fs.time,
+        fs.mixture.component_list,
+        rule=lambda fs, t, j: (
+            drum.inlet.mole_frac_comp[t, j] == (fs.benzene[t] if j == "benzene" else 1 - fs.benzene[t])
+        ),
+    )
     connect(m, elements)
 
     for block in (*drum.control_volume.properties_in.values(), *drum.control_volume.properties_out.values()):
         block.eps_t_Vap_Liq = block.eps_z_Vap_Liq = 1e-2  # mol/s; by default, the phase boundary is very blurred
     drum.inlet.flow_mol.fix(FEED)
-    drum.inlet.mole_frac_comp.fix(BENZENE)
+    fs.benzene.fix(BENZENE)
     drum.inlet.temperature.fix(FEED_TEMPERATURE)
     drum.control_volume.volume.fix(VOLUME)
     drum.heat_duty.setlb(0)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.errors import SolveError, listing
+from pyomo_nmpc.fluids.ranges import Ranges
 from pyomo_nmpc.model.tables.switches import Switches
 from pyomo_nmpc.solvers.newton import continuation, find_root, newton, relative_residuals
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
@@ -169,7 +170,7 @@ class Dae:
             and (root := newton(self.floored, point, unknown, self.scale)) is not None
         ):
             return root
-        if (broken := self._beyond_domain(point)) is not None:
+        if (broken := self._beyond_domain(point)) is not None and not self.outside_range(point):
             raise SolveError(
                 f"'{broken}' is not a number at {self.values_in(broken, point)}. Keep the state and the inputs inside "
                 "the domain of each logarithm, root and quotient."
@@ -180,12 +181,22 @@ class Dae:
             and (followed := continuation(self.equations, self.nominal, point, unknown, self.scale)) is not None
         ):
             return followed
+        if not found and (cause := self.outside_range(point) or self.outside_range(root)):
+            raise SolveError(f"The model's equations have no solution here: {cause}. Check the state and the inputs.")
         if not found:
             raise SolveError(
                 f"The model's equations have no solution near these values: {self.worst_equation(root)}. "
                 "Check the state and the inputs, or give the algebraic variables better initial values."
             )
         return root
+
+    @functools.cached_property
+    def _ranges(self) -> Ranges:
+        return Ranges(self.symbols, self.residual)
+
+    def outside_range(self, point: Floats) -> str | None:
+        """If a fluid is the reason that an equation is no number."""
+        return self._ranges.cause(self.names, point) if np.isnan(self.equations(point)).any() else None
 
     def _beyond_domain(self, point: Floats) -> str | None:
         """An equation that is no number, and linear in the rates and algebraics: no other values of those can help."""

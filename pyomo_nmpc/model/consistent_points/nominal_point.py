@@ -84,6 +84,8 @@ def _at_consistent_point(
             dae.equations, dae.nominal, np.append(dae.layout.dependent, guesses), dae.scale, bounds
         )
         remarks.moved = [dae.names[i] for i in guesses if remarks.consistent]
+    if not remarks.consistent and (cause := dae.outside_range(dae.nominal)):
+        raise ModelError(f"At the model's first time point, {cause}. Initialize the model, or correct these values.")
     if remarks.consistent:
         dae = _scaled(dataclasses.replace(dae, nominal=root), remarks, span, consistent=True)
     if remarks.reduction is not None:

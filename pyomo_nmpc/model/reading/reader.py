@@ -22,6 +22,7 @@ from pyomo_nmpc.model.explicit_time.switch_finding import switches_of
 from pyomo_nmpc.model.expressions.graph import Emitter
 from pyomo_nmpc.model.expressions.shared_subexpressions import nodes_to_lift
 from pyomo_nmpc.model.expressions.translation import Unreadable
+from pyomo_nmpc.model.external.known import FluidFunction
 from pyomo_nmpc.model.findings import Remarks
 from pyomo_nmpc.model.reading.bounds import Bounds
 from pyomo_nmpc.model.reading.constraints import Constraints
@@ -33,6 +34,7 @@ from pyomo_nmpc.model.structure.index_reduction import InputsDifferentiated
 from pyomo_nmpc.model.tables.curves import Curve
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import column, pattern
+from pyomo_nmpc.solvers.symbolic.routines import ORDER
 
 _HIGHEST_RATE = 3  # of an input
 
@@ -174,10 +176,19 @@ class _Reader:
             raise
 
     def _check_differentiated(self) -> None:
-        """The derivative of a step is an impulse, which no integrator would see."""
+        """The derivative of a step is an impulse, which no integrator would see. A fluid's properties have few."""
         graph, equations, reduction = self._graph, self._constraints.equations, self._remarks.reduction
         for name in equations.keys() & (reduction.differentiated.keys() if reduction else ()):
             for node in graph.below([equations[name]]):
+                if (
+                    isinstance(graph.operations[node], FluidFunction)
+                    and reduction
+                    and reduction.differentiated[name] >= ORDER
+                ):
+                    raise ModelError(
+                        f"The model's index needs {reduction.differentiated[name]} derivatives of '{name}', but the "
+                        f"properties of a fluid allow only {ORDER - 1}. Lower the index, as by a resistance to flow."
+                    )
                 if (
                     isinstance(table := graph.operations[node], Curve)
                     and table.jumps

@@ -41,17 +41,26 @@ def entries(arrays: Floats, place: ca.SX) -> list[ca.SX]:
 
 
 def call(code: int, arrays: Floats, argument: ca.SX) -> ca.SX:
-    return _function(code, len(np.atleast_2d(arrays)), np.asarray(arrays, dtype=float).T.tobytes())(argument)
+    return _function(code, len(np.atleast_2d(arrays)), np.asarray(arrays, dtype=float).T.tobytes())[0](argument)
 
 
 @functools.lru_cache(maxsize=4096)
-def _function(code: int, count: int, content: bytes) -> ca.Function:
+def _function(code: int, count: int, content: bytes) -> tuple[ca.Function, ...]:
     array, x = np.frombuffer(content), ca.MX.sym("x")
     if code == LOCATE:
         kind, result = "locate", ca.low(ca.MX(ca.DM(np.concatenate([[-np.inf], array, [np.inf]]))), x)
     else:
         kind, result = "entry", ca.MX(ca.DM(array)).nz[x if count == 1 else _places(count)(x)]
-    return ca.Function(f"{kind}_{count}_{hashlib.sha256(content).hexdigest()[:24]}", [x], [result], _OPTIONS)
+    return opaque(f"{kind}_{count}_{hashlib.sha256(content).hexdigest()[:24]}", x, result)
+
+
+def opaque(name: str, argument: ca.SX | ca.MX, result: ca.SX | ca.MX) -> tuple[ca.Function, ...]:
+    """A function that expressions call and do not differentiate, and what must be kept along with it.
+
+    CasADi asks for a call's derivatives in each sweep, though they go unused, and builds them anew if not held.
+    """
+    function = ca.Function(name, [argument], [result], _OPTIONS)
+    return function, function.forward(1), function.reverse(1)
 
 
 def _places(count: int) -> ca.Function:

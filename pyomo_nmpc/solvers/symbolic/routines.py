@@ -12,6 +12,7 @@ from collections.abc import Mapping, Sequence
 
 import casadi as ca
 
+from pyomo_nmpc.solvers.symbolic.lookups import opaque
 from pyomo_nmpc.solvers.symbolic.matrices import column
 
 ORDER = 3  # one for index reduction, and two for a Hessian
@@ -20,6 +21,7 @@ Series = Mapping[Powers, ca.SX]  # Taylor coefficients
 
 _WHOLE = 2.0**400  # any float that matters is a whole number times its reciprocal
 _PREFIX = "routine"
+_BUILT: dict[str, tuple[ca.Function, ...]] = {}
 
 
 def frozen(x: ca.SX) -> ca.SX:
@@ -64,8 +66,7 @@ def routine_function(label: str, arguments: ca.SX, results: ca.SX) -> ca.Functio
     """Its name tells it from all others, as CasADi merges the calls of functions that have the same."""
     content = ca.Function("f", [arguments], [results]).serialize()
     name = f"{_PREFIX}_{label}_{hashlib.sha256(content.encode()).hexdigest()[:16]}"
-    options = {"never_inline": True, "is_diff_in": [False], "is_diff_out": [False]}
-    return ca.Function(name, [arguments], [results], options)
+    return _BUILT[name][0] if name in _BUILT else _BUILT.setdefault(name, opaque(name, arguments, results))[0]
 
 
 def label_of(function: ca.Function) -> str | None:

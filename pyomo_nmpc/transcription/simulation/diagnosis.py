@@ -81,6 +81,8 @@ class Obstacle:
         onward = self._steps(self._point - self._start)  # the rates may have vanished at the edge
         for step in (np.zeros(self._point.size), *self._steps(self._drift), *self._steps(self._tangent), *onward):
             if (broken := np.flatnonzero(~np.isfinite(self._dae.equations(self._point + step)))).size:
+                if cause := self._dae.outside_range(self._point + step):
+                    return f"Just ahead, {cause}. Keep the inputs from driving it there."
                 return leaves_domain(self._dae, self._dae.equation_names[broken[0]], self._point)
         return None
 

@@ -16,7 +16,7 @@ from pyomo_nmpc.solvers.newton import finite, solver_of
 _FAR = 1e3  # from its scale, at which a state gets another size
 _ROOM = 100.0  # of a small state's size over its reach
 _LEAST_SHARE, _LOOSEST = 1e-12, 1e-4  # of a scale: the least size, and the largest error that rounding excuses
-_EPSILON = np.finfo(float).eps
+_EPSILON, _LAST_DIGITS = np.finfo(float).eps, 1e-11
 
 
 def error_sizes(dae: Dae, point: Floats, length: float, tolerance: float, *, shrink: bool, stalled: float) -> Floats:
@@ -30,7 +30,7 @@ def error_sizes(dae: Dae, point: Floats, length: float, tolerance: float, *, shr
     small = shrink and ((extent > 0) & (_FAR * extent < scale)).any()
     if small or stalled or (values > _FAR * scale).any():
         jacobian = finite(dae.equations.jacobian(point))
-        noise = _rounding(dae, point, jacobian)
+        noise = _rounding(dae, point, jacobian, _LAST_DIGITS * point, 0.0)
         if small and (solve := euler_solver(dae, jacobian, length)) is not None:
             wanted = _ROOM * np.maximum(
                 extent, reach(dae, point, np.abs(point), jacobian, length, solve)[layout.states]
@@ -53,7 +53,11 @@ def sizes_above_cancellation(dae: Dae, point: Floats, tolerance: float) -> Float
     A smoothed min(s, F) = 0 gives a tiny s only to the rounding of F, though it has next to no slope in F.
     """
     jacobian, sizes = finite(dae.equations.jacobian(point)), np.zeros(dae.layout.inputs.start)
-    noise = _rounding(dae, point, jacobian, _FAR * (jacobian != 0) @ np.abs(point))
+    used = sparse.csc_array((np.ones(jacobian.nnz), jacobian.indices, jacobian.indptr), jacobian.shape)
+    unseen = _FAR * (used @ np.abs(point))
+    beside = used.multiply(unseen[:, None]).max(axis=0).toarray().ravel()  # s must move by more than F's last digit
+    moves = np.clip(_EPSILON * beside, _LAST_DIGITS * np.abs(point), 1e-2 * np.abs(point))
+    noise = _rounding(dae, point, jacobian, moves, unseen)
     sizes[dae.layout.dependent] = power_of_two(np.maximum(_above_noise(dae, jacobian, noise, tolerance), 1e-300))
     return sizes
 
@@ -65,8 +69,8 @@ def _above_noise(dae: Dae, jacobian: sparse.csc_array, noise: Floats, tolerance:
     return np.where(floor < np.inf, floor, 0.0)
 
 
-def _rounding(dae: Dae, point: Floats, jacobian: sparse.csc_array, unseen: Floats | float = 0.0) -> Floats:
-    """Samples [equation, sample] of the residuals' rounding errors: what is not linear in a change of the last digits.
+def _rounding(dae: Dae, point: Floats, jacobian: sparse.csc_array, moves: Floats, unseen: Floats | float) -> Floats:
+    """Samples [equation, sample] of the residuals' rounding errors: what is not linear in tiny `moves`.
 
     They are measured, as a bound would be far too large where the same term is added here and taken away there.
     `unseen` is the size of terms that the slopes do not show.
@@ -74,7 +78,7 @@ def _rounding(dae: Dae, point: Floats, jacobian: sparse.csc_array, unseen: Float
     here, bound = dae.equations(point), 4 * _EPSILON * (abs(jacobian) @ np.abs(point) + unseen)
     samples = []
     for factors in np.random.default_rng(0).uniform(-1, 1, (4, point.size)):
-        moved = point * (1 + 1e-11 * factors)
+        moved = point + moves * factors
         error = np.clip(np.nan_to_num(dae.equations(moved) - here - jacobian @ (moved - point)), -bound, bound)
         samples.append(error + jacobian @ (_EPSILON * factors * point))
     return np.transpose(samples)

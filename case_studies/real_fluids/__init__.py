@@ -1,0 +1,1 @@
+"""Studies of IDAES's units on its equations of state."""
