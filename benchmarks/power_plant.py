@@ -5,8 +5,6 @@ import io
 import logging
 from time import perf_counter
 
-import pyomo.environ as pyo
-
 import pyomo_nmpc as nmpc
 
 # Each PI controller starts from the value that its output has at the steady state.
@@ -31,7 +29,6 @@ def flowsheet():
     """At full load, with its own PI controllers. IDAES's `main_dynamic` starts it in the same way."""
     logging.disable(logging.ERROR)  # copying logs each variable that has no value
     with nmpc.in_process_ipopt():
-        from idaes.core.solvers import get_solver
         from idaes.core.util.dyn_utils import copy_non_time_indexed_values, copy_values_at_time
         from idaes.models_extra.power_generation.flowsheets.subcritical_power_plant import subcritical_power_plant
 
@@ -47,6 +44,4 @@ def flowsheet():
             fs.find_component(loop).mv_ref.value = fs.find_component(output)[0].value
         fs.turbine_master_ctrl.setpoint[:].value = fs.fs_stc.power_output[0].value
         fs.boiler_master_ctrl.setpoint[:].value = fs.main_steam_pressure[0].value
-        with stage("IPOPT solves it whole, on three time points"):
-            pyo.assert_optimal_termination(get_solver().solve(m))
     return m

@@ -32,4 +32,5 @@ class Ranges:
         fluid, arguments = self._calls[failed[0]]
         used = {symbol.element_hash() for symbol in ca.symvar(arguments)}
         places = (i for i, symbol in enumerate(ca.vertsplit(self._symbols)) if symbol.element_hash() in used)
-        return f"the fluid {fluid} is outside of its range at {listing((f'{names[i]} = {point[i]:.6g}' for i in places), 4)}"
+        values = listing((f"{names[i]} = {point[i]:.6g}" for i in places), 4)
+        return f"the fluid {fluid} is outside of its range at {values}"

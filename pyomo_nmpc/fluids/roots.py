@@ -40,7 +40,10 @@ def _extreme_roots() -> Routine:
     larger = ca.if_else(r < 0, 1, -1) * (ca.fabs(r) + ca.sqrt(r**2 - q**3)) ** (1 / 3)
     single, results = larger + ca.if_else(larger != 0, q / larger, 0), []
     for turn in (0, 2 * math.pi):
-        z = ca.if_else(r**2 < q**3, -2 * ca.sqrt(q) * ca.cos((angle + turn) / 3), single) - b / 3
+        z = (
+            ca.if_else((q > 0) * (r**2 <= (1 + 1e-14) * q**3), -2 * ca.sqrt(q) * ca.cos((angle + turn) / 3), single)
+            - b / 3
+        )
         size = _FLAT * (z**2 + ca.fabs(c)) + 1e-30
         steeper = ca.if_else((3 * z + 2 * b) * z + c < size, 2 * size, 0)
         results += [_live(z, steeper, b, c, d), steeper]

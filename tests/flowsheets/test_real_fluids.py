@@ -55,6 +55,7 @@ def pot(*, dynamic=True, state_vars=StateVars.PH, elements=None):
     for name, variable in unit.inlet.vars.items():
         variable.fix(feed[name])
         unit.outlet.vars[name][:].set_value(feed[name])
+        unit.outlet.vars[name][:].setub(None)  # IDAES's highest entropy is below that of steam
     unit.heat_duty.fix(0)
     if dynamic:
         unit.control_volume.volume.fix(VOLUME)

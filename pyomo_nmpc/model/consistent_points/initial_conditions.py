@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
 from pyomo_nmpc.errors import ModelError, SolveError, listing
+from pyomo_nmpc.fluids.ranges import Ranges
 from pyomo_nmpc.model.consistent_points.block_triangular import first_root
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.expressions.graph import Emitter, Graph
@@ -61,8 +62,10 @@ class InitialConditions:
         point = np.array([given.get(name, value) for name, value in zip(self.names, self.point, strict=True)])
         scale = np.maximum(np.abs(point), 1.0)
         if given or relative_residuals(self.equations, point, scale).max() >= 1e-12:
-            point, found = first_root(self.equations, point, self.unknown, scale, self.bounds)
+            guess, (point, found) = point, first_root(self.equations, point, self.unknown, scale, self.bounds)
             if not found:
+                if cause := Ranges(self.equations.variables, self.equations.expression).cause(self.names, guess):
+                    raise (SolveError if given else ModelError)(f"In the initial conditions, {cause}. Correct that.")
                 worst = self.equation_names[np.argmax(relative_residuals(self.equations, point, scale))]
                 raise (SolveError if given else ModelError)(
                     f"The initial conditions of {listing(self.values)} have no solution near the model's values; "
