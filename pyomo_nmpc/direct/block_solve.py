@@ -15,9 +15,10 @@ from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationConditio
 
 from pyomo_nmpc.direct.nlp import BlockNlp, Sizes, parts
 from pyomo_nmpc.direct.scaled_solver import Duals, ScaledSolver
-from pyomo_nmpc.direct.square import rescued
+from pyomo_nmpc.direct.square import solved
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.solvers.ipopt import Ipopt, Nlp, NlpResult
+from pyomo_nmpc.solvers.ipopt.options import accepted
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 NAME = "nmpc.ipopt"
@@ -50,7 +51,7 @@ def solve_block(
 
     `tied` is as in `BlockNlp`. `search` takes the place of one solve from the model's values.
     """
-    start, options = perf_counter(), _usable(options, backend)
+    start, options = perf_counter(), accepted(backend, _usable(options, backend))
     by_user = options.get("nlp_scaling_method") == "user-scaling"
     if by_user:
         options["nlp_scaling_method"] = "none"  # IPOPT gets the problem scaled
@@ -72,8 +73,7 @@ def solve_block(
         solver = ScaledSolver(problem, backend, {"max_iter": 3000} | options)
         if search is None:
             sizes = problem.given_sizes(1.0) if by_user or scaled else problem.unit_sizes()
-            result = solver.solve(problem.guess(), sizes, duals)
-            result = result if result.ok else rescued(problem, result, sizes, float(options.get("tol", 1e-8)))
+            result = solved(problem, solver, sizes, duals, options)
         else:
             result, sizes = search(problem, solver, duals)
         condition = _LIMITED.get(result.code, TerminationCondition.error)

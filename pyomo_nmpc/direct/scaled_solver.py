@@ -23,11 +23,12 @@ class ScaledSolver:
         self._ipopt = Ipopt(self.nlp, backend, options)
         self.iterations = 0  # of all solves
 
-    def solve(self, guess: Floats, sizes: Sizes, duals: Duals = None) -> NlpResult:
+    def solve(self, guess: Floats, sizes: Sizes, duals: Duals = None, most_iterations: int | None = None) -> NlpResult:
         (x, g, f), own = sizes, self._limits
         limits = Limits(own.x_lower / x, own.x_upper / x, own.g_lower / g, own.g_upper / g)
         duals = duals and (duals[0] * x / f, duals[1] * g / f)
-        found = self._ipopt.solve(guess / x, np.concatenate([x, 1 / g, [1 / f]]), limits, duals)
+        parameters = np.concatenate([x, 1 / g, [1 / f]])
+        found = self._ipopt.solve(guess / x, parameters, limits, duals, most_iterations=most_iterations)
         self.iterations += found.iterations
         with np.errstate(all="ignore"):  # a failed solve may end anywhere
             values = (found.x * x, found.g * g, found.objective * f, found.x_duals * f / x, found.g_duals * f / g)

@@ -1,10 +1,14 @@
-"""Square systems, as in the initialization of a flowsheet, on which IPOPT has failed."""
+"""Square systems, as in the initialization of a flowsheet, on which IPOPT stalls or fails."""
+
+import functools
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.direct.nlp import BlockNlp, Sizes
+from pyomo_nmpc.direct.scaled_solver import Duals, ScaledSolver
 from pyomo_nmpc.model.consistent_points.block_triangular import first_root
 from pyomo_nmpc.solvers.ipopt import NlpResult
 from pyomo_nmpc.solvers.ipopt.nlp import STATUS
@@ -15,29 +19,49 @@ _ROUNDING = 1e-13  # of the sum of an equation's terms
 _FEW = 30  # iterations; whoever allows no more wants no further search
 
 
-def rescued(problem: BlockNlp, result: NlpResult, sizes: Sizes, tolerance: float) -> NlpResult:
+def solved(problem: BlockNlp, solver: ScaledSolver, sizes: Sizes, duals: Duals, options: dict[str, Any]) -> NlpResult:
     """What is solved to rounding is solved. Otherwise Newton's method tries, which no poor scaling misleads."""
-    own = problem.limits
-    rows, unknown = np.flatnonzero(own.g_lower == own.g_upper), np.flatnonzero(own.x_lower < own.x_upper)
-    if rows.size != unknown.size:
+    square, guess = _Square(problem, sizes, options.get("tol", 1e-8)), problem.guess()
+    if square.rows.size != square.unknown.size:
+        return solver.solve(guess, sizes, duals)
+    # Where rounding keeps IPOPT from its tolerance, it would go on for thousands of iterations.
+    cut_short = options.get("max_iter", np.inf) > _FEW
+    result = solver.solve(guess, sizes, duals, _FEW if cut_short else None)
+    if cut_short and result.code == STATUS[-1] and not square.is_root(result.x):
+        result = solver.solve(guess, sizes, duals)
+    if result.ok:
         return result
-    x = ca.SX.sym("x", own.x_lower.size)
-    constraints = Differentiable(x, problem.expressions(x)[1])
-
-    def is_root(point: Floats) -> bool:
-        values, terms = constraints(point), abs(constraints.jacobian(point)) @ np.abs(point)
-        excess = np.maximum(own.g_lower - values, values - own.g_upper)
-        return bool((excess <= np.fmax(_ROUNDING * np.where(terms < np.inf, terms, 0), tolerance * sizes.g)).all())
-
-    if is_root(result.x):
+    if square.is_root(result.x):
         return NlpResult(**vars(result) | {"code": STATUS[1]})
     if problem.objectives or "Time" in result.code or (result.interrupted and result.iterations < _FEW):
         return result
-    equations = Differentiable(x, take(constraints.expression, rows) - own.g_lower[rows].reshape(-1, 1))
-    guess = np.clip(problem.guess(), own.x_lower, own.x_upper)
-    with np.errstate(all="ignore"):
-        root, _ = first_root(equations, guess, unknown, np.maximum(np.abs(guess), sizes.x), (own.x_lower, own.x_upper))
-        root = np.clip(root, own.x_lower, own.x_upper)
-        if not is_root(root):
-            return result
-    return NlpResult(root, constraints(root), 0.0, 0 * root, 0 * result.g, STATUS[6], result.iterations)
+    if (root := square.root(guess)) is None:
+        return result
+    return NlpResult(root, square.constraints(root), 0.0, 0 * root, 0 * result.g, STATUS[6], result.iterations)
+
+
+class _Square:
+    def __init__(self, problem: BlockNlp, sizes: Sizes, tolerance: float) -> None:
+        self._problem, self._sizes, self._tolerance, own = problem, sizes, tolerance, problem.limits
+        self.rows, self.unknown = np.flatnonzero(own.g_lower == own.g_upper), np.flatnonzero(own.x_lower < own.x_upper)
+        self._x = ca.SX.sym("x", own.x_lower.size)
+
+    @functools.cached_property
+    def constraints(self) -> Differentiable:
+        return Differentiable(self._x, self._problem.expressions(self._x)[1])
+
+    def is_root(self, point: Floats) -> bool:
+        own, values = self._problem.limits, self.constraints(point)
+        terms = abs(self.constraints.jacobian(point)) @ np.abs(point)
+        allowed = np.fmax(_ROUNDING * np.where(terms < np.inf, terms, 0), self._tolerance * self._sizes.g)
+        return bool((np.maximum(own.g_lower - values, values - own.g_upper) <= allowed).all())
+
+    def root(self, guess: Floats) -> Floats | None:
+        own = self._problem.limits
+        residual = take(self.constraints.expression, self.rows) - own.g_lower[self.rows].reshape(-1, 1)
+        equations, bounds = Differentiable(self._x, residual), (own.x_lower, own.x_upper)
+        guess = np.clip(guess, *bounds)
+        with np.errstate(all="ignore"):
+            root, _ = first_root(equations, guess, self.unknown, np.maximum(np.abs(guess), self._sizes.x), bounds)
+            root = np.clip(root, *bounds)
+            return root if self.is_root(root) else None

@@ -14,6 +14,7 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.opt import check_available_solvers
 
 import pyomo_nmpc as nmpc
+from tests.backends import BACKENDS
 from tests.plants import first_order
 
 
@@ -60,6 +61,7 @@ def test_the_other_methods_and_keywords():
         solver.solve(logarithm(), max_iter=1)
 
 
+@pytest.mark.parametrize("backend", BACKENDS)
 def test_numbers_of_any_type(backend):
     for options in (
         {"max_iter": np.int64(1)},
@@ -74,6 +76,7 @@ def test_numbers_of_any_type(backend):
             pyo.SolverFactory("nmpc.ipopt", backend=backend).solve(logarithm(), options=wrong)
 
 
+@pytest.mark.parametrize("backend", BACKENDS)
 def test_an_option_file_counts_for_the_solver_alone_and_gives_way(backend, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("ipopt.opt").write_text("# few\nmax_iter 0\n")
@@ -86,6 +89,7 @@ def test_an_option_file_counts_for_the_solver_alone_and_gives_way(backend, tmp_p
         solver.solve(logarithm())
 
 
+@pytest.mark.parametrize("backend", BACKENDS)
 def test_a_square_system_that_is_solved_to_rounding_is_solved(backend):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(initialize=1)

@@ -172,7 +172,7 @@ STEPS = {
 @pytest.mark.parametrize("plant", STEPS)
 def test_a_step_response_is_that_of_the_flowsheet_solved_whole(plant):
     module, given, outputs, states = STEPS[plant]
-    system, m = nmpc.System(module.build(), inputs=[given]), module.build(horizon=6, elements=12)
+    system, m = nmpc.System(module.build(), inputs=[given]), module.build(horizon=6, elements=6)
     assert len(system.states) == states
     opening = 1.1 * system.nominal[given]
     for data in list(m.find_component(given).values())[1:]:

@@ -24,8 +24,8 @@ def applied(function: Any, arguments: Sequence[Any]) -> Any:
         result = formula(*(text_of(argument) or argument for argument in own))
     except Exception as error:
         raise ModelError(
-            f"The formula for '{function.name}' fails: {type(error).__name__}: {error} It must take {len(own)} "
-            "arguments, and use Pyomo's functions, such as pyo.exp and Expr_if, in the place of math, NumPy and if."
+            f"The formula for '{function.name}' fails. It must take {len(own)} arguments, and use Pyomo's functions, "
+            f"such as pyo.exp and Expr_if, in the place of math, NumPy and if. {type(error).__name__}: {error}"
         ) from error
     if not (isinstance(result, int | float) or getattr(result, "is_numeric_type", bool)()):
         raise ModelError(f"The formula for '{function.name}' gives {result!r}, and no number or Pyomo expression.")

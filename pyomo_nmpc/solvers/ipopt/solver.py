@@ -58,12 +58,13 @@ class Ipopt:
         limits: Limits,
         duals: tuple[Floats, Floats] | None = None,
         deadline: float = math.inf,
+        most_iterations: int | None = None,
     ) -> NlpResult:
         """Solve from `guess`; with `duals`, those of x and of g, as a primal-dual warm start.
 
         No iteration starts after the `deadline`, on `perf_counter`.
         """
         self._binding.deadline = deadline
-        options = self._options[duals is not None]
+        options = self._options[duals is not None] | ({} if most_iterations is None else {"max_iter": most_iterations})
         x_duals, g_duals = duals or (np.zeros(guess.size), np.zeros(limits.g_lower.size))
         return self._binding.solve(guess, parameters, limits, x_duals, g_duals, options)

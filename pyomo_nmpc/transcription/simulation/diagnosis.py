@@ -47,7 +47,7 @@ class Obstacle:
             self._tangent[layout.dependent] = -self._solve(self._jacobian @ self._drift)
 
     def cause(self) -> str | None:
-        return self._blow_up() or self._domain() or self._pole() or self.chattering() or self._fold()
+        return self._blow_up() or self.domain() or self._pole() or self.chattering() or self._fold()
 
     def growth(self) -> str:
         states = self._dae.layout.states
@@ -77,7 +77,7 @@ class Obstacle:
         fastest = (np.abs(direction) / self._sizes).max()
         return [direction * (share / fastest) for share in _PROBES] if 0 < fastest < np.inf else []
 
-    def _domain(self) -> str | None:
+    def domain(self) -> str | None:
         onward = self._steps(self._point - self._start)  # the rates may have vanished at the edge
         for step in (np.zeros(self._point.size), *self._steps(self._drift), *self._steps(self._tangent), *onward):
             if (broken := np.flatnonzero(~np.isfinite(self._dae.equations(self._point + step)))).size:

@@ -27,6 +27,7 @@ _MARKS, _MARK_STEPS = 16, 300  # a piece's equal parts, and the steps for each
 _REVIEW = 10_000  # steps, after which the progress is judged
 _SHORTEST, _RESOLUTION = 1e-36, 1e-16  # of a piece, as shares of the sample and of the time before it
 _MOTION = 1e-7  # of a state over a piece, as a share of its size
+_NEAR_WALL, _ROUNDING = 1e-6, 1e-14  # of a piece, as a share of the time before it, and of its motion
 _REFUSALS = 3  # pieces in a row that get nowhere, after which Euler steps are tried
 _SHORTEST_EULER, _EULER_COST = 1e-11, 50  # as a share of the sample, and in steps of IDAS
 _RUNAWAY = 1e100  # times a state's scale
@@ -141,10 +142,13 @@ class Sample:
 
     def _has_dwindled(self) -> bool:
         """An ignition may be over within the rounding of the time, but the states do move meanwhile."""
+        return self._share < max(_SHORTEST, 0.0 if self._motion() > _MOTION else _RESOLUTION * self._now)
+
+    def _motion(self) -> float:
+        """The most by which the next piece would move a state, as a share of its size."""
         layout, point = self._dae.layout, self._point
         speed = (np.abs(point[layout.rates]) / np.maximum(self._dae.scale, np.abs(point))[layout.states]).max()
-        moving = self._share * self._length * speed > _MOTION
-        return self._share < max(_SHORTEST, 0.0 if moving else _RESOLUTION * self._now)
+        return float(self._share * self._length * speed)
 
     def finish(self) -> Floats:
         """The consistent end point. A state that errors have put just beyond a bound rests on it."""
@@ -228,6 +232,10 @@ class Sample:
             self._fail(self._obstacle().growth())
         if failure and self._has_dwindled():
             self._fail(self._obstacle().cause() or f"No step is short enough ({failure}).")
+        # At a wall, pieces that move the states by less than their rounding would succeed for ever.
+        stuck = failure and self._share < _NEAR_WALL * self._now and self._motion() < _ROUNDING
+        if stuck and (cause := self._obstacle().domain()):
+            self._fail(cause)
         if self._steps - steps < _REVIEW:
             return
         self._reviewed = self._steps, self._now
