@@ -62,6 +62,7 @@ nav:
           - how-to/models/tables.md
           - how-to/models/dead-times.md
           - how-to/models/idaes.md
+          - how-to/models/real-fluids.md
           - how-to/models/functions.md
           - how-to/models/pyomo.md
       - Control:

@@ -83,7 +83,7 @@ def newton(
             if remaining <= (1 - damping / 4) * length:
                 break
             if length <= _ROUNDING_FLOOR and np.isfinite(remaining):
-                return point if _solves(equations, point, guess, scale) else None
+                return point if solves(equations, point, guess, scale) else None
         else:
             return None
         if remaining <= _TOLERANCE:
@@ -125,7 +125,7 @@ def _largest_terms(equations: Differentiable, point: Floats, scale: Floats) -> F
     return np.where(largest > 0, largest, 1.0)
 
 
-def _solves(equations: Differentiable, root: Floats, guess: Floats, scale: Floats) -> bool:
+def solves(equations: Differentiable, root: Floats, guess: Floats, scale: Floats) -> bool:
     """The terms at the guess count too: at the edge of a square root's domain any residual looks small."""
     terms = np.minimum(_largest_terms(equations, root, scale), 1e3 * _largest_terms(equations, guess, scale))
     return bool((np.abs(equations(root)) <= _RESIDUAL_TOLERANCE * terms).all())
@@ -160,7 +160,7 @@ def nearest_root(
     result = solver.solve(np.where(start == 0, 1e-2, start), np.zeros(0), limits)
     root = point.copy()
     root[unknown] = result.x * size
-    return root, _solves(equations, root, point, scale)
+    return root, solves(equations, root, point, scale)
 
 
 def find_root(

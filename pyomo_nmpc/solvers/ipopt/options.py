@@ -92,6 +92,8 @@ def _trial(backend: str, options: dict[str, Any]) -> str:
 
 @functools.lru_cache(maxsize=1024, typed=True)
 def _is_accepted(backend: str, name: str, value: float | str) -> bool:
+    if isinstance(value, float) and _WHOLE.search(name):  # CasADi would cut off its fraction
+        return False
     try:
         if name == "print_level":  # a trial would print
             return isinstance(value, int) and 0 <= value <= 12

@@ -30,7 +30,7 @@ group(ca.SX, _together)
 @interruptible
 def _reduce_expressions(expressions: list[ca.SX]) -> Reduction:
     symbols = ca.symvar(ca.veccat(*expressions))
-    function = ca.Function("expressions", [ca.vertcat(ca.SX(0, 1), *symbols)], expressions)
+    function = ca.Function("expressions", [ca.vertcat(ca.SX(0, 1), *symbols)], expressions, {"max_io": 0})
     return _expressions, (stand_in(function), [single(s, _reduce_symbol, s.element_hash()) for s in symbols])
 
 

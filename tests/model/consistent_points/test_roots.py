@@ -1,6 +1,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyomo_nmpc as nmpc
 from tests.plants import first_order
@@ -30,3 +31,22 @@ def test_a_root_is_followed_to_where_its_old_value_is_outside_the_domain():
     m.coil = pyo.Constraint(m.t, rule=lambda m, t: pyo.log((90 - m.x[t]) / (m.out[t] - m.x[t])) == 1)
     plant = nmpc.Simulator(nmpc.System(m, inputs=[m.u]), sample_time=1, state={"x": 88})
     assert plant.values["out"] == pytest.approx(88 + 2 / np.e)
+
+
+@pytest.mark.parametrize("guess", [0.5, 2 + 1e-9])
+def test_initial_conditions_may_be_redundant_but_must_agree(guess):
+    def tank(square):
+        m = pyo.ConcreteModel()
+        m.t = ContinuousSet(bounds=(0, 1))
+        m.x = pyo.Var(m.t, initialize=guess)
+        m.dx = DerivativeVar(m.x, initialize=-guess)
+        m.y, m.z = pyo.Var(m.t, initialize=1), pyo.Var(m.t, initialize=1)
+        m.decay = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -m.x[t])
+        m.cube = pyo.Constraint(m.t, rule=lambda m, t: m.y[t] == m.x[t] ** 3)
+        m.square = pyo.Constraint(m.t, rule=lambda m, t: m.z[t] == m.x[t] ** 2)
+        m.y[0].fix(8), m.z[0].fix(square)
+        return m
+
+    assert nmpc.System(tank(4)).nominal["x"] == pytest.approx(2, rel=1e-8)
+    with pytest.raises(nmpc.ModelError, match="initial conditions .* have no solution"):
+        nmpc.System(tank(5))
