@@ -85,16 +85,23 @@ def ramp(system, samples):
 def control(system, samples):
     """Real-time iterations move the demand of the plant's own controllers, to deliver 5 % less power."""
     cost = nmpc.Tracking(setpoints={POWER: 0.95 * system.nominal[POWER]}, move_weights={DEMAND: 0.1})
+    limit = nmpc.RateLimit(DEMAND, max_move=8)
     with stage("Building the controller"):
         controller = nmpc.Controller(
-            system, sample_time=SAMPLE_TIME, horizon=5, cost=cost, strategy=nmpc.RealTimeIteration()
+            system,
+            sample_time=SAMPLE_TIME,
+            horizon=5,
+            cost=cost,
+            constraints=[limit],
+            strategy=nmpc.RealTimeIteration(),
         )
     plant = nmpc.Simulator(system, sample_time=SAMPLE_TIME, tolerance=1e-6)
     for sample in range(samples):
         with stage("Move"):
             move = controller.step(plant.state)
-        print(move.status, end=", ")
-        show((sample + 1) * SAMPLE_TIME, plant.step(move.u))
+        print(f"It is {move.status}.")
+        with stage("Simulating it"):
+            show((sample + 1) * SAMPLE_TIME, plant.step(move.u))
 
 
 def main():

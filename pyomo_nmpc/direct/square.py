@@ -1,5 +1,6 @@
 """Square systems, as in the initialization of a flowsheet, on which IPOPT stalls or fails."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -32,7 +33,7 @@ def solved(problem: BlockNlp, solver: ScaledSolver, sizes: Sizes, duals: Duals, 
     if result.ok:
         return result
     if square.is_root(result.x):
-        return NlpResult(**vars(result) | {"code": STATUS[1]})
+        return dataclasses.replace(result, code=STATUS[1])
     if problem.objectives or "Time" in result.code or (result.interrupted and result.iterations < _FEW):
         return result
     if (root := square.root(guess)) is None:

@@ -42,7 +42,9 @@ class Fluid:
     def _energies(self) -> dict[str, Energy]:
         trees, places = objectives_in(self._folder / self._data["nl_file"]), self._data["expr_map"]
         order = [self._data["var_map"].index(variable) for variable in (0, 1)]
-        offset = zip(self.numbers.get("reference_state_offset") or (0, 0), (("n", 1.0), ("v", order[1])), strict=True)
+        offset = zip(
+            self._data["param"].get("reference_state_offset") or (0, 0), (("n", 1.0), ("v", order[1])), strict=True
+        )
         ideal = ("+", trees[places[_IDEAL]], *(("*", ("n", factor), term) for factor, term in offset))
         parts = {"phi0": ideal, "phir": trees[places[_RESIDUAL]]}
         return {part: Energy(tree, order) for part, tree in (parts | {"phi": ("+", *parts.values())}).items()}
@@ -75,7 +77,7 @@ class Fluid:
     def near(self, delta: ca.SX, tau: ca.SX, part: str = "phi") -> Local:
         def build(label: str) -> Routine:
             own = ca.SX.sym("delta"), ca.SX.sym("tau")
-            return Routine(label, own, self._energies[part].series(*map(ca.log, own), ORDER + 2))
+            return Routine(label, own, self._energies[part].series(ca.log(own[0]), ca.log(own[1]), ORDER + 2))
 
         steps = [ca.log(x / frozen(x)) for x in (delta, tau)]
         return Local(self.constants, self._routine(part, build).series(delta, tau), delta, tau, steps)

@@ -17,15 +17,16 @@ def cube_root(x: ca.SX) -> ca.SX:
 
 def lowest_root(b: ca.SX, c: ca.SX, d: ca.SX) -> ca.SX:
     """Of the real roots of z^3 + b z^2 + c z + d."""
-    return _live(*ca.vertsplit(_extreme_roots().series(b, c, d)[()])[:2], b, c, d)
+    return _live(ca.vertsplit(_extreme_roots().series(b, c, d)[()])[:2], b, c, d)
 
 
 def highest_root(b: ca.SX, c: ca.SX, d: ca.SX) -> ca.SX:
-    return _live(*ca.vertsplit(_extreme_roots().series(b, c, d)[()])[2:], b, c, d)
+    return _live(ca.vertsplit(_extreme_roots().series(b, c, d)[()])[2:], b, c, d)
 
 
-def _live(z: ca.SX, steeper: ca.SX, b: ca.SX, c: ca.SX, d: ca.SX) -> ca.SX:
+def _live(root: list[ca.SX], b: ca.SX, c: ca.SX, d: ca.SX) -> ca.SX:
     """From a root that has no derivatives, two steps of Newton's method make three of them exact."""
+    z, steeper = root
     for _ in range(2):
         z = z - (((z + b) * z + c) * z + d) / ((3 * z + 2 * b) * z + c + steeper)
     return z
@@ -46,5 +47,5 @@ def _extreme_roots() -> Routine:
         )
         size = _FLAT * (z**2 + ca.fabs(c)) + 1e-30
         steeper = ca.if_else((3 * z + 2 * b) * z + c < size, 2 * size, 0)
-        results += [_live(z, steeper, b, c, d), steeper]
+        results += [_live([z, steeper], b, c, d), steeper]
     return Routine("cubic", arguments, {(): ca.vertcat(*results)})

@@ -50,7 +50,9 @@ class Pieces:
     def __call__(self, x: ca.SX) -> list[ca.SX]:
         piece, halves = locate(self._edges[1:-1], x), np.diff(self._edges) / 2
         middle, half, *own = entries(np.vstack([self._edges[:-1] + halves, halves, *self._coefficients]), piece)
-        series = {(power,): ca.vertcat(*own[power :: _DEGREE + 1]) for power in range(_DEGREE + 1)}
+        series: dict[tuple[int, ...], ca.SX] = {
+            (power,): ca.vertcat(*own[power :: _DEGREE + 1]) for power in range(_DEGREE + 1)
+        }
         return ca.vertsplit(polynomial(series, [(x - middle) / half]))
 
 

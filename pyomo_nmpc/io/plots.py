@@ -1,6 +1,7 @@
 """Plots of a run's table. Matplotlib is imported only when one is drawn."""
 
 import math
+import textwrap
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -58,9 +59,8 @@ def panels(
         axes = figure.add_subplot(rows, columns, i + 1, sharex=figure.axes[0] if i else None)
         yield name, axes
         _bounds(axes, bounds.get(name, ()))
-        axes.set_title(
-            f"{name}: {labels[name]}" if labels.get(name) else name, loc="left", fontsize=10, parse_math=False
-        )
+        title = f"{name}: {labels[name]}" if labels.get(name) else name
+        axes.set_title(textwrap.fill(title, 100 if columns == 1 else 72), loc="left", fontsize=10, parse_math=False)
         _style(axes, labels if i >= len(names) - columns else None)
         handles, texts = axes.get_legend_handles_labels()
         legend |= dict(zip(texts, handles, strict=True))

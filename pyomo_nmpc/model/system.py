@@ -13,7 +13,6 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.model.components.copied_names import note_time
-from pyomo_nmpc.model.components.immutable_params import immutable_among, made_mutable, rebuilt
 from pyomo_nmpc.model.components.inventory import Inventory, find_time
 from pyomo_nmpc.model.components.write_back import table_points, write_trajectory
 from pyomo_nmpc.model.consistent_points.steady_state import steady_point
@@ -21,6 +20,7 @@ from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.findings import Remarks
 from pyomo_nmpc.model.linear import Linearization, linearize
+from pyomo_nmpc.model.reading.immutable_params import immutable_among, made_mutable, rebuilt
 from pyomo_nmpc.model.reading.reader import read
 from pyomo_nmpc.model.reading.time_slices import Declared
 from pyomo_nmpc.model.report import describe

@@ -90,7 +90,7 @@ def worst_residual(m):
     return max(abs(c.body() - c.ub) for c in m.component_data_objects(pyo.Constraint, active=True) if c.equality)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [pytest.param(name, marks=[pytest.mark.slow] * (name == "column")) for name in CASES])
 def test_the_controllers_collocation_is_pyomos(case):
     build, targets, inputs, horizon = CASES[case]
     m = build()

@@ -91,7 +91,7 @@ class Serving(threading.Thread):
         self.join(30)
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="package")  # its plant runs on, and would slow all later tests
 def shared_server():
     study().loop.run(2)  # compiling would hold up the first samples
     with nmpc.PlantServer(study().loop, port=0, speed=SPEED) as server:

@@ -73,7 +73,10 @@ class _Interface:
         self._jacobian_entries = entries(own.jacobian.sparsity_out(1))
         self._hessian_entries = entries(own.hessian.sparsity_out(0))
         self._counts = len(variables), len(constraints)
-        given = {"get_init_x": [variable.value or 0.0 for variable in variables], "get_init_multipliers": 0.0}
+        given: dict[str, Any] = {
+            "get_init_x": [variable.value or 0.0 for variable in variables],
+            "get_init_multipliers": 0.0,
+        }
         for name, items in (("x", variables), ("g", constraints)):
             given[f"get_{name}_lower_bounds"] = [-np.inf if item.lb is None else item.lb for item in items]
             given[f"get_{name}_upper_bounds"] = [np.inf if item.ub is None else item.ub for item in items]

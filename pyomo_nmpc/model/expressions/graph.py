@@ -8,6 +8,7 @@ import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import casadi as ca
+import numpy as np
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.fluids.properties import Properties
@@ -59,7 +60,7 @@ class Graph:
             if operation in _ARITHMETIC:
                 return self.constant(_ARITHMETIC[operation](*known))
             if not isinstance(operation, int | Table):
-                return self.constant(compiled(operation, len(known), False)(known)[0].item())
+                return self.constant(compiled(operation, len(known), False)(np.array(known))[0].item())
             return self.constant(float(_casadi(operation, [ca.SX(value) for value in known])))
         if operation == ca.OP_IF_ELSE_ZERO and values[0] is not None:
             return operands[1] if values[0] else self.constant(0.0)

@@ -93,7 +93,7 @@ def _spread(results: Sequence[Any], numbers: list[int], count: int) -> tuple[flo
 
 
 def _by_built_in(function: FluidFunction | Callable[..., ca.SX], values: list[float], order: int) -> list[Any]:
-    value, *derivatives = compiled(function, len(values), bool(order))(values)
+    value, *derivatives = compiled(function, len(values), bool(order))(np.array(values, dtype=float))
     if isinstance(function, FluidFunction) and math.isnan(value.item()):
         raise OutOfRange(function, values)
     return [value.item(), *derivatives]

@@ -19,7 +19,11 @@ from pyomo_nmpc.solvers.symbolic.functions import Buffered
 
 STAND_IN = __file__  # for the path of a library that is not installed; Pyomo searches long for a file that is none
 FORMULAS: dict[Hashable, Callable[..., Any]] = {}  # users' own, by `identity_of`
-_ROOTS = {"cbrt": roots.cube_root, "cubic_root_l": roots.lowest_root, "cubic_root_h": roots.highest_root}
+_ROOTS: dict[str, Callable[..., ca.SX]] = {
+    "cbrt": roots.cube_root,
+    "cubic_root_l": roots.lowest_root,
+    "cubic_root_h": roots.highest_root,
+}
 
 
 class FluidFunction(NamedTuple):

@@ -65,8 +65,9 @@ class SwitchingIntegrator:
             and (length * np.abs(start[order[layout.rates]]) > self._sizes[order[layout.states]] / 2).any()
         ):
             return None
+        first = chart.consistent(start[order])  # no halving would mend a failure here
         try:
-            points = integrate(start[order], stretch=share, persist=depth == _MOST_HALVINGS)[:, np.argsort(order)]
+            points = integrate(first, stretch=share, persist=depth == _MOST_HALVINGS)[:, np.argsort(order)]
         except SolveError:
             if depth == _MOST_HALVINGS:
                 raise
