@@ -27,6 +27,9 @@ class Filter(BaseEstimator):
 
     def _expect(self, point: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
         """The sensors' mean, and the two parts of a joint root: that of the unknowns, and that of the sensors."""
+        return self._expect_linearly(point, root)
+
+    def _expect_linearly(self, point: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
         expected, slopes = self._problem.sensors(point)
         return expected, root, slopes @ root
 
@@ -99,7 +102,7 @@ class Filter(BaseEstimator):
         """A new start is wide on purpose, so sigma points would find more curvature there than the sensors allow."""
         problem = self._problem
         try:
-            expected, joint, response = Filter._expect(self, point, root) if anew else self._expect(point, root)
+            expected, joint, response = (self._expect_linearly if anew else self._expect)(point, root)
             if not np.isfinite(expected + response.sum(axis=1)).all():
                 raise SolveError("A measured expression or its slope is not a number.")
         except SolveError as error:

@@ -13,6 +13,7 @@ from pyomo.dae import ContinuousSet, Integral, misc
 
 from pyomo_nmpc.direct.dynamic.timeline import has_trajectory
 from pyomo_nmpc.errors import DataError, ModelError
+from pyomo_nmpc.model.components.internals import function_of, rule_of
 from pyomo_nmpc.model.components.inventory import Family, Inventory
 from pyomo_nmpc.model.components.names import as_tuple
 from pyomo_nmpc.model.reading.known_values import value_of
@@ -88,14 +89,15 @@ def _extend(old: Family, family: Family, held: bool, points: int) -> None:
     for t, data in new.items():
         if same_bounds and data.bounds == (None, None):
             data.bounds = first.lower, first.upper
-        if known and (held or data.value is None or first.parent_component()._rule_init.constant()):
+        if known and (held or data.value is None or rule_of(first.parent_component()).constant()):
             data.set_value(float(np.interp(t or 0.0, *np.array(known).T)), skip_validation=True)
         data.fixed |= held
 
 
 def _quadrature(integral: Integral, index: tuple[Any, ...], time: ContinuousSet, points: int) -> Any:
     """Pyomo takes the trapezoidal rule, which is of first order across the steps of an input."""
-    integrand = integral._rule._fcn.__globals__["rule"]  # the user's own, inside Pyomo's wrapper
+    wrapper: Any = function_of(rule_of(integral))
+    integrand = wrapper.__globals__["rule"]  # the user's own, inside Pyomo's wrapper
     weights = np.outer(np.diff(time.get_finite_elements()), quadrature_weights(radau_points(points))).ravel()
     block, where = integral.parent_block(), integral.loc
     nodes = zip(weights.tolist(), list(time)[1:], strict=True)

@@ -23,7 +23,9 @@ from pyomo_nmpc.solvers.symbolic.matrices import column, entries
 
 @contextlib.contextmanager
 def _without_library(module: ModuleType) -> Iterator[None]:
-    asl, initialize = module._asl, module.AslNLP.__init__
+    from pyomo.contrib.pynumero import asl
+
+    initialize = module.AslNLP.__init__
     if asl.AmplInterface.available():
         yield
         return

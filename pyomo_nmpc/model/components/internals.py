@@ -42,7 +42,7 @@ def make_mutable(parameter: pyo.Param) -> Callable[[], None]:
     before = {name: getattr(parameter, name) for name in ("_data", "_mutable", *([] if indexed else ["_value"]))}
     parameter._mutable, parameter._data = True, {}
     for index, value in values.items():
-        member = parameter._data[index] = ParamData(parameter) if indexed else parameter
+        member = stored(parameter)[index] = ParamData(parameter) if indexed else parameter
         member._value, member._index = value, index
 
     def restore() -> None:

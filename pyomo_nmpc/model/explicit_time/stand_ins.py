@@ -11,6 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import NumericValue
 
+from pyomo_nmpc.model.components.internals import called_in
 from pyomo_nmpc.model.explicit_time import interpolators
 from pyomo_nmpc.model.explicit_time.symbolic_time import SymbolicTime
 from pyomo_nmpc.model.expressions.translation import FUNCTIONS
@@ -34,7 +35,7 @@ def _interpolate(*arguments: Any, **options: Any) -> Any:
     """A table of time alone stays a function of time, which a rule may compare or convert."""
     result = interpolate(*arguments, **options)
     if isinstance(time := arguments[0] if arguments else None, SymbolicTime):
-        function: TableFunction = result._fcn
+        function: TableFunction = called_in(result)
         return time.apply(function.table, time)
     return result
 

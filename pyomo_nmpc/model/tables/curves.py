@@ -20,13 +20,13 @@ class Table(ABC):
     """A function of numbers or of CasADi's symbols. Tables with the same numbers are equal."""
 
     def __init__(self, *arrays: Floats) -> None:
-        self._digest = hashlib.sha256(b"".join(f"{a.shape}".encode() + a.tobytes() for a in arrays)).digest()
+        self.digest = hashlib.sha256(b"".join(f"{a.shape}".encode() + a.tobytes() for a in arrays)).digest()
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Table) and self._digest == other._digest
+        return isinstance(other, Table) and self.digest == other.digest
 
     @abstractmethod
     def __call__(self, *arguments: ArrayLike) -> Floats:
