@@ -58,6 +58,8 @@ def start_controllers(fs):
     fs.drum_slave_ctrl.setpoint[:].value = fs.fs_stc.bfp.outlet.flow_mol[0].value
     spray = fs.fs_stc.spray_ctrl
     spray.negative_pv[:].value = -spray.setpoint[0].value
+    # The spray acts on the temperature at once. With derivative action, no solution is found after a step in demand.
+    spray.gain_d.fix(0)
 
 
 def read(m):
