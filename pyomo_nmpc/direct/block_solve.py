@@ -10,6 +10,7 @@ from typing import Any
 import casadi as ca
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.PyomoModel import ModelSolution
 from pyomo.core.base.var import VarData
 from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationCondition
 
@@ -84,6 +85,8 @@ def solve_block(
             results.solution.insert(_solution(problem, result))
         elif condition != TerminationCondition.error:
             _load(problem, result, suffixes)
+            if isinstance(model, pyo.Model):  # `store_to` writes the model's values for each solution that it has
+                model.solutions.solutions[:] = [ModelSolution()]
     statuses = {TerminationCondition.optimal: SolverStatus.ok, TerminationCondition.error: SolverStatus.error}
     report.termination_condition, report.status = condition, statuses.get(condition, SolverStatus.warning)
     report.time = perf_counter() - start

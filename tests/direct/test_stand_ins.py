@@ -3,6 +3,7 @@
 import io
 import json
 import math
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -116,6 +117,14 @@ def two_equations():
     m.x, m.y = pyo.Var(initialize=1, bounds=(0, None)), pyo.Var(initialize=3)
     m.a, m.b = pyo.Constraint(expr=m.x * m.y == 2), pyo.Constraint(expr=m.x + m.y == 4)
     return m
+
+
+def test_a_solution_is_stored_to_the_results_also_from_a_copy():
+    m = two_equations()
+    results = pyo.SolverFactory("nmpc.ipopt").solve(m)
+    for model in (m, m.clone(), pickle.loads(pickle.dumps(m))):
+        model.solutions.store_to(results)
+        assert results.solution(0).variable["x"]["Value"] == pytest.approx(2 - 2**0.5)
 
 
 def test_pynumeros_derivatives():
