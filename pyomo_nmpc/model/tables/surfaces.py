@@ -9,7 +9,9 @@ from pyomo_nmpc.model.tables.corners import with_kinks
 from pyomo_nmpc.model.tables.curves import Table, cubic_pieces, horner, origins_of, shape_preserving_slopes
 from pyomo_nmpc.solvers.symbolic.lookups import entry, locate
 
-_CHECKED = np.linspace(0, 1, 13)  # places along each side of a cell
+_CHECKED = (1 - np.cos(np.linspace(0, np.pi, 25))) / 2  # places along each side of a cell, dense near its edges
+_POWERS = np.vander(_CHECKED, 4, increasing=True)
+_SLOPES = ((_POWERS[:, :3] * [1, 2, 3]) @ np.linalg.pinv(_POWERS)[1:]).T  # from a cubic's values there to its slopes
 _DAMPING, _MOST_ROUNDS = 0.7, 60
 
 
@@ -73,7 +75,9 @@ def _misshapen(x: Floats, y: Floats, values: Floats, coefficients: Floats) -> Fl
     bad = inside.max(axis=(2, 3)) > corners.max(axis=(2, 3)) + slack
     bad |= inside.min(axis=(2, 3)) < corners.min(axis=(2, 3)) - slack
     for axis in (2, 3):
+        # The slope shows a turn that lies between two of the places, as near a flat edge.
+        slopes = np.moveaxis(np.moveaxis(inside, axis, -1) @ _SLOPES, -1, axis)
         for sign in (1, -1):
             edges_agree = (sign * np.diff(corners, axis=axis) >= -slack).all(axis=(2, 3))
-            bad |= edges_agree & (sign * np.diff(inside, axis=axis) < -slack).any(axis=(2, 3))
+            bad |= edges_agree & (sign * slopes < -100 * slack).any(axis=(2, 3))
     return np.asarray(bad)

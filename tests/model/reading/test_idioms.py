@@ -84,7 +84,7 @@ def test_a_limit_at_the_ends_of_the_elements_holds_throughout():
     controller = nmpc.Controller(
         nmpc.System(m, inputs=[m.u]), sample_time=0.3, horizon=5, cost=nmpc.Tracking(setpoints={"x": 9})
     )
-    assert controller.step([1.0]).prediction["x"][1:].tolist() == pytest.approx([2] * 5, abs=1e-5)
+    assert controller.step([1.0]).prediction["x"].iloc[1:].tolist() == pytest.approx([2] * 5, abs=1e-5)
 
 
 @pytest.mark.parametrize("scheme", ["none", "radau"])

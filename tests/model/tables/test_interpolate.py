@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pyomo.core.expr.calculus.derivatives import differentiate
 from scipy.integrate import solve_ivp
@@ -32,6 +32,7 @@ def test_one_argument_is_scipys_and_goes_on_beyond_the_table(seed, size):
 
 @settings(max_examples=10)
 @given(seed=st.integers(0, 10**6))
+@example(seed=260164)
 def test_a_surface_meets_its_points_and_is_monotone_where_they_are(seed):
     random = np.random.default_rng(seed)
     x, y = (np.cumsum(random.uniform(0.1, 2, size)) for size in (4, 5))
