@@ -1,13 +1,11 @@
 """IPOPT on a Pyomo Block, with Pyomo's results."""
 
-import functools
 import logging
 import re
 from collections.abc import Callable, Iterable
 from time import perf_counter
 from typing import Any
 
-import casadi as ca
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.PyomoModel import ModelSolution
@@ -18,7 +16,7 @@ from pyomo_nmpc.direct.nlp import BlockNlp, Sizes, parts
 from pyomo_nmpc.direct.scaled_solver import Duals, ScaledSolver
 from pyomo_nmpc.direct.square import solved
 from pyomo_nmpc.errors import DataError, listing
-from pyomo_nmpc.solvers.ipopt import Ipopt, Nlp, NlpResult
+from pyomo_nmpc.solvers.ipopt import NlpResult
 from pyomo_nmpc.solvers.ipopt.options import accepted
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
@@ -106,11 +104,9 @@ def _usable(options: dict[str, Any], backend: str) -> dict[str, Any]:
     return kept
 
 
-@functools.cache
 def has_solver(backend: str, name: str) -> bool:
-    x = ca.SX.sym("x")
     try:
-        Ipopt(Nlp.from_expressions(x, ca.SX(0, 1), x**2, x), backend, {"linear_solver": name})
+        accepted(backend, {"linear_solver": name})
     except DataError:
         return False
     return True

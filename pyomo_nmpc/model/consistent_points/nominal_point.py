@@ -59,7 +59,6 @@ def started(
     if remarks.consistent:
         solved = set(dae.names[dae.layout.algebraics])
         remarks.without_value = [name for name in remarks.without_value if name not in solved]
-    if remarks.consistent:
         dae = _with_room_to_grow(dae, span, remarks)
     own = np.array([scales.get(name, np.nan) for name in dae.names])
     ratio = np.maximum(np.abs(dae.nominal) / own, own / dae.scale)
