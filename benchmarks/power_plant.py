@@ -2,9 +2,10 @@
 
 import argparse
 import contextlib
-import io
 import logging
 from time import perf_counter
+
+from pyomo.common.tee import capture_output
 
 import pyomo_nmpc as nmpc
 from benchmarks.timing import machine
@@ -38,9 +39,9 @@ def flowsheet():
         from idaes.core.util.dyn_utils import copy_non_time_indexed_values, copy_values_at_time
         from idaes.models_extra.power_generation.flowsheets.subcritical_power_plant import subcritical_power_plant
 
-        with stage("IDAES builds and initializes the steady plant"), contextlib.redirect_stdout(io.StringIO()):
+        with stage("IDAES builds and initializes the steady plant"), capture_output(capture_fd=True):
             steady = subcritical_power_plant.get_model(dynamic=False)
-        with stage("IDAES builds and initializes the dynamic plant"), contextlib.redirect_stdout(io.StringIO()):
+        with stage("IDAES builds and initializes the dynamic plant"), capture_output(capture_fd=True):
             m = subcritical_power_plant.get_model(dynamic=True, time_set=[0, 60], nstep=2)
             fs = m.fs_main
             copy_non_time_indexed_values(fs, steady.fs_main, copy_fixed=True)
@@ -58,7 +59,7 @@ def start_controllers(fs):
     fs.drum_slave_ctrl.setpoint[:].value = fs.fs_stc.bfp.outlet.flow_mol[0].value
     spray = fs.fs_stc.spray_ctrl
     spray.negative_pv[:].value = -spray.setpoint[0].value
-    # The spray acts on the temperature at once. With derivative action, no solution is found after a step in demand.
+    # With derivative action the steam's temperature cannot jump, and a step in demand would need a negative spray.
     spray.gain_d.fix(0)
 
 

@@ -17,6 +17,7 @@ from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import take
 
 _ROUNDING = 1e-13  # of the sum of an equation's terms
+_MOST = 3000  # iterations, by default
 _FEW = 30  # iterations; whoever allows no more wants no further search
 
 
@@ -24,7 +25,7 @@ def solved(problem: BlockNlp, solver: ScaledSolver, sizes: Sizes, duals: Duals, 
     """What is solved to rounding is solved. Otherwise Newton's method tries, which no poor scaling misleads."""
     square, guess = _Square(problem, sizes, options.get("tol", 1e-8)), problem.guess()
     if square.rows.size != square.unknown.size:
-        return solver.solve(guess, sizes, duals)
+        return _restarted(solver, solver.solve(guess, sizes, duals), sizes, options)
     # Where rounding keeps IPOPT from its tolerance, it would go on for thousands of iterations.
     cut_short = options.get("max_iter", np.inf) > _FEW
     result = solver.solve(guess, sizes, duals, _FEW if cut_short else None)
@@ -39,6 +40,15 @@ def solved(problem: BlockNlp, solver: ScaledSolver, sizes: Sizes, duals: Duals, 
     if (root := square.root(guess)) is None:
         return result
     return NlpResult(root, square.constraints(root), 0.0, 0 * root, 0 * result.g, STATUS[6], result.iterations)
+
+
+def _restarted(solver: ScaledSolver, result: NlpResult, sizes: Sizes, options: dict[str, Any]) -> NlpResult:
+    """Across a barely smoothed kink, as at a dew point, the multipliers may blow up though the point is good."""
+    left = options.get("max_iter", _MOST) - result.iterations
+    if result.code != STATUS[-3] or left < 1 or not np.isfinite(result.x).all():
+        return result
+    again = solver.solve(result.x, sizes, None, left)
+    return again if again.ok else result
 
 
 class _Square:

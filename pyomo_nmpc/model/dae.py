@@ -17,6 +17,7 @@ from pyomo_nmpc.solvers.symbolic.matrices import column, take
 from pyomo_nmpc.solvers.symbolic.roots import Forgiving, floored
 
 CLOCK = "<time>"
+_LARGE = 2000  # equations, from which IPOPT may search minutes for a root that is not there
 
 
 class Layout(NamedTuple):
@@ -175,12 +176,13 @@ class Dae:
                 f"'{broken}' is not a number at {self.values_in(broken, point)}. Keep the state and the inputs inside "
                 "the domain of each logarithm, root and quotient."
             )
+        if unknown.size > _LARGE and (root := self._followed(point)) is not None:
+            return root
         root, found = find_root(self.equations, point, unknown, self.scale, (self.lower, self.upper))
-        if (
-            not found
-            and (followed := continuation(self.equations, self.nominal, point, unknown, self.scale)) is not None
-        ):
-            return followed
+        if not found and unknown.size <= _LARGE:
+            followed, share = continuation(self.equations, self.nominal, point, unknown, self.scale)
+            if share == 1:
+                return followed
         if not found and (cause := self.outside_range(point) or self.outside_range(root)):
             raise SolveError(f"The model's equations have no solution here: {cause}. Check the state and the inputs.")
         if not found:
@@ -189,6 +191,23 @@ class Dae:
                 "Check the state and the inputs, or give the algebraic variables better initial values."
             )
         return root
+
+    def _followed(self, point: Floats) -> Floats | None:
+        """The nominal solution, followed to `point`; None if it does not get started."""
+        root, share = continuation(self.equations, self.nominal, point, self.layout.dependent, self.scale)
+        if share in (0, 1):
+            return root if share else None
+        if cause := self.outside_range(point):
+            raise SolveError(f"The model's equations have no solution here: {cause}. Check the state and the inputs.")
+        own = indices(self.layout.algebraics)
+        own = own[(root * self.nominal)[own] > (1e-2 * self.scale[own]) ** 2]  # near zero, any change looks large
+        most = own[np.argsort(-np.abs(np.log(root[own] / self.nominal[own])), kind="stable")[:5]]
+        changes = listing(f"{self.names[i]} (from {self.nominal[i]:.4g} to {root[i]:.4g})" for i in most)
+        raise SolveError(
+            f"The model's equations have no solution near these values. From the nominal point it ends after "
+            f"{share:.0%} of the way. Check the state and the inputs, or change them in smaller steps."
+            + (f" These change most: {changes}." if most.size else "")
+        )
 
     @functools.cached_property
     def _ranges(self) -> Ranges:

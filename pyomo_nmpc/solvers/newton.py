@@ -94,8 +94,8 @@ def newton(
 
 def continuation(
     equations: Differentiable, known: Floats, point: Floats, unknown: Indices, scale: Floats
-) -> Floats | None:
-    """The root for the other entries of `point`, followed from the root `known` along a straight line."""
+) -> tuple[Floats, float]:
+    """Follow the root `known` straight to the other entries of `point`: the last root, and its share of the way."""
     reached, stride, slope = 0.0, 0.25, point - known
     slope[unknown] = 0.0
     for _ in range(_MOST_STRIDES):
@@ -107,8 +107,8 @@ def continuation(
         if reached >= 1:
             result = point.copy()
             result[unknown] = root[unknown]
-            return result
-    return None
+            return result, 1.0
+    return known, reached
 
 
 def relative_residuals(equations: Differentiable, point: Floats, scale: Floats) -> Floats:

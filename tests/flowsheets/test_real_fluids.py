@@ -16,7 +16,7 @@ from idaes.models.properties.general_helmholtz import (
     StateVars,
     helmholtz_available,
 )
-from idaes.models.unit_models import Heater
+from idaes.models.unit_models import Compressor, Heater
 from scipy.integrate import solve_ivp
 
 import pyomo_nmpc as nmpc
@@ -205,3 +205,35 @@ def test_the_flash_drum_keeps_its_purity():
     late = frame.iloc[-10:].mean(numeric_only=True)
     assert late[flash_study.PURITY] == pytest.approx(frame[flash_study.PURITY][0], abs=1e-3)
     assert late[f"{flash_study.FEED_BENZENE}.estimate"] == pytest.approx(0.47, abs=0.005)
+
+
+def test_a_model_is_read_alike_where_the_binaries_are_installed(system, tmp_path, monkeypatch):
+    """The stand-in for the binary is a file that cannot be loaded, so none of these numbers can have come from it."""
+    (library := tmp_path / "general_helmholtz_external.so").touch()
+    m = pot()
+    functions = list(m.component_objects(pyo.ExternalFunction))
+    assert len(functions) > 10
+    for function in functions:
+        monkeypatch.setattr(function, "_library", str(library))
+    with pytest.raises(OSError, match="general_helmholtz_external"):
+        pyo.value(m.fs.pot.control_volume.properties_out[0].temperature)
+    other = nmpc.System(m, inputs=[HEAT], states=[ENTHALPY])
+    ends = [nmpc.Simulator(own, sample_time=30).step([1.2e5]) for own in (system, other)]
+    assert ends[1][QUALITY] > 0.02
+    assert ends[1].to_numpy() == pytest.approx(ends[0].to_numpy(), rel=1e-12, nan_ok=True)
+
+
+def test_a_compressor_on_a_refrigerant():
+    m = pyo.ConcreteModel()
+    m.fs = FlowsheetBlock(dynamic=False)
+    with nmpc.in_process_ipopt():
+        m.fs.fluid = HelmholtzParameterBlock(pure_component="r134a", amount_basis=AmountBasis.MASS)
+        m.fs.unit = unit = Compressor(property_package=m.fs.fluid)
+        feed = m.fs.fluid.htpx(T=280 * pyo.units.K, p=2e5 * pyo.units.Pa)
+        for name, value in {"flow_mass": 1, "pressure": 2e5, "enth_mass": feed}.items():
+            unit.inlet.vars[name].fix(value)
+        unit.ratioP.fix(5), unit.efficiency_isentropic.fix(0.75)
+        unit.initialize()
+    entropy, enthalpy = PropsSI(["S", "H"], "T", 280, "P", 2e5, "R134a")
+    ideal = PropsSI("H", "S", entropy, "P", 1e6, "R134a") - enthalpy
+    assert unit.work_mechanical[0].value == pytest.approx(ideal / 0.75, rel=1e-6)

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import listing
@@ -19,7 +20,7 @@ _SHARE = 0.1  # of the largest entry of a mode, from which a state counts as par
 
 class Mode(NamedTuple):
     growth: float  # the real part of the eigenvalue
-    states: list[str]  # those that move most come first
+    states: list[str]  # those that take most part in it come first
 
     def __str__(self) -> str:
         return (
@@ -45,14 +46,20 @@ def fastest_growth(dae: Dae, point: Floats) -> Mode | None:
     elif (matrix := state_matrix(dae, point)) is None:
         return None
     else:
-        values, vectors = np.linalg.eig(matrix)
+        values, left, right = linalg.eig(matrix, left=True)
         growing = np.flatnonzero(values.real > _ROUNDING * np.abs(values).max())
-        found = [(float(values[i].real), np.abs(vectors[:, i])) for i in growing]
+        found = [(float(values[i].real), _participation(left[:, i], right[:, i])) for i in growing]
     if not found:
         return None
     growth, shape = max(found, key=lambda mode: mode[0])
     order = np.argsort(-shape, kind="stable")
     return Mode(growth, [dae.states[i] for i in order[shape[order] >= _SHARE * shape.max()]])
+
+
+def _participation(left: Floats, right: Floats) -> Floats:
+    """How much each state both feeds a mode and follows it. What only lies downstream of its cause has none."""
+    shares = np.abs(left * right)
+    return shares if shares.any() else np.abs(right)
 
 
 def _by_shifts(dae: Dae, point: Floats) -> list[tuple[float, Floats]]:
