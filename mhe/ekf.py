@@ -10,8 +10,7 @@ from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
 from mhe.running.kalman_filter import Filter
 from pyomo_nmpc import Bound, PathConstraint, System
-from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, interruptible
-from pyomo_nmpc.toolkit.equations import total_derivative
+from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, interruptible, shown_as
 from pyomo_nmpc.toolkit.simulation import Flow
 
 
@@ -47,6 +46,7 @@ class EKF(Filter):
     __slots__ = ("_acting", "_flow")
     _TAG = "EKF"
 
+    @shown_as("building the estimator")
     @interruptible
     def __init__(
         self,
@@ -96,6 +96,6 @@ class EKF(Filter):
                 point[:], transition = self._flow(point.copy(), deadline=self._stopwatch.deadline, share=share)
                 spread[problem.dae.layout.states] = transition @ spread[self._acting]
             if leg.recorded is not None:
-                slopes = total_derivative(problem.dae, point, leg.recorded.jacobian(point), self._acting)
+                slopes = problem.tuned.derivative(point, leg.recorded.jacobian(point), self._acting)
                 point[leg.record], spread[leg.record] = leg.recorded(point), slopes @ spread[self._acting]
         return point[sampled.source], spread[sampled.source[problem.unknowns]]

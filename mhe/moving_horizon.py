@@ -15,6 +15,7 @@ from mhe.filters.prediction import Forecast, spread_of
 from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
 from mhe.running.base import BaseEstimator, Outcome, report
+from mhe.running.shortcut import Prospect
 from mhe.window import smoother
 from mhe.window.optimizer import Optimizer
 from mhe.window.samples import Window
@@ -25,15 +26,14 @@ from pyomo_nmpc import (
     Bound,
     Collocation,
     DataError,
-    FullSolve,
     PathConstraint,
     RealTimeIteration,
     SingleShooting,
     SolveError,
     System,
 )
-from pyomo_nmpc.toolkit.basics import ByName, Flags, Floats, Key, Values, checks, interruptible
-from pyomo_nmpc.toolkit.optimization import Strategy, Transcription
+from pyomo_nmpc.toolkit.basics import ByName, Flags, Floats, Key, Values, checks, interruptible, shown_as
+from pyomo_nmpc.toolkit.optimization import Strategy, Transcription, default_strategy
 
 _LONGEST_WINDOW = 10_000  # intervals
 _LARGEST_WINDOW = 5_000_000  # variables
@@ -68,7 +68,7 @@ class MHE(BaseEstimator):
         horizon: The number of intervals in the full window, which has one measurement more.
         max_delay: How old a value for `add_late` may be, if it may be older than the window.
         transcription: How the DAE is discretized; `Collocation()` by default.
-        strategy: How the problem is solved; `FullSolve()` by default.
+        strategy: How the problem is solved. By default `FullSolve()`, or `SQP()` if it has over 4,000 variables.
         screening: Whether to leave out values that no plausible state explains, and to start anew after an upset.
         time_limit: The seconds that preparation and feedback may take together. The solver stops there, and
             the estimate is a Kalman filter's.
@@ -81,6 +81,7 @@ class MHE(BaseEstimator):
     _TAG = "MHE"
     _solved: list[Sample]
 
+    @shown_as("building the estimator")
     @interruptible
     def __init__(
         self,
@@ -105,9 +106,8 @@ class MHE(BaseEstimator):
         time_limit: float | None = None,
     ) -> None:
         transcription = Collocation() if transcription is None else transcription
-        strategy = FullSolve() if strategy is None else strategy
         checks.instance(transcription, Transcription, "transcription", "a transcription, such as Collocation()")
-        checks.instance(strategy, Strategy, "strategy", "a strategy, such as RealTimeIteration()")
+        checks.instance(strategy, (Strategy, type(None)), "strategy", "a strategy, such as RealTimeIteration()")
         _check_combination(transcription, strategy)
         if (horizon := checks.count(horizon, "horizon")) > _LONGEST_WINDOW:
             raise DataError(
@@ -129,8 +129,9 @@ class MHE(BaseEstimator):
             loss=loss,
             screening=screening,
         )
-        problem.arguments |= {"horizon": horizon, "transcription": transcription, "strategy": strategy}
         self._stages = WindowStages(problem, transcription)
+        strategy = strategy or default_strategy(self._stages.open, horizon + 1)
+        problem.arguments |= {"horizon": horizon, "transcription": transcription, "strategy": strategy}
         if (size := self._stages.open.size) * horizon > _LARGEST_WINDOW:
             raise DataError(
                 f"horizon={horizon:,} is too long for this model: each interval has {size:,} variables, and a window "
@@ -145,6 +146,7 @@ class MHE(BaseEstimator):
     @property
     def trajectory(self) -> pd.DataFrame:
         """All variables at the samples of the latest estimate's window, smoothed, and indexed by time."""
+        self._settle()
         points = [self._stages.point(sample.row, sample.given) for sample in self._solved]
         return self._by_time(
             [report(self._problem, point).to_numpy() for point in points], self._problem.sampled.lines.reported
@@ -162,6 +164,7 @@ class MHE(BaseEstimator):
         return pd.DataFrame(rows, pd.MultiIndex.from_product([self._times(), names]), names)
 
     def _smoothed_roots(self) -> list[Floats]:
+        self._settle()
         return [root[: len(self._problem.own)] for root in smoother.smoothed_roots(self._problem, self._solved)]
 
     def _times(self) -> pd.Index:
@@ -229,6 +232,14 @@ class MHE(BaseEstimator):
         spread = spread_of(noise, sample.sensors.slopes @ sample.prior.root / noise[:, None])
         return Forecast(
             point, sample.prior.root, sample.sensors(sample.prior.mean), spread, age is None and bool(self._trouble)
+        )
+
+    def _prospect(self) -> Prospect | None:
+        if not self._by_smoother or self._limited:
+            return None
+        newest = self._window.samples[-1]
+        return Prospect(
+            newest.prior.mean, newest.surprise(self._problem, newest.readings)[0], self._window.keeps_limits
         )
 
     def _restart(self, point: Floats, root: Floats) -> None:
@@ -315,7 +326,7 @@ class MHE(BaseEstimator):
         self._stale = max(self._stale, age + 1)
 
 
-def _check_combination(transcription: Transcription, strategy: Strategy) -> None:
+def _check_combination(transcription: Transcription, strategy: Strategy | None) -> None:
     if isinstance(transcription, SingleShooting):
         raise DataError(
             "SingleShooting has no states among its unknowns, but in estimation the noise moves the state at every "

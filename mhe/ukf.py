@@ -15,10 +15,11 @@ from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
 from mhe.running.kalman_filter import Filter
 from pyomo_nmpc import Bound, PathConstraint, SolveError, System
-from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, checks, interruptible
+from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, checks, interruptible, shown_as
 from pyomo_nmpc.toolkit.simulation import Ensemble
 
 _SHRINKINGS = 8
+_ACCURACY = 1e-7  # of the sigma points' algebraics, as a share of their spread
 _SIGNS = np.array([1.0, -1.0])[:, None, None]
 
 
@@ -59,6 +60,7 @@ class UKF(Filter):
     __slots__ = ("_ensemble", "_indirect", "_spread")
     _TAG = "UKF"
 
+    @shown_as("building the estimator")
     @interruptible
     def __init__(
         self,
@@ -107,11 +109,11 @@ class UKF(Filter):
 
         def changes(starts: Floats) -> Floats:
             nonlocal end
-            inside = np.array([problem.domain.contains(start, ROUNDING) for start in starts])[:, None]
+            inside = ~(problem.gauges(starts)[1] > ROUNDING).any(axis=1, keepdims=True)
             end, ends = self._carried(point.copy(), np.where(inside, starts, point))
             return np.where(inside, (ends - end)[:, unknowns], np.nan)
 
-        shift, root = self._transform(changes, point, root)
+        shift, root = self._transform(changes, point, square_root.triangular(root))
         return problem.restrictions.project(end, end[unknowns] + shift, root, problem.sample_time), root
 
     def _carried(self, centre: Floats, points: Floats) -> tuple[Floats, Floats]:
@@ -130,33 +132,33 @@ class UKF(Filter):
                 points[:, dae.layout.clock], centre[leg.record] = centre[dae.layout.clock], leg.recorded(centre)
                 for point, failed in zip(points, lost, strict=True):
                     try:
-                        point[leg.record] = leg.recorded(dae.consistent(point))
+                        point[leg.record] = leg.recorded(self._problem.tuned.consistent(point))
                     except SolveError:
                         failed[0] = True
         return centre[sampled.source], np.where(lost, np.nan, points)[:, sampled.source]
 
     def _expect(self, point: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
-        problem, dae, centre = self._problem, self._problem.dae, self._problem.shown(point)
+        problem, centre = self._problem, self._problem.shown(point)
 
         def changes(points: Floats) -> Floats:
-            shown = np.full((len(points), centre.size), np.nan)
-            for sigma, values in zip(points, shown, strict=True):
+            solved = problem.tuned.around(point, points, _ACCURACY) if self._indirect else points
+            for i in np.flatnonzero(np.isnan(solved).any(axis=1)):
                 with contextlib.suppress(SolveError):
-                    solved = dae.consistent(sigma) if self._indirect else sigma
-                    problem.domain.check(solved, ROUNDING)
-                    values[:] = problem.shown(solved)
-            return shown - centre
+                    solved[i] = problem.tuned.consistent(points[i])
+            shown, depths, _ = problem.gauges(solved)
+            lost = (depths > ROUNDING).any(axis=1) | np.isnan(solved).any(axis=1)
+            return np.where(lost[:, None], np.nan, shown - centre)
 
-        shift, response = self._transform(changes, point, root)
-        return centre + shift, np.pad(square_root.triangular(root), ((0, 0), (0, len(root) + 1))), response
+        shift, response = self._transform(changes, point, root := square_root.triangular(root))
+        return centre + shift, np.hstack([root, np.zeros((len(root), len(root) + 1))]), response
 
     def _transform(self, changes: Callable[[Floats], Floats], point: Floats, root: Floats) -> tuple[Floats, Floats]:
         """The change of a function's mean, and a root of its covariance, which starts with the d.
 
-        `changes` takes points to the function's differences from its value at `point`, or NaN.
+        `changes` takes points to the function's differences from its value at `point`, or NaN. The root is square.
         """
         unknowns, limits = self._problem.unknowns, self._problem.restrictions
-        directions, waiting = square_root.triangular(root).T, np.ones(len(root), dtype=bool)
+        directions, waiting = root.T, np.ones(len(root), dtype=bool)
         for shrinkings in range(_SHRINKINGS):
             distance, sigma = self._spread / 4**shrinkings, np.tile(point, (2, waiting.sum(), 1))
             sigma[..., unknowns] += distance * _SIGNS * directions[waiting]

@@ -18,3 +18,9 @@ def indices(values: ArrayLike | slice) -> Indices:
 def power_of_two(values: ArrayLike) -> Floats:
     """The nearest powers of two: scaling by them commits no rounding error."""
     return np.exp2(np.round(np.log2(values)))
+
+
+def as_slice(places: Indices) -> Indices | slice:
+    """If they are consecutive, as NumPy is several times faster with that."""
+    first = int(places[0]) if places.size else 0
+    return slice(first, first + places.size) if (places == first + np.arange(places.size)).all() else places

@@ -5,6 +5,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # A default installation has no cyipopt, so tests get that only by name. Child processes inherit this.
 os.environ["PYOMO_NMPC_IPOPT"] = "embedded"
+os.environ["PYOMO_NMPC_PROGRESS"] = "0"  # or what a test prints would depend on the machine's load
 
 import pytest
 from hypothesis import settings

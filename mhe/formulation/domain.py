@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import casadi as ca
 import numpy as np
 
 from pyomo_nmpc import SolveError
@@ -25,6 +26,11 @@ class Domain:
         self._depths = Depths(dataclasses.replace(dae, residual=whole, equation_names=(*dae.equation_names, *channels)))
         self._dae, self._unknowns = continued(dae), unknowns
         self._slopes = Differentiable(dae.symbols, self._depths.expression) if self._depths.count else None
+
+    @property
+    def depths(self) -> ca.SX:
+        """Positive beyond the edge."""
+        return ca.SX(0, 1) if self._slopes is None else self._slopes.expression
 
     def contains(self, point: Floats, tolerance: float = 0.0) -> bool:
         return self._slopes is None or not (self._depths(point) > tolerance).any()

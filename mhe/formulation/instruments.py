@@ -14,6 +14,7 @@ from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, checks, indic
 from pyomo_nmpc.toolkit.equations import Dae, Differentiable, Vocabulary, column, core_of
 from pyomo_nmpc.toolkit.plant_data import Ranges
 
+_FLOAT = np.dtype(float)
 _LISTS = (list, tuple, np.ndarray, pd.api.extensions.ExtensionArray)
 
 
@@ -56,6 +57,7 @@ class Instruments:
         if not sensors:
             raise DataError("measurements is empty. Give each sensor's variable and its standard deviation.")
         self.channels = tuple(sensors)
+        self._index: pd.Index | None = None  # of the last Series that had just those
         self.noise = np.array([checks.positive(v, f"The noise of the measurement '{n}'") for n, v in sensors.items()])
         # Those that build the same again, for a checkpoint.
         self.arguments: dict[str, Any] = {"measurements": sensors, "estimate": list(self.estimated)}
@@ -72,6 +74,21 @@ class Instruments:
 
     def readings(self, measurements: Values) -> Floats:
         """One value per channel, NaN where it is missing."""
+        if type(measurements) is np.ndarray and measurements.dtype is _FLOAT and measurements.shape == self.noise.shape:
+            return measurements.copy()
+        if type(measurements) is pd.Series and measurements.dtype is _FLOAT:
+            if measurements.index is self._index or measurements.index.tolist() == list(self.channels):
+                self._index = measurements.index
+                return measurements.to_numpy(copy=True)
+        elif (
+            type(measurements) is dict
+            and len(measurements) == self.noise.size
+            and all(
+                type(k) is str and k == name and isinstance(v, float)
+                for (k, v), name in zip(measurements.items(), self.channels, strict=True)
+            )
+        ):
+            return np.array([*measurements.values()])
         found = by_name(self.vocabulary, measurements, "measurements", self.channels)
         return np.array([found.get(name, np.nan) for name in self.channels])
 

@@ -19,7 +19,9 @@ from mhe.formulation.restrictions import Restrictions
 from mhe.losses import Loss
 from pyomo_nmpc import Bound, DataError, PathConstraint, System
 from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, checks, indices, listing
-from pyomo_nmpc.toolkit.equations import Dae, SampledModel, continued, core_of, split_past, total_derivative
+from pyomo_nmpc.toolkit.equations import Dae, SampledModel, column, continued, core_of, split_past
+from pyomo_nmpc.toolkit.optimization import Tape
+from pyomo_nmpc.toolkit.simulation import TunedDae
 
 _MOST_HISTORY = 1000  # unknowns
 
@@ -59,12 +61,15 @@ class EstimationProblem(Instruments):
             )
         if tabled := [name for name in self.estimated if name in core.dae.schedules]:
             warnings.warn(
-                f"{listing(tabled)} is estimated, so the model's values of it over time are not used.", stacklevel=4
+                f"{listing(tabled)} is estimated, so the model's values of it over time are not used.", stacklevel=5
             )
         self.own = (*system.states, *self.estimated)
         self.names = (*self.own, *sampled.uncertain)
         self.unknowns = indices([self.dae.position[name] for name in self.names])
-        self.restrictions = Restrictions(dataclasses.replace(core, dae=self.dae), self.unknowns, bounded, constraints)
+        self.tuned = TunedDae(self.dae)
+        self.restrictions = Restrictions(
+            dataclasses.replace(core, dae=self.dae), self.tuned, self.unknowns, bounded, constraints
+        )
         self.domain = Domain(sampled.dae, self.channels, self.unknowns)
 
         steps = {name: offset.noise for name, offset in self.offsets.items()}
@@ -153,13 +158,22 @@ class EstimationProblem(Instruments):
 
     def sensors(self, point: Floats) -> tuple[Floats, Floats]:
         """What the sensors would show at a consistent point, and the derivative with respect to the unknowns."""
-        return self.shown(point), total_derivative(self.dae, point, self.shown.jacobian(point), self.unknowns)
+        return self.shown(point), self.tuned.derivative(point, self.shown.jacobian(point), self.unknowns)
+
+    @functools.cached_property
+    def _gauges(self) -> Tape:
+        parts = [self.shown.expression, self.domain.depths, self.restrictions.expressions]
+        return Tape(self.dae.symbols, column(parts), 0)
+
+    def gauges(self, points: Floats) -> list[Floats]:
+        """For each point: what the sensors show, the depths of the roots, and what the restrictions limit."""
+        return np.hsplit(self._gauges.rows(points), self.noise.size + np.array([0, self.domain.depths.numel()]))
 
     def dynamics(self, point: Floats) -> Floats:
         """The derivative of the unknowns' rates with respect to the unknowns, both scaled."""
         rates = sparse.eye_array(len(self.system.states), point.size, format="csc")
         slopes = np.pad(
-            total_derivative(self.dae, point, rates, self.unknowns),
+            self.tuned.derivative(point, rates, self.unknowns),
             ((0, len(self.names) - len(self.system.states)), (0, 0)),
         )
         scale = self.dae.scale[self.unknowns]
@@ -178,7 +192,7 @@ class EstimationProblem(Instruments):
         """A root of noise, with what it adds to those entries of the history that are copies of present values."""
         if not (sampled := self.sampled).present.size:
             return root
-        slopes = total_derivative(self.dae, point, sampled.present_values.jacobian(point), self.unknowns)
+        slopes = self.tuned.derivative(point, sampled.present_values.jacobian(point), self.unknowns)
         root = root.copy()
         root[np.isin(self.unknowns, sampled.present)] = np.nan_to_num(slopes) @ root
         return root

@@ -9,8 +9,9 @@ import numpy as np
 
 from pyomo_nmpc import Bound, DataError, ModelError, PathConstraint, SolveError
 from pyomo_nmpc.toolkit.basics import Floats, Indices, checks, listing
-from pyomo_nmpc.toolkit.equations import Core, Differentiable, Inequality, column, expression_scale, total_derivative
+from pyomo_nmpc.toolkit.equations import Core, Differentiable, Inequality, column, expression_scale
 from pyomo_nmpc.toolkit.optimization import LeastDistance
+from pyomo_nmpc.toolkit.simulation import TunedDae
 
 _TOLERANCE = 1e-8
 _PROJECTIONS = 10
@@ -28,11 +29,16 @@ class Restrictions:
     """Hard bounds on the entries of a point, and `rows` for all else. What is known is never restricted."""
 
     def __init__(
-        self, core: Core, unknowns: Indices, bounded: bool, constraints: Iterable[Bound | PathConstraint]
+        self,
+        core: Core,
+        tuned: TunedDae,
+        unknowns: Indices,
+        bounded: bool,
+        constraints: Iterable[Bound | PathConstraint],
     ) -> None:
         checks.instance(bounded, bool, "bounded", "True or False")
         self._dae, self._vocabulary, self._unknowns = core.dae, core.vocabulary, unknowns
-        dae = self._dae
+        dae, self._tuned = self._dae, tuned
         self._free = np.union1d(unknowns, dae.layout.dependent)
         self.lower, self.upper = np.full(len(dae.names), -np.inf), np.full(len(dae.names), np.inf)
         own = {}
@@ -60,6 +66,15 @@ class Restrictions:
 
     def label(self, entry: int) -> str:
         return f"the bound on '{self._dae.names[entry]}'"
+
+    @property
+    def expressions(self) -> ca.SX:
+        """What is limited, scaled."""
+        return self._values.expression
+
+    def allow(self, values: Floats) -> bool:
+        """These values of the `expressions`, or rows of them."""
+        return bool(((self._limits[0] <= values) & (values <= self._limits[1])).all())
 
     def _is_uncertain(self, row: Row) -> bool:
         return bool(ca.depends_on(row.expression, self._dae.symbols_of(self._free)))
@@ -95,23 +110,25 @@ class Restrictions:
 
         Limits on what is not an unknown itself are linearized, at first at the consistent point `near`.
         """
-        dae, unknowns, point = self._dae, self._unknowns, near.copy()
+        tuned, unknowns, point = self._tuned, self._unknowns, near.copy()
+        point[unknowns] = wanted
         if not self._all:
-            point[unknowns] = wanted
-            return dae.consistent(point)
+            return tuned.consistent(point)
+        if (free := tuned.solved(point)) is not None and self.allow(self._values(free)):
+            return free
+        point = near.copy()
         penalty = np.array([row.soft or 0.0 for row in self._all]) * self._sizes * sample_time / 2
-        nothing = np.zeros(0)
         for _ in range(_PROJECTIONS):
-            slopes = total_derivative(dae, point, self._values.jacobian(point), unknowns)
-            table = np.zeros((6, penalty.size))
+            slopes = tuned.derivative(point, self._values.jacobian(point), unknowns)
+            table = np.zeros((3, penalty.size))
             table[0], table[1:3] = self._values(point) + slopes @ (wanted - point[unknowns]), self._limits
-            normals = np.ascontiguousarray((slopes @ root).T)
-            problem = LeastDistance(normals, np.zeros((0, penalty.size)), nothing, table, penalty)
-            if not problem.solve(nothing, np.zeros((2, 0))):
+            normals = (slopes @ root).T
+            problem = LeastDistance(normals, table, penalty)
+            if not problem.solve():
                 worst = np.argmax(np.where(penalty > 0, -np.inf, np.maximum(table[1] - table[0], table[0] - table[2])))
                 raise SolveError(f"{self._all[worst].label} cannot be kept by any change that the noise allows")
             point[unknowns] = np.clip(wanted + root @ problem.free, self.lower[unknowns], self.upper[unknowns])
-            point = dae.consistent(point)
-            if np.abs(self._values(point) - problem.values(penalty.size)).max() <= _TOLERANCE:
+            point = tuned.consistent(point)
+            if np.abs(self._values(point) - problem.values()).max() <= _TOLERANCE:
                 break
         return point

@@ -92,6 +92,10 @@ class Monitor:
             return np.asarray(equal)
         return equal & (self._change > _ABRUPT * self._noise) & (readings != self._ends).all(axis=0)
 
+    def repeated(self) -> Floats:
+        """The value that each sensor has given twice in a row, if any. No other can be found frozen."""
+        return np.where(self._readings[:, -1] == self._readings[:, -2], self._readings[:, -1], np.nan)
+
     def stuck(self, readings: Floats, innovations: Floats) -> Flags:
         """Those of the next readings that surely say nothing of the plant. Three will do if it is moving away."""
         if not (thrice := self.lively & self._held(readings, 2)).any():

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_nmpc.toolkit.basics import Flags, Floats
-from pyomo_nmpc.toolkit.plant_data import FAR, Ranges, is_fault_code
+from pyomo_nmpc.toolkit.plant_data import FAR, Ranges, is_fault_code, spans_a_code
 
 # In standard deviations of the innovation.
 GROSS = 50.0  # one such reading is left out
@@ -55,6 +55,17 @@ class ReadingScreen:
         """Wrong, however wrong the prediction may be."""
         ranges = self._ranges
         return ranges.impossible(readings, expected, _NOISE * self._noise) | ranges.coded(readings, self._believed)
+
+    def unremarkable(self, expected: Floats, spread: Floats) -> tuple[Floats, Floats] | None:
+        """The least and the greatest readings against which `judge` has nothing; None if that depends on more."""
+        if np.count_nonzero(self._waiting | self._refused):
+            return None
+        noise, wide = _NOISE * self._noise, 0.99 * LARGE * spread
+        lower, upper = self._ranges.limits(expected, noise)
+        wide = np.where(spans_a_code(expected - wide, expected + wide), 0.99 * noise, wide)
+        return np.maximum(expected - wide, np.maximum(lower, -1e100)), np.minimum(
+            expected + wide, np.minimum(upper, 1e100)
+        )
 
     def _implausible(self, readings: Floats, expected: Floats, surprise: Floats, lively: Flags) -> Flags:
         ranges, noise, magnitude = self._ranges, _NOISE * self._noise, np.abs(readings)

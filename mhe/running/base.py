@@ -5,8 +5,10 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from os import PathLike
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +21,12 @@ from mhe.plant_data.known_screen import Doubts
 from mhe.running.checkpoint_schema import encoded, tag_of
 from mhe.running.guard import Guard
 from mhe.running.restart import Search
+from mhe.running.shortcut import Prospect, affine_correction
 from mhe.running.stopwatch import Stopwatch
 from pyomo_nmpc import DataError, Estimate, SolveError, System
-from pyomo_nmpc.toolkit.basics import Copyable, Flags, Floats, Values, checks, interruptible, listing
+from pyomo_nmpc.toolkit.basics import Copyable, Flags, Floats, Interruptible, Values, checks, interruptible, listing
+from pyomo_nmpc.toolkit.optimization import AffineCorrection, correct
+from pyomo_nmpc.toolkit.plant_data import root_of
 from pyomo_nmpc.toolkit.storage import write_archive
 
 _LONGEST_DELAY = 100_000  # samples
@@ -45,6 +50,33 @@ class _Pending:
 
     known: dict[str, float] = field(default_factory=dict)  # as given
     doubts: Doubts | None = None  # once it is prepared
+    early: "_Early | None" = None  # and if it has a shortcut
+    owed: Floats | None = None  # the readings that have taken it, while the sample is still to be finished
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return _Pending, (self.known, self.doubts, None, self.owed)
+
+
+class _Early:
+    """An estimate that is made before its readings come. All but its state is taken from the `whole` one."""
+
+    __slots__ = ("address", "correction", "estimate", "readings", "settle", "whole")
+
+    def __init__(self, correction: AffineCorrection, index: pd.Index, settle: Callable[[], None]) -> None:
+        self.correction, self.address, self.readings = correction, correction.address, correction.readings
+        self.settle: Callable[[], None] | None = settle
+        self.estimate: Estimate | None = Estimate(
+            pd.Series(correction.estimate, index, copy=False),
+            root=lambda: root_of(self._finished()),
+            values=lambda: self._finished().values,
+            sensors=lambda: self._finished().sensors,
+        )
+        self.whole: Estimate
+
+    def _finished(self) -> Estimate:
+        if self.settle is not None:
+            self.settle()
+        return self.whole
 
 
 class BaseEstimator(Copyable, ABC):
@@ -55,6 +87,7 @@ class BaseEstimator(Copyable, ABC):
         "_count",
         "_entries",
         "_guard",
+        "_has_readings",
         "_index",
         "_last",
         "_past",
@@ -82,7 +115,8 @@ class BaseEstimator(Copyable, ABC):
             )
         self._reach = max(math.ceil(delay - 1e-9), least_reach)  # in samples before the latest
         problem.arguments |= {"max_delay": max_delay, "time_limit": time_limit}
-        stopwatch, self._search = Stopwatch(time_limit), Search(problem)
+        stopwatch, self._search, self._pending = Stopwatch(time_limit), Search(problem), _Pending()
+        self._has_readings = False  # within `step`, where a shortcut would save nothing
         if time_limit is not None:
             self._stopwatch = Stopwatch(1e6)  # IPOPT is built differently for a deadline
             self.reset()
@@ -92,7 +126,7 @@ class BaseEstimator(Copyable, ABC):
         if offsets := problem.offsets:
             found = self.observability()
             if any(name in offsets for name in found.undetectable):
-                warnings.warn(f"{found} Until then an offset may remain.", stacklevel=3)
+                warnings.warn(f"{found} Until then an offset may remain.", stacklevel=5)
 
     @abstractmethod
     def _start(self, prior: Floats) -> None:
@@ -105,6 +139,10 @@ class BaseEstimator(Copyable, ABC):
     @abstractmethod
     def _forecast(self, age: int | None = None) -> Forecast:
         """Of that sample, or of the one `age` before the latest."""
+
+    @abstractmethod
+    def _prospect(self) -> Prospect | None:
+        """Of that sample, if its estimate is a Kalman filter's."""
 
     @abstractmethod
     def _restart(self, point: Floats, root: Floats) -> None:
@@ -133,6 +171,7 @@ class BaseEstimator(Copyable, ABC):
     def _warm_up(self) -> None:
         """Compile and analyse now what would otherwise eat the time of the first samples."""
         for _ in range(2):
+            self.prepare()
             self.step(self._problem.shown(self._last))
 
     @property
@@ -153,7 +192,7 @@ class BaseEstimator(Copyable, ABC):
     @property
     def time(self) -> float:
         """The time of the latest estimate; at first that of the prior, which is the model's first time point."""
-        return self._clock + max(self._count - 1, 0) * self.sample_time
+        return self._clock + max(self._count - (self._pending.owed is None), 0) * self.sample_time
 
     def reset(self, *, time: float | None = None, inputs: Values | None = None) -> None:
         """Forget all measurements, and go back to the prior.
@@ -167,6 +206,7 @@ class BaseEstimator(Copyable, ABC):
         prior = problem.prior.copy()
         prior[dae.layout.clock] = clock
         problem.sampled.assume(prior, problem.vocabulary.numbers(inputs, "inputs", self.system.inputs))
+        self._settle()
         self._last, self._clock, self._count = dae.consistent(prior), clock, 0
         self._pending, self._guard = _Pending(), Guard(problem, self._search)
         self._stopwatch.next_sample()
@@ -183,6 +223,7 @@ class BaseEstimator(Copyable, ABC):
         write_archive(path, "estimator", self._stored())
 
     def _stored(self) -> dict[str, Any]:
+        self._settle()
         memory = {
             "clock": self._clock,
             "count": self._count,
@@ -213,7 +254,11 @@ class BaseEstimator(Copyable, ABC):
             disturbances: Known ones, held over that sample.
         """
         readings = self._problem.readings(measurements)
-        self.prepare(inputs, disturbances)
+        try:
+            self._has_readings = True
+            self.prepare(inputs, disturbances)
+        finally:
+            self._has_readings = False
         return self._finish(readings)
 
     @interruptible
@@ -226,25 +271,82 @@ class BaseEstimator(Copyable, ABC):
             inputs: Held over the sample that is running, up to those measurements.
             disturbances: Known ones, held over that sample.
         """
-        known = self._pending.known | self._problem.known(inputs, disturbances)
+        self._get_ready(inputs, disturbances)
+        if not (self._has_readings or self._pending.early or self._problem.loss or self._stopwatch.expired):
+            with self._stopwatch, np.errstate(all="ignore"):
+                self._pending.early = self._shortcut()
+
+    def _shortcut(self) -> _Early | None:
+        problem, forecast, doubts = self._problem, self._forecast(), self._pending.doubts
+        assert doubts is not None
+        ordinary, prospect = self._guard.ordinary(forecast, doubts), self._prospect()
+        channels = np.vstack([forecast.expected, forecast.expected if ordinary is None else ordinary])
+        if self._past:  # the same sensors as last time
+            channels[:, np.isnan(self._past[-1][0])] = np.nan
+        if (
+            ordinary is None
+            or prospect is None
+            or np.isnan(channels[0]).all()
+            or not np.isfinite(prospect.response).all()
+        ):
+            return None
+        if (found := affine_correction(problem, forecast, prospect, channels)) is None:
+            return None
+        (gain, correction), table = found, np.zeros((len(found[0]) + 1, forecast.point.size))
+        table[0] = forecast.point
+        table[0, problem.unknowns], table[1:, problem.unknowns] = prospect.mean, gain
+        table = table.take(self._entries, axis=1)
+        correction.replace(readings=np.full(problem.noise.size, np.inf), estimate=table[0].copy(), gain=table[1:])
+        correct(correction.address)  # it refuses at once, and is now loaded
+        return _Early(correction, self._index, self._settle)
+
+    def _settle(self) -> None:
+        """Finish the sample whose estimate has taken the shortcut."""
+        early, owed, start = self._pending.early, self._pending.owed, perf_counter()
+        if owed is None:
+            return
+        with Interruptible():
+            whole = self._finish(owed, early and early.estimate)
+        self._stopwatch.next_sample(perf_counter() - start)
+        if not whole.ok:
+            self._guard.note_afterwards(whole.status)
+        if early is not None and early.estimate is not None:
+            early.whole, early.estimate.status = whole, whole.status
+            early.settle = early.estimate = None
+
+    def _get_ready(self, inputs: Values | None, disturbances: Values | None) -> None:
+        given = self._problem.known(inputs, disturbances)
+        self._settle()
+        known = self._pending.known | given
         if self._count == 0 and inputs is not None:  # the prior's own sample has passed unmeasured
             self._pending = _Pending(known)
             self._finish(np.full(len(self.measurements), np.nan))
         if self._pending.doubts is None or known != self._pending.known:
-            with self._stopwatch, np.errstate(all="ignore"):
-                self._pending = _Pending(known)
-                doubts = self._guard.doubts(known, self._last)
-                self._prepare(doubts.values())
-                self._pending.doubts = doubts
+            self._pending = _Pending(known)
+            self._predict_pending()
 
-    @interruptible
+    def _predict_pending(self) -> Doubts:
+        with self._stopwatch, np.errstate(all="ignore"):
+            doubts = self._guard.doubts(self._pending.known, self._last)
+            self._prepare(doubts.values())
+            self._pending.doubts = doubts
+        return doubts
+
     def feedback(self, measurements: Values) -> Estimate:
         """The estimate for the measurements of now. Prepares first if that has not been done.
 
         Args:
             measurements: As in `step`.
         """
-        return self._finish(self._problem.readings(measurements))
+        pending, readings = self._pending, self._problem.readings(measurements)
+        if (early := pending.early) is not None and pending.owed is None:
+            early.readings[...], pending.early = readings, None
+            if correct(early.address) and (estimate := early.estimate) is not None:
+                pending.early, pending.owed = early, readings
+                return estimate
+        with Interruptible():
+            self._settle()
+            return self._finish(readings)
 
     def add_late(self, measurements: Values, *, time: float) -> None:
         """Take up values that were sampled earlier, such as a laboratory's. The next estimate includes them.
@@ -255,6 +357,8 @@ class BaseEstimator(Copyable, ABC):
                 nearer one, corrected by the estimated change in between.
         """
         readings, time = self._problem.readings(measurements), checks.number(time, "time")
+        self._settle()
+        self._pending.early = None
         exact = round((self.time - time) / self.sample_time, 6)
         if exact < 0 or not self._past:
             raise DataError(f"There is no estimate yet for the time {time:g}. Add the values after the step for it.")
@@ -290,6 +394,7 @@ class BaseEstimator(Copyable, ABC):
         Args:
             point: Where to linearize; what is missing is as in the latest estimate, or the prior.
         """
+        self._settle()
         values, dae = self._last.copy(), self._problem.dae
         self._problem.vocabulary.assign(values, point, "point", dae.layout.states, extra=True)
         return observability(self._problem, dae.consistent(values))
@@ -309,12 +414,12 @@ class BaseEstimator(Copyable, ABC):
         if prepared != doubts.refused:
             self._prepare(doubts.values())
 
-    def _finish(self, given: Floats) -> Estimate:
-        if self._pending.doubts is None:
-            self.prepare()
-        problem, guard, doubts, stopwatch = self._problem, self._guard, self._pending.doubts, self._stopwatch
-        assert doubts is not None
+    def _finish(self, given: Floats, given_out: Estimate | None = None) -> Estimate:
+        doubts = self._pending.doubts or self._predict_pending()
+        problem, guard, stopwatch = self._problem, self._guard, self._stopwatch
         self._pending.doubts = None  # if this is interrupted, the sample is prepared again
+        if self._pending.owed is None:
+            self._pending.early = None
         with stopwatch, np.errstate(all="ignore"):
             if doubts.suspects:
                 self._try_suspects(doubts, given)
@@ -339,7 +444,7 @@ class BaseEstimator(Copyable, ABC):
             "weight": outcome.weights,
         }
         return Estimate(
-            pd.Series(outcome.point[self._entries], self._index),
+            pd.Series(outcome.point[self._entries], self._index, copy=False) if given_out is None else given_out.state,
             root=outcome.root if self._rows is None else np.pad(outcome.root, ((0, 1), (0, 0)))[self._rows],
             values=lambda: report(problem, outcome.point),
             status="; ".join(troubles + outcome.troubles + remarks) or "ok",

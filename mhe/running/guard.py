@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,6 +91,17 @@ class Guard:
         """The readings that a redescending loss must not reject, as too many before them were far off too."""
         loss = self._problem.loss
         return ~np.isnan(readings) & (loss is not None and insistent_sensors(loss, self.monitor.innovations))
+
+    def ordinary(self, forecast: Forecast, doubts: Doubts) -> Floats | None:
+        """Which readings would be used without a remark: lower, upper, and a value between those that is not."""
+        known = not doubts.suspects and not doubts.refused and all(map(math.isfinite, doubts.given.values()))
+        if not known or forecast.held or self._failures or self._settling > 0 or self._late:
+            return None
+        band = self._readings.unremarkable(forecast.expected, forecast.spread)
+        return None if band is None else np.array([*band, self.monitor.repeated()])
+
+    def note_afterwards(self, trouble: str) -> None:
+        self._late = [*self._late, f"after the last estimate was given out, this showed: {trouble}"]
 
     def admit(self, given: Floats, forecast: Forecast, sample: int, deadline: float, late: bool = False) -> Admission:
         """Choose among the readings that arrive in this sample."""

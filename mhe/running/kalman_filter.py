@@ -12,6 +12,7 @@ from mhe.filters.prediction import Forecast, Prediction, spread_of
 from mhe.formulation.domain import OVERSHOOT, ROUNDING
 from mhe.plant_data.reading_screen import GROSS
 from mhe.running.base import BaseEstimator, Outcome
+from mhe.running.shortcut import Prospect
 from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Flags, Floats
 
@@ -59,6 +60,9 @@ class Filter(BaseEstimator):
         spread = spread_of(self._problem.noise, prediction.response)
         return Forecast(prediction.point, prediction.root, prediction.expected, spread, bool(prediction.troubles))
 
+    def _prospect(self) -> Prospect | None:
+        return Prospect(self._next.point[self._problem.unknowns], self._next.response)
+
     def _restart(self, point: Floats, root: Floats) -> None:
         self._next = self._with_sensors(self._next.known, point, root, self._next.troubles, anew=True)
 
@@ -79,7 +83,7 @@ class Filter(BaseEstimator):
     def _predict(self, known: dict[str, float], moving: bool) -> Prediction:
         problem, root, troubles = self._problem, self._root, []
         try:
-            point = start = problem.dae.consistent(problem.with_known(self._point, known))
+            point = start = problem.tuned.consistent(problem.with_known(self._point, known))
             problem.domain.check(start, ROUNDING)
             if moving:
                 point, root = self._propagate(start, root)

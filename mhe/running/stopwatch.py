@@ -36,5 +36,5 @@ class Stopwatch:
     def expired(self) -> bool:
         return perf_counter() > self.deadline
 
-    def next_sample(self) -> None:
-        self._spent = 0.0
+    def next_sample(self, spent: float = 0.0) -> None:
+        self._spent = spent

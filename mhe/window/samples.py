@@ -1,6 +1,7 @@
 """The samples of a moving window, and the model linearized along them."""
 
 import contextlib
+import copy
 import functools
 import math
 from typing import Any
@@ -17,7 +18,7 @@ from mhe.window.stages import WindowStages
 from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Floats, indices
 from pyomo_nmpc.toolkit.optimization import Failure, Shooter, StageLinearization, padded
-from pyomo_nmpc.toolkit.simulation import BdfIntegrator
+from pyomo_nmpc.toolkit.simulation import Integrator
 
 _NEWTON_STEPS = 25
 _CAUTIOUS = 0.15  # a full step overshoots an exponential by more than all later ones can take back
@@ -45,8 +46,8 @@ class Window:
         self.prediction = np.zeros(0)  # the newest row before its measurement
 
     @functools.cached_property
-    def _integrate(self) -> BdfIntegrator:
-        return BdfIntegrator(self._problem.sampled.dae, np.array([self._problem.sample_time]), 1e-6)
+    def _integrate(self) -> Integrator:
+        return Integrator(self._problem.sampled.dae, np.array([self._problem.sample_time]), 1e-6)
 
     @property
     def active(self) -> list[Sample]:
@@ -153,11 +154,11 @@ class Window:
                 step = step / 2
                 sample.row = sample.row - step
                 continue
-            moves = np.zeros((self.length, stages.size))
+            moves = np.zeros((self.length, stages.size, 1))
             if sample.integrated:
-                end = (sample.row + self._sweep(moves)[-1, : sample.row.size])[stages.end]
-                moves[-1] = end - sample.row[stages.unknowns]
-            step = self._sweep(moves)[-1, : sample.row.size]
+                end = (sample.row + self._sweep(moves)[-1, : sample.row.size, 0])[stages.end]
+                moves[-1, :, 0] = end - sample.row[stages.unknowns]
+            step = self._sweep(moves)[-1, : sample.row.size, 0]
             if not np.isfinite(step).all():
                 return Failure("not a number")
             if (np.abs(step) <= _NEAR * np.maximum(1, np.abs(sample.row)))[self._not_rates].all():
@@ -181,11 +182,13 @@ class Window:
         return self._linearization.update(plan, known, integration.equations if integration else None)
 
     def _sweep(self, moves: Floats) -> Floats:
-        """The nodes [stage, node] when the samples' unknowns take the scaled steps `moves`."""
-        width = padded(1)
-        state, feed = np.zeros((moves.shape[1] + 1, width)), np.zeros((*moves.shape, width))
-        state[-1, 0], feed[:, :, 0] = 1.0, moves
-        return self._linearization.forward(self._nodes, self._no_gain, state, feed, np.full(self.length, width))[..., 0]
+        """The nodes [stage, node, case] when the samples' unknowns take the scaled steps `moves`, likewise."""
+        width = padded(count := moves.shape[2])
+        state, feed = np.zeros((moves.shape[1] + 1, width)), np.zeros((*moves.shape[:2], width))
+        state[-1, :count], feed[:, :, :count] = 1.0, moves
+        return self._linearization.forward(self._nodes, self._no_gain, state, feed, np.full(self.length, width))[
+            ..., :count
+        ]
 
     def _read_slopes(self) -> None:
         """The start and the sample are independent in the open stage, so one set of directions serves both."""
@@ -215,15 +218,28 @@ class Window:
 
     def free_step(self) -> tuple[Floats, bool]:
         """The rows after the Gauss-Newton step that ignores all limits, and whether it keeps them anyway."""
-        stages, active = self._stages, self.active
-        moves, first = np.zeros((self.length, stages.size)), self.length - len(active)
-        means = smoother.smoothed_means(self._problem, active)
-        moves[first:] = means / stages.scale - self._plan[first:, stages.unknowns]
-        values = self._sweep(moves)[first:, : stages.open.row_size]
-        values[:, : stages.open.size] += self._plan[first:]
+        rows, inside = self._free_steps(self.active, np.zeros((1, self._problem.noise.size)))
+        return rows[0], inside
+
+    def keeps_limits(self, readings: Floats) -> bool:
+        """Whether that step would, for each row as the newest sample's readings. All rows have the same gaps."""
+        newest, absent = copy.copy(self.samples[-1]), np.isnan(readings[0])
+        newest.readings, newest.weights = readings[0], 1.0 - absent
+        newest.correct(self._problem)
+        return self._free_steps([*self.active[:-1], newest], np.nan_to_num(readings - readings[0]))[1]
+
+    def _free_steps(self, active: list[Sample], changes: Floats) -> tuple[Floats, bool]:
+        stages, first = self._stages, self.length - len(active)
+        moves, means = (
+            np.zeros((self.length, stages.size, len(changes))),
+            smoother.smoothed_means(self._problem, active, changes),
+        )
+        moves[first:] = means / stages.scale[:, None] - self._plan[first:, stages.unknowns, None]
+        values = self._sweep(moves)[first:, : stages.open.row_size].transpose(2, 0, 1).copy()
+        values[:, :, : stages.open.size] += self._plan[first:]
         inside = (values >= self._limits[0] - _TOLERANCE) & (values <= self._limits[1] + _TOLERANCE)
-        inside[[not sample.limited for sample in active]] = True
-        return values[:, : stages.open.size], bool(inside.all())
+        inside[:, [not sample.limited for sample in active]] = True
+        return values[:, :, : stages.open.size], bool(inside.all())
 
     def accept(self, rows: Floats) -> str:
         """Take a solution's rows, or say why not. The first interval only fills its stage, so its start stays."""

@@ -79,16 +79,18 @@ def run_filter(problem: EstimationProblem, samples: Sequence[Sample]) -> None:
         sample.correct(problem)
 
 
-def smoothed_means(problem: EstimationProblem, samples: Sequence[Sample]) -> Floats:
-    """[sample, unknown], given all readings."""
-    means, pull = [], np.zeros(problem.unknowns.size)
+def smoothed_means(problem: EstimationProblem, samples: Sequence[Sample], changes: Floats) -> Floats:
+    """[sample, unknown, case], given all readings. In each case the last sample's are off by a row of `changes`."""
+    last = samples[-1]
+    means = []
+    pull = last.weighted_slopes(problem).T @ (changes * np.sqrt(last.weights) / problem.noise).T
     for sample in reversed(samples):
         (mean, root), slopes = sample.posterior, sample.weighted_slopes(problem)
-        means.append(mean + root @ (pull @ root))
+        means.append(mean[:, None] + root @ (root.T @ pull))
         innovations = np.where(sample.weights > 0, sample.readings - sample.sensors(sample.prior.mean), 0.0)
-        unexplained = np.sqrt(sample.weights) * innovations / problem.noise
-        unexplained -= slopes @ (sample.prior.root @ (pull @ sample.prior.root))
-        pull = (pull + sample.correction.solve(unexplained) @ slopes) @ sample.motion.slopes
+        unexplained = (np.sqrt(sample.weights) * innovations / problem.noise)[:, None]
+        unexplained = unexplained - slopes @ (sample.prior.root @ (sample.prior.root.T @ pull))
+        pull = sample.motion.slopes.T @ (pull + slopes.T @ sample.correction.solve(unexplained))
     return np.array(means[::-1])
 
 

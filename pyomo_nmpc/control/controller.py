@@ -1,10 +1,10 @@
 """`Controller`: nonlinear model predictive control of a `System`."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from os import PathLike
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ from pyomo_nmpc.control.running.planner import Planner, solver_error
 from pyomo_nmpc.control.running.progress import Progress
 from pyomo_nmpc.control.running.situation import Situation
 from pyomo_nmpc.control.running.state_reader import StateReader
-from pyomo_nmpc.control.strategies import FullSolve, Strategy
+from pyomo_nmpc.control.strategies import Strategy, default_strategy
 from pyomo_nmpc.control.terminal import TerminalRegion
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, ModelError, listing
@@ -35,8 +35,30 @@ from pyomo_nmpc.solvers.staged import Failure
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.transcription.collocation import Collocation
 from pyomo_nmpc.transcription.interval import Transcription
+from pyomo_nmpc.waiting import shown_as
+
+if TYPE_CHECKING:
+    from pyomo_nmpc.control.running.shortcut import Shortcut
+    from pyomo_nmpc.solvers.iterations.real_time import RealTimeSolver
 
 _OVERRULED = 0.01  # scaled; actuators round
+_new_tuple = tuple.__new__  # a NamedTuple's own constructor is written in Python
+
+
+def _nothing() -> None:
+    return None
+
+
+class _Ready:
+    """What feedback needs if the shortcut answers, made beforehand."""
+
+    __slots__ = ("finished", "last", "shortcut")
+
+    def __init__(self, shortcut: "Shortcut", last: tuple[Move, Plan], finished: Progress) -> None:
+        self.shortcut, self.last, self.finished = shortcut, last, finished
+
+    def __reduce__(self) -> tuple[Callable[[], None], tuple[()]]:
+        return _nothing, ()  # it holds addresses, so a copy goes the long way once
 
 
 class Controller(Copyable):
@@ -59,13 +81,25 @@ class Controller(Copyable):
         shrinking: Keep the horizon's end fixed in time, as for a batch.
         input_degree: Let the inputs be polynomials of this degree within each interval.
         transcription: How the DAE is discretized; `Collocation()` by default.
-        strategy: How the problem is solved; `FullSolve()` by default.
+        strategy: How the problem is solved. By default `FullSolve()`, or `SQP()` if it has over 4,000 variables.
         time_limit: The seconds that preparation and feedback may take together. Iterations stop there, the move
             falls back, and the next sample goes on from where they were.
     """
 
-    __slots__ = ("_clock", "_last", "_planner", "_problem", "_progress", "_read", "_situation")
+    __slots__ = (
+        "_clock",
+        "_last",
+        "_planner",
+        "_problem",
+        "_progress",
+        "_read",
+        "_ready",
+        "_shortcut",
+        "_situation",
+        "_spelling",
+    )
 
+    @shown_as("building the controller")
     @interruptible
     def __init__(
         self,
@@ -84,9 +118,8 @@ class Controller(Copyable):
         time_limit: float | None = None,
     ) -> None:
         transcription = Collocation() if transcription is None else transcription
-        strategy = FullSolve() if strategy is None else strategy
         checks.instance(transcription, Transcription, "transcription", "a transcription, such as Collocation()")
-        checks.instance(strategy, Strategy, "strategy", "a strategy, such as RealTimeIteration()")
+        checks.instance(strategy, (Strategy, type(None)), "strategy", "a strategy, such as RealTimeIteration()")
         checks.instance(shrinking, bool, "shrinking", "True or False")
         if not core_of(system).dae.inputs:
             raise ModelError("The System has no inputs to control. Declare them with System(model, inputs=[...]).")
@@ -96,7 +129,9 @@ class Controller(Copyable):
         degree = checks.count(input_degree, "input_degree", least=0, most=MOST_DEGREE)
         seconds = math.inf if time_limit is None else checks.positive(time_limit, "time_limit")
         formulation = Formulation(sample_time, grid, cost, constraints, terminal, degree, transcription, shrinking)
-        self._assemble(Planner(ControlProblem(system, formulation), strategy, shrinking, seconds), None)
+        problem = ControlProblem(system, formulation)
+        strategy = strategy or default_strategy(problem.horizon.stage, problem.horizon.length)
+        self._assemble(Planner(problem, strategy, shrinking, seconds), None)
 
     def _assemble(self, planner: Planner, now: float | None) -> None:
         self._planner, self._problem = planner, planner.problem
@@ -105,6 +140,9 @@ class Controller(Copyable):
             Situation(self._problem, planner.strategy),
         )
         self._last: tuple[Move, Plan] | None = None  # until its solution has been taken from the solver
+        self._ready: _Ready | None = None
+        self._shortcut: Shortcut | None = None
+        self._spelling = self._read.spelling  # of the last feedback's state
         self.reset(time=now)
         self._refresh()  # a target or a terminal region that does not exist is an error now
         if now is None and self._progress.unread:
@@ -288,7 +326,23 @@ class Controller(Copyable):
         moved = last is not None and not all(np.array_equal(expected[part], last[part]) for part in own)
         self._planner.start_clock(progress.seconds + perf_counter() - start)
         self._planner.prepare(expected, self._progress.sample, advance=moved)
-        self._progress = progress.prepared(expected, perf_counter() - start)
+        ready = self._get_ready(progress)
+        self._progress, self._ready = progress.prepared(expected, perf_counter() - start), ready
+
+    def _get_ready(self, progress: Progress) -> "_Ready | None":
+        problem, planner = self._problem, self._planner
+        if planner.failure or problem.degree or problem.dead_times.lines or not planner.active.is_affine():
+            return None
+        if self._shortcut is None:
+            from pyomo_nmpc.control.running.shortcut import Shortcut  # with it comes Numba
+
+            self._shortcut = Shortcut(problem, self._situation)
+        shortcut, solver = self._shortcut, cast("RealTimeSolver", planner.active)
+        if not shortcut.is_open(solver, self._spelling, progress):
+            return None
+        plan = Plan(problem, solver, solver, None)
+        move = Move(problem.dae, self.time, shortcut.inputs, plan)
+        return _Ready(shortcut, (move, plan), Progress(progress.sample + 1, solver.qp.posed.state, None, False))
 
     def _refresh(self) -> None:
         problem = self._problem
@@ -306,11 +360,20 @@ class Controller(Copyable):
         """
         # Every line here is delay: the cache is cold, and each distinct call costs microseconds.
         start = perf_counter()
+        if (ready := self._ready) is not None:
+            self._ready = None
+            if ready.shortcut.answers(state):
+                move, seconds = ready.last[0], self._progress.seconds
+                self._last, self._progress, move.u = ready.last, ready.finished, move.u.copy()
+                move.timing = _new_tuple(Timing, (seconds, perf_counter() - start))
+                return move
         problem, planner, situation, given = self._problem, self._planner, self._situation, self._read(state)
+        self._spelling = self._read.spelling
         if self._progress.expected is not None:
             self._progress = situation.take(given, self._progress, self.time)
         if self._progress.expected is None:
             self.prepare(state)
+            self._ready = None
             start, self._progress = (
                 perf_counter(),
                 situation.take(given, self._progress, self.time)._replace(expected=self._progress.expected),
@@ -363,6 +426,7 @@ class Controller(Copyable):
 
     def _settle(self) -> None:
         """Finish the last move, while the solver still has it."""
+        self._ready = None
         if self._last is None:
             return
         (move, plan), self._last = self._last, None

@@ -12,8 +12,9 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.solvers.ipopt import choose_backend
 from pyomo_nmpc.solvers.iterations.full_solve import IpoptSolver
-from pyomo_nmpc.solvers.staged import Horizon, StagedSolver
+from pyomo_nmpc.solvers.staged import Horizon, Stage, StagedSolver
 
+_SMALL = 4000  # variables, for which a warm IPOPT takes less than a tenth of a second
 _HESSIANS = ("auto", "gauss-newton", "exact", "bfgs")
 
 
@@ -29,6 +30,14 @@ class Strategy(ABC):
 
 def solver_of(strategy: Strategy, horizon: Horizon) -> StagedSolver:
     return strategy._solver(horizon)  # noqa: SLF001
+
+
+def default_strategy(stage: Stage, length: int) -> Strategy:
+    """IPOPT factors the whole horizon at once, and its time grows much faster with the model than that of SQP.
+
+    SQP finds the same solution, and has IPOPT as its last resort.
+    """
+    return FullSolve() if stage.size * length <= _SMALL else SQP()
 
 
 def _hessian(choice: str, horizon: Horizon, for_least_squares: str) -> str:

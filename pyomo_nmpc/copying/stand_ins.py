@@ -71,7 +71,7 @@ def is_own(module: str | None) -> bool:
 def stand_in(item: object) -> object:
     """What a copier gets in the place of `item`. Other files register the kinds that need a rule."""
     kind = type(item)
-    if kind in _ATOMS or isinstance(item, Copyable | StandIn):
+    if kind in _ATOMS or isinstance(item, Copyable | StandIn | type):
         return item
     if isinstance(item, _CONTAINERS) and kind.__module__ in ("builtins", "collections", "functools"):
         return item if _holds_only_atoms(item) else single(item, _by_parts)

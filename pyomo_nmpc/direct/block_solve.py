@@ -19,6 +19,7 @@ from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.solvers.ipopt import NlpResult
 from pyomo_nmpc.solvers.ipopt.options import accepted
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
+from pyomo_nmpc.waiting import shown_as
 
 NAME = "nmpc.ipopt"
 _log = logging.getLogger("pyomo_nmpc.direct.plugin")
@@ -35,6 +36,7 @@ _LIMITED = {
 }
 
 
+@shown_as("solving the model")
 @interruptible
 def solve_block(
     model: BlockData,

@@ -23,8 +23,10 @@ from pyomo_nmpc.model.system import declared
 from pyomo_nmpc.model.vocabulary import Key, keys
 from pyomo_nmpc.solvers.ipopt import choose_backend
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
+from pyomo_nmpc.waiting import shown_as
 
 
+@shown_as("optimizing")
 @interruptible
 def optimize(
     model: BlockData,

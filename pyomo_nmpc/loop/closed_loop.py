@@ -304,7 +304,7 @@ def for_controller(estimate: Estimate, model: System) -> pd.Series:
     own = estimate.state.index.isin([*model.states, *model.disturbances, *model.parameters])
     if core_of(model).delays:
         own |= [is_history(name, model) for name in estimate.state.index]
-    return estimate.state[own]
+    return estimate.state if own.all() else estimate.state[own]
 
 
 def estimate_columns(estimate: Estimate, others: Sequence[str], exact: Sequence[str] = ()) -> dict[str, Any]:

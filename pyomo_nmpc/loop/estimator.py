@@ -1,5 +1,6 @@
 """What a closed loop needs of an estimator."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from os import PathLike
@@ -18,25 +19,35 @@ class Estimate:
 
     Args:
         state: The states, then the estimated disturbances and parameters. A controller takes it as it is.
-        root: A square root of their covariance, `root @ root.T`.
+        root: A square root of their covariance, `root @ root.T`; or a function that gives it when asked.
         values: All variables and outputs that follow from `state`, or a function that gives them when asked.
         status: "ok", or what went wrong and what was done about it.
         sensors: A function that gives the table `sensors` when asked.
     """
 
-    __slots__ = ("_root", "_sensors", "_values", "state", "status")
+    __slots__ = ("_lazy_root", "_sensors", "_values", "state", "status")
 
     def __init__(
         self,
         state: pd.Series,
         *,
-        root: Floats,
+        root: Floats | Callable[[], Floats],
         values: pd.Series | Callable[[], pd.Series],
         status: str = "ok",
         sensors: Callable[[], pd.DataFrame] | None = None,
     ) -> None:
-        self.state, self._root, self._values, self.status = state, root, values, status
+        self.state, self._lazy_root, self._values, self.status = state, root, values, status
         self._sensors = sensors or (lambda: pd.DataFrame(columns=["std", "fault"]))
+
+    @property
+    def _root(self) -> Floats:
+        if callable(self._lazy_root):
+            self._lazy_root = self._lazy_root()
+        return self._lazy_root
+
+    @_root.setter
+    def _root(self, root: Floats) -> None:  # as older pickles have it
+        self._lazy_root = root
 
     @property
     def values(self) -> pd.Series:
@@ -64,7 +75,7 @@ class Estimate:
 
     def __getstate__(self) -> tuple[None, dict[str, Any]]:
         # A copy holds the tables, and not the estimator that would make them.
-        own = {"state": self.state, "status": self.status, "_root": self._root}
+        own = {"state": self.state, "status": self.status, "_lazy_root": self._root}
         return None, own | {"_values": self.values, "_sensors": self.sensors}
 
     @property
@@ -151,7 +162,11 @@ def restart(estimator: Resets, time: float | None, inputs: Values | None) -> Non
     estimator.reset(time=time, **({"inputs": inputs} if takes_inputs else {}))
 
 
+def root_of(estimate: Estimate) -> Floats:
+    return estimate._root  # noqa: SLF001
+
+
 def annotated(estimate: Estimate, status: str, sensors: Callable[[], pd.DataFrame]) -> Estimate:
     """The same estimate, with another status and table of sensors."""
-    root = estimate._root  # noqa: SLF001
+    root = functools.partial(root_of, estimate)
     return Estimate(estimate.state, root=root, values=lambda: estimate.values, status=status, sensors=sensors)

@@ -20,8 +20,9 @@ from pyomo_nmpc.model.timing.pipeline import Pipeline, Steps, stretches, value_a
 from pyomo_nmpc.model.timing.schedules import ModelSchedule, arriving, is_scheduled, with_values
 from pyomo_nmpc.model.vocabulary import Values
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
-from pyomo_nmpc.transcription.simulation.bdf import BdfIntegrator
+from pyomo_nmpc.transcription.simulation.integrator import METHODS, Integrator
 from pyomo_nmpc.transcription.simulation.state_switching import SwitchingIntegrator
+from pyomo_nmpc.waiting import shown_as
 
 Pieces = Sequence[tuple[float, Values | Move | None]]  # shares of a sample, and the inputs over each
 _MOST_STEPS = 1e8  # of the integrator, in one sample
@@ -39,25 +40,45 @@ class Simulator(Copyable):
             parameters, as a steady state does, and algebraics, which pick the root.
         tolerance: The local error allowed, relative to each state's value or scale. In a run that stays far below
             a state's scale, it is relative to the size that the run reaches.
+        method: "radau" is an implicit Runge-Kutta method on the tuned path, which hands a sample that it cannot
+            finish to IDAS. "idas" is that BDF method alone, which compiles nothing.
     """
 
     __slots__ = (
-        *("_core", "_followers", "_following", "_integrator", "_kept", "_lines", "_names", "_pipeline", "_point"),
+        *(
+            "_core",
+            "_followers",
+            "_following",
+            "_integrator",
+            "_kept",
+            "_lines",
+            "_method",
+            "_names",
+            "_pipeline",
+            "_point",
+        ),
         *("_sample_time", "_samples", "_sent", "_states", "_system", "_tolerance"),
     )
 
     @interruptible
     def __init__(
-        self, system: System, *, sample_time: float, state: Values | None = None, tolerance: float = 1e-10
+        self,
+        system: System,
+        *,
+        sample_time: float,
+        state: Values | None = None,
+        tolerance: float = 1e-10,
+        method: str = "radau",
     ) -> None:
         self._system, self._core = system, core_of(system)
         dae = self._core.dae
         self._sample_time, self._samples = checks.positive(sample_time, "sample_time"), 0
         self._tolerance = checks.positive(tolerance, "tolerance")
+        self._method = checks.choice(method, METHODS, "method")
         self._lines = lines = Lines(self._core, self._sample_time)
         self._following = {name: ModelSchedule(dae, name) for name in dae.schedules}
         self._integrator = self._integrator_for(self._following)
-        self._followers: dict[int, BdfIntegrator] = {}  # for polynomial inputs, by their degree
+        self._followers: dict[int, Integrator] = {}  # for polynomial inputs, by their degree
         self._names, self._states = pd.Index(lines.reported), pd.Index([*system.states, *lines.names])
         # The point has what has arrived at the equations, and `_sent` what was given.
         self._point, self._sent, self._kept = dae.nominal, dae.nominal, frozenset[str]()
@@ -70,12 +91,13 @@ class Simulator(Copyable):
             delays = {name: core.delays.get(name, 0.0) for name in following}
             dae = with_values(dae, {name: arriving(dae, name, delays[name]) for name in following}, delays.values())
         if reduction is not None and reduction.index > 1 and reduction.varying:
-            return _Integrator(
-                dae, SwitchingIntegrator(dae, reduction, self._sample_time, self._tolerance, _MOST_STEPS)
-            )
-        return _Integrator(
-            dae, BdfIntegrator(dae, np.array([self._sample_time]), self._tolerance, most_steps=_MOST_STEPS)
-        )
+            options = {"most_steps": _MOST_STEPS, "method": self._method}
+            return _Integrator(dae, SwitchingIntegrator(dae, reduction, self._sample_time, self._tolerance, **options))
+        return _Integrator(dae, self._over_a_sample(dae, 0))
+
+    def _over_a_sample(self, dae: Dae, degree: int) -> Integrator:
+        times = np.array([self._sample_time])
+        return Integrator(dae, times, self._tolerance, degree, most_steps=_MOST_STEPS, method=self._method)
 
     @property
     def system(self) -> System:
@@ -172,6 +194,7 @@ class Simulator(Copyable):
         self._step([(1.0, inputs)], disturbances, parameters)
         return self.values
 
+    @shown_as("simulating a sample")
     def _step(self, pieces: Pieces, disturbances: Values | None, parameters: Values | None) -> None:
         dae, vocabulary, sent = self._core.dae, self._core.vocabulary, self._sent
         told = vocabulary.numbers(disturbances, "disturbances", dae.disturbances)
@@ -257,8 +280,7 @@ class Simulator(Copyable):
         profile = np.tile(point[dae.layout.inputs], (len(move.profile), 1))
         profile[:, [self._system.inputs.index(name) for name in move.inputs.index]] = move.profile
         if (degree := len(profile) - 1) not in self._followers:
-            times = np.array([self._sample_time])
-            self._followers[degree] = BdfIntegrator(dae, times, self._tolerance, degree, most_steps=_MOST_STEPS)
+            self._followers[degree] = self._over_a_sample(dae, degree)
         if end - start < 1:
             basis, nodes = BPoly(np.eye(degree + 1)[:, None], [0, 1]), np.linspace(0, 1, degree + 1)
             profile = np.linalg.solve(basis(nodes), basis(start + (end - start) * nodes) @ profile)
@@ -267,7 +289,7 @@ class Simulator(Copyable):
 
 class _Integrator(NamedTuple):
     dae: Dae  # with the schedules that are followed
-    integrate: BdfIntegrator | SwitchingIntegrator
+    integrate: Integrator | SwitchingIntegrator
 
     def advance(self, point: Floats, start: float, share: float, length: float) -> Floats:
         """Over a share of the sample. It stops just short of each time at which the equations switch."""

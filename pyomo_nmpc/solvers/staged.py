@@ -235,6 +235,9 @@ class StagedSolver(Protocol):
     def prepare(self, expected: Floats) -> Failure | None:
         """Do all that can be done before the initial state is known."""
 
+    def is_affine(self) -> bool:
+        """Whether the prepared feedback is a `RealTimeSolver`'s QP, on which no limit acts."""
+
     def feedback(self, state: Floats) -> Floats | Failure:
         """The first controls for this initial state."""
 

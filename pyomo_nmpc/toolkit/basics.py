@@ -6,7 +6,8 @@ from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import listing
 from pyomo_nmpc.loop.estimator import HasPhases, Resets, TakesLateValues, annotated, restart
 from pyomo_nmpc.model.vocabulary import ByName, Key, Values, keys
-from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
+from pyomo_nmpc.solvers.symbolic.interrupts import Interruptible, interruptible
+from pyomo_nmpc.waiting import shown_as
 
 __all__ = [
     "ByName",
@@ -15,6 +16,7 @@ __all__ = [
     "Floats",
     "HasPhases",
     "Indices",
+    "Interruptible",
     "Key",
     "Resets",
     "TakesLateValues",
@@ -27,4 +29,5 @@ __all__ = [
     "listing",
     "power_of_two",
     "restart",
+    "shown_as",
 ]

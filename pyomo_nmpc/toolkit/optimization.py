@@ -1,15 +1,18 @@
 """Staged problems: how to write one, and the solvers that take it."""
 
-from pyomo_nmpc.control.strategies import Strategy, solver_of
+from pyomo_nmpc.control.strategies import Strategy, default_strategy, solver_of
+from pyomo_nmpc.solvers.kernels.correction import AffineCorrection, correct
 from pyomo_nmpc.solvers.kernels.simd import padded
 from pyomo_nmpc.solvers.linearized.shooting import Shooter
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.staged import Failure, Horizon, Stage
+from pyomo_nmpc.solvers.symbolic.tape import Tape
 from pyomo_nmpc.transcription.chain import chained
 from pyomo_nmpc.transcription.interval import Interval, Transcription, transcribe
 
 __all__ = [
+    "AffineCorrection",
     "Failure",
     "Horizon",
     "Interval",
@@ -18,8 +21,11 @@ __all__ = [
     "Stage",
     "StageLinearization",
     "Strategy",
+    "Tape",
     "Transcription",
     "chained",
+    "correct",
+    "default_strategy",
     "padded",
     "solver_of",
     "transcribe",

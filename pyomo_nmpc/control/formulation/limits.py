@@ -270,6 +270,7 @@ class Limits:
         self._input_range = (lower[inputs], upper[inputs])
         limited = any(kind == RATE for kind, _ in self._limits)
         self._move_range = (least_move[inputs], greatest_move[inputs]) if limited else None
+        self.of_inputs = np.array([least_move[inputs], greatest_move[inputs], *self._input_range])
 
     def clip(self, inputs: Floats, previous: Floats) -> Floats:
         """The nearest inputs within the limits. Should the two conflict, bounds win over rate limits."""

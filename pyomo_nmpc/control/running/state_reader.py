@@ -22,6 +22,15 @@ class Given(NamedTuple):
     history: tuple[Indices, Floats] | None = None  # and the entries of the dead times' history, with their values
 
 
+class Spelling(NamedTuple):
+    """Where a Series with this index, or else an array, has its values."""
+
+    index: pd.Index | None  # type: ignore[assignment]
+    size: int
+    states: slice | Indices
+    exogenous: list[tuple[int, int]]  # positions among the disturbances and parameters, and in the Series
+
+
 class StateReader:
     """Resolves the names of a Series or a dict once, and remembers where the values stand."""
 
@@ -30,16 +39,19 @@ class StateReader:
         self._shape = (len(core.dae.states),)
         self._index: pd.Index | None = None
         self._keys: tuple[Key, ...] | None = None
+        self.spelling = self._as_array = self._as_series = Spelling(None, *self._shape, slice(None), [])  # of the last
 
     def __call__(self, state: Any) -> Given:
         if type(state) is np.ndarray and state.shape == self._shape and state.dtype is _FLOAT:
+            self.spelling = self._as_array
             return Given(state, [])
         # The public `values` makes a guarded view, which takes a fifth of the whole feedback phase.
         if type(state) is pd.Series and (values := state._values).dtype is _FLOAT:  # noqa: SLF001
             if (index := state.index) is not self._index:
                 if self._index is None or not index.equals(self._index):
                     self._learn(tuple(index))
-                self._index = index
+                self._index, self._as_series = index, Spelling(index, index.size, self._states, self._exogenous)
+            self.spelling = self._as_series
         elif is_named(state):
             if type(state) is not dict or not all(type(key) is str for key in state) or tuple(state) != self._keys:
                 past = {

@@ -21,6 +21,13 @@ def is_fault_code(values: Floats) -> Flags:
     return np.asarray((np.abs(np.abs(values)[..., None] - _CODES) <= _SINGLE_PRECISION * _CODES).any(axis=-1))
 
 
+def spans_a_code(lower: Floats, upper: Floats) -> Flags:
+    """Whether zero or a fault code is in these ranges."""
+    marks = np.concatenate([_CODES, -_CODES, [0.0]])
+    margins = 2 * _SINGLE_PRECISION * np.abs(marks)
+    return np.asarray(((lower[:, None] <= marks + margins) & (marks - margins <= upper[:, None])).any(axis=1))
+
+
 class Ranges:
     """The bounds and the sizes of some variables and outputs.
 

@@ -132,5 +132,5 @@ def _note_overruled(written: Dae, dae: Dae, given: list[str], remarks: Remarks) 
     if remarks.overruled:
         warnings.warn(
             f"The initial values break the constraints between the states, so {listing(remarks.overruled)}.",
-            stacklevel=6,
+            stacklevel=7,
         )

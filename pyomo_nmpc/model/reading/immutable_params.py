@@ -90,7 +90,7 @@ class _Recovery:
         warnings.warn(
             f"The immutable Param {self._names} was recovered from the rules of {places}. Any number that was computed "
             "from it outside of a rule does not follow it. Build it with mutable=True to be sure.",
-            stacklevel=7,
+            stacklevel=8,
         )
         return found
 

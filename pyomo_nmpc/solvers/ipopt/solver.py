@@ -14,6 +14,7 @@ from pyomo_nmpc.solvers.ipopt.cyipopt_binding import cyipopt_module
 from pyomo_nmpc.solvers.ipopt.nlp import Limits, Nlp, NlpResult
 from pyomo_nmpc.solvers.ipopt.options import BINDINGS, DEFAULTS, WARM_START, accepted
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
+from pyomo_nmpc.waiting import shown_as
 
 BACKENDS = ("auto", "cyipopt", "embedded")
 _VARIABLE = "PYOMO_NMPC_IPOPT"
@@ -50,6 +51,7 @@ class Ipopt:
         self._options = {False: DEFAULTS | options, True: DEFAULTS | WARM_START | options | dict(warm or {})}
         self._binding = BINDINGS[self.backend](nlp)
 
+    @shown_as("IPOPT is solving")
     @interruptible
     def solve(
         self,

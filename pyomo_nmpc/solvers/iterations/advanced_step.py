@@ -35,7 +35,6 @@ class AdvancedStepSolver(RealTimeSolver):
 
     def prepare(self, expected: Floats) -> Failure | None:
         self._take_step()
-        self._trust(expected)
         outcome = self._ipopt.feedback(expected)
         self.iterations = self._ipopt.iterations
         if isinstance(outcome, Failure):
@@ -43,7 +42,9 @@ class AdvancedStepSolver(RealTimeSolver):
         plan, _, _, duals = self._ipopt.solution()
         assert duals is not None
         self._duals, self._likely = duals, np.flatnonzero(np.abs(duals.rows) > _ACTIVE)
-        return self._linearize(plan) or self._pose(expected)
+        if (failure := self._linearize(plan) or self._pose(expected)) is None:
+            self._get_ready()
+        return failure
 
     def memory(self) -> dict[str, Any]:
         memory = self._ipopt.memory()

@@ -82,6 +82,9 @@ class IpoptSolver:
     def prepare(self, expected: Floats) -> Failure | None:
         return None
 
+    def is_affine(self) -> bool:
+        return False
+
     def feedback(self, state: Floats) -> Floats | Failure:
         if not np.isfinite(state).all():
             return Failure("not a number")

@@ -17,6 +17,8 @@ class GuardedRealTimeSolver(SqpSolver):
     A plan that starts from a guess is converged.
     """
 
+    _QUICK = True
+
     def __init__(self, horizon: Horizon, shift: bool, hessian: str) -> None:
         own = "auto" if hessian == "gauss-newton" else hessian
         super().__init__(horizon, shift, own, _TOLERANCE, _MOST_ITERATIONS, embedding=True, guarded=True)
@@ -28,13 +30,12 @@ class GuardedRealTimeSolver(SqpSolver):
 
     def prepare(self, expected: Floats) -> Failure | None:
         self._settled, self.iterations = None, 1
-        self._take_step()
-        self._trust(expected)
         if (failure := super().prepare(expected)) is not None:
             failure = failure if failure.resume else self._hand_over(expected, self._plan, failure)
         elif self._guessed or not self._holds() or self._may_be_at_a_saddle():
             failure = self._converge(expected, until_it_holds=not self._guessed)
         else:
+            self._get_ready()
             return None
         self.log, self._guessed = [], False
         if failure is not None and failure.softened is None:
@@ -43,11 +44,13 @@ class GuardedRealTimeSolver(SqpSolver):
             self._plan = self._posed_at
         elif self._linearize(self._plan) or self._pose(expected) or not self._stays(failure):
             self._settled = expected, failure
+        if self._settled is None:
+            self._get_ready()
         return None
 
     def _may_be_at_a_saddle(self) -> bool:
         saddles = self._saddles
-        return self.qp.is_idle() and bool(saddles.rests(self._plan).any()) and saddles.is_due(self.qp.objective())
+        return saddles.is_due(self.qp.objective()) and self.qp.is_idle() and bool(saddles.rests(self._plan).any())
 
     def stays_behind(self, expected: Floats) -> bool:
         """Whether a fallback has kept the plant nearer to the start of an unfinished plan than to its next node.
@@ -61,6 +64,9 @@ class GuardedRealTimeSolver(SqpSolver):
     def _stays(self, failure: Failure | None) -> bool:
         """Whether the QP at the last resort's solution agrees with it."""
         return (failure is None) == (self.qp.unkept() is None) and self.qp.first_step() < 1e-3 and self._holds()
+
+    def is_affine(self) -> bool:
+        return self._settled is None and self.qp.is_unlimited
 
     def feedback(self, state: Floats) -> Floats | Failure:
         if self._settled is None:

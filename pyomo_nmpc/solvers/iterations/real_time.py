@@ -4,16 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_nmpc.arrays import Floats, indices
+from pyomo_nmpc.arrays import Floats, as_slice, indices
 from pyomo_nmpc.solvers.linearized.shooting import Shooter
-from pyomo_nmpc.solvers.linearized.step_check import SHORT, TINY, StepCheck
+from pyomo_nmpc.solvers.linearized.step_check import StepCheck
 from pyomo_nmpc.solvers.qp.hessians import HESSIANS
 from pyomo_nmpc.solvers.qp.staged_qp import StagedQp
 from pyomo_nmpc.solvers.staged import FAR, Duals, Failure, Horizon, Iterate, Solution
 
 _LARGE_STEP, _HUGE_STEP = 0.5, 100.0  # of the first controls, scaled
 _PATIENCE = 4  # samples with large steps that do not shrink
-_MARGIN, _FORGETTING = 3.0, 0.98  # for the surprises over which the linearization has held
 
 
 class RealTimeSolver:
@@ -23,19 +22,19 @@ class RealTimeSolver:
     lately held. For a larger one it first tests the step on the nonlinear model, and gives `FAR` if that fails.
     """
 
+    _QUICK = True  # whether feedback is one QP
+
     def __init__(self, horizon: Horizon, shift: bool, hessian: str = "gauss-newton", guarded: bool = False) -> None:
         self.horizon, self._shift = horizon, shift
         self.iterations = 1
         self.log: list[Iterate] = []
-        self.qp = StagedQp(horizon)
+        self.qp = StagedQp(horizon, self._QUICK)
         self._hessian = HESSIANS[hessian](horizon, self.qp.linearization)
         self._shooter = Shooter(self.qp.linearization)
         self._shift_map = horizon.shift_map()
         self._moving = horizon.stage.exit != np.arange(horizon.stage.state_size)
-        self._constant = np.flatnonzero(~self._moving)
-        self._check = StepCheck(horizon, self.qp.linearization) if guarded else None
-        self._proven = np.zeros(horizon.stage.state_size)  # those surprises, in each entry of the state
-        self._unlimited = np.where(np.isinf(horizon.trust), np.inf, TINY)
+        self._constant = as_slice(np.flatnonzero(~self._moving))
+        self._check = StepCheck(horizon, self.qp.posed) if guarded else None
         self.start(np.zeros((horizon.length, horizon.stage.size)))
 
     def start(self, plan: Floats, duals: Duals | None = None) -> None:
@@ -43,7 +42,7 @@ class RealTimeSolver:
         equations = np.zeros((len(plan), self.horizon.stage.equations.numel()))
         self._duals = duals or Duals(equations, np.zeros(self.horizon.lower.shape))
         self._likely = indices([])
-        self._stepped: Floats | None = None  # the state of a feedback whose step is still to be taken
+        self._stepped = False  # whether the step of a feedback is still to be taken
         self._last_step, self._growing = 0.0, 0
 
     def advance(self) -> None:
@@ -59,23 +58,27 @@ class RealTimeSolver:
 
     def prepare(self, expected: Floats) -> Failure | None:
         self._take_step()
-        self._trust(expected)
-        if (np.abs(expected - self._plan[0, : expected.size]) > self.qp.reach)[self._moving].any():
+        reach = self.horizon.trust * np.maximum(1.0, np.abs(expected))
+        if np.count_nonzero((np.abs(expected - self._plan[0, : expected.size]) > reach) & self._moving):
             return FAR
-        return self._prepare(expected) or self._divergence()
+        if (failure := self._prepare(expected) or self._divergence()) is None:
+            self._get_ready()
+        return failure
 
-    def _trust(self, expected: Floats) -> None:
-        self._expected, self._parameters = expected, self.horizon.parameters
+    def _get_ready(self) -> None:
+        """Feedback is going to answer the present QP."""
+        qp = self.qp
         if self._check is None:
-            self.qp.reach[:] = self.horizon.trust * np.maximum(1.0, np.abs(expected))
+            np.multiply(self.horizon.trust, np.maximum(1.0, np.abs(qp.posed.anchor)), out=qp.reach)
         else:
-            self._short = SHORT * np.abs(expected) + self._unlimited
-            np.maximum(self._short, _MARGIN * self._proven, out=self.qp.reach)
+            self._check.expect()
+        qp.get_ready()
 
     def _holds(self) -> bool:
         """Whether the nonlinear model bears out the QP's present step."""
-        assert self._check is not None and self.qp.reduction is not None
-        return self._check.holds(self._plan, self.qp.values(), self._parameters, self.qp.reduction.gain)
+        assert self._check is not None
+        self.qp.values()
+        return self._check.holds()
 
     def _divergence(self) -> Failure | None:
         """A converging iteration corrects its plan less and less."""
@@ -101,27 +104,30 @@ class RealTimeSolver:
         return self.qp.linearization.update(completed, parameters, integration.equations if integration else None)
 
     def _pose(self, state: Floats) -> Failure | None:
-        failure = self.qp.prepare(self._plan, state, self._likely, self._hessian.cost(self._plan, self._duals))
-        if failure is None and self._check is not None and not self._check.rehearsed:
-            assert self.qp.reduction is not None
-            self._check.rehearse(self._plan, self.qp.values(), self._parameters, self.qp.reduction.gain)
-        return failure
+        return self.qp.prepare(self._plan, state, self._likely, self._hessian.cost(self._plan, self._duals))
 
     def _answer(self, state: Floats) -> Floats | Failure:
         controls = self.qp.feedback(state)
         if type(controls) is not Failure:
-            self._stepped = state
+            self._stepped = True
             return controls
         if controls is FAR and self._check is not None:
             self.qp.reach[:] = np.inf
             controls = self.qp.feedback(state)
             if (type(controls) is not Failure or controls.softened is not None) and not self._holds():
-                self._proven[:] = 0.0
+                self._check.distrust()
                 return FAR
-        self._stepped = state if type(controls) is not Failure or controls.softened is not None else None
+        self._stepped = type(controls) is not Failure or controls.softened is not None
         return controls
 
     feedback = _answer
+
+    def is_affine(self) -> bool:
+        """Whether feedback is just the prepared QP, on which no limit acts. A kernel may then answer it."""
+        return self._QUICK and self.qp.is_unlimited
+
+    def has_answered(self, unswept: bool) -> None:
+        self._stepped, self.qp.unswept = True, unswept
 
     def solution(self) -> Solution:
         self._take_step()
@@ -129,33 +135,31 @@ class RealTimeSolver:
 
     def memory(self) -> dict[str, Any]:
         self._take_step()
-        progress = [self._last_step, self._growing, self.qp.damping]
+        progress = [self._last_step, self._growing, self.qp.convexifier.damping]
         own = {"plan": self._plan, "duals": list(self._duals), "likely": self._likely, "progress": progress}
-        check = self._check and [self._check.proven, self._check.skipped]
-        return own | {"safeguards": {"proven": self._proven, "check": check}}
+        return own | {"safeguards": {} if self._check is None else self._check.memory()}
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.start(memory["plan"], Duals(*memory["duals"]))
-        self._likely, (self._last_step, self._growing, self.qp.damping) = memory["likely"], memory["progress"]
+        self._likely, (self._last_step, self._growing, self.qp.convexifier.damping) = (
+            memory["likely"],
+            memory["progress"],
+        )
         self._recall_safeguards(memory.get("safeguards", {}))
 
     def _recall_safeguards(self, memory: dict[str, Any]) -> None:
-        if self._check is not None and memory:
-            self._proven, (self._check.proven, self._check.skipped) = memory["proven"], memory["check"]
+        if self._check is not None and memory.get("check") is not None:
+            self._check.recall(memory)
 
     def _take_step(self) -> None:
         """The rest of the step waits until the move is out, or until someone asks for it."""
-        if self._stepped is not None:
-            if self._check is not None:
-                self._learn(np.abs(self._stepped - self._expected))
-            self._solution = self.qp.solution()
-            self._plan, self._likely, self._stepped = self._solution.plan, self.qp.binding_rows(), None
+        if self._stepped:
+            qp = self.qp
             if self._hessian.needs_duals:
-                self._duals = self.qp.duals()[0]
-            self._solution = self._solution._replace(duals=self._duals)
-
-    def _learn(self, surprise: Floats) -> None:
-        if (surprise > self._short).any() and not self._holds():
-            self._proven[:] = 0.0
-        else:
-            self._proven = np.maximum(_FORGETTING * self._proven, surprise)
+                self._duals = qp.duals()[0]
+            self._solution = qp.solution(self._duals)
+            self._plan, self._likely, self._stepped = self._solution.plan, qp.binding_rows(), False
+            if self._check is not None:
+                self._check.learn()
+            if qp.bound is not None:
+                qp.bound.learn()

@@ -14,6 +14,7 @@ from pyomo_nmpc.solvers.iterations.real_time import RealTimeSolver
 from pyomo_nmpc.solvers.iterations.saddles import SaddleWatch
 from pyomo_nmpc.solvers.qp.hessians import BlockBfgs, Exact
 from pyomo_nmpc.solvers.staged import IDLE, TIMEOUT, Duals, Failure, Horizon, Iterate, Solution
+from pyomo_nmpc.waiting import now_at, shown_as
 
 _MEMORY = 4  # while progress is good, a step need only improve on the worst of this many iterates (Maratos)
 _ADAPTIVE = 1e-8  # the least tolerance with an adaptive integrator, whose results are not smooth
@@ -40,6 +41,8 @@ class SqpSolver(RealTimeSolver):
     root of `tolerance`. The last step is still taken. Where the linearized limits conflict, they are softened.
     If the iterations jam or crawl, the `LastResort` takes over.
     """
+
+    _QUICK = False
 
     def __init__(
         self,
@@ -204,6 +207,7 @@ class SqpSolver(RealTimeSolver):
         step = self._plan + self.qp.linearization.newton_step(np.zeros(self.horizon.stage.state_size)) - plan
         return self._linearize(plan + step / max(1.0, np.abs(step).max()))
 
+    @shown_as("SQP is solving")
     def _iterate(self, state: Floats, until_it_holds: bool) -> Failure | None:
         horizon, linearization = self.horizon, self.qp.linearization
         history: deque[_Merit] = deque(maxlen=_MEMORY)
@@ -211,6 +215,7 @@ class SqpSolver(RealTimeSolver):
         jammed, enough = 0, _ENOUGH_FOR_BFGS if isinstance(self._hessian, BlockBfgs) else _ENOUGH
         while True:
             self.iterations += 1
+            now_at(f"SQP is at iteration {self.iterations}")
             equations, nodes = linearization.values()
             history.append(now := self._merit(state, equations, nodes))
             after, solution = self.qp.values(), self.qp.solution()

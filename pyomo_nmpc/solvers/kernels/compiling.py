@@ -6,10 +6,12 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 from pyomo_nmpc.solvers.kernels.cache import cache_on_disk
 
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+# Kernels allocate nothing, so they need no reference counts, which take long to compile.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 
 
 class _Progress(event.Listener):
@@ -41,7 +43,7 @@ event.register("numba:compile", _PROGRESS)
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A function that Python calls; it is kept in the user's cache directory."""
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     cache_on_disk(compiled, function)
     _PROGRESS.kernels.add(compiled)
     return compiled
@@ -49,4 +51,4 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function that only kernels call; it is cached as part of them."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)  # njit would compile for each literal apart

@@ -1,35 +1,73 @@
 """Sparse LU of eight stages at once, with a fixed pattern and pivot order.
 
 The factors are stored as a *program*: row r sets node[target[r]] to the sum over its entries e of
-coefficient[e] node[source[e]]. Rows 0..n-1 are the forward substitution, rows n..2n-1 the backward one
-(the first entry of each is the node itself), and the rest compute outputs from the solved nodes.
-Behind the coefficients stand the n values -1 / pivot, which only the multipliers need.
+coefficient[e] node[source[e]]. Rows 0..n-1 are the forward substitution, rows n..2n-1 the backward one, and the rest
+compute outputs from the solved nodes. Behind the coefficients stand the n values -1 / pivot.
+
+While it is factored, a forward row has its entries in the pivots' order, and a backward row starts with the node
+itself. For the sweeps they are rearranged, so that those which only the constant node reaches come last.
 """
 
 import numpy as np
 
-from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.arrays import Floats, Indices
 from pyomo_nmpc.solvers.kernels.compiling import helper, kernel
-from pyomo_nmpc.solvers.kernels.simd import LANES, absolute, fma, load, store, zero8
+from pyomo_nmpc.solvers.kernels.records import Record, array, inner, integer, opened
+from pyomo_nmpc.solvers.kernels.simd import LANES, absolute, fma, load, store, transpose, zero8
 
 _L = np.uint64(LANES)
 
 
+class Factors(Record):
+    """The stages of a horizon. The arrays from `target` to `back_row` have a row for each pivot order."""
+
+    row_start: np.ndarray = array(np.uint32)
+    column: np.ndarray = array(np.uint32)
+    place: np.ndarray = array(np.uint32)  # of each entry of the matrix in `values`
+    target: np.ndarray = array(np.uint32, 2)
+    start: np.ndarray = array(np.uint32, 2)
+    source: np.ndarray = array(np.uint32, 2)
+    driven_stop: np.ndarray = array(np.uint32, 2)  # the end of a row's entries if the constant is zero
+    factored_source: np.ndarray = array(np.uint32, 2)
+    arrangement: np.ndarray = array(np.uint32, 2)  # where each coefficient stands while it is factored
+    pivot_rows: np.ndarray = array(np.uint32, 2)
+    lower_stop: np.ndarray = array(np.uint32, 2)  # the end of L in each forward row
+    back_row: np.ndarray = array(np.uint32, 2)  # by node
+    leaving: Indices = array(int)  # the nodes of the next stage's state
+    trial: Floats = array(float)  # a value for each node
+    arguments: Floats = array(float, 2)  # [stage, variable or parameter]
+    values: Floats = array(float, 3)  # a tape's results: the functions, and then their Jacobian
+    coefficients: Floats = array(float, 2)  # [stage, entry], with one stage to spare
+    choice: Indices = array(int)  # each stage's pivot order
+    errors: Floats = array(float)
+    work: Floats = array(float)  # 32 directions for each node
+
+
+class Share(Record):
+    """The blocks of eight stages that one thread factors."""
+
+    factors: Factors = inner(Factors)
+    first: int = integer()
+    last: int = integer()
+    lanes: Floats = array(float)  # a vector for each coefficient
+    work: Floats = array(float)  # and for each node
+    rows: Indices = array(int)  # for each lane, the offset of its coefficients
+
+
 @helper
-def _eliminate(matrix: tuple, values: Floats, program: tuple, order: tuple, factors: Floats, work: Floats) -> None:
-    row_start, column, place = matrix
-    target, start, source = program
-    pivot_rows, lower_stop, back_row = order
-    zero, size = zero8(), pivot_rows.size
+def _eliminate(f: Factors, order: int, values: Floats, factors: Floats, work: Floats) -> None:
+    row_start, column, place, back_row = f.row_start, f.column, f.place, f.back_row[order]
+    target, start, source = f.target[order], f.start[order], f.factored_source[order]
+    zero, size = zero8(), f.pivot_rows.shape[1]
     for p in range(size):
-        row = pivot_rows[p]
+        row = f.pivot_rows[order, p]
         for a in range(row_start[row], row_start[row + 1]):
             store(work, column[a] * _L, load(values, place[a] * _L, zero))
-        for e in range(start[p], lower_stop[p]):
+        for e in range(start[p], f.lower_stop[order, p]):
             multiplier, back = load(work, source[e] * _L, zero), back_row[source[e]]
-            for f in range(start[back] + np.uint32(1), start[back + 1]):
-                at = source[f] * _L
-                store(work, at, fma(multiplier, load(factors, f * _L, zero), load(work, at, zero)))
+            for g in range(start[back] + np.uint32(1), start[back + 1]):
+                at = source[g] * _L
+                store(work, at, fma(multiplier, load(factors, g * _L, zero), load(work, at, zero)))
         inverse = -1.0 / load(work, target[p] * _L, zero)
         store(factors, (start[-1] + p) * LANES, inverse)
         for r in (p, 2 * size - 1 - p):
@@ -43,15 +81,13 @@ def _eliminate(matrix: tuple, values: Floats, program: tuple, order: tuple, fact
 
 
 @helper
-def _backward_error(
-    matrix: tuple, values: Floats, program: tuple, size: int, factors: Floats, trial: Floats, work: Floats
-) -> None:
+def _backward_error(f: Factors, order: int, values: Floats, factors: Floats, work: Floats) -> None:
     """Solve for a trial right-hand side; leave the sum of the rows' relative residuals in work[:LANES]."""
-    row_start, column, place = matrix
-    target, start, source = program
-    zero = zero8()
-    for node in range(trial.size):
-        store(work, node * LANES, zero + trial[node])
+    row_start, column, place = f.row_start, f.column, f.place
+    target, start, source = f.target[order], f.start[order], f.factored_source[order]
+    zero, size = zero8(), f.pivot_rows.shape[1]
+    for node in range(f.trial.size):
+        store(work, node * LANES, zero + f.trial[node])
     for r in range(target.size):
         total = zero
         for e in range(start[r], start[r + 1]):
@@ -71,43 +107,34 @@ def _backward_error(
 
 
 @kernel
-def factor(
-    matrix: tuple,
-    values: Floats,
-    program: tuple,
-    order: tuple,
-    trial: Floats,
-    factors: Floats,
-    work: Floats,
-    coefficients: Floats,
-    errors: Floats,
-    choice: np.ndarray,
-    number: int,
-    tolerance: float,
-) -> None:
-    """Factor the stages whose `errors` are above the tolerance with pivot order `number`.
+def factor(address: int, first_order: int, tolerance: float) -> float:
+    """Try each pivot order from this one on for the stages whose `errors` are above the tolerance.
 
-    Where that is more accurate, it becomes the stage's `choice`, and its factors the stage's `coefficients`.
+    Where an order is more accurate, it becomes the stage's `choice`. Returns the largest error that is left.
     """
-    count, entries = errors.size, np.int64(program[1][-1]) + order[0].size
-    for block in range(values.shape[0]):
-        stages = range(block * LANES, min(count, (block + 1) * LANES))
-        needed = False
+    share = opened(Share, address)
+    f, work, worst = share.factors, share.work, 0.0
+    for block in range(share.first, share.last):
+        stages = range(block * LANES, min(f.choice.size, (block + 1) * LANES))
         for k in stages:
-            needed = needed or errors[k] > tolerance
-        if not needed:
-            continue
-        for i in range(trial.size * LANES):
-            work[i] = 0.0
-        _eliminate(matrix, values[block], program, order, factors, work)
-        _backward_error(matrix, values[block], program, order[0].size, factors, trial, work)
-        for first in range(0, entries, 256):  # in pieces that stay in the first-level cache
+            f.errors[k] = f.errors[k] if first_order else np.inf
+        for order in range(first_order, f.target.shape[0]):
+            needed = False
             for k in stages:
-                lane = np.uint64(k % LANES)
-                if errors[k] > tolerance and work[lane] < errors[k]:
-                    into = coefficients[k]
-                    for e in range(np.uint64(first), np.uint64(min(first + 256, entries))):
-                        into[e] = factors[e * _L + lane]
+                needed = needed or f.errors[k] > tolerance
+            if not needed:
+                break
+            for node in range(f.trial.size):
+                store(work, node * LANES, zero8())
+            _eliminate(f, order, f.values[block], share.lanes, work)
+            _backward_error(f, order, f.values[block], share.lanes, work)
+            for lane in range(LANES):
+                k, row = block * LANES + lane, f.choice.size
+                if k < row and f.errors[k] > tolerance and work[lane] < f.errors[k]:
+                    f.errors[k], f.choice[k], row = work[lane], order, k
+                share.rows[lane] = row * f.coefficients.shape[1]
+            for e in range(0, f.start[order, -1] + f.pivot_rows.shape[1], LANES):
+                transpose(share.lanes, f.arrangement[order], e, f.coefficients, share.rows)
         for k in stages:
-            if errors[k] > tolerance and work[k % LANES] < errors[k]:
-                errors[k], choice[k] = work[k % LANES], number
+            worst = max(worst, f.errors[k])
+    return worst

@@ -1,63 +1,190 @@
-"""A step, compared with what its linearization has promised."""
+"""A step, compared with what its linearization has promised. `StepCheck` has the reasons."""
 
 import numpy as np
 
-from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.solvers.kernels.compiling import kernel
+from pyomo_nmpc.arrays import Floats, Indices
+from pyomo_nmpc.solvers.kernels.compiling import helper, kernel
+from pyomo_nmpc.solvers.kernels.factor import Factors
+from pyomo_nmpc.solvers.kernels.feedback import Posed
+from pyomo_nmpc.solvers.kernels.records import Record, address_of, array, inner, opened
 from pyomo_nmpc.solvers.kernels.simd import LANES
+from pyomo_nmpc.solvers.kernels.sweeps import one_direction
+
+SHORT, TINY = 1e-3, 1e-7  # a change by this share of a value, plus this much, needs no test
+_FAMILIAR, _MARGIN, _RENEWAL = 0.05, 2.0, 8  # for a step that another vouches for
+_CONTRACTION, _SHARE, _GAIN = 0.25, 0.05, 0.25
+_OF_COST = 1e-4  # a share of the cost that does not matter
+_NEGLIGIBLE = 1e-8  # of the scaled cost, which is 100 or more when a variable is off by its scale
+_REACH, _FORGETTING = 3.0, 0.98  # for the surprises over which the linearization has held
+
+
+class Trial(Record):
+    posed: Posed = inner(Posed)
+    arguments: Floats = array(float, 2)  # of the stages after the step
+    found: Floats = array(float, 3)  # their functions
+    change: Floats = array(float, 2)  # the correction of the nodes
+    steps: Floats = array(float)  # the longest of each variable
+    proven: Floats = array(float)  # likewise, of the steps that need no test
+    skipped: Indices = array(int)  # tests, since the last
+
+    # In the entering state:
+    expected: Floats = array(float)
+    unlimited: Floats = array(float)  # infinite for an entry in which the model is linear, and else TINY
+    surprises: Floats = array(float)  # over which the linearization has lately held
+    residuals: Floats = array(float, 2)  # for the expected state
+    effects: Floats = array(float)  # the squared changes of those by the latest surprises
 
 
 @kernel
-def is_short(before: Floats, after: Floats, shares: tuple[float, float], least: float, proven: Floats) -> bool:
-    """Whether each variable's change is within the first share of its value, or within the second and `proven`."""
-    longer = 0
+def expect(address: int) -> None:
+    """The QP is ready for feedback, at its anchor: say how far that may be trusted."""
+    t = opened(Trial, address)
+    q = t.posed
+    for j in range(t.expected.size):
+        t.expected[j] = q.anchor[j]
+        q.reach[j] = max(SHORT * abs(q.anchor[j]) + t.unlimited[j], _REACH * t.surprises[j])
+    for k in range(t.residuals.shape[0]):
+        for i in range(t.residuals.shape[1]):
+            t.residuals[k, i] = q.values[k, q.lower.shape[1] + i]
+
+
+@kernel
+def note_surprise(address: int) -> bool:
+    """Take up the state of a feedback that has been swept. True if it was far enough to need a test."""
+    t, far, effect = opened(Trial, address), False, 0.0
+    q = t.posed
+    for j in range(t.expected.size):
+        surprise = abs(q.state[j] - t.expected[j])
+        far |= surprise > SHORT * abs(t.expected[j]) + t.unlimited[j]
+        t.surprises[j] = max(_FORGETTING * t.surprises[j], surprise)
+    for k in range(t.residuals.shape[0]):
+        for i in range(t.residuals.shape[1]):
+            change = q.values[k, q.lower.shape[1] + i] - t.residuals[k, i]
+            effect += change * change
+    for i in range(t.effects.size):
+        t.effects[i] = t.effects[i + 1] if i + 1 < t.effects.size else effect
+    return far
+
+
+@kernel
+def needs_test(address: int) -> bool:
+    """If so, `arguments` and `steps` are filled.
+
+    A step that has held with room to spare vouches for the next few, if they are at most twice as long in every
+    variable, and within 5 % of its value.
+    """
+    t, longer = opened(Trial, address), 0
+    before, after, size = t.posed.factors.arguments, t.posed.values, t.proven.size
+    if t.skipped[0] >= _RENEWAL:
+        t.skipped[0] = 0
+        for j in range(size):
+            t.proven[j] = 0.0
     for k in range(before.shape[0]):
-        for j in range(before.shape[1]):
-            size = abs(before[k, j])
-            allowed = max(shares[0] * size, min(shares[1] * size, proven[j])) + least
-            longer += not abs(after[k, j] - before[k, j]) <= allowed
-    return longer == 0
+        for j in range(size):
+            value = abs(before[k, j])
+            longer += (
+                not abs(after[k, j] - before[k, j]) <= max(SHORT * value, min(_FAMILIAR * value, t.proven[j])) + TINY
+            )
+    t.skipped[0] = 0 if longer else t.skipped[0] + 1
+    for k in range(before.shape[0] if longer else 0):
+        for j in range(size):
+            t.arguments[k, j], t.steps[j] = after[k, j], max(t.steps[j] if k else 0.0, abs(after[k, j] - before[k, j]))
+        for j in range(size, before.shape[1]):
+            t.arguments[k, j] = before[k, j]
+    return longer > 0
 
 
 @kernel
-def correction(programs: tuple, links: tuple, gain: Floats, found: Floats, predicted: Floats) -> Floats:
-    """The change of all nodes that makes up for what the linearization has missed, to first order.
+def correction(address: int, gain: Floats, found: Floats, predicted: Floats, change: Floats) -> None:
+    """The `change` of all nodes that makes up for what the linearization has missed, to first order.
 
     `found` is a tape's result for a stage's functions after the step, and `predicted` has the nodes there. The first
-    state stays, and the controls follow the `gain`.
+    state stays, the constant's column must be zero, and the controls follow the `gain`.
     """
-    target, start, source, coefficients, choice = programs
-    leaving, pivot_rows = links
-    states, equations, nodes = leaving.size, pivot_rows.shape[1], predicted.shape[1]
-    change = np.zeros((choice.size, nodes + 1))
-    for k in range(choice.size):
-        order, own, coefficient, values = choice[k], change[k], coefficients[k], found[k // LANES, :, k % LANES]
+    f = opened(Factors, address)
+    states, equations = f.leaving.size, f.pivot_rows.shape[1]
+    for k in range(f.choice.size):
+        order, own = f.choice[k], change[k]
+        for i in range(states + gain.shape[1]):
+            own[i] = 0.0
         for i in range(states if k else 0):
-            own[i] = change[k - 1, leaving[i]]
+            own[i] = change[k - 1, f.leaving[i]]
             for j in range(gain.shape[1]):
                 own[states + j] += gain[k, j, i] * own[i]
-        starts, sources, targets = start[order], source[order], target[order]
-        for r in range(targets.size):
-            total = 0.0
-            if r < equations:
-                total = values[pivot_rows[order, r]] * coefficient[starts[-1] + r]
-            elif r >= 2 * equations:
-                total = values[r - equations] - predicted[k, targets[r]]
-            for e in range(starts[r], starts[r + 1]):
-                total += coefficient[e] * own[sources[e]]
-            own[targets[r]] = total
-    return change[:, :nodes]
+        for r in range(equations):
+            residual = found[k // LANES, f.pivot_rows[order, r], k % LANES]
+            own[f.target[order, r]] = residual * f.coefficients[k, f.start[order, -1] + r]
+        for r in range(2 * equations, f.target.shape[1]):
+            own[f.target[order, r]] = found[k // LANES, r - equations, k % LANES] - predicted[k, f.target[order, r]]
+        one_direction(f, k, own, True)
+
+
+@helper
+def _step_of(t: Trial, k: int, node: int) -> float:
+    """Of a node that is no variable."""
+    f = t.posed.factors
+    return t.posed.values[k, node] - f.values[k // LANES, f.pivot_rows.shape[1] + node - t.steps.size, k % LANES]
+
+
+@helper
+def _keeps_limits(t: Trial, margin: float) -> bool:
+    """Whether the correction is below a share of the longest step of its row, wherever it meets a limit."""
+    q = t.posed
+    for k in range(q.lower.shape[0]):
+        for i in range(q.lower.shape[1]):
+            size = margin * abs(t.change[k, i])
+            if size > 1e-6 and not q.lower[k, i] + size < q.values[k, i] < q.upper[k, i] - size:
+                longest = t.steps[i] if i < t.steps.size else 0.0
+                for stage in range(0 if i < t.steps.size else q.lower.shape[0]):
+                    longest = max(longest, abs(_step_of(t, stage, i)))
+                if size > _SHARE * longest + 1e-6:
+                    return False
+    return True
+
+
+@helper
+def _median(values: Floats) -> float:
+    for value in values:
+        below, above = 0, 0
+        for other in values:
+            below, above = below + (other < value), above + (other > value)
+        if 2 * max(below, above) < values.size:
+            return value
+    return 0.0
 
 
 @kernel
-def keeps_limits(step: Floats, after: Floats, change: Floats, lower: Floats, upper: Floats, share: float) -> bool:
-    """Whether `change` is below `share` of the longest step of its row, wherever it meets a limit."""
-    for i in range(lower.shape[1]):
-        worst, longest = 0.0, 0.0
-        for k in range(lower.shape[0]):
-            size, longest = abs(change[k, i]), max(longest, abs(step[k, i]))
-            if not lower[k, i] + size < after[k, i] < upper[k, i] - size:
-                worst = max(worst, size)
-        if worst > share * longest + 1e-6:
-            return False
-    return True
+def holds(address: int, cost_scale: float) -> bool:
+    """Once the functions after the step have been `found`."""
+    t = opened(Trial, address)
+    q, change = t.posed, t.change
+    correction(address_of(q.factors), q.gain, t.found, q.values, change)
+    longest, beyond, close = 0.0, 0, 0
+    for step in t.steps:
+        longest = max(longest, step)
+    allowed, cost, moved, error, cross, terms, gained = _CONTRACTION * longest + 1e-6, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    for k in range(change.shape[0]):
+        for j in range(t.steps.size):
+            beyond, close = beyond + (not abs(change[k, j]) <= allowed), close + (_MARGIN * abs(change[k, j]) > allowed)
+        for node in range(q.lower.shape[1], q.values.shape[1]):
+            value, step, missed = q.values[k, node], _step_of(t, k, node), change[k, node]
+            if node < q.first_term:
+                cost, moved = cost + value * value, moved + step * step
+                error, cross = error + missed * missed, cross + 2 * value * missed
+            else:
+                terms, gained = terms + missed, gained + step
+    negligible, noise = _NEGLIGIBLE / cost_scale, _median(t.effects)
+    slack = _OF_COST * cost + negligible
+    for margin in (_MARGIN, 1.0):
+        held = (
+            not beyond + (close if margin > 1 else 0)
+            and margin * margin * error <= _SHARE * _SHARE * moved + _OF_COST * slack + negligible + noise
+            and margin * (cross + margin * error + terms)
+            <= _GAIN * (moved + abs(gained)) + slack + noise + 2 * np.sqrt(noise * cost)
+            and _keeps_limits(t, margin)
+        )
+        for j in range(t.steps.size):
+            t.proven[j] = _MARGIN * t.steps[j] if held and margin > 1 else 0.0
+        if held:
+            return True
+    return False

@@ -4,22 +4,28 @@ Numba's own loop vectorizer gives up on the short, indirectly addressed loops of
 types map to LLVM vectors, which each processor splits into the registers that it has.
 """
 
+import math
 import operator
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from numba import config
 from numba.core import cgutils, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
+# AVX-512 has room for 32 of these vectors, and AVX2 for 8.
+MANY_REGISTERS = "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
 
 
-def aligned(size: int) -> np.ndarray:
+def aligned(*shape: int) -> np.ndarray:
     """Zeros that start on a cache line."""
+    size = math.prod(shape)
     raw = np.zeros(size + LANES)
     start = (-raw.ctypes.data % 64) // 8
-    return raw[start : start + size]
+    return raw[start : start + size].reshape(shape)
 
 
 def padded(count: int) -> int:
@@ -121,7 +127,7 @@ def _unary(name: str) -> Any:
     return apply
 
 
-absolute, square_root = _unary("fabs"), _unary("sqrt")
+absolute, square_root, nearest_integer = _unary("fabs"), _unary("sqrt"), _unary("rint")
 
 
 @intrinsic
@@ -138,6 +144,98 @@ def at_most(_typing: Any, a: Any, b: Any) -> Any:
         return builder.uitofp(builder.fcmp_ordered("<=", *values), _llvm(a))
 
     return a(a, b), generate
+
+
+@intrinsic
+def larger(_typing: Any, a: Any, b: Any) -> Any:
+    """`a` unless `b` is larger: one instruction, where `maximum` takes three."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", values[1], values[0]), values[1], values[0])
+
+    return a(a, b), generate
+
+
+@intrinsic
+def all_between(_typing: Any, least: Any, a: Any, most: Any) -> Any:
+    """False if a lane is NaN."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        low, high = (_splat(builder, limit, a) for limit in (values[0], values[2]))
+        inside = builder.and_(builder.fcmp_ordered("<=", low, values[1]), builder.fcmp_ordered("<=", values[1], high))
+        return builder.icmp_signed("==", builder.bitcast(inside, ir.IntType(a.width)), ir.IntType(a.width)(-1))
+
+    return types.boolean(types.float64, a, types.float64), generate
+
+
+def _integers(vector: Vector, value: int) -> Any:
+    return ir.Constant(ir.VectorType(ir.IntType(64), vector.width), [value] * vector.width)
+
+
+@intrinsic
+def two_to(_typing: Any, a: Any) -> Any:
+    """2^a, for whole numbers from -1022 to 1023."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        biased, shift = builder.fadd(values[0], ir.Constant(_llvm(a), [2.0**52 + 1023] * a.width)), _integers(a, 52)
+        return builder.bitcast(builder.shl(builder.bitcast(biased, shift.type), shift), _llvm(a))
+
+    return a(a), generate
+
+
+@intrinsic
+def exponent_of(_typing: Any, a: Any) -> Any:
+    """floor(log2 a), for positive normal numbers. AVX2 cannot convert integers, so they go into a mantissa."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        shift = _integers(a, 52)
+        bits = builder.or_(builder.lshr(builder.bitcast(values[0], shift.type), shift), _integers(a, 1075 << 52))
+        return builder.fsub(builder.bitcast(bits, _llvm(a)), ir.Constant(_llvm(a), [2.0**52 + 1023] * a.width))
+
+    return a(a), generate
+
+
+def _shuffled(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes))
+
+
+def shuffle(*lanes: int) -> Any:
+    """The function that picks these lanes of a vector."""
+
+    @intrinsic
+    def picked(_typing: Any, a: Any) -> Any:
+        return a(a), lambda _context, builder, _signature, values: _shuffled(builder, *values, *values, list(lanes))
+
+    return picked
+
+
+@intrinsic
+def transpose(_typing: Any, source: Any, picks: Any, first: Any, target: Any, rows: Any) -> Any:
+    """target[rows[lane] + first + i] = source[8 picks[first + i] + lane], for eight values of i and of the lane."""
+    vector = Vector(LANES)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def entry(which: int, place: Any) -> Any:
+            data = context.make_array(signature.args[which])(context, builder, values[which]).data
+            return context.cast(
+                builder, builder.load(builder.gep(data, [place])), signature.args[which].dtype, types.intp
+            )
+
+        def address(which: int, offset: Any) -> Any:
+            return _address(context, builder, (signature.args[which], types.intp), (values[which], offset), vector)
+
+        word, start = values[2].type, values[2]
+        places = [builder.mul(entry(1, builder.add(start, word(i))), word(LANES)) for i in range(LANES)]
+        tile = [builder.load(address(0, place), align=8) for place in places]
+        for bit in (1, 2, 4):  # exchange this bit between the numbers of the vector and of the lane
+            low = [lane - bit + LANES if lane & bit else lane for lane in range(LANES)]
+            high = [lane + bit for lane in low]
+            tile = [_shuffled(builder, tile[i & ~bit], tile[i | bit], high if i & bit else low) for i in range(LANES)]
+        for lane, row in enumerate(tile):
+            builder.store(row, address(3, builder.add(entry(4, word(lane)), start)), align=8)
+        return context.get_dummy_value()
+
+    return types.none(source, picks, types.intp, target, rows), generate
 
 
 def _define_operator(python_operator: Any, instruction: str) -> None:

@@ -2,7 +2,7 @@
 
 A direction is a column. A *state* has the stage's entering state and then the constant node, whose
 weight switches the residuals of the linearization on. The controls are gain state + feed.
-`widths[k]` columns are nonzero at stage k; it is a multiple of 8.
+`widths[k]` columns are nonzero at stage k; it is a multiple of 8. They go through a stage in blocks of up to 32.
 """
 
 from typing import Any
@@ -11,78 +11,125 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
 from pyomo_nmpc.solvers.kernels.compiling import helper, kernel
-from pyomo_nmpc.solvers.kernels.simd import fma, load, store, width, zero8, zero16, zero32
+from pyomo_nmpc.solvers.kernels.factor import Factors
+from pyomo_nmpc.solvers.kernels.records import opened
+from pyomo_nmpc.solvers.kernels.simd import (
+    LANES,
+    absolute,
+    all_between,
+    fma,
+    larger,
+    load,
+    store,
+    width,
+    zero8,
+    zero16,
+    zero32,
+)
+
+WHOLE, HOMOGENEOUS, SEEDED = 0, 1, 2  # as it is; with a constant of zero; or with right-hand sides in the nodes
 
 
 @helper
-def _forward(stage: tuple, links: tuple, data: tuple, first: int, chain: bool, work: Floats, zero: Any) -> None:
-    target, start, source, coefficient = stage
-    entry, leaving, record = links
-    gain, state, feed, out = data
-    size, columns, states = np.uint64(width(zero)), state.shape[1], leaving.size
-    for i in range(states + 1):
-        store(work, entry[i] * width(zero), load(state, i * columns + first, zero))
-    for j in range(gain.shape[0]):
-        total = load(feed, j * columns + first, zero)
-        for i in range(states + 1):
-            total = fma(gain[j, i], load(state, i * columns + first, zero), total)
-        store(work, (states + j) * width(zero), total)
+def _rows(f: Factors, k: int, mode: int, zero: Any) -> None:
+    order, size, work, coefficient = f.choice[k], np.uint64(width(zero)), f.work, f.coefficients[k]
+    target, start, source, equations = f.target[order], f.start[order], f.source[order], f.pivot_rows.shape[1]
+    stop = f.driven_stop[order] if mode == HOMOGENEOUS else start[1:]
     for r in range(target.size):
         total = zero
-        for e in range(start[r], start[r + 1]):
+        if r < equations:
+            if mode == SEEDED:
+                total = load(work, target[r] * size, zero)
+            elif start[r] == stop[r]:  # no other row will ask for it
+                continue
+        for e in range(start[r], stop[r]):
             total = fma(coefficient[e], load(work, source[e] * size, zero), total)
         store(work, target[r] * size, total)
-    for i in range(record.size):
-        store(out, i * columns + first, load(work, record[i] * width(zero), zero))
-    for i in range(states if chain else 0):
-        store(state, i * columns + first, load(work, leaving[i] * width(zero), zero))
+
+
+@helper
+def through_stage(f: Factors, k: int, mode: int, size: int) -> None:
+    """For a block of `size` directions, which stands in `work` as [node, direction]."""
+    if size == 32:
+        _rows(f, k, mode, zero32())
+    elif size == 16:
+        _rows(f, k, mode, zero16())
+    else:
+        _rows(f, k, mode, zero8())
+
+
+@helper
+def block_of(left: int) -> int:
+    return 32 if left >= 32 else 16 if left >= 16 else 8
 
 
 @kernel
 def forward(
-    programs: tuple,
-    links: tuple,
+    address: int,
+    record: Indices,
     gain: Floats,
     state: Floats,
     feed: Floats,
     out: Floats,
     widths: Indices,
     chain: bool,
-    work: Floats,
+    weights: Floats,
+    peaks: Floats,
 ) -> None:
-    """out[k] = the recorded nodes of stage k. Without `chain`, every stage starts from `state`."""
-    target, start, source, coefficients, choice = programs
-    for k in range(choice.size):
-        stage = (target[choice[k]], start[choice[k]], source[choice[k]], coefficients[k])
-        data = (gain[k], state, feed[k], out[k])
-        first = np.int64(0)
+    """out[k] = the recorded nodes of stage k. Without `chain`, every stage starts from `state`.
+
+    Each direction's peak rises to the largest |node| weights[k, node], for as many nodes as have a weight.
+    """
+    f, zero, columns, controls = opened(Factors, address), zero8(), state.shape[1], gain.shape[1]
+    work, states, one = f.work, f.leaving.size, f.trial.size - 1
+    for k in range(f.choice.size):
+        first = 0
         while first < widths[k]:
-            if widths[k] - first >= 32:
-                _forward(stage, links, data, first, chain, work, zero32())
-                first += 32
-            elif widths[k] - first >= 16:
-                _forward(stage, links, data, first, chain, work, zero16())
-                first += 16
-            else:
-                _forward(stage, links, data, first, chain, work, zero8())
-                first += 8
+            size, mode = block_of(widths[k] - first), HOMOGENEOUS
+            for c in range(0, size, LANES):
+                constant = load(state, states * columns + first + c, zero)
+                store(work, one * size + c, constant)
+                mode = mode if all_between(0.0, constant, 0.0) else WHOLE
+                for i in range(states):
+                    store(work, i * size + c, load(state, i * columns + first + c, zero))
+                for j in range(controls):
+                    total = load(feed, (k * controls + j) * columns + first + c, zero)
+                    for i in range(states + 1):
+                        if gain[k, j, i]:
+                            total = fma(gain[k, j, i], load(state, i * columns + first + c, zero), total)
+                    store(work, (states + j) * size + c, total)
+            through_stage(f, k, mode, size)
+            for c in range(0, size, LANES):
+                for i in range(record.size):
+                    store(out, (k * record.size + i) * columns + first + c, load(work, record[i] * size + c, zero))
+                for i in range(states if chain else 0):
+                    store(state, i * columns + first + c, load(work, f.leaving[i] * size + c, zero))
+            if weights.size:
+                _raise_peaks(work, size, weights[k], peaks[first:])
+            first += size
 
 
 @helper
-def _reverse(stage: tuple, links: tuple, data: tuple, first: int, work: Floats, zero: Any) -> None:
-    target, start, source, coefficient = stage
-    entry, leaving, record = links
-    gain, state, feed, seeds = data
-    size, columns, states = np.uint64(width(zero)), state.shape[1], leaving.size
-    for node in range(entry[states]):
-        store(work, node * width(zero), zero)
-    store(work, entry[states] * width(zero), load(state, states * columns + first, zero))
-    for i in range(states):
-        at = leaving[i] * width(zero)
-        store(work, at, load(work, at, zero) + load(state, i * columns + first, zero))
-    for i in range(record.size):
-        at = record[i] * width(zero)
-        store(work, at, load(work, at, zero) + load(seeds, i * columns + first, zero))
+def _raise_peaks(work: Floats, size: int, weights: Floats, peaks: Floats) -> None:
+    for c in range(0, size, 16):
+        if size == LANES:
+            _peaks(work, size, weights, peaks, c, zero8())
+        else:
+            _peaks(work, size, weights, peaks, c, zero16())
+
+
+@helper
+def _peaks(work: Floats, size: int, weights: Floats, peaks: Floats, first: int, zero: Any) -> None:
+    peak = load(peaks, first, zero)
+    for node in range(weights.size):
+        peak = larger(peak, absolute(load(work, node * size + first, zero)) * weights[node])
+    store(peaks, first, peak)
+
+
+@helper
+def _rows_back(f: Factors, k: int, zero: Any) -> None:
+    order, size, work, coefficient = f.choice[k], np.uint64(width(zero)), f.work, f.coefficients[k]
+    target, start, source = f.target[order], f.start[order], f.source[order]
     for back in range(target.size):
         r = np.uint64(target.size - 1 - back)
         weight = load(work, target[r] * size, zero)
@@ -90,77 +137,99 @@ def _reverse(stage: tuple, links: tuple, data: tuple, first: int, work: Floats, 
         for e in range(start[r], start[r + np.uint64(1)]):
             node = source[e] * size
             store(work, node, fma(coefficient[e], weight, load(work, node, zero)))
-    for j in range(gain.shape[0]):
-        store(feed, j * columns + first, load(work, (states + j) * width(zero), zero))
-    for i in range(states + 1):
-        total = load(work, entry[i] * width(zero), zero)
-        for j in range(gain.shape[0]):
-            total = fma(gain[j, i], load(feed, j * columns + first, zero), total)
-        store(state, i * columns + first, total)
 
 
 @kernel
 def reverse(
-    programs: tuple,
-    links: tuple,
-    gain: Floats,
-    state: Floats,
-    feed: Floats,
-    seeds: Floats,
-    widths: Indices,
-    work: Floats,
+    address: int, record: Indices, gain: Floats, state: Floats, feed: Floats, seeds: Floats, widths: Indices
 ) -> None:
     """The derivatives of sum_k seeds[k] . recorded nodes with respect to the first `state` and to `feed`."""
-    target, start, source, coefficients, choice = programs
-    for k in range(choice.size - 1, -1, -1):
-        stage = (target[choice[k]], start[choice[k]], source[choice[k]], coefficients[k])
-        data = (gain[k], state, feed[k], seeds[k])
-        first = np.int64(0)
+    f, zero, columns, controls = opened(Factors, address), zero8(), state.shape[1], gain.shape[1]
+    work, states, one = f.work, f.leaving.size, f.trial.size - 1
+    for k in range(f.choice.size - 1, -1, -1):
+        first = 0
         while first < widths[k]:
-            if widths[k] - first >= 32:
-                _reverse(stage, links, data, first, work, zero32())
-                first += 32
+            size = 32 if widths[k] - first >= 32 else LANES
+            for at in range(0, (one + 1) * size, LANES):
+                store(work, at, zero)
+            for c in range(0, size, LANES):
+                for i in range(states + 1):
+                    at = (f.leaving[i] if i < states else one) * size + c
+                    store(work, at, load(work, at, zero) + load(state, i * columns + first + c, zero))
+                for i in range(record.size):
+                    at, seed = record[i] * size + c, load(seeds, (k * record.size + i) * columns + first + c, zero)
+                    store(work, at, load(work, at, zero) + seed)
+            if size == 32:
+                _rows_back(f, k, zero32())
             else:
-                _reverse(stage, links, data, first, work, zero8())
-                first += 8
+                _rows_back(f, k, zero8())
+            for c in range(0, size, LANES):
+                for j in range(controls):
+                    store(feed, (k * controls + j) * columns + first + c, load(work, (states + j) * size + c, zero))
+                for i in range(states + 1):
+                    total = load(work, (i if i < states else one) * size + c, zero)
+                    for j in range(controls):
+                        total = fma(gain[k, j, i], load(work, (states + j) * size + c, zero), total)
+                    store(state, i * columns + first + c, total)
+            first += size
+
+
+@helper
+def one_direction(f: Factors, k: int, nodes: Floats, seeded: bool) -> None:
+    """Stage k for one direction, in place. If it is `seeded`, the nodes that are solved for start as they are."""
+    order, coefficient, equations = f.choice[k], f.coefficients[k], f.pivot_rows.shape[1]
+    target, start, source = f.target[order], f.start[order], f.source[order]
+    for r in range(target.size):
+        total = nodes[target[r]] if seeded and not equations <= r < 2 * equations else 0.0
+        for e in range(start[r], start[r + 1]):
+            total += coefficient[e] * nodes[source[e]]
+        nodes[target[r]] = total
 
 
 @kernel
-def multipliers(programs: tuple, links: tuple, gain: Floats, weights: Floats, duals: Floats, chain: bool) -> None:
+def newton_step(address: int, steps: Floats, chain: bool) -> None:
+    """`forward` for the constant alone, in place on steps[k, node]."""
+    f = opened(Factors, address)
+    for k in range(f.choice.size):
+        steps[k, -1] = 1.0
+        for i in range(f.leaving.size if chain and k else 0):
+            steps[k, i] = steps[k - 1, f.leaving[i]]
+        one_direction(f, k, steps[k], False)
+
+
+@kernel
+def multipliers(address: int, gain: Floats, weights: Floats, duals: Floats, chain: bool) -> None:
     """`reverse` for one direction, in place on weights[k, node], which also gives each equation's multiplier.
 
     Afterwards the weights of a stage's state and controls are the total derivatives with respect to them.
     """
-    target, start, source, coefficients, choice = programs
-    leaving, pivot_rows = links
-    states, equations = leaving.size, duals.shape[1]
-    for k in range(choice.size - 1, -1, -1):
-        order, own, coefficient = choice[k], weights[k], coefficients[k]
-        if chain and k + 1 < choice.size:
-            for i in range(states):
-                own[leaving[i]] += weights[k + 1, i]
-        for r in range(target.shape[1] - 1, -1, -1):
-            weight, own[target[order, r]] = own[target[order, r]], 0.0
-            for e in range(start[order, r], start[order, r + 1]):
-                own[source[order, e]] += coefficient[e] * weight
+    f = opened(Factors, address)
+    states, equations = f.leaving.size, duals.shape[1]
+    for k in range(f.choice.size - 1, -1, -1):
+        order, own, coefficient = f.choice[k], weights[k], f.coefficients[k]
+        target, start, source = f.target[order], f.start[order], f.source[order]
+        for i in range(states if chain and k + 1 < f.choice.size else 0):
+            own[f.leaving[i]] += weights[k + 1, i]
+        for r in range(target.size - 1, -1, -1):
+            weight, own[target[r]] = own[target[r]], 0.0
+            for e in range(start[r], start[r + 1]):
+                own[source[e]] += coefficient[e] * weight
             if r < equations:
-                duals[k, pivot_rows[order, r]] = weight * coefficient[start[order, -1] + r]
+                duals[k, f.pivot_rows[order, r]] = weight * coefficient[start[-1] + r]
         for j in range(gain.shape[1]):
             for i in range(states):
                 own[i] += gain[k, j, i] * own[states + j]
 
 
 @kernel
-def multiply(rows: Indices, columns: Indices, values: Floats, directions: Floats) -> Floats:
-    """Each stage's sparse matrix, values[k] at (rows, columns), times directions[k]."""
-    out, zero = np.zeros(directions.shape), zero8()
-    size = directions.shape[2]
+def multiply(rows: Indices, columns: Indices, values: Floats, directions: Floats, out: Floats) -> None:
+    """Each stage's sparse matrix, values[k] at (rows, columns), times the last rows of directions[k]."""
+    zero, size, skipped = zero8(), out.shape[2], directions.shape[1] - out.shape[1]
     for k in range(values.shape[0]):
         given, result = directions[k], out[k]
+        for at in range(0, result.size, LANES):
+            store(result, at, zero)
         for e in range(rows.size):
-            for first in range(0, size, 8):
-                at = rows[e] * size + first
-                store(
-                    result, at, fma(values[k, e], load(given, columns[e] * size + first, zero), load(result, at, zero))
-                )
-    return out
+            for c in range(0, size, LANES):
+                at, other = rows[e] * size + c, load(given, (skipped + columns[e]) * size + c, zero)
+                store(result, at, fma(values[k, e], other, load(result, at, zero)))

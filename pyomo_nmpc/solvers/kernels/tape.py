@@ -10,7 +10,20 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.solvers.kernels.compiling import helper, kernel
-from pyomo_nmpc.solvers.kernels.simd import LANES, absolute, at_most, load, maximum, square_root, store, zero8
+from pyomo_nmpc.solvers.kernels.elementary import LARGEST, SMALLEST, WIDEST, exponential, logarithm
+from pyomo_nmpc.solvers.kernels.records import Record, array, opened
+from pyomo_nmpc.solvers.kernels.simd import (
+    LANES,
+    absolute,
+    all_between,
+    at_most,
+    fma,
+    load,
+    maximum,
+    square_root,
+    store,
+    zero8,
+)
 
 ADD, SUB, MUL, DIV, SQRT, FABS = ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_DIV, ca.OP_SQRT, ca.OP_FABS
 EXP, LOG, POW, IF_ELSE_ZERO = ca.OP_EXP, ca.OP_LOG, ca.OP_POW, ca.OP_IF_ELSE_ZERO
@@ -19,7 +32,7 @@ SINH, COSH, TANH = ca.OP_SINH, ca.OP_COSH, ca.OP_TANH
 ASINH, ACOSH, ATANH = ca.OP_ASINH, ca.OP_ACOSH, ca.OP_ATANH
 FLOOR, CEIL, SIGN, FMIN, FMAX = ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN, ca.OP_FMIN, ca.OP_FMAX
 LT, LE, EQ, NE, NOT, AND, OR = ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR
-LOCATE, ENTRY = 126, 127  # as in `lookups`
+RESULT, LOCATE, ENTRY = 125, 126, 127  # the first writes an output, and the others are as in `lookups`
 
 SUPPORTED = frozenset(
     {ADD, SUB, MUL, DIV, SQRT, FABS, EXP, LOG, POW, IF_ELSE_ZERO}
@@ -28,8 +41,19 @@ SUPPORTED = frozenset(
 )
 
 
+class Instructions(Record):
+    runs: np.ndarray = array(np.uint32, 2)  # the operation, and where its run ends
+    program: np.ndarray = array(np.uint32, 2)  # the target and two operands, as offsets
+    pool: Floats = array(float)  # of the lookups
+    work: Floats = array(float)  # a vector for each argument, then for each constant, then for what is computed
+
+
 @helper
 def _scalar(code: int, a: float, b: float) -> float:
+    if code == EXP:
+        return math.exp(a)
+    if code == POW:
+        return a**b
     if code == LOG:
         return math.log(a)
     if code == IF_ELSE_ZERO:
@@ -94,75 +118,38 @@ def _look_up(code: int, pool: Floats, argument: float, start: int) -> float:
     return float(low)
 
 
-@kernel
-def schedule(
-    codes: np.ndarray, operands: np.ndarray, first: int, is_result: np.ndarray, window: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Order instructions into runs of one operation, and give their values slots that are used again.
-
-    Value `first + i` is computed by instruction i from the earlier values `operands[i]`. Each window of
-    instructions is sorted by depth and operation: a run needs no dispatch and its members are independent,
-    while the window keeps the live values in cache. Returns the runs (operation, end), the instructions
-    (target, a, b as flat offsets) and each value's slot.
-    """
-    count = codes.size
-    depth = np.zeros(first + count, np.int64)
-    keys = np.empty(count, np.int64)
-    for i in range(count):
-        start = first + i - i % window
-        for side in range(2):
-            if operands[i, side] >= start:
-                depth[first + i] = max(depth[first + i], depth[operands[i, side]] + 1)
-        keys[i] = depth[first + i] * 128 + codes[i]
-    order = np.empty(count, np.int64)
-    for start in range(0, count, window):  # a counting sort
-        stop = min(start + window, count)
-        places = np.zeros((depth[first + start : first + stop].max() + 1) * 128 + 1, np.int64)
-        for i in range(start, stop):
-            places[keys[i] + 1] += 1
-        for key in range(1, places.size):
-            places[key] += places[key - 1]
-        for i in range(start, stop):
-            order[start + places[keys[i]]] = i
-            places[keys[i]] += 1
-
-    last_use = np.zeros(first + count, np.int64)
-    for position in range(count):
-        for side in range(2):
-            last_use[operands[order[position], side]] = position
-    slots = np.arange(first + count)
-    free, free_count, next_slot = np.empty(count, np.int64), 0, first
-    program = np.empty((count, 3), np.uint32)
-    runs, run_count = np.empty((count, 2), np.int64), 0
-    for position in range(count):
-        i = order[position]
-        for side in range(2):
-            value = operands[i, side]
-            program[position, 1 + side] = slots[value] * LANES
-            if value >= first and last_use[value] == position and not is_result[value]:
-                free[free_count] = slots[value]
-                free_count += 1
-                last_use[value] = -1
-        if free_count:
-            free_count -= 1
-            slots[first + i] = free[free_count]
-        else:
-            slots[first + i] = next_slot
-            next_slot += 1
-        program[position, 0] = slots[first + i] * LANES
-        if run_count == 0 or runs[run_count - 1, 0] != codes[i]:
-            runs[run_count, 0] = codes[i]
-            run_count += 1
-        runs[run_count - 1, 1] = position + 1
-    return runs[:run_count].copy(), program, slots
+@helper
+def _lane_by_lane(code: int, work: Floats, target: int, a: int, b: int) -> None:
+    for lane in range(LANES):
+        work[target + lane] = _scalar(code, work[a + lane], work[b + lane])
 
 
 @helper
-def _run(runs: np.ndarray, program: np.ndarray, pool: Floats, work: Floats) -> None:
+def _transcendental(code: int, work: Floats, target: int, a: int, b: int) -> None:
+    """Vectors with a lane that is out of the ordinary go to the C library."""
     zero = zero8()
-    start = np.uint64(0)
-    for run in range(runs.shape[0]):
-        code, stop = runs[run, 0], np.uint64(runs[run, 1])
+    large, small, ordinary = load(work, a, zero), zero, code == EXP
+    if code in (LOG, POW) and all_between(SMALLEST, large, LARGEST):
+        large, small = logarithm(large)
+        if code == LOG:
+            store(work, target, large + small)
+            return
+        power = load(work, b, zero)
+        product = power * (large + small)
+        large, small, ordinary = product, fma(power, small, fma(power, large, zero - product)), True
+    if ordinary and all_between(-WIDEST, large, WIDEST):
+        store(work, target, exponential(large, small))
+    else:
+        _lane_by_lane(code, work, target, a, b)
+
+
+@helper
+def run(tape: Instructions, results: Floats, block: int) -> None:
+    """For the arguments that stand in `work`, into results[block, output, lane]."""
+    zero, start, first = zero8(), np.uint64(0), block * results.shape[1] * LANES
+    runs, program, work = tape.runs, tape.program, tape.work
+    for number in range(runs.shape[0]):
+        code, stop = np.int64(runs[number, 0]), np.uint64(runs[number, 1])
         if code == MUL:
             for i in range(start, stop):
                 store(work, program[i, 0], load(work, program[i, 1], zero) * load(work, program[i, 2], zero))
@@ -175,60 +162,42 @@ def _run(runs: np.ndarray, program: np.ndarray, pool: Floats, work: Floats) -> N
         elif code == DIV:
             for i in range(start, stop):
                 store(work, program[i, 0], load(work, program[i, 1], zero) / load(work, program[i, 2], zero))
-        elif code == SQRT:
+        elif code == RESULT:
             for i in range(start, stop):
-                store(work, program[i, 0], square_root(load(work, program[i, 1], zero)))
-        elif code == FABS:
-            for i in range(start, stop):
-                store(work, program[i, 0], absolute(load(work, program[i, 1], zero)))
-        elif code == FMAX:  # it and its derivative stand in every root
-            for i in range(start, stop):
-                store(work, program[i, 0], maximum(load(work, program[i, 1], zero), load(work, program[i, 2], zero)))
-        elif code == LE:
-            for i in range(start, stop):
-                store(work, program[i, 0], at_most(load(work, program[i, 1], zero), load(work, program[i, 2], zero)))
-        elif code == EXP:
-            for i in range(start, stop):
-                for lane in range(np.uint64(LANES)):
-                    work[program[i, 0] + lane] = math.exp(work[program[i, 1] + lane])
-        elif code == POW:
-            for i in range(start, stop):
-                for lane in range(np.uint64(LANES)):
-                    work[program[i, 0] + lane] = work[program[i, 1] + lane] ** work[program[i, 2] + lane]
-        elif code >= LOCATE:
-            for i in range(start, stop):
-                target, a, first = program[i, 0], program[i, 1], int(work[program[i, 2]])
-                for lane in range(LANES):
-                    work[target + lane] = _look_up(code, pool, work[a + lane], first)
+                store(results, first + program[i, 0], load(work, program[i, 1], zero))
         else:
             for i in range(start, stop):
-                target, a, b = program[i, 0], program[i, 1], program[i, 2]
-                for lane in range(LANES):
-                    work[target + lane] = _scalar(code, work[a + lane], work[b + lane])
+                _seldom(code, tape, np.int64(program[i, 0]), np.int64(program[i, 1]), np.int64(program[i, 2]))
         start = stop
 
 
-@kernel
-def evaluate(
-    runs: np.ndarray,
-    program: np.ndarray,
-    sources: np.ndarray,
-    pool: Floats,
-    work: Floats,
-    arguments: Floats,
-    results: Floats,
-) -> None:
-    """Evaluate the tape for each row of `arguments`, into results[block, output, lane].
+@helper
+def _seldom(code: int, tape: Instructions, target: int, a: int, b: int) -> None:
+    zero, work = zero8(), tape.work
+    first, second = load(work, a, zero), load(work, b, zero)
+    if code == SQRT:
+        store(work, target, square_root(first))
+    elif code == FABS:
+        store(work, target, absolute(first))
+    elif code == FMAX:  # it and its derivative stand in every root
+        store(work, target, maximum(first, second))
+    elif code == LE:
+        store(work, target, at_most(first, second))
+    elif code >= LOCATE:
+        start = int(work[b])
+        for lane in range(LANES):
+            work[target + lane] = _look_up(code, tape.pool, work[a + lane], start)
+    else:
+        _transcendental(code, work, target, a, b)
 
-    Lanes past the last row repeat it.
-    """
-    count, size = arguments.shape
-    zero = zero8()
+
+@kernel
+def evaluate(address: int, arguments: Floats, results: Floats) -> None:
+    """For each row of `arguments`. Lanes past the last row repeat it."""
+    tape = opened(Instructions, address)
     for block in range(results.shape[0]):
         for lane in range(LANES):
-            row = min(block * LANES + lane, count - 1)
-            for i in range(size):
-                work[i * LANES + lane] = arguments[row, i]
-        _run(runs, program, pool, work)
-        for i in range(sources.size):
-            store(results, (block * sources.size + i) * LANES, load(work, sources[i], zero))
+            row = min(block * LANES + lane, arguments.shape[0] - 1)
+            for i in range(arguments.shape[1]):
+                tape.work[i * LANES + lane] = arguments[row, i]
+        run(tape, results, block)

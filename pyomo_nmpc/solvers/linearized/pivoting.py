@@ -1,22 +1,15 @@
-"""A pivot order for a sparse matrix, and the pattern of its factors.
+"""A pivot order for a sparse matrix, and the programs of its factors.
 
 SuperLU's orderings leave about 40 % more entries in the factors of collocation matrices than Markowitz's
 rule, and every later solve pays for each entry.
 """
 
-import heapq
 from typing import NamedTuple
 
-from pyomo_nmpc.arrays import Floats, Indices
+import numpy as np
 
-_CANDIDATES = 12
-
-
-class Pivot(NamedTuple):
-    row: int
-    column: int
-    earlier: list[int]  # the columns, in pivot order, that were eliminated from this row
-    later: list[int]  # the columns that remain in it
+from pyomo_nmpc.arrays import Flags, Floats, Indices
+from pyomo_nmpc.solvers.kernels import pivots
 
 
 class Singular(Exception):
@@ -26,64 +19,92 @@ class Singular(Exception):
         self.row = row
 
 
-def markowitz(size: int, rows: Indices, columns: Indices, values: Floats, threshold: float) -> list[Pivot]:
-    """Eliminate, taking of the entries with the least (row count - 1) (column count - 1) that with least fill.
+class Pivots(NamedTuple):
+    rows: Indices  # in the order of elimination
+    columns: Indices
+    pattern: tuple[Indices, Indices]  # of L + U, in the numbers of the pivots
+    driven: Flags  # whether the forward substitution can leave more than zero in a pivot's row
+
+
+def markowitz(rows: Indices, columns: Indices, values: Floats, driven: Flags, threshold: float) -> Pivots:
+    """For a square matrix whose right-hand side is zero but in the `driven` rows.
 
     A pivot is at least `threshold` times the largest entry of its row. Entries that happen to be zero are
     kept, so the pattern holds for all other values.
     """
-    matrix: dict[int, dict[int, float]] = {i: {} for i in range(size)}
-    users: dict[int, set[int]] = {}
-    for i, j, value in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
-        matrix[i][j] = value
-        users.setdefault(j, set()).add(i)
+    size, groups = driven.size, driven.size // pivots.GROUP + 1
+    room, outcome = 2 * rows.size + size, pivots.FULL
+    while outcome == pivots.FULL:
+        search = pivots.Search(
+            row=np.pad(rows, (0, room)),
+            column=np.pad(columns, (0, room)),
+            value=np.pad(values, (0, room)),
+            next_in=np.zeros((2, rows.size + room), int),
+            head=np.full((2, size), -1),
+            count=np.zeros((2, size), int),
+            turn=np.full((2, size), -1),
+            cost=np.where(np.arange(groups * pivots.GROUP) < size, 0, pivots.NEVER),
+            least=np.where(np.arange(groups) * pivots.GROUP < size, 0, pivots.NEVER),
+            marks=np.full(size, -1),
+            candidates=np.zeros((pivots.CANDIDATES, 2), int),
+            driven=driven.astype(int),
+            used=np.array([rows.size]),
+        )
+        room, outcome = 4 * room, pivots.search(search.address, threshold)
+    if outcome != pivots.DONE:
+        raise Singular(outcome)
+    i, j = search.turn[0, search.row[: search.used[0]]], search.turn[1, search.column[: search.used[0]]]
+    order, work = np.argsort(np.maximum(i, j)), np.full((4, size), -1)
+    pivots.postorder(np.minimum(i, j)[order], np.maximum(i, j)[order], work)  # which keeps a sweep in the nearest cache
+    pivot_rows, pivot_columns = np.argsort(work[0, search.turn])
+    return Pivots(pivot_rows, pivot_columns, (work[0, i], work[0, j]), search.driven[pivot_rows] > 0)
 
-    def best(i: int) -> tuple[int, int, int]:
-        row = matrix[i]
-        least = threshold * max(map(abs, row.values()), default=0.0)
-        if not 0 < least < float("inf"):
-            raise Singular(i)
-        count, _, j = min((len(users[j]), -abs(value), j) for j, value in row.items() if abs(value) >= least)
-        return (len(row) - 1) * (count - 1), i, j
 
-    def fill(candidate: tuple[int, int, int]) -> int:
-        _, i, j = candidate
-        return sum(len(matrix[i].keys() - matrix[k].keys()) for k in users[j])
+class Elimination(NamedTuple):
+    """One pivot order, as `Factors` has it."""
 
-    def choose() -> tuple[int, int, int]:
-        candidates: dict[int, tuple[int, int, int]] = {}
-        while queue and len(candidates) < _CANDIDATES:
-            cost, i, _ = heapq.heappop(queue)
-            if i in matrix and i not in candidates:
-                current = best(i)
-                if current[0] > cost:  # the entry in the queue was out of date
-                    heapq.heappush(queue, current)
-                    continue
-                candidates[i] = current
-                if current[0] == 0:
-                    break
-        for candidate in candidates.values():
-            heapq.heappush(queue, candidate)
-        return min(candidates.values(), key=fill)
+    target: Indices
+    start: Indices
+    source: Indices
+    driven_stop: Indices
+    factored_source: Indices
+    arrangement: Indices
+    pivot_rows: Indices
+    lower_stop: Indices
+    back_row: Indices
 
-    queue = sorted(map(best, range(size)))
-    earlier: list[list[int]] = [[] for _ in range(size)]
-    pivots = []
-    while matrix:
-        _, i, j = choose()
-        row = matrix.pop(i)
-        for column in row:
-            users[column].remove(i)
-        pivot = row.pop(j)
-        changed = users.pop(j)
-        for k in changed:
-            other = matrix[k]
-            factor = other.pop(j) / pivot
-            earlier[k].append(j)
-            for column, value in row.items():
-                other[column] = other.get(column, 0.0) - factor * value
-                users[column].add(k)
-        pivots.append(Pivot(i, j, earlier[i], sorted(row)))
-        for k in changed.union(*(users[column] for column in row if len(users[column]) <= 2)):
-            heapq.heappush(queue, best(k))
-    return pivots
+
+def elimination(
+    rows: Indices, columns: Indices, values: Floats, solved: range, one: int, threshold: float
+) -> Elimination:
+    """For a matrix in a stage's nodes. Its first rows determine the nodes `solved`, and the others are outputs."""
+    size, equation = len(solved), rows < len(solved)
+    square = equation & (columns >= solved.start) & (columns < solved.stop)
+    driven = np.bincount(rows[equation & (columns < solved.start)], minlength=size) > 0
+    found = markowitz(rows[square], columns[square] - solved.start, values[square], driven, threshold)
+    nodes, (i, j), known = found.columns + solved.start, found.pattern, equation & ~square
+
+    # Each entry's row in the program, its place within that, its node, and whether only the constant reaches it.
+    row = np.concatenate(
+        [np.where(j < i, i, 2 * size - 1 - i), np.argsort(found.rows)[rows[known]], rows[~equation] + size]
+    )
+    others = np.append(columns[known], columns[~equation])
+    source, idle = np.append(nodes[j], others), np.append((j <= i) & ~found.driven[j], others == one)
+    order = np.lexsort((np.append(j, size + others), row))
+    row, source, idle = row[order], source[order], idle[order]
+
+    target = np.concatenate([nodes, nodes[::-1], np.arange(solved.stop, one)])
+    start, arrangement = np.searchsorted(row, np.arange(target.size + 1)), np.lexsort((idle, row))
+    back_row = np.zeros(one + 1, int)
+    back_row[nodes] = 2 * size - 1 - np.arange(size)
+    return Elimination(
+        target=target,
+        start=start,
+        source=source[arrangement],
+        driven_stop=start[:-1] + np.bincount(row[~idle], minlength=target.size),
+        factored_source=source,
+        arrangement=np.append(arrangement, row.size + np.arange(size)),
+        pivot_rows=found.rows,
+        lower_stop=start[:size] + np.bincount(i[j < i], minlength=size),
+        back_row=back_row,
+    )

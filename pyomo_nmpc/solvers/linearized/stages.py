@@ -16,31 +16,22 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.solvers.kernels import judging, sweeps
-from pyomo_nmpc.solvers.kernels.factor import factor
+from pyomo_nmpc.solvers.kernels.factor import Factors, Share, factor
 from pyomo_nmpc.solvers.kernels.simd import LANES, aligned, padded
-from pyomo_nmpc.solvers.linearized.pivoting import Singular, markowitz
+from pyomo_nmpc.solvers.linearized.pivoting import Elimination, Singular, elimination
 from pyomo_nmpc.solvers.staged import Failure, Stage
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.solvers.symbolic.matrices import entries, jacobian_of, nonzeros
 from pyomo_nmpc.solvers.symbolic.tape import Tape, by_row
+from pyomo_nmpc.waiting import shown_as
 
 _ACCURATE = 1e-8  # the summed backward error above which a stage gets another pivot order
 _USABLE = 1e-5  # and above which its matrix counts as singular
+_NO_PEAKS = np.zeros((0, 0)), np.zeros(0)
 _THRESHOLDS = (0.1, 1.0)  # for sparse factors, and failing that for accurate ones
 
 
-class _Elimination(NamedTuple):
-    """One pivot order, in the form that the kernels take."""
-
-    program: tuple[np.ndarray, np.ndarray, np.ndarray]  # target, start, source
-    order: tuple[np.ndarray, np.ndarray, np.ndarray]  # pivot rows, end of L in each row, backward row by node
-
-
-def _unsigned(*arrays: object) -> tuple:
-    return tuple(np.asarray(array, dtype=np.uint32) for array in arrays)
-
-
-class _Functions(NamedTuple):
+class Functions(NamedTuple):
     """A stage's functions and their Jacobian, as a matrix in the nodes whose entries are sorted by row."""
 
     tape: Tape
@@ -49,16 +40,17 @@ class _Functions(NamedTuple):
     place: Indices  # of each entry among the tape's outputs
 
 
+@shown_as("differentiating the equations")
 @interruptible
-def _functions(stage: Stage) -> _Functions:
+def functions_of(stage: Stage) -> Functions:
     functions = stage.functions
     jacobian, count = jacobian_of(functions, stage.variables), int(functions.numel())
     one = stage.size + count - int(stage.equations.numel())
     rows, columns = entries(jacobian.sparsity())
     rows, columns = np.append(np.arange(count), rows), np.append(np.full(count, one), columns)
     place = np.lexsort((columns, rows))
-    tape = Tape(stage.arguments, ca.vertcat(functions, nonzeros(jacobian)), 0)
-    return _Functions(tape, rows[place], columns[place], place)
+    tape = Tape(stage.arguments, ca.vertcat(functions, nonzeros(jacobian)), 0, place)
+    return Functions(tape, rows[place], columns[place], place)
 
 
 def values_tape(stage: Stage) -> Tape:
@@ -69,10 +61,24 @@ def values_tape(stage: Stage) -> Tape:
 class _Share:
     """The stages that one thread evaluates and factors, with its own buffers."""
 
-    def __init__(self, blocks: Indices, tape: Tape, nodes: int) -> None:
-        self.blocks = slice(blocks[0], blocks[-1] + 1)
-        self.stages = slice(LANES * blocks[0], LANES * (blocks[-1] + 1))
-        self.tape, self.work, self.factors = tape.sized(0), aligned(LANES * nodes), np.zeros(0)
+    def __init__(self, blocks: Indices, tape: Tape, factors: Factors) -> None:
+        first, last = int(blocks[0]), int(blocks[-1]) + 1
+        self._tape, self._block = (
+            tape.sized(0),
+            (factors.arguments[LANES * first : LANES * last], factors.values[first:last]),
+        )
+        work, rows = aligned(LANES * factors.trial.size), np.zeros(LANES, int)
+        self.record = Share(factors=factors, first=first, last=last, work=work, rows=rows)
+
+    def update(self, satisfied: Indices | None, tolerance: float) -> float:
+        values = self._tape(*self._block)
+        if satisfied is not None:
+            values[:, satisfied] *= 0.0  # NaN stays
+        return self.factor(0, tolerance)
+
+    def factor(self, first_order: int, tolerance: float) -> float:
+        worst: float = factor(self.record.address, first_order, tolerance)
+        return worst
 
 
 class _Pool(ThreadPoolExecutor):
@@ -91,53 +97,56 @@ class StageLinearization:
 
     def __init__(self, stage: Stage, length: int) -> None:
         self.stage, self.length = stage, length
-        tape, self._rows, self._columns, self._place = stage.shared(_functions)
+        tape, self._rows, self._columns, self._place = stage.shared(functions_of)
         self._equations, self._count = int(stage.equations.numel()), int(self._rows[-1]) + 1
         self.one = stage.size + self._count - self._equations
         self.residual_nodes = stage.row_size + np.arange(stage.residuals.numel())
         self.cost_nodes = np.arange(self.one - stage.cost.numel(), self.one)
-        self._matrix = _unsigned(np.searchsorted(self._rows, np.arange(self._count + 1)), self._columns, self._place)
         self._values = tape.sized(length).results
         self._arguments = np.zeros((length, stage.size + stage.parameters.numel()))
+        self._plan, self._parameters = self._arguments[:, : stage.size], self._arguments[:, stage.size :]
+        self.factors = Factors(
+            row_start=np.searchsorted(self._rows, np.arange(self._count + 1)).astype(np.uint32),
+            column=self._columns.astype(np.uint32),
+            place=self._place.astype(np.uint32),
+            leaving=indices(stage.exit).copy(),
+            trial=np.random.default_rng(0).uniform(0.5, 1.5, self.one + 1),
+            arguments=self._arguments,
+            values=self._values,
+            coefficients=np.zeros((length + 1, 0)),
+            choice=np.zeros(length, int),
+            errors=np.zeros(length),
+            work=aligned(32 * (self.one + 1)),
+        )
         blocks = np.arange(padded(length) // LANES)
         threads = min(stage.integration.threads if stage.integration else 1, blocks.size)
-        self._shares = [_Share(own, tape, self.one + 1) for own in np.array_split(blocks, threads)]
+        self._shares = [_Share(own, tape, self.factors) for own in np.array_split(blocks, threads)]
         self._pool = _Pool(threads - 1) if threads > 1 else None
-        self._entry = np.append(np.arange(stage.state_size), self.one)
-        self._trial = np.random.default_rng(0).uniform(0.5, 1.5, self.one + 1)
-        self._work = aligned(32 * (self.one + 1))
-        self._choice = np.zeros(length, dtype=np.int64)
-        self._coefficients = np.zeros((length, 0))
         self._tolerance = _ACCURATE
-        self.eliminations: list[_Elimination] = []
+        self.eliminations: list[Elimination] = []
 
     @property
     def entries(self) -> int:
         """About the multiplications that one direction takes through one stage."""
-        return int(self._coefficients.shape[1])
+        return int(self.factors.coefficients.shape[1])
 
-    def _in_parallel(self, task: Callable[[_Share], object]) -> None:
-        others = [self._pool.submit(task, share) for share in self._shares[1:] if self._pool]
+    def _in_parallel(self, task: Callable[..., float], *arguments: object) -> float:
+        """The largest of the shares' results."""
+        if self._pool is None:
+            return task(self._shares[0], *arguments)
+        others = [self._pool.submit(task, share, *arguments) for share in self._shares[1:]]
         try:
-            task(self._shares[0])
+            own = task(self._shares[0], *arguments)
         except BaseException:
             wait(others)  # after Ctrl-C, none may go on writing into the buffers
             raise
-        for other in others:
-            other.result()
+        return max(own, *(other.result() for other in others))
 
     def update(self, plan: Floats, parameters: Floats, satisfied: Indices | None = None) -> Failure | None:
         """Linearize at `plan`, and factor. The equations `satisfied` count as having no residual."""
-        arguments, values = self._arguments, self._values
-        arguments[:, : plan.shape[1]], arguments[:, plan.shape[1] :] = plan, parameters
-        self._in_parallel(lambda share: share.tape(arguments[share.stages], values[share.blocks]))
-        if satisfied is not None:
-            values[:, satisfied] *= 0.0  # NaN stays
-        errors = np.full(self.length, np.inf)
-        for number in range(len(self.eliminations)):
-            self._factor(number, values, errors)
-        if errors.max() > self._tolerance:
-            return self._pivot_again(values, errors)
+        self._plan[...], self._parameters[...] = plan, parameters
+        if self._in_parallel(_Share.update, satisfied, self._tolerance) > self._tolerance:
+            return self._pivot_again()
         if len(self.eliminations) > 1:
             self._drop_unused()
         return None
@@ -145,83 +154,60 @@ class StageLinearization:
     def values(self) -> tuple[Floats, Floats]:
         """Where the last update was: the equations' residuals, and the nodes with the plan in place of steps."""
         functions = by_row(self._values, slice(self._count), self.length)
-        plan = self._arguments[:, : self.stage.size]
-        return functions[:, : self._equations], np.hstack([plan, functions[:, self._equations :]])
+        return functions[:, : self._equations], np.hstack([self._plan, functions[:, self._equations :]])
 
     def objective(self, nodes: Floats) -> float:
         """The cost without penalties, from the values of the nodes."""
         residuals = nodes[:, self.residual_nodes]
         return float(np.vdot(residuals, residuals) + nodes[:, self.cost_nodes].sum())
 
-    def _factor(self, number: int, values: Floats, errors: Floats) -> None:
-        program, order = self.eliminations[number]
-
-        def task(share: _Share) -> None:
-            problem = (self._matrix, values[share.blocks], program, order, self._trial, share.factors, share.work)
-            results = (self._coefficients[share.stages], errors[share.stages], self._choice[share.stages])
-            factor(*problem, *results, number, self._tolerance)
-
-        self._in_parallel(task)
-
-    def _pivot_again(self, values: Floats, errors: Floats) -> Failure | None:
+    def _pivot_again(self) -> Failure | None:
+        errors, solved = self.factors.errors, range(self.stage.controls.stop, self.stage.size)
         for k, threshold in itertools.product(range(self.length), _THRESHOLDS):
             if errors[k] <= self._tolerance:
                 continue
-            own = values[k // LANES, self._place, k % LANES]
+            own = self._values[k // LANES, self._place, k % LANES]
             if not np.isfinite(own).all():
                 row = int(self._rows[np.argmin(np.isfinite(own))])
                 return Failure("not a number", k, equation=row if row < self._equations else None)
             try:
-                self.eliminations.append(self._analyse(own, threshold))
+                self._use(
+                    [*self.eliminations, elimination(self._rows, self._columns, own, solved, self.one, threshold)]
+                )
             except Singular as singular:
                 return Failure("singular", k, equation=singular.row)
-            self._collect()
-            self._factor(len(self.eliminations) - 1, values, errors)
+            self._in_parallel(_Share.factor, len(self.eliminations) - 1, self._tolerance)
             if threshold == _THRESHOLDS[-1] and errors[k] > self._tolerance:
                 if errors[k] > _USABLE:
-                    self.eliminations.clear()
+                    self._use(self.eliminations[:1])
+                    self.factors.choice[:] = 0
                     return Failure("singular", k)
                 self._tolerance = min(10 * errors[k], _USABLE)  # no order does better: stop searching
         self._drop_unused()
         return None
 
-    def _analyse(self, values: Floats, threshold: float) -> _Elimination:
-        stage, size, (row_start, _, _) = self.stage, self._equations, self._matrix
-        internal = (self._columns >= stage.controls.stop) & (self._columns < stage.size)
-        square = internal & (self._rows < size)
-        pivots = markowitz(size, self._rows[square], self._columns[square], values[square], threshold)
-        sources = []
-        for pivot in pivots:
-            own = slice(row_start[pivot.row], row_start[pivot.row + 1])
-            sources.append(pivot.earlier + self._columns[own][~internal[own]].tolist())
-        sources += [[pivot.column, *pivot.later] for pivot in reversed(pivots)]
-        sources += [self._columns[a:b].tolist() for a, b in zip(row_start[size:], row_start[size + 1 :], strict=False)]
-        solved = [pivot.column for pivot in pivots]
-        start = np.cumsum([0, *map(len, sources)])
-        back_row = np.zeros(self.one + 1, dtype=np.int64)
-        back_row[solved] = np.arange(2 * size - 1, size - 1, -1)
-        return _Elimination(
-            _unsigned([*solved, *reversed(solved), *range(stage.size, self.one)], start, np.concatenate(sources)),
-            _unsigned([p.row for p in pivots], start[:size] + [len(p.earlier) for p in pivots], back_row),
-        )
-
     def _drop_unused(self) -> None:
-        used, self._choice[:] = np.unique(self._choice, return_inverse=True)
+        used, self.factors.choice[:] = np.unique(self.factors.choice, return_inverse=True)
         if used.size < len(self.eliminations):
-            self.eliminations = [self.eliminations[number] for number in used]
-            self._collect()
+            self._use([self.eliminations[number] for number in used])
 
-    def _collect(self) -> None:
+    def _use(self, eliminations: list[Elimination]) -> None:
         """Stack the programs, and make room for the longest."""
-        targets, starts, sources = zip(*(elimination.program for elimination in self.eliminations), strict=True)
-        longest = max(source.size for source in sources)
-        if (missing := longest + self._equations - self.entries) > 0:
-            self._coefficients = np.pad(self._coefficients, ((0, 0), (0, missing)))
+        factors, longest = self.factors, padded(max(own.arrangement.size for own in eliminations))
+        if longest > self.entries:
+            coefficients = aligned(self.length + 1, longest)
+            coefficients[:, : self.entries] = factors.coefficients
             for share in self._shares:
-                share.factors = aligned(self.entries * LANES)
-        self._pivot_rows = np.stack([elimination.order[0] for elimination in self.eliminations])
-        filled = [np.pad(source, (0, longest - source.size)) for source in sources]
-        self._programs = (np.stack(targets), np.stack(starts), np.stack(filled), self._coefficients, self._choice)
+                share.record.lanes = aligned(longest * LANES)
+            factors.coefficients = coefficients
+        tables = {}
+        for name, arrays in zip(Elimination._fields, zip(*eliminations, strict=True), strict=True):
+            width = longest if name == "arrangement" else max(own.size for own in arrays)
+            tables[name] = np.zeros((len(arrays), width), np.uint32)
+            for row, own in zip(tables[name], arrays, strict=True):
+                row[: own.size] = own
+        factors.replace(**tables)
+        self.eliminations = eliminations
 
     def forward(
         self,
@@ -232,22 +218,22 @@ class StageLinearization:
         widths: Indices,
         chain: bool = True,
         out: Floats | None = None,
+        peaks: tuple[Floats, Floats] = _NO_PEAKS,
     ) -> Floats:
         """The nodes `record` as [stage, node, direction]; `state` becomes the last stage's end state.
 
-        The controls are gain[k] state + feed[k]. Directions come in multiples of 8.
+        The controls are gain[k] state + feed[k]. Directions come in multiples of 8. `peaks` has weights [stage, node],
+        and for each direction a number that rises to its largest weighted node.
         """
         out = np.zeros((self.length, record.size, state.shape[1])) if out is None else out
-        links = (self._entry, self.stage.exit, record)
-        sweeps.forward(self._programs, links, gain, state, feed, out, widths, chain, self._work)
+        sweeps.forward(self.factors.address, record, gain, state, feed, out, widths, chain, peaks[0], peaks[1])
         return out
 
     def reverse(self, record: Indices, gain: Floats, seeds: Floats, widths: Indices) -> tuple[Floats, Floats]:
         """The transpose of `forward`: the derivatives with respect to its `state` and its `feed`."""
-        state = np.zeros((self._entry.size, seeds.shape[2]))
+        state = np.zeros((self.stage.state_size + 1, seeds.shape[2]))
         feed = np.zeros((self.length, self.stage.control_size, seeds.shape[2]))
-        links = (self._entry, self.stage.exit, indices(record))
-        sweeps.reverse(self._programs, links, gain, state, feed, seeds, widths, self._work)
+        sweeps.reverse(self.factors.address, indices(record), gain, state, feed, seeds, widths)
         return state, feed
 
     def multipliers(self, weights: Floats, gain: Floats, chain: bool = True) -> tuple[Floats, Floats]:
@@ -255,20 +241,22 @@ class StageLinearization:
         [stage, state and controls] with the internal variables eliminated.
         """
         weights, duals = weights.copy(), np.zeros((self.length, self._equations))
-        sweeps.multipliers(self._programs, (self.stage.exit, self._pivot_rows), gain, weights, duals, chain)
+        sweeps.multipliers(self.factors.address, gain, weights, duals, chain)
         return duals, weights[:, : self.stage.controls.stop]
 
     def correction(self, found: Floats, predicted: Floats, gain: Floats) -> Floats:
         """The change of the nodes that makes up for the stages' functions being `found`, and not as `predicted`."""
-        return judging.correction(self._programs, (self.stage.exit, self._pivot_rows), gain, found, predicted)
+        change = np.zeros((self.length, self.one + 1))
+        judging.correction(self.factors.address, gain, found, predicted, change)
+        return change[:, :-1]
 
     def newton_step(self, start: Floats | None) -> Floats:
         """The step of all variables that solves the linearized equations with the controls as they are.
 
         With the step `start` of the first state, the stages are chained; with None, each keeps its own state.
         """
-        stage, state = self.stage, np.zeros((self._entry.size, LANES))
-        state[:, 0] = np.append(np.zeros(stage.state_size) if start is None else start, 1.0)
-        gain, feed = (np.zeros((self.length, stage.control_size, size)) for size in state.shape)
-        widths = np.full(self.length, LANES)
-        return self.forward(np.arange(stage.size), gain, state, feed, widths, start is not None)[:, :, 0]
+        steps = np.zeros((self.length, self.one + 1))
+        if start is not None:
+            steps[0, : start.size] = start
+        sweeps.newton_step(self.factors.address, steps, start is not None)
+        return steps[:, : self.stage.size]

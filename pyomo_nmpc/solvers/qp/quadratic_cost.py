@@ -18,9 +18,11 @@ class Quadratic:
         self.nodes, self._rows = np.unique(rows, return_inverse=True)
         self._columns = np.searchsorted(self.nodes, columns)
 
-    def times(self, directions: Floats) -> Floats:
-        """The Hessian times directions [stage, each of `nodes`, direction]."""
-        return sweeps.multiply(self._rows, self._columns, self.values, directions)
+    def times(self, directions: Floats, out: Floats | None = None) -> Floats:
+        """The Hessian times directions [stage, node, direction], whose last nodes are `nodes`."""
+        out = np.empty((len(directions), self.nodes.size, directions.shape[2])) if out is None else out
+        sweeps.multiply(self._rows, self._columns, self.values, directions, out)
+        return out
 
     def gradient(self, nodes: Floats) -> Floats:
         """The gradient [stage, node] at the values of all nodes."""

@@ -5,7 +5,6 @@ in which the cost is |e|^2 / 2 plus a constant. The QP that remains is to find t
 the limits.
 """
 
-import math
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -18,9 +17,16 @@ from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.staged import Horizon
 
 _ROWS_AT_ONCE = 64
+_BACKWARD = 3.0  # the time of a direction in reverse, in those of one forward
 
 
 class Reduction(ABC):
+    """The *direct* rows cost nothing to form. The first controls come first among them."""
+
+    direct: Indices
+    by_free: Floats  # what `rows` would give for them; `factor` writes into both arrays
+    by_state: Floats  # with padding
+
     def __init__(self, horizon: Horizon, linearization: StageLinearization) -> None:
         self.horizon, self.linearization = horizon, linearization
         stage = horizon.stage
@@ -29,22 +35,42 @@ class Reduction(ABC):
         self.gain = np.zeros((horizon.length, stage.control_size, stage.state_size + 1))
         self.gain[np.flatnonzero(horizon.held)[:, None], np.arange(stage.control_size), stage.memory] = 1.0
         self._control_rows = (self._free[:, None] * stage.row_size + indices(stage.controls)).ravel()
+        # The step that the first state gives the controls, beside the gain: as `Posed` has it.
+        self.optimal, self.moving = np.zeros((0, 0)), np.full(horizon.length, -1)
 
     @abstractmethod
-    def factor(self, cost: Quadratic) -> float:
-        """Take up the current linearization. Returns the Hessian's least pivot as a share of its diagonal."""
+    def factor(self, cost: Quadratic, weights: Floats | None = None) -> float:
+        """Take up the current linearization. Returns the Hessian's least pivot as a share of its diagonal.
+
+        `weights` are those of the rows, if `steepness` is going to be asked for.
+        """
 
     @abstractmethod
-    def feed(self, state: Floats, free: Floats) -> Floats:
-        """What `StageLinearization.forward` adds to the controls, for columns of states and of e."""
+    def pushed(self, free: Floats) -> Floats:
+        """What e adds to the controls [stage, control]."""
 
     @abstractmethod
-    def direct_rows(self) -> tuple[Indices, Floats, Floats]:
-        """The rows that cost nothing to form, the first controls first, and what `rows` would give for them."""
+    def steepness(self, weights: Floats, growth: float) -> tuple[Floats, Floats | None]:
+        """Bounds on weights[k, node] |d node / d y| over all nodes, for each y of the state, and of e if there are any.
+
+        These weights are at most `growth` times those that `factor` had.
+        """
 
     @abstractmethod
     def _transposed_feed(self, state: Floats, feed: Floats) -> tuple[Floats, Floats]:
         """From derivatives with respect to the state and the feed, to those with respect to e and the state."""
+
+    def peaks(self, directions: Floats, weights: Floats) -> Floats:
+        """max weights[k, node] |node| for each column of changes of the state, if no limit acts."""
+        (states, count), (length, controls, _) = directions.shape, self.gain.shape
+        start, feed = np.zeros((states + 1, width := padded(count))), np.zeros((length, controls, width))
+        start[:states, :count], peaks = directions, np.zeros(width)
+        if self.optimal.size:
+            feed[self._free] = (self.optimal[: states + 1, : self.size].T @ start).reshape(-1, controls, width)
+        self.linearization.forward(
+            self._free[:0], self.gain, start, feed, np.full(length, width), peaks=(weights, peaks)
+        )
+        return peaks[:count]
 
     def rows(self, rows: Indices) -> tuple[Floats, Floats]:
         """The derivatives [e, row] and [state and constant, row] of rows numbered stage * row_size + node."""
@@ -65,41 +91,84 @@ class Reduction(ABC):
 
 
 class Condensing(Reduction):
-    """Eliminates the states: u = optimal (state, 1) + L^-T e, where L L' is the Hessian in all controls u.
+    """Eliminates the states: u = optimal' (state, 1) + L^-T e, where L L' is the Hessian in all controls u.
 
-    Only the directions of the controls are swept, so the work is linear in the size of the model. It is
-    quadratic in the number of moves, and an unstable plant makes the Hessian ill-conditioned.
+    The directions of the controls are swept forward. Then either those of the state are too, and the Hessian is a
+    product of what the cost sees of them. Or they are swept back, so that the work is linear in the size of the model.
+    It is quadratic in the number of moves, and an unstable plant makes the Hessian ill-conditioned.
     """
 
     def __init__(self, horizon: Horizon, linearization: StageLinearization) -> None:
         super().__init__(horizon, linearization)
-        controls, width = horizon.stage.control_size, padded(self.size)
-        self._units = np.zeros((horizon.length, controls, width))
-        self._units[self._free] = np.eye(self.size, width).reshape(-1, controls, width)
+        (_, controls, states), width = self.gain.shape, padded(self.size)
+        self._first = first = padded(states)  # the direction of the first control
         self._started = indices([padded(count) for count in np.cumsum(~horizon.held) * controls])
-        self._all = np.full(horizon.length, width)
+        self.moving[self._free] = controls * np.arange(self._free.size)
+        self.direct, self.optimal = self._control_rows, aligned(first, width)
+        self._condensed = dense.Condensed(system=aligned(width, first + 2 * width), optimal=self.optimal)
+        self.by_free = self._condensed.system[: self.size, first + width : first + width + self.size]
+        self.by_state = self.optimal
+        self._laid_out: tuple[int, bool] | None = None
 
-    def factor(self, cost: Quadratic) -> float:
+    def _lay_out(self, nodes: int, bounded: bool) -> None:
+        (length, controls, states), first, entries = self.gain.shape, self._first, self.linearization.entries
+        self._laid_out = None
+        product = nodes * self.size / 2 * (first + self.size / 3)
+        self._by_product = product + (0 if bounded else first * entries) < _BACKWARD * self.size * entries
+        skipped = first if self._by_product or bounded else 0
+        self._widths, width = skipped + self._started, skipped + padded(self.size)
+        self._units, self._start, self._peaks = (
+            aligned(length, controls, width),
+            aligned(states, width),
+            np.zeros(width),
+        )
+        self._units[self._free] = np.eye(self.size, width, skipped).reshape(-1, controls, width)
+        self._identity = np.eye(states, width) * (skipped > 0)
+        self._recorded, self._weighted = aligned(length, nodes, width), aligned(length, nodes, width)
+        self._condensed.replace(
+            recorded=self._recorded.reshape(-1, width),
+            weighted=self._weighted.reshape(-1, width),
+            first_term=nodes * self._free.repeat(controls),
+        )
+        self._laid_out = nodes, bounded
+
+    def factor(self, cost: Quadratic, weights: Floats | None = None) -> float:
         linearization, nodes = self.linearization, cost.nodes
-        start = np.zeros((self.gain.shape[2], self._units.shape[2]))
-        recorded = linearization.forward(nodes, self.gain, start, self._units, self._started)
-        coupling, hessian = linearization.reverse(nodes, self.gain, cost.times(recorded), self._all)
-        hessian = hessian[self._free, :, : self.size].reshape(self.size, self.size)
-        self._root, least = dense.inverse_cholesky(np.ascontiguousarray(hessian))
-        self._optimal = -self._root.T @ (self._root @ coupling[:, : self.size].T)
-        return float(least)
+        if (nodes.size, weights is not None) != self._laid_out:
+            self._lay_out(nodes.size, weights is not None)
+        self._start[...] = self._identity
+        directions = nodes, self.gain, self._start, self._units, self._widths, True, self._recorded
+        if weights is None:
+            linearization.forward(*directions)
+        else:
+            self._peaks.fill(0.0)
+            linearization.forward(*directions, (weights, self._peaks))
+        cost.times(self._recorded, self._weighted)
+        if not self._by_product:
+            size, width, system = self.size, padded(self.size), self._condensed.system
+            seeds = np.ascontiguousarray(self._weighted[:, :, -width:])
+            coupling, hessian = linearization.reverse(nodes, self.gain, seeds, np.full(len(seeds), width))
+            system.fill(0.0)
+            system[:, : len(coupling)] = coupling.T
+            system[:size, self._first : self._first + width] = hessian[self._free].reshape(size, width)
+        least: float = dense.condense(self._condensed.address, not self._by_product)
+        return least
 
-    def feed(self, state: Floats, free: Floats) -> Floats:
-        feed = np.zeros((*self.gain.shape[:2], state.shape[1]))
-        feed[self._free] = (self._optimal @ state + self._root.T @ free).reshape(self._free.size, -1, state.shape[1])
-        return feed
+    def pushed(self, free: Floats) -> Floats:
+        pushed = np.zeros(self.gain.shape[:2])
+        pushed[self._free] = (free @ self.by_free).reshape(self._free.size, -1)
+        return pushed
 
-    def direct_rows(self) -> tuple[Indices, Floats, Floats]:
-        return self._control_rows, self._root, self._optimal.T
+    def steepness(self, weights: Floats, growth: float) -> tuple[Floats, Floats | None]:
+        states, peaks = self.gain.shape[2] - 1, growth * self._peaks
+        by_control = peaks[self._first : self._first + self.size]
+        return peaks[:states] + np.abs(self.optimal[:states, : self.size]) @ by_control, np.abs(
+            self.by_free
+        ) @ by_control
 
     def _transposed_feed(self, state: Floats, feed: Floats) -> tuple[Floats, Floats]:
         by_controls = feed[self._free].reshape(self.size, -1)
-        return self._root @ by_controls, state + self._optimal.T @ by_controls
+        return self.by_free @ by_controls, state + self.optimal[: len(state), : self.size] @ by_controls
 
 
 class Riccati(Reduction):
@@ -111,37 +180,41 @@ class Riccati(Reduction):
 
     def __init__(self, horizon: Horizon, linearization: StageLinearization) -> None:
         super().__init__(horizon, linearization)
-        _, controls, states = self.gain.shape
+        length, controls, states = self.gain.shape
         width = padded(states + controls)
-        self._holding = self.gain.copy()
-        self._start = np.eye(states, width)
-        self._units = np.zeros((horizon.length, controls, width))
+        self._holding, self._start, self._all = self.gain.copy(), np.eye(states, width), np.full(length, width)
+        self._units, self._roots = np.zeros((length, controls, width)), np.zeros((length, controls, controls))
         self._units[self._free] = np.eye(controls, width, states)
-        self._all = np.full(horizon.length, width)
-        self._dynamics = np.append(horizon.stage.exit, linearization.one)
-        self._recorded = np.zeros((0, 0, 0))
-        self._roots = np.zeros((horizon.length, controls, controls))
+        self._recursion = dense.Recursion(
+            held=np.array(horizon.held),
+            gain=self.gain,
+            roots=self._roots,
+            squares=aligned(3, width, width),
+            system=aligned(controls, width + 2 * padded(controls)),
+        )
+        self.direct = self._control_rows[:controls]
+        self.by_free, self.by_state = np.zeros((self.size, controls)), aligned(states, padded(controls))
+        self._record = indices([])
 
-    def factor(self, cost: Quadratic) -> float:
-        record = np.append(self._dynamics, cost.nodes)
-        if self._recorded.shape[1] != record.size:
-            shape = (self.horizon.length, record.size, self._start.shape[1])
-            self._recorded = aligned(math.prod(shape)).reshape(shape)
-        directions = (self._holding, self._start, self._units, self._all)
-        recorded = self.linearization.forward(record, *directions, chain=False, out=self._recorded)
-        weighted = cost.times(np.ascontiguousarray(recorded[:, self._dynamics.size :]))
-        return float(dense.riccati(recorded, weighted, self.horizon.held, self.gain, self._roots))
+    def factor(self, cost: Quadratic, weights: Floats | None = None) -> float:
+        own, (length, controls, width) = self._recursion, self._units.shape
+        record = np.concatenate([self.horizon.stage.exit, [self.linearization.one], cost.nodes])
+        if record.size != self._record.size:
+            own.replace(recorded=aligned(length, record.size, width), weighted=aligned(length, cost.nodes.size, width))
+        self._record = record
+        self.linearization.forward(record, self._holding, self._start, self._units, self._all, False, own.recorded)
+        cost.times(own.recorded, own.weighted)
+        least: float = dense.riccati(own.address)
+        self.by_free[:controls], self.by_state[:, :controls] = self._roots[0], self.gain[0].T
+        return least
 
-    def feed(self, state: Floats, free: Floats) -> Floats:
-        feed = np.zeros((*self.gain.shape[:2], state.shape[1]))
-        feed[self._free] = self._roots[self._free].mT @ free.reshape(self._free.size, -1, state.shape[1])
-        return feed
+    def pushed(self, free: Floats) -> Floats:
+        pushed = np.zeros(self.gain.shape[:2])
+        pushed[self._free] = (free.reshape(self._free.size, 1, -1) @ self._roots[self._free])[:, 0]
+        return pushed
 
-    def direct_rows(self) -> tuple[Indices, Floats, Floats]:
-        controls = self.gain.shape[1]
-        by_free = np.zeros((self.size, controls))
-        by_free[:controls] = self._roots[0]
-        return self._control_rows[:controls], by_free, self.gain[0].T
+    def steepness(self, weights: Floats, growth: float) -> tuple[Floats, Floats | None]:
+        return self.peaks(np.eye(self.gain.shape[2] - 1), weights), None
 
     def _transposed_feed(self, state: Floats, feed: Floats) -> tuple[Floats, Floats]:
         return (self._roots[self._free] @ feed[self._free]).reshape(self.size, -1), state

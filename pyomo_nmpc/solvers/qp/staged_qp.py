@@ -3,241 +3,256 @@
 Models bound nearly every variable, and few of those bounds ever bind. So the dense QP holds only the
 limits that were active or violated, and each step is checked against all the others.
 
-That check is a sweep through the whole horizon, too slow for the feedback phase. Preparation therefore
-sweeps random probes along with its step. They estimate how fast each row can change, which gives a
-radius around the expected state in which no other limit can be reached; only outside it does feedback
-check again. The probes are shaped like the recent differences between real and expected states, so the
-radius is widest where it is needed. With 8 probes and a safety factor of 5, a row's slope is
-underestimated with a probability of 2e-5, which matters only if the state also moves in that row's worst
-direction.
+That check is a sweep through the whole horizon. Feedback does it too, unless a `SlackBound` proves that it would find
+nothing. A small model has no need of one, and for a model with very many states it would cost too much.
 """
 
 import functools
-import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from time import perf_counter
 
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
-from pyomo_nmpc.solvers.kernels import dense
-from pyomo_nmpc.solvers.kernels.simd import LANES, aligned
+from pyomo_nmpc.solvers.kernels import dense, feedback
+from pyomo_nmpc.solvers.kernels.feedback import BEYOND, CLEAR, NEAR
+from pyomo_nmpc.solvers.kernels.simd import aligned, padded
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
+from pyomo_nmpc.solvers.qp.convexity import Convexifier
 from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.qp.reduction import Condensing, Reduction, Riccati, cheaper_reduction
+from pyomo_nmpc.solvers.qp.slack_bound import SlackBound
 from pyomo_nmpc.solvers.staged import ELASTIC, FAR, IDLE, KEPT, TIMEOUT, Duals, Failure, Horizon, Solution
 
-_TOLERANCE = 1e-8
-_SAFETY = 5.0
-_NEAR = 1e-4  # a row this close to its limit stays in the next QP
-_FORGETTING = 0.95
 _LEAST_PIVOT = 1e-7  # below this share of its diagonal, condensing has cancelled too many digits
-_LEAST_DAMPING, _STIFFNESS = 1e-6, (1e1, 1e3, 1e5)  # curvatures, in units of the scaled cost
 _YIELDING = (0.0, ELASTIC, 1e-3 * ELASTIC)  # the penalty of hard limits, at each level of `elastic`
 _FIRST_BATCH = 16
-_COLUMNS = 1 + dense.STATE_PROBES + dense.MOVE_PROBES
+_SHORT_SWEEP = 20_000  # multiplications, which take about ten microseconds
+_MOST_STATES = 128  # for a bound, unless the reduction sweeps all of their directions anyway
+_NO_NUMBER = Failure("not a number")
+NO_ROWS = indices([])
 
 
 class StagedQp:
-    def __init__(self, horizon: Horizon) -> None:
-        self.horizon = horizon
-        self.linearization = StageLinearization(horizon.stage, horizon.length)
+    def __init__(self, horizon: Horizon, quick: bool = False) -> None:
+        """If feedback is to be `quick`, preparation takes longer."""
+        self.horizon, self._quick, stage = horizon, quick, horizon.stage
+        self.linearization = StageLinearization(stage, horizon.length)
         self.reduction: Reduction | None = None
         # 1 if the hard limits conflict, so all that are not firm give way. 2 if the firm ones conflict too, as
         # linearized: then only the controls' bounds hold, and the other firm limits come before all the rest.
         self.elastic = 0
-        self.damping = 0.0  # the last that made the Hessian convex
-        self.rechecks = 0  # feedback phases that had to sweep the horizon
-        self._nodes = np.arange(self.linearization.one)
-        self._widths = {width: np.full(horizon.length, width) for width in (LANES, _COLUMNS)}
-        self._swept = {
-            width: aligned(horizon.length * self._nodes.size * width).reshape(horizon.length, -1, width)
-            for width in self._widths
-        }
-        self._controls = horizon.stage.control_size
-        # Of the entering state: how far it has lately been from the expected one, and how far it may be.
-        self._sizes = np.full((2, horizon.stage.state_size), [[1e-12], [np.inf]])
-        self._spread, self.reach = self._sizes
-        self._surprise: tuple[Floats, Floats] | None = None  # the last real and expected state
+        self.convexifier = Convexifier(horizon, self.linearization)
+        self.rechecks = 0  # feedback phases in which the QP has had to be posed again
+        self._controls, states = stage.control_size, stage.state_size
+        self.reach = np.full(states, np.inf)  # how far the state may be from the expected one
+        self.posed = feedback.Posed(
+            factors=self.linearization.factors,
+            lower=horizon.lower,
+            upper=horizon.upper,
+            in_qp=np.zeros(horizon.lower.shape, bool),
+            first_term=stage.row_size + stage.residuals.numel(),
+            pushed=np.zeros((horizon.length, stage.control_size)),
+            state=np.zeros(states),
+            anchor=np.zeros(states),
+            reach=self.reach,
+            standing=indices([CLEAR]),
+            values=np.zeros((horizon.length, self.linearization.one)),
+            cost=np.zeros(1),
+            change=np.ones(states + 1),
+            carried=np.ones(states + 1),
+        )
+        self.bound: SlackBound | None = None
+        self.unswept = False  # whether `values` is still to follow the last feedback
+        self._qp: LeastDistance | None = None  # once a limit has acted
+        self._free: Floats | None = None  # its solution, if one does so now
+
+    def _reduce_by(self, reduction: Reduction) -> Reduction:
+        posed, product = self.posed, aligned(reduction.optimal.shape[1])
+        posed.replace(gain=reduction.gain, optimal=reduction.optimal, moving=reduction.moving, product=product)
+        self._use(reduction.direct, reduction.by_free, reduction.by_state)
+        affordable = posed.state.size <= _MOST_STATES or isinstance(reduction, Riccati)
+        if self._quick and affordable and self.horizon.length * self.linearization.entries > _SHORT_SWEEP:
+            self.bound = self.bound or SlackBound(posed)
+        self.reduction = reduction
+        return reduction
+
+    def _use(self, rows: Indices, by_free: Floats, by_state: Floats) -> None:
+        """These rows make up the dense QP."""
+        table, posed = aligned(4, by_state.shape[1]), self.posed
+        posed.in_qp.fill(False)
+        posed.in_qp.flat[rows] = True
+        self._rows, self._by_free, self._table = rows, by_free, table[:3, : rows.size]
+        self._first, self._first_slopes = table[0, : self._controls], by_state[: posed.state.size, : self._controls].T
+        posed.replace(rows=rows, slopes=by_state, table=table)
 
     def prepare(self, plan: Floats, expected: Floats, likely: Indices, cost: Quadratic) -> Failure | None:
         """Solve for the `expected` state, once the linearization is at `plan`. The rows `likely` start in the QP."""
-        if self.reduction is None:
-            self.reduction = cheaper_reduction(self.horizon, self.linearization)
-            self._make_probes(self.reduction.size)
-        if not any(map(self._factor, self._convexified(cost, likely))):
-            return Failure("the Hessian is not a number")
-        self._plan, self.elastic = plan, 0
-        if self._surprise is not None:
-            recent = np.maximum(np.abs(np.subtract(*self._surprise)), _FORGETTING * self._spread)
-            self._spread[:], self._surprise = np.maximum(recent, max(1e-3 * recent.max(), 1e-12)), None
-        self._rows, self._by_free, self._by_state = self.reduction.direct_rows()
+        horizon, posed = self.horizon, self.posed
+        reduction = self.reduction or self._reduce_by(cheaper_reduction(horizon, self.linearization))
+        if posed.lower is not horizon.lower or posed.upper is not horizon.upper:
+            posed.replace(lower=horizon.lower, upper=horizon.upper)
+        if posed.rows is not reduction.direct:
+            self._use(reduction.direct, reduction.by_free, reduction.by_state)
         if likely.size:
-            self._add(np.setdiff1d(likely, self._rows))
+            likely = np.unique(likely)
+            new = likely[~posed.in_qp.take(likely)]
+            posed.in_qp.flat[new] = True
+        weights = self.bound and self.bound.weights_in_plan()
+        try:
+            if cost.convex:
+                self._factor(cost, weights)
+            elif not any(self._factor(own, weights) for own in self.convexifier.versions(cost, likely)):
+                return Failure("the Hessian is not a number")
+        finally:
+            if likely.size:
+                posed.in_qp.flat[new] = False
+        self._plan, self.elastic = plan, 0
+        if likely.size:
+            self._add(likely[~posed.in_qp.take(likely)])
         return self._solve_and_check(expected)
 
-    def _factor(self, cost: Quadratic) -> bool:
+    def get_ready(self) -> None:
+        """The QP that has just been prepared is the one that feedback will answer."""
+        if self.bound is not None and self.reduction is not None:
+            self.bound.establish(self.reduction, self._free)
+
+    @property
+    def is_unlimited(self) -> bool:
+        """Whether no limit acts on the present solution."""
+        return self._free is None and not self.elastic
+
+    def _factor(self, cost: Quadratic, weights: Floats | None) -> bool:
         assert self.reduction is not None
-        self._cost, least = cost, self.reduction.factor(cost)
-        if isinstance(self.reduction, Condensing) and least < _LEAST_PIVOT and (cost.convex or least > -_LEAST_PIVOT):
-            self.reduction = Riccati(self.horizon, self.linearization)
-            least = self.reduction.factor(cost)
-        return cost.convex or least > dense.PIVOT_FLOOR
-
-    def _convexified(self, cost: Quadratic, likely: Indices) -> Iterator[Quadratic]:
-        """The cost, and then versions with more and more curvature.
-
-        Curvature along a limit that stays active does not change the solution, so that comes first.
-        """
-        if cost.convex:
-            yield cost
-            return
-        horizon, one = self.horizon, self.linearization.one
-        controls = indices(horizon.stage.controls)
-        weights = np.ones((horizon.length, controls.size))
-        yield cost.plus(controls, controls, _LEAST_DAMPING * weights)
-        values = self.linearization.values()[1][:, : horizon.stage.row_size]
-        slack = np.minimum(np.abs(values - horizon.lower), np.abs(values - horizon.upper))
-        stages, rows = np.divmod(likely[slack.take(likely) < _NEAR], horizon.stage.row_size)
-        nodes, place = np.unique(rows, return_inverse=True)
-        active = np.zeros((horizon.length, nodes.size))
-        active[stages, place] = 1.0
-        centre = np.where(nodes < horizon.stage.size, 0.0, values[:, nodes])  # the nodes of variables are steps
-        stiffened = cost
-        for stiffness in _STIFFNESS if nodes.size else ():
-            stiffened = cost.plus(nodes, nodes, stiffness * active).sloped(nodes, -stiffness * active * centre, one)
-            yield stiffened.plus(controls, controls, _LEAST_DAMPING * weights)
-        damping = max(self.damping / 16, 100 * _LEAST_DAMPING)
-        while damping < 1e14:
-            self.damping = damping
-            yield stiffened.plus(controls, controls, damping * weights)
-            damping *= 4
-
-    def _make_probes(self, size: int) -> None:
-        random, split = np.random.default_rng(0), 1 + dense.STATE_PROBES
-        states = self.horizon.stage.state_size
-        self._state_columns, self._free_columns = np.zeros((states + 1, _COLUMNS)), np.zeros((size, _COLUMNS))
-        self._state_columns[:states, 1:split] = random.standard_normal((states, dense.STATE_PROBES))
-        self._state_columns[states, 0] = 1.0
-        self._free_columns[:, split:] = random.standard_normal((size, dense.MOVE_PROBES))
+        self._cost, least = cost, self.reduction.factor(cost, weights)
+        if least < _LEAST_PIVOT and isinstance(self.reduction, Condensing) and (cost.convex or least > -_LEAST_PIVOT):
+            least = self._reduce_by(Riccati(self.horizon, self.linearization)).factor(cost)
+        return bool(least > dense.PIVOT_FLOOR) or cost.convex
 
     def _add(self, rows: Indices) -> None:
         assert self.reduction is not None
         if rows.size:
-            by_free, by_state = self.reduction.rows(rows)
-            self._rows = np.append(self._rows, rows)
-            self._by_free, self._by_state = (np.hstack([self._by_free, by_free]), np.hstack([self._by_state, by_state]))
+            (by_free, by_state), old = self.reduction.rows(rows), self._rows.size
+            slopes = aligned(len(by_state), padded(old + rows.size))
+            slopes[:, :old], slopes[:, old : old + rows.size] = self.posed.slopes[: len(slopes), :old], by_state
+            self._use(np.append(self._rows, rows), np.hstack([self._by_free, by_free]), slopes)
 
-    def _dense_qp(self, anchor: Floats) -> LeastDistance:
-        horizon, rows, plan = self.horizon, self._rows, self._plan
-        stages, nodes = np.divmod(rows, horizon.stage.row_size)
-        slopes = np.ascontiguousarray(self._by_state[:-1])
-        base = np.where(nodes < plan.shape[1], plan[stages, np.minimum(nodes, plan.shape[1] - 1)], 0.0)
-        table = np.empty((6, rows.size))
-        table[0] = base + self._by_state[-1] + (anchor - plan[0, : anchor.size]) @ slopes
-        table[1], table[2] = horizon.lower.take(rows), horizon.upper.take(rows)
-        penalty = horizon.cost_scale * horizon.penalty.take(rows)
+    def _dense_qp(self) -> LeastDistance:
+        horizon, nodes = self.horizon, self._rows % self.horizon.stage.row_size
+        penalty = horizon.cost_scale * horizon.penalty.take(self._rows)
         if self.elastic:
             penalty[(penalty == 0) & ~horizon.firm[nodes]] = _YIELDING[self.elastic]
         if self.elastic > 1:
             penalty[(penalty == 0) & (nodes >= horizon.stage.controls.stop)] = ELASTIC
-        return LeastDistance(self._by_free, slopes, anchor.copy(), table, penalty)
+        return LeastDistance(self._by_free, self._table, penalty)
+
+    def _solve(self, standing: int) -> bool:
+        """The dense QP, once its rows are placed; False if they conflict."""
+        if standing == BEYOND:
+            qp = self._qp = self._qp or self._dense_qp()
+            if not qp.solve():
+                return False
+            assert self.reduction is not None
+            self._free, self.posed.pushed[...] = qp.free, self.reduction.pushed(qp.free)
+        elif self._free is not None:
+            self._free, self.posed.pushed[...] = None, 0.0
+        return True
 
     def _solve_and_check(self, state: Floats) -> Failure | None:
         """Add violated rows until there are none."""
+        horizon, posed = self.horizon, self.posed
+        posed.state[...], self.unswept = state, False
         while True:
-            self._qp = self._dense_qp(state)
-            if not self._qp.solve(state, self._sizes):
+            self._qp = None
+            feedback.pose(posed.address)
+            if (standing := feedback.place(posed.address)) > BEYOND:
+                return _NO_NUMBER
+            if not self._solve(standing):
                 if self.elastic > 1:
-                    numbers = np.isfinite(self._qp.normals).all() and np.isfinite(self._qp.table[0]).all()
-                    return Failure("the QP could not be solved" if numbers else "not a number")
+                    numbers = np.isfinite(self._by_free).all() and np.isfinite(self._table[0]).all()
+                    return Failure("the QP could not be solved") if numbers else _NO_NUMBER
                 self.elastic += 1
                 continue
-            violation = self._sweep(state)
-            if not (math.isfinite(self._state_rate + self._move_rate) and np.isfinite(self._values).all()):
-                return Failure("not a number")
-            violated = np.flatnonzero(violation > 0)
-            if not violated.size:
-                self._checked_free = self._qp.free
-                return None
-            if perf_counter() > self.horizon.deadline:
+            if (violated := feedback.follow(posed.address)) <= 0:
+                return _NO_NUMBER if violated else None
+            if perf_counter() > horizon.deadline:
                 return TIMEOUT
-            batch = max(_FIRST_BATCH, self._rows.size)
-            self._add(violated[np.argsort(-violation[violated])[:batch]])
-
-    def _nodes_for(self, state: Floats, width: int) -> Floats:
-        """The current solution through the horizon, and beside it as many probes as fit."""
-        assert self.reduction is not None
-        start = self._state_columns[:, :width].copy()
-        start[:-1] *= self._spread[:, None]
-        start[:-1, 0] = state - self._plan[0, : state.size]
-        self._free_columns[:, 0] = self._qp.free
-        feed, gain = self.reduction.feed(start, self._free_columns[:, :width]), self.reduction.gain
-        return self.linearization.forward(self._nodes, gain, start, feed, self._widths[width], out=self._swept[width])
-
-    def _sweep(self, state: Floats) -> Floats:
-        """Check the current solution, and return the violations of rows outside the QP."""
-        horizon, nodes = self.horizon, self._nodes_for(state, _COLUMNS)
-        self._values, violation, self._state_rate, self._move_rate = dense.survey(
-            nodes, self._plan, horizon.lower, horizon.upper, self._rows, _TOLERANCE
-        )
-        self._unswept: Floats | None = None
-        return violation
+            violation = np.where(
+                posed.in_qp, 0.0, horizon.violations(posed.values[:, : horizon.stage.row_size])
+            ).ravel()
+            worst = np.argsort(-violation[(rows := np.flatnonzero(violation))])
+            self._add(rows[worst[: min(violated, max(_FIRST_BATCH, self._rows.size))]])
 
     def feedback(self, state: Floats) -> Floats | Failure:
         """The first controls for the real initial state."""
-        qp = self._qp
-        solved = qp.solve(state, self._sizes)
-        if not qp.distance < math.inf:
-            return FAR if np.isfinite(state).all() else Failure("not a number")
-        self._surprise = (state, qp.anchor)
-        reach = qp.distance * self._state_rate
-        if qp.free is not self._checked_free:
-            change = qp.free - self._checked_free
-            reach += math.sqrt(change @ change) * self._move_rate
-        if not solved or _SAFETY * reach > 1:
+        posed = self.posed
+        posed.state[...] = state
+        if (standing := feedback.place(posed.address)) > BEYOND:
+            return FAR if np.isfinite(state).all() else _NO_NUMBER
+        solved = self._solve(standing)
+        self.unswept = solved and self.bound is not None and self.bound.holds(self._free)
+        if not self.unswept and (not solved or feedback.follow(posed.address)):
             self.rechecks += 1
+            if self.bound is not None:
+                self.bound.withdraw()
             if (failure := self._solve_and_check(state)) is not None:
                 return failure
-        elif qp.distance:
-            self._unswept = state
-        return self._qp.values(self._controls) if not self.elastic else self.unkept() or self._qp.values(self._controls)
+        return (self.elastic and self.unkept()) or self._first_controls()
+
+    def _first_controls(self) -> Floats:
+        return (
+            self._first.copy() if self._free is None else self._first + self._free @ self._by_free[:, : self._controls]
+        )
+
+    def _violations(self) -> Floats:
+        """Of the rows in the QP; negative within their limits."""
+        values, lower, upper = self._table
+        values = values if self._free is None else values + self._free @ self._by_free
+        return np.maximum(lower - values, values - upper)
+
+    def _multipliers(self) -> Floats:
+        return np.zeros(self._rows.size) if self._free is None or self._qp is None else self._qp.duals
 
     def unkept(self) -> Failure | None:
         """The hard limit that has given way most, if any has."""
-        violations = np.where(self.horizon.penalty.take(self._rows) > 0, 0.0, self._qp.violations())
-        if not self.elastic or violations.max() <= KEPT:
+        if not self.elastic:
+            return None
+        violations = np.where(self.horizon.penalty.take(self._rows) > 0, 0.0, self._violations())
+        if violations.max() <= KEPT:
             return None
         stage, row = divmod(int(self._rows[np.argmax(violations)]), self.horizon.stage.row_size)
-        return Failure("infeasible", stage, row, softened=self._qp.values(self._controls))
+        return Failure("infeasible", stage, row, softened=self._first_controls())
 
     def first_step(self) -> float:
         """How far the first controls move from the plan's."""
-        return float(np.abs(self._qp.values(self._controls) - self._plan[0, self.horizon.stage.controls]).max())
+        return float(np.abs(self._first_controls() - self._plan[0, self.horizon.stage.controls]).max())
 
     def is_idle(self) -> bool:
         """Whether one of the first controls stays as it is in the plan, though no limit holds it."""
-        steps = (self._qp.values(self._controls) - self._plan[0, self.horizon.stage.controls]).tolist()
-        return any(abs(step) <= IDLE and not self._qp.duals[i] for i, step in enumerate(steps))
+        steps = np.abs(self._first_controls() - self._plan[0, self.horizon.stage.controls])
+        return bool(((steps <= IDLE) & (self._multipliers()[: steps.size] == 0)).any())
 
     def objective(self) -> float:
-        values = self.values()
-        return self.linearization.objective(values) + self.horizon.violation_cost(
-            values[:, : self.horizon.stage.row_size]
+        values, horizon = self.values(), self.horizon
+        penalties = (
+            horizon.violation_cost(values[:, : horizon.stage.row_size]) if np.count_nonzero(horizon.soft) else 0.0
         )
+        return self.posed.cost.item() + penalties
 
     def values(self) -> Floats:
-        """The nodes after the step, [stage, node]: the new plan, then the linearized constraints and residuals."""
-        if self._unswept is not None:
-            self._values = self._nodes_for(self._unswept, LANES)[:, :, 0].copy()
-            self._values[:, : self._plan.shape[1]] += self._plan
-            self._unswept = None
-        return self._values
+        """The nodes after the step, [stage, node]: the new plan, then the linearized constraints and residuals.
+
+        The next solve overwrites them.
+        """
+        if self.unswept:
+            feedback.follow(self.posed.address)
+            self.unswept = False
+        return self.posed.values
 
     def binding_rows(self) -> Indices:
         """The rows of the QP that are at or beyond their limits."""
-        return self._rows[self._qp.violations() > -_NEAR]
+        return NO_ROWS if self.posed.standing.item() == CLEAR else self._rows[self._violations() > -NEAR]
 
     def duals(self) -> tuple[Duals, Floats]:
         """The QP's multipliers, and those of each stage's entering state."""
@@ -246,13 +261,25 @@ class StagedQp:
         nodes = np.hstack([self.values(), np.ones((horizon.length, 1))])
         nodes[:, :size] -= self._plan
         rows = np.zeros(horizon.lower.shape)
-        rows.flat[self._rows] = self._qp.duals
+        rows.flat[self._rows] = self._multipliers()
         weights = self._cost.gradient(nodes)
         weights[:, : rows.shape[1]] += rows
         # At the solution the gain adds nothing, but it keeps rounding errors from growing on an unstable plant.
         equations, entering = self.linearization.multipliers(weights, self.reduction.gain)
         return Duals(equations, rows), entering[:, : horizon.stage.state_size]
 
-    def solution(self) -> Solution:
-        plan = np.ascontiguousarray(self.values()[:, : self.horizon.stage.size])
-        return Solution(plan, self.objective(), functools.partial(self._qp.gain, self._controls))
+    def solution(self, duals: Duals | None = None) -> Solution:
+        plan = self.values()[:, : self.horizon.stage.size].copy()
+        return Solution(plan, self.objective(), self._gain(), duals)
+
+    def _gain(self) -> Callable[[], Floats]:
+        """The slope of the first controls in the state, for as long as the active set stays."""
+        unlimited = self._first_slopes.copy()
+        if self._free is None or self._qp is None or not (held := self._qp.holding()).size:
+            return unlimited.copy
+        slopes, first = self.posed.slopes[: self.posed.state.size, held], self._by_free[:, : self._controls].copy()
+        return functools.partial(_limited_gain, unlimited, first, self._by_free[:, held], slopes)
+
+
+def _limited_gain(unlimited: Floats, first: Floats, normals: Floats, slopes: Floats) -> Floats:
+    return unlimited + first.T @ np.linalg.lstsq(normals.T, -slopes.T)[0]

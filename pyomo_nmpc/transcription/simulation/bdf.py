@@ -64,14 +64,14 @@ class BdfIntegrator:
             return np.array(points)
 
         points = integrated(None)
-        if (vanishing := _slipped_below_zero(dae, start, points[-1])) is not None:
+        if (vanishing := slipped_below_zero(dae, start, points[-1])) is not None:
             with contextlib.suppress(SolveError):
                 return integrated(vanishing)
             check_deadline(deadline)
         return points
 
 
-def _slipped_below_zero(dae: Dae, start: Floats, end: Floats) -> Flags | None:
+def slipped_below_zero(dae: Dae, start: Floats, end: Floats) -> Flags | None:
     """The states that have crossed their bound of 0, though their rates vanish there.
 
     A rate s / (K + s) with K below the tolerance lets a step jump over zero, and goes on unchecked beyond it.

@@ -16,17 +16,17 @@ from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.domain_edges import continued
 from pyomo_nmpc.model.structure.unstable_modes import DENSE, state_matrix
 from pyomo_nmpc.solvers.kernels.simd import LANES, padded
+from pyomo_nmpc.solvers.linearized.neighbourhood import Neighbourhood
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.staged import Stage
 from pyomo_nmpc.solvers.symbolic.matrices import take
 from pyomo_nmpc.transcription.collocation import Collocation, differentiation_matrix, radau_points
 from pyomo_nmpc.transcription.interval import transcribe
-from pyomo_nmpc.transcription.simulation.bdf import BdfIntegrator, check_deadline
+from pyomo_nmpc.transcription.simulation.bdf import check_deadline
+from pyomo_nmpc.transcription.simulation.integrator import Integrator
 
-_POINTS = 4
-_ENSEMBLE_ELEMENTS = 4
-_NEWTON_STEPS = 8
-_CONVERGED = 1e-6  # a scaled Newton step that leaves an error of about its square
+_MANY_STATES = 32  # from which fewer elements and points save noticeable time
+_CONVERGED = 1e-6  # the error of an ensemble's Newton iteration, as a share of its spread
 _RESOLVED = 1e-5  # the error of collocation, as a share of the motion, up to which it stands in for the integrator
 _SPREAD_RESOLVED = 1e-4  # likewise for an ensemble, as a share of its spread
 _NOISE = 300  # tolerances that the integrator's own error may reach
@@ -34,19 +34,32 @@ _MOST_SPLITS = 4
 _DIFFERENCE, _DIFFERENCE_TOLERANCE = 3e-5, 1e-12  # as shares of a variable's size
 
 
+def _resolves(modes: Floats, count: int, points: int, accuracy: float = _RESOLVED) -> bool:
+    """Whether so many elements follow exp(a t) up to t = 1, for each a."""
+    modes, slopes = modes[modes.real < 100], differentiation_matrix(np.append(0.0, radau_points(points)))[1:]
+    matrices = slopes[:, 1:] - modes[:, None, None] / count * np.eye(points)
+    found, exact = (np.linalg.inv(matrices)[:, -1] @ -slopes[:, 0]) ** count, np.exp(modes)
+    return bool((np.abs(found - exact) <= accuracy * np.maximum(1, np.abs(exact))).all())
+
+
 class _Elements:
     """Equal elements of Radau collocation over a share of a sample, and the integrator's points at their nodes."""
 
-    def __init__(self, dae: Dae, equations: Dae, length: float, count: int, tolerance: float) -> None:
-        layout, step = dae.layout, length / count
-        self._dae, self._count = dae, count
-        times = step * (np.arange(count)[:, None] + radau_points(_POINTS)).ravel()
-        self.integrate = BdfIntegrator(dae, times, tolerance)
+    def __init__(self, dae: Dae, equations: Dae, length: float, tolerance: float) -> None:
+        # A motion at rest shows nothing of how well its neighbours are resolved; the modes at the nominal point do.
+        matrix = state_matrix(equations, dae.nominal) if len(dae.states) <= DENSE else None
+        modes = np.zeros(0) if matrix is None else np.linalg.eigvals(matrix) * length
+        cheap = [n for n in range(4, LANES + 1) if modes.size >= _MANY_STATES and _resolves(modes, n, 3, _RESOLVED / 3)]
+        self.count, self._points = count, points = (cheap[0], 3) if cheap else (LANES, 4)
+        self.splits = next((n for n in range(_MOST_SPLITS + 1) if _resolves(modes / count**n, count, points)), math.inf)
+        self._dae, layout, step = dae, dae.layout, length / count
+        times = step * (np.arange(count)[:, None] + radau_points(points)).ravel()
+        self.integrate = Integrator(dae, times, tolerance)
         self.embedded = np.append(indices(layout.states), np.arange(layout.inputs.start, len(dae.names)))
         size, held = self.embedded.size, slice(layout.rates.stop, self.embedded.size)
         entering, share, nothing = ca.SX.sym("s", size), ca.SX.sym("share"), ca.SX(0, 1)
         start = entering * dae.scale[self.embedded]
-        method = Collocation(points=_POINTS)
+        method = Collocation(points=points)
         interval = transcribe(method, equations, take(start, layout.rates), take(start, held), step, share)
         self.stage = Stage(
             variables=ca.vertcat(entering, interval.variables),
@@ -58,50 +71,33 @@ class _Elements:
             residuals=nothing,
             constraints=nothing,
         )
-        # A motion at rest shows nothing of how well its neighbours are resolved; the modes at the nominal point do.
-        matrix = state_matrix(equations, dae.nominal) if len(dae.states) <= DENSE else None
-        self._modes = np.zeros(0) if matrix is None else np.linalg.eigvals(matrix) * length
-        self.splits = next((n for n in range(_MOST_SPLITS + 1) if self._resolves(float(count) ** -n)), math.inf)
-
-    def _resolves(self, share: float) -> bool:
-        """Whether elements over this share of a sample follow exp(a t), for each eigenvalue a."""
-        modes = self._modes[self._modes.real < 100] * share
-        slopes = differentiation_matrix(np.append(0.0, radau_points(_POINTS)))[1:]
-        matrices = slopes[:, 1:] - modes[:, None, None] / self._count * np.eye(_POINTS)
-        found, exact = (np.linalg.inv(matrices)[:, -1] @ -slopes[:, 0]) ** self._count, np.exp(modes)
-        return bool((np.abs(found - exact) <= _RESOLVED * np.maximum(1, np.abs(exact))).all())
+        self.linearization = StageLinearization(self.stage, count)
 
     def plan(self, start: Floats, deadline: float, share: float = 1.0) -> tuple[Floats, Floats]:
         """The points at the elements' ends, and the variables [element, variable] along the way."""
         dae, points = self._dae, self.integrate(start, deadline=deadline, stretch=share)
         scaled = np.vstack([start, points]) / dae.scale
-        internal = scaled[1:, dae.layout.internal].reshape(self._count, -1)
-        return points[_POINTS - 1 :: _POINTS], np.hstack([scaled[:-1:_POINTS, self.embedded], internal])
-
-
-def _sweep(linearization: StageLinearization, record: Indices, state: Floats, chain: bool) -> Floats:
-    (rows, columns), length = state.shape, linearization.length
-    no_gain, no_feed = np.zeros((length, 0, rows)), np.zeros((length, 0, columns))
-    return linearization.forward(record, no_gain, state, no_feed, np.full(length, columns), chain)
+        internal = scaled[1:, dae.layout.internal].reshape(self.count, -1)
+        each = self._points
+        return points[each - 1 :: each], np.hstack([scaled[:-1:each, self.embedded], internal])
 
 
 class Flow:
     """The end state comes from the error-controlled integrator.
 
     Its derivative solves the variational DAE along that trajectory, by Radau collocation of order 7 on
-    eight elements. These are factored together and need no iteration, so all directions cost less than
+    eight elements, or for a large model on as few of order 5 as its modes allow. These are factored together and need no iteration, so all directions cost less than
     the integration; IDAS's own sensitivities take one linear solve per direction and step.
 
     One more direction gives the Newton step of collocation from the trajectory, which is its error. If that is too
-    large, each element is split into eight. Where this would cost more than differences of integrations, or does not
+    large, each element is split into as many. Where this would cost more than differences of integrations, or does not
     help, as at a jump of the rates, the derivative is those central differences.
     """
 
     def __init__(self, dae: Dae, length: float, wrt: Indices, tolerance: float = 1e-9) -> None:
         self._dae, self._wrt, self._tolerance = dae, wrt, tolerance
-        self._elements = elements = _Elements(dae, continued(dae), length, LANES, tolerance)
-        self._precisely = BdfIntegrator(dae, np.array([length]), _DIFFERENCE_TOLERANCE)
-        self._linearization = StageLinearization(elements.stage, LANES)
+        self._elements = elements = _Elements(dae, continued(dae), length, tolerance)
+        self._precisely = Integrator(dae, np.array([length]), _DIFFERENCE_TOLERANCE)
         self._directions = np.zeros((elements.embedded.size + 1, padded(wrt.size + 1)))
         self._directions[np.searchsorted(elements.embedded, wrt), np.arange(wrt.size)] = 1 / dae.scale[wrt]
 
@@ -109,16 +105,17 @@ class Flow:
         """The point after this share of the length, and the slopes of its states in the entries `wrt` of `start`."""
         dae, layout, directions = self._dae, self._dae.layout, self._directions
         ends, plan = self._elements.plan(start, deadline, share)
+        count = self._elements.count
         waiting, parts, end = [(start, 0)], 0, ends[-1]  # the starts of parts of the sample, and their splits
         while waiting:
             first, splits = waiting.pop()
             if splits:
-                ends, plan = self._elements.plan(first, deadline, share * LANES**-splits)
-            part = share * float(LANES) ** -splits
+                ends, plan = self._elements.plan(first, deadline, share / count**splits)
+            part = share / count**splits
             if splits >= self._elements.splits and (carried := self._carry(plan, part, directions)) is not None:
                 directions = carried
                 continue
-            parts += LANES
+            parts += count
             if splits == _MOST_SPLITS or parts > 4 * self._wrt.size:
                 return end, self._differences(start, deadline, share)
             waiting += [(point, splits + 1) for point in reversed([first, *ends[:-1]])]
@@ -126,12 +123,14 @@ class Flow:
 
     def _carry(self, plan: Floats, share: float, directions: Floats) -> Floats | None:
         """The directions at the end of `plan`; None if its elements are too long."""
-        if self._linearization.update(plan, np.full((LANES, 1), share)) is not None:
+        linearization, count = self._elements.linearization, len(plan)
+        if linearization.update(plan, np.full((count, 1), share)) is not None:
             return None
         own, directions = self._dae.layout.rates, directions.copy()
         directions[:, self._wrt.size] = 0.0
         directions[-1, self._wrt.size] = 1.0
-        _sweep(self._linearization, indices([]), directions, True)
+        no_gain, no_feed = (np.zeros((count, 0, size)) for size in directions.shape)
+        linearization.forward(indices([]), no_gain, directions, no_feed, np.full(count, directions.shape[1]))
         states = np.vstack([plan[:1, own], plan[:, self._elements.stage.exit[own]]])
         sizes = np.maximum(1, np.abs(states).max(axis=0))
         allowed = _RESOLVED * (np.ptp(states, axis=0) / sizes).max() + _NOISE * self._tolerance
@@ -160,15 +159,15 @@ class Flow:
 class Ensemble:
     """The flow from up to `size` starts near a centre.
 
-    The centre is integrated with error control. The others' differences from it come from collocation of order 7
-    on four elements, with all starts factored together. If that fails, or does not reproduce the integrator for the
-    centre and for a mixture of the starts, each is integrated on its own.
+    The centre is integrated with error control. The others' differences from it come from collocation along it, side
+    by side in the vector lanes and with the centre's factors. A start for which that does not converge is integrated
+    on its own. So are all, if it does not reproduce the integrator for the centre and for a mixture of the starts.
     """
 
     def __init__(self, dae: Dae, length: float, size: int, tolerance: float = 1e-10) -> None:
         self._dae, self._tolerance = dae, tolerance
-        self._elements = _Elements(dae, dae, length, _ENSEMBLE_ELEMENTS, tolerance)
-        self._linearization = StageLinearization(self._elements.stage, size + 2)
+        self._elements = _Elements(dae, dae, length, tolerance)
+        self._neighbourhood = Neighbourhood(self._elements.linearization)
         self._mixture = np.random.default_rng(0).standard_normal(size)
 
     def around(self, centre: Floats, *, deadline: float = math.inf, share: float = 1.0) -> Floats:
@@ -183,8 +182,11 @@ class Ensemble:
         states, ends = self._dae.layout.states, self._end + (starts - self._centre)
         if not self._elements.splits and (changes := self._checked(starts, deadline)) is not None:
             ends[:, states] = self._end[states] + changes
-            return ends
-        return np.array([self._alone(start, deadline) for start in starts])
+        else:
+            ends[:] = np.nan
+        for i in np.flatnonzero(np.isnan(ends[:, states]).any(axis=1)):
+            ends[i] = self._alone(starts[i], deadline)
+        return ends
 
     def _alone(self, start: Floats, deadline: float) -> Floats:
         try:
@@ -202,29 +204,18 @@ class Ensemble:
         if (changes := self._collocate(np.vstack([starts, trial]))) is None:
             return None
         sizes = np.maximum(self._dae.scale, np.abs(self._end))[states]
-        spread = (np.abs(np.vstack([changes, apart[:, states]])) / sizes).max()
+        spread = np.fmax.reduce(np.abs(np.vstack([changes, apart[:, states]])) / sizes, axis=None)
         error = np.abs(self._alone(trial, deadline)[states] - self._end[states] - changes[-1]) / sizes
         return changes[:-1] if (error <= _SPREAD_RESOLVED * spread + _NOISE * self._tolerance).all() else None
 
     def _collocate(self, starts: Floats) -> Floats | None:
-        dae, linearization, embedded = self._dae, self._linearization, self._elements.embedded
-        layout, ends = dae.layout, linearization.stage.exit[dae.layout.rates]
-        apart = np.zeros((linearization.length, self._centre.size))  # the last is always the centre
-        apart[: len(starts)] = (starts - self._centre) / dae.scale
-        nodes, constant = np.arange(linearization.stage.size), np.zeros((embedded.size + 1, padded(1)))
-        constant[-1, 0] = 1.0
-        for guess in self._plan:
-            plan = guess + np.hstack([apart[:, embedded], np.tile(apart[:, layout.internal], _POINTS)])
-            for _ in range(_NEWTON_STEPS):
-                if linearization.update(plan, np.full((len(plan), 1), self._share)) is not None:
-                    return None
-                step = _sweep(linearization, nodes, constant.copy(), False)[..., 0]
-                plan += step
-                if np.abs(step).max() <= _CONVERGED:
-                    break
-            else:
-                return None
-            apart[:, layout.internal] = (plan - guess)[:, -indices(layout.internal).size :]
-        if (np.abs(apart[-1, layout.states]) > _RESOLVED * np.maximum(1, np.abs(self._plan[-1, ends]))).any():
+        dae, linearization, embedded = self._dae, self._elements.linearization, self._elements.embedded
+        ends = linearization.stage.exit[dae.layout.rates]
+        if linearization.update(self._plan, np.full((len(self._plan), 1), self._share)) is not None:
             return None
-        return (apart[: len(starts)] - apart[-1])[:, layout.states] * dae.scale[layout.states]
+        error = linearization.newton_step(np.zeros(embedded.size))[-1, ends]
+        if not (np.abs(error) <= _RESOLVED * np.maximum(1, np.abs(self._plan[-1, ends]))).all():
+            return None
+        apart = (starts[:, embedded] - self._centre[embedded]) / dae.scale[embedded]
+        changes = self._neighbourhood(apart, _CONVERGED * np.abs(apart).max() + 1e-14)
+        return changes[:, ends] * dae.scale[dae.layout.states]

@@ -14,7 +14,7 @@ from scipy.interpolate import BPoly
 
 from pyomo_nmpc.arrays import Flags, Floats
 from pyomo_nmpc.errors import SolveError
-from pyomo_nmpc.model.dae import Dae
+from pyomo_nmpc.model.dae import Dae, Layout
 from pyomo_nmpc.model.domain_edges import Depths, continued
 from pyomo_nmpc.solvers.newton import finite, newton, solver_of
 from pyomo_nmpc.transcription.simulation.diagnosis import Obstacle, about_the_start, leaves_domain
@@ -40,6 +40,23 @@ _ERRORS = 20  # tolerances that the error of one state may reach
 def check_deadline(deadline: float) -> None:
     if perf_counter() > deadline:
         raise SolveError("The integration ran out of time.")
+
+
+def rest_on_bounds(dae: Dae, point: Floats, lower: Floats, errors: Floats) -> None:
+    """A state that the integrator's `errors` have put just beyond a bound rests on it."""
+    states = dae.layout.states
+    inside = np.minimum(np.maximum(point[states], lower[states]), dae.upper[states])
+    np.copyto(point[states], inside, where=np.abs(inside - point[states]) <= _ERRORS * errors[states])
+
+
+def whole_points(layout: Layout, own: Floats, held: Floats, length: float, shares: Floats) -> Floats:
+    """From their rates, states and algebraics, and the Bernstein coefficients of what is `held`."""
+    points = np.empty((len(own), layout.clock.stop))
+    points[:, : layout.given.start], points[:, layout.given] = own, held[0]
+    points[:, layout.clock] += length * shares[:, None]
+    if len(held) > 1 and len(own):
+        points[:, layout.inputs] = BPoly(held[:, None, : layout.inputs.stop - layout.inputs.start], [0, 1])(shares)
+    return points
 
 
 class Solvers:
@@ -151,14 +168,12 @@ class Sample:
         return float(self._share * self._length * speed)
 
     def finish(self) -> Floats:
-        """The consistent end point. A state that errors have put just beyond a bound rests on it."""
-        dae, states, point = self._dae, self._dae.layout.states, self._point.copy()
+        """The consistent end point."""
+        dae, point = self._dae, self._point.copy()
         if self._at_edge:
             self._check_held()
-        lower = np.where(self._at_edge & (self._start >= 0) & (dae.lower < 0), 0.0, dae.lower)[states]
-        inside = np.clip(point[states], lower, dae.upper[states])
-        near = np.abs(inside - point[states]) <= _ERRORS * self._tolerance() * self._sizes[states]
-        point[states] = np.where(near, inside, point[states])
+        lower = np.where(self._at_edge & (self._start >= 0) & (dae.lower < 0), 0.0, dae.lower)
+        rest_on_bounds(dae, point, lower, self._tolerance() * self._sizes)
         return dae.consistent(point)
 
     def _tolerance(self) -> float:
@@ -192,14 +207,7 @@ class Sample:
         return reached
 
     def _points(self, own: Floats, shares: Floats) -> list[Floats]:
-        """Whole points, from their rates, states and algebraics."""
-        layout, shares = self._dae.layout, shares[: len(own)]
-        points = np.hstack([own, np.tile(self._held[0], (len(own), 1))])
-        points[:, layout.clock] += self._length * shares[:, None]
-        if len(self._held) > 1 and len(own):
-            profile = self._held[:, None, : layout.inputs.stop - layout.inputs.start]
-            points[:, layout.inputs] = BPoly(profile, [0, 1])(shares)
-        return list(points)
+        return list(whole_points(self._dae.layout, own, self._held, self._length, shares[: len(own)]))
 
     def _check_domain(self, reached: Reached) -> None:
         if reached.root is not None:

@@ -1,6 +1,7 @@
 """Integration of a reduced DAE that no one choice of states describes everywhere."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from pyomo_nmpc.arrays import Floats, power_of_two
 from pyomo_nmpc.errors import SolveError
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.structure.dummy_derivatives import Reduction, positions
-from pyomo_nmpc.transcription.simulation.bdf import BdfIntegrator
+from pyomo_nmpc.transcription.simulation.integrator import Integrator
 
 _CHECKS = 4  # per piece
 _MOST_HALVINGS, _MOST_FOR_SPEED = 16, 8
@@ -23,11 +24,11 @@ class SwitchingIntegrator:
     or if others become far better on the way. Variables are compared by the largest values that they have had.
     """
 
-    def __init__(self, dae: Dae, reduction: Reduction, length: float, tolerance: float, most_steps: float) -> None:
+    def __init__(self, dae: Dae, reduction: Reduction, length: float, tolerance: float, **options: Any) -> None:
         self._dae, self._reduction, self._length, self._tolerance = dae, reduction, length, tolerance
-        self._most_steps = most_steps
+        self._options = options  # of each `Integrator`
         self._sizes, self._states = dae.scale, dae.names[dae.layout.states]
-        self._charts: dict[tuple[str, ...], tuple[Dae, BdfIntegrator]] = {}
+        self._charts: dict[tuple[str, ...], tuple[Dae, Integrator]] = {}
 
     def __call__(self, point: Floats, *, stretch: float = 1.0) -> Floats:
         """The point at the end of `stretch` times the length, as the only row."""
@@ -56,7 +57,7 @@ class SwitchingIntegrator:
         states, length = self._states, self._length * share
         if states not in self._charts:
             chart, times = self._reduction.chart(self._dae, states), self._length * np.arange(1, _CHECKS + 1) / _CHECKS
-            self._charts[states] = chart, BdfIntegrator(chart, times, self._tolerance, most_steps=self._most_steps)
+            self._charts[states] = chart, Integrator(chart, times, self._tolerance, **self._options)
         chart, integrate = self._charts[states]
         order, layout = positions(self._dae, chart.names), chart.layout
         # A long piece could pass a singular point between two checks.

@@ -12,8 +12,10 @@ import pyomo_nmpc
 
 PROGRAM = """
 import numpy as np
-from pyomo_nmpc.solvers.kernels import dense
-print(dense.__file__, dense.inverse_cholesky(np.array([[4.0]]))[0][0, 0])
+from pyomo_nmpc.solvers.kernels import scheduling
+depths = np.zeros(2, int)
+scheduling.find_depths(np.array([[0, 0], [1, 0]]), 1, 8, depths)
+print(scheduling.__file__, depths[1])
 """
 
 
@@ -35,7 +37,7 @@ def test_a_read_only_installation_works_and_says_when_it_compiles(tmp_path, home
         result = subprocess.run(
             [sys.executable, "-c", PROGRAM], cwd=tmp_path, env=environment, capture_output=True, text=True
         )
-        assert result.stdout.split() == [str(package / "solvers" / "kernels" / "dense.py"), "0.5"], result.stderr
+        assert result.stdout.split() == [str(package / "solvers" / "kernels" / "scheduling.py"), "1"], result.stderr
         return "compiling its kernels" in result.stderr
 
     assert run()

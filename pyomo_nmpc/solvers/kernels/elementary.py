@@ -1,0 +1,37 @@
+"""exp and log of a vector, to about one unit in the last place. LLVM would call the C library for each lane."""
+
+import math
+from typing import Any
+
+from pyomo_nmpc.solvers.kernels.compiling import helper
+from pyomo_nmpc.solvers.kernels.simd import exponent_of, fma, nearest_integer, two_to, zero8
+
+SMALLEST, LARGEST, WIDEST = 1e-300, 1e300, 700.0  # the arguments of log, and of exp
+# ln 2, split so that a whole number times the first part is exact
+_LN2_HIGH = round(math.log(2) * 2**32) / 2**32
+_LN2_LOW = -4.2009150726810846e-11
+_EXP_SERIES = tuple(1 / math.factorial(n) for n in range(13, 1, -1))
+_LOG_SERIES = tuple(2 / n for n in range(21, 1, -2))
+_LOG2_E, _ROOT_2 = 1 / math.log(2), math.sqrt(2)
+
+
+@helper
+def exponential(large: Any, small: Any) -> Any:
+    """exp(large + small) = 2^k exp(r), with |r| <= ln 2 / 2."""
+    zero, k = zero8(), nearest_integer(large * _LOG2_E)
+    r, series = fma(-_LN2_HIGH, k, large) + fma(-_LN2_LOW, k, small), zero
+    for coefficient in _EXP_SERIES:
+        series = fma(series, r, zero + coefficient)
+    return (fma(series, r * r, r) + 1.0) * two_to(k)
+
+
+@helper
+def logarithm(x: Any) -> tuple[Any, Any]:
+    """Two parts of log x = k ln 2 + 2 artanh s, for x = 2^k (1 + f) with 1 + f near 1, and s = f / (2 + f)."""
+    zero, k = zero8(), exponent_of(x * _ROOT_2)
+    f = x * two_to(zero - k) - 1.0
+    s, series = f / (f + 2.0), zero
+    for coefficient in _LOG_SERIES:
+        series = fma(series, s * s, zero + coefficient)
+    # 2 s = f - s f, in which the exact f carries most of the value
+    return k * _LN2_HIGH, f - fma(s, f - series * (s * s), k * -_LN2_LOW)

@@ -1,0 +1,45 @@
+"""Curvature for a QP whose own is negative somewhere."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_nmpc.arrays import Indices, indices
+from pyomo_nmpc.solvers.kernels.feedback import NEAR
+from pyomo_nmpc.solvers.linearized.stages import StageLinearization
+from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
+from pyomo_nmpc.solvers.staged import Horizon
+
+_LEAST_DAMPING, _STIFFNESS = 1e-6, (1e1, 1e3, 1e5)  # curvatures, in units of the scaled cost
+
+
+class Convexifier:
+    def __init__(self, horizon: Horizon, linearization: StageLinearization) -> None:
+        self._horizon, self._linearization = horizon, linearization
+        self.damping = 0.0  # the last that made the Hessian convex
+
+    def versions(self, cost: Quadratic, likely: Indices) -> Iterator[Quadratic]:
+        """The cost with more and more curvature.
+
+        Curvature along a limit that stays active does not change the solution, so that comes first.
+        """
+        horizon, one = self._horizon, self._linearization.one
+        controls = indices(horizon.stage.controls)
+        weights = np.ones((horizon.length, controls.size))
+        yield cost.plus(controls, controls, _LEAST_DAMPING * weights)
+        values = self._linearization.values()[1][:, : horizon.stage.row_size]
+        slack = np.minimum(np.abs(values - horizon.lower), np.abs(values - horizon.upper))
+        stages, rows = np.divmod(likely[slack.take(likely) < NEAR], horizon.stage.row_size)
+        nodes, place = np.unique(rows, return_inverse=True)
+        active = np.zeros((horizon.length, nodes.size))
+        active[stages, place] = 1.0
+        centre = np.where(nodes < horizon.stage.size, 0.0, values[:, nodes])  # the nodes of variables are steps
+        stiffened = cost
+        for stiffness in _STIFFNESS if nodes.size else ():
+            stiffened = cost.plus(nodes, nodes, stiffness * active).sloped(nodes, -stiffness * active * centre, one)
+            yield stiffened.plus(controls, controls, _LEAST_DAMPING * weights)
+        damping = max(self.damping / 16, 100 * _LEAST_DAMPING)
+        while damping < 1e14:
+            self.damping = damping
+            yield stiffened.plus(controls, controls, damping * weights)
+            damping *= 4
