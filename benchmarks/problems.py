@@ -1,14 +1,16 @@
 """The benchmark problems, as plain numbers that any controller can be given."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+import mhe
 import pyomo_nmpc as nmpc
 from flowsheets import column, cstr
 from pyomo_nmpc.model.system import core_of
 
 COLUMN_SAMPLE_TIME = 30
+THERMOMETER_NOISE = 0.01  # K
 COLUMN_UPSET = {"xF": 0.288}
 
 
@@ -23,9 +25,11 @@ class Problem:
     weights: dict
     input_bounds: np.ndarray  # [lower or upper, input]
     upset: dict = field(default_factory=dict)  # disturbances that are known from the start
+    state_bounds: dict = field(default_factory=dict)  # name -> (lower, upper)
 
     def controller(self, strategy, transcription=None):
-        limits = zip(self.system.inputs, *self.input_bounds, strict=True)
+        limits = [*zip(self.system.inputs, *self.input_bounds, strict=True)]
+        limits += [(name, *bounds) for name, bounds in self.state_bounds.items()]
         controller = nmpc.Controller(
             self.system,
             sample_time=self.sample_time,
@@ -51,6 +55,37 @@ def column_problem(system, horizon=20):
     weights = dict.fromkeys(held, 1e4) | {name: 0.1 / nominal[name] ** 2 for name in inputs}
     bounds = nominal[inputs].to_numpy() * [[0.5, 0.7], [1.5, 1.3]]
     return Problem(system, COLUMN_SAMPLE_TIME, horizon, nominal[list(weights)].to_dict(), weights, bounds, COLUMN_UPSET)
+
+
+def limited_column_problem(system):
+    """The upset would take 5.6 % off x21, which may lose 3 %. That limit then binds all along the horizon."""
+    bounds = {"x[21]": (0.97 * system.nominal["x[21]"], 1.0)}
+    return replace(column_problem(system), state_bounds=bounds)
+
+
+def column_estimator(kind, system):
+    """Four thermometers, and the feed's flow and methanol fraction as random walks. `kind` is EKF, UKF or MHE."""
+    nominal, trays = system.nominal, sum(name.startswith("x[") for name in system.states) - 2
+    walks = {"xF": 0.003, "feed": 0.01 * nominal["feed"]}
+    window = {"horizon": 10, "strategy": nmpc.RealTimeIteration()} if kind == "MHE" else {}
+    return getattr(mhe, kind)(
+        system,
+        sample_time=COLUMN_SAMPLE_TIME,
+        measurements={f"T[{tray * trays // 40}]": THERMOMETER_NOISE for tray in (7, 14, 28, 35)},
+        estimate=list(walks),
+        process_noise=walks,
+        initial=COLUMN_UPSET,
+        initial_std={**(1e-3 * nominal[list(system.states)]), **walks},
+        **window,
+    )
+
+
+def two_columns_problem(system):
+    """With the feed 7 % high and known, keep every state and flow near its steady value."""
+    nominal, inputs = system.nominal, list(system.inputs)
+    weights = dict.fromkeys(system.states, 10.0) | dict.fromkeys(inputs, 1.0)
+    bounds = np.array([[0.0], [10.0]]).repeat(len(inputs), axis=1)
+    return Problem(system, 1, 20, nominal[list(weights)].to_dict(), weights, bounds, {"feed": 1.5})
 
 
 def column_controller(system, strategy, horizon=20, transcription=None):

@@ -23,7 +23,7 @@ def environment(target):
 
 
 class Acados:
-    """It sums its cost over the shooting nodes, here by the trapezoidal rule, and bounds only the inputs."""
+    """It sums its cost over the shooting nodes, here by the trapezoidal rule, and bounds only what the task names."""
 
     def __init__(self, problem, qp_solver):
         from acados_template import AcadosOcp, AcadosOcpSolver
@@ -46,12 +46,19 @@ class Acados:
         ocp.constraints.x0, ocp.constraints.idxbu = nominal[dae.layout.states], np.arange(model.u.numel())
         ocp.constraints.lbu, ocp.constraints.ubu = problem.input_bounds / self._input_scale
 
+        if problem.state_bounds:
+            limited = np.array([dae.states.index(name) for name in problem.state_bounds])
+            lower, upper = np.transpose(list(problem.state_bounds.values())) / self._state_scale[limited]
+            own = ocp.constraints
+            own.idxbx, own.lbx, own.ubx = own.idxbx_e, own.lbx_e, own.ubx_e = limited, lower, upper
+
         options, ocp.dims.N = ocp.solver_options, problem.horizon
         options.tf, options.nlp_solver_type = problem.horizon * problem.sample_time, "SQP_RTI"
         options.integrator_type, options.collocation_type = "IRK", "GAUSS_RADAU_IIA"
         options.sim_method_num_stages, options.sim_method_newton_iter, options.sim_method_jac_reuse = 3, 1, 1
         options.qp_solver, options.hpipm_mode, options.qp_solver_warm_start = qp_solver, "SPEED", 1
-        self._solver = solver = AcadosOcpSolver(ocp, verbose=False)
+        anew = not Path("c_generated_code").exists()  # another contest may have built the same here
+        self._solver = solver = AcadosOcpSolver(ocp, verbose=False, generate=anew, build=anew)
         for k in range(problem.horizon):
             solver.set(k, "u", nominal[dae.layout.inputs])
             if model.z.numel():
@@ -63,7 +70,7 @@ class Acados:
         self._solver.options_set("rti_phase", 2)
 
     def feedback(self, state):
-        state = state.to_numpy() / self._state_scale
+        state = state.to_numpy()[: self._state_scale.size] / self._state_scale
         self._solver.set(0, "lbx", state)
         self._solver.set(0, "ubx", state)
         if status := self._solver.solve():

@@ -12,9 +12,8 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.solvers.ipopt import choose_backend
 from pyomo_nmpc.solvers.iterations.full_solve import IpoptSolver
-from pyomo_nmpc.solvers.staged import Horizon, Stage, StagedSolver
+from pyomo_nmpc.solvers.staged import LARGE, Horizon, Stage, StagedSolver
 
-_SMALL = 4000  # variables, for which a warm IPOPT takes less than a tenth of a second
 _HESSIANS = ("auto", "gauss-newton", "exact", "bfgs")
 
 
@@ -37,7 +36,7 @@ def default_strategy(stage: Stage, length: int) -> Strategy:
 
     SQP finds the same solution, and has IPOPT as its last resort.
     """
-    return FullSolve() if stage.size * length <= _SMALL else SQP()
+    return FullSolve() if stage.size * length <= LARGE else SQP()
 
 
 def _hessian(choice: str, horizon: Horizon, for_least_squares: str) -> str:

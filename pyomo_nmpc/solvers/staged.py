@@ -26,6 +26,7 @@ from pyomo_nmpc.solvers.symbolic.rewriting import has_operation
 T = TypeVar("T")
 KEPT = 1e-6  # a hard limit is kept if it is violated by less
 IDLE = 1e-6  # a step or a multiplier of a scaled control that is as good as none
+LARGE = 4000  # variables, beyond which even a warm IPOPT takes more than a tenth of a second
 ELASTIC = 1e6  # the penalty of a hard limit that gives way, in units of the scaled cost
 
 
@@ -122,6 +123,10 @@ class Horizon:
         self.hurried = False  # whether a quick failure is better than the last resort, unless there are kinks
         self.domain: Callable[[Floats, Floats], Failure | None] | None = None  # of a plan and its parameters
         self.layout = self._layout()
+
+    @property
+    def is_large(self) -> bool:
+        return self.length * self.stage.size > LARGE
 
     def _layout(self) -> Indices:
         """For each stage variable, its place in a vector that has every distinct variable once."""

@@ -23,7 +23,9 @@ _LEAST_STEP = 1e-6
 _ROUNDING = 1e-11  # a step this short cannot improve on the plan, whatever the tolerance
 _JAMMED, _MOST_JAMMED = 0.02, 4  # so many steps in a row of this length or less, and the last resort takes over
 _SMALL = 2000  # variables, which IPOPT solves for in a tenth of a second
-_ENOUGH, _ENOUGH_FOR_BFGS = 40, 200  # or so many iterations
+_ENOUGH, _ENOUGH_FOR_BFGS = 40, 200  # iterations, before the last resort; a large problem gets the second number too
+_FEW_CONFLICTS, _MOST_CONFLICTS, _RELIEF = 3, 6, 0.7
+_NEARLY = 1e-3  # feasible
 
 
 class _Merit(NamedTuple):
@@ -31,6 +33,15 @@ class _Merit(NamedTuple):
 
     cost: float
     violations: Floats
+
+
+def _stay_in_conflict(violations: list[float], equations: Floats) -> bool:
+    """For a large problem, whose least violation would take dozens of iterations to find. The next sample goes on.
+
+    `violations` are those of the latest QPs in a row whose limits conflict.
+    """
+    enough = _FEW_CONFLICTS if np.abs(equations).max() < _NEARLY else _MOST_CONFLICTS
+    return len(violations) >= enough and violations[-1] > _RELIEF * violations[-2]
 
 
 class SqpSolver(RealTimeSolver):
@@ -161,7 +172,7 @@ class SqpSolver(RealTimeSolver):
 
     def _finds_a_way(self, state: Floats, guess: Floats) -> bool:
         """The limits conflict here, but IPOPT may take another way to a place where they do not."""
-        if perf_counter() > self.horizon.deadline:
+        if perf_counter() > self.horizon.deadline or self.horizon.is_large:
             return False
         solution, _ = self._last_resort.attempt(guess, state, elastic=False)
         if solution is not None:
@@ -212,7 +223,8 @@ class SqpSolver(RealTimeSolver):
         horizon, linearization = self.horizon, self.qp.linearization
         history: deque[_Merit] = deque(maxlen=_MEMORY)
         weights: Floats | float = 0.0
-        jammed, enough = 0, _ENOUGH_FOR_BFGS if isinstance(self._hessian, BlockBfgs) else _ENOUGH
+        jammed, large, conflicts = 0, horizon.is_large, list[float]()
+        enough = _ENOUGH_FOR_BFGS if isinstance(self._hessian, BlockBfgs) or large else _ENOUGH
         while True:
             self.iterations += 1
             now_at(f"SQP is at iteration {self.iterations}")
@@ -230,8 +242,10 @@ class SqpSolver(RealTimeSolver):
             entry = Iterate(self._plan, now.cost / horizon.cost_scale, float(now.violations.max()), kkt, 1.0)
             self.log.append(entry)
             stationary = kkt <= self._tolerance and mended.max() <= np.sqrt(self._tolerance)
+            conflicts = [*conflicts, promised.violations.sum()] if large and self.qp.unkept() else []
             if (
                 stationary
+                or _stay_in_conflict(conflicts, equations)
                 or np.abs(solution.plan - self._plan).max() <= _ROUNDING
                 or (until_it_holds and self._holds())
             ):
@@ -257,7 +271,14 @@ class SqpSolver(RealTimeSolver):
                 return TIMEOUT._replace(unfinished=self._plan)
             if bfgs is not None:
                 bfgs.update(self._plan - start, bfgs.gradients(self._duals, costates) - before)
-            if self._may_switch and slow and (self.iterations >= _PATIENCE or length < 1 <= self.qp.elastic):
+            # A large model's exact Hessian takes many times as long, and only pays near the solution.
+            worthwhile = not large or (entry.infeasibility < _NEARLY and not self.qp.elastic)
+            if (
+                self._may_switch
+                and slow
+                and worthwhile
+                and (self.iterations >= _PATIENCE or length < 1 <= self.qp.elastic)
+            ):
                 self._hessian = self._exact
             if (failure := self._pose(state)) is not None:
                 return failure

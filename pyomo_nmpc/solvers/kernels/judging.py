@@ -13,6 +13,8 @@ from pyomo_nmpc.solvers.kernels.sweeps import one_direction
 SHORT, TINY = 1e-3, 1e-7  # a change by this share of a value, plus this much, needs no test
 _FAMILIAR, _MARGIN, _RENEWAL = 0.05, 2.0, 8  # for a step that another vouches for
 _CONTRACTION, _SHARE, _GAIN = 0.25, 0.05, 0.25
+# Later samples will mend an error in a later stage. At a limit it may double with each; in the cost it counts less.
+_AT_FIRST, _AT_LAST, _LATER = 1e-6, 1e-3, 3.0
 _OF_COST = 1e-4  # a share of the cost that does not matter
 _NEGLIGIBLE = 1e-8  # of the scaled cost, which is 100 or more when a variable is off by its scale
 _REACH, _FORGETTING = 3.0, 0.98  # for the surprises over which the linearization has held
@@ -129,15 +131,16 @@ def _step_of(t: Trial, k: int, node: int) -> float:
 @helper
 def _keeps_limits(t: Trial, margin: float) -> bool:
     """Whether the correction is below a share of the longest step of its row, wherever it meets a limit."""
-    q = t.posed
+    q, allowed = t.posed, _AT_FIRST / 2
     for k in range(q.lower.shape[0]):
+        allowed = min(2 * allowed, _AT_LAST)
         for i in range(q.lower.shape[1]):
             size = margin * abs(t.change[k, i])
-            if size > 1e-6 and not q.lower[k, i] + size < q.values[k, i] < q.upper[k, i] - size:
+            if size > allowed and not q.lower[k, i] + size < q.values[k, i] < q.upper[k, i] - size:
                 longest = t.steps[i] if i < t.steps.size else 0.0
                 for stage in range(0 if i < t.steps.size else q.lower.shape[0]):
                     longest = max(longest, abs(_step_of(t, stage, i)))
-                if size > _SHARE * longest + 1e-6:
+                if size > _SHARE * longest + allowed:
                     return False
     return True
 
@@ -166,8 +169,9 @@ def holds(address: int, cost_scale: float) -> bool:
     for k in range(change.shape[0]):
         for j in range(t.steps.size):
             beyond, close = beyond + (not abs(change[k, j]) <= allowed), close + (_MARGIN * abs(change[k, j]) > allowed)
+        weight = 1 / (1 + _LATER * k / change.shape[0])
         for node in range(q.lower.shape[1], q.values.shape[1]):
-            value, step, missed = q.values[k, node], _step_of(t, k, node), change[k, node]
+            value, step, missed = q.values[k, node], _step_of(t, k, node), change[k, node] * weight
             if node < q.first_term:
                 cost, moved = cost + value * value, moved + step * step
                 error, cross = error + missed * missed, cross + 2 * value * missed

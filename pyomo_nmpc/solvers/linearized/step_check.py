@@ -8,8 +8,8 @@ simplified Newton step. The step holds if c is small beside d
 - in the residuals of the cost, and in each row that meets a limit;
 - in the cost, which must not rise by much of what the step was to gain.
 
-Behind a noisy estimate, each sample's surprise moves the residuals anyway. An error within the median of the latest such
-changes is not held against a step.
+Behind a noisy estimate, each sample's surprise moves the residuals anyway. An error within the median of the latest
+such changes is not held against a step.
 """
 
 from typing import Any
@@ -25,7 +25,7 @@ _LATEST = 7
 
 
 class StepCheck:
-    """For the step that stands in `posed.values`. It also keeps the QP's reach to surprises like those that have held."""
+    """For the step that stands in `posed.values`. It keeps the QP's reach to surprises like those that held."""
 
     def __init__(self, horizon: Horizon, posed: Posed) -> None:
         self._horizon, stage = horizon, horizon.stage

@@ -16,7 +16,7 @@ from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.staged import Horizon
 
-_ROWS_AT_ONCE = 64
+_ROWS_AT_ONCE, _MOST_WATCHED = 64, 32
 _BACKWARD = 3.0  # the time of a direction in reverse, in those of one forward
 
 
@@ -109,6 +109,7 @@ class Condensing(Reduction):
         self.by_free = self._condensed.system[: self.size, first + width : first + width + self.size]
         self.by_state = self.optimal
         self._laid_out: tuple[int, bool] | None = None
+        self._watched = self._nodes = indices([])  # the nodes whose rows have been asked for, and all that are recorded
 
     def _lay_out(self, nodes: int, bounded: bool) -> None:
         (length, controls, states), first, entries = self.gain.shape, self._first, self.linearization.entries
@@ -133,7 +134,10 @@ class Condensing(Reduction):
         self._laid_out = nodes, bounded
 
     def factor(self, cost: Quadratic, weights: Floats | None = None) -> float:
+        if self._watched.size:  # their slopes come with those of the cost's nodes
+            cost = cost.plus(self._watched, self._watched, np.zeros((self.horizon.length, self._watched.size)))
         linearization, nodes = self.linearization, cost.nodes
+        self._nodes = nodes
         if (nodes.size, weights is not None) != self._laid_out:
             self._lay_out(nodes.size, weights is not None)
         self._start[...] = self._identity
@@ -154,6 +158,18 @@ class Condensing(Reduction):
         least: float = dense.condense(self._condensed.address, not self._by_product)
         return least
 
+    def rows(self, rows: Indices) -> tuple[Floats, Floats]:
+        if self._recorded.shape[2] == padded(self.size):  # the state's directions are not swept
+            return super().rows(rows)
+        stages, nodes = np.divmod(rows, self.horizon.stage.row_size)
+        places = np.minimum(np.searchsorted(self._nodes, nodes), self._nodes.size - 1)
+        if (self._nodes[places] != nodes).any():
+            watched = np.union1d(self._watched, nodes)
+            self._watched = watched if watched.size <= _MOST_WATCHED else self._watched[:0]
+            return super().rows(rows)
+        slopes = self._recorded[stages, places].T
+        return self._by_free_and_state(slopes[: self.gain.shape[2]], slopes[self._first : self._first + self.size])
+
     def pushed(self, free: Floats) -> Floats:
         pushed = np.zeros(self.gain.shape[:2])
         pushed[self._free] = (free @ self.by_free).reshape(self._free.size, -1)
@@ -167,7 +183,9 @@ class Condensing(Reduction):
         ) @ by_control
 
     def _transposed_feed(self, state: Floats, feed: Floats) -> tuple[Floats, Floats]:
-        by_controls = feed[self._free].reshape(self.size, -1)
+        return self._by_free_and_state(state, feed[self._free].reshape(self.size, -1))
+
+    def _by_free_and_state(self, state: Floats, by_controls: Floats) -> tuple[Floats, Floats]:
         return self.by_free @ by_controls, state + self.optimal[: len(state), : self.size] @ by_controls
 
 

@@ -27,7 +27,7 @@ from pyomo_nmpc.solvers.staged import ELASTIC, FAR, IDLE, KEPT, TIMEOUT, Duals, 
 
 _LEAST_PIVOT = 1e-7  # below this share of its diagonal, condensing has cancelled too many digits
 _YIELDING = (0.0, ELASTIC, 1e-3 * ELASTIC)  # the penalty of hard limits, at each level of `elastic`
-_FIRST_BATCH = 16
+_FIRST_BATCH, _MOST_YIELDING = 16, 500  # rows
 _SHORT_SWEEP = 20_000  # multiplications, which take about ten microseconds
 _MOST_STATES = 128  # for a bound, unless the reduction sweeps all of their directions anyway
 _NO_NUMBER = Failure("not a number")
@@ -181,6 +181,11 @@ class StagedQp:
             violation = np.where(
                 posed.in_qp, 0.0, horizon.violations(posed.values[:, : horizon.stage.row_size])
             ).ravel()
+            if self.elastic and horizon.is_large and self._rows.size > _MOST_YIELDING:
+                # The least violation is then all but a linear program, whose step is far too long to be right anyway.
+                violation *= np.tile(horizon.firm, horizon.length)
+                if not (violated := np.count_nonzero(violation > feedback.TOLERANCE)):
+                    return None
             worst = np.argsort(-violation[(rows := np.flatnonzero(violation))])
             self._add(rows[worst[: min(violated, max(_FIRST_BATCH, self._rows.size))]])
 

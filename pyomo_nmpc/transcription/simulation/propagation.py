@@ -86,8 +86,8 @@ class Flow:
     """The end state comes from the error-controlled integrator.
 
     Its derivative solves the variational DAE along that trajectory, by Radau collocation of order 7 on
-    eight elements, or for a large model on as few of order 5 as its modes allow. These are factored together and need no iteration, so all directions cost less than
-    the integration; IDAS's own sensitivities take one linear solve per direction and step.
+    eight elements, or for a large model on as few of order 5 as its modes allow. These are factored together and
+    need no iteration; IDAS's own sensitivities take one linear solve per direction and step.
 
     One more direction gives the Newton step of collocation from the trajectory, which is its error. If that is too
     large, each element is split into as many. Where this would cost more than differences of integrations, or does not
