@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import importlib.util
+import itertools
 import json
 import os
 import re
@@ -40,25 +41,26 @@ def contestant(case, environment, folder):
                 if line.startswith(MARK):
                     return json.loads(line.removeprefix(MARK))
                 said += line
-            raise SystemExit(f"{case} has failed:\n{said[-2000:]}")
+            raise ChildProcessError(f"{case} has failed:\n{said[-2000:]}")
 
         yield go_on
 
 
 def take_turns(group, environments, folder):
     """A shared machine is slow for a while and then fast, so each ratio is of two turns in one round."""
-    results, running = {}, {}
+    results, running = {name: {"rounds": [], "outcomes": []} for name in group}, {}
     with contextlib.ExitStack() as stack:
-        for name, case in group.items():
-            running[name] = stack.enter_context(contestant(case, environments[name], folder))
-            results[name] = {
-                "rounds": [],
-                "outcomes": [own["outcome"] for own in running[name](case["samples"])["samples"]],
-            }
-        for _ in range(ROUNDS):
-            for name, case in group.items():
-                answer = running[name](case["samples"])
-                results[name]["rounds"].append(samples := answer.pop("samples"))
+        for turn, (name, case) in itertools.product(range(ROUNDS + 1), group.items()):
+            if not turn:
+                running[name] = stack.enter_context(contestant(case, environments[name], folder))
+            try:
+                answer = running[name](case["samples"]) if name in results else None
+            except ChildProcessError as error:
+                print(error, file=sys.stderr)
+                answer, _ = None, results.pop(name)
+            if answer is not None:
+                samples = answer.pop("samples")
+                results[name]["rounds"] += [samples] if turn else []
                 results[name]["outcomes"] += [sample["outcome"] for sample in samples]
                 results[name] |= answer
     for name, result in results.items():
@@ -88,7 +90,9 @@ def disagreements(results):
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.peers", description=__doc__)
     parser.add_argument("--acados", metavar="DIR", help="where pip has put comma-deps-acados")
-    parser.add_argument("--keep", metavar="DIR", help="for acados's generated code, which later runs then use again")
+    parser.add_argument(
+        "--keep", metavar="DIR", help="for all times, and for acados's code, which later runs use again"
+    )
     parser.add_argument("--only", default="", metavar="PATTERN", help="run the matching contests, and write no files")
     arguments = parser.parse_args()
 
@@ -111,6 +115,8 @@ def main():
             results |= take_turns(
                 {name: case for name, case in group.items() if name in environments}, environments, kept
             )
+
+        Path(kept, "results.json").write_text(json.dumps(results))
 
     print(text := tables(results))
     if far := disagreements(results):

@@ -316,14 +316,9 @@ class Controller(Copyable):
         if given is not None and states is not None:
             self._progress = self._situation.take(given, self._progress, self.time)
         self._refresh()
-        guess = self._situation.entering.copy()
-        self._situation.place(states)
-        if self._situation.failure is not None:
-            self._situation.expect(guess / problem.entering.scale)
-        progress, expected = self._progress, self._situation.entering / problem.entering.scale
-        last, own = progress.last_state, (problem.entering.states, problem.entering.waiting)
+        progress, expected = self._progress, self._situation.expected(states)
         # The very same state again is the same problem, and the last plan is the best guess as it is.
-        moved = last is not None and not all(np.array_equal(expected[part], last[part]) for part in own)
+        moved = progress.last_state is not None and problem.entering.differ(expected, progress.last_state)
         self._planner.start_clock(progress.seconds + perf_counter() - start)
         self._planner.prepare(expected, self._progress.sample, advance=moved)
         ready = self._get_ready(progress)

@@ -26,11 +26,11 @@ _RESCUE = SQP(tolerance=1e-9)
 _RESERVE = 0.25  # the largest share of a time limit that is kept for choosing a fallback
 
 
-def _guarded(call: Callable[[Floats], Outcome], state: Floats) -> Outcome | Failure:
+@np.errstate(all="ignore")
+def _guarded(call: Callable[..., Outcome], *arguments: object) -> Outcome | Failure:
     """Nothing that goes wrong inside a solver may stop the loop."""
     try:
-        with np.errstate(all="ignore"):
-            return call(state)
+        return call(*arguments)
     except Exception as error:
         return solver_error(error)
 
@@ -146,7 +146,7 @@ class Planner:
             self.failure = Failure("the shrinking horizon has ended", final=True)
         else:
             advance = advance and not self.shrinking and (finished or not self._stayed_behind(expected))
-            self.failure = _guarded(functools.partial(self._prepare, advance), expected)
+            self.failure = _guarded(self._prepare, advance, expected)
             self.restart = self.failure is not None and not self.failure.resume
 
     def _stayed_behind(self, expected: Floats) -> bool:

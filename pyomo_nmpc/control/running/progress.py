@@ -35,7 +35,7 @@ class Progress(NamedTuple):
         return self.finding(self.unread).losing(unread := tuple(unread))._replace(unread=unread)
 
     def prepared(self, expected: Floats, seconds: float) -> "Progress":
-        return self._replace(last_state=None, expected=expected, stale=False, seconds=self.seconds + seconds)
+        return Progress(self.sample, None, expected, False, self.pinned, self.lost, self.seconds + seconds, self.unread)
 
     def finished(self, state: Floats) -> "Progress":
         return Progress(self.sample + 1, state, None, self.stale)

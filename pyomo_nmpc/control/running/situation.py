@@ -96,6 +96,17 @@ class Situation:
         nominal = problem.dae.nominal[problem.dae.layout.exogenous.start + i]
         return not np.isclose(value, [*own, nominal], rtol=1e-9, atol=0).any()
 
+    def expected(self, states: Floats | None) -> Floats:
+        """`place` them, and return the scaled entering state. If they cannot be carried, the last guess stays."""
+        if self._late.lines:
+            guess = self.entering / self._layout.scale
+            self.place(states)
+            if self.failure is not None:
+                self.expect(guess)
+        elif states is not None:
+            self.entering[self._layout.states] = states
+        return self.entering / self._layout.scale
+
     def place(self, states: Floats | None) -> None:
         """Complete the entering state; with None, for the states that are expected."""
         layout, late, problem = self._layout, self._late, self._problem
@@ -186,13 +197,13 @@ class Situation:
     def expect(self, scaled: Floats) -> None:
         """The states of this entering state are the best guess of the next."""
         states = self._layout.states
-        self.entering[states] = scaled[states] * self._layout.scale[states]
+        np.multiply(scaled[states], self._layout.scale[states], out=self.entering[states])
 
     def follow(self, plan: Floats | None) -> None:
         """The last move came from this plan, if from any."""
         horizon = self._problem.horizon
         if plan is not None:
-            self.expect(plan[horizon.sample_end, horizon.stage.exit])
+            self.expect(plan[horizon.sample_end].take(horizon.stage.exit))
         if self._run_up is not None:
             whole = plan is not None and len(plan) >= self._late.stride and self._solved is not None
             self._run_up.advance(plan[: self._late.stride] if plan is not None and whole else None)

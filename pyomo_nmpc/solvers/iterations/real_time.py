@@ -97,7 +97,7 @@ class RealTimeSolver:
     def _linearize(self, plan: Floats) -> Failure | None:
         """Integrate if the stages are shooting intervals, linearize, and make that the present plan."""
         integration, parameters = self.horizon.stage.integration, self.horizon.parameters
-        completed = self._shooter.complete(plan, parameters)
+        completed = plan if integration is None else self._shooter.complete(plan, parameters)
         if isinstance(completed, Failure):
             return completed
         self._plan = completed

@@ -22,14 +22,14 @@ class SaddleWatch:
     """
 
     def __init__(self, horizon: Horizon) -> None:
-        self._horizon = horizon
+        self._horizon, self._is_economic = horizon, bool(horizon.stage.cost.numel())
         self.cleared = -math.inf  # the least scaled cost since a point was last found to be a minimum
 
     def is_due(self, cost: float) -> bool:
         scaled = cost * self._horizon.cost_scale
         if scaled < self.cleared:
             self.cleared = scaled
-        least = self.cleared if self._horizon.stage.cost.numel() else max(self.cleared, 0.0)
+        least = self.cleared if self._is_economic else max(self.cleared, 0.0)
         return math.isinf(least) or scaled > least + _RISE * abs(least) + _NEGLIGIBLE
 
     def rests(self, plan: Floats) -> Flags:

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_nmpc.arrays import Flags, Floats, Indices
 from pyomo_nmpc.solvers.kernels.compiling import helper, kernel
 from pyomo_nmpc.solvers.kernels.records import Record, array, opened
-from pyomo_nmpc.solvers.kernels.simd import LANES, MANY_REGISTERS, fma, load, store, zero8, zero16
+from pyomo_nmpc.solvers.kernels.simd import LANES, MANY_REGISTERS, fma, load, store, zero8, zero16, zero32
 
 PIVOT_FLOOR = 1e-9
 
@@ -63,23 +63,25 @@ def _add_product(a: Floats, first: int, b: Floats, terms: int, c: Floats, rows: 
 def _eliminate(system: Floats, size: int, first: int) -> float:
     """[C | H | 0] -> [L^-1 C | L' | L^-1], where H = L L' starts in the column `first`; only its upper half counts.
 
+    Each part is padded, and the whole to a multiple of 32.
+
     Returns the least pivot as a share of its diagonal entry, up to the first bad one. Pivots are kept above a floor.
     This damps only the directions that the cost does not determine.
     """
     largest, least, zero, columns = 0.0, 1.0, zero8(), system.shape[1]
-    unit = (columns + first) // 2
+    unit = first + (size + 7) // LANES * LANES
     for i in range(size):
         largest = max(largest, abs(system[i, first + i]))
     for i in range(size):
         reference = max(abs(system[i, first + i]), PIVOT_FLOOR * largest) if largest > 0 else 1.0
-        system[i, unit + i], skipped = 1.0, i // LANES * LANES
-        for part in range(2):
-            start, stop = (first + skipped, unit + i + 1) if part else (0, first)
-            for k in range(i):
-                factor = -system[np.uint64(k), np.uint64(first + i)]
-                for c in range(start, min(stop, unit + k + 1), LANES):
-                    at = i * columns + c
-                    store(system, at, fma(factor, load(system, k * columns + c, zero), load(system, at, zero)))
+        system[i, unit + i] = 1.0
+        for c in range(0, unit + i, 32):
+            if c < first or c + 32 > first + i:
+                total = load(system, i * columns + c, zero32())
+                for k in range(np.uint64(max(c - unit, 0)), np.uint64(i)):
+                    other = load(system, np.int64(k) * columns + c, total)
+                    total = fma(-system[k, np.uint64(first + i)], other, total)
+                store(system, i * columns + c, total)
         pivot = system[i, first + i]
         if least > PIVOT_FLOOR:
             least = min(least, pivot / reference)
@@ -104,7 +106,7 @@ def condense(address: int, summed: bool) -> float:
     """Factor the Hessian in all controls; unless the `system` is `summed` already, form it first."""
     c = opened(Condensed, address)
     system, size, controls = c.system, c.first_term.size, c.optimal.shape[1]
-    first = system.shape[1] - 2 * controls
+    first = c.optimal.shape[0]
     if not summed:
         _clear(system)
         for row in range(0, size, 4):
@@ -115,7 +117,9 @@ def condense(address: int, summed: bool) -> float:
     least = _eliminate(system, size, first)
     _clear(c.optimal)
     for row in range(0, first, 4):
-        _add_rows(system, row, system, (first + controls, system.shape[1]), (0, size), c.optimal, row * controls, -1.0)
+        _add_rows(
+            system, row, system, (first + controls, first + 2 * controls), (0, size), c.optimal, row * controls, -1.0
+        )
     return least
 
 
@@ -137,7 +141,7 @@ def riccati(address: int) -> float:
     r = opened(Recursion, address)
     controls, states, size, least = r.gain.shape[1], r.gain.shape[2], r.recorded.shape[2], 1.0
     to_go, hessian, carried, system = r.squares[0], r.squares[1], r.squares[2], r.system
-    unit = (system.shape[1] + size) // 2
+    unit = size + (controls + 7) // LANES * LANES
     _clear(to_go)
     for k in range(r.held.size - 1, -1, -1):
         _clear(carried)

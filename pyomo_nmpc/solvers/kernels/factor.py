@@ -19,7 +19,7 @@ _L = np.uint64(LANES)
 
 
 class Factors(Record):
-    """The stages of a horizon. The arrays from `target` to `back_row` have a row for each pivot order."""
+    """The stages of a horizon. The arrays from `target` to `essential` have a row for each pivot order."""
 
     row_start: np.ndarray = array(np.uint32)
     column: np.ndarray = array(np.uint32)
@@ -33,8 +33,11 @@ class Factors(Record):
     pivot_rows: np.ndarray = array(np.uint32, 2)
     lower_stop: np.ndarray = array(np.uint32, 2)  # the end of L in each forward row
     back_row: np.ndarray = array(np.uint32, 2)  # by node
+    essential: np.ndarray = array(np.uint32, 2)  # by node: whether the next state or an output needs it
     leaving: Indices = array(int)  # the nodes of the next stage's state
     trial: Floats = array(float)  # a value for each node
+    weights: Floats = array(float)  # scratch, likewise
+    needed: np.ndarray = array(np.uint32)  # and whether a sweep needs it: 1 if it is essential, or else 2
     arguments: Floats = array(float, 2)  # [stage, variable or parameter]
     values: Floats = array(float, 3)  # a tape's results: the functions, and then their Jacobian
     coefficients: Floats = array(float, 2)  # [stage, entry], with one stage to spare

@@ -76,7 +76,7 @@ def solve(address: int, changes: Floats, tolerance: float) -> None:
             for iteration in range(_MOST_ITERATIONS + 1):
                 if iteration:
                     _seed(n, k, size)
-                through_stage(f, k, SEEDED if iteration else HOMOGENEOUS, size)
+                through_stage(f, k, SEEDED if iteration else HOMOGENEOUS, False, size)
                 _take_step(n, size, iteration > 0)
                 waiting = not iteration
                 for group in range(n.waiting.size):

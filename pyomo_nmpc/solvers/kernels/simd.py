@@ -28,8 +28,8 @@ def aligned(*shape: int) -> np.ndarray:
     return raw[start : start + size].reshape(shape)
 
 
-def padded(count: int) -> int:
-    return -(-count // LANES) * LANES
+def padded(count: int, block: int = LANES) -> int:
+    return -(-count // block) * block
 
 
 class Vector(types.Type):

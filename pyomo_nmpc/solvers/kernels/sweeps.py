@@ -27,14 +27,15 @@ from pyomo_nmpc.solvers.kernels.simd import (
     zero32,
 )
 
+_LOOSER = 30.0
 WHOLE, HOMOGENEOUS, SEEDED = 0, 1, 2  # as it is; with a constant of zero; or with right-hand sides in the nodes
 
 
 @helper
-def _rows(f: Factors, k: int, mode: int, zero: Any) -> None:
+def _rows(f: Factors, k: int, mode: int, sparing: bool, zero: Any) -> None:
     order, size, work, coefficient = f.choice[k], np.uint64(width(zero)), f.work, f.coefficients[k]
     target, start, source, equations = f.target[order], f.start[order], f.source[order], f.pivot_rows.shape[1]
-    stop = f.driven_stop[order] if mode == HOMOGENEOUS else start[1:]
+    stop, needed = f.driven_stop[order] if mode == HOMOGENEOUS else start[1:], f.needed
     for r in range(target.size):
         total = zero
         if r < equations:
@@ -42,20 +43,25 @@ def _rows(f: Factors, k: int, mode: int, zero: Any) -> None:
                 total = load(work, target[r] * size, zero)
             elif start[r] == stop[r]:  # no other row will ask for it
                 continue
+        elif sparing and not needed[target[r]]:
+            continue
         for e in range(start[r], stop[r]):
             total = fma(coefficient[e], load(work, source[e] * size, zero), total)
         store(work, target[r] * size, total)
 
 
 @helper
-def through_stage(f: Factors, k: int, mode: int, size: int) -> None:
-    """For a block of `size` directions, which stands in `work` as [node, direction]."""
+def through_stage(f: Factors, k: int, mode: int, sparing: bool, size: int) -> None:
+    """For a block of `size` directions, which stands in `work` as [node, direction].
+
+    If it is `sparing`, the backward substitution leaves out the nodes that are not `needed`.
+    """
     if size == 32:
-        _rows(f, k, mode, zero32())
+        _rows(f, k, mode, sparing, zero32())
     elif size == 16:
-        _rows(f, k, mode, zero16())
+        _rows(f, k, mode, sparing, zero16())
     else:
-        _rows(f, k, mode, zero8())
+        _rows(f, k, mode, sparing, zero8())
 
 
 @helper
@@ -75,6 +81,7 @@ def forward(
     chain: bool,
     weights: Floats,
     peaks: Floats,
+    roughly: bool,
 ) -> None:
     """out[k] = the recorded nodes of stage k. Without `chain`, every stage starts from `state`.
 
@@ -84,8 +91,9 @@ def forward(
     work, states, one = f.work, f.leaving.size, f.trial.size - 1
     for k in range(f.choice.size):
         first = 0
+        _choose_nodes(f, k, record, weights, roughly)
         while first < widths[k]:
-            size, mode = block_of(widths[k] - first), HOMOGENEOUS
+            size, mode = block_of(min(widths[k] + LANES * (widths[k] - first == 24), columns) - first), HOMOGENEOUS
             for c in range(0, size, LANES):
                 constant = load(state, states * columns + first + c, zero)
                 store(work, one * size + c, constant)
@@ -98,31 +106,64 @@ def forward(
                         if gain[k, j, i]:
                             total = fma(gain[k, j, i], load(state, i * columns + first + c, zero), total)
                     store(work, (states + j) * size + c, total)
-            through_stage(f, k, mode, size)
+            through_stage(f, k, mode, True, size)
             for c in range(0, size, LANES):
                 for i in range(record.size):
                     store(out, (k * record.size + i) * columns + first + c, load(work, record[i] * size + c, zero))
                 for i in range(states if chain else 0):
                     store(state, i * columns + first + c, load(work, f.leaving[i] * size + c, zero))
             if weights.size:
-                _raise_peaks(work, size, weights[k], peaks[first:])
+                _raise_peaks(f, size, peaks[first:])
             first += size
 
 
 @helper
-def _raise_peaks(work: Floats, size: int, weights: Floats, peaks: Floats) -> None:
-    for c in range(0, size, 16):
-        if size == LANES:
-            _peaks(work, size, weights, peaks, c, zero8())
-        else:
-            _peaks(work, size, weights, peaks, c, zero16())
+def _choose_nodes(f: Factors, k: int, record: Indices, weights: Floats, roughly: bool) -> None:
+    """Which nodes the backward substitution has to give, and their weights.
+
+    A node y = sum of n terms c x has w |y| <= max n w |c| |x|. So its weight can be passed on to those x, if that does
+    not raise theirs too much.
+    """
+    order, own, needed, equations = f.choice[k], f.weights, f.needed, f.pivot_rows.shape[1]
+    start, stop, source, coefficient = f.start[order], f.driven_stop[order], f.source[order], f.coefficients[k]
+    more, exactly = roughly, weights.size > 0 and not roughly
+    for node in range(own.size):
+        needed[node], own[node] = (
+            f.essential[order, node] | exactly,
+            weights[k, node] if node < weights.shape[1] else 0.0,
+        )
+    for node in record:
+        more, needed[node] = more or not needed[node], needed[node] or 2
+    for r in range(2 * equations - 1, equations - 1 if more else 2 * equations, -1):
+        node = f.target[order, r]
+        if needed[node] == 1:  # and so are its sources
+            continue
+        weight, keep = own[node] * (stop[r] - start[r]), needed[node] > 0
+        for e in range(start[r], stop[r] if weight and not keep else start[r]):
+            keep |= weight * abs(coefficient[e]) > _LOOSER * max(weights[k, source[e]], 1.0)
+        own[node], needed[node] = own[node] if keep else 0.0, 2 * keep
+        for e in range(start[r], stop[r]):
+            if keep:
+                needed[source[e]] = needed[source[e]] or 2
+            else:
+                own[source[e]] = max(own[source[e]], weight * abs(coefficient[e]))
 
 
 @helper
-def _peaks(work: Floats, size: int, weights: Floats, peaks: Floats, first: int, zero: Any) -> None:
-    peak = load(peaks, first, zero)
+def _raise_peaks(f: Factors, size: int, peaks: Floats) -> None:
+    if size == 32:
+        _peaks(f, peaks, 0, size, zero32())
+    else:
+        for first in range(0, size, LANES):
+            _peaks(f, peaks, first, size, zero8())
+
+
+@helper
+def _peaks(f: Factors, peaks: Floats, first: int, size: int, zero: Any) -> None:
+    peak, work, weights = load(peaks, first, zero), f.work, f.weights
     for node in range(weights.size):
-        peak = larger(peak, absolute(load(work, node * size + first, zero)) * weights[node])
+        if weights[node]:
+            peak = larger(peak, absolute(load(work, node * size + first, zero)) * weights[node])
     store(peaks, first, peak)
 
 

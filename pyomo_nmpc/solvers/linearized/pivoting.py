@@ -7,6 +7,8 @@ rule, and every later solve pays for each entry.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
 
 from pyomo_nmpc.arrays import Flags, Floats, Indices
 from pyomo_nmpc.solvers.kernels import pivots
@@ -72,10 +74,11 @@ class Elimination(NamedTuple):
     pivot_rows: Indices
     lower_stop: Indices
     back_row: Indices
+    essential: Flags
 
 
 def elimination(
-    rows: Indices, columns: Indices, values: Floats, solved: range, one: int, threshold: float
+    rows: Indices, columns: Indices, values: Floats, solved: range, leaving: Indices, one: int, threshold: float
 ) -> Elimination:
     """For a matrix in a stage's nodes. Its first rows determine the nodes `solved`, and the others are outputs."""
     size, equation = len(solved), rows < len(solved)
@@ -97,6 +100,13 @@ def elimination(
     start, arrangement = np.searchsorted(row, np.arange(target.size + 1)), np.lexsort((idle, row))
     back_row = np.zeros(one + 1, int)
     back_row[nodes] = 2 * size - 1 - np.arange(size)
+    wanted, later = np.append(leaving, np.arange(solved.stop, one)), row >= size
+    needs = np.append(target[row[later]], np.full(wanted.size, one + 1)), np.append(source[later], wanted)
+    graph, essential = (
+        sparse.csr_array((np.ones(needs[0].size), needs), (one + 2, one + 2)),
+        np.arange(one + 2) < solved.start,
+    )
+    essential[breadth_first_order(graph, one + 1, return_predecessors=False)] = True
     return Elimination(
         target=target,
         start=start,
@@ -107,4 +117,5 @@ def elimination(
         pivot_rows=found.rows,
         lower_stop=start[:size] + np.bincount(i[j < i], minlength=size),
         back_row=back_row,
+        essential=essential[:-1],
     )

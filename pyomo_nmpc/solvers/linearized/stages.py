@@ -27,8 +27,18 @@ from pyomo_nmpc.waiting import shown_as
 
 _ACCURATE = 1e-8  # the summed backward error above which a stage gets another pivot order
 _USABLE = 1e-5  # and above which its matrix counts as singular
-_NO_PEAKS = np.zeros((0, 0)), np.zeros(0)
 _THRESHOLDS = (0.1, 1.0)  # for sparse factors, and failing that for accurate ones
+
+
+class Peaks(NamedTuple):
+    """For each direction of a sweep, a number that rises to its largest |node| weights[stage, node]."""
+
+    weights: Floats
+    found: Floats
+    roughly: bool = False  # if a bound on that will do
+
+
+_NO_PEAKS = Peaks(np.zeros((0, 0)), np.zeros(0))
 
 
 class Functions(NamedTuple):
@@ -110,6 +120,8 @@ class StageLinearization:
             column=self._columns.astype(np.uint32),
             place=self._place.astype(np.uint32),
             leaving=indices(stage.exit).copy(),
+            weights=np.zeros(self.one + 1),
+            needed=np.zeros(self.one + 1, np.uint32),
             trial=np.random.default_rng(0).uniform(0.5, 1.5, self.one + 1),
             arguments=self._arguments,
             values=self._values,
@@ -172,7 +184,10 @@ class StageLinearization:
                 return Failure("not a number", k, equation=row if row < self._equations else None)
             try:
                 self._use(
-                    [*self.eliminations, elimination(self._rows, self._columns, own, solved, self.one, threshold)]
+                    [
+                        *self.eliminations,
+                        elimination(self._rows, self._columns, own, solved, self.factors.leaving, self.one, threshold),
+                    ]
                 )
             except Singular as singular:
                 return Failure("singular", k, equation=singular.row)
@@ -218,15 +233,14 @@ class StageLinearization:
         widths: Indices,
         chain: bool = True,
         out: Floats | None = None,
-        peaks: tuple[Floats, Floats] = _NO_PEAKS,
+        peaks: Peaks = _NO_PEAKS,
     ) -> Floats:
         """The nodes `record` as [stage, node, direction]; `state` becomes the last stage's end state.
 
-        The controls are gain[k] state + feed[k]. Directions come in multiples of 8. `peaks` has weights [stage, node],
-        and for each direction a number that rises to its largest weighted node.
+        The controls are gain[k] state + feed[k]. Directions come in multiples of 8.
         """
         out = np.zeros((self.length, record.size, state.shape[1])) if out is None else out
-        sweeps.forward(self.factors.address, record, gain, state, feed, out, widths, chain, peaks[0], peaks[1])
+        sweeps.forward(self.factors.address, record, gain, state, feed, out, widths, chain, *peaks)
         return out
 
     def reverse(self, record: Indices, gain: Floats, seeds: Floats, widths: Indices) -> tuple[Floats, Floats]:

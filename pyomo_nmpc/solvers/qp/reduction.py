@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.solvers.kernels import dense
 from pyomo_nmpc.solvers.kernels.simd import LANES, aligned, padded
-from pyomo_nmpc.solvers.linearized.stages import StageLinearization
+from pyomo_nmpc.solvers.linearized.stages import Peaks, StageLinearization
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.staged import Horizon
 
@@ -60,7 +60,7 @@ class Reduction(ABC):
     def _transposed_feed(self, state: Floats, feed: Floats) -> tuple[Floats, Floats]:
         """From derivatives with respect to the state and the feed, to those with respect to e and the state."""
 
-    def peaks(self, directions: Floats, weights: Floats) -> Floats:
+    def peaks(self, directions: Floats, weights: Floats, *, roughly: bool = False) -> Floats:
         """max weights[k, node] |node| for each column of changes of the state, if no limit acts."""
         (states, count), (length, controls, _) = directions.shape, self.gain.shape
         start, feed = np.zeros((states + 1, width := padded(count))), np.zeros((length, controls, width))
@@ -68,7 +68,7 @@ class Reduction(ABC):
         if self.optimal.size:
             feed[self._free] = (self.optimal[: states + 1, : self.size].T @ start).reshape(-1, controls, width)
         self.linearization.forward(
-            self._free[:0], self.gain, start, feed, np.full(length, width), peaks=(weights, peaks)
+            self._free[:0], self.gain, start, feed, np.full(length, width), peaks=Peaks(weights, peaks, roughly)
         )
         return peaks[:count]
 
@@ -105,7 +105,7 @@ class Condensing(Reduction):
         self._started = indices([padded(count) for count in np.cumsum(~horizon.held) * controls])
         self.moving[self._free] = controls * np.arange(self._free.size)
         self.direct, self.optimal = self._control_rows, aligned(first, width)
-        self._condensed = dense.Condensed(system=aligned(width, first + 2 * width), optimal=self.optimal)
+        self._condensed = dense.Condensed(system=aligned(width, padded(first + 2 * width, 32)), optimal=self.optimal)
         self.by_free = self._condensed.system[: self.size, first + width : first + width + self.size]
         self.by_state = self.optimal
         self._laid_out: tuple[int, bool] | None = None
@@ -146,7 +146,7 @@ class Condensing(Reduction):
             linearization.forward(*directions)
         else:
             self._peaks.fill(0.0)
-            linearization.forward(*directions, (weights, self._peaks))
+            linearization.forward(*directions, Peaks(weights, self._peaks, roughly=True))
         cost.times(self._recorded, self._weighted)
         if not self._by_product:
             size, width, system = self.size, padded(self.size), self._condensed.system
@@ -208,7 +208,7 @@ class Riccati(Reduction):
             gain=self.gain,
             roots=self._roots,
             squares=aligned(3, width, width),
-            system=aligned(controls, width + 2 * padded(controls)),
+            system=aligned(controls, padded(width + 2 * padded(controls), 32)),
         )
         self.direct = self._control_rows[:controls]
         self.by_free, self.by_state = np.zeros((self.size, controls)), aligned(states, padded(controls))
@@ -232,7 +232,7 @@ class Riccati(Reduction):
         return pushed
 
     def steepness(self, weights: Floats, growth: float) -> tuple[Floats, Floats | None]:
-        return self.peaks(np.eye(self.gain.shape[2] - 1), weights), None
+        return self.peaks(np.eye(self.gain.shape[2] - 1), weights, roughly=True), None
 
     def _transposed_feed(self, state: Floats, feed: Floats) -> tuple[Floats, Floats]:
         return (self._roots[self._free] @ feed[self._free]).reshape(self.size, -1), state

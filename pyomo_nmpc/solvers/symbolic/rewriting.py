@@ -12,7 +12,7 @@ Rule = Callable[[ca.SX, list[ca.SX]], ca.SX | None]
 
 def has_operation(symbols: ca.SX, expression: ca.SX, codes: Collection[int]) -> bool:
     function = ca.Function("f", [symbols], [ca.densify(expression)])
-    return any(function.instruction_id(i) in codes for i in range(function.n_instructions()))
+    return not set(codes).isdisjoint(map(function.instruction_id, range(function.n_instructions())))
 
 
 def rewritten(symbols: ca.SX, expression: ca.SX, codes: Collection[int], rule: Rule) -> ca.SX:

@@ -33,3 +33,9 @@ class EnteringLayout:
         return cls(
             embedded, dae.scale[embedded], dae.scale[layout.inputs], *parts, slice(parts[-1].stop, embedded.size)
         )
+
+    def differ(self, one: Floats, other: Floats) -> bool:
+        """In the plant's states, or in the controls that are on their way to it."""
+        return one[self.states].tolist() != other[self.states].tolist() or (
+            one[self.waiting].tolist() != other[self.waiting].tolist()
+        )

@@ -1,0 +1,60 @@
+"""Feedback by one kernel makes the moves of the long way, which a dict always takes."""
+
+import copy
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pyomo_nmpc as nmpc
+from tests.calls import files_of_calls
+
+NAMES = pd.Index(["T0", "TK", "T", "cB", "cA"])
+
+
+def build(reactor, strategy):
+    cost = nmpc.Tracking(setpoints={"cB": 1.0, "flow": 14.19, "QK": -1113.5}, weights={"flow": 1e-3, "QK": 1e-8})
+    limits = [nmpc.RateLimit("flow", max_move=1.5), nmpc.Bound("T", upper=114.6)]
+    return nmpc.Controller(reactor, sample_time=20, horizon=8, cost=cost, constraints=limits, strategy=strategy)
+
+
+@pytest.mark.parametrize(
+    "strategy", [nmpc.RealTimeIteration(), nmpc.RealTimeIteration(safeguards=False), nmpc.AdvancedStep()], ids=repr
+)
+def test_through_limits_faults_and_updates(reactor, strategy):
+    quick, slow, plant = build(reactor, strategy), build(reactor, strategy), nmpc.Simulator(reactor, sample_time=20)
+    random, short = np.random.default_rng(0), 0
+    for k in range(70):
+        state = pd.Series(plant.values[NAMES].to_numpy() * (1 + 1e-4 * random.normal(size=5)), NAMES)
+        state["cA"] *= {20: np.nan, 30: 1.3}.get(k, 1)
+        for controller in (quick, slow):
+            controller.prepare(disturbances={"T0": 104.0} if k == 25 else None)
+            if k == 40:
+                controller.update(setpoints={"cB": 1.05}, constraints=[nmpc.RateLimit("flow", max_move=1.0)])
+            if k == 50:
+                controller.applied({"flow": 15.0})
+        quick = copy.deepcopy(quick) if k == 60 else quick
+        (move, calls), expected = files_of_calls(quick.feedback, state), slow.feedback(state.to_dict())
+        assert (move.status, move.time, quick.time) == (expected.status, expected.time, slow.time)
+        assert move.u == pytest.approx(expected.u, rel=1e-9)
+        if move.ok and k % 10 == 5:
+            pd.testing.assert_frame_equal(move.prediction, expected.prediction, rtol=1e-8)
+            pd.testing.assert_frame_equal(move.gain, expected.gain, rtol=1e-6)
+        short += len(calls) < 10
+        plant.step(move, {"T0": 104.9 + 0.02 * k})
+    assert 30 < short < 70
+
+
+def test_an_array_calls_no_pandas_and_a_move_keeps_its_values(reactor):
+    controller, plant, moves = build(reactor, nmpc.RealTimeIteration()), nmpc.Simulator(reactor, sample_time=20), []
+    for _ in range(15):
+        controller.prepare()
+        move, calls = files_of_calls(controller.feedback, plant.state.to_numpy().copy())
+        moves.append((move, move.u.copy(), move.gain))
+        plant.step(move)
+    assert len(calls) <= 4 and not any("pandas" in name for name in calls)
+    assert all((move.u == inputs).all() and move.gain.equals(gain) for move, inputs, gain in moves)
+    assert 0 < move.timing.feedback < np.inf
+    controller.prepare()
+    with pytest.raises(nmpc.DataError, match="state"):
+        controller.feedback(np.ones(3))

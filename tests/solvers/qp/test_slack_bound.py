@@ -1,0 +1,69 @@
+"""Feedback keeps every limit, however the state is off: also in the one direction that a limit is most sensitive to."""
+
+import numpy as np
+import pytest
+
+import pyomo_nmpc as nmpc
+from pyomo_nmpc.solvers.kernels import feedback
+from pyomo_nmpc.solvers.qp.reduction import Condensing, Riccati
+from tests.plants import linear, sampled
+
+SIZE, STEP, LIMIT = 40, 0.2, 0.05
+
+
+def chain(seed):
+    """Tanks in series with back-mixing and a few bypasses."""
+    random = np.random.default_rng(seed)
+    A = -2.5 * np.eye(SIZE) + np.diag(random.uniform(1, 2, SIZE - 1), -1) + np.diag(random.uniform(0, 0.5, SIZE - 1), 1)
+    A[random.integers(SIZE, size=6), random.integers(SIZE, size=6)] += random.uniform(-1, 1, 6)
+    return A, np.eye(SIZE)[:, [0, 16]]
+
+
+def controller(A, B, horizon, strategy):
+    return nmpc.Controller(
+        linear(A, B),
+        sample_time=STEP,
+        horizon=horizon,
+        cost=nmpc.Tracking(setpoints={"x[3]": 0.0, "x[18]": 0.0, "u": 0.0}, weights={"u": 0.1}),
+        constraints=[nmpc.Bound("x[20]", upper=LIMIT), nmpc.Bound("x", lower=-5)],
+        strategy=strategy,
+    )
+
+
+@pytest.mark.parametrize(("horizon", "method"), [(20, Condensing), (90, Riccati)])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_bound_is_above_the_slack_that_is_really_used(horizon, method, seed):
+    control, random = controller(*chain(seed), horizon, nmpc.RealTimeIteration()), np.random.default_rng(seed)
+    qp, usual, shares = control._planner.solver.qp, random.normal(size=SIZE), []
+    limits = control._problem.horizon
+    for k in range(30):
+        control.prepare(np.zeros(SIZE))
+        slack = np.minimum(
+            limits.upper - (before := qp.values()[:, : limits.stage.row_size].copy()), before - limits.lower
+        )
+        direction = usual if k % 3 else np.eye(SIZE)[random.integers(12, 24)] if k % 2 else random.normal(size=SIZE)
+        assert control.feedback(1e-4 * direction).ok
+        bound = feedback.slack_used(qp.posed.address)
+        used = (np.abs(qp.values()[:, : limits.stage.row_size] - before) / (slack + feedback.TOLERANCE)).max()
+        assert used <= bound * (1 + 1e-6)
+        shares.append(bound / used)
+    assert type(qp.reduction) is method
+    assert shares[-1] < 10  # along the usual surprises it is tight
+
+
+@pytest.mark.parametrize("horizon", [4, 20, 90], ids=["swept", "condensed", "riccati"])
+def test_the_worst_direction_after_many_harmless_ones(horizon):
+    A, B = chain(0)
+    rti, random = controller(A, B, horizon, nmpc.RealTimeIteration(safeguards=False)), np.random.default_rng(0)
+    for _ in range(12):  # far downstream of the limit
+        rti.prepare(np.zeros(SIZE))
+        rti.feedback(np.append(np.zeros(30), 0.1 * random.normal(size=10)))
+    worst = np.linalg.matrix_power(sampled(A, B, STEP)[0], 4)[20] * (np.arange(SIZE) < 19)
+    exact = controller(A, B, horizon, nmpc.FullSolve(options={"tol": 1e-11}))
+    free = exact.step(1e-3 * worst)
+    size = 1.03 * 1e-3 * LIMIT / free.prediction["x[20]"].max()  # just beyond the limit, if nothing is done
+    rti.prepare(np.zeros(SIZE))
+    move, expected = rti.feedback(size * worst), exact.step(size * worst)
+    assert move.ok and move.prediction["x[20]"].max() <= LIMIT + 1e-7
+    assert move.u == pytest.approx(expected.u, rel=1e-3, abs=1e-5)
+    assert move.u != pytest.approx(free.u * size / 1e-3, rel=1e-2)
