@@ -146,8 +146,8 @@ class UKF(Filter):
                 with contextlib.suppress(SolveError):
                     solved[i] = problem.tuned.consistent(points[i])
             shown, depths, _ = problem.gauges(solved)
-            lost = (depths > ROUNDING).any(axis=1) | np.isnan(solved).any(axis=1)
-            return np.where(lost[:, None], np.nan, shown - centre)
+            lost = np.hstack([depths > ROUNDING, np.isnan(solved)]).any(axis=1, keepdims=True)
+            return np.where(lost, np.nan, shown - centre)
 
         shift, response = self._transform(changes, point, root := square_root.triangular(root))
         return centre + shift, np.hstack([root, np.zeros((len(root), len(root) + 1))]), response

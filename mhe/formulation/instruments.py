@@ -72,14 +72,14 @@ class Instruments:
         dae = core_of(self.system).dae
         return dae, [dae.expression(name) for name in self.channels]
 
-    def readings(self, measurements: Values) -> Floats:
-        """One value per channel, NaN where it is missing."""
+    def readings(self, measurements: Any) -> Floats:
+        """One value per channel, NaN where it is missing. The plainest spellings are read first, and at once."""
         if type(measurements) is np.ndarray and measurements.dtype is _FLOAT and measurements.shape == self.noise.shape:
             return measurements.copy()
         if type(measurements) is pd.Series and measurements.dtype is _FLOAT:
             if measurements.index is self._index or measurements.index.tolist() == list(self.channels):
                 self._index = measurements.index
-                return measurements.to_numpy(copy=True)
+                return np.array(measurements.to_numpy())
         elif (
             type(measurements) is dict
             and len(measurements) == self.noise.size

@@ -5,7 +5,6 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from os import PathLike
 from time import perf_counter
@@ -21,12 +20,11 @@ from mhe.plant_data.known_screen import Doubts
 from mhe.running.checkpoint_schema import encoded, tag_of
 from mhe.running.guard import Guard
 from mhe.running.restart import Search
-from mhe.running.shortcut import Prospect, affine_correction
+from mhe.running.shortcut import EarlyEstimate, Prospect, affine_correction
 from mhe.running.stopwatch import Stopwatch
 from pyomo_nmpc import DataError, Estimate, SolveError, System
 from pyomo_nmpc.toolkit.basics import Copyable, Flags, Floats, Interruptible, Values, checks, interruptible, listing
-from pyomo_nmpc.toolkit.optimization import AffineCorrection, correct
-from pyomo_nmpc.toolkit.plant_data import root_of
+from pyomo_nmpc.toolkit.optimization import correct
 from pyomo_nmpc.toolkit.storage import write_archive
 
 _LONGEST_DELAY = 100_000  # samples
@@ -50,33 +48,11 @@ class _Pending:
 
     known: dict[str, float] = field(default_factory=dict)  # as given
     doubts: Doubts | None = None  # once it is prepared
-    early: "_Early | None" = None  # and if it has a shortcut
+    early: EarlyEstimate | None = None  # and if it has a shortcut
     owed: Floats | None = None  # the readings that have taken it, while the sample is still to be finished
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return _Pending, (self.known, self.doubts, None, self.owed)
-
-
-class _Early:
-    """An estimate that is made before its readings come. All but its state is taken from the `whole` one."""
-
-    __slots__ = ("address", "correction", "estimate", "readings", "settle", "whole")
-
-    def __init__(self, correction: AffineCorrection, index: pd.Index, settle: Callable[[], None]) -> None:
-        self.correction, self.address, self.readings = correction, correction.address, correction.readings
-        self.settle: Callable[[], None] | None = settle
-        self.estimate: Estimate | None = Estimate(
-            pd.Series(correction.estimate, index, copy=False),
-            root=lambda: root_of(self._finished()),
-            values=lambda: self._finished().values,
-            sensors=lambda: self._finished().sensors,
-        )
-        self.whole: Estimate
-
-    def _finished(self) -> Estimate:
-        if self.settle is not None:
-            self.settle()
-        return self.whole
 
 
 class BaseEstimator(Copyable, ABC):
@@ -276,29 +252,17 @@ class BaseEstimator(Copyable, ABC):
             with self._stopwatch, np.errstate(all="ignore"):
                 self._pending.early = self._shortcut()
 
-    def _shortcut(self) -> _Early | None:
+    def _shortcut(self) -> EarlyEstimate | None:
         problem, forecast, doubts = self._problem, self._forecast(), self._pending.doubts
         assert doubts is not None
         ordinary, prospect = self._guard.ordinary(forecast, doubts), self._prospect()
-        channels = np.vstack([forecast.expected, forecast.expected if ordinary is None else ordinary])
+        if ordinary is None or prospect is None:
+            return None
+        channels = np.vstack([forecast.expected, ordinary])
         if self._past:  # the same sensors as last time
             channels[:, np.isnan(self._past[-1][0])] = np.nan
-        if (
-            ordinary is None
-            or prospect is None
-            or np.isnan(channels[0]).all()
-            or not np.isfinite(prospect.response).all()
-        ):
-            return None
-        if (found := affine_correction(problem, forecast, prospect, channels)) is None:
-            return None
-        (gain, correction), table = found, np.zeros((len(found[0]) + 1, forecast.point.size))
-        table[0] = forecast.point
-        table[0, problem.unknowns], table[1:, problem.unknowns] = prospect.mean, gain
-        table = table.take(self._entries, axis=1)
-        correction.replace(readings=np.full(problem.noise.size, np.inf), estimate=table[0].copy(), gain=table[1:])
-        correct(correction.address)  # it refuses at once, and is now loaded
-        return _Early(correction, self._index, self._settle)
+        correction = affine_correction(problem, forecast, prospect, channels, self._entries)
+        return None if correction is None else EarlyEstimate(correction, self._index, self._settle)
 
     def _settle(self) -> None:
         """Finish the sample whose estimate has taken the shortcut."""
@@ -306,7 +270,7 @@ class BaseEstimator(Copyable, ABC):
         if owed is None:
             return
         with Interruptible():
-            whole = self._finish(owed, early and early.estimate)
+            whole = self._finish(owed, None if early is None else early.estimate)
         self._stopwatch.next_sample(perf_counter() - start)
         if not whole.ok:
             self._guard.note_afterwards(whole.status)

@@ -11,11 +11,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mhe.filters.prediction import Forecast
 from mhe.formulation.problem import EstimationProblem
-from pyomo_nmpc.toolkit.basics import Floats
-from pyomo_nmpc.toolkit.optimization import AffineCorrection
+from pyomo_nmpc import Estimate
+from pyomo_nmpc.toolkit.basics import Floats, Indices
+from pyomo_nmpc.toolkit.optimization import AffineCorrection, correct
+from pyomo_nmpc.toolkit.plant_data import root_of
 
 # In standard deviations: of all innovations together, and of a sensor's distance from its linear model.
 _LONGEST, _CURVATURE = 30.0, 10.0
@@ -31,10 +34,12 @@ class Prospect(NamedTuple):
 
 
 def affine_correction(
-    problem: EstimationProblem, forecast: Forecast, prospect: Prospect, channels: Floats
-) -> tuple[Floats, AffineCorrection] | None:
-    """The unknowns' gain, and all the rest but the estimate. `channels` are as `AffineCorrection` has them."""
+    problem: EstimationProblem, forecast: Forecast, prospect: Prospect, channels: Floats, entries: Indices
+) -> AffineCorrection | None:
+    """For these entries of a point. `channels` are as `AffineCorrection` has them."""
     present, noise = ~np.isnan(channels[0]), problem.noise
+    if not (present.any() and np.isfinite(prospect.response).all()):
+        return None
     response, count = prospect.response[present], int(present.sum())
     squares, axes = np.linalg.eigh(response @ response.T)
     spreads = np.sqrt(1 + np.maximum(squares, 0))
@@ -54,6 +59,38 @@ def affine_correction(
             and problem.restrictions.allow(limited)
             and (prospect.allows is None or prospect.allows(readings))
         ):
-            longest = np.array([radius, _LONGEST**2])
-            return gain, AffineCorrection(channels=channels, whitening=whitening, longest=longest)
+            table = np.vstack([forecast.point, np.zeros((count, forecast.point.size))])
+            table[0, problem.unknowns], table[1:, problem.unknowns] = prospect.mean, gain
+            table = table.take(entries, axis=1)
+            return AffineCorrection(
+                readings=np.full(noise.size, np.inf),
+                channels=channels,
+                whitening=whitening,
+                longest=np.array([radius, _LONGEST**2]),
+                gain=table[1:],
+                estimate=table[0].copy(),
+            )
     return None
+
+
+class EarlyEstimate:
+    """An estimate that is made before its readings come. All but its state is taken from the `whole` one."""
+
+    __slots__ = ("address", "correction", "estimate", "readings", "settle", "whole")
+
+    def __init__(self, correction: AffineCorrection, index: pd.Index, settle: Callable[[], None]) -> None:
+        self.correction, self.address, self.readings = correction, correction.address, correction.readings
+        self.settle: Callable[[], None] | None = settle
+        self.estimate: Estimate | None = Estimate(
+            pd.Series(correction.estimate, index, copy=False),
+            root=lambda: root_of(self._finished()),
+            values=lambda: self._finished().values,
+            sensors=lambda: self._finished().sensors,
+        )
+        self.whole: Estimate
+        correct(self.address)  # it refuses at once, and is now loaded
+
+    def _finished(self) -> Estimate:
+        if self.settle is not None:
+            self.settle()
+        return self.whole

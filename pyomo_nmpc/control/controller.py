@@ -1,7 +1,7 @@
 """`Controller`: nonlinear model predictive control of a `System`."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from os import PathLike
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, cast
@@ -38,27 +38,11 @@ from pyomo_nmpc.transcription.interval import Transcription
 from pyomo_nmpc.waiting import shown_as
 
 if TYPE_CHECKING:
-    from pyomo_nmpc.control.running.shortcut import Shortcut
+    from pyomo_nmpc.control.running.shortcut import Ready, Shortcut
     from pyomo_nmpc.solvers.iterations.real_time import RealTimeSolver
 
 _OVERRULED = 0.01  # scaled; actuators round
 _new_tuple = tuple.__new__  # a NamedTuple's own constructor is written in Python
-
-
-def _nothing() -> None:
-    return None
-
-
-class _Ready:
-    """What feedback needs if the shortcut answers, made beforehand."""
-
-    __slots__ = ("finished", "last", "shortcut")
-
-    def __init__(self, shortcut: "Shortcut", last: tuple[Move, Plan], finished: Progress) -> None:
-        self.shortcut, self.last, self.finished = shortcut, last, finished
-
-    def __reduce__(self) -> tuple[Callable[[], None], tuple[()]]:
-        return _nothing, ()  # it holds addresses, so a copy goes the long way once
 
 
 class Controller(Copyable):
@@ -140,7 +124,7 @@ class Controller(Copyable):
             Situation(self._problem, planner.strategy),
         )
         self._last: tuple[Move, Plan] | None = None  # until its solution has been taken from the solver
-        self._ready: _Ready | None = None
+        self._ready: Ready | None = None
         self._shortcut: Shortcut | None = None
         self._spelling = self._read.spelling  # of the last feedback's state
         self.reset(time=now)
@@ -324,7 +308,7 @@ class Controller(Copyable):
         ready = self._get_ready(progress)
         self._progress, self._ready = progress.prepared(expected, perf_counter() - start), ready
 
-    def _get_ready(self, progress: Progress) -> "_Ready | None":
+    def _get_ready(self, progress: Progress) -> "Ready | None":
         problem, planner = self._problem, self._planner
         if planner.failure or problem.degree or problem.dead_times.lines or not planner.active.is_affine():
             return None
@@ -332,12 +316,7 @@ class Controller(Copyable):
             from pyomo_nmpc.control.running.shortcut import Shortcut  # with it comes Numba
 
             self._shortcut = Shortcut(problem, self._situation)
-        shortcut, solver = self._shortcut, cast("RealTimeSolver", planner.active)
-        if not shortcut.is_open(solver, self._spelling, progress):
-            return None
-        plan = Plan(problem, solver, solver, None)
-        move = Move(problem.dae, self.time, shortcut.inputs, plan)
-        return _Ready(shortcut, (move, plan), Progress(progress.sample + 1, solver.qp.posed.state, None, False))
+        return self._shortcut.ready(cast("RealTimeSolver", planner.active), self._spelling, progress, self.time)
 
     def _refresh(self) -> None:
         problem = self._problem

@@ -1,11 +1,13 @@
 """Feedback as one call of a kernel, for a sample in which nothing is out of the ordinary."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pyomo_nmpc.control.formulation.problem import ControlProblem
+from pyomo_nmpc.control.move import Move, Plan
 from pyomo_nmpc.control.running.progress import Progress
 from pyomo_nmpc.control.running.situation import Situation
 from pyomo_nmpc.control.running.state_reader import Spelling
@@ -25,13 +27,13 @@ class Shortcut:
         "_address",
         "_given",
         "_index",
+        "_inputs",
         "_problem",
         "_record",
         "_situation",
         "_solver",
         "_taken",
         "_uses",
-        "inputs",
     )
 
     def __init__(self, problem: ControlProblem, situation: Situation) -> None:
@@ -41,20 +43,19 @@ class Shortcut:
     def __reduce__(self) -> tuple[type, tuple[ControlProblem, Situation]]:
         return Shortcut, (self._problem, self._situation)
 
-    def is_open(self, solver: "RealTimeSolver", spelling: Spelling, progress: Progress) -> bool:
-        """For a sample that is prepared."""
-        problem, uses = self._problem, self._uses
-        if not (
-            uses[0] is solver
-            and uses[1] is spelling
-            and uses[2] is self._situation.entering
-            and uses[3] is problem.limits.of_inputs
-        ):
+    def ready(self, solver: "RealTimeSolver", spelling: Spelling, progress: Progress, time: float) -> "Ready | None":
+        """For a sample that is being prepared; None if it has to go the long way."""
+        problem, (last_solver, last_spelling, entering, limits) = self._problem, self._uses
+        same = last_solver is solver and last_spelling is spelling
+        if not (same and entering is self._situation.entering and limits is problem.limits.of_inputs):
             self._connect(solver, spelling)
-        taken = self._taken
-        return not (progress.lost or problem.limits.couple_inputs) and (
-            not taken or (taken.isdisjoint(progress.pinned) and taken.isdisjoint(problem.exogenous.schedules))
-        )
+        if progress.lost or problem.limits.couple_inputs:
+            return None
+        if self._taken and not self._taken.isdisjoint((*progress.pinned, *problem.exogenous.schedules)):
+            return None
+        plan = Plan(problem, solver, solver, None)
+        finished = Progress(progress.sample + 1, solver.qp.posed.state, None, False)
+        return Ready(self, (Move(problem.dae, time, self._inputs, plan), plan), finished)
 
     def _connect(self, solver: "RealTimeSolver", spelling: Spelling) -> None:
         problem, entering, layout = self._problem, self._situation.entering, self._problem.entering
@@ -63,7 +64,7 @@ class Shortcut:
         for i, place in spelling.exogenous:
             source[layout.present.start + i] = place
         self._given, self._index, self._solver = np.full(spelling.size, np.nan), spelling.index, solver
-        self._taken, self.inputs = {i for i, _ in spelling.exogenous}, entering[layout.previous]
+        self._taken, self._inputs = {i for i, _ in spelling.exogenous}, entering[layout.previous]
         self._record = feedback.Shortcut(
             posed=solver.qp.posed,
             given=self._given,
@@ -79,7 +80,7 @@ class Shortcut:
         self._uses = solver, spelling, entering, problem.limits.of_inputs
 
     def answers(self, state: Any) -> bool:
-        """If so, the state has been taken up, and the new `inputs` are in force."""
+        """If so, the state has been taken up, and the new inputs are in force."""
         if type(state) is _SERIES and state.index is self._index:
             state = state._values  # noqa: SLF001  (`values` makes a guarded view, which takes longer than all of this)
         elif self._index is not None or type(state) is not _ARRAY or state.shape != self._given.shape:
@@ -91,3 +92,19 @@ class Shortcut:
             return False
         self._solver.has_answered(outcome == VOUCHED)
         return True
+
+
+class Ready:
+    """What feedback needs if the shortcut answers, made beforehand. The move has a view of the inputs in force."""
+
+    __slots__ = ("finished", "last", "shortcut")
+
+    def __init__(self, shortcut: Shortcut, last: tuple[Move, Plan], finished: Progress) -> None:
+        self.shortcut, self.last, self.finished = shortcut, last, finished
+
+    def __reduce__(self) -> tuple[Callable[[], None], tuple[()]]:
+        return _nothing, ()  # the shortcut holds addresses, so a copy goes the long way once
+
+
+def _nothing() -> None:
+    return None

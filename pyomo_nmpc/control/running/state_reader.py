@@ -45,8 +45,7 @@ class StateReader:
         if type(state) is np.ndarray and state.shape == self._shape and state.dtype is _FLOAT:
             self.spelling = self._as_array
             return Given(state, [])
-        # The public `values` makes a guarded view, which takes a fifth of the whole feedback phase.
-        if type(state) is pd.Series and (values := state._values).dtype is _FLOAT:  # noqa: SLF001
+        if type(state) is pd.Series and (values := state.values).dtype is _FLOAT:
             if (index := state.index) is not self._index:
                 if self._index is None or not index.equals(self._index):
                     self._learn(tuple(index))

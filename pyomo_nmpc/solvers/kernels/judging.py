@@ -13,7 +13,8 @@ from pyomo_nmpc.solvers.kernels.sweeps import one_direction
 SHORT, TINY = 1e-3, 1e-7  # a change by this share of a value, plus this much, needs no test
 _FAMILIAR, _MARGIN, _RENEWAL = 0.05, 2.0, 8  # for a step that another vouches for
 _CONTRACTION, _SHARE, _GAIN = 0.25, 0.05, 0.25
-# Later samples will mend an error in a later stage. At a limit it may double with each; in the cost it counts less.
+# Later samples will mend an error in a later stage. At a limit it may double with each. In the cost it counts less
+# if the first stage all but stays, as when a shift only moves the bend at the horizon's end.
 _AT_FIRST, _AT_LAST, _LATER = 1e-6, 1e-3, 3.0
 _OF_COST = 1e-4  # a share of the cost that does not matter
 _NEGLIGIBLE = 1e-8  # of the scaled cost, which is 100 or more when a variable is off by its scale
@@ -165,11 +166,14 @@ def holds(address: int, cost_scale: float) -> bool:
     longest, beyond, close = 0.0, 0, 0
     for step in t.steps:
         longest = max(longest, step)
+    later = _LATER
+    for j in range(t.steps.size):
+        later = later if abs(q.values[0, j] - q.factors.arguments[0, j]) <= _SHARE * longest else 0.0
     allowed, cost, moved, error, cross, terms, gained = _CONTRACTION * longest + 1e-6, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     for k in range(change.shape[0]):
         for j in range(t.steps.size):
             beyond, close = beyond + (not abs(change[k, j]) <= allowed), close + (_MARGIN * abs(change[k, j]) > allowed)
-        weight = 1 / (1 + _LATER * k / change.shape[0])
+        weight = 1 / (1 + later * k / change.shape[0])
         for node in range(q.lower.shape[1], q.values.shape[1]):
             value, step, missed = q.values[k, node], _step_of(t, k, node), change[k, node] * weight
             if node < q.first_term:

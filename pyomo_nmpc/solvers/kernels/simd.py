@@ -204,7 +204,7 @@ def shuffle(*lanes: int) -> Any:
 
     @intrinsic
     def picked(_typing: Any, a: Any) -> Any:
-        return a(a), lambda _context, builder, _signature, values: _shuffled(builder, *values, *values, list(lanes))
+        return a(a), lambda _context, builder, _signature, values: _shuffled(builder, values[0], values[0], list(lanes))
 
     return picked
 

@@ -216,7 +216,7 @@ class StageLinearization:
                 share.record.lanes = aligned(longest * LANES)
             factors.coefficients = coefficients
         tables = {}
-        for name, arrays in zip(Elimination._fields, zip(*eliminations, strict=True), strict=True):
+        for name, arrays in zip(Elimination.__annotations__, zip(*eliminations, strict=True), strict=True):
             width = longest if name == "arrangement" else max(own.size for own in arrays)
             tables[name] = np.zeros((len(arrays), width), np.uint32)
             for row, own in zip(tables[name], arrays, strict=True):

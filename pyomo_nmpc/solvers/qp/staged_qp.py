@@ -99,7 +99,7 @@ class StagedQp:
             likely = np.unique(likely)
             new = likely[~posed.in_qp.take(likely)]
             posed.in_qp.flat[new] = True
-        weights = self.bound and self.bound.weights_in_plan()
+        weights = None if self.bound is None else self.bound.weights_in_plan()
         try:
             if cost.convex:
                 self._factor(cost, weights)

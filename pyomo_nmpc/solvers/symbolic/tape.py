@@ -33,9 +33,9 @@ class Tape:
         work = np.zeros(slots * LANES)
         work[size * LANES : first * LANES] = np.repeat(listing.constants, LANES)
         self.instructions = kernels.Instructions(runs=runs, program=program, pool=listing.pool, work=work)
-        self._allocate(count)
+        self.allocate(count)
 
-    def _allocate(self, count: int) -> None:
+    def allocate(self, count: int) -> None:
         old = self.instructions
         work = aligned(old.work.size)
         work[:] = old.work
@@ -45,7 +45,7 @@ class Tape:
     def sized(self, count: int) -> "Tape":
         """The same instructions with buffers of their own."""
         other = copy.copy(self)
-        Tape._allocate(other, count)
+        other.allocate(count)
         return other
 
     def __call__(self, arguments: Floats, results: Floats | None = None) -> Floats:

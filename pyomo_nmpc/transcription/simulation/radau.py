@@ -105,7 +105,9 @@ class Radau:
             return False
         keys, entry = np.unique(rows * size + columns, return_inverse=True)
         try:
-            found = markowitz(keys // size, keys % size, np.bincount(entry, values), np.ones(size, bool), 0.1)
+            found = markowitz(
+                keys // size, keys % size, np.bincount(entry, values).astype(float), np.ones(size, bool), 0.1
+            )
         except Singular:
             return False
         pattern, pivots = np.sort(found.pattern[0] * size + found.pattern[1]), np.arange(size + 1)
