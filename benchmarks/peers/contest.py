@@ -59,6 +59,10 @@ def contestant(who, problem, m, threads):
     return Ours(problem.controller(STRATEGIES[who], threads and nmpc.MultipleShooting(threads=threads)))
 
 
+def megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
 class Loop:
     """`build` is the time from the Pyomo model to the first move; for a peer, from its equations.
 
@@ -74,6 +78,7 @@ class Loop:
         self._controller.prepare()
         self._inputs = self._controller.feedback(posed.system.nominal[list(posed.system.states)])
         self.build = perf_counter() - start
+        self.megabytes = None if who in STRATEGIES else megabytes()  # before our Simulator loads Numba
         self._plant, self._random = (
             nmpc.Simulator(posed.system, sample_time=posed.sample_time),
             np.random.default_rng(0),
@@ -136,8 +141,8 @@ def main(case):
     own = (Simulation if case["who"] in ("radau", "idas") else Loop)(**case)
     for line in sys.stdin:
         samples = [own.sample() for _ in range(int(line))]
-        megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-        print(f"\n{MARK}{json.dumps({'samples': samples, 'build': own.build, 'megabytes': megabytes})}", flush=True)
+        memory = getattr(own, "megabytes", None) or megabytes()
+        print(f"\n{MARK}{json.dumps({'samples': samples, 'build': own.build, 'megabytes': memory})}", flush=True)
 
 
 if __name__ == "__main__":

@@ -161,13 +161,17 @@ class EstimationProblem(Instruments):
         return self.shown(point), self.tuned.derivative(point, self.shown.jacobian(point), self.unknowns)
 
     @functools.cached_property
+    def _gauge_ends(self) -> list[int]:
+        return [self.noise.size, self.noise.size + self.domain.depths.numel()]
+
+    @functools.cached_property
     def _gauges(self) -> Tape:
         parts = [self.shown.expression, self.domain.depths, self.restrictions.expressions]
         return Tape(self.dae.symbols, column(parts), 0)
 
     def gauges(self, points: Floats) -> list[Floats]:
         """For each point: what the sensors show, the depths of the roots, and what the restrictions limit."""
-        return np.hsplit(self._gauges.rows(points), self.noise.size + np.array([0, self.domain.depths.numel()]))
+        return np.hsplit(self._gauges.rows(points), self._gauge_ends)
 
     def dynamics(self, point: Floats) -> Floats:
         """The derivative of the unknowns' rates with respect to the unknowns, both scaled."""

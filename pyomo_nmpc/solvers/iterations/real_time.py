@@ -74,11 +74,11 @@ class RealTimeSolver:
             self._check.expect()
         qp.get_ready()
 
-    def _holds(self) -> bool:
+    def _holds(self, *, strictly: bool = False) -> bool:
         """Whether the nonlinear model bears out the QP's present step."""
         assert self._check is not None
         self.qp.values()
-        return self._check.holds()
+        return self._check.holds(strictly=strictly)
 
     def _divergence(self) -> Failure | None:
         """A converging iteration corrects its plan less and less."""

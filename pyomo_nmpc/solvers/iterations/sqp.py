@@ -247,7 +247,7 @@ class SqpSolver(RealTimeSolver):
                 stationary
                 or _stay_in_conflict(conflicts, equations)
                 or np.abs(solution.plan - self._plan).max() <= _ROUNDING
-                or (until_it_holds and self._holds())
+                or (until_it_holds and self._holds(strictly=True))
             ):
                 self._posed_at = self._plan
                 self._solution, self._plan = solution._replace(duals=self._duals), solution.plan

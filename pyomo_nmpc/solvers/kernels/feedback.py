@@ -43,7 +43,7 @@ class Posed(Record):
     product: Floats = array(float)
 
     # No row outside the QP has used more of its slack than the share rates' |a| + by_state' |r|, where
-    # state - anchor = basis' a + r. Without a basis there is no such bound.
+    # state - anchor = basis' a + r. Without a basis there is no such bound. With negative rates, a = 0.
     basis: Floats = array(float, 2)
     rates: Floats = array(float)
     by_state: Floats = array(float)
@@ -131,7 +131,7 @@ def slack_used(address: int) -> float:
     rest, basis, share = q.carried, q.basis, 0.0 if q.basis.size else np.inf
     for j in range(q.state.size):
         rest[j] = q.state[j] - q.anchor[j]
-    for i in range(basis.shape[0]):
+    for i in range(basis.shape[0] if basis.size and not q.rates[0] < 0 else 0):
         along = 0.0
         for j in range(basis.shape[1]):
             along += basis[i, j] * rest[j]

@@ -13,8 +13,8 @@ from pyomo_nmpc.solvers.kernels.sweeps import one_direction
 SHORT, TINY = 1e-3, 1e-7  # a change by this share of a value, plus this much, needs no test
 _FAMILIAR, _MARGIN, _RENEWAL = 0.05, 2.0, 8  # for a step that another vouches for
 _CONTRACTION, _SHARE, _GAIN = 0.25, 0.05, 0.25
-# Later samples will mend an error in a later stage. At a limit it may double with each. In the cost it counts less
-# if the first stage all but stays, as when a shift only moves the bend at the horizon's end.
+# If the first stage all but stays, as when a shift only moves the bend at the horizon's end, later samples will mend
+# the errors in later stages. At a limit they may then double with each stage, and in the cost they count less.
 _AT_FIRST, _AT_LAST, _LATER = 1e-6, 1e-3, 3.0
 _OF_COST = 1e-4  # a share of the cost that does not matter
 _NEGLIGIBLE = 1e-8  # of the scaled cost, which is 100 or more when a variable is off by its scale
@@ -130,11 +130,11 @@ def _step_of(t: Trial, k: int, node: int) -> float:
 
 
 @helper
-def _keeps_limits(t: Trial, margin: float) -> bool:
+def _keeps_limits(t: Trial, margin: float, at_last: float) -> bool:
     """Whether the correction is below a share of the longest step of its row, wherever it meets a limit."""
     q, allowed = t.posed, _AT_FIRST / 2
     for k in range(q.lower.shape[0]):
-        allowed = min(2 * allowed, _AT_LAST)
+        allowed = min(2 * allowed, at_last)
         for i in range(q.lower.shape[1]):
             size = margin * abs(t.change[k, i])
             if size > allowed and not q.lower[k, i] + size < q.values[k, i] < q.upper[k, i] - size:
@@ -158,7 +158,7 @@ def _median(values: Floats) -> float:
 
 
 @kernel
-def holds(address: int, cost_scale: float) -> bool:
+def holds(address: int, cost_scale: float, strictly: bool) -> bool:
     """Once the functions after the step have been `found`."""
     t = opened(Trial, address)
     q, change = t.posed, t.change
@@ -166,9 +166,9 @@ def holds(address: int, cost_scale: float) -> bool:
     longest, beyond, close = 0.0, 0, 0
     for step in t.steps:
         longest = max(longest, step)
-    later = _LATER
+    later = 0.0 if strictly else _LATER
     for j in range(t.steps.size):
-        later = later if abs(q.values[0, j] - q.factors.arguments[0, j]) <= _SHARE * longest else 0.0
+        later = later if abs(q.values[0, j] - q.factors.arguments[0, j]) <= _CONTRACTION * longest else 0.0
     allowed, cost, moved, error, cross, terms, gained = _CONTRACTION * longest + 1e-6, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     for k in range(change.shape[0]):
         for j in range(t.steps.size):
@@ -189,7 +189,7 @@ def holds(address: int, cost_scale: float) -> bool:
             and margin * margin * error <= _SHARE * _SHARE * moved + _OF_COST * slack + negligible + noise
             and margin * (cross + margin * error + terms)
             <= _GAIN * (moved + abs(gained)) + slack + noise + 2 * np.sqrt(noise * cost)
-            and _keeps_limits(t, margin)
+            and _keeps_limits(t, margin, _AT_LAST if later else _AT_FIRST)
         )
         for j in range(t.steps.size):
             t.proven[j] = _MARGIN * t.steps[j] if held and margin > 1 else 0.0

@@ -28,4 +28,5 @@ class Neighbourhood:
         changes = np.zeros((self._size, padded(count)))
         changes[:states, :count] = entering.T
         neighbours.solve(self._record.address, changes, tolerance)
-        return changes[:, :count].T + 0 * changes[:, :count].sum(axis=0)[:, None]
+        changes[:, ~np.isfinite(changes.sum(axis=0))] = np.nan
+        return changes[:, :count].T

@@ -21,7 +21,7 @@ from pyomo_nmpc.solvers.kernels.simd import LANES, aligned, padded
 from pyomo_nmpc.solvers.linearized.pivoting import Elimination, Singular, elimination
 from pyomo_nmpc.solvers.staged import Failure, Stage
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
-from pyomo_nmpc.solvers.symbolic.matrices import entries, jacobian_of, nonzeros
+from pyomo_nmpc.solvers.symbolic.matrices import entries, jacobian_of, nonzeros, take
 from pyomo_nmpc.solvers.symbolic.tape import Tape, by_row
 from pyomo_nmpc.waiting import shown_as
 
@@ -58,9 +58,11 @@ def functions_of(stage: Stage) -> Functions:
     one = stage.size + count - int(stage.equations.numel())
     rows, columns = entries(jacobian.sparsity())
     rows, columns = np.append(np.arange(count), rows), np.append(np.full(count, one), columns)
-    place = np.lexsort((columns, rows))
-    tape = Tape(stage.arguments, ca.vertcat(functions, nonzeros(jacobian)), 0, place)
-    return Functions(tape, rows[place], columns[place], place)
+    order = np.lexsort((columns, rows))
+    stored = np.append(np.arange(count), order[order >= count])  # in the order of their use, which a cache can foresee
+    place = np.argsort(stored)[order]
+    tape = Tape(stage.arguments, take(ca.vertcat(functions, nonzeros(jacobian)), stored), 0, place)
+    return Functions(tape, rows[order], columns[order], place)
 
 
 def values_tape(stage: Stage) -> Tape:

@@ -49,17 +49,18 @@ class StepCheck:
         """The QP is solved for the expected state."""
         judging.expect(self._trial.address)
         if not self._loaded:  # now, and not at the first large step of a running loop
-            judging.holds.compile("(int64, float64)")
+            judging.holds.compile("(int64, float64, boolean)")
             judging.needs_test.compile("(int64,)")
             judging.note_surprise.compile("(int64,)")
             self._loaded = True
 
-    def holds(self) -> bool:
+    def holds(self, *, strictly: bool = False) -> bool:
+        """`strictly` counts the errors of late stages in full."""
         trial = self._trial
         if not judging.needs_test(trial.address):
             return True
         self._tape(trial.arguments)
-        held: bool = judging.holds(trial.address, float(self._horizon.cost_scale))
+        held: bool = judging.holds(trial.address, float(self._horizon.cost_scale), strictly)
         return held
 
     def learn(self) -> None:

@@ -17,6 +17,7 @@ from pyomo_nmpc.solvers.kernels.simd import LANES
 from pyomo_nmpc.solvers.qp.reduction import Reduction
 
 _FORGETTING = 0.8
+_AMPLE = 0.01  # if the recent surprises use less than this by the plain sum, their directions are not needed
 
 
 class SlackBound:
@@ -24,17 +25,20 @@ class SlackBound:
         self._posed, states = posed, posed.state.size
         self._weights, self._recent = np.zeros(posed.lower.shape), np.zeros((min(LANES, states) + 1, states))
         posed.replace(basis=np.eye(min(LANES, states), states), rates=np.zeros(LANES), by_state=np.full(states, np.nan))
-        self._expected = np.zeros(states)
+        self._expected, self._sizes, self._has_basis = np.zeros(states), np.zeros(states), False
         self._by_free: Floats | None = None
         self._free: Floats | float = 0.0  # the e of the expected state
 
     def learn(self) -> None:
         """From the state of the last feedback."""
         self._recent[-1] = surprise = self._posed.state - self._expected
-        if np.abs(surprise).max() < 1e100:
-            _, sizes, directions, _ = dgesdd(self._recent, full_matrices=False)
-            self._posed.basis[:] = directions[: len(self._posed.basis)]
-            self._recent[:-1] = _FORGETTING * sizes[: len(self._posed.basis), None] * self._posed.basis
+        sizes = np.abs(surprise)
+        if sizes.max() < 1e100:
+            self._sizes = np.maximum(_FORGETTING * self._sizes, sizes)
+            if self._has_basis:
+                _, values, directions, _ = dgesdd(self._recent, full_matrices=False)
+                self._posed.basis[:] = directions[: len(self._posed.basis)]
+                self._recent[:-1] = _FORGETTING * values[: len(self._posed.basis), None] * self._posed.basis
         self.withdraw()
 
     def withdraw(self) -> None:
@@ -50,8 +54,9 @@ class SlackBound:
         """Once the QP is solved for the expected state, with this e."""
         posed, self._expected = self._posed, self._posed.anchor.copy()
         growth = feedback.weigh_rows(posed.address, True, self._weights)
-        posed.rates[: len(posed.basis)] = reduction.peaks(posed.basis.T, self._weights)
         by_state, self._by_free = reduction.steepness(self._weights, growth)
+        self._has_basis = not by_state @ self._sizes < _AMPLE
+        posed.rates[: len(posed.basis)] = reduction.peaks(posed.basis.T, self._weights) if self._has_basis else -1.0
         self._free, posed.by_state[:] = 0.0 if free is None else free, by_state
 
     def holds(self, free: Floats | None) -> bool:

@@ -235,14 +235,12 @@ class StagedQp:
 
     def is_idle(self) -> bool:
         """Whether one of the first controls stays as it is in the plan, though no limit holds it."""
-        steps = np.abs(self._first_controls() - self._plan[0, self.horizon.stage.controls])
-        return bool(((steps <= IDLE) & (self._multipliers()[: steps.size] == 0)).any())
+        steps = (self._first_controls() - self._plan[0, self.horizon.stage.controls]).tolist()
+        return any(abs(step) <= IDLE and not self._multipliers()[i] for i, step in enumerate(steps))
 
     def objective(self) -> float:
         values, horizon = self.values(), self.horizon
-        penalties = (
-            horizon.violation_cost(values[:, : horizon.stage.row_size]) if np.count_nonzero(horizon.soft) else 0.0
-        )
+        penalties = horizon.violation_cost(values[:, : horizon.stage.row_size]) if self._free is not None else 0.0
         return self.posed.cost.item() + penalties
 
     def values(self) -> Floats:

@@ -26,7 +26,6 @@ from pyomo_nmpc.transcription.simulation.bdf import check_deadline
 from pyomo_nmpc.transcription.simulation.integrator import Integrator
 
 _MANY_STATES = 32  # from which fewer elements and points save noticeable time
-_CONVERGED = 1e-6  # the error of an ensemble's Newton iteration, as a share of its spread
 _RESOLVED = 1e-5  # the error of collocation, as a share of the motion, up to which it stands in for the integrator
 _SPREAD_RESOLVED = 1e-4  # likewise for an ensemble, as a share of its spread
 _NOISE = 300  # tolerances that the integrator's own error may reach
@@ -51,6 +50,7 @@ class _Elements:
         modes = np.zeros(0) if matrix is None else np.linalg.eigvals(matrix) * length
         cheap = [n for n in range(4, LANES + 1) if modes.size >= _MANY_STATES and _resolves(modes, n, 3, _RESOLVED / 3)]
         self.count, self._points = count, points = (cheap[0], 3) if cheap else (LANES, 4)
+        self.converged = _RESOLVED if cheap else _RESOLVED / 10  # the error of an ensemble's iteration, over its spread
         self.splits = next((n for n in range(_MOST_SPLITS + 1) if _resolves(modes / count**n, count, points)), math.inf)
         self._dae, layout, step = dae, dae.layout, length / count
         times = step * (np.arange(count)[:, None] + radau_points(points)).ravel()
@@ -217,5 +217,5 @@ class Ensemble:
         if not (np.abs(error) <= _RESOLVED * np.maximum(1, np.abs(self._plan[-1, ends]))).all():
             return None
         apart = (starts[:, embedded] - self._centre[embedded]) / dae.scale[embedded]
-        changes = self._neighbourhood(apart, _CONVERGED * np.abs(apart).max() + 1e-14)
+        changes = self._neighbourhood(apart, self._elements.converged * np.abs(apart).max() + 1e-14)
         return changes[:, ends] * dae.scale[dae.layout.states]

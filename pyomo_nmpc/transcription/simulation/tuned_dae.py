@@ -42,6 +42,7 @@ class TunedDae:
         self.stage, self.place = _STAGES[dae], np.argsort(order)  # of each entry of a point among its variables
         self._linearization, self._scale = StageLinearization(self.stage, 1), dae.scale[order]
         self._at_zero = np.flatnonzero((dae.lower[order] == 0) & (np.arange(order.size) >= self.stage.state_size))
+        self._known = order[: self.stage.state_size]
         self._solved = self._factored = b""  # the last consistent point, and that at which the linearization is
 
     def solved(self, point: Floats) -> Floats | None:
@@ -60,8 +61,8 @@ class TunedDae:
                 was, now = guess[self._at_zero], plan[0, self._at_zero]
                 if np.count_nonzero((was > 0) & (now < -1e-6 * was)):
                     return None  # there may be a positive root too
-                root = point.copy()
-                root[self._order[self.stage.state_size :]] = (plan[0] * self._scale)[self.stage.state_size :]
+                root = plan[0].take(self.place) * self.dae.scale
+                root[self._known] = point[self._known]
                 self._solved = root.tobytes()
                 self._factored = self._solved if length <= _TOLERANCE else b""
                 return root
@@ -105,7 +106,7 @@ class TunedDae:
         """
         if not self._factor(centre):
             return points * np.nan
-        known = self._order[: self.stage.state_size]
+        known = self._known
         apart = (points[:, known] - centre[known]) / self.dae.scale[known]
         changes = self._neighbourhood(apart, accuracy * np.abs(apart).max() + 1e-13)
         return centre + changes[:, self.place] * self.dae.scale
