@@ -57,7 +57,7 @@ class Acados:
         options.integrator_type, options.collocation_type = "IRK", "GAUSS_RADAU_IIA"
         options.sim_method_num_stages, options.sim_method_newton_iter, options.sim_method_jac_reuse = 3, 1, 1
         options.qp_solver, options.hpipm_mode, options.qp_solver_warm_start = qp_solver, "SPEED", 1
-        if problem.state_bounds and "PARTIAL" in qp_solver:  # or HPIPM fails
+        if problem.state_bounds:  # or HPIPM is inexact, and with partial condensing fails
             options.hpipm_mode, options.qp_solver_warm_start = "BALANCE", 0
         anew = not Path("c_generated_code").exists()  # another contest may have built the same here
         self._solver = solver = AcadosOcpSolver(ocp, verbose=False, generate=anew, build=anew)

@@ -54,7 +54,7 @@ _SOLVERS: list[dict[str, Schema]] = [
     _TUNED | {"blocks": Either(ARRAY, None)},
 ]
 # Version 1 has no `safeguards`. They hold the surprises over which the linearization is `proven`, the last step's
-# `check`, the cost at which a stationary point was `cleared`, and whether
+# `check`, the latest surprises' `effects`, the cost at which a stationary point was `cleared`, and whether
 # the limits have `conflicted` and the plan is only `guessed`.
 SOLVER = Either(*_SOLVERS, *(solver | {"safeguards": dict} for solver in _SOLVERS))
 

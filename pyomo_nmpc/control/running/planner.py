@@ -74,6 +74,7 @@ class Planner:
             problem.horizon.deadline = perf_counter()
             _guarded(solver.prepare, state)
             _guarded(solver.feedback, state)
+        self._rescuer.qp.warm_up()
         choose = functools.partial(self._fallbacks.best, Choices(None, problem.resting_plan(state), None, 0))
         _guarded(choose, state)
         start = perf_counter()

@@ -113,6 +113,13 @@ class StagedQp:
             self._add(likely[~posed.in_qp.take(likely)])
         return self._solve_and_check(expected)
 
+    def warm_up(self) -> None:
+        """Load or compile the kernels that only some samples need."""
+        for kernel in (dense.riccati, feedback.answer):
+            kernel.compile("(int64,)")
+        if self.reduction is not None and self.linearization.eliminations:
+            Reduction.rows(self.reduction, self.reduction.direct)
+
     def get_ready(self) -> None:
         """The QP that has just been prepared is the one that feedback will answer."""
         if self.bound is not None and self.reduction is not None:

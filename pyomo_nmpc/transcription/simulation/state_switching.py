@@ -15,6 +15,7 @@ _CHECKS = 4  # per piece
 _MOST_HALVINGS, _MOST_FOR_SPEED = 16, 8
 _SWITCH, _REJECT = 1.2, 4.0  # how much better other states must be
 _OUTGROWN = 8.0
+_LARGE = 2000  # equations, from which laying out a tape for each new chart takes longer than it saves
 
 
 class SwitchingIntegrator:
@@ -57,7 +58,8 @@ class SwitchingIntegrator:
         states, length = self._states, self._length * share
         if states not in self._charts:
             chart, times = self._reduction.chart(self._dae, states), self._length * np.arange(1, _CHECKS + 1) / _CHECKS
-            self._charts[states] = chart, Integrator(chart, times, self._tolerance, **self._options)
+            options = self._options | ({"method": "idas"} if chart.residual.numel() > _LARGE else {})
+            self._charts[states] = chart, Integrator(chart, times, self._tolerance, **options)
         chart, integrate = self._charts[states]
         order, layout = positions(self._dae, chart.names), chart.layout
         # A long piece could pass a singular point between two checks.
