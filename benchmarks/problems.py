@@ -10,6 +10,7 @@ from flowsheets import column, cstr
 from pyomo_nmpc.model.system import core_of
 
 COLUMN_SAMPLE_TIME = 30
+COLUMN_ESTIMATED = ("xF", "feed")
 THERMOMETER_NOISE = 0.01  # K
 COLUMN_UPSET = {"xF": 0.288}
 
@@ -72,7 +73,7 @@ def column_estimator(kind, system):
         system,
         sample_time=COLUMN_SAMPLE_TIME,
         measurements={f"T[{tray * trays // 40}]": THERMOMETER_NOISE for tray in (7, 14, 28, 35)},
-        estimate=list(walks),
+        estimate=COLUMN_ESTIMATED,
         process_noise=walks,
         initial=COLUMN_UPSET,
         initial_std={**(1e-3 * nominal[list(system.states)]), **walks},

@@ -28,7 +28,9 @@ AGREEMENT = 0.02  # of an input's range, after the first samples; the peers sum 
 def contestant(case, environment, folder):
     """A function that makes it go on for some samples. acados leaves its generated code in `folder`."""
     case = {key: value for key, value in case.items() if key != "samples"}
-    (folder := Path(folder, f"{case['problem']} {case['who']}".replace(" ", "_"))).mkdir(exist_ok=True)
+    (folder := Path(folder, f"{case['problem']} {case['who']} {case.get('estimator', '')}".replace(" ", "_"))).mkdir(
+        exist_ok=True
+    )
     paths = os.pathsep.join([str(ROOT), environment.get("PYTHONPATH", "")])
     command = [sys.executable, "-m", "benchmarks.peers.contest", json.dumps(case)]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}

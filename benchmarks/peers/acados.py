@@ -25,11 +25,16 @@ def environment(target):
 class Acados:
     """It sums its cost over the shooting nodes, here by the trapezoidal rule, and bounds only what the task names."""
 
-    def __init__(self, problem, qp_solver):
+    def __init__(self, problem, qp_solver, estimated=()):
         from acados_template import AcadosOcp, AcadosOcpSolver
 
-        dae, equations, ocp = core_of(problem.system).dae, scaled(problem, lifted=False), AcadosOcp()
-        self._state_scale, self._input_scale = dae.scale[dae.layout.states], dae.scale[dae.layout.inputs]
+        dae, equations, ocp = (
+            core_of(problem.system).dae,
+            scaled(problem, lifted=False, estimated=estimated),
+            AcadosOcp(),
+        )
+        states = [dae.position[name] for name in (*dae.states, *estimated)]
+        self._state_scale, self._input_scale = dae.scale[states], dae.scale[dae.layout.inputs]
         nominal, model = dae.nominal / dae.scale, ocp.model
         model.name, model.f_impl_expr = "plant", equations.residual
         model.xdot, model.x, model.z, model.u = equations[:4]
@@ -43,7 +48,7 @@ class Acados:
         ocp.cost.W, ocp.cost.yref = np.eye(reference.size), reference
         ocp.cost.Vx_e, ocp.cost.yref_e = slopes[0][of_states], reference[of_states]
         ocp.cost.W_e = np.eye(of_states.sum()) * problem.sample_time / 2
-        ocp.constraints.x0, ocp.constraints.idxbu = nominal[dae.layout.states], np.arange(model.u.numel())
+        ocp.constraints.x0, ocp.constraints.idxbu = nominal[states], np.arange(model.u.numel())
         ocp.constraints.lbu, ocp.constraints.ubu = problem.input_bounds / self._input_scale
 
         if problem.state_bounds:
@@ -59,7 +64,7 @@ class Acados:
         options.qp_solver, options.hpipm_mode, options.qp_solver_warm_start = qp_solver, "SPEED", 1
         if problem.state_bounds:  # or HPIPM is inexact, and with partial condensing fails
             options.hpipm_mode, options.qp_solver_warm_start = "BALANCE", 0
-        anew = not Path("c_generated_code").exists()  # another contest may have built the same here
+        anew = not Path("c_generated_code").exists()  # an earlier run may have left it
         self._solver = solver = AcadosOcpSolver(ocp, verbose=False, generate=anew, build=anew)
         for k in range(problem.horizon):
             solver.set(k, "u", nominal[dae.layout.inputs])
@@ -72,7 +77,7 @@ class Acados:
         self._solver.options_set("rti_phase", 2)
 
     def feedback(self, state):
-        state = state.to_numpy()[: self._state_scale.size] / self._state_scale
+        state = state.to_numpy() / self._state_scale
         self._solver.set(0, "lbx", state)
         self._solver.set(0, "ubx", state)
         if status := self._solver.solve():

@@ -43,11 +43,11 @@ def problem_of(name, m, horizon):
     return problems.reactor_problem(m) if name == "cstr" else problems.train_problem(m)
 
 
-def contestant(who, problem, m, threads):
+def contestant(who, problem, m, threads, estimated):
     if who.startswith("acados"):
         from benchmarks.peers.acados import Acados
 
-        return Acados(problem, "PARTIAL_CONDENSING_HPIPM" if who.endswith("partial") else "FULL_CONDENSING_HPIPM")
+        return Acados(problem, f"{'PARTIAL' if who.endswith('partial') else 'FULL'}_CONDENSING_HPIPM", estimated)
     if who == "do-mpc":
         from benchmarks.peers.do_mpc import DoMpc
 
@@ -74,9 +74,11 @@ class Loop:
         start = perf_counter()
         self._posed = posed = problem_of(problem, m, horizon)
         start = start if who in STRATEGIES else perf_counter()
-        self._controller = contestant(who, posed, m, threads)
+        estimated = problems.COLUMN_ESTIMATED if estimator else ()
+        self._controller, first = contestant(who, posed, m, threads, estimated), posed.system.nominal.copy()
+        first.update(posed.upset)
         self._controller.prepare()
-        self._inputs = self._controller.feedback(posed.system.nominal[list(posed.system.states)])
+        self._inputs = self._controller.feedback(first[[*posed.system.states, *estimated]])
         self.build = perf_counter() - start
         self.megabytes = None if who in STRATEGIES else megabytes()  # before our Simulator loads Numba
         self._plant, self._random = (

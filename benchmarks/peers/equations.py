@@ -20,14 +20,20 @@ class Equations(NamedTuple):
     errors: ca.SX  # the running cost is their sum of squares
 
 
-def scaled(problem, lifted):
-    """With `lifted`, shared subexpressions stay variables, which suits a sparse solver; a dense one wants few."""
+def scaled(problem, lifted, estimated=()):
+    """With `lifted`, shared subexpressions stay variables, which suits a sparse solver; a dense one wants few.
+
+    The `estimated` disturbances become further states, which stay constant.
+    """
     dae = core_of(problem.system).dae
     layout, point = dae.layout, dae.nominal.copy()
     point[[dae.position[name] for name in problem.upset]] = list(problem.upset.values())
     own, scale = ca.SX.sym("v", layout.inputs.stop), dae.scale[: layout.inputs.stop].copy()
     scale[layout.rates] = scale[layout.states]
-    values = ca.vertcat(own * scale, point[layout.inputs.stop :])
+    values, places = ca.vertcat(own * scale, point[layout.inputs.stop :]), [dae.position[name] for name in estimated]
+    walks, drifts = ca.SX.sym("d", len(places)), ca.SX.sym("drift", len(places))
+    if places:
+        values[places] = walks * dae.scale[places]
     residual = dae.function([dae.residual])(values) / equation_scales(dae, problem.sample_time)
     errors = [w**0.5 * (dae.expression(name) - problem.setpoints[name]) for name, w in problem.weights.items()]
     errors = dae.function(errors)(values)
@@ -37,6 +43,7 @@ def scaled(problem, lifted):
     if not lifted and (hidden := indices(layout.lifted)).size:
         residual, (errors,) = eliminated(residual, take(own, hidden), [errors], last=True)
         algebraics = take(own, layout.algebraics)
+    rates, states, residual = ca.vertcat(rates, drifts), ca.vertcat(states, walks), ca.vertcat(residual, drifts)
     return Equations(rates, states, algebraics, inputs, residual, errors)
 
 

@@ -11,6 +11,8 @@ from pyomo_nmpc.toolkit.basics import Floats
 def triangular(root: Floats) -> Floats:
     """A square, lower triangular root of the same covariance."""
     size, width = root.shape
+    if size == width and not np.triu(root, 1).any():
+        return root
     return np.transpose(np.linalg.qr(np.pad(root, ((0, 0), (0, max(size - width, 0)))).T, mode="r"))
 
 
