@@ -36,19 +36,19 @@ def test_the_bound_is_above_the_slack_that_is_really_used(horizon, method, seed)
     control, random = controller(*chain(seed), horizon, nmpc.RealTimeIteration()), np.random.default_rng(seed)
     qp, usual, shares = control._planner.solver.qp, random.normal(size=SIZE), []
     limits = control._problem.horizon
-    for k in range(30):
+    for k in range(36):
         control.prepare(np.zeros(SIZE))
         slack = np.minimum(
             limits.upper - (before := qp.values()[:, : limits.stage.row_size].copy()), before - limits.lower
         )
         direction = usual if k % 3 else np.eye(SIZE)[random.integers(12, 24)] if k % 2 else random.normal(size=SIZE)
-        assert control.feedback(1e-4 * direction).ok
+        assert control.feedback((1e-5 if k < 8 else 3e-3) * direction).ok
         bound = feedback.slack_used(qp.posed.address)
         used = (np.abs(qp.values()[:, : limits.stage.row_size] - before) / (slack + feedback.TOLERANCE)).max()
         assert used <= bound * (1 + 1e-6)
         shares.append(bound / used)
     assert type(qp.reduction) is method
-    assert shares[-1] < 10  # along the usual surprises it is tight
+    assert shares[-1] < 10  # along the usual surprises it is tight, once they are large enough to matter
 
 
 @pytest.mark.parametrize("horizon", [4, 20, 90], ids=["swept", "condensed", "riccati"])
