@@ -58,7 +58,7 @@ class SwitchingIntegrator:
         states, length = self._states, self._length * share
         if states not in self._charts:
             chart, times = self._reduction.chart(self._dae, states), self._length * np.arange(1, _CHECKS + 1) / _CHECKS
-            options = self._options | ({"method": "idas"} if chart.residual.numel() > _LARGE else {})
+            options: dict[str, Any] = self._options | ({"method": "idas"} if chart.residual.numel() > _LARGE else {})
             self._charts[states] = chart, Integrator(chart, times, self._tolerance, **options)
         chart, integrate = self._charts[states]
         order, layout = positions(self._dae, chart.names), chart.layout
