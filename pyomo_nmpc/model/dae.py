@@ -18,6 +18,7 @@ from pyomo_nmpc.solvers.symbolic.roots import Forgiving, floored
 
 CLOCK = "<time>"
 _LARGE = 2000  # equations, from which IPOPT may search minutes for a root that is not there
+_OUTSIDE_RANGE = "The model's equations have no solution here: {}. Check the state and the inputs."
 
 
 class Layout(NamedTuple):
@@ -184,7 +185,7 @@ class Dae:
             if share == 1:
                 return followed
         if not found and (cause := self.outside_range(point) or self.outside_range(root)):
-            raise SolveError(f"The model's equations have no solution here: {cause}. Check the state and the inputs.")
+            raise SolveError(_OUTSIDE_RANGE.format(cause))
         if not found:
             raise SolveError(
                 f"The model's equations have no solution near these values: {self.worst_equation(root)}. "
@@ -198,7 +199,7 @@ class Dae:
         if share in (0, 1):
             return root if share else None
         if cause := self.outside_range(point):
-            raise SolveError(f"The model's equations have no solution here: {cause}. Check the state and the inputs.")
+            raise SolveError(_OUTSIDE_RANGE.format(cause))
         own = indices(self.layout.algebraics)
         own = own[(root * self.nominal)[own] > (1e-2 * self.scale[own]) ** 2]  # near zero, any change looks large
         most = own[np.argsort(-np.abs(np.log(root[own] / self.nominal[own])), kind="stable")[:5]]

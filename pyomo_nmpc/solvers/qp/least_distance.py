@@ -59,9 +59,9 @@ class LeastDistance:
             self._solver.soft_weights(rho_l=reciprocal, rho_u=reciprocal, w_l=self.penalty, w_u=self.penalty)
         return int(flag)
 
-    def values(self, count: int | None = None) -> Floats:
-        """The first rows at the solution."""
-        return self.table[0, :count] + self.free @ self.normals[:, :count]
+    def values(self) -> Floats:
+        """The rows at the solution."""
+        return self.table[0] + self.free @ self.normals
 
     def holding(self) -> np.ndarray:
         """The active rows, but for soft ones that have given way: their multipliers are constant."""
