@@ -1,6 +1,9 @@
-"""State estimation for the Systems of `pyomo_nmpc`."""
+"""State estimation and fitting for the Systems of `pyomo_nmpc`."""
 
 from mhe.ekf import EKF
+from mhe.fitting.fitting import fit
+from mhe.fitting.results.fit import Fit
+from mhe.fitting.results.validation import Validation
 from mhe.losses import Hampel, Huber
 from mhe.moving_horizon import MHE
 from mhe.observability import Observability
@@ -12,10 +15,13 @@ __all__ = [
     "EKF",
     "MHE",
     "UKF",
+    "Fit",
     "Hampel",
     "Huber",
     "Observability",
     "Reconciled",
     "Reconciler",
     "Reconciliation",
+    "Validation",
+    "fit",
 ]

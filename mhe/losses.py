@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import huber
 
 from mhe.filters.square_root import Correction
 from mhe.plant_data.monitor import MEMORY
@@ -22,6 +23,10 @@ class Loss(ABC):
     @abstractmethod
     def _weights(self, sizes: Floats, insistent: Flags) -> Floats:
         """rho'(r) / r for |r| = `sizes`. Least squares with these weights is stationary where the loss is."""
+
+    @abstractmethod
+    def _values(self, sizes: Floats) -> Floats:
+        """rho(r) for |r| = `sizes`."""
 
     def _insistent(self, recent: Floats) -> Flags:
         """The sensors whose recent innovations [sensor, value] are too persistent to be outliers."""
@@ -43,6 +48,9 @@ class Huber(Loss):
 
     def _weights(self, sizes: Floats, insistent: Flags) -> Floats:
         return self.threshold / np.maximum(sizes, self.threshold)
+
+    def _values(self, sizes: Floats) -> Floats:
+        return huber(self.threshold, sizes)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -77,6 +85,15 @@ class Hampel(Loss):
     def _weights(self, sizes: Floats, insistent: Flags) -> Floats:
         pull = np.clip((self.reject - sizes) / (self.reject - self.fade), insistent, 1.0)
         return pull * self.threshold / np.maximum(sizes, self.threshold)
+
+    def _values(self, sizes: Floats) -> Floats:
+        fading = np.clip(sizes, self.fade, self.reject) - self.fade
+        beyond = self.threshold * fading * (1 - fading / (2 * (self.reject - self.fade)))
+        return huber(self.threshold, np.minimum(sizes, self.fade)) + beyond
+
+
+def values_of(loss: Loss, sizes: Floats) -> Floats:
+    return loss._values(sizes)  # noqa: SLF001
 
 
 def weights_of(loss: Loss, sizes: Floats, insistent: Flags) -> Floats:

@@ -25,3 +25,9 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     if len(items) > most:
         return f"{', '.join(items[:most])} and {len(items) - most} more"
     return ", ".join(items) or "none"
+
+
+def described(error: BaseException) -> str:
+    """On one line, and with its kind unless it is one of ours."""
+    text = " ".join(str(error).split())
+    return text if isinstance(error, NmpcError) else f"{type(error).__name__}: {text}"

@@ -17,24 +17,47 @@ from concurrent.futures import (
     ProcessPoolExecutor,
     wait,
 )
+from typing import Any, NamedTuple, TypeAlias
 
-from pyomo_nmpc.campaign.cases import Case
-from pyomo_nmpc.campaign.worker import Job, Outcome, described, run_case
-from pyomo_nmpc.errors import DataError, SolveError
+from pyomo_nmpc import checks
+from pyomo_nmpc.errors import DataError, SolveError, described
 
+Case: TypeAlias = Any
+Outcome: TypeAlias = Any
 Done = Callable[[Case, Outcome, bool], None]  # the flag: whether the outcome is the run's own, and not its machine's
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _QUEUED = 2000  # on an executor of unknown size
 
 
-def on_executor(executor: Executor, job: Job, cases: list[Case], done: Done) -> None:
-    if _drain(executor, job, deque(cases), _QUEUED, done):
-        raise SolveError(
-            "The executor has broken down. With a directory, the same call goes on from the finished runs."
-        )
+class Work(NamedTuple):
+    run: Callable[[Case], Outcome]  # it is sent to the workers
+    failure: Callable[[str], Outcome]  # of a run that has given none, from the cause
+    caller: str  # the public function
+    unsendable: str = ""  # the remedy if it cannot be sent
+    broken: str = ""  # and if the executor breaks down
 
 
-def on_cluster(address: str, job: Job, cases: list[Case], done: Done) -> None:
+def check_executor(executor: Executor | str | None, workers: int | None) -> None:
+    checks.instance(executor, (Executor, str, type(None)), "executor", "an Executor, or a Dask scheduler's address")
+    if workers is not None and checks.count(workers, "workers") and executor is not None:
+        raise DataError("workers counts local processes, so it cannot be given with an executor or a cluster.")
+
+
+def dispatch(work: Work, cases: list[Case], done: Done, executor: Executor | str | None, workers: int | None) -> None:
+    if executor is None:
+        _on_processes(workers, work, cases, done)
+    elif isinstance(executor, str):
+        _on_cluster(executor, work, cases, done)
+    else:
+        _on_executor(executor, work, cases, done)
+
+
+def _on_executor(executor: Executor, work: Work, cases: list[Case], done: Done) -> None:
+    if _drain(executor, work, deque(cases), _QUEUED, done):
+        raise SolveError(f"The executor has broken down.{work.broken}")
+
+
+def _on_cluster(address: str, work: Work, cases: list[Case], done: Done) -> None:
     try:
         from distributed import Client
     except ImportError:
@@ -46,24 +69,24 @@ def on_cluster(address: str, job: Job, cases: list[Case], done: Done) -> None:
     except (OSError, ValueError) as error:
         raise DataError(f"No Dask scheduler answers at '{address}': {error}") from None
     with client:
-        on_executor(client.get_executor(pure=False), job, cases, done)
+        _on_executor(client.get_executor(pure=False), work, cases, done)
 
 
-def on_processes(workers: int | None, job: Job, cases: list[Case], done: Done) -> None:
+def _on_processes(workers: int | None, work: Work, cases: list[Case], done: Done) -> None:
     """A process that dies takes the pool with it. The runs under way are then tried alone, to find the culprit."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else min(os.cpu_count() or 1, 61)
     waiting = deque(cases)
     while waiting:
         size = min(workers or cores, len(waiting))
-        with _pool(size, job) as pool:
-            suspects = deque(_drain(pool, job, waiting, size, done))
+        with _pool(size, work) as pool:
+            suspects = deque(_drain(pool, work, waiting, size, done))
         while suspects:
-            with _pool(1, job) as pool:
-                for case in _drain(pool, job, suspects, 1, done):
-                    done(case, Outcome.failure("Its process has died, as from a crash or a lack of memory."), False)
+            with _pool(1, work) as pool:
+                for case in _drain(pool, work, suspects, 1, done):
+                    done(case, work.failure("Its process has died, as from a crash or a lack of memory."), False)
 
 
-def _drain(executor: Executor, job: Job, waiting: deque[Case], room: int, done: Done) -> list[Case]:
+def _drain(executor: Executor, work: Work, waiting: deque[Case], room: int, done: Done) -> list[Case]:
     """Until none is waiting; or until the executor breaks, and then the runs that were lost with it."""
     running: dict[Future[Outcome], Case] = {}
     lost: list[Case] = []
@@ -72,7 +95,7 @@ def _drain(executor: Executor, job: Job, waiting: deque[Case], room: int, done: 
             while waiting and not lost and len(running) < room:
                 case = waiting.popleft()
                 try:
-                    running[executor.submit(run_case, job, case)] = case
+                    running[executor.submit(work.run, case)] = case
                 except BrokenExecutor:
                     lost.append(case)
             finished = wait(running, timeout=1, return_when=FIRST_COMPLETED).done  # Ctrl-C gets in between
@@ -84,7 +107,7 @@ def _drain(executor: Executor, job: Job, waiting: deque[Case], room: int, done: 
                     lost.append(case)
                     continue
                 except Exception as error:
-                    outcome, own = Outcome.failure(described(error)), False
+                    outcome, own = work.failure(described(error)), False
                 done(case, outcome, own)
     finally:
         for future in running:
@@ -105,19 +128,19 @@ def _start_worker() -> None:
 
 
 @contextlib.contextmanager
-def _pool(size: int, job: Job) -> Iterator[Executor]:
+def _pool(size: int, work: Work) -> Iterator[Executor]:
     # Runs are parallel already; threads of BLAS would only fight for the cores.
     added = list(itertools.filterfalse(os.environ.__contains__, _THREADS))
     os.environ.update(dict.fromkeys(added, "1"))
     pool = ProcessPoolExecutor(size, multiprocessing.get_context("spawn"), _start_worker)
     try:
         try:
-            for arrival in [pool.submit(bool, job) for _ in range(size)]:
+            for arrival in [pool.submit(bool, work.run) for _ in range(size)]:
                 arrival.result()
         except Exception as error:
             raise DataError(
-                f"The study cannot be sent to other processes ({described(error)}). Give it as the path of a file, or "
-                'as a function that can be imported; in a script, call sweep under `if __name__ == "__main__":`.'
+                f"The work cannot be sent to other processes ({described(error)}).{work.unsendable} In a script, call "
+                f'{work.caller} under `if __name__ == "__main__":`.'
             ) from None
         yield pool
     except BaseException:

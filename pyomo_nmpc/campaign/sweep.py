@@ -1,5 +1,6 @@
 """`sweep`: many runs of one study."""
 
+import functools
 import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -7,15 +8,12 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
-from rich.progress import Progress
-
 from pyomo_nmpc import checks
-from pyomo_nmpc.campaign import dispatch
 from pyomo_nmpc.campaign.cases import Case, cases, checked_range, grid_points, quantile
+from pyomo_nmpc.campaign.dispatch import Work, check_executor, dispatch
 from pyomo_nmpc.campaign.results import Campaign
 from pyomo_nmpc.campaign.store import Store
-from pyomo_nmpc.campaign.worker import Job, Outcome
+from pyomo_nmpc.campaign.worker import Job, Outcome, run_case
 from pyomo_nmpc.control.formulation.limits import limits_of
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.io.files import directory_for_results
@@ -23,6 +21,7 @@ from pyomo_nmpc.loop.fingerprint import fingerprint
 from pyomo_nmpc.loop.study import Study, build, find_study, installed_studies
 from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.model.vocabulary import ByName, Key, keys
+from pyomo_nmpc.waiting import progress_bar
 
 _MOST_NAMES = 12
 
@@ -68,12 +67,10 @@ def sweep(
         progress: Whether to show a progress bar; by default, in a terminal or a notebook.
     """
     checks.instance(corners, bool, "corners", "True or False")
-    checks.instance(executor, (Executor, str, type(None)), "executor", "an Executor, or a Dask scheduler's address")
+    check_executor(executor, workers)
     checks.instance(options, (Mapping, type(None)), "options", "a mapping")
     runs, seed = checks.count(runs, "runs", least=0 if corners else 1), checks.count(seed, "seed", least=0)
     steps = None if steps is None else checks.count(steps, "steps")
-    if workers is not None and checks.count(workers, "workers") and executor is not None:
-        raise DataError("workers counts local processes, so it cannot be given with an executor or a cluster.")
     if isinstance(study, str | os.PathLike):
         function = find_study(name := os.fspath(study))
         study = name if name in installed_studies() else str(Path(name).resolve())
@@ -95,24 +92,19 @@ def sweep(
         store = Store(directory_for_results(directory), settings)
         outcomes = {case.key: saved for case in planned if (saved := store.get(case))}
 
-    console = Console(stderr=True)
-    show = console.is_terminal or console.is_jupyter if progress is None else progress
-    with Progress(console=console, disable=not show) as bar:
-        task = bar.add_task("Campaign", total=len(planned), completed=len(outcomes))
+    with progress_bar("Campaign", len(planned), progress, len(outcomes)) as advance:
 
         def done(case: Case, outcome: Outcome, lasting: bool) -> None:
             outcomes[case.key] = outcome
             if store is not None and lasting:
                 store.put(case, outcome)
-            bar.advance(task)
+            advance()
 
         if waiting := [case for case in planned if case.key not in outcomes]:
-            if executor is None:
-                dispatch.on_processes(workers, job, waiting, done)
-            elif isinstance(executor, str):
-                dispatch.on_cluster(executor, job, waiting, done)
-            else:
-                dispatch.on_executor(executor, job, waiting, done)
+            unsendable = " Give the study as the path of a file, or as a function that can be imported."
+            broken = " With a directory, the same call goes on from the finished runs."
+            work = Work(functools.partial(run_case, job), Outcome.failure, "sweep", unsendable, broken)
+            dispatch(work, waiting, done, executor, workers)
     campaign = Campaign(planned, [outcomes[case.key] for case in planned], job.names, example.loop.record)
     if directory is not None:
         campaign.save(directory)

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.campaign.cases import Case
-from pyomo_nmpc.errors import NmpcError
+from pyomo_nmpc.errors import described
 from pyomo_nmpc.io.report import excursions
 from pyomo_nmpc.loop.closed_loop import ClosedLoop
 from pyomo_nmpc.loop.run import Run, legend_of
@@ -40,11 +40,6 @@ class Outcome(NamedTuple):
     @classmethod
     def failure(cls, status: str) -> "Outcome":
         return cls(status, {"steps": 0}, [], np.zeros((0, 0)))
-
-
-def described(error: BaseException) -> str:
-    text = " ".join(str(error).split())
-    return text if isinstance(error, NmpcError) else f"{type(error).__name__}: {text}"
 
 
 def run_case(job: Job, case: Case) -> Outcome:

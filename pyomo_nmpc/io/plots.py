@@ -17,7 +17,7 @@ PHASES = {
     "estimator_prepare_s": "estimator's preparation",
     "estimate_s": "estimator's feedback",
 }
-_BLUE, _ORANGE, _GREEN, _RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"  # safe for colour-blind readers
+BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"  # safe for colour-blind readers
 
 
 def shown_figure() -> "Figure":
@@ -54,14 +54,24 @@ def panels(
     columns = 1 if len(names) <= 4 else 2
     rows = math.ceil(len(names) / columns)
     figure.set_size_inches(8 if columns == 1 else 12, 0.7 + 1.8 * rows)
-    legend: dict[str, Any] = {}
     for i, name in enumerate(names):
         axes = figure.add_subplot(rows, columns, i + 1, sharex=figure.axes[0] if i else None)
         yield name, axes
         _bounds(axes, bounds.get(name, ()))
-        title = f"{name}: {labels[name]}" if labels.get(name) else name
-        axes.set_title(textwrap.fill(title, 100 if columns == 1 else 72), loc="left", fontsize=10, parse_math=False)
-        _style(axes, labels if i >= len(names) - columns else None)
+        titled(axes, name, labels, 100 if columns == 1 else 72)
+        style_axes(axes, labels if i >= len(names) - columns else None)
+    common_legend(figure)
+
+
+def titled(axes: "Axes", name: str, labels: Mapping[str, str], width: int) -> None:
+    title = f"{name}: {labels[name]}" if labels.get(name) else name
+    axes.set_title(textwrap.fill(title, width), loc="left", fontsize=10, parse_math=False)
+
+
+def common_legend(figure: "Figure") -> None:
+    """Each label once, above all panels."""
+    legend: dict[str, Any] = {}
+    for axes in figure.axes:
         handles, texts = axes.get_legend_handles_labels()
         legend |= dict(zip(texts, handles, strict=True))
     figure.legend(
@@ -78,9 +88,9 @@ def _variable(axes: "Axes", frame: pd.DataFrame, name: str, held: bool) -> None:
     style = "steps-post" if held else "default"
     if name in frame:  # an offset has an estimate, but no true value
         marks = "." if frame[name].isna().any() else ""  # a lone value makes no line
-        axes.plot(time, frame[name], f"{marks}-", color=_BLUE, lw=1.6, drawstyle=style, label="plant", zorder=3)
+        axes.plot(time, frame[name], f"{marks}-", color=BLUE, lw=1.6, drawstyle=style, label="plant", zorder=3)
     if (estimate := frame.get(f"{name}.estimate")) is not None:
-        axes.plot(time, estimate, color=_ORANGE, linewidth=1.1, label="estimate", zorder=3.5)
+        axes.plot(time, estimate, color=ORANGE, linewidth=1.1, label="estimate", zorder=3.5)
         if (std := frame.get(f"{name}.std")) is not None:
             axes.update_datalim(
                 [(time.iloc[0], v) for v in (estimate.min() - 2 * std.median(), estimate.max() + 2 * std.median())]
@@ -88,11 +98,11 @@ def _variable(axes: "Axes", frame: pd.DataFrame, name: str, held: bool) -> None:
             axes.autoscale_view()
             limits = axes.get_ylim()  # a vague prior must not squeeze the curves
             axes.fill_between(
-                time, estimate - 2 * std, estimate + 2 * std, color=_ORANGE, alpha=0.2, lw=0, label="± 2 std"
+                time, estimate - 2 * std, estimate + 2 * std, color=ORANGE, alpha=0.2, lw=0, label="± 2 std"
             )
             axes.set_ylim(limits)
     if held and "status" in frame and (failed := frame["status"] != "ok").any():
-        axes.plot(time[failed], frame[name][failed], "x", color=_RED, label="failed solve", zorder=5)
+        axes.plot(time[failed], frame[name][failed], "x", color=RED, label="failed solve", zorder=5)
 
 
 def _bounds(axes: "Axes", bounds: Sequence[float]) -> None:
@@ -101,12 +111,12 @@ def _bounds(axes: "Axes", bounds: Sequence[float]) -> None:
     reach = 0.3 * (high - low)
     for bound in bounds:
         if low - reach <= bound <= high + reach:
-            axes.axhline(bound, color=_RED, linestyle=":", linewidth=1.2, label="bound")
+            axes.axhline(bound, color=RED, linestyle=":", linewidth=1.2, label="bound")
             shown, margin = axes.get_ylim(), 0.05 * (high - low)
             axes.set_ylim(min(shown[0], bound - margin), max(shown[1], bound + margin))
 
 
-def _style(axes: "Axes", labels: Mapping[str, str] | None) -> None:
+def style_axes(axes: "Axes", labels: Mapping[str, str] | None) -> None:
     """With `labels`, the panel shows the time axis."""
     axes.grid(alpha=0.25)
     axes.margins(x=0)
@@ -123,9 +133,9 @@ def timing(figure: "Figure", frame: pd.DataFrame, labels: Mapping[str, str]) -> 
     """The computing time of each phase at each sample."""
     figure.set_size_inches(8, 3.2)
     axes = figure.add_subplot(yscale="log", ylabel="computing time, ms")
-    for (column, label), colour in zip(PHASES.items(), (_BLUE, _GREEN, _RED, _ORANGE), strict=True):
+    for (column, label), colour in zip(PHASES.items(), (BLUE, GREEN, RED, ORANGE), strict=True):
         if column in frame:
             axes.plot(frame["time"], 1e3 * frame[column], ".-", color=colour, linewidth=0.6, markersize=3, label=label)
-    _style(axes, labels)
+    style_axes(axes, labels)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure

@@ -1,42 +1,19 @@
-"""A run as one HTML page, with no script and nothing to fetch."""
+"""A run as one HTML page."""
 
-import base64
-import html
-import io
 import math
-import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pyomo_nmpc.io import plots
+from pyomo_nmpc.io import pages, plots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_DRAWN_AS_LINES = 1000  # samples; beyond that, a bitmap is smaller
-_MOST_EVENTS, _MOST_VARIABLES = 100, 40
+_MOST_EVENTS = 100
 _STATUS = {"status": "controller", "estimator_status": "estimator", "sensor_status": "sensors", "mode": "mode"}
-_STYLE = """
-:root { color-scheme: light; font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff }
-body { max-width: 1150px; margin: 0 auto; padding: 1em 1.2em 3em }
-h1 { font-size: 1.6em; margin-bottom: .2em; overflow-wrap: anywhere }
-h2 { font-size: 1.2em; margin-top: 1.8em; border-bottom: 1px solid #d5dae1 }
-nav a { margin-right: 1.2em; color: #0061a0 }
-img { width: 100%; display: block }
-ul { display: flex; flex-wrap: wrap; gap: .7em; padding: 0; list-style: none }
-li { padding: .5em 1em; background: #f1f4f7; border-left: 4px solid #0072b2 }
-li.bad { background: #fdf0e7; border-color: #d55e00 }
-li b { display: block; font-size: 1.4em }
-div { display: inline-block; vertical-align: top; max-width: 100%; margin-right: 2.5em; overflow-x: auto }
-table { border-collapse: collapse; margin: .8em 0 }
-caption { text-align: left; font-weight: 600; white-space: nowrap }
-th, td { padding: .2em .9em .2em 0; border-bottom: 1px solid #e4e8ed; text-align: left }
-.number { text-align: right; font-variant-numeric: tabular-nums; padding-left: 1em }
-@media print { nav { display: none } section { break-inside: avoid } }
-"""
 
 
 def page(
@@ -50,7 +27,7 @@ def page(
     """`figures` are "run", "timing" and perhaps "estimates"; `time_unit` is in seconds."""
     budget = float(frame["time"].diff().min()) * (time_unit or 1.0) if len(frame) > 1 else None
     _add_budget(figures["timing"], frame, budget)
-    pictures = {name: _picture(figure, name, len(frame)) for name, figure in figures.items()}
+    pictures = {name: pages.picture(figure, name, len(frame)) for name, figure in figures.items()}
     limits = excursions(frame, bounds)
     busy = _busy_seconds(frame)
     counts = {"samples": len(frame)}
@@ -61,10 +38,7 @@ def page(
         counts["over the sample time"] = int((busy > budget).sum())
     if "status" in frame:
         counts["variables past a bound"] = len(limits)
-    cards = "".join(
-        f"<li{' class=bad' if count and words != 'samples' else ''}><b>{count:,}</b>{words}</li>"
-        for words, count in counts.items()
-    )
+    cards = [pages.card(f"{n:,}", words, bad=bool(n) and words != "samples") for words, n in counts.items()]
     errors = ("rms", "max", "final")
     sections = {
         "Trajectories": pictures["run"]
@@ -77,17 +51,7 @@ def page(
         "Status": _events(frame),
         "Timing": pictures["timing"] + _times(frame, busy, budget, time_unit is not None),
     }
-    shown = {name: body for name, body in sections.items() if body}
-    links = "".join(f'<a href="#{name.lower()}">{name}</a>' for name in shown)
-    body = "\n".join(f'<section id="{name.lower()}"><h2>{name}</h2>{text}</section>' for name, text in shown.items())
-    return f"""<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<link rel="icon" href="data:,"><title>{html.escape(title)}</title><style>{_STYLE}</style></head>
-<body><h1>{html.escape(title)}</h1><nav>{links}</nav><ul>{cards}</ul>
-{body}
-</body></html>
-"""
+    return pages.document(title, cards, sections)
 
 
 def _busy_seconds(frame: pd.DataFrame) -> pd.Series:
@@ -142,39 +106,9 @@ def _add_budget(figure: "Figure", frame: pd.DataFrame, budget: float | None) -> 
     figure.legend(loc="outside upper center", ncols=6, frameon=False)
 
 
-def _picture(figure: "Figure", name: str, samples: int) -> str:
-    kind, data = "svg" if samples <= _MOST_DRAWN_AS_LINES else "png", io.BytesIO()
-    figure.set_figwidth(12)
-    figure.savefig(data, format=kind, dpi=150)
-    source = f"data:image/{'svg+xml' if kind == 'svg' else kind};base64,{base64.b64encode(data.getvalue()).decode()}"
-    shown = "; ".join(filter(None, (axes.get_title("left") for axes in figure.axes))) or name
-    return f'<img alt="Against time: {html.escape(shown)}" src="{source}">'
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, numbers.Integral):
-        return f"<td class=number>{value:,}</td>"
-    if isinstance(value, float):
-        return f"<td class=number>{f'{value:.6g}' if math.isfinite(value) else '&ndash;'}</td>"
-    return f"<td>{html.escape(str(value))}</td>"
-
-
-def _table(caption: str, head: Sequence[str], rows: Sequence[Sequence[Any]], most: int = _MOST_VARIABLES) -> str:
-    if not rows:
-        return ""
-    if len(rows) > most:
-        caption += f": the first {most} of {len(rows):,}"
-    titles = "".join(
-        f"<th{'' if isinstance(cell, str) else ' class=number'}>{title}</th>"
-        for title, cell in zip(head, rows[0], strict=True)
-    )
-    body = "".join(f"<tr>{''.join(map(_cell, row))}</tr>" for row in rows[:most])
-    return f"<div><table><caption>{caption}</caption><tr>{titles}</tr>{body}</table></div>"
-
-
 def _by_name(caption: str, figures: Mapping[Any, Any] | None, columns: Sequence[str]) -> str:
     rows = [[name, *(own[column] for column in columns)] for name, own in (figures or {}).items()]
-    return _table(caption, ["variable", *columns], rows)
+    return pages.table(caption, ["variable", *columns], rows)
 
 
 def _residuals(frame: pd.DataFrame) -> dict[str, dict[str, float]]:
@@ -204,7 +138,7 @@ def _events(frame: pd.DataFrame) -> str:
                         )
                     )
     rows.sort(key=lambda row: row[0])
-    table = _table("Events", ("from", "to", "samples", "part", "status"), [row for _, row in rows], _MOST_EVENTS)
+    table = pages.table("Events", ("from", "to", "samples", "part", "status"), [row for _, row in rows], _MOST_EVENTS)
     return table or "<p>Every solve succeeded.</p>"
 
 
@@ -217,6 +151,6 @@ def _times(frame: pd.DataFrame, busy: pd.Series, budget: float | None, unit_know
     rows = [[row[0], *(float(f"{value:.3g}") for value in row[1:])] for row in rows]
     head = ("phase", "median, ms", "99th percentile, ms", "longest, ms", "longest, % of the sample time")
     proviso = "" if unit_known else ", if the model's time is in seconds; it states no unit"
-    return _table("Computing time", head, rows) + (
+    return pages.table("Computing time", head, rows) + (
         f"<p>The sample time is {budget:g} s{proviso}.</p>" if budget else ""
     )

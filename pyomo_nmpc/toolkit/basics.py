@@ -7,7 +7,7 @@ from pyomo_nmpc.errors import listing
 from pyomo_nmpc.loop.estimator import HasPhases, Resets, TakesLateValues, annotated, restart
 from pyomo_nmpc.model.vocabulary import ByName, Key, Values, keys
 from pyomo_nmpc.solvers.symbolic.interrupts import Interruptible, interruptible
-from pyomo_nmpc.waiting import shown_as
+from pyomo_nmpc.waiting import now_at, progress_bar, shown_as
 
 __all__ = [
     "ByName",
@@ -27,7 +27,9 @@ __all__ = [
     "interruptible",
     "keys",
     "listing",
+    "now_at",
     "power_of_two",
+    "progress_bar",
     "restart",
     "shown_as",
 ]

@@ -1,14 +1,16 @@
 """Staged problems: how to write one, and the solvers that take it."""
 
 from pyomo_nmpc.control.strategies import Strategy, default_strategy, solver_of
+from pyomo_nmpc.solvers.kernels import smoothing
 from pyomo_nmpc.solvers.kernels.correction import AffineCorrection, correct
 from pyomo_nmpc.solvers.kernels.simd import padded
 from pyomo_nmpc.solvers.linearized.shooting import Shooter
-from pyomo_nmpc.solvers.linearized.stages import StageLinearization
+from pyomo_nmpc.solvers.linearized.stages import StageLinearization, functions_of
 from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.staged import Failure, Horizon, Stage
 from pyomo_nmpc.solvers.symbolic.tape import Tape
 from pyomo_nmpc.transcription.chain import chained
+from pyomo_nmpc.transcription.collocation import differentiation_matrix, radau_points
 from pyomo_nmpc.transcription.interval import Interval, Transcription, transcribe
 
 __all__ = [
@@ -26,7 +28,11 @@ __all__ = [
     "chained",
     "correct",
     "default_strategy",
+    "differentiation_matrix",
+    "functions_of",
     "padded",
+    "radau_points",
+    "smoothing",
     "solver_of",
     "transcribe",
 ]

@@ -1,5 +1,6 @@
 """Points of a DAE, handed back to Pyomo."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -40,14 +41,30 @@ def write_trajectory(dae: Dae, remarks: Remarks, model: BlockData, times: Floats
     at = dict(zip([None, *inventory.points], [rows[0], *rows], strict=True))
     for name, i in dae.position.items():
         for time, data in inventory.variables.get(name, {}).items():
-            if data.is_variable_type():
-                data.set_value(at[time][i], skip_validation=True)
-            else:
-                data.set_value(at[time][i])
+            _set(data, at[time][i])
     for rate, state in inventory.rates.items():
         if rate not in dae.position and (state in dae.position or state in remarks.constants):
             for data in inventory.variables[rate].values():
                 _write_idle_rate(data, constant=state in remarks.constants)
+
+
+def write_values(dae: Dae, remarks: Remarks, model: BlockData, values: Mapping[str, float]) -> None:
+    """Constants at all times, and states at the first. After an error the model is as it was."""
+    inventory, targets = Inventory(model, find_time(model, remarks.time_name, []), tables=True), []
+    for name, value in values.items():
+        if name not in inventory.variables:
+            cause = "it is an immutable Param; declare it with mutable=True" if name in remarks.recovered else ""
+            raise ModelError(f"'{name}' cannot be written: {cause or 'this model has no such Var or mutable Param'}.")
+        own = inventory.variables[name]
+        targets += [
+            (data, value) for time, data in own.items() if name not in dae.states or time == inventory.points[0]
+        ]
+    for data, value in targets:
+        _set(data, value)
+
+
+def _set(data: ComponentData, value: float) -> None:
+    data.set_value(value, **({"skip_validation": True} if data.is_variable_type() else {}))
 
 
 def _write_idle_rate(data: ComponentData, *, constant: bool) -> None:

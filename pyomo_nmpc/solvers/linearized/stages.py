@@ -7,7 +7,7 @@ of Diehl et al. 2002). That function is never formed: directions are swept throu
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import NamedTuple
 
@@ -107,7 +107,8 @@ class _Pool(ThreadPoolExecutor):
 class StageLinearization:
     """Stages share a pivot order for as long as it is accurate; one for which it is not gets its own."""
 
-    def __init__(self, stage: Stage, length: int) -> None:
+    def __init__(self, stage: Stage, length: int, orders: Sequence[Elimination] | None = None) -> None:
+        """`orders` are those of an earlier linearization of this stage."""
         self.stage, self.length = stage, length
         tape, self._rows, self._columns, self._place = stage.shared(functions_of)
         self._equations, self._count = int(stage.equations.numel()), int(self._rows[-1]) + 1
@@ -138,6 +139,8 @@ class StageLinearization:
         self._pool = _Pool(threads - 1) if threads > 1 else None
         self._tolerance = _ACCURATE
         self.eliminations: list[Elimination] = []
+        if orders:
+            self._use(list(orders))
 
     @property
     def entries(self) -> int:
@@ -269,10 +272,11 @@ class StageLinearization:
     def newton_step(self, start: Floats | None) -> Floats:
         """The step of all variables that solves the linearized equations with the controls as they are.
 
-        With the step `start` of the first state, the stages are chained; with None, each keeps its own state.
+        With the step `start` of the first state, the stages are chained. With a row of it for each stage they are
+        not, and with None each keeps its own state.
         """
         steps = np.zeros((self.length, self.one + 1))
         if start is not None:
-            steps[0, : start.size] = start
-        sweeps.newton_step(self.factors.address, steps, start is not None)
+            steps[: len(start) if start.ndim > 1 else 1, : start.shape[-1]] = start
+        sweeps.newton_step(self.factors.address, steps, start is not None and start.ndim == 1)
         return steps[:, : self.stage.size]

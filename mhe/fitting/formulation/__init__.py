@@ -1,0 +1,1 @@
+"""What a fit is told, and that as a chain of stages."""

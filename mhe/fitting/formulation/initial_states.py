@@ -1,0 +1,64 @@
+"""An experiment's initial states, as a function of the unknowns."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from mhe.fitting.formulation.experiments import Experiment
+from mhe.fitting.formulation.unknowns import Unknowns
+from pyomo_nmpc import SolveError
+from pyomo_nmpc.toolkit.basics import Floats, indices
+from pyomo_nmpc.toolkit.equations import Core, Dae, InitialConditions, newton, steady_point
+
+
+class InitialStates:
+    """They are estimated, or given, or follow from the model's initial conditions or from a steady state."""
+
+    def __init__(self, core: Core, dae: Dae, unknowns: Unknowns, number: int, experiment: Experiment) -> None:
+        self._dae, self._conditions, self._experiment = dae, core.initial, experiment
+        names = [*unknowns.constants, *unknowns.states]
+        self._entries, self._places = indices([dae.position[name] for name in names]), unknowns.of(number, names)
+        self._kept, self._changed = {*experiment.stated, *unknowns.states}, {*experiment.stated, *names}
+        self._constants, self._near = len(unknowns.constants), experiment.before
+
+    def __call__(self, values: Floats) -> tuple[Floats, Floats]:
+        """The point before the start, and the slopes [state, unknown]. Its rates and algebraics may be guesses."""
+        dae, point = self._dae, self._experiment.before.copy()
+        entries, places = self._entries[: self._constants], self._places[: self._constants]
+        point[self._entries], slopes = values[self._places], np.zeros((point.size, values.size))
+        slopes[entries, places] = 1.0
+        if self._experiment.steady:
+            self._come_to_rest(point, slopes)
+        elif self._conditions is not None and not self._changed.isdisjoint(self._conditions.follows):
+            self._follow(self._conditions, point, slopes)
+        point[self._entries], slopes[self._entries] = values[self._places], 0.0
+        slopes[self._entries, self._places] = 1.0
+        return point, slopes[dae.layout.states]
+
+    def _come_to_rest(self, point: Floats, slopes: Floats) -> None:
+        dae, internal = self._dae, self._dae.layout.internal
+        point[dae.layout.rates], point[internal] = 0.0, self._near[internal]
+        root = newton(dae.equations, point, indices(internal), dae.scale)
+        point[:] = steady_point(dae, {}, point) if root is None else root
+        self._near = point.copy() if self._near is self._experiment.before else self._near
+        jacobian = dae.equations.jacobian(point)
+        try:
+            slopes[internal] = -splu(sparse.csc_array(jacobian[:, internal])).solve(jacobian @ slopes)
+        except RuntimeError:
+            raise SolveError(
+                'The model has no single steady state, as when a level only adds up flows, so initial="steady" does '
+                "not determine it. Give the initial states, or estimate them."
+            ) from None
+
+    def _follow(self, conditions: InitialConditions, point: Floats, slopes: Floats) -> None:
+        dae, entries = self._dae, [self._dae.position[name] for name in conditions.follows]
+        solved = conditions.solved(dict(zip(conditions.follows, point[entries].tolist(), strict=True)))
+        jacobian = solved.equations.jacobian(solved.point).toarray()
+        own = jacobian[:, solved.unknown]
+        rows = np.maximum(np.abs(own).max(axis=1, keepdims=True), 1e-300)
+        columns = np.maximum(np.abs(own / rows).max(axis=0), 1e-300)
+        pushed = jacobian[:, [solved.names.index(name) for name in conditions.follows]] @ slopes[entries]
+        changes = -np.linalg.lstsq(own / rows / columns, pushed / rows)[0] / columns[:, None]
+        for (name, value), change in zip(solved.values.items(), changes, strict=True):
+            if name in dae.states and name not in self._kept:
+                point[dae.position[name]], slopes[dae.position[name]] = value, change

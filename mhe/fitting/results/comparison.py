@@ -1,0 +1,137 @@
+"""A model's trajectories beside the data."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from mhe.fitting.results import plots
+from mhe.fitting.solving.search import Solution
+from mhe.fitting.solving.shooting import Shooting
+from mhe.plant_data.whiteness import Whiteness, whiteness
+from pyomo_nmpc.toolkit.basics import Floats, Key, keys
+from pyomo_nmpc.toolkit.reporting import shown_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FAR_OFF, _UNEXPLAINED = 3.0, 0.2  # sensor's deviations, and a share of the readings' variance
+
+
+class Comparison:
+    """What a fit and a validation have in common."""
+
+    def __init__(self, shooting: Shooting, solution: Solution, cuts: Sequence[float] | None = None) -> None:
+        """Only the rows after an experiment's cut count."""
+        self._problem, reduced = shooting.problem, solution.reduced
+        problem, mesh = self._problem, reduced.linearized.path.mesh
+        shown = shooting.outcome(reduced).shown
+        shown[mesh.present] += problem.readings[mesh.read]
+        self._runs, weights = [], problem.by_row(reduced.weighing.weights)
+        for number, (own, part) in enumerate(zip(problem.experiments, mesh.parts, strict=True)):
+            delays, numbers = problem.delays(number, reduced.values), problem.numbers[number]
+            times = (mesh.ends - mesh.lengths)[part, None] + [delays.get(name, 0.0) for name in problem.channels]
+            rows = own.recording.times
+            model = np.column_stack([np.interp(rows, *curve) for curve in zip(times.T, shown[part].T, strict=True)])
+            exact = np.empty(problem.readings.size)
+            exact[mesh.numbers[part][mesh.present[part]]] = shown[part][mesh.present[part]]
+            model[numbers >= 0] = exact[numbers[numbers >= 0]]
+            counted = rows > (-np.inf if cuts is None else cuts[number])
+            self._runs.append(plots.Compared(own, counted, model, weights[number], times, shown[part]))
+        self._troubles = [solution.trouble] if solution.trouble else []
+        self._troubles += [
+            f"the model does not follow the readings of {name}: it is off by {row.rms:.3g}, and explains "
+            f"{max(row.r_squared, 0):.0%} of their variance"
+            for name, row in zip(problem.channels, self.sensors.itertuples(), strict=True)
+            if row.rms > _FAR_OFF * row.noise and not row.r_squared > 1 - _UNEXPLAINED
+        ]
+
+    @property
+    def status(self) -> str:
+        """Why the result is not to be trusted, or "ok"."""
+        return "; ".join(self._troubles) or "ok"
+
+    @property
+    def ok(self) -> bool:
+        """Whether `status` is "ok"."""
+        return not self._troubles
+
+    def _pulls(self, channel: int) -> list[Floats]:
+        """The residuals as far as the loss lets them count."""
+        return [(run.residuals * run.weights[run.counted])[:, channel] for run in self._runs]
+
+    @functools.cached_property
+    def _whiteness(self) -> list[Whiteness]:
+        return [whiteness(self._pulls(j)) for j in range(len(self._problem.channels))]
+
+    @functools.cached_property
+    def sensors(self) -> pd.DataFrame:
+        """One row per sensor.
+
+        The columns are the number of `readings`, and of `outliers` that a robust loss has given less than half their
+        weight; the stated `noise`; the residuals' `mean` and `rms`, each with its weight; `r_squared`, the share of the
+        readings' variance that the model explains; the residuals' `autocorrelation` from one reading to the next; and
+        the `p_value` of their being white.
+        """
+        rows = []
+        for j, (noise, white) in enumerate(zip(self._problem.noise, self._whiteness, strict=True)):
+            parts = [(r.readings[:, j], r.residuals[:, j], r.weights[r.counted, j]) for r in self._runs]
+            readings, residuals, weights = (own := np.hstack(parts))[:, ~np.isnan(own[0])]
+            with np.errstate(all="ignore"):
+                shares = weights**2 / (weights**2).sum()
+                square, variance = shares @ residuals**2, shares @ (readings - shares @ readings) ** 2
+                figures = (
+                    [shares @ residuals, np.sqrt(square), 1 - square / variance] if readings.size else [np.nan] * 3
+                )
+            first = white.correlations[0] if white.correlations.size else np.nan
+            rows.append([readings.size, int((weights < 0.5).sum()), noise, *figures, first, white.p_value])
+        columns = ["readings", "outliers", "noise", "mean", "rms", "r_squared", "autocorrelation", "p_value"]
+        return pd.DataFrame(rows, list(self._problem.channels), columns)
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """One row for each of the data: `experiment`, `time`, what was given, and for each sensor the model's value
+        `NAME`, the reading `NAME.measured` and their difference `NAME.residual`.
+        """
+        tables = []
+        for number, run in enumerate(self._runs):
+            found = run.experiment.recording
+            columns = {"experiment": number, "time": found.times[run.counted]}
+            columns |= {name: found.columns[name][run.counted] for name in run.experiment.signals}
+            for j, name in enumerate(self._problem.channels):
+                columns |= {name: run.model[run.counted, j], f"{name}.measured": run.readings[:, j]}
+                columns[f"{name}.residual"] = run.residuals[:, j]
+            tables.append(pd.DataFrame(columns))
+        return pd.concat(tables, ignore_index=True)
+
+    def _chosen(self, names: Iterable[Key] | None) -> dict[str, int]:
+        channels, vocabulary = self._problem.channels, self._problem.core.vocabulary
+        if names is not None:
+            return {n: channels.index(n) for key in keys(names) for n in vocabulary.names(key, "names", channels)}
+        worst = np.argsort(-(self.sensors["rms"] / self.sensors["noise"]).to_numpy())[: plots.MOST_SENSORS]
+        return {channels[j]: j for j in sorted(worst.tolist())}
+
+    def _draw(self, figure: "Figure", names: Iterable[Key] | None = None) -> "Figure":
+        return plots.against_data(figure, self._runs, self._chosen(names), self._problem.core.remarks.docs)
+
+    def _draw_residuals(self, figure: "Figure", names: Iterable[Key] | None = None) -> "Figure":
+        problem, chosen = self._problem, self._chosen(names)
+        return plots.residuals(figure, self._runs, chosen, problem.noise, self._whiteness, problem.core.remarks.docs)
+
+    def plot(self, names: Iterable[Key] | None = None) -> "Figure":
+        """Draw the model against the readings, above what was given.
+
+        Args:
+            names: Some of the sensors; by default, up to eight that are followed least well.
+        """
+        return self._draw(shown_figure(), names)
+
+    def plot_residuals(self, names: Iterable[Key] | None = None) -> "Figure":
+        """Draw the residuals against time, beside their autocorrelation.
+
+        Args:
+            names: As in `plot`.
+        """
+        return self._draw_residuals(shown_figure(), names)

@@ -1,0 +1,230 @@
+"""`Fit`: what `fit` has found."""
+
+import functools
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyomo.core.base.block import BlockData
+from scipy.special import chdtrc, ndtri
+
+from mhe.fitting.formulation.unknowns import DELAY
+from mhe.fitting.results import report, validation
+from mhe.fitting.results.certainty import certainty
+from mhe.fitting.results.comparison import Comparison
+from mhe.fitting.results.profiles import profile_end
+from mhe.fitting.results.validation import Validation
+from mhe.fitting.solving.search import Search, Solution
+from mhe.fitting.solving.shooting import Shooting
+from mhe.fitting.solving.trust_region import Box
+from mhe.plant_data.tables import as_tables
+from mhe.plant_data.whiteness import SIGNIFICANCE
+from pyomo_nmpc import DataError, System
+from pyomo_nmpc.toolkit.basics import Key, checks, interruptible, keys, shown_as
+from pyomo_nmpc.toolkit.equations import revised, write_values
+from pyomo_nmpc.toolkit.reporting import file_figure
+
+
+class Fit(Comparison):
+    """The result of `fit`. Printed, it is a table of the values, with all that speaks against them.
+
+    Attributes:
+        parameters: The estimates by name. With several experiments, their own ones are `NAME#0`, `NAME#1` and so on.
+        covariance: Their covariance, from the sensors' stated noise and the priors. An unknown that the data do not
+            determine has an infinite variance.
+        undetermined: The groups of unknowns that the data cannot tell apart; one alone has no effect to speak of.
+        cost: The minimum: the sum of the squared residuals in standard deviations, or of twice their loss.
+        notes: What to keep in mind about a fit that may still be `ok`.
+        starts: For each start, its `cost`, its `status` and the values that it has reached.
+        validation: The latest `Validation`, if there is one.
+    """
+
+    def __init__(self, shooting: Shooting, solution: Solution, starts: pd.DataFrame) -> None:
+        super().__init__(shooting, solution)
+        reduced, unknowns = solution.reduced, shooting.problem.unknowns
+        self._path, self._weighing = shooting.path_after(reduced), reduced.weighing
+        self._sizes = shooting.sizes(self._path.plan) * shooting.element.scale
+        covariance, doubts = certainty(unknowns, reduced.values, reduced.root[:-1, :-1])
+        self.parameters = pd.Series(reduced.values, unknowns.names)
+        self.covariance = pd.DataFrame(covariance, unknowns.names, unknowns.names)
+        self.undetermined = [doubt.names for doubt in doubts]
+        self.cost, self.starts = solution.cost, starts
+        self.validation: Validation | None = None
+        self._profiles: pd.DataFrame | None = None
+        self._troubles += [doubt.words for doubt in doubts if doubt.hopeless] + self._rejections()
+        self.notes = [*self._problem.notes, *(_sentence(doubt.words) for doubt in doubts if not doubt.hopeless)]
+        self.notes += [*self._about_bounds(), *self._about_residuals(), *self._about_starts()]
+
+    def _rejections(self) -> list[str]:
+        return [
+            f"the loss takes {row.outliers} of the {row.readings} readings of {row.Index} for outliers"
+            for row in self.sensors.itertuples()
+            if 2 * row.outliers > row.readings
+        ]
+
+    def _about_bounds(self) -> list[str]:
+        unknowns, values = self._problem.unknowns, self._path.values
+        return [
+            f"{unknowns.names[i]} is at its {side} bound, {bounds[i]:g}. The standard errors are those without it."
+            for side, bounds in (("lower", unknowns.lower), ("upper", unknowns.upper))
+            for i in np.flatnonzero(values == bounds)
+        ]
+
+    def _about_residuals(self) -> list[str]:
+        notes = []
+        for row, white in zip(self.sensors.itertuples(), self._whiteness, strict=True):
+            ratio = row.rms / row.noise
+            if not white.is_white and ratio * white.inflation > 0.5:
+                times = f", by a factor of about {factor:.2g}" if (factor := ratio * white.inflation) > 1.2 else ""
+                notes.append(
+                    f"The residuals of {row.Index} are not white (autocorrelation {row.autocorrelation:.2f}, rms "
+                    f"{row.rms:.3g}), so the standard errors and intervals are too narrow{times}. The model misses "
+                    "something, or the noise is correlated."
+                )
+            elif ratio > 1.2 and chdtrc(row.readings, row.readings * ratio**2) < SIGNIFICANCE:
+                notes.append(
+                    f"The residuals of {row.Index} are {ratio:.2g} times its stated noise, so the standard errors are "
+                    f"too small. Give measurements its real noise, about {row.rms:.2g}."
+                )
+        return notes
+
+    def _about_starts(self) -> list[str]:
+        reached = self.starts[self.starts["cost"] <= self.cost + 1]
+        if len(self.starts) > 3 and len(reached) == 1:
+            return [f"Only one of {len(self.starts)} starts has reached this minimum, so there may be a better one."]
+        apart = ((reached[self.parameters.index] - self.parameters).abs() / self.std).max()
+        if (rivals := apart[apart > 10]).size:
+            name = apart.idxmax()
+            other = reached[name].iloc[int(np.argmax((reached[name] - self.parameters[name]).abs()))]
+            return [f"Another start fits as well with other values of {', '.join(rivals.index)}: {name} = {other:.6g}."]
+        return []
+
+    @property
+    def std(self) -> pd.Series:
+        """The standard errors."""
+        return pd.Series(np.sqrt(self.covariance.to_numpy().diagonal()), self.parameters.index)
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        """The correlations of the estimates."""
+        return self.covariance / np.outer(self.std, self.std)
+
+    def _values_of(self, experiment: int | None) -> dict[str, float]:
+        """By their plain names; with None, only those that all experiments share."""
+        unknowns, count = self._problem.unknowns, len(self._problem.experiments)
+        bases = [base for base in unknowns.bases if experiment is not None or base in unknowns.names]
+        number = checks.count(experiment or 0, "experiment", least=0, most=count - 1)
+        return dict(zip(bases, self._path.values[unknowns.of(number, bases)].tolist(), strict=True))
+
+    @functools.cached_property
+    @interruptible
+    def system(self) -> System:
+        """The System with the fitted values and dead times as its own. It lacks those of single experiments."""
+        problem, values = self._problem, self._values_of(None)
+        delays = {name: values.pop(name + DELAY) for name in problem.unknowns.delayed if name + DELAY in values}
+        if len(problem.experiments) == 1 and problem.experiments[0].steady:
+            point, layout = problem.initial[0](self._path.values)[0], problem.dae.layout
+            values |= dict(zip(problem.dae.names[: layout.clock.start], point.tolist(), strict=False))
+        return revised(problem.system, values, delays, self._sizes)
+
+    @interruptible
+    def write_to(self, model: BlockData, *, experiment: int | None = None) -> None:
+        """Give a Pyomo model the fitted values. Dead times belong to a System, so `system.delays` has them.
+
+        Args:
+            model: The System's model, or one like it. Initial states go to its first time point.
+            experiment: Whose own values to write too, if there are several.
+        """
+        core = self._problem.core
+        values = {name: value for name, value in self._values_of(experiment).items() if name in core.dae.position}
+        write_values(core.dae, core.remarks, model, values)
+
+    @shown_as("finding the intervals")
+    @interruptible
+    def intervals(
+        self, names: Iterable[Key] | None = None, *, probability: float = 0.95, profile: bool = False
+    ) -> pd.DataFrame:
+        """Confidence intervals within the bounds, as the columns `lower` and `upper`.
+
+        Args:
+            names: Some of the unknowns; by default, all.
+            probability: That an interval holds the true value.
+            profile: Whether to follow the likelihood itself, with a few fits for each end. Such intervals hold where
+                the model is far from linear in the unknowns. An end is NaN if those fits fail.
+        """
+        unknowns, values, std = self._problem.unknowns, self._path.values, self.std.to_numpy()
+        if not 0 < checks.number(probability, "probability") < 1:
+            raise DataError(f"probability must be between 0 and 1, such as 0.95, not {probability:g}.")
+        places = [
+            i for key in (unknowns.names if names is None else keys(names)) for i in unknowns.places(key, "names")
+        ]
+        sides = ndtri((1 + probability) / 2) * np.array([-1, 1])
+        if profile:
+            shooting = Shooting(self._problem)
+            search = Search(shooting, Box(unknowns.lower, unknowns.upper), values)
+            best = search.from_path(self._path, self._weighing)
+            ends = np.array([[profile_end(shooting, best, i, std[i], z) for z in sides] for i in places])
+        else:
+            ends = np.clip(values + np.outer(sides, std), unknowns.lower, unknowns.upper).T[places]
+        table = pd.DataFrame(ends.reshape(-1, 2), self.parameters.index[places], ["lower", "upper"])
+        if profile and math.isclose(probability, 0.95):
+            self._profiles = table if self._profiles is None else table.combine_first(self._profiles)
+        return table
+
+    @shown_as("validating")
+    @interruptible
+    def validate(
+        self, data: pd.DataFrame | Sequence[pd.DataFrame], *, initial: Any = None, start: Any = None
+    ) -> Validation:
+        """Simulate other experiments with the fitted values. The result is also kept as `validation`, for the report.
+
+        What the fit has estimated for each experiment apart, such as initial states, is fitted to these anew.
+
+        Args:
+            data: As in `fit`.
+            initial: As in `fit`; by default, what all of the fit's experiments had.
+            start: Likewise.
+        """
+        changes = {name: value for name, value in (("initial", initial), ("start", start)) if value is not None}
+        self.validation, notes = validation.on_other_data(self._problem, self._path.values, as_tables(data), changes)
+        for note in notes:
+            if note not in self.notes:
+                warnings.warn(note, stacklevel=4)
+        return self.validation
+
+    def _table(self) -> pd.DataFrame:
+        table = pd.concat([self.parameters.rename("value"), self.std.rename("std"), self.intervals()], axis=1)
+        return table if self._profiles is None else table.join(self._profiles.add_prefix("profile_"))
+
+    @interruptible
+    def save(self, directory: str | PathLike[str]) -> list[Path]:
+        """Write `parameters.csv`, `covariance.csv`, `fit.csv`, `summary.json`, the plots and `report.html`.
+
+        With a validation come `validation.csv` and its plot. Returns their paths.
+
+        Args:
+            directory: Created if it does not exist.
+        """
+        figures = {"fit": self._draw(file_figure()), "residuals": self._draw_residuals(file_figure())}
+        if self.validation is not None:
+            figures["validation"] = Comparison._draw(self.validation, file_figure())  # noqa: SLF001
+        return report.save(self, self._table(), figures, directory)
+
+    def __str__(self) -> str:
+        lines = [self._table().to_string(float_format="{:.6g}".format), "", f"Status: {self.status}"]
+        for name, own in self.sensors["rms"].items():
+            held_out = "" if self.validation is None else f", and {self.validation.sensors['rms'][name]:.3g} held out"
+            lines.append(f"{name}: off by {own:.3g} rms{held_out}")
+        return "\n".join([*lines, *self.notes])
+
+    def __repr__(self) -> str:
+        return f"<Fit of {len(self.parameters)} unknowns to {self._problem.readings.size} readings; {self.status}>"
+
+
+def _sentence(words: str) -> str:
+    return f"{words.replace('the data', 'The data', 1) if words.startswith('the data') else words}."

@@ -1,0 +1,72 @@
+"""Control of the error of collocation: each element is compared with two of half its length."""
+
+import numpy as np
+
+from mhe.fitting.formulation.element import NODES
+from mhe.fitting.formulation.mesh import mesh_of
+from mhe.fitting.solving.shooting import Path, Reduced, Shooting
+from pyomo_nmpc import SolveError
+from pyomo_nmpc.toolkit.basics import Floats, indices
+
+_ORDER, _MOST_PIECES, _ITERATIONS = 6, 8, 6  # the first is that of the error in one element
+_FADING = 8  # elements over which an error is followed toward the next reading
+_THIRD_DIFFERENCE = np.linalg.inv(np.vander(np.append(0.0, NODES)))[0]
+
+
+def roughness(shooting: Shooting, plan: Floats) -> Floats:
+    """The cubic term of each element, as a share of the states' sizes. It costs next to nothing."""
+    element, states = shooting.element, shooting.problem.dae.layout.states
+    cubic = _THIRD_DIFFERENCE[1:] @ element.nodes(plan)[..., states] + _THIRD_DIFFERENCE[0] * plan[:, : element.states]
+    return (np.abs(cubic) / shooting.sizes(plan)[states]).max(axis=1, initial=0.0)
+
+
+def errors(shooting: Shooting, reduced: Reduced, tolerance: float) -> Floats:
+    """Of each element, as a share of the states' sizes. A stiff transient counts with what the next reading sees."""
+    element, mesh, plan = shooting.element, *shooting.path_after(reduced)[1:]
+    sizes = shooting.sizes(plan)[shooting.problem.dae.layout.states]
+    try:
+        found = _by_halves(shooting, Path(reduced.values, mesh, plan), sizes * tolerance / 3) - plan[:, element.end]
+    except SolveError:
+        rough = roughness(shooting, plan)
+        return np.where(rough >= rough.max() / 10, np.inf, 0.0)
+    own = np.flatnonzero(mesh.at_knot & (np.abs(found) > tolerance * sizes).any(axis=1))
+    for later in range(1, _FADING + 1):
+        own = own[own + later < len(plan)]
+        carried = (reduced.linearized.slopes[own + later, : element.states, : element.states] @ found[own, :, None])[
+            ..., 0
+        ]
+        found[own], own = carried, own[mesh.at_knot[own + later]]
+    return np.nan_to_num(np.abs(found) / sizes, nan=np.inf).max(axis=1, initial=0.0)
+
+
+def _by_halves(shooting: Shooting, path: Path, allowed: Floats) -> Floats:
+    """The states at the elements' ends; NaN where Newton's method does not converge."""
+    element, (_, mesh, plan) = shooting.element, path
+    half, parameters, layout = plan.copy(), element.parameters(mesh), shooting.problem.dae.layout
+    parameters[:, mesh.given.shape[1]] /= 2
+    lost = np.zeros(len(plan), dtype=bool)
+    for first in (0.0, 0.5):
+        if first:
+            half[:, : element.states] = np.where(lost[:, None], half[:, : element.states], half[:, element.end])
+            if layout.clock.stop > layout.clock.start:
+                parameters[:, mesh.given.shape[1] - 1] += mesh.lengths / 2
+        element.nodes(half)[:] = element.within(plan, first + NODES / 2)
+        for _ in range(_ITERATIONS):
+            step = shooting.factor(half, parameters).newton_step(None)
+            half += np.clip(step, -(most := shooting.reach(plan)), most)
+            length = np.abs(step[:, element.end])
+            if not (open_ := (length * np.minimum(1e3 * length, 1) > allowed).any(axis=1)).any():
+                break
+        lost |= open_
+    return np.where(lost[:, None], np.nan, half[:, element.end])
+
+
+def refined(shooting: Shooting, reduced: Reduced, found: Floats, tolerance: float) -> Path | None:
+    """On elements that are short enough for these errors; None if there would be too many."""
+    pieces = np.ceil(np.minimum(1.2 * (found / tolerance) ** (1 / _ORDER), _MOST_PIECES))
+    values, mesh, plan = shooting.path_after(reduced)
+    pieces = indices(np.where((found > tolerance) & (mesh.lengths > 0), pieces, 1))
+    if pieces.sum() > min(shooting.most_elements, 20 * len(shooting.plain_mesh.ends) + 20_000):
+        return None
+    new = mesh_of(shooting.problem, values, mesh.finer(pieces))
+    return Path(values, new, shooting.element.carried(plan, mesh, new))

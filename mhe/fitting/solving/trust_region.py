@@ -1,0 +1,155 @@
+"""Gauss-Newton steps of the unknowns, within their bounds and a trust region (Moré 1978).
+
+Steps are measured in each unknown's own size. One is taken as it is, or as a step of the logarithms: that follows a
+constant over decades and keeps the valley of a product straight, while only the other can change a sign.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from mhe.fitting.solving.shooting import COARSE, Reduced, Shooting
+from pyomo_nmpc import SolveError
+from pyomo_nmpc.toolkit.basics import Floats
+
+_RANK = 1e-12  # of the largest singular value
+_FIRST_RADIUS, _LONGEST, _SHORTEST = 2.0, 5.0, 1e-10
+_TRIAL_ITERATIONS = 12
+
+
+class Box(NamedTuple):
+    lower: Floats
+    upper: Floats
+
+
+class Descent:
+    """It keeps the sizes and the radius from one call to the next."""
+
+    def __init__(self, shooting: Shooting, box: Box, values: Floats, report: Callable[[Reduced], None]) -> None:
+        self._shooting, self._box, self._report, unknowns = shooting, box, report, shooting.problem.unknowns
+        self._additive = unknowns.is_additive
+        self._sizes = np.where(
+            self._additive | (values == 0), np.maximum(unknowns.scale, np.abs(values)), np.abs(values)
+        )
+        self._radius, self._geometric = _FIRST_RADIUS, True
+
+    def _resize(self, reduced: Reduced) -> None:
+        """A size follows its value down only as far as that still makes a difference."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            felt = 0.1 * np.sqrt(reduced.cost) / np.linalg.norm(reduced.root[:, :-1], axis=0)
+        least = np.where(self._additive, self._sizes, np.fmin(self._sizes, felt))
+        self._sizes = np.maximum(np.abs(reduced.values), np.maximum(least, 1e-3 * self._sizes))
+
+    def proposal(self, reduced: Reduced, radius: float, damping: float = 0.0) -> tuple[Floats, float]:
+        """The step, and the decrease of the cost that the linear model promises."""
+        matrix, residuals = reduced.root[:, :-1] * self._sizes, reduced.root[:, -1]
+        lower, upper = (np.array(self._box) - reduced.values) / self._sizes
+        gradient, step = residuals @ matrix, np.zeros(lower.size)
+        free = (lower < upper) & ~((lower >= 0) & (gradient > 0)) & ~((upper <= 0) & (gradient < 0))
+        if matrix[:, free].any():
+            step[free] = _damped_step(matrix[:, free], residuals, Box(lower[free], upper[free]), radius, damping)
+        change = matrix @ step
+        return step * self._sizes, -float(change @ (2 * residuals + change))
+
+    def length(self, step: Floats) -> float:
+        return float(np.linalg.norm(step / self._sizes))
+
+    def _moved(self, values: Floats, step: Floats, geometric: bool) -> Floats:
+        scaling = geometric & ~self._additive & (np.abs(values) >= 0.99 * self._sizes)
+        factors = np.exp(np.divide(step, values, out=np.zeros(step.size), where=scaling))
+        moved = np.clip(np.where(scaling, values * factors, values + step), *self._box)
+        for bound in self._box:  # one that is reached is reached exactly, unless a logarithm keeps away from zero
+            moved = np.where(
+                (np.abs(values + step - bound) <= 1e-12 * self._sizes) & ~(scaling & (bound == 0)), bound, moved
+            )
+        return moved
+
+    def after(self, reduced: Reduced, step: Floats, coarse: bool, geometric: bool = True) -> Reduced | None:
+        """The trajectories for that step; None if there are none nearby."""
+        stiffness = np.abs(reduced.root[:, :-1] * self._sizes).max(initial=1.0)
+        felt = 0.03 * np.sqrt(np.sqrt(reduced.cost / self._shooting.problem.readings.size) / stiffness)
+        length = self.length(step)
+        tolerance = COARSE if coarse else min(0.1 * length or 1e-7, max(felt, 1e-9), 1e-3)
+        try:
+            path = self._shooting.path_after(reduced, self._moved(reduced.values, step, geometric), step)
+            return self._shooting.settle(path, reduced.weighing, tolerance, _TRIAL_ITERATIONS * (1 if length else 3))
+        except SolveError:
+            return None
+
+    def _tried(self, reduced: Reduced, step: Floats, promised: float, coarse: bool) -> tuple[Reduced | None, float]:
+        """The better of the two ways to take a step, and the share of the promise that it keeps."""
+        flips = ((reduced.values + step) * reduced.values < 0) & ~self._additive
+        first = self._geometric and not flips.any()
+        best, kept = None, -np.inf
+        for geometric in (first, not first) if self.length(step * ~self._additive) > 0.05 else (first,):
+            trial = self.after(reduced, step, coarse, geometric)
+            if trial is not None and trial.cost > reduced.cost - promised / 4:  # back to the floor of a curved valley
+                correction, more = self.proposal(trial, self.length(step) / 3)
+                if trial.cost - more < reduced.cost - promised / 2:
+                    other = self.after(trial, correction, coarse, geometric)
+                    trial = other if other is not None and other.cost < trial.cost else trial
+            if coarse and trial is not None and self._exploits_jumps(reduced, trial):
+                trial = None
+            if trial is not None and (share := (reduced.cost - trial.cost) / promised) > kept:
+                best, kept, self._geometric = trial, share, geometric
+            if kept > 0.25:
+                break
+        return best, kept
+
+    def _exploits_jumps(self, old: Reduced, new: Reduced) -> bool:
+        """Whether the cost has fallen only because small jumps now steer the readings, so that the likelihood has not risen."""
+        count = self._shooting.problem.readings.size
+        return bool(new.leverage - old.leverage > 1 + count * abs(np.log(new.cost / old.cost)))
+
+    def minimize(
+        self, reduced: Reduced, reweigh: Callable[[Reduced], Reduced], *, coarse: bool, iterations: int
+    ) -> tuple[Reduced, bool]:
+        """The end, and whether it is a minimum. A `coarse` search leaves alone what the noise hides."""
+        count, self._radius = self._shooting.problem.readings.size, max(self._radius, 0.5)
+        for _ in range(iterations):
+            reduced = reweigh(reduced)
+            self._resize(reduced)
+            self._report(reduced)
+            variance = reduced.cost / count
+            damping = np.sqrt(variance) if coarse else 0.0
+            step, promised = self.proposal(reduced, _LONGEST, damping)
+            if self.length(step) < _SHORTEST or promised <= variance * (1 + 1e-3 * count if coarse else 1e-9):
+                return reduced, True
+            while True:
+                step, part = self.proposal(reduced, self._radius, damping)
+                length = self.length(step)
+                if length < (1e-3 if coarse else _SHORTEST) or part <= 1e-14 * reduced.cost:
+                    return reduced, promised < variance  # at a kink, or at the limit of rounding
+                trial, kept = self._tried(reduced, step, part, coarse)
+                if trial is not None and promised < 1e-5 * variance and trial.cost < reduced.cost + 1e-5 * variance:
+                    if kept < 0.1:
+                        return trial, True  # the costs' rounding hides the rest
+                    break
+                if kept < 0.25:
+                    self._radius = length / (2 if kept > 0 else 4)
+                elif kept > 0.7:
+                    self._radius = min(max(self._radius, 2 * length), _LONGEST)
+                if kept > 1e-3:
+                    break
+            assert trial is not None
+            reduced = trial
+        return reduced, self.proposal(reduced, _LONGEST)[1] < 1e-2 * reduced.cost / count
+
+
+def _damped_step(matrix: Floats, residuals: Floats, box: Box, radius: float, damping: float) -> Floats:
+    """The least |matrix d + residuals|^2 + damping^2 |d|^2 in the box, with more damping if |d| exceeds the radius."""
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    along = np.where(values > _RANK * values[0], residuals @ left, 0.0)
+    values, shift = np.maximum(values, _RANK * values[0]), damping**2
+    for _ in range(50):
+        parts = along * values / (values**2 + shift)
+        if (length := np.linalg.norm(parts)) <= 1.05 * radius:
+            break
+        shift += (length / radius - 1) * length**2 / (parts**2 / (values**2 + shift)).sum()
+    step = -parts @ right
+    if ((step < box.lower) | (step > box.upper)).any():
+        roots = np.sqrt(values**2 + shift + (1e-8 * values[0]) ** 2)
+        step = lsq_linear(roots[:, None] * right / roots[0], -roots * parts / roots[0], box, "bvls", tol=1e-14).x
+    return np.clip(step, *box)

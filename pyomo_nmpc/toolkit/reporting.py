@@ -1,0 +1,20 @@
+"""Plots, HTML pages and files of results."""
+
+from pyomo_nmpc.io import pages
+from pyomo_nmpc.io.files import directory_for_results, write_atomically, write_results
+from pyomo_nmpc.io.plots import BLUE, GREEN, RED, common_legend, file_figure, shown_figure, style_axes, titled
+
+__all__ = [
+    "BLUE",
+    "GREEN",
+    "RED",
+    "common_legend",
+    "directory_for_results",
+    "file_figure",
+    "pages",
+    "shown_figure",
+    "style_axes",
+    "titled",
+    "write_atomically",
+    "write_results",
+]
