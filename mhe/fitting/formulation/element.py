@@ -3,8 +3,8 @@
     F(k_j, x_j, z_j, given, p) = 0,        length k_j = sum_l D_jl (x_l - x_0),        j = 1, 2, 3
 
 The rates k are variables, so the length may be zero. Its entering state is x_0, then the unknown constants p, and then
-the changes of the fitted dead times, which move its start and its end. If a sensor needs rates or algebraics, F = 0 also
-holds at the start, with what was given until then.
+the changes of the fitted dead times, which move its start and its end. If a sensor needs rates or algebraics, F = 0
+also holds at the start, with what was given until then.
 """
 
 import casadi as ca
@@ -123,10 +123,13 @@ class Element:
         times = new.ends[:, None] - new.lengths[:, None] * (1 - np.append(0.0, NODES))
         for was, part in zip(old.parts, new.parts, strict=True):
             source[part] = np.minimum(was.start + np.searchsorted(old.ends[was], times[part]), was.stop - 1)
-        result = plan[source[:, -1]]
+        # A polynomial swings wildly where it does not resolve the motion.
+        result, low, high = plan[source[:, -1]], self.nodes(plan).min(axis=1), self.nodes(plan).max(axis=1)
+        for ends, extreme in ((low, np.minimum), (high, np.maximum)):
+            extreme(own := ends[:, self.states : 2 * self.states], plan[:, : self.states], out=own)
         for j, (own, time) in enumerate(zip(source.T, times.T, strict=True)):
             shares = np.clip(1 - (old.ends[own] - time) / np.maximum(old.lengths[own], 1e-300), 0, 1)
-            values = self.within(plan[own], shares[:, None])[:, 0]
+            values = np.clip(self.within(plan[own], shares[:, None])[:, 0], low[own], high[own])
             if j:
                 self.nodes(result)[:, j - 1] = values
             else:

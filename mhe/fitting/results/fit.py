@@ -146,6 +146,7 @@ class Fit(Comparison):
 
     @shown_as("finding the intervals")
     @interruptible
+    @np.errstate(all="ignore")
     def intervals(
         self, names: Iterable[Key] | None = None, *, probability: float = 0.95, profile: bool = False
     ) -> pd.DataFrame:
@@ -178,6 +179,7 @@ class Fit(Comparison):
 
     @shown_as("validating")
     @interruptible
+    @np.errstate(all="ignore")
     def validate(
         self, data: pd.DataFrame | Sequence[pd.DataFrame], *, initial: Any = None, start: Any = None
     ) -> Validation:
@@ -194,7 +196,7 @@ class Fit(Comparison):
         self.validation, notes = validation.on_other_data(self._problem, self._path.values, as_tables(data), changes)
         for note in notes:
             if note not in self.notes:
-                warnings.warn(note, stacklevel=4)
+                warnings.warn(note, stacklevel=5)
         return self.validation
 
     def _table(self) -> pd.DataFrame:

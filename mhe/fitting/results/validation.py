@@ -8,7 +8,7 @@ import pandas as pd
 
 from mhe.fitting.formulation.problem import FitProblem
 from mhe.fitting.results.comparison import Comparison
-from mhe.fitting.solving.search import best_from
+from mhe.fitting.solving.attempts import best_from
 from mhe.fitting.solving.shooting import Shooting
 from mhe.fitting.solving.trust_region import Box
 from pyomo_nmpc.toolkit.basics import Floats

@@ -65,7 +65,7 @@ def along_the_data(shooting: Shooting, values: Floats) -> Path:
     return Path(values, mesh, element.linked(plan, mesh))
 
 
-def simulated(shooting: Shooting, values: Floats, *, nudged: bool) -> Path:
+def simulated(shooting: Shooting, values: Floats, nudged: bool) -> Path:
     """By the integrator, element by element, with knots where collocation could not follow it.
 
     If it is `nudged`, the measured states are put back to their readings whenever there are any.

@@ -10,7 +10,8 @@ import pandas as pd
 
 from mhe.fitting.formulation.problem import FitProblem
 from mhe.fitting.formulation.unknowns import Unknowns
-from mhe.fitting.solving.search import Search, Solution, best_from
+from mhe.fitting.solving.attempts import best_from
+from mhe.fitting.solving.search import Search, Solution
 from mhe.fitting.solving.shooting import Path, Shooting, Weighing
 from mhe.fitting.solving.trust_region import Box
 from pyomo_nmpc import SolveError

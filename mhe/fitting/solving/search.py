@@ -17,14 +17,13 @@ from mhe.fitting.solving import first_guess, refinement
 from mhe.fitting.solving.shooting import COARSE, Path, Reduced, Shooting, Weighing
 from mhe.fitting.solving.trust_region import Box, Descent
 from mhe.formulation.domain import OVERSHOOT
-from mhe.plant_data.whiteness import whiteness
 from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Floats, now_at
 from pyomo_nmpc.toolkit.equations import Depths
 from pyomo_nmpc.toolkit.optimization import Tape
 
 _COARSE_ERROR, _FINE_ERROR, _FINEST_ERROR = 1e-4, 1e-8, 1e-11  # of an element, as shares of the states' sizes
-_ROUGH, _LOOSER = 0.03, 100.0
+_ROUGH = 0.03
 _MOST_REFINEMENTS = 8
 _RUNG = 5.0  # the least factor by which the noise shrinks, while that works
 _ITERATIONS, _COARSE_ITERATIONS = 200, 40
@@ -42,37 +41,9 @@ class Solution(NamedTuple):
 
 
 class Way(NamedTuple):
-    unseen: float  # the noise of a state that no sensor shows, beside that of the others
-    plain: bool = False  # the unknowns stay as they are guessed until the trajectories have no jumps
-
-
-_WAYS = (Way(0.01), Way(1.0), Way(1.0, plain=True))
-
-
-def best_from(shooting: Shooting, values: Floats, box: Box) -> Solution:
-    """While the fit is poor, the next way is tried."""
-    found, errors, dae = list[Solution](), list[SolveError](), shooting.problem.dae
-    ways = _WAYS[1:] if set(dae.states) <= set(shooting.problem.channels) else _WAYS
-    for way in ways if (box.lower < box.upper).any() else ways[:-1]:
-        try:
-            found.append(Search(shooting, box, values).run(way))
-        except SolveError as error:
-            errors.append(error)
-            continue
-        if _is_convincing(shooting, found[-1]) or not (box.lower < box.upper).any():
-            break
-    if not found:
-        raise errors[0]
-    return min(found, key=lambda solution: solution.rank)
-
-
-def _is_convincing(shooting: Shooting, solution: Solution) -> bool:
-    problem, residuals = shooting.problem, shooting.residuals(solution.reduced)
-    if solution.trouble or solution.cost > 2 * residuals.size + 20:
-        return False
-    runs = problem.by_row(residuals)
-    exact = np.abs(residuals * problem.noise[problem.channel_of]).max() < 1e-6 * np.ptp(problem.readings)
-    return exact or all(whiteness([run[:, j] for run in runs]).is_white for j in range(problem.noise.size))
+    looseness: float  # of the first jumps, beside the readings' noise; with 0 it is single shooting
+    unseen: float  # of the jumps of a state that no sensor shows, beside the others'
+    keeps_signs: bool
 
 
 class Search:
@@ -83,22 +54,27 @@ class Search:
 
     def _report(self, reduced: Reduced) -> None:
         self._count += 1
-        now_at(f"fitting, iteration {self._count}, misfit {np.sqrt(reduced.cost / self._problem.readings.size):.4g}")
+        now_at(f"fitting, iteration {self._count}, misfit {np.sqrt(reduced.variance):.4g}")
 
     def run(self, way: Way) -> Solution:
-        shooting, values = self._shooting, self._values
-        descent = Descent(shooting, Box(values, values), values, self._report) if way.plain else self._searching
-        guesses = [
-            first_guess.along_the_data,
-            *(functools.partial(first_guess.simulated, nudged=n) for n in (True, False)),
-        ]
-        errors = []
-        for guess in guesses[::2] if way.plain else guesses:
-            try:
-                return self._polished(self._tightened(self._loosely(guess(shooting, values), way, descent), descent))
-            except SolveError as error:
-                errors.append(error)
-        raise errors[-1]
+        """The integrator is slow on long data, so it serves only where the iteration fails without it."""
+        shooting, values, descent = self._shooting, self._values, self._searching
+        first = descent if way.looseness else Descent(shooting, Box(values, values), values, self._report)
+        descent.keeps_signs = way.keeps_signs
+        try:
+            reduced = self._loosely(first_guess.along_the_data(shooting, values), way, first)
+            reduced = self._tightened(reduced, first)
+        except SolveError:
+            descent.simulate = functools.partial(first_guess.simulated, shooting, nudged=way.looseness > 0)
+            path = descent.simulate(values)
+            if way.looseness:
+                reduced = self._tightened(self._loosely(path, way, descent), descent)
+            else:
+                noise = self._last_noise(path.plan)
+                reduced = shooting.settle(path, Weighing(noise, self._first_weights()), 1e-6, 30)
+        descent.keeps_signs = False
+        descent.simulate = descent.simulate and functools.partial(first_guess.simulated, shooting, nudged=False)
+        return self._polished(reduced)
 
     def from_path(self, path: Path, weighing: Weighing) -> Solution:
         """Take up the end of an earlier search."""
@@ -128,11 +104,13 @@ class Search:
         seen = (problem.noise[:, None] / slopes).min(axis=0)
         return np.where(seen < np.inf, np.minimum(seen, most), way.unseen * alike)
 
-    def _excess(self, reduced: Reduced) -> float:
-        """How many times the noise exceeds that which changes no result."""
-        problem, noise, (_, _, plan) = self._problem, reduced.weighing.noise, reduced.linearized.path
-        sizes, rows = self._shooting.sizes(plan)[problem.dae.layout.states], max(map(len, problem.numbers))
-        return float((noise / sizes).max() / min(1e-10, 1e-3 * self._precision() / rows))
+    def _last_noise(self, plan: Floats) -> Floats:
+        """So little that it changes no result."""
+        sizes, rows = self._shooting.sizes(plan)[self._problem.dae.layout.states], max(map(len, self._problem.numbers))
+        return sizes * min(1e-10, 1e-3 * self._precision() / rows)
+
+    def _first_weights(self) -> Floats:
+        return np.ones(self._problem.readings.size) if self._loss is None else 1 - first_guess.spikes(self._problem)
 
     def _precision(self) -> float:
         """The sensors' typical noise, as a share of what they show."""
@@ -142,12 +120,8 @@ class Search:
         return float(np.median(problem.noise[read] / np.where(shown > 0, shown, problem.noise[read])))
 
     def _loosely(self, path: Path, way: Way, descent: Descent) -> Reduced:
-        weights = np.ones(self._problem.readings.size) if self._loss is None else 1 - first_guess.spikes(self._problem)
-        noise = self._first_noise(path, way)
-        try:
-            reduced = self._shooting.settle(path, Weighing(noise, weights), COARSE, 30)
-        except SolveError:  # the model is far from the data, so let them alone decide
-            reduced = self._shooting.settle(path, Weighing(_LOOSER * noise, weights), COARSE, 60)
+        weighing = Weighing((way.looseness or 1.0) * self._first_noise(path, way), self._first_weights())
+        reduced = self._shooting.settle(path, weighing, COARSE, 40)
         for _ in range(3):
             reduced = descent.minimize(
                 self._resolved(reduced), self._reweighed, coarse=True, iterations=_COARSE_ITERATIONS
@@ -168,13 +142,16 @@ class Search:
                 path := refinement.refined(shooting, reduced, errors, _COARSE_ERROR)
             ):
                 break
-            reduced = shooting.settle(path, reduced.weighing, COARSE, 30)
+            try:
+                reduced = shooting.settle(path, reduced.weighing, COARSE, 30)
+            except SolveError:
+                break
         return reduced
 
     def _tightened(self, reduced: Reduced, descent: Descent) -> Reduced:
         """Each time the noise shrinks as far as the linear model can be trusted."""
         shooting, least = self._shooting, _RUNG
-        while (left := 3 * self._excess(reduced)) > 3:
+        while (left := 3 * (reduced.weighing.noise / self._last_noise(reduced.linearized.path.plan)).max()) > 3:
             plan, states = reduced.linearized.path.plan, shooting.element.states
             for factor in [
                 left,
@@ -184,7 +161,7 @@ class Search:
                 tighter = shooting.reduce(
                     reduced.linearized, reduced.weighing._replace(noise=reduced.weighing.noise / factor)
                 )
-                step = descent.proposal(tighter, 1.0, np.sqrt(reduced.cost / self._problem.readings.size))[0]
+                step = descent.proposal(tighter, 1.0, np.sqrt(reduced.variance))[0]
                 moved = np.abs(shooting.outcome(tighter, step).entering[:, :states]) / shooting.reach(plan)[:states]
                 if least == _RUNG and descent.length(step) < 0.3 and moved.max(initial=0.0) < 0.05:
                     break
@@ -211,7 +188,9 @@ class Search:
                 own = self._problem.channel_of == j
                 sizes[own] /= max(1.0, 1.5 * float(np.median(sizes[own])))
         weights = losses.weights_of(self._loss, sizes, np.full(sizes.size, not finally_))
-        return self._shooting.reduce(reduced.linearized, reduced.weighing._replace(weights=weights))
+        reduced = self._shooting.reduce(reduced.linearized, reduced.weighing._replace(weights=weights))
+        discount = (weights * (1 - weights)) @ self._shooting.residuals(reduced) ** 2
+        return dataclasses.replace(reduced, discount=min(float(discount), (1 - 1e-12) * reduced.cost))
 
     def _polished(self, reduced: Reduced, coarsely: bool = True) -> Solution:
         """From trajectories with no jumps, to the minimum on elements that are short enough."""
@@ -236,6 +215,9 @@ class Search:
                     trouble = f"the model changes too fast to be followed accurately {place}"
                 break
             reduced = finer
+        if self._problem.unknowns.delayed:  # their slopes come from the rates, which lag one iteration behind
+            with contextlib.suppress(SolveError):
+                reduced = shooting.settle(shooting.path_after(reduced), reduced.weighing, 1e-6, 5)
         trouble = trouble or self._no_solution(reduced) or ("" if converged else "the search has not converged")
         return Solution(reduced, self._cost(reduced), trouble)
 

@@ -51,6 +51,7 @@ class Reduced:
     weighing: Weighing
     root: Floats
     gains: Floats
+    discount: float = 0.0  # the part of the cost that outliers add beyond their pull
 
     @property
     def values(self) -> Floats:
@@ -59,6 +60,11 @@ class Reduced:
     @property
     def cost(self) -> float:
         return float(self.root[:, -1] @ self.root[:, -1])
+
+    @property
+    def variance(self) -> float:
+        """Of a typical residual."""
+        return (self.cost - self.discount) / self.weighing.weights.size
 
     @property
     def leverage(self) -> float:

@@ -4,13 +4,14 @@ Steps are measured in each unknown's own size. One is taken as it is, or as a st
 constant over decades and keeps the valley of a product straight, while only the other can change a sign.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from mhe.fitting.solving.shooting import COARSE, Reduced, Shooting
+from mhe.fitting.solving.shooting import COARSE, Path, Reduced, Shooting
 from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Floats
 
@@ -34,11 +35,13 @@ class Descent:
             self._additive | (values == 0), np.maximum(unknowns.scale, np.abs(values)), np.abs(values)
         )
         self._radius, self._geometric = _FIRST_RADIUS, True
+        self.keeps_signs = False  # in a coarse search
+        self.simulate: Callable[[Floats], Path] | None = None  # for values to which the linear model does not lead
 
     def _resize(self, reduced: Reduced) -> None:
         """A size follows its value down only as far as that still makes a difference."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            felt = 0.1 * np.sqrt(reduced.cost) / np.linalg.norm(reduced.root[:, :-1], axis=0)
+            felt = 0.1 * np.sqrt(reduced.cost - reduced.discount) / np.linalg.norm(reduced.root[:, :-1], axis=0)
         least = np.where(self._additive, self._sizes, np.fmin(self._sizes, felt))
         self._sizes = np.maximum(np.abs(reduced.values), np.maximum(least, 1e-3 * self._sizes))
 
@@ -57,8 +60,9 @@ class Descent:
         return float(np.linalg.norm(step / self._sizes))
 
     def _moved(self, values: Floats, step: Floats, geometric: bool) -> Floats:
-        scaling = geometric & ~self._additive & (np.abs(values) >= 0.99 * self._sizes)
-        factors = np.exp(np.divide(step, values, out=np.zeros(step.size), where=scaling))
+        scaling = geometric & ~self._additive & (values != 0)
+        scaling &= (np.abs(values) >= 0.99 * self._sizes) | (self.keeps_signs & (values * step < 0))
+        factors = np.exp(np.maximum(np.divide(step, values, out=np.zeros(step.size), where=scaling), -_LONGEST))
         moved = np.clip(np.where(scaling, values * factors, values + step), *self._box)
         for bound in self._box:  # one that is reached is reached exactly, unless a logarithm keeps away from zero
             moved = np.where(
@@ -69,21 +73,25 @@ class Descent:
     def after(self, reduced: Reduced, step: Floats, coarse: bool, geometric: bool = True) -> Reduced | None:
         """The trajectories for that step; None if there are none nearby."""
         stiffness = np.abs(reduced.root[:, :-1] * self._sizes).max(initial=1.0)
-        felt = 0.03 * np.sqrt(np.sqrt(reduced.cost / self._shooting.problem.readings.size) / stiffness)
+        felt = 0.03 * np.sqrt(np.sqrt(reduced.variance) / stiffness)
         length = self.length(step)
         tolerance = COARSE if coarse else min(0.1 * length or 1e-7, max(felt, 1e-9), 1e-3)
-        try:
-            path = self._shooting.path_after(reduced, self._moved(reduced.values, step, geometric), step)
-            return self._shooting.settle(path, reduced.weighing, tolerance, _TRIAL_ITERATIONS * (1 if length else 3))
-        except SolveError:
-            return None
+        shooting, values = self._shooting, self._moved(reduced.values, step, geometric)
+        with contextlib.suppress(SolveError):
+            path = shooting.path_after(reduced, values, step)
+            return shooting.settle(path, reduced.weighing, tolerance, _TRIAL_ITERATIONS * (1 if length else 3))
+        if self.simulate is not None:
+            with contextlib.suppress(SolveError):
+                return shooting.settle(self.simulate(values), reduced.weighing, tolerance, _TRIAL_ITERATIONS)
+        return None
 
     def _tried(self, reduced: Reduced, step: Floats, promised: float, coarse: bool) -> tuple[Reduced | None, float]:
         """The better of the two ways to take a step, and the share of the promise that it keeps."""
         flips = ((reduced.values + step) * reduced.values < 0) & ~self._additive
         first = self._geometric and not flips.any()
+        ways = (first, not first) if self.length(step * ~self._additive) > 0.05 else (first,)
         best, kept = None, -np.inf
-        for geometric in (first, not first) if self.length(step * ~self._additive) > 0.05 else (first,):
+        for geometric in (True,) if coarse and self.keeps_signs and flips.any() else ways:
             trial = self.after(reduced, step, coarse, geometric)
             if trial is not None and trial.cost > reduced.cost - promised / 4:  # back to the floor of a curved valley
                 correction, more = self.proposal(trial, self.length(step) / 3)
@@ -99,9 +107,9 @@ class Descent:
         return best, kept
 
     def _exploits_jumps(self, old: Reduced, new: Reduced) -> bool:
-        """Whether the cost has fallen only because small jumps now steer the readings, so that the likelihood has not risen."""
-        count = self._shooting.problem.readings.size
-        return bool(new.leverage - old.leverage > 1 + count * abs(np.log(new.cost / old.cost)))
+        """Whether the cost has fallen only because small jumps now steer the readings, and the likelihood with it."""
+        left = max(new.cost - old.discount, 1e-6 * (old.cost - old.discount)) / (old.cost - old.discount)
+        return bool(new.leverage - old.leverage > 1 + old.weighing.weights.size * abs(np.log(left)))
 
     def minimize(
         self, reduced: Reduced, reweigh: Callable[[Reduced], Reduced], *, coarse: bool, iterations: int
@@ -112,7 +120,7 @@ class Descent:
             reduced = reweigh(reduced)
             self._resize(reduced)
             self._report(reduced)
-            variance = reduced.cost / count
+            variance = reduced.variance
             damping = np.sqrt(variance) if coarse else 0.0
             step, promised = self.proposal(reduced, _LONGEST, damping)
             if self.length(step) < _SHORTEST or promised <= variance * (1 + 1e-3 * count if coarse else 1e-9):
@@ -135,7 +143,7 @@ class Descent:
                     break
             assert trial is not None
             reduced = trial
-        return reduced, self.proposal(reduced, _LONGEST)[1] < 1e-2 * reduced.cost / count
+        return reduced, self.proposal(reduced, _LONGEST)[1] < 1e-2 * reduced.variance
 
 
 def _damped_step(matrix: Floats, residuals: Floats, box: Box, radius: float, damping: float) -> Floats:

@@ -1,0 +1,45 @@
+"""From one guess, in one way after another, until the fit is convincing."""
+
+import numpy as np
+
+from mhe.fitting.solving.search import Search, Solution, Way
+from mhe.fitting.solving.shooting import Shooting
+from mhe.fitting.solving.trust_region import Box
+from mhe.plant_data.whiteness import whiteness
+from pyomo_nmpc import SolveError
+from pyomo_nmpc.toolkit.basics import Floats
+
+_WAYS = (Way(1.0, 0.01, True), Way(30.0, 1.0, True), Way(1.0, 1.0, False), Way(0.0, 1.0, False))
+_CLOSE = 0.05  # the share of the readings' variance that a good fit to real data may leave
+
+
+def best_from(shooting: Shooting, values: Floats, box: Box) -> Solution:
+    found, errors, free = list[Solution](), list[SolveError](), (box.lower < box.upper).any()
+    for way in _WAYS if free else _WAYS[::-1]:
+        try:
+            found.append(Search(shooting, box, values).run(way))
+        except SolveError as error:
+            errors.append(error)
+            continue
+        found.sort(key=lambda solution: solution.rank)
+        confirmed = len(found) > 1 and found[1].cost < 1.001 * found[0].cost + 0.01
+        if not free or _is_convincing(shooting, found[0], confirmed):
+            break
+        del found[1:]
+    if not found:
+        raise errors[-1]
+    return found[0]
+
+
+def _is_convincing(shooting: Shooting, solution: Solution, confirmed: bool) -> bool:
+    """Nothing is left to explain if the residuals are white. Real data seldom allow that, so two ways must agree."""
+    problem, residuals = shooting.problem, shooting.residuals(solution.reduced) * solution.reduced.weighing.weights
+    runs, used = problem.by_row(residuals), solution.reduced.weighing.weights > 0.5
+    for j in np.unique(problem.channel_of):
+        own = problem.channel_of == j
+        left = np.mean(residuals[own] ** 2)
+        spread = np.var(problem.readings[own & used]) / problem.noise[j] ** 2 if (own & used).any() else 0.0
+        white = left < 2 + 20 / own.sum() and whiteness([run[:, j] for run in runs]).is_white
+        if not (white or left <= (_CLOSE if confirmed else 1e-10) * spread):
+            return False
+    return not solution.trouble
