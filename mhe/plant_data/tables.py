@@ -1,5 +1,6 @@
 """A user's table of recorded values, as numbers against the model's time."""
 
+import warnings
 from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import pandas as pd
 from pyomo_nmpc import DataError, ModelError
 from pyomo_nmpc.toolkit.basics import Floats, checks, listing
 from pyomo_nmpc.toolkit.equations import Core
-from pyomo_nmpc.toolkit.plant_data import FAR, Ranges, elapsed, is_fault_code, seconds_in, stated_unit
+from pyomo_nmpc.toolkit.plant_data import FAR, Ranges, differ, elapsed, is_fault_code, seconds_in, stated_unit, unit_in
 
 _TIME_NAMES = ("time", "Time", "t")
 
@@ -69,6 +70,12 @@ def recording(
     unknown = [str(key) for key in table.columns if spelled[key] is None]
     found = Recording(label, table.iloc[order], times[order], {}, unknown)
     for name, key in chosen.items():
+        if differ(stated := table.attrs.get("units", {}).get(key), own := unit_in(core.remarks.docs.get(name))):
+            warnings.warn(
+                f"{label} came from a file that has '{name}' in {stated}, but the model has it in {own}. Unless you "
+                f'have converted it, read it with units={{"{name}": "{own}"}}.',
+                stacklevel=5,
+            )
         values = _numbers(found, name, found.table[key])
         if not np.isnan(values).all():
             found.columns[name] = values

@@ -9,13 +9,22 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import DataError
 
-_SECONDS = {"ms|milliseconds?": 1e-3, "s|secs?|seconds?": 1.0, "mins?|minutes?": 60.0, "h|hrs?|hours?": 3600.0}
-_SECONDS |= {"d|days?": 86400.0}
+_SECONDS = {
+    "ns|nsecs?|nanos(econds?)?": 1e-9,
+    "[uµμ]s(ecs?)?|micros(econds?)?": 1e-6,
+    "ms|msecs?|millis(ecs?|econds?|ekunden?)?": 1e-3,
+    "s|se[ckg]s?|seconds?|secondes?|sekunden?|segundos?": 1.0,
+    "mins?|minutes?|minuten|minutos?": 60.0,
+    "h|hrs?|hours?|std|stunden?|heures?|horas?": 3600.0,
+    "d|days?|tagen?|jours?|d[ií]as?": 86400.0,
+    "weeks?|wk|wochen?": 604800.0,
+}
+UNIT_NAMES = "|".join(_SECONDS)
 
 
 def stated_unit(label: str | None) -> float | None:
     """The seconds in the unit that a label ends with: "min", "time, min" or "time [min]"."""
-    word = re.split(r"[,(\[/]| in ", (label or "").lower().strip(" )]"))[-1].strip()
+    word = re.split(r"[,(\[/]| in ", (label or "").lower().strip(" )]"))[-1].strip(" .").removeprefix("in ")
     return next((seconds for names, seconds in _SECONDS.items() if re.fullmatch(names, word)), None)
 
 

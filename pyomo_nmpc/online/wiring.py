@@ -32,6 +32,7 @@ class Wiring:
     ) -> None:
         own = controller.system
         self._systems, self._path = [own] if estimator is None else [estimator.system, own], tag_map.path
+        tag_map = tag_map.converted(self._label, None)
         self.measurements = own.states if estimator is None else estimator.measurements
         if estimator is None and (late := [name for name in own.states if name in own.delays]):
             raise DataError(
@@ -68,6 +69,10 @@ class Wiring:
             if move.tag in readbacks and (move.scale, move.offset) != (self.tags[name].scale, self.tags[name].offset):
                 raise DataError(f"'{self._path}': {move.tag} has another scale or offset in [moves] than in [tags].")
         self.writes = writes if write else []
+
+    def _label(self, key: str) -> str | None:
+        name = _resolved(self._systems, key, f"'{self._path}'", None)
+        return next(filter(None, (core_of(system).remarks.docs.get(name) for system in self._systems)), None)
 
     def _named(self, given: Mapping[str, Any], section: str, among: Sequence[str] | None = None) -> dict[str, Any]:
         found, what = {}, f"[{section}] of '{self._path}'"

@@ -1,17 +1,20 @@
 """`TableFormat`: what a file does not say about itself."""
 
 import codecs
+import re
 import zoneinfo
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.errors import DataError
+from pyomo_nmpc.io.time_units import stated_unit
 
 _CHOICES = {
     "decimal": (".", ","),
     "date_order": ("DMY", "MDY", "YMD"),
     "numeric_time": ("elapsed", "excel", "unix", "unix_ms"),
+    "quality_codes": ("da", "ua"),
     "repeated": ("first", "last", "mean"),
 }
 
@@ -31,6 +34,13 @@ class TableFormat:
         numeric_time: What a number in the column of times is: "elapsed", "excel", "unix" or "unix_ms".
         repeated: Which of different values at one time counts: "first", "last" or their "mean".
         missing: More texts or numbers that stand for a missing value, such as -9999.
+        tag: In a file with one row per value, the header of the column that names the tags.
+        value: And that of the values.
+        quality: And that of their quality. Among tags side by side, it holds for its whole row.
+        quality_codes: Whether numbers there are those of OPC DA, "da", or of OPC UA, "ua".
+        good: In place of that, the qualities that are good, such as [1]; all others are bad.
+        names: A name for each column of a file that has no header, such as "time (s)"; "" leaves one out.
+        sample_time: The time from row to row in a file that has no times: a number, or text such as "4 s".
     """
 
     encoding: str | None = None
@@ -43,16 +53,27 @@ class TableFormat:
     numeric_time: str | None = None
     repeated: str | None = None
     missing: Sequence[str | float] = ()
+    tag: str | None = None
+    value: str | None = None
+    quality: str | None = None
+    quality_codes: str | None = None
+    good: Sequence[str | float] = ()
+    names: Sequence[str] = ()
+    sample_time: float | str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("encoding", "delimiter", "sheet", "time", "timezone"):
+        for name in ("encoding", "delimiter", "sheet", "time", "timezone", "tag", "value", "quality"):
             checks.instance(getattr(self, name), (str, type(None)), name, "text")
         for name, allowed in _CHOICES.items():
             if getattr(self, name) is not None:
                 checks.choice(getattr(self, name), allowed, name)
-        checks.instance(self.missing, (list, tuple), "missing", 'a list, such as ["Stopped", -9999]')
-        for value in self.missing:
-            checks.instance(value, (str, int, float), "An entry of missing", "text or a number")
+        for name, example in (("missing", '["Stopped", -9999]'), ("good", '[1, "OK"]'), ("names", '["time", "T"]')):
+            checks.instance(getattr(self, name), (list, tuple), name, f"a list, such as {example}")
+            kinds, words = (str, "text") if name == "names" else ((str, int, float), "text or a number")
+            for value in getattr(self, name):
+                checks.instance(value, kinds, f"An entry of {name}", words)  # type: ignore[arg-type]
+        if self.sample_time is not None and step_of(self.sample_time) and self.time is not None:
+            raise DataError("sample_time is for a file that has no times, so it cannot be given with time.")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise DataError(f"delimiter must be one character, and no quote or line end, not {self.delimiter!r}.")
         try:
@@ -64,3 +85,13 @@ class TableFormat:
                 zoneinfo.ZoneInfo(self.timezone)
         except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
             raise DataError(f"There is no timezone '{self.timezone}'. Give one such as 'Europe/Berlin'.") from None
+
+
+def step_of(sample_time: float | str) -> tuple[float, str]:
+    """The number, and its unit if it has one."""
+    if not isinstance(sample_time, str):
+        return checks.positive(sample_time, "sample_time"), ""
+    parts = re.fullmatch(r"\s*(\d*\.?\d+(?:e-?\d+)?)\s*(\D*?)\s*", sample_time)
+    if parts is None or (parts[2] and stated_unit(parts[2]) is None):
+        raise DataError(f'sample_time must be a number, or text such as "4 s" or "0.5 min", not {sample_time!r}.')
+    return checks.positive(float(parts[1]), "sample_time"), parts[2]

@@ -7,19 +7,36 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from pyomo_nmpc.errors import listing
+from pyomo_nmpc.io.reading.format import TableFormat
 from pyomo_nmpc.io.reading.rows import Row, is_value
 from pyomo_nmpc.io.reading.text import Source, folded
+from pyomo_nmpc.io.time_units import UNIT_NAMES
 
-_TIME = re.compile(
-    r"(local|utc|sample|source|event|elapsed)?(date|time|date[/&-]?time|timestamp|ts|zeit|uhrzeit|zeitstempel"
-    r"|datum|datum/?(uhr)?zeit|temps|heure|horodatage|fecha|hora|tiempo|tijd)(utc|local|s|sec|min|h)?"
+_TIME_WORD = (
+    r"(local|utc|sample|source|event|elapsed|rel(ative)?)?(date|time|date[/&-]?time|timestamp|zeit"
+    r"|uhrzeit|zeitstempel|datum|datum/?(uhr)?zeit|temps|heure|horodatage|fecha|hora|tiempo|tijd|timestring)"
 )
+_TIME = re.compile(rf"({_TIME_WORD}|ts|xvalue|elapsed)(utc|local|s)?")
 _UNIT = re.compile(r"(.+?)(?:\s*\((.*)\)|\s+\[(.*)\]|\[([^\d,]*)\])", re.DOTALL)
+_ENDS_IN_TIME_UNIT = re.compile(rf"(.*?)([-\s_/.,:]*)((?:in|en)[\s_]*)?({UNIT_NAMES})\.?", re.IGNORECASE)
 _ROLES = {
-    "tag": ("tag", "tagname", "name", "point", "pointname", "item", "itemid", "variable", "signal", "nodeid"),
-    "value": ("value", "val", "wert", "valeur", "valor"),
-    "quality": ("quality", "status", "statuscode", "opcquality"),
+    "tag": (
+        "tag",
+        "tagname",
+        "varname",
+        "name",
+        "point",
+        "pointname",
+        "item",
+        "itemid",
+        "variable",
+        "signal",
+        "nodeid",
+    ),
+    "value": ("value", "varvalue", "val", "wert", "valeur", "valor"),
+    "quality": ("opcquality", "quality", "status", "statuscode", "validity", "qualitycode"),
 }
+_OWN_QUALITY = re.compile(rf"(.*?)[.:/\-(]*({'|'.join(_ROLES['quality'])})\)?")
 
 
 def label(cell: Any) -> str:
@@ -34,69 +51,105 @@ def split_unit(name: str) -> tuple[str, str]:
     return (parts[1], parts[2] or parts[3] or parts[4] or "") if parts else (name, "")
 
 
-def is_time_name(name: str) -> bool:
-    bare = split_unit(name)[0]
-    return bare == "t" or _TIME.fullmatch(folded(bare)) is not None
+def split_time_unit(name: str) -> tuple[str, str]:
+    """Also as in `Time/min`, `TimeMin`, `t_ms`, `Zeit in h` and `Minutes`; but `Times` has none."""
+    bare, unit = split_unit(name)
+    if unit or not (parts := _ENDS_IN_TIME_UNIT.fullmatch(name)):
+        return bare, unit
+    stem, gap, word, unit = parts.group(1, 2, 3, 4)
+    set_off = gap or (stem[-1:].islower() and (word or unit)[0].isupper())
+    if set_off or (not stem and len(unit) > 2) or (unit.lower() != "s" and _TIME.fullmatch(folded(stem))):
+        return stem, unit
+    return bare, ""
 
 
-def matches(tag: str, names: Sequence[str]) -> list[int]:
-    """The names that spell `tag` most closely: `T` is not `t` where there are both."""
-    for spell in (str, folded):
-        for part in (str, lambda name: split_unit(name)[0]):
-            if found := [i for i, name in enumerate(names) if spell(part(name)) == spell(label(tag))]:
-                return found
-    return []
+def is_time_name(name: str, *, loosely: bool = True) -> bool:
+    """`t_h` and `Hours` may also be something else."""
+    bare, unit = split_time_unit(name)
+    if split_unit(name)[0] == "t" or _TIME.fullmatch(folded(bare)):
+        return True
+    return loosely and (
+        bare == "t" or (not bare and unit.lower() in ("milliseconds", "seconds", "minutes", "hours", "days"))
+    )
 
 
-def find_header(source: Source, head: list[Row], tags: Collection[str]) -> int:
-    """Titles stand above it and units below; it has the most of the tags, or else a name for the time."""
-    wanted = {folded(tag) for tag in tags}
+class Names:
+    """Finds those that spell a tag most closely: `T` is not `t` where there are both."""
 
-    def merit(i: int) -> tuple[bool, bool, int, bool, int]:
+    def __init__(self, names: Sequence[str]) -> None:
+        self.all, self._places = names, [dict[str, list[int]]() for _ in range(4)]
+        for i, name in enumerate(names):
+            bare = split_unit(name)[0].removesuffix(" ValueY")  # as WinCC's trends have it
+            for places, spelling in zip(self._places, (name, bare, folded(name), folded(bare)), strict=True):
+                places.setdefault(spelling, []).append(i)
+
+    def matches(self, tag: str) -> list[int]:
+        spellings = (label(tag), label(tag), folded(label(tag)), folded(label(tag)))
+        return next((places[own] for places, own in zip(self._places, spellings, strict=True) if own in places), [])
+
+
+def find_header(source: Source, head: list[Row], tags: Collection[str], format: TableFormat) -> int:
+    """Titles stand above it and units below. It has the columns that `format` names, the most tags, or a time."""
+    wanted, least = {folded(tag) for tag in tags}, 1 if format.sample_time else 2
+    named = {folded(name) for name in (format.time, format.tag, format.value, format.quality) if name}
+
+    def merit(i: int) -> tuple[bool, bool, int, int, bool, int]:
         cells = [cell for cell in head[i][1] if label(cell)]
         names = [label(cell) for cell in cells]
-        found = {folded(spelling) for name in names for spelling in (name, split_unit(name)[0])} & wanted
+        spellings = {folded(spelling) for name in names for spelling in (name, split_unit(name)[0])}
+        found = spellings & wanted
         timed = len(names) > 1 and any(map(is_time_name, names))
         words = (timed and bool(found)) or not any(is_value(c) and folded(str(c)) not in wanted for c in cells)
-        return words, len(head[i][1]) > 1, len(found), timed, len(names)
+        return words, len(head[i][1]) >= least, len(spellings & named), len(found), timed, len(names)
 
     if not head:
         raise source.error(None, "the file is empty.")
-    valued = [i for i, (_, cells) in enumerate(head) if sum(map(is_value, cells)) > 1]
+    valued = [i for i, (_, cells) in enumerate(head) if sum(map(is_value, cells)) >= least]
     best = max(range(valued[-1] + 1 if valued else len(head)), key=merit)
     if not merit(best)[0]:
-        raise source.error(head[0][0], "no row names the columns. Add a header, such as: time,TI-101,FI-102")
-    if len(head[best][1]) < 2:
-        cause = "the header has one column, but a time and a value are needed. Check the delimiter of every line."
+        remedy = 'Add a header, or give it as in names = ["time", "TI-101", "FI-102"].'
+        raise source.error(head[0][0], f"no row names the columns. {remedy}")
+    if len(head[best][1]) < least:
+        cause = "the header has one column, but a time and a value are needed. Check the delimiter of every line"
+        cause += ", or set sample_time."
         raise source.error(head[best][0], cause)
     return best
 
 
 class Header:
-    def __init__(self, source: Source, row: Row) -> None:
+    def __init__(self, source: Source, row: Row, keep: int) -> None:
+        """Empty names at the end are dropped, but for the first `keep`."""
         self._source, self.line = source, row[0]
         self.names = [label(cell) for cell in row[1]]
         self.names[0] = self.names[0].removeprefix("#").strip()
-        while not self.names[-1] and len(self.names) > 1:
+        while not self.names[-1] and len(self.names) > max(keep, 1):
             self.names.pop()
 
-    def role(self, role: str) -> int | None:
+    def role(self, role: str, given: str | None) -> int | None:
         """In a table with one row per value, the column of the "tag", the "value" or the "quality"."""
-        spelled = [folded(name) for name in self.names]
+        if given is not None:
+            return self.find(given, Names(self.names))
+        spelled = [folded(split_unit(name)[0]) for name in self.names]
         return next((spelled.index(word) for word in _ROLES[role] if word in spelled), None)
 
-    def quality_of(self, column: int) -> int | None:
-        """Such as `TI-101.Quality`, or `Quality` right after the value."""
-        own = folded(split_unit(self.names[column])[0]).removesuffix("value").rstrip(".:/-")
-        for i, name in enumerate(map(folded, self.names)):
-            named = name.startswith(own) and name[len(own) :].strip(".:/-()") in _ROLES["quality"]
-            if i != column and (named or (i == column + 1 and name in ("quality", "opcquality"))):
-                return i
-        return None
+    def qualities(self) -> dict[int, int]:
+        """For each column that has one: such as `TI-101.Quality`, or `Quality` right after the value."""
+        spelled, owners, found = [folded(name) for name in self.names], dict[str, int](), {}
+        for i, name in enumerate(spelled):
+            if (parts := _OWN_QUALITY.fullmatch(name)) and parts[1]:
+                owners.setdefault(parts[1], i)
+        for i, name in enumerate(self.names):
+            own = folded(split_unit(name)[0]).removesuffix("value").rstrip(".:/-")
+            following = spelled[i + 1] if i + 1 < len(spelled) else ""
+            if following in ("quality", "opcquality", "statuscode") or (not own and following in _ROLES["quality"]):
+                found[i] = i + 1
+            elif own in owners:
+                found[i] = owners[own]
+        return found
 
-    def find(self, tag: str, names: Sequence[str]) -> int:
-        """The place of a tag among `names`."""
-        found = matches(tag, names)
+    def find(self, tag: str, among: Names) -> int:
+        """The place of a tag."""
+        found, names = among.matches(tag), among.all
         if len(found) > 1:
             spellings = listing(f"'{names[i]}'" for i in found)
             raise self._source.error(self.line, f"'{tag}' is there {len(found)} times: {spellings}. Rename the others.")

@@ -13,6 +13,7 @@ from pyomo_nmpc.io.reading.rows import MOST_BYTES
 from pyomo_nmpc.io.reading.table import Table, Track
 from pyomo_nmpc.io.reading.text import Source
 from pyomo_nmpc.io.time_units import elapsed
+from pyomo_nmpc.io.units import conversion
 
 
 def read_historian(
@@ -20,11 +21,12 @@ def read_historian(
     *,
     tags: Mapping[str, str] | Iterable[str] | None = None,
     format: TableFormat | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """A table of numbers against time, from a CSV or xlsx file of up to 250 MB.
 
     The index is sorted, and has each time once: dates, durations or plain numbers, as in the file. A missing value
-    is NaN. `attrs` holds the `units` and the `time_unit` that the file states; values are not converted.
+    is NaN. `attrs` holds the `units` and the `time_unit` that the file states.
     An ambiguous file raises a `DataError` with its line and the option that settles it.
 
     Args:
@@ -32,9 +34,22 @@ def read_historian(
         tags: The tag of each variable, such as {"T": "TI-101.PV"}, or a list of tags; by default, all. Letter
             case and spaces do not count.
         format: What the file does not say about itself.
+        units: Units to convert some columns to, such as {"T": "K"}, from those that the file states.
     """
+    checks.instance(units, (Mapping, type(None)), "units", 'a mapping, such as {"T": "K"}')
     tags = [tags] if isinstance(tags, str) else tags or ()
-    return read_table(path, dict(tags) if isinstance(tags, Mapping) else {tag: tag for tag in tags}, format)
+    table = read_table(path, dict(tags) if isinstance(tags, Mapping) else {tag: tag for tag in tags}, format)
+    for name, unit in (units or {}).items():
+        checks.instance(unit, str, f"In units: '{name}'", 'text, such as "K"')
+        if name not in table.attrs["units"]:
+            cause = "states no unit of" if name in table else "has no column"
+            raise DataError(f"In units: '{path}' {cause} '{name}'. It has units of {listing(table.attrs['units'])}.")
+        try:
+            scale, offset = conversion(table.attrs["units"][name], unit)
+        except DataError as error:
+            raise DataError(f"In units: for '{name}', {error}.") from None
+        table[name], table.attrs["units"][name] = scale * table[name] + offset, unit
+    return table
 
 
 def read_table(

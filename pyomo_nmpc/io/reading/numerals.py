@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.io.reading.format import TableFormat
-from pyomo_nmpc.io.reading.text import Source, plain
+from pyomo_nmpc.io.reading.text import Source, is_formula, is_spreadsheet_error, plain
 
 _NO_VALUE = re.compile(
     r"""[-?*#._]*|[+-]?(nan|inf|infinity|1\.\#(inf|ind|qnan)\d*)|n[/.]?a\.?|nat|null|none|nil|\\n|\#[a-z/0_]+[!?]?
@@ -36,7 +36,7 @@ _THREE_DECIMALS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}", re.ASCII).fullmatch
 
 
 def is_missing(cell: Any) -> bool:
-    return isinstance(cell, str) and _NO_VALUE.fullmatch(plain(cell)) is not None
+    return isinstance(cell, str) and (_NO_VALUE.fullmatch(plain(cell)) is not None or is_spreadsheet_error(cell))
 
 
 def readings(cell: Any) -> dict[str, float]:
@@ -56,6 +56,10 @@ def readings(cell: Any) -> dict[str, float]:
     }
 
 
+def uncalculated(formula: str) -> str:
+    return f"the formula '{formula[:60]}' has not been calculated. Open the file in a spreadsheet, and save it again."
+
+
 def _marks(cells: Iterable[Any]) -> set[str]:
     """The decimal marks that these cells prove."""
     return {next(iter(found)) for cell in cells if len(found := readings(cell)) == 1}
@@ -72,9 +76,20 @@ class Numbers:
     def means_missing(self, cell: Any) -> bool:
         return is_missing(cell) or plain(str(cell)).casefold() in self._words
 
+    def is_missing_code(self, code: float) -> bool:
+        return code in self._codes
+
+    def warn_of_errors(self, distinct: Iterable[Any], cells: Sequence[Any], lines: Sequence[int], name: str) -> None:
+        """#N/A is how a spreadsheet says that there is no value. Its other errors show a fault."""
+        errors = [cell for cell in distinct if is_spreadsheet_error(cell) and plain(cell).casefold() not in self._words]
+        if errors := [cell for cell in errors if not re.fullmatch("#N/?[ADV]", plain(cell))]:
+            count = sum(map(cells.count, errors))
+            remark = f"'{errors[0]}' under '{name}' is a spreadsheet's error. {count} such cells count as missing."
+            self._source.warn(lines[cells.index(errors[0])], remark)
+
     def column(self, cells: Sequence[Any], lines: Sequence[int], name: str) -> Floats:
         known: dict[Any, float] = {}
-        doubtful, marks, pointed = {}, set(), self._decimal != ","
+        doubtful, marks, pointed, lost = {}, set(), self._decimal != ",", list[Any]()
         for cell in dict.fromkeys(cells):
             if pointed and type(cell) is str and _SIMPLE(cell):
                 known[cell] = float(cell)
@@ -95,6 +110,9 @@ class Numbers:
                 known[cell] = next(iter(found.values()))
             elif self.means_missing(cell):
                 known[cell] = math.nan
+                lost.append(cell)
+            elif is_formula(cell):
+                raise self._source.error(lines[cells.index(cell)], uncalculated(cell))
             else:
                 mark = f" with the decimal mark '{self._decimal}'" if self._decimal else ""
                 raise self._source.error(
@@ -109,6 +127,7 @@ class Numbers:
                     f"'{cell}' under '{name}' may be {found['.']:g} or {found[',']:g}. Set decimal = \".\" or \",\".",
                 )
             known[cell] = found[settled]
+        self.warn_of_errors(lost, cells, lines, name)
         known |= {cell: math.nan for cell in known if cell in self._words}
         values = np.fromiter(map(known.__getitem__, cells), float, len(cells))
         values[np.isin(values, self._codes) | np.isinf(values)] = np.nan

@@ -4,7 +4,6 @@ import csv
 import io
 import itertools
 import re
-import warnings
 import zipfile
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any
@@ -14,6 +13,7 @@ from pyomo_nmpc.io.reading.dates import stamp
 from pyomo_nmpc.io.reading.format import TableFormat
 from pyomo_nmpc.io.reading.numerals import readings
 from pyomo_nmpc.io.reading.text import Source, folded
+from pyomo_nmpc.io.reading.workbook import Workbook
 
 MOST_BYTES = 250_000_000
 MOST_UNPACKED_BYTES = 1_000_000_000
@@ -73,29 +73,25 @@ def _delimited(source: Source, text: str, delimiter: str) -> Iterator[Row]:
 
 
 def _workbook(source: Source, data: bytes, sheet: str | None, expected: Collection[str]) -> Iterator[Row]:
-    import openpyxl
-
     try:
         if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MOST_UNPACKED_BYTES:
             raise source.error(None, f"unpacked, it is over the limit of {MOST_UNPACKED_BYTES / 1e6:g} MB. Split it.")
-        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which hold no data
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        yield from _cells(_sheet(source, book.worksheets, sheet, expected))
+        book = Workbook(source, data)
+        yield from _filled(book.rows(_sheet(source, book, sheet, expected), checked=True))
     except DataError:
         raise
     except Exception as error:  # a damaged workbook raises whatever its zip or XML parser does
         raise source.error(None, f"this is no .xlsx workbook, or it is damaged ({error}). Save it again.") from None
 
 
-def _cells(sheet: Any) -> Iterator[Row]:
-    sheet.reset_dimensions()  # many programs state them wrongly
-    for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
-        cells = ["" if cell is None else cell for cell in row]
+def _filled(rows: Iterable[list[Any]]) -> Iterator[Row]:
+    for line, cells in enumerate(rows, 1):
         if any(not isinstance(cell, str) or cell.strip() for cell in cells):
             yield line, cells
 
 
-def _sheet(source: Source, sheets: list[Any], name: str | None, expected: Collection[str]) -> Any:
+def _sheet(source: Source, book: Workbook, name: str | None, expected: Collection[str]) -> Any:
+    sheets = book.sheets
     if name is not None:
         for sheet in sheets:
             if folded(sheet.title) == folded(name):
@@ -108,7 +104,7 @@ def _sheet(source: Source, sheets: list[Any], name: str | None, expected: Collec
         counts = [sum(map(is_value, cells)) for cells in head]
         return max(counts, default=0) > 1, len(wanted & {folded(str(c)) for row in head for c in row}), bool(head)
 
-    merits = [(*merit(_cells(sheet)), sheet.sheet_state == "visible") for sheet in sheets]
+    merits = [(*merit(_filled(book.rows(sheet, checked=False))), sheet.sheet_state == "visible") for sheet in sheets]
     best = [sheet for sheet, own in zip(sheets, merits, strict=True) if own == max(merits)]
     if len(best) > 1 and max(merits)[0]:
         titles = listing(sheet.title for sheet in best)

@@ -2,10 +2,11 @@
 
 import dataclasses
 import difflib
+import logging
 import math
 import re
 import tomllib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -16,14 +17,19 @@ from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io.reading.format import TableFormat
 from pyomo_nmpc.io.reading.text import Source
 from pyomo_nmpc.io.time_units import seconds_in
+from pyomo_nmpc.io.units import conversion, differ, unit_in
 
 _MOST_BYTES = 5_000_000
+_log = logging.getLogger("pyomo_nmpc")
 _SECTIONS = ("tags", "setpoints", "moves", "estimates")
 
 
 @dataclass(frozen=True, slots=True)
 class Tag:
-    """The model's value is `scale` times the tag's, plus `offset`; beyond `lower` and `upper` it counts as missing."""
+    """The model's value is `scale` times the tag's, plus `offset`; beyond `lower` and `upper` it counts as missing.
+
+    With `convert`, those two follow from the tag's `unit`, or the one that a file states, and the model's.
+    """
 
     tag: str
     scale: float = 1.0
@@ -31,6 +37,8 @@ class Tag:
     lower: float = -math.inf
     upper: float = math.inf
     stale_after: float | None = None
+    unit: str | None = None
+    convert: bool | None = None  # None is as the map's `convert_units`, which passes over what has no unit
 
     def to_model(self, value: float) -> float:
         converted = self.scale * value + self.offset
@@ -53,6 +61,43 @@ class TagMap:
     time_unit: float | None
     format: TableFormat
     server: dict[str, Any] = field(repr=False)
+    convert_units: bool = False
+
+    def converted(self, label_of: Callable[[str], str | None], stated: Mapping[str, str] | None) -> "TagMap":
+        """With the scales and offsets of the units, from the model's labels and from a file, if there is one."""
+        sections: dict[str, Any] = {
+            section: {
+                name: self._converted(name, tag, label_of, stated) for name, tag in getattr(self, section).items()
+            }
+            for section in (_SECTIONS if stated is None else ["tags"])
+        }
+        return dataclasses.replace(self, **sections)
+
+    def _converted(
+        self, name: str, tag: Tag, label_of: Callable[[str], str | None], stated: Mapping[str, str] | None
+    ) -> Tag:
+        by_hand = (tag.scale, tag.offset) != (1, 0)
+        if not (tag.convert or (tag.convert is None and self.convert_units and not by_hand)):
+            return tag
+        where, in_file = f"'{self.path}', '{name}'", (stated or {}).get(name)
+        old, new = tag.unit or in_file, unit_in(label_of(name))
+        if differ(tag.unit, in_file):
+            raise DataError(f"{where}: its unit is '{tag.unit}', but the file has it in '{in_file}'.")
+        if not (old and new):
+            own = "a server's tag" if stated is None else "the file"
+            cause = (
+                f'{own} states no unit; add unit = "..."' if new else "the model states no unit; give its Var units="
+            )
+            if tag.convert or (new and stated is None):
+                raise DataError(f"{where} cannot be converted, as {cause}, or set convert = false.")
+            if old or new:
+                _log.warning("%s is not converted, as %s.", where, cause)
+            return tag
+        try:
+            scale, offset = conversion(old, new)
+        except DataError as error:
+            raise DataError(f"{where}: {error}. Give scale and offset instead.") from None
+        return dataclasses.replace(tag, scale=scale, offset=offset, convert=False)
 
 
 def read_tag_map(path: str | PathLike[str]) -> TagMap:
@@ -65,8 +110,11 @@ def read_tag_map(path: str | PathLike[str]) -> TagMap:
         line = int(place[1]) if (place := re.search(r"line (\d+)", str(error))) else text.count("\n") + 1
         raise source.error(line, f"this is not valid TOML: {_advice(text.split(chr(10))[line - 1], error)}") from None
     try:
-        top = settings(document, (*_SECTIONS, "constants", "time_unit", "format", "server"), "the file")
-        for name in top.keys() - {"time_unit"}:
+        top = settings(
+            document, (*_SECTIONS, "constants", "time_unit", "convert_units", "format", "server"), "the file"
+        )
+        checks.instance(top.get("convert_units", False), bool, "convert_units", "true or false")
+        for name in top.keys() - {"time_unit", "convert_units"}:
             checks.instance(top[name], dict, name, f"a section, [{name}]")
         sections = {name: dict(_tags(top.get(name, {}), name)) for name in _SECTIONS}
         given = dict(_leaves(top.get("constants", {})))
@@ -78,8 +126,16 @@ def read_tag_map(path: str | PathLike[str]) -> TagMap:
         unit = seconds_in(top["time_unit"]) if "time_unit" in top else None
     except DataError as error:
         raise source.error(None, str(error)) from None
-    server = top.get("server", {})
-    return TagMap(source.path, **sections, constants=constants, time_unit=unit, format=format, server=server)
+    server, convert = top.get("server", {}), top.get("convert_units", False)
+    return TagMap(
+        source.path,
+        **sections,
+        constants=constants,
+        time_unit=unit,
+        format=format,
+        server=server,
+        convert_units=convert,
+    )
 
 
 def _advice(line: str, error: Exception) -> str:
@@ -131,10 +187,15 @@ def _tags(section: Mapping[str, Any], title: str) -> Iterator[tuple[str, Tag]]:
         tag = options.pop("tag", None)
         if not isinstance(tag, str) or not tag.strip():
             raise DataError(f'{where} needs a tag in quotes, as in "TI-101" or {{ tag = "TI-101", offset = 273.15 }}.')
+        unit, convert = options.pop("unit", None), options.pop("convert", None)
+        checks.instance(unit, (str, type(None)), f"unit of {where}", 'text, such as "degC"')
+        checks.instance(convert, (bool, type(None)), f"convert of {where}", "true or false")
+        if (convert := True if unit and convert is None else convert) and options.keys() & {"scale", "offset"}:
+            raise DataError(f"{where} has a scale or an offset, so its unit cannot be converted too.")
         numbers = {
             key: _number(value, f"{key} of {where}", key in ("scale", "offset")) for key, value in options.items()
         }
-        found = Tag(tag.replace("\u00a0", " ").strip(), **numbers)
+        found = Tag(tag.replace("\u00a0", " ").strip(), **numbers, unit=unit, convert=convert)
         if not found.scale or found.lower >= found.upper or (found.stale_after is not None and found.stale_after <= 0):
             raise DataError(f"{where} needs a scale that is not 0, lower below upper, and a positive stale_after.")
         yield name, found

@@ -1,6 +1,7 @@
 """The one place where a user's file becomes text, and where its lines get their names in messages."""
 
 import codecs
+import datetime
 import logging
 import re
 import unicodedata
@@ -23,6 +24,7 @@ _CODE_PAGES = (
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad\x1a"))
 _DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212"), "-")
+_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\Wa-z][^\sa-z]*[!?]|#N/?[ADV]|#BRAK|#SAKNAS|#{3,}|Err:\d{3}|#GETTING_DATA")
 _log = logging.getLogger("pyomo_nmpc")
 
 
@@ -38,11 +40,26 @@ def folded(text: str) -> str:
     return re.sub(r"[\s_]+", "", plain(text)).casefold()
 
 
+def is_spreadsheet_error(cell: object) -> bool:
+    """In any language; ##### is a number that was too wide for its column."""
+    return isinstance(cell, str) and _SPREADSHEET_ERROR.fullmatch(plain(cell)) is not None
+
+
+def is_formula(cell: object) -> bool:
+    return isinstance(cell, str) and re.match(r'\s*=[^"=]', cell) is not None
+
+
+def is_comment(cell: object) -> bool:
+    """Whether a row that starts with this cell is one."""
+    return isinstance(cell, str) and cell.startswith("#") and not is_spreadsheet_error(cell)
+
+
 class Source:
     """A file that is being read."""
 
     def __init__(self, path: str | PathLike[str], most_bytes: int) -> None:
         self.path, self.unit, self._most = Path(path), "line", most_bytes
+        self.epoch = datetime.datetime(1899, 12, 30)  # of a spreadsheet's dates
 
     def _at(self, line: int | None) -> str:
         return f"'{self.path}'" + (f", {self.unit} {line}" if line else "")

@@ -16,7 +16,7 @@ from pyomo_nmpc.io.reading.numerals import Numbers, readings
 from pyomo_nmpc.io.reading.text import Source
 
 _DAY, _HOUR = 86400.0, 3600.0
-_EXCEL_1970 = 25569.0
+_UNIX = datetime.datetime(1970, 1, 1)
 
 
 class Times:
@@ -25,9 +25,10 @@ class Times:
     def __init__(self, source: Source, format: TableFormat, numbers: Numbers) -> None:
         self._source, self._format, self._numbers = source, format, numbers
 
-    def column(self, cells: Sequence[Any], lines: Sequence[int], header: str) -> pd.Index:
+    def column(self, cells: Sequence[Any], lines: Sequence[int], header: str, unit: float | None) -> pd.Index:
+        """`unit` is that of the header, in seconds."""
         if stamp(cells[0]) is None and readings(cells[0]):
-            return self._numeric(cells, lines, header)
+            return self._numeric(cells, lines, header, unit)
         stamps = []
         for cell, line in zip(cells, lines, strict=True):
             found = stamp(cell)
@@ -37,6 +38,7 @@ class Times:
             if (found.days is None) != (stamps[0].days is None) or (found.zone is None) != (stamps[0].zone is None):
                 cause = f"only one of '{cell}' and the first time, '{cells[0]}', has a date or a zone. Write all alike."
                 raise self._source.error(line, cause)
+        self._check_swapped(cells, stamps, lines)
         seconds = np.array([found.seconds or 0.0 for found in stamps])
         if stamps[0].days is None:
             if (jumps := np.flatnonzero(np.abs(np.diff(seconds)) > _DAY / 2)).size and seconds.max() < _DAY:
@@ -48,15 +50,26 @@ class Times:
         offsets = [self._offset(*row) for row in zip(stamps, seconds.tolist(), lines, strict=True)]
         return self._universal(seconds - offsets)
 
-    def _numeric(self, cells: Sequence[Any], lines: Sequence[int], header: str) -> pd.Index:
+    def _check_swapped(self, cells: Sequence[Any], stamps: list[Stamp], lines: Sequence[int]) -> None:
+        """A spreadsheet with the other order of day and month converts 01/02 wrongly, and leaves 13/02 as text."""
+        typed = [cell for cell in cells if isinstance(cell, datetime.date)]
+        if self._source.unit != "row" or not typed or len(typed) == len(cells) or any(cell.day > 12 for cell in typed):
+            return
+        texts = [i for i, cell in enumerate(cells) if isinstance(cell, str) and len(stamps[i].days or ()) == 1]
+        if texts and any(cell.day != cell.month for cell in typed):
+            cause = f"'{cells[texts[0]]}' is text, while other rows hold dates, whose day and month the spreadsheet may"
+            raise self._source.error(lines[texts[0]], f"{cause} have swapped. Read the original export instead.")
+
+    def _numeric(self, cells: Sequence[Any], lines: Sequence[int], header: str, unit: float | None) -> pd.Index:
         values, kind = self._numbers.column(cells, lines, header), self._format.numeric_time
         if (lost := np.flatnonzero(np.isnan(values))).size:
             raise self._source.error(lines[lost[0]], f"'{cells[lost[0]]}' is no time.")
         low, high = values.min(), values.max()
         if kind is None:
             kind = "unix" if 6e8 < low <= high < 4e9 else "unix_ms" if 6e11 < low <= high < 4e12 else "elapsed"
+            kind = kind if unit in (None, {"unix": 1.0, "unix_ms": 1e-3}.get(kind)) else "elapsed"
             dated = re.search("date|datum|stamp", header, re.IGNORECASE)
-            serial = 32000 < low <= high < 62000  # as days, from 1987 to 2069
+            serial = 30000 < low <= high < 62000 and unit in (None, _DAY)  # as days, from 1982 to 2069
             fine = serial and (np.diff(np.unique(values)) < 0.05).any()
             if fine and dated:
                 kind = "excel"
@@ -66,7 +79,7 @@ class Times:
         if kind == "elapsed":
             return pd.Index(values)
         if kind == "excel":
-            return self._local(np.round((values - _EXCEL_1970) * _DAY, 2), cells, lines, header)
+            return self._local(np.round((values - (_UNIX - self._source.epoch).days) * _DAY, 2), cells, lines, header)
         return self._universal(values / (1000 if kind == "unix_ms" else 1))
 
     def _days(self, stamps: list[Stamp], cells: Sequence[Any], lines: Sequence[int]) -> Floats:
