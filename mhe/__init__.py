@@ -7,8 +7,10 @@ from mhe.fitting.results.validation import Validation
 from mhe.losses import Hampel, Huber
 from mhe.moving_horizon import MHE
 from mhe.observability import Observability
+from mhe.plant_data.noise_tuning import NoiseTuning
 from mhe.reconciled import Reconciled
 from mhe.reconciliation import Reconciler, Reconciliation
+from mhe.tuning.tune_noise import tune_noise
 from mhe.ukf import UKF
 
 __all__ = [
@@ -18,10 +20,12 @@ __all__ = [
     "Fit",
     "Hampel",
     "Huber",
+    "NoiseTuning",
     "Observability",
     "Reconciled",
     "Reconciler",
     "Reconciliation",
     "Validation",
     "fit",
+    "tune_noise",
 ]

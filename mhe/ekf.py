@@ -86,14 +86,14 @@ class EKF(Filter):
         self._flow = Flow(problem.sampled.dae, problem.sample_time, self._acting)
         super().__init__(problem, max_delay, time_limit)
 
-    def _propagate(self, point: Floats, root: Floats) -> tuple[Floats, Floats]:
+    def _propagate(self, point: Floats, root: Floats, share: float) -> tuple[Floats, Floats]:
         problem, sampled, point = self._problem, self._problem.sampled, point.copy()
         spread = np.zeros((point.size, root.shape[1]))  # the root, with a row for each entry of the point
         spread[problem.unknowns] = root
         for leg in sampled.legs:
             spread[leg.arrive] = spread[leg.sources]
-            for share in sampled.stretches(point, leg):
-                point[:], transition = self._flow(point.copy(), deadline=self._stopwatch.deadline, share=share)
+            for part in sampled.stretches(point, leg, share):
+                point[:], transition = self._flow(point.copy(), deadline=self._stopwatch.deadline, share=part)
                 spread[problem.dae.layout.states] = transition @ spread[self._acting]
             if leg.recorded is not None:
                 slopes = problem.tuned.derivative(point, leg.recorded.jacobian(point), self._acting)

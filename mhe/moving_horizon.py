@@ -13,6 +13,7 @@ from mhe import losses
 from mhe.filters import square_root
 from mhe.filters.prediction import Forecast, spread_of
 from mhe.formulation.problem import EstimationProblem
+from mhe.formulation.span import EVEN, Span
 from mhe.losses import Loss
 from mhe.running.base import BaseEstimator, Outcome, report
 from mhe.running.shortcut import Prospect
@@ -168,8 +169,10 @@ class MHE(BaseEstimator):
         return [root[: len(self._problem.own)] for root in smoother.smoothed_roots(self._problem, self._solved)]
 
     def _times(self) -> pd.Index:
-        numbers = np.arange(self._count - len(self._solved), self._count)
-        return pd.Index(self._clock + self.sample_time * numbers, name="time")
+        shares = [sample.share for sample in self._solved[:0:-1]]
+        return pd.Index(
+            self._timeline.times_before(self._count - 1, np.cumsum([0, *shares])[: len(self._solved)]), name="time"
+        )
 
     def _by_time(self, rows: list[Floats], names: tuple[str, ...]) -> pd.DataFrame:
         return pd.DataFrame(rows, self._times(), list(names))
@@ -202,29 +205,34 @@ class MHE(BaseEstimator):
         super()._warm_up()
         self._optimizer.solve(self._stopwatch.deadline)  # a real-time iteration needs it only once a limit binds
 
-    def _prepare(self, known: dict[str, float]) -> None:
+    def _prepare(self, known: dict[str, float], span: Span) -> None:
         window = self._window
         if self._awaiting:
-            window.samples.pop()
-        self._awaiting, before = False, list(window.samples)
+            del window.samples[([-1, *window.steps])[-2] + 1 :]
+        self._awaiting, before, point, troubles = False, list(window.samples), self._last, []
         try:
-            self._trouble = window.extend(self._last, known, self._stopwatch.deadline)
-            window.filter(self._stale + 1)
+            for number, piece in enumerate(span or EVEN):
+                if number:
+                    window.samples[-1].row, window.samples[-1].between = window.prediction, True
+                    point = self._stages.point(window.prediction, window.samples[-1].given)
+                troubles.append(window.extend(point, known, piece, self._stopwatch.deadline))
+                window.filter(0 if number else self._stale + 1)
+            self._trouble = next(filter(None, troubles), "")
         except BaseException:  # such as Ctrl-C; half a sample would spoil every later step
             window.samples = before
             self._optimizer.forget()
             raise
         self._awaiting = True
         self._stale, newest = 0, window.samples[-1]
-        if self._by_smoother or self._trouble:
+        if self._by_smoother or self._trouble or len(span) > 1:
             self._optimizer.forget()
         if (self._limited or not self._by_smoother) and not self._stopwatch.expired:
-            present = ~np.isnan(window.samples[-2].readings) if self._count else True
+            present = ~np.isnan(self._sample(0).readings) if self._count else True
             expected = self._problem.shown(self._stages.point(window.prediction, newest.given))
             self._optimizer.prepare(expected, present * np.ones(expected.size), self._stopwatch.deadline)
 
     def _sample(self, age: int | None) -> Sample:
-        return self._window.samples[-1 if age is None else -1 - age - self._awaiting]
+        return self._window.samples[-1 if age is None else self._window.steps[-1 - age - self._awaiting]]
 
     def _forecast(self, age: int | None = None) -> Forecast:
         sample, noise = self._sample(age), self._problem.noise
@@ -265,7 +273,7 @@ class MHE(BaseEstimator):
             window.reweight()
         self._awaiting = False
         self._optimizer.move_on()
-        del window.samples[: -self._reach - 2]
+        window.forget_before(self._reach + 2)
         point = self._stages.point(newest.row, newest.given)
         if not failure:  # solvers keep bounds only to their tolerance
             point = np.clip(point, problem.restrictions.lower, problem.restrictions.upper)
@@ -323,7 +331,8 @@ class MHE(BaseEstimator):
         sample = self._sample(age)
         sample.readings, sample.insistent = np.fmax(sample.readings, readings), sample.insistent | insistent
         sample.weights = np.where(np.isnan(readings), sample.weights, np.nan)
-        self._stale = max(self._stale, age + 1)
+        ends = self._window.steps[: -1 if self._awaiting else None]
+        self._stale = max(self._stale, ends[-1] - ends[-1 - age] + 1)
 
 
 def _check_combination(transcription: Transcription, strategy: Strategy | None) -> None:

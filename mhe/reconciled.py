@@ -21,6 +21,7 @@ from pyomo_nmpc.toolkit.basics import (
     TakesLateValues,
     Values,
     annotated,
+    at_time,
     checks,
     listing,
     restart,
@@ -39,7 +40,16 @@ class Reconciled(Copyable):
             reconciliation may take half of what the preparation has left.
     """
 
-    __slots__ = ("_estimator", "_known", "_reconciler", "_reconciliation", "_started", "_time", "_time_limit")
+    __slots__ = (
+        "_awaited",
+        "_estimator",
+        "_known",
+        "_reconciler",
+        "_reconciliation",
+        "_started",
+        "_time",
+        "_time_limit",
+    )
     _TAG = "Reconciled"
 
     def __init__(self, estimator: Estimator, reconciler: Reconciler, *, time_limit: float | None = None) -> None:
@@ -53,6 +63,7 @@ class Reconciled(Copyable):
         self._known: tuple[Values | None, Values | None] = (None, None)
         self._reconciliation: Reconciliation | None = None
         self._started = False
+        self._awaited: float | None = None  # the time of the next measurements, if it has been given
 
     @property
     def system(self) -> System:
@@ -90,6 +101,7 @@ class Reconciled(Copyable):
             restart(self._estimator, time, inputs)
         self._time = core_of(self.system).dae.start_time if time is None else checks.number(time, "time")
         self._known, self._reconciliation, self._started = (None, None), None, False
+        self._awaited = None
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint of the estimator and the reconciler, atomically.
@@ -106,13 +118,13 @@ class Reconciled(Copyable):
             None if values is None else by_name(vocabulary, values, "", names) for values, names in parts
         )
         memory = {"time": self._time, "started": self._started, "inputs": inputs, "disturbances": disturbances}
-        memory["time_limit"] = self._time_limit
+        memory |= {"time_limit": self._time_limit, "awaited": self._awaited}
         inner = {"estimator": stored(self._estimator), "reconciler": stored(self._reconciler)}
         return {"class": tag_of(self), "memory": checked(memory, MEMORY[self._TAG]), **inner}
 
     def _recall(self, memory: dict[str, Any]) -> None:
         self._time, self._started, self._time_limit = memory["time"], memory["started"], memory["time_limit"]
-        self._known = (memory["inputs"], memory["disturbances"])
+        self._known, self._awaited = (memory["inputs"], memory["disturbances"]), memory["awaited"]
 
     def add_late(self, measurements: Values, *, time: float) -> None:
         """Pass late values on as they are.
@@ -125,27 +137,40 @@ class Reconciled(Copyable):
             raise DataError(f"A {type(self._estimator).__name__} has no add_late, so it cannot take late values.")
         self._estimator.add_late(measurements, time=time)
 
-    def step(self, measurements: Values, inputs: Values | None = None, disturbances: Values | None = None) -> Estimate:
+    def step(
+        self,
+        measurements: Values,
+        inputs: Values | None = None,
+        disturbances: Values | None = None,
+        *,
+        time: float | None = None,
+    ) -> Estimate:
         """`prepare`, then `feedback`.
 
         Args:
             measurements: Taken now; NaN or an absent key is a missing value.
             inputs: Held over the sample that has just ended; None on the first call.
             disturbances: Known ones, held over that sample.
+            time: Of the measurements; by default, `sample_time` after the last.
         """
-        self.prepare(inputs, disturbances)
+        self.prepare(inputs, disturbances, **at_time(self, time))
         return self.feedback(measurements)
 
-    def prepare(self, inputs: Values | None = None, disturbances: Values | None = None) -> None:
+    def prepare(
+        self, inputs: Values | None = None, disturbances: Values | None = None, *, time: float | None = None
+    ) -> None:
         """Let the estimator prepare, if it can.
 
         Args:
             inputs: Held over the sample that is running.
             disturbances: Known ones, held over that sample.
+            time: As in `step`.
         """
+        awaited = self._awaited if time is None else checks.number(time, "time")
         if isinstance(self._estimator, HasPhases):
             with stopwatch_of(self._estimator).at_most(self._time_limit):
-                self._estimator.prepare(inputs, disturbances)
+                self._estimator.prepare(inputs, disturbances, **at_time(self._estimator, awaited))
+        self._awaited = awaited
         self._known = (
             self._known[0] if inputs is None else inputs,
             self._known[1] if disturbances is None else disturbances,
@@ -168,6 +193,7 @@ class Reconciled(Copyable):
         disturbances = by_name(core_of(system).vocabulary, self._known[1], "disturbances", system.disturbances)
         moved = self._started or self._known[0] is not None
         time, instruments = self._time + moved * self.sample_time, instruments_of(reconciler)
+        time = time if self._awaited is None else self._awaited
         with stopwatch:
             left = max((stopwatch.deadline - perf_counter()) / 2, 1e-9)
             result = reconciler.reconcile(
@@ -183,9 +209,12 @@ class Reconciled(Copyable):
         cleaned = raw | table["reconciled"].where(table["test"].notna(), table["measured"]).where(trusted).to_dict()
         passed = {name: cleaned.get(name, float("nan")) for name in estimator.measurements}
         estimate = (
-            estimator.feedback(passed) if isinstance(estimator, HasPhases) else estimator.step(passed, *self._known)
+            estimator.feedback(passed)
+            if isinstance(estimator, HasPhases)
+            else estimator.step(passed, *self._known, **at_time(estimator, self._awaited))
         )
         self._time, self._known, self._reconciliation, self._started = time, (None, None), result, True
+        self._awaited = None
 
         def sensors() -> pd.DataFrame:
             both = estimate.sensors.reindex(list(self.measurements))

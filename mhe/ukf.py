@@ -103,28 +103,28 @@ class UKF(Filter):
         self._indirect = ca.depends_on(problem.shown.expression, problem.dae.symbols_of(problem.dae.layout.dependent))
         super().__init__(problem, max_delay, time_limit)
 
-    def _propagate(self, point: Floats, root: Floats) -> tuple[Floats, Floats]:
+    def _propagate(self, point: Floats, root: Floats, share: float) -> tuple[Floats, Floats]:
         problem, unknowns = self._problem, self._problem.unknowns
         end = point
 
         def changes(starts: Floats) -> Floats:
             nonlocal end
             inside = ~(problem.gauges(starts)[1] > ROUNDING).any(axis=1, keepdims=True)
-            end, ends = self._carried(point.copy(), np.where(inside, starts, point))
+            end, ends = self._carried(point.copy(), np.where(inside, starts, point), share)
             return np.where(inside, (ends - end)[:, unknowns], np.nan)
 
         shift, root = self._transform(changes, point, square_root.triangular(root))
         return problem.restrictions.project(end, end[unknowns] + shift, root, problem.sample_time), root
 
-    def _carried(self, centre: Floats, points: Floats) -> tuple[Floats, Floats]:
-        """Both a sample later; NaN for a point that has no solution."""
+    def _carried(self, centre: Floats, points: Floats, share: float) -> tuple[Floats, Floats]:
+        """Both after this share of a sample; NaN for a point that has no solution."""
         dae, sampled, deadline = self._problem.dae, self._problem.sampled, self._stopwatch.deadline
         lost = np.zeros((len(points), 1), dtype=bool)
         for leg in sampled.legs:
             points[:, leg.arrive] = points[:, leg.sources]
-            for share in sampled.stretches(centre, leg):
+            for part in sampled.stretches(centre, leg, share):
                 points[:, dae.layout.clock] = centre[dae.layout.clock]
-                end = self._ensemble.around(centre.copy(), deadline=deadline, share=share)
+                end = self._ensemble.around(centre.copy(), deadline=deadline, share=part)
                 points, centre[:] = self._ensemble(points, deadline=deadline), end
                 lost |= np.isnan(points).any(axis=1, keepdims=True)
                 points = np.where(lost, centre, points)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mhe.formulation.span import EVEN, Span
 from pyomo_nmpc.toolkit.basics import Floats
 
 
@@ -17,6 +18,7 @@ class Prediction(NamedTuple):
     response: Floats
     troubles: list[str]
     anew: bool = False  # it is a new start, and does not follow from the sample before
+    span: Span = EVEN
 
 
 class Forecast(NamedTuple):

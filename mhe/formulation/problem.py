@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import casadi as ca
 import numpy as np
@@ -74,6 +75,7 @@ class EstimationProblem(Instruments):
 
         steps = {name: offset.noise for name, offset in self.offsets.items()}
         self._added = self._root(process_noise, "process_noise", steps)
+        self._units: dict[str, Floats] = {}
         self._intensity = self._root(process_intensity, "process_intensity", {})
         initial = sampled.lines.named(initial)
         given = self.vocabulary.numbers(initial, "initial", self.own, extra=True)
@@ -183,14 +185,28 @@ class EstimationProblem(Instruments):
         scale = self.dae.scale[self.unknowns]
         return slopes * scale / scale[:, None]
 
-    def process_root(self, *points: Floats) -> Floats:
-        """A root of the covariance that a sample adds. An intensity is carried by the mean dynamics at `points`."""
-        if not self._intensity.size:
-            return self.with_copies(self._added, points[-1] if points else self.prior)
-        scale = self.dae.scale[self.unknowns, None]
-        slopes = [self.dynamics(point) for point in points] or [np.zeros((scale.size, scale.size))]
-        gathered = noise.diffusion(np.mean(slopes, axis=0), self._intensity / scale, self.sample_time)
-        return self.with_copies(np.hstack([self._added, scale * gathered]), points[-1] if points else self.prior)
+    def process_root(self, *points: Floats, share: float = 1.0) -> Floats:
+        """A root of the covariance that this share of a sample adds.
+
+        An intensity is carried by the mean dynamics at `points`.
+        """
+        return self._gathered(self._added, self._intensity, points, share)
+
+    def unit_noise(self, name: str, continuous: bool, start: Floats, end: Floats, share: float) -> Floats:
+        """Likewise for a `process_noise` of 1 on this name alone, or for such a `process_intensity`."""
+        if name not in self._units:
+            self._units[name] = self._root({name: 1.0}, "", {})
+        unit = self._units[name]
+        return self._gathered(*((unit[:, :0], unit) if continuous else (unit, unit[:, :0])), (start, end), share)
+
+    def _gathered(self, added: Floats, intensity: Floats, points: Sequence[Floats], share: float) -> Floats:
+        added = added if share == 1 else math.sqrt(share) * added
+        if intensity.size:
+            scale = self.dae.scale[self.unknowns, None]
+            slopes = [self.dynamics(point) for point in points] or [np.zeros((scale.size, scale.size))]
+            gathered = noise.diffusion(np.mean(slopes, axis=0), intensity / scale, share * self.sample_time)
+            added = np.hstack([added, scale * gathered])
+        return self.with_copies(added, points[-1] if points else self.prior)
 
     def with_copies(self, root: Floats, point: Floats) -> Floats:
         """A root of noise, with what it adds to those entries of the history that are copies of present values."""

@@ -1,16 +1,18 @@
-"""Whether residuals are independent from one reading to the next."""
+"""A sensor's values in sequence: whether residuals are independent, and which readings are spikes."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.special import chdtrc
 
-from pyomo_nmpc.toolkit.basics import Floats
+from pyomo_nmpc.toolkit.basics import Flags, Floats
 
 SIGNIFICANCE = 1e-3
 _MOST_LAGS = 30
+_SPIKE = 10.0  # typical steps from one reading to the next
 
 
 class Whiteness(NamedTuple):
@@ -40,3 +42,11 @@ def whiteness(runs: Sequence[Floats]) -> Whiteness:
     pairs = np.array([sum(max(run.size - lag, 0) for run in runs) for lag in lags.tolist()])
     statistic = count * (count + 2) * (correlations**2 / pairs).sum()
     return Whiteness(count, correlations, float(chdtrc(lags.size, statistic)))
+
+
+def are_spikes(readings: Floats, noise: float) -> Flags:
+    """Those that stand far apart from their neighbours. There are no gaps among them."""
+    if readings.size < 5:
+        return np.zeros(readings.size, dtype=bool)
+    typical = max(np.quantile(np.abs(np.diff(readings)), 0.7), noise)
+    return np.asarray(np.abs(readings - median_filter(readings, 7, mode="mirror")) > _SPIKE * typical)

@@ -15,19 +15,22 @@ import pandas as pd
 
 from mhe.filters.prediction import Forecast
 from mhe.formulation.problem import EstimationProblem
+from mhe.formulation.span import Span
 from mhe.observability import Observability, observability
 from mhe.plant_data.known_screen import Doubts
+from mhe.plant_data.noise_tuning import NoiseTuning
 from mhe.running.checkpoint_schema import encoded, tag_of
 from mhe.running.guard import Guard
+from mhe.running.late_values import place_late
 from mhe.running.restart import Search
 from mhe.running.shortcut import EarlyEstimate, Prospect, affine_correction
 from mhe.running.stopwatch import Stopwatch
+from mhe.running.timeline import LONGEST, Timeline
 from pyomo_nmpc import DataError, Estimate, SolveError, System
 from pyomo_nmpc.toolkit.basics import Copyable, Flags, Floats, Interruptible, Values, checks, interruptible, listing
 from pyomo_nmpc.toolkit.optimization import correct
 from pyomo_nmpc.toolkit.storage import write_archive
 
-_LONGEST_DELAY = 100_000  # samples
 _MISFIT = 10.0  # a normalized innovation that puts suspect inputs on trial
 _DECISIVE = 4.0  # how many times smaller another choice of them must make it
 
@@ -50,9 +53,10 @@ class _Pending:
     doubts: Doubts | None = None  # once it is prepared
     early: EarlyEstimate | None = None  # and if it has a shortcut
     owed: Floats | None = None  # the readings that have taken it, while the sample is still to be finished
+    time: float | None = None  # if it is not one `sample_time` after the last
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return _Pending, (self.known, self.doubts, None, self.owed)
+        return _Pending, (self.known, self.doubts, None, self.owed, self.time)
 
 
 class BaseEstimator(Copyable, ABC):
@@ -73,6 +77,8 @@ class BaseEstimator(Copyable, ABC):
         "_rows",
         "_search",
         "_stopwatch",
+        "_timeline",
+        "_tuning",
     )
 
     def __init__(
@@ -84,14 +90,15 @@ class BaseEstimator(Copyable, ABC):
         rows[problem.unknowns] = np.arange(len(problem.names))
         self._rows = rows[self._entries] if problem.sampled.lines else None
         delay = checks.non_negative(max_delay, "max_delay") / problem.sample_time
-        if delay > _LONGEST_DELAY:
+        if delay > LONGEST:
             raise DataError(
-                f"max_delay={max_delay:g} is {delay:,.0f} samples, but at most {_LONGEST_DELAY:,} can be kept. "
+                f"max_delay={max_delay:g} is {delay:,.0f} samples, but at most {LONGEST:,} can be kept. "
                 "Give it in the model's unit of time, like sample_time."
             )
         self._reach = max(math.ceil(delay - 1e-9), least_reach)  # in samples before the latest
         problem.arguments |= {"max_delay": max_delay, "time_limit": time_limit}
         stopwatch, self._search, self._pending = Stopwatch(time_limit), Search(problem), _Pending()
+        self._tuning: NoiseTuning | None = None
         self._has_readings = False  # within `step`, where a shortcut would save nothing
         if time_limit is not None:
             self._stopwatch = Stopwatch(1e6)  # IPOPT is built differently for a deadline
@@ -109,8 +116,8 @@ class BaseEstimator(Copyable, ABC):
         """Forget all samples."""
 
     @abstractmethod
-    def _prepare(self, known: dict[str, float]) -> None:
-        """Get ready for sample number `_count`; it may be asked for again, with other values."""
+    def _prepare(self, known: dict[str, float], span: Span) -> None:
+        """Get ready for sample number `_count`; it may be asked for again, with other values. The first has no span."""
 
     @abstractmethod
     def _forecast(self, age: int | None = None) -> Forecast:
@@ -168,7 +175,14 @@ class BaseEstimator(Copyable, ABC):
     @property
     def time(self) -> float:
         """The time of the latest estimate; at first that of the prior, which is the model's first time point."""
-        return self._clock + max(self._count - (self._pending.owed is None), 0) * self.sample_time
+        if self._pending.owed is not None and self._pending.time is not None:
+            return self._pending.time
+        return self._timeline.time_of(max(self._count - (self._pending.owed is None), 0))
+
+    @property
+    def tuning(self) -> NoiseTuning | None:
+        """What `tune_noise` has found, if it has made this estimator. A checkpoint keeps only the tuned noise."""
+        return self._tuning
 
     def reset(self, *, time: float | None = None, inputs: Values | None = None) -> None:
         """Forget all measurements, and go back to the prior.
@@ -184,7 +198,7 @@ class BaseEstimator(Copyable, ABC):
         problem.sampled.assume(prior, problem.vocabulary.numbers(inputs, "inputs", self.system.inputs))
         self._settle()
         self._last, self._clock, self._count = dae.consistent(prior), clock, 0
-        self._pending, self._guard = _Pending(), Guard(problem, self._search)
+        self._pending, self._guard, self._timeline = _Pending(), Guard(problem, self._search), Timeline(problem, clock)
         self._stopwatch.next_sample()
         self._past: deque[tuple[Floats, Floats]] = deque(maxlen=self._reach + 1)  # readings, and their estimates
         self._start(self._last)
@@ -206,6 +220,7 @@ class BaseEstimator(Copyable, ABC):
             "last": self._last,
             "past": self._past,
             "known": self._pending.known,
+            "timeline": self._timeline.memory() | {"awaited": self._pending.time},
             "monitor": self._guard.monitor.memory(),
             "guard": self._guard.memory(),
         }
@@ -214,13 +229,24 @@ class BaseEstimator(Copyable, ABC):
     def _recall(self, memory: dict[str, Any]) -> None:
         self._clock, self._count = memory["clock"], memory["count"]
         self._last, self._past, self._pending = memory["last"], memory["past"], _Pending(memory["known"])
+        self._timeline, self._reach = Timeline(self._problem, self._clock), (self._past.maxlen or 1) - 1
+        if memory["timeline"] is not None:
+            self._timeline.recall(memory["timeline"])
+            self._pending.time = memory["timeline"]["awaited"]
         self._guard.monitor.recall(memory["monitor"])
         if memory["guard"] is not None:
             self._guard.recall(memory["guard"])
         self._recall_own(memory)
 
     @interruptible
-    def step(self, measurements: Values, inputs: Values | None = None, disturbances: Values | None = None) -> Estimate:
+    def step(
+        self,
+        measurements: Values,
+        inputs: Values | None = None,
+        disturbances: Values | None = None,
+        *,
+        time: float | None = None,
+    ) -> Estimate:
         """`prepare`, then `feedback`.
 
         Args:
@@ -228,17 +254,21 @@ class BaseEstimator(Copyable, ABC):
             inputs: Held over the sample that has just ended; what is not given keeps its last value. With
                 None, the first call only corrects the prior.
             disturbances: Known ones, held over that sample.
+            time: Of the measurements; by default, `sample_time` after the last. The process noise's variance grows in
+                proportion to the step. In a first call with no inputs, it is the time of the prior.
         """
         readings = self._problem.readings(measurements)
         try:
             self._has_readings = True
-            self.prepare(inputs, disturbances)
+            self.prepare(inputs, disturbances, **({} if time is None else {"time": time}))  # a subclass may lack it
         finally:
             self._has_readings = False
         return self._finish(readings)
 
     @interruptible
-    def prepare(self, inputs: Values | None = None, disturbances: Values | None = None) -> None:
+    def prepare(
+        self, inputs: Values | None = None, disturbances: Values | None = None, *, time: float | None = None
+    ) -> None:
         """Do all the work for the next estimate that does not need its measurements.
 
         Calling it again revises the values; only `feedback` moves on to the next sample.
@@ -246,8 +276,9 @@ class BaseEstimator(Copyable, ABC):
         Args:
             inputs: Held over the sample that is running, up to those measurements.
             disturbances: Known ones, held over that sample.
+            time: Of those measurements, as in `step`.
         """
-        self._get_ready(inputs, disturbances)
+        self._get_ready(inputs, disturbances, None if time is None else checks.number(time, "time"))
         if not (self._has_readings or self._pending.early or self._problem.loss or self._stopwatch.expired):
             with self._stopwatch, np.errstate(all="ignore"):
                 self._pending.early = self._shortcut()
@@ -278,21 +309,49 @@ class BaseEstimator(Copyable, ABC):
             early.whole, early.estimate.status = whole, whole.status
             early.settle = early.estimate = None
 
-    def _get_ready(self, inputs: Values | None, disturbances: Values | None) -> None:
+    def _get_ready(self, inputs: Values | None, disturbances: Values | None, time: float | None) -> None:
         given = self._problem.known(inputs, disturbances)
         self._settle()
-        known = self._pending.known | given
+        known, time = self._pending.known | given, self._pending.time if time is None else time
+        if self._count == 0 and inputs is None and time is not None:
+            self._begin_at(time)
+            time = None
+        self._timeline.share_until(time, max(self._count - 1, 0))  # it refuses before anything has changed
         if self._count == 0 and inputs is not None:  # the prior's own sample has passed unmeasured
             self._pending = _Pending(known)
             self._finish(np.full(len(self.measurements), np.nan))
-        if self._pending.doubts is None or known != self._pending.known:
-            self._pending = _Pending(known)
+        if self._pending.doubts is None or known != self._pending.known or time != self._pending.time:
+            self._pending = _Pending(known, time=time)
             self._predict_pending()
+
+    def _begin_at(self, time: float) -> None:
+        dae, prior = self._problem.dae, self._last.copy()
+        prior[dae.layout.clock] = time
+        self._last, self._clock, self._timeline = dae.consistent(prior), time, Timeline(self._problem, time)
+        self._pending = _Pending(self._pending.known)
+        self._start(self._last)
+
+    def _prepare_for(self, known: dict[str, float]) -> None:
+        share = self._timeline.share_until(self._pending.time, self._count - 1)
+        self._prepare(known, self._timeline.span(share, self._last, known) if self._count else ())
+
+    def _move_on(self, known: dict[str, float]) -> None:
+        """Steps that are shorter than a sample take more of them to cover `max_delay`."""
+        timeline, wanted = self._timeline, self._problem.arguments["max_delay"] / self.sample_time
+        if self._count:
+            timeline.move_on(self._pending.time, self._count, self._last, known, self._reach + 2)
+        if (
+            self._pending.time is not None
+            and self._reach < LONGEST
+            and timeline.ages(self._reach + 1)[-1] < wanted - 1e-9
+        ):
+            self._reach += 1
+            self._past = deque(self._past, self._reach + 1)
 
     def _predict_pending(self) -> Doubts:
         with self._stopwatch, np.errstate(all="ignore"):
             doubts = self._guard.doubts(self._pending.known, self._last)
-            self._prepare(doubts.values())
+            self._prepare_for(doubts.values())
             self._pending.doubts = doubts
         return doubts
 
@@ -323,23 +382,11 @@ class BaseEstimator(Copyable, ABC):
         readings, time = self._problem.readings(measurements), checks.number(time, "time")
         self._settle()
         self._pending.early = None
-        exact = round((self.time - time) / self.sample_time, 6)
-        if exact < 0 or not self._past:
-            raise DataError(f"There is no estimate yet for the time {time:g}. Add the values after the step for it.")
-        if exact > len(self._past) - 1:
-            oldest = self.time - (len(self._past) - 1) * self.sample_time
-            remedy = f" Give the estimator max_delay={self.time - time:g} or more." if time >= self._clock else ""
-            raise DataError(f"The time {time:g} is before the oldest sample that is kept, at {oldest:g}.{remedy}")
-        age = round(exact)
+        times = self._timeline.times_before(self._count - 1, self._timeline.ages(len(self._past)))
+        age, change = place_late(self._problem, self._past, times, self._clock, readings, time)
         earlier, shown = self._past[-1 - age]
-        if twice := [
-            n for n, value in zip(self.measurements, ~np.isnan(earlier) & ~np.isnan(readings), strict=True) if value
-        ]:
-            raise DataError(f"{listing(twice)} already has a value at the time {self.time - age * self.sample_time:g}.")
         with self._stopwatch, np.errstate(all="ignore"):
-            forecast, change = self._forecast(age), 0 * shown
-            if exact != age:
-                change = abs(exact - age) * (shown - self._past[-1 - age - (1 if exact > age else -1)][1])
+            forecast = self._forecast(age)
             # A fault code is known by its exact value, so the prediction moves to the reading's time.
             forecast = forecast._replace(expected=forecast.expected - change)
             admission = self._guard.admit(readings, forecast, self._count, self._stopwatch.deadline, late=True)
@@ -372,11 +419,11 @@ class BaseEstimator(Copyable, ABC):
         for refused in list(doubts.alternatives()):
             if self._stopwatch.expired:
                 break
-            self._prepare(doubts.values(prepared := refused))
+            self._prepare_for(doubts.values(prepared := refused))
             if (surprise := self._guard.surprise(readings, self._forecast())) < least:
                 least, doubts.refused = surprise, refused
         if prepared != doubts.refused:
-            self._prepare(doubts.values())
+            self._prepare_for(doubts.values())
 
     def _finish(self, given: Floats, given_out: Estimate | None = None) -> Estimate:
         doubts = self._pending.doubts or self._predict_pending()
@@ -398,6 +445,7 @@ class BaseEstimator(Copyable, ABC):
         stopwatch.next_sample()
         lost = [name for name, value in doubts.given.items() if not math.isfinite(value)]
         troubles = [f"{listing(lost)} is not a finite number, so its last value was used"] if lost else []
+        self._move_on(doubts.values())
         self._last, self._count, self._pending = outcome.point, self._count + 1, _Pending()
         self._past.append((admission.readings, shown))
         sensors = {
@@ -414,6 +462,14 @@ class BaseEstimator(Copyable, ABC):
             status="; ".join(troubles + outcome.troubles + remarks) or "ok",
             sensors=lambda: pd.DataFrame(sensors | diagnosis.columns(), list(problem.channels)),
         )
+
+
+def problem_of(estimator: BaseEstimator) -> EstimationProblem:
+    return estimator._problem  # noqa: SLF001
+
+
+def note_tuning(estimator: BaseEstimator, tuning: NoiseTuning) -> None:
+    estimator._tuning = tuning  # noqa: SLF001
 
 
 def stopwatch_of(estimator: object) -> Stopwatch:

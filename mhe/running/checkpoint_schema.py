@@ -8,6 +8,7 @@ from typing import Any, Protocol, cast
 
 from mhe.filters.prediction import Prediction
 from mhe.filters.square_root import Correction
+from mhe.formulation.span import Piece
 from mhe.losses import Hampel, Huber
 from mhe.window.smoother import Affine, Belief, Sample
 from pyomo_nmpc import DataError, System
@@ -30,14 +31,16 @@ _RECORDS = (
     *OPTIONS,
     record("Huber", Huber, "threshold"),
     record("Hampel", Hampel, "threshold fade reject patience"),
-    record("Prediction", Prediction, "known point root expected response troubles anew"),
+    record("Prediction", Prediction, "known point root expected response troubles anew span"),
+    record("Piece", Piece, "share entries during after"),
     record("Affine", Affine, "at value slopes"),
     record("Belief", Belief, "mean root"),
     record("Correction", Correction, "left values right shift"),
     record(
         "Sample",
         Sample,
-        "noise readings weights insistent integrated limited row held given motion sensors prior posterior correction",
+        "noise readings weights insistent integrated limited share between row held given motion sensors prior "
+        "posterior correction",
     ),
 )
 
@@ -50,6 +53,13 @@ _GUARD: Schema = {
     "readings": ARRAY,
     "known": {"good": dict, "refused": dict},
 }
+_TIMELINE: Schema = {
+    "anchor": NUMBER,
+    "counted": NUMBER,
+    "shares": list,
+    "sent": Either(list, None),
+    "awaited": Either(NUMBER, None),
+}
 _SHARED: dict[str, Schema] = {
     "clock": NUMBER,
     "count": NUMBER,
@@ -58,6 +68,7 @@ _SHARED: dict[str, Schema] = {
     "known": dict,
     "monitor": {"innovations": ARRAY, "readings": ARRAY, "movement": Either(ARRAY, None)},
     "guard": Either(_GUARD, None),
+    "timeline": Either(_TIMELINE, None),
 }
 _FILTER: Schema = _SHARED | {"history": deque, "point": ARRAY, "root": ARRAY, "stale": NUMBER}
 _WINDOW: dict[str, Schema] = {
@@ -80,6 +91,7 @@ MEMORY: dict[str, Schema] = {
         "inputs": Either(dict, None),
         "disturbances": Either(dict, None),
         "time_limit": Either(NUMBER, None),
+        "awaited": Either(NUMBER, None),
     },
 }
 
@@ -94,6 +106,8 @@ def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
         memory = {"time": time, "started": started, "inputs": inputs, "disturbances": disturbances, "time_limit": None}
     if version < 2 and tag in ("EKF", "UKF", "MHE"):
         memory = memory | {"monitor": memory["monitor"] | {"movement": None}, "guard": None}
+    if tag != "Reconciler":  # these came with uneven times
+        memory = {"awaited" if tag == "Reconciled" else "timeline": None} | memory
     return content | {"memory": memory}
 
 

@@ -10,6 +10,7 @@ from mhe import losses
 from mhe.filters import square_root
 from mhe.filters.prediction import Forecast, Prediction, spread_of
 from mhe.formulation.domain import OVERSHOOT, ROUNDING
+from mhe.formulation.span import Span
 from mhe.plant_data.reading_screen import GROSS
 from mhe.running.base import BaseEstimator, Outcome
 from mhe.running.shortcut import Prospect
@@ -23,8 +24,8 @@ class Filter(BaseEstimator):
     __slots__ = ("_history", "_next", "_point", "_root", "_stale")
 
     @abstractmethod
-    def _propagate(self, point: Floats, root: Floats) -> tuple[Floats, Floats]:
-        """The consistent mean and the root after one sample, without its noise."""
+    def _propagate(self, point: Floats, root: Floats, share: float) -> tuple[Floats, Floats]:
+        """The consistent mean and the root after this share of a sample, without its noise."""
 
     def _expect(self, point: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
         """The sensors' mean, and the two parts of a joint root: that of the unknowns, and that of the sensors."""
@@ -46,14 +47,14 @@ class Filter(BaseEstimator):
         self._history, self._stale = memory["history"], memory["stale"]
         self._point, self._root = memory["point"], memory["root"]
 
-    def _prepare(self, known: dict[str, float]) -> None:
+    def _prepare(self, known: dict[str, float], span: Span) -> None:
         for i in range(-self._stale, 0):
             prediction, readings, insistent = self._history[i]
             if i > -self._stale and not prediction.anew:
-                prediction = self._predict(prediction.known, True)
+                prediction = self._predict(prediction.known, prediction.span)
                 self._history[i] = (prediction, readings, insistent)
             self._correct(prediction, readings, insistent)
-        self._stale, self._next = 0, self._predict(known, self._count > 0)
+        self._stale, self._next = 0, self._predict(known, span)
 
     def _forecast(self, age: int | None = None) -> Forecast:
         prediction = self._next if age is None else self._history[-1 - age][0]
@@ -72,6 +73,8 @@ class Filter(BaseEstimator):
         self._history[-1 - age] = (new, readings, insistent)
 
     def _feedback(self, readings: Floats, insistent: Flags) -> Outcome:
+        if self._history.maxlen != self._reach + 2:  # the reach may grow by one with this sample
+            self._history = deque(self._history, self._reach + 2)
         self._history.append((self._next, readings, insistent))
         return self._correct(self._next, readings, insistent)
 
@@ -80,25 +83,27 @@ class Filter(BaseEstimator):
         self._history[-1 - age] = (prediction, np.fmax(earlier, readings), flags | insistent)
         self._stale = max(self._stale, age + 1)
 
-    def _predict(self, known: dict[str, float], moving: bool) -> Prediction:
+    def _predict(self, known: dict[str, float], span: Span) -> Prediction:
         problem, root, troubles = self._problem, self._root, []
         try:
-            point = start = problem.tuned.consistent(problem.with_known(self._point, known))
-            problem.domain.check(start, ROUNDING)
-            if moving:
-                point, root = self._propagate(start, root)
-                root = square_root.with_noise(root, problem.process_root(start, point))
+            point = problem.tuned.consistent(problem.with_known(self._point, known))
+            problem.domain.check(point, ROUNDING)
+            for piece in span:
+                start = problem.tuned.consistent(piece.begin(point)) if piece.entries.size else point
+                point, root = self._propagate(start, root, piece.share)
+                root = square_root.with_noise(root, problem.process_root(start, point, share=piece.share))
                 square_root.check_size(point, root)
                 problem.domain.check(point, OVERSHOOT)
-                point = problem.domain.enter(point, root)
+                point = piece.end(problem.domain.enter(point, root))
         except SolveError as error:
             troubles.append(f"the prediction failed, so the last estimate was corrected: {error}")
-            point, root = self._point.copy(), self._root
-            if moving:
-                point, told = problem.sampled.at_rest(point), problem.sampled.at_rest(problem.with_known(point, known))
+            point, root, told = self._point.copy(), self._root, problem.with_known(self._point, known)
+            for piece in span:
+                point = problem.sampled.at_rest(point, piece.share)
+                told = piece.end(problem.sampled.at_rest(piece.begin(told), piece.share))
                 point[problem.sampled.remembered] = told[problem.sampled.remembered]
-                root = square_root.with_noise(root, problem.process_root())
-        return self._with_sensors(known, point, root, troubles)
+                root = square_root.with_noise(root, problem.process_root(share=piece.share))
+        return self._with_sensors(known, point, root, troubles)._replace(span=span)
 
     def _with_sensors(
         self, known: dict[str, float], point: Floats, root: Floats, troubles: list[str], anew: bool = False
@@ -115,7 +120,7 @@ class Filter(BaseEstimator):
         return Prediction(known, point, joint, expected, response / problem.noise[:, None], troubles, anew)
 
     def _correct(self, prediction: Prediction, readings: Floats, insistent: Flags) -> Outcome:
-        problem, (_, point, root, expected, response, troubles, _) = self._problem, prediction
+        problem, (_, point, root, expected, response, troubles, *_) = self._problem, prediction
         innovations = (readings - expected) / problem.noise
         weights = losses.choose_weights(problem.loss, response, innovations, insistent)
         correction = losses.weighted(response, innovations, weights)

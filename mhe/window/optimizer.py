@@ -57,11 +57,9 @@ class Optimizer:
             elif sample.noise is not noise:
                 mean, noise, root = None, sample.noise, square_root.triangular(sample.noise)
             shown = readings if sample is active[-1] else sample.readings
-            parameters.append(
-                stages.parameters(np.append(sample.held, sample.given), sample.row, mean, root, shown, own)
-            )
+            parameters.append(stages.parameters(sample.known, sample.row, mean, root, shown, own))
         parameters[-1][stages.newest_switch] = 1.0
-        known, rest = np.append(first.held, first.given), first.row[stages.unknowns] * stages.scale
+        known, rest = first.known, first.row[stages.unknowns] * stages.scale
         idle = [stages.parameters(known, first.row, rest, none, readings, 0 * weights[0])] * (
             horizon.length - len(active)
         )

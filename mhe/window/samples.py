@@ -12,6 +12,7 @@ from mhe import losses
 from mhe.filters import square_root
 from mhe.formulation.domain import OVERSHOOT
 from mhe.formulation.problem import EstimationProblem
+from mhe.formulation.span import Piece
 from mhe.window import smoother
 from mhe.window.smoother import Affine, Belief, Sample
 from mhe.window.stages import WindowStages
@@ -56,6 +57,16 @@ class Window:
         return recent[max((k for k, sample in enumerate(recent) if not sample.integrated), default=0) :]
 
     @property
+    def steps(self) -> list[int]:
+        """The places of the samples at which a step ends."""
+        return [k for k, sample in enumerate(self.samples) if not sample.between]
+
+    def forget_before(self, steps: int) -> None:
+        """Keep so many steps, and the window."""
+        if len(ends := self.steps) > steps:
+            del self.samples[: max(min(ends[-steps], len(self.samples) - self.length - 1), 0)]
+
+    @property
     def staged(self) -> list[Sample]:
         """One sample per stage: the first also fills the stages that the window has not grown into."""
         active = self.active
@@ -67,18 +78,23 @@ class Window:
     def recall(self, memory: dict[str, Any]) -> None:
         self.samples, self._sound = memory["samples"], memory["sound"]
 
-    def extend(self, point: Floats, known: dict[str, float], deadline: float) -> str:
+    def extend(self, point: Floats, known: dict[str, float], piece: Piece, deadline: float) -> str:
         """Add the sample after the estimate `point`, or the first, and linearize. Returns any trouble."""
         problem, first = self._problem, not self.samples
-        start, nothing, trouble = problem.with_known(point, known), np.zeros(problem.noise.size), ""
-        end, noise = start.copy() if first else problem.sampled.at_rest(start), np.zeros((problem.unknowns.size, 0))
-        sample = Sample(noise, nothing * np.nan, nothing, nothing > 0, integrated=not first)
+        start, nothing, trouble = piece.begin(problem.with_known(point, known)), np.zeros(problem.noise.size), ""
+        end, noise = (
+            start.copy() if first else piece.end(problem.sampled.at_rest(start, piece.share)),
+            np.zeros((problem.unknowns.size, 0)),
+        )
+        sample = Sample(noise, nothing * np.nan, nothing, nothing > 0, integrated=not first, share=piece.share)
         self.samples.append(sample)
         try:
             self._predict(sample, start, end, deadline)
             if not first:
                 square_root.check_size(self.prediction, self.samples[-2].posterior.root)
-                sample.noise = problem.process_root(start, self._stages.point(self.prediction, sample.given))
+                sample.noise = problem.process_root(
+                    start, self._stages.point(self.prediction, sample.given), share=piece.share
+                )
             self._sound = start
         except SolveError as error:
             place = self._hold(sample, point, end, deadline)
@@ -96,7 +112,7 @@ class Window:
         stages, given = self._stages, self._problem.dae.layout.given
         sample.row, sample.held, sample.given = stages.resting_row(start, start, end), start[given], end[given]
         if (failure := self._newton(sample)) is not None:
-            reached = self._integrate(start, deadline=deadline)[-1]
+            reached = self._integrate(start, deadline=deadline, stretch=sample.share)[-1]
             sample.row = stages.resting_row(start, reached, reached if sample.integrated else end)
             failure = self._newton(sample, _CAUTIOUS)
         if failure is not None:
@@ -124,7 +140,7 @@ class Window:
         """
         problem, clock = self._problem, self._problem.dae.layout.clock
         choices = [(point, point), (self._sound, self._sound), (problem.dae.nominal, problem.dae.nominal)]
-        sample.integrated, sample.noise = False, problem.process_root()
+        sample.integrated, sample.noise = False, problem.process_root(share=sample.share)
         for start, place in choices if len(self.samples) > 1 else [(problem.dae.nominal, now)]:
             end = place.copy()
             end[clock], end[problem.sampled.remembered] = now[clock], now[problem.sampled.remembered]
@@ -172,7 +188,7 @@ class Window:
     def _update(self) -> Failure | None:
         """Integrate if the intervals are shot, and linearize."""
         staged, integration = self.staged, self._stages.open.integration
-        known = np.array([np.append(sample.held, sample.given) for sample in staged])
+        known = np.array([sample.known for sample in staged])
         plan = self._shooter.complete(np.array([sample.row for sample in staged]), known)
         if isinstance(plan, Failure):
             return plan

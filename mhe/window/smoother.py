@@ -41,6 +41,8 @@ class Sample:
     insistent: Flags
     integrated: bool = True  # if not, the interval only fills its stage, and `motion` stays as it is
     limited: bool = True  # not once its solve has failed: a limit that it cannot keep would fail every later one
+    share: float = 1.0  # the interval's length, in samples
+    between: bool = False  # it only ends a piece of a step
     row: Floats = field(init=False)
     held: Floats = field(init=False)  # the given part of the point at the interval's start
     given: Floats = field(init=False)  # and at the sample
@@ -49,6 +51,11 @@ class Sample:
     prior: Belief = field(init=False)
     posterior: Belief = field(init=False)
     correction: square_root.Correction = field(init=False)
+
+    @property
+    def known(self) -> Floats:
+        """The parameters of its open stage."""
+        return np.concatenate([self.held, self.given, [self.share]])
 
     def predict(self, before: Belief) -> None:
         root = square_root.with_noise(self.motion.slopes @ before.root, self.noise)

@@ -31,7 +31,9 @@ class WindowStages:
         self.sample = slice(self.size, self.size + self.sampled.size)
         self.unknowns = slice(self.size, 2 * self.size)
         self._start, self._sample = ca.SX.sym("s", self.size), ca.SX.sym("x", self.sampled.size)
-        self._known = ca.SX.sym("known", 2 * indices(dae.layout.given).size)  # in the interval, and at the sample
+        self._known = ca.SX.sym(
+            "known", 2 * indices(dae.layout.given).size + 1
+        )  # in the interval; at its end; its share
 
         self._interval, equations, shown, constraints = self._parts(self._start)
         interval, variables = self._interval, ca.vertcat(self._start, self._sample, self._interval.variables)
@@ -69,8 +71,12 @@ class WindowStages:
             if leg.arrive.size:
                 point[leg.arrive.tolist()] = take(first, leg.sources)
             if leg.start and layout.clock.stop > layout.clock.start:
-                point[-1] += leg.start * length
-            parts.append(transcribe(self._transcription, dae, state, take(point, layout.given), leg.share * length))
+                point[-1] += leg.start * length * self._known[-1]
+            parts.append(
+                transcribe(
+                    self._transcription, dae, state, take(point, layout.given), leg.share * length, self._known[-1]
+                )
+            )
             state = take(parts[-1].nodes[-1], layout.states)
             recorded += [] if leg.recorded is None else [dae.function([leg.recorded.expression])(parts[-1].nodes[-1])]
         return chained(dae, parts, np.concatenate([leg.record for leg in problem.sampled.legs]), column(recorded))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.model.system import System
 from pyomo_nmpc.model.vocabulary import Values
 
@@ -160,6 +161,15 @@ def restart(estimator: Resets, time: float | None, inputs: Values | None) -> Non
     """An estimator of the user's own need not take the inputs that have been in force."""
     takes_inputs = inputs is not None and "inputs" in inspect.signature(estimator.reset).parameters
     estimator.reset(time=time, **({"inputs": inputs} if takes_inputs else {}))
+
+
+def at_time(estimator: Estimator, time: float | None) -> dict[str, Any]:
+    """The argument for a step that may be uneven, which an estimator of the user's own need not take."""
+    if time is not None and "time" not in inspect.signature(estimator.step).parameters:
+        raise DataError(
+            f"The step of a {type(estimator).__name__} has no argument time, so it takes only even samples."
+        )
+    return {} if time is None else {"time": time}
 
 
 def root_of(estimate: Estimate) -> Floats:

@@ -2,7 +2,7 @@
 
 import logging
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io.time_units import elapsed, seconds_in, stated_unit
 from pyomo_nmpc.loop.closed_loop import estimate_columns
-from pyomo_nmpc.loop.estimator import Estimator, Prepares, Resets
+from pyomo_nmpc.loop.estimator import Estimator, Prepares, Resets, at_time
 from pyomo_nmpc.loop.instruments.plausibility import FAR, Ranges
 from pyomo_nmpc.loop.run import Run
 from pyomo_nmpc.model.system import core_of
@@ -24,7 +24,12 @@ _log = logging.getLogger("pyomo_nmpc")
 
 
 def replay(
-    estimator: Estimator, data: pd.DataFrame, *, time_unit: str | float | None = None, progress: bool | None = None
+    estimator: Estimator,
+    data: pd.DataFrame,
+    *,
+    time_unit: str | float | None = None,
+    uneven: bool = False,
+    progress: bool | None = None,
 ) -> Run:
     """Run an estimator over a table of past values, from its prior.
 
@@ -38,23 +43,18 @@ def replay(
             inputs, and at least one measurement.
         time_unit: The model's unit of time, such as "min", or its length in seconds. By default, the one that the
             `doc` of its time set ends with, as in "time, min".
+        uneven: Whether each row is a sample, at its own time.
         progress: Whether to show a progress bar; by default, in a terminal or a notebook.
     """
     checks.instance(estimator, Estimator, "estimator", "an estimator, such as mhe.EKF")
     checks.instance(data, pd.DataFrame, "data", "a DataFrame, as read_historian returns")
-    system, length = estimator.system, estimator.sample_time
+    checks.instance(uneven, bool, "uneven", "True or False")
+    system = estimator.system
     core = core_of(system)
     labels = core.remarks.docs
     unit = stated_unit(labels.get("time")) if time_unit is None else seconds_in(time_unit)
     data = data.set_index("time") if "time" in data and isinstance(data.index, pd.RangeIndex) else data
-    series = _by_variable(estimator, data, elapsed(data, unit, "The data"))
-    grid = _grid(np.unique(np.concatenate([values.index for values in series.values()])), length)
-    measured = {name: _nearest(series.get(name), grid, length) for name in estimator.measurements}
-    held = {
-        name: _means(series[name], grid, length, Ranges(core.dae, [name]))
-        for name in (*system.inputs, *system.disturbances)
-        if name in series
-    }
+    grid, measured, held, series = samples_of(estimator, data, elapsed(data, unit, "The data"), uneven)
     dated = isinstance(data.index, pd.DatetimeIndex)
     times = grid - grid[0] + core.dae.start_time if dated else grid
     if isinstance(estimator, Resets):
@@ -66,11 +66,11 @@ def replay(
         for k in track(range(grid.size), "Replay", console=console, disable=not show):
             inputs = {name: held[name][k - 1] for name in system.inputs} if k else None
             readings, told = {n: values[k] for n, values in measured.items()}, {n: held[n][k - 1] for n in known}
-            start = perf_counter()
+            when, start = at_time(estimator, times.item(k) if uneven and k else None), perf_counter()
             if isinstance(estimator, Prepares):
-                estimator.prepare(inputs, told)
+                estimator.prepare(inputs, told, **when)
             prepared = perf_counter()
-            estimate = estimator.step(readings, inputs, told)
+            estimate = estimator.step(readings, inputs, told, **when)
             seconds = {"estimator_prepare_s": prepared - start, "estimate_s": perf_counter() - prepared}
             rows.append(estimate_columns(estimate, [*measured, *series]) | seconds)
             known = [name for name in system.disturbances if name in held and name not in estimate.state.index]
@@ -80,13 +80,37 @@ def replay(
     columns: dict[str, Any] = {"time": times}
     if dated:
         columns["timestamp"] = data.index.min() + pd.to_timedelta(np.round(grid * (unit or 1.0), 6), unit="s")
-    others = {name: _nearest(values, grid, length) for name, values in series.items() if name not in measured}
+    others = {name: values for name, values in series.items() if name not in measured}
     columns |= {f"{name}.value" if name in columns else name: values for name, values in (others | held).items()}
     columns |= {f"{name}.measured": values for name, values in measured.items()}
     frame = pd.concat([pd.DataFrame(columns).iloc[: len(rows)], pd.DataFrame(rows)], axis=1)
     bounds = core.dae.bounds()
     given = [name for name in system.disturbances if name in held]
     return Run(frame, inputs=system.inputs, disturbances=given, bounds=bounds, labels=labels, time_unit=unit)
+
+
+class Samples(NamedTuple):
+    times: Floats
+    measured: dict[str, Floats]  # for each of the estimator's sensors
+    held: dict[str, Floats]  # inputs and disturbances, over the step from each time
+    nearest: dict[str, Floats]  # all that the data have
+
+
+def samples_of(estimator: Estimator, data: pd.DataFrame, times: Floats, uneven: bool) -> Samples:
+    system, length, series = estimator.system, estimator.sample_time, _by_variable(estimator, data, times)
+    times = np.unique(np.concatenate([values.index for values in series.values()]))
+    grid = _grid(times, length)
+    if uneven:
+        grid, nearest = times, {name: values.reindex(times).to_numpy() for name, values in series.items()}
+    else:
+        nearest = {name: _nearest(values, grid, length) for name, values in series.items()}
+    held = {
+        name: _means(series[name], grid, length, Ranges(core_of(system).dae, [name]))
+        for name in (*system.inputs, *system.disturbances)
+        if name in series
+    }
+    measured = {name: nearest.get(name, np.full(grid.size, np.nan)) for name in estimator.measurements}
+    return Samples(grid, measured, held, nearest)
 
 
 def _by_variable(estimator: Estimator, data: pd.DataFrame, times: Floats) -> dict[str, pd.Series]:
@@ -128,14 +152,12 @@ def _grid(times: Floats, length: float) -> Floats:
     return times[0] + length * np.arange(count)
 
 
-def _nearest(values: pd.Series | None, grid: Floats, length: float) -> Floats:
-    result = np.full(grid.size, np.nan)
-    if values is not None:
-        place = (values.index.to_numpy() - grid[0]) / length
-        sample = np.floor(place + 0.5).astype(int)
-        order = np.argsort(np.abs(place - sample), kind="stable")
-        samples, first = np.unique(sample[order], return_index=True)
-        result[samples] = values.to_numpy()[order[first]]
+def _nearest(values: pd.Series, grid: Floats, length: float) -> Floats:
+    result, place = np.full(grid.size, np.nan), (values.index.to_numpy() - grid[0]) / length
+    sample = np.floor(place + 0.5).astype(int)
+    order = np.argsort(np.abs(place - sample), kind="stable")
+    samples, first = np.unique(sample[order], return_index=True)
+    result[samples] = values.to_numpy()[order[first]]
     return result
 
 

@@ -4,7 +4,7 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Flags, Floats, Indices, indices, power_of_two
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import listing
-from pyomo_nmpc.loop.estimator import HasPhases, Resets, TakesLateValues, annotated, restart
+from pyomo_nmpc.loop.estimator import HasPhases, Resets, TakesLateValues, annotated, at_time, restart
 from pyomo_nmpc.model.vocabulary import ByName, Key, Values, keys
 from pyomo_nmpc.solvers.symbolic.interrupts import Interruptible, interruptible
 from pyomo_nmpc.waiting import now_at, progress_bar, shown_as
@@ -22,6 +22,7 @@ __all__ = [
     "TakesLateValues",
     "Values",
     "annotated",
+    "at_time",
     "checks",
     "indices",
     "interruptible",

@@ -3,17 +3,16 @@
 import contextlib
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from mhe.fitting.formulation.element import NODES
 from mhe.fitting.formulation.mesh import Mesh, mesh_of
 from mhe.fitting.formulation.problem import FitProblem
 from mhe.fitting.solving.shooting import Path, Shooting
+from mhe.plant_data.whiteness import are_spikes
 from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Floats
 from pyomo_nmpc.toolkit.simulation import Integrator
 
-_SPIKE = 10.0  # typical steps from one reading to the next
 _RESOLVED, _MOST_SPLITS = 1e-3, 16
 _WEIGHTS = np.linalg.solve(np.vander(NODES, increasing=True).T, 1 / np.arange(1, NODES.size + 1))
 
@@ -23,9 +22,8 @@ def spikes(problem: FitProblem) -> Floats:
     found = np.zeros(problem.readings.size)
     for numbers in problem.numbers:
         for column, noise in zip(numbers.T, problem.noise, strict=True):
-            if (values := problem.readings[own := column[column >= 0]]).size > 4:
-                typical = max(np.quantile(np.abs(np.diff(values)), 0.7), noise)
-                found[own] = np.abs(values - median_filter(values, 7, mode="mirror")) > _SPIKE * typical
+            own = column[column >= 0]
+            found[own] = are_spikes(problem.readings[own], noise)
     return found
 
 

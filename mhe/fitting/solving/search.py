@@ -97,7 +97,7 @@ class Search:
         alike = self._precision() * np.maximum(sizes, np.where(np.ptp(path.plan[:, :states], axis=0) > 0, 1e-2, 1.0))
         if set(problem.channels) <= set(problem.dae.states):
             slopes = np.equal.outer(problem.channels, problem.dae.states) * shooting.element.scale[states : 2 * states]
-            most = np.inf
+            most = np.full(states, np.inf)
         else:
             found = shooting.linearize(*shooting.with_values(*path)).slopes[:, states:, :states]
             slopes, most = np.median(np.abs(found), axis=0), 10 * alike

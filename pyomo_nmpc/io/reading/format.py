@@ -71,7 +71,7 @@ class TableFormat:
             checks.instance(getattr(self, name), (list, tuple), name, f"a list, such as {example}")
             kinds, words = (str, "text") if name == "names" else ((str, int, float), "text or a number")
             for value in getattr(self, name):
-                checks.instance(value, kinds, f"An entry of {name}", words)  # type: ignore[arg-type]
+                checks.instance(value, kinds, f"An entry of {name}", words)
         if self.sample_time is not None and step_of(self.sample_time) and self.time is not None:
             raise DataError("sample_time is for a file that has no times, so it cannot be given with time.")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):

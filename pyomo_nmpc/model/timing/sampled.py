@@ -34,6 +34,14 @@ class Leg(NamedTuple):
     recorded: Differentiable | None  # ... of this, after it
 
 
+class KnownLine(NamedTuple):
+    """The dead time of an input or a known disturbance."""
+
+    name: str
+    samples: float
+    places: Indices  # in a point: its history, the oldest first, and then its present value
+
+
 class SampledModel:
     """A disturbance that is estimated and has no sensor needs no history: its estimate is of what arrives."""
 
@@ -71,6 +79,12 @@ class SampledModel:
             places = self._places(line)
             self.source[places] = [*places[1:], position[line.name] if line.is_given else places[0]]
         self.legs = list(self._legs())
+        self.uncertain_lines = list(dict.fromkeys(added[name] for name in self.uncertain))
+        self.known_lines = [
+            KnownLine(line.name, line.samples, indices([*self._places(line), position[line.name]]))
+            for line in self._given
+            if line.name not in estimated
+        ]
 
     def _registers(self, line: Line) -> list[str]:
         """The oldest first. After a whole number of samples, the last is the present value itself."""
@@ -153,8 +167,12 @@ class SampledModel:
             if point[flag]:
                 point[self.dae.position[name]] = schedule.mean(time, time + self._sample_time)
 
-    def stretches(self, point: Floats, leg: Leg) -> Iterator[float]:
-        """Set `point` to the start of each smooth part of a leg in turn, and give that part's share of the sample."""
+    def stretches(self, point: Floats, leg: Leg, share: float = 1.0) -> Iterator[float]:
+        """Set `point` to the start of each smooth part of a leg in turn, and give that part's share of `sample_time`.
+
+        The whole sample takes this `share` of it.
+        """
+        leg = leg._replace(share=leg.share * share)
         clock, length = self.dae.layout.clock, self._sample_time
         point[leg.arrive], now = point[leg.sources], point[clock].sum()
         parts = self.dae.switches.stretches(now, leg.share * length, rounding_margin(now, length))
@@ -171,14 +189,14 @@ class SampledModel:
         """So that the errors of many sums do not put a sample on the wrong side of a switch."""
         return float(f"{time:.14g}") if self.dae.switches.times.size or self.dae.switches.periodic.size else time
 
-    def at_rest(self, point: Floats) -> Floats:
-        """The point a sample later, if the states have not moved."""
+    def at_rest(self, point: Floats, share: float = 1.0) -> Floats:
+        """The point after this share of a sample, if the states have not moved."""
         point, clock = point.copy(), self.dae.layout.clock
         for leg in self.legs:
             if leg.recorded is not None:
                 point[leg.record] = np.where(np.isfinite(values := leg.recorded(point)), values, point[leg.record])
         point[self.legs[-1].arrive] = point[self.legs[-1].sources]
-        point[clock] = [self._rounded(time + self._sample_time) for time in point[clock].tolist()]
+        point[clock] = [self._rounded(time + share * self._sample_time) for time in point[clock].tolist()]
         return point[self.source]
 
     def report(self, point: Floats) -> Floats:

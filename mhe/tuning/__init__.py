@@ -1,0 +1,1 @@
+"""An estimator's noise from recorded data, by maximum likelihood."""
