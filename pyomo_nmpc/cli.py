@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from pyomo_nmpc.commands.fit import fit_data
 from pyomo_nmpc.commands.options import WITH_STUDY_OPTIONS, StudyName, study_parser, wrote
 from pyomo_nmpc.commands.replay import replay_data
 from pyomo_nmpc.commands.serve import serve_plant, serve_study
@@ -125,6 +126,7 @@ def _needs_arguments(function: Callable[..., Any]) -> bool:
     return False
 
 
+app.command("fit", context_settings=WITH_STUDY_OPTIONS)(fit_data)
 app.command("replay", context_settings=WITH_STUDY_OPTIONS)(replay_data)
 app.command("sweep", context_settings=WITH_STUDY_OPTIONS)(sweep_study)
 app.command("serve", context_settings=WITH_STUDY_OPTIONS)(serve_study)

@@ -14,6 +14,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC = [getattr(package, name) for package in (nmpc, mhe) for name in package.__all__]
 RESULTS = (
     "Campaign",
+    "Fit",
+    "NoiseTuning",
+    "Validation",
     "Move",
     "Timing",
     "Linearization",

@@ -21,24 +21,6 @@ class NoiseTuning:
     innovations: pd.DataFrame
     notes: list[str]
 
-    @property
-    def measurements(self) -> dict[str, float]:
-        """The tuned argument of this name."""
-        return self._argument("measurements")
-
-    @property
-    def process_noise(self) -> dict[str, float]:
-        """Likewise."""
-        return self._argument("process_noise")
-
-    @property
-    def process_intensity(self) -> dict[str, float]:
-        """Likewise."""
-        return self._argument("process_intensity")
-
-    def _argument(self, argument: str) -> dict[str, float]:
-        return {name: float(value) for (own, name), value in self.noise["after"].items() if own == argument}
-
     def __str__(self) -> str:
         tables = (table.to_string(float_format="{:.3g}".format) for table in (self.noise, self.innovations))
         return "\n\n".join([*tables, *self.notes])

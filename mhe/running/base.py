@@ -180,6 +180,24 @@ class BaseEstimator(Copyable, ABC):
         return self._timeline.time_of(max(self._count - (self._pending.owed is None), 0))
 
     @property
+    def measurement_noise(self) -> dict[str, float]:
+        """The standard deviation of each sensor."""
+        return dict(zip(self._problem.channels, self._problem.noise.tolist(), strict=True))
+
+    @property
+    def process_noise(self) -> dict[str, float]:
+        """That of what is added to each state or estimated value per sample, where there is any."""
+        offsets = {name: offset.noise for name, offset in self._problem.offsets.items()}
+        return {
+            name: float(value) for name, value in (offsets | self._problem.arguments["process_noise"]).items() if value
+        }
+
+    @property
+    def process_intensity(self) -> dict[str, float]:
+        """Likewise of the continuous noise on their rates."""
+        return {name: float(value) for name, value in self._problem.arguments["process_intensity"].items() if value}
+
+    @property
     def tuning(self) -> NoiseTuning | None:
         """What `tune_noise` has found, if it has made this estimator. A checkpoint keeps only the tuned noise."""
         return self._tuning

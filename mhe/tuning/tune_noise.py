@@ -62,13 +62,10 @@ def tune_noise(
 class _Tuner:
     def __init__(self, estimator: BaseEstimator, data: Any, keep: Iterable[Key], time_unit: str | float | None) -> None:
         self._system, self._problem = estimator.system, problem_of(estimator)
-        problem, core, given = self._problem, core_of(estimator.system), problem_of(estimator).arguments
-        offsets = {name: offset.noise for name, offset in problem.offsets.items()}
-        values = {
-            ("measurements", name): float(noise) for name, noise in zip(problem.channels, problem.noise, strict=True)
-        }
-        for argument, default in (("process_noise", offsets), ("process_intensity", {})):
-            values |= {(argument, name): float(v) for name, v in (default | given[argument]).items() if v}
+        problem, core = self._problem, core_of(estimator.system)
+        given = {"measurements": estimator.measurement_noise, "process_noise": estimator.process_noise}
+        given["process_intensity"] = estimator.process_intensity
+        values = {(argument, name): value for argument, own in given.items() for name, value in own.items()}
         self._sources: list[Source] = [*values, START]
         self._first = np.append(list(values.values()), _FIRST_WIDENING)
         self._uneven, self._samples = not problem.sampled.uncertain_lines, {}

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal
 import typer
 from rich.console import Console
 
+from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.io.files import directory_for_results
 from pyomo_nmpc.loop.study import Study, build, find_study
 
@@ -51,3 +52,13 @@ def results_folder(out: Path | None, study: str, command: str) -> Path:
 
 def wrote(paths: list[Path]) -> None:
     typer.echo(f"Wrote {', '.join(path.name for path in paths)} to {paths[0].parent}")
+
+
+def pairs(given: list[str] | None, option: str, example: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for text in given or ():
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value or name in found:
+            raise DataError(f"{option} takes each name once, as in {option} {example}; not '{text}'.")
+        found[name] = value
+    return found

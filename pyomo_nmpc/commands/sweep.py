@@ -8,7 +8,7 @@ import typer
 
 from pyomo_nmpc.campaign.results import Campaign
 from pyomo_nmpc.campaign.sweep import sweep
-from pyomo_nmpc.commands.options import StudyName, results_folder, study_parser
+from pyomo_nmpc.commands.options import StudyName, pairs, results_folder, study_parser
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.loop.study import find_study
 
@@ -41,7 +41,7 @@ def sweep_study(
     function = find_study(study)
     parser, arguments = study_parser("sweep", study, function), inspect.signature(function).parameters
     flags: dict[str, list[str]] = {}
-    for name, values in _pairs(grid, "--grid", "horizon=10,20").items():
+    for name, values in pairs(grid, "--grid", "horizon=10,20").items():
         key, option = name.replace("-", "_"), name.replace("_", "-")
         if key not in arguments:
             raise DataError(f"The study has no option '{name}' for a grid. It has: {listing(arguments, 20)}.")
@@ -51,7 +51,7 @@ def sweep_study(
     common = [*context.args, *(own[0] for own in flags.values())]
     axes = {key: [vars(parser.parse_args([*common, flag]))[key] for flag in own] for key, own in flags.items()}
     options = {key: value for key, value in vars(parser.parse_args(common)).items() if key not in axes}
-    ranges = {name: _range(name, text) for name, text in _pairs(vary, "--vary", "k10=1.2e12:1.3e12").items()}
+    ranges = {name: _range(name, text) for name, text in pairs(vary, "--vary", "k10=1.2e12:1.3e12").items()}
     folder = results_folder(out, study, "sweep")
     try:
         campaign = sweep(
@@ -75,16 +75,6 @@ def sweep_study(
     typer.echo(f"Wrote the table and the envelopes to {folder}")
     if (campaign.table["status"] != "ok").all():
         raise typer.Exit(1)
-
-
-def _pairs(given: list[str] | None, option: str, example: str) -> dict[str, str]:
-    found: dict[str, str] = {}
-    for text in given or ():
-        name, _, value = (part.strip() for part in text.partition("="))
-        if not name or not value or name in found:
-            raise DataError(f"{option} takes each name once, as in {option} {example}; not '{text}'.")
-        found[name] = value
-    return found
 
 
 def _range(name: str, text: str) -> Any:

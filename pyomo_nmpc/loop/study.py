@@ -27,6 +27,8 @@ class Study:
             `NAME.png`, and DataFrames, as `NAME.csv`. It may run further loops to compare with.
         uncertainty: The ranges of plant parameters that `sweep` draws from, unless it is given others.
         metrics: From a run, numbers by name, for the table of `sweep`.
+        fit: Keyword arguments of `mhe.fit` for the command `fit`, which may include its `system`. By default that fits
+            all parameters of the estimator's model, with the estimator's sensors.
     """
 
     loop: ClosedLoop
@@ -35,10 +37,12 @@ class Study:
     extras: Callable[[Run], Mapping[str, Any]] | None = None
     uncertainty: Mapping[str, Any] | None = None
     metrics: Callable[[Run], Mapping[str, float]] | None = None
+    fit: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         checks.instance(self.loop, ClosedLoop, "loop", "a ClosedLoop")
         checks.count(self.steps, "steps")
+        checks.instance(self.fit, (Mapping, type(None)), "fit", "a mapping of arguments for mhe.fit")
 
 
 def installed_studies() -> dict[str, importlib.metadata.EntryPoint]:

@@ -14,7 +14,7 @@ from mhe.fitting.formulation.unknowns import DELAY, Unknowns
 from mhe.losses import Loss
 from mhe.plant_data.tables import lacking, recording, refuse_fault_codes
 from pyomo_nmpc import DataError, SolveError, System
-from pyomo_nmpc.toolkit.basics import ByName, Floats, Indices, Key, checks, listing
+from pyomo_nmpc.toolkit.basics import ByName, Copyable, Floats, Indices, Key, checks, listing
 from pyomo_nmpc.toolkit.equations import Dae, arriving, core_of, with_values
 
 
@@ -33,7 +33,7 @@ class Task(NamedTuple):
     time_unit: str | float | None = None
 
 
-class FitProblem:
+class FitProblem(Copyable):
     """The *readings* of all experiments are numbered through, row by row."""
 
     def __init__(self, system: System, tables: Mapping[str, pd.DataFrame], task: Task, *, whole: bool = True) -> None:

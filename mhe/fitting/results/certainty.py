@@ -21,10 +21,13 @@ class Doubt(NamedTuple):
     words: str
 
 
-def certainty(unknowns: Unknowns, values: Floats, root: Floats) -> tuple[Floats, list[Doubt]]:
-    """(J'J)^-1 for root'root = J'J. An unknown in J's null space has an infinite variance; the others keep theirs."""
-    sizes = np.maximum(np.abs(values), np.where(unknowns.is_additive, unknowns.scale, np.abs(unknowns.guess)))
-    sizes = np.where(sizes > 0, sizes, unknowns.scale)
+def certainty(unknowns: Unknowns, values: Floats, scale: Floats, root: Floats) -> tuple[Floats, list[Doubt]]:
+    """(J'J)^-1 for root'root = J'J. An unknown in J's null space has an infinite variance; the others keep theirs.
+
+    `scale` is the size of an unknown that may well be zero.
+    """
+    sizes = np.maximum(np.abs(values), np.where(unknowns.is_additive, scale, np.abs(unknowns.guess)))
+    sizes = np.where(sizes > 0, sizes, scale)
     _, strengths, directions = np.linalg.svd(root * sizes)
     null = (strengths <= _ROUNDING * strengths.max(initial=0)) & (strengths < 3 / _OPEN) | (strengths < 1e-100)
     spread = directions[~null] / strengths[~null, None]

@@ -17,7 +17,7 @@ from pyomo_nmpc.toolkit.reporting import shown_figure
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FAR_OFF, _UNEXPLAINED = 3.0, 0.2  # sensor's deviations, and a share of the readings' variance
+_FAR_OFF, _UNEXPLAINED = 3.0, 0.45  # of the sensor's standard deviation, and of the readings'
 
 
 class Comparison:
@@ -41,12 +41,14 @@ class Comparison:
             counted = rows > (-np.inf if cuts is None else cuts[number])
             self._runs.append(plots.Compared(own, counted, model, weights[number], times, shown[part]))
         self._troubles = [solution.trouble] if solution.trouble else []
-        self._troubles += [
-            f"the model does not follow the readings of {name}: it is off by {row.rms:.3g}, and explains "
-            f"{max(row.r_squared, 0):.0%} of their variance"
-            for name, row in zip(problem.channels, self.sensors.itertuples(), strict=True)
-            if row.rms > _FAR_OFF * row.noise and not row.r_squared > 1 - _UNEXPLAINED
-        ]
+        for j, row in enumerate(self.sensors.itertuples()):
+            readings = np.concatenate([run.experiment.readings[run.weights[:, j] >= 0.5, j] for run in self._runs])
+            spread = readings.std() if readings.size else 0.0
+            if row.rms > max(_FAR_OFF * row.noise, _UNEXPLAINED * spread):
+                self._troubles.append(
+                    f"the model does not follow the readings of {row.Index}: it is off by {row.rms:.3g}, while they "
+                    f"vary by {spread:.3g}"
+                )
 
     @property
     def status(self) -> str:

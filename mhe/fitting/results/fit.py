@@ -49,7 +49,10 @@ class Fit(Comparison):
         reduced, unknowns = solution.reduced, shooting.problem.unknowns
         self._path, self._weighing = shooting.path_after(reduced), reduced.weighing
         self._sizes = shooting.sizes(self._path.plan) * shooting.element.scale
-        covariance, doubts = certainty(unknowns, reduced.values, reduced.root[:-1, :-1])
+        scale, position = unknowns.scale.copy(), shooting.problem.dae.position
+        for i in np.flatnonzero(unknowns.is_state):
+            scale[i] = max(scale[i], self._sizes[position[unknowns.base_of[i]]])
+        covariance, doubts = certainty(unknowns, reduced.values, scale, reduced.root[:-1, :-1])
         self.parameters = pd.Series(reduced.values, unknowns.names)
         self.covariance = pd.DataFrame(covariance, unknowns.names, unknowns.names)
         self.undetermined = [doubt.names for doubt in doubts]
@@ -80,10 +83,11 @@ class Fit(Comparison):
         for row, white in zip(self.sensors.itertuples(), self._whiteness, strict=True):
             ratio = row.rms / row.noise
             if not white.is_white and ratio * white.inflation > 0.5:
-                times = f", by a factor of about {factor:.2g}" if (factor := ratio * white.inflation) > 1.2 else ""
+                factor = ratio * white.inflation
+                verdict = f"too narrow, by a factor of about {factor:.2g}" if factor > 1.2 else "not to be relied on"
                 notes.append(
                     f"The residuals of {row.Index} are not white (autocorrelation {row.autocorrelation:.2f}, rms "
-                    f"{row.rms:.3g}), so the standard errors and intervals are too narrow{times}. The model misses "
+                    f"{row.rms:.3g}), so the standard errors and intervals are {verdict}. The model misses "
                     "something, or the noise is correlated."
                 )
             elif ratio > 1.2 and chdtrc(row.readings, row.readings * ratio**2) < SIGNIFICANCE:

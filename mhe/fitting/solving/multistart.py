@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from mhe.fitting.formulation.problem import FitProblem
 from mhe.fitting.formulation.unknowns import Unknowns
@@ -30,16 +31,22 @@ class _Reached(NamedTuple):
     weighing: Weighing | None = None
 
 
-def guess_of(unknowns: Unknowns, seed: int, number: int) -> Floats:
-    """The first is the user's own. The others are drawn from the priors or the bounds, or else around it."""
-    if not number:
-        return unknowns.guess
-    random, guess, lower, upper = np.random.default_rng([seed, number]), unknowns.guess, unknowns.lower, unknowns.upper
+def guesses(unknowns: Unknowns, seed: int, count: int) -> list[Floats]:
+    """The first is the user's own. The others come from a Halton sequence, which leaves no large gaps."""
+    from scipy.stats import qmc  # it is slow to import
+
+    shares = qmc.Halton(unknowns.guess.size, rng=np.random.default_rng(seed)).random(count - 1)
+    return [unknowns.guess, *(_drawn(unknowns, own) for own in shares)]
+
+
+def _drawn(unknowns: Unknowns, shares: Floats) -> Floats:
+    """From the priors or between the bounds, or else around the user's guess."""
+    guess, lower, upper = unknowns.guess, unknowns.lower, unknowns.upper
     drawn = guess.copy()
-    for i, share in enumerate(random.uniform(size=guess.size)):
+    for i, share in enumerate(shares):
         width = upper[i] - lower[i]
         if np.isfinite(unknowns.prior_std[i]):
-            drawn[i] = random.normal(unknowns.prior_mean[i], unknowns.prior_std[i])
+            drawn[i] = unknowns.prior_mean[i] + unknowns.prior_std[i] * ndtri(share)
         elif np.isfinite(width) and lower[i] >= 0 and not unknowns.is_additive[i] and upper[i] > 10 * lower[i]:
             least = lower[i] or min(1e-3 * upper[i], 0.03 * guess[i] or np.inf)
             drawn[i] = least * (upper[i] / least) ** share
@@ -55,16 +62,16 @@ def guess_of(unknowns: Unknowns, seed: int, number: int) -> Floats:
 
 
 @shown_as("fitting")
-def _solved(shooting: Shooting, seed: int, number: int) -> Solution:
+def _solved(shooting: Shooting, guess: Floats) -> Solution:
     unknowns = shooting.problem.unknowns
-    return best_from(shooting, guess_of(unknowns, seed, number), Box(unknowns.lower, unknowns.upper))
+    return best_from(shooting, guess, Box(unknowns.lower, unknowns.upper))
 
 
-def _start(problem: FitProblem, seed: int, number: int) -> _Reached:
+def _start(problem: FitProblem, drawn: list[Floats], number: int) -> _Reached:
     """Each has a `Shooting` of its own, so that none depends on those that its process has done before."""
     with _ONE_AT_A_TIME, np.errstate(all="ignore"):
         try:
-            found = _solved(shooting := Shooting(problem), seed, number)
+            found = _solved(shooting := Shooting(problem), drawn[number])
         except SolveError as error:
             return _Reached(str(error))
         path = shooting.path_after(found.reduced)
@@ -88,7 +95,7 @@ def best_of(
         return pd.DataFrame([rows[n] for n in range(starts)], columns=["cost", "status", *unknowns.names])
 
     if starts == 1:
-        found = _solved(shooting, seed, 0)
+        found = _solved(shooting, unknowns.guess)
         rows[0] = [found.cost, found.trouble or "ok", *found.reduced.values]
         return found, table()
     with progress_bar("Starts", starts, progress) as advance:
@@ -100,7 +107,7 @@ def best_of(
             best = min(best, (reached, number), key=lambda pair: (pair[0].rank, pair[1]))
             advance()
 
-        work = Work(functools.partial(_start, problem, seed), _Reached, "fit")
+        work = Work(functools.partial(_start, problem, guesses(unknowns, seed, starts)), _Reached, "fit")
         if executor is None and workers is None:
             for number in range(starts):
                 done(number, work.run(number), True)

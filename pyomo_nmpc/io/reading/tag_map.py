@@ -6,7 +6,7 @@ import logging
 import math
 import re
 import tomllib
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -62,6 +62,10 @@ class TagMap:
     format: TableFormat
     server: dict[str, Any] = field(repr=False)
     convert_units: bool = False
+
+    def with_own_names(self, names: Iterable[str]) -> "TagMap":
+        """If it has no [tags], these columns are named like their variables."""
+        return self if self.tags else dataclasses.replace(self, tags={name: Tag(name) for name in names})
 
     def converted(self, label_of: Callable[[str], str | None], stated: Mapping[str, str] | None) -> "TagMap":
         """With the scales and offsets of the units, from the model's labels and from a file, if there is one."""

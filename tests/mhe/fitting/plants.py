@@ -144,7 +144,16 @@ HARD = {
     "few readings": (PREDATORS, {"times": np.linspace(0, 15, 21), "noise": {"x": 0.1, "y": 0.1}}, 3),
     "chaos": (LORENZ, {"times": np.linspace(0, 20, 401), "noise": {"x": 0.3, "y": 0.3, "z": 0.3}}, 10),
     "unstable": (UPRIGHT, {"times": 0.05 * np.arange(400), "noise": {"angle": 0.005}, "policy": balanced}, 10),
-    "stiff": (ROBERTSON, {"times": [0, *np.logspace(-4, 4, 40)], "noise": {"a": 0.005, "b": 5e-7, "c": 0.005}}, 100),
+    "stiff": (
+        ROBERTSON,
+        {
+            "times": [0, *np.logspace(-4, 4, 40)],
+            "noise": {"a": 0.005, "b": 5e-7, "c": 0.005},
+            "method": "BDF",
+            "tolerance": 1e-8,
+        },
+        100,
+    ),
     "ignition": (
         REACTOR,
         {"times": 0.1 * np.arange(200), "noise": {"c": 0.01, "T": 0.5}, "Tc": steps(200, 25, 295, 308)},

@@ -31,9 +31,9 @@ def lag_filter(q, r, system=None, **options):
 @pytest.mark.parametrize(("q", "r"), [(1.0, 1e-3), (1e-6, 10.0)])
 def test_known_noise_comes_back_from_2000_samples(q, r):
     data = lag_data(2000)
-    tuning = mhe.tune_noise(lag_filter(q, r), data).tuning
-    assert tuning.process_noise["x"] == pytest.approx(0.05, rel=0.2)
-    assert tuning.measurements["x"] == pytest.approx(0.1, rel=0.2)
+    tuning = (tuned := mhe.tune_noise(lag_filter(q, r), data)).tuning
+    assert tuned.process_noise["x"] == pytest.approx(0.05, rel=0.2)
+    assert tuned.measurement_noise["x"] == pytest.approx(0.1, rel=0.2)
 
     def cost(logs):
         (Q, R), x, P, total, kept = np.exp(2 * logs), 0.0, 0.01, 0.0, np.exp(-0.2)
@@ -99,10 +99,10 @@ def test_a_drifting_parameter_of_a_nonlinear_plant():
     rough = mhe.EKF(
         system, sample_time=0.3, measurements={"x": 0.2}, estimate=["k"], process_noise={"k": 1e-5, "x": 0.1}
     )
-    tuning = mhe.tune_noise(rough, data).tuning
-    assert tuning.measurements["x"] == pytest.approx(0.01, rel=0.2)
-    assert tuning.process_noise["k"] == pytest.approx(0.004, rel=0.2)
-    assert tuning.process_noise["x"] < 3 * tuning.noise.loc["process_noise", "x"]["std"]  # it is 0
+    tuning = (tuned := mhe.tune_noise(rough, data)).tuning
+    assert tuned.measurement_noise["x"] == pytest.approx(0.01, rel=0.2)
+    assert tuned.process_noise["k"] == pytest.approx(0.004, rel=0.2)
+    assert tuned.process_noise["x"] < 3 * tuning.noise.loc["process_noise", "x"]["std"]  # it is 0
 
 
 def test_it_says_when_no_noise_makes_the_innovations_white():
