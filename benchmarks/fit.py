@@ -92,9 +92,8 @@ def main():
     print(f"The two-heater lab, six parameters; {machine()}\n")
     table(("Data", "Ours, s", "SciPy, s", "Ratio, at least 20"), contests)
     table(("Rows", "Seconds", "Peak memory, MB"), growth)
-    raise SystemExit(
-        min(own[-1] for own in contests) < 20 or growth[-1][1] > 150 * growth[0][1] or growth[-1][2] > 2000
-    )
+    linear, small = growth[-1][1] <= 150 * growth[0][1], growth[-1][2] <= 2000
+    raise SystemExit(int(min(own[-1] for own in contests) < 20 or not (linear and small)))
 
 
 if __name__ == "__main__":

@@ -83,10 +83,12 @@ class FitProblem(Copyable):
                 continue
             if len(without) < len(recordings):
                 raise lacking(without[0], "the variable", [name], "Other experiments have it, so add its column.")
-            if name in dae.disturbances and name not in dae.schedules:
-                value, strangers = dae.nominal[dae.position[name]], recordings[0].unknown
-                doubt = f" The model has no name for the columns {listing(strangers)}." if strangers else ""
-                self.notes.append(f"The data have no values of '{name}', so it stays at {value:g}.{doubt}")
+            strangers = [key for key in recordings[0].unknown if key.partition(".")[0] not in dae.reported]
+            if name in dae.disturbances and name not in dae.schedules and strangers:
+                self.notes.append(
+                    f"The data have no values of '{name}', so it stays at {dae.nominal[dae.position[name]]:g}. The "
+                    f"model has no name for their columns {listing(strangers)}."
+                )
         if idle := [n for n in self.unknowns.delayed if n not in (*self.channels, *self.experiments[0].signals)]:
             raise DataError(f"'{idle[0]}{DELAY}' cannot be fitted: '{idle[0]}' is neither measured nor in the data.")
 

@@ -10,6 +10,7 @@ import enum
 import numbers
 import sys
 from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,11 @@ class Singling(enum.Enum):
     INSTANT = "tests time for equality with a number"
 
 
+def _builds_an_expression(frame: FrameType) -> bool:
+    """There time must be the number that it is: as the last point, it could be dropped as a factor 1 or a term 0."""
+    return bool(frame.f_globals.get("__name__", "").startswith("pyomo.core.expr."))
+
+
 class ProbeTime(float):
     """Records whether a rule computes with time, what it looks up by it, and whether it asks for a neighbour."""
 
@@ -51,6 +57,8 @@ class ProbeTime(float):
     def __hash__(self) -> int:
         caller = sys._getframe(1)
         owner = caller.f_locals.get("self")
+        if _builds_an_expression(caller):
+            return float.__hash__(self)
         if not is_pyomos(caller):
             asks = dis.opname[caller.f_code.co_code[caller.f_lasti]] == "CONTAINS_OP"
             self.singling = self.singling or (Singling.MEMBER if asks else Singling.KEY)
@@ -63,7 +71,9 @@ class ProbeTime(float):
         return hash(self.anchor)
 
     def __eq__(self, other: object) -> bool:
-        if is_pyomos(sys._getframe(1)):
+        if _builds_an_expression(caller := sys._getframe(1)):
+            return float.__eq__(self, other) is True
+        if is_pyomos(caller):
             return other is self or bool(other == self.anchor)
         if isinstance(other, numbers.Real) and other is not self and other not in (self.first, self.anchor):
             self.singling = self.singling or Singling.INSTANT

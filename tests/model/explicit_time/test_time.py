@@ -156,3 +156,30 @@ def test_an_estimator_keeps_time(kind):
     estimator.step({"x": 1.0})
     for time in (2.5, 3, 3.5):
         assert estimator.step({}, [0.0]).state["x"] == pytest.approx(1 + math.sin(time) - math.sin(2), abs=2e-6)
+
+
+@pytest.mark.parametrize(("start", "end"), [(0, 1), (-1, 0), (0, 2)])
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda w, u, t, lib: w * t,
+        lambda w, u, t, lib: u * t,
+        lambda w, u, t, lib: (u + w) * t,
+        lambda w, u, t, lib: lib.cos(w * t),
+        lambda w, u, t, lib: u + t,
+        lambda w, u, t, lib: w - t,
+        lambda w, u, t, lib: u**t,
+        lambda w, u, t, lib: w**t,
+        lambda w, u, t, lib: lib.exp(u) * t,
+    ],
+)
+def test_time_is_seen_where_its_last_point_is_one_or_zero(rate, start, end):
+    """Pyomo drops a factor or a power of 1, and a term of 0."""
+    m = skeleton(start, end, x0=0.0)
+    m.w = pyo.Param(initialize=1.5, mutable=True)
+    m.u[:] = 2.0
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] + m.u[t] == rate(m.w, m.u[t], t, pyo))
+    plant = nmpc.Simulator(nmpc.System(m, inputs=[m.u], parameters=[m.w]), sample_time=3)
+    assert plant.step([2.0])["x"] == pytest.approx(
+        quad(lambda t: rate(1.5, 2.0, t, np) - 2, start, start + 3)[0], abs=1e-7
+    )
