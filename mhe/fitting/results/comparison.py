@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,13 +20,25 @@ if TYPE_CHECKING:
 _FAR_OFF, _UNEXPLAINED = 3.0, 0.45  # of the sensor's standard deviation, and of the readings'
 
 
+class _Sensor(NamedTuple):
+    name: str
+    readings: int
+    outliers: int
+    noise: float
+    mean: float
+    rms: float
+    r_squared: float
+    autocorrelation: float
+    p_value: float
+
+
 class Comparison:
     """What a fit and a validation have in common."""
 
     def __init__(self, shooting: Shooting, solution: Solution, cuts: Sequence[float] | None = None) -> None:
         """Only the rows after an experiment's cut count."""
         self._problem, reduced = shooting.problem, solution.reduced
-        problem, mesh = self._problem, reduced.linearized.path.mesh
+        problem, mesh = self._problem, reduced.path.mesh
         shown = shooting.outcome(reduced).shown
         shown[mesh.present] += problem.readings[mesh.read]
         self._runs, weights = [], problem.by_row(reduced.weighing.weights)
@@ -41,12 +53,12 @@ class Comparison:
             counted = rows > (-np.inf if cuts is None else cuts[number])
             self._runs.append(plots.Compared(own, counted, model, weights[number], times, shown[part]))
         self._troubles = [solution.trouble] if solution.trouble else []
-        for j, row in enumerate(self.sensors.itertuples()):
+        for j, row in enumerate(self._sensors):
             readings = np.concatenate([run.experiment.readings[run.weights[:, j] >= 0.5, j] for run in self._runs])
             spread = readings.std() if readings.size else 0.0
             if row.rms > max(_FAR_OFF * row.noise, _UNEXPLAINED * spread):
                 self._troubles.append(
-                    f"the model does not follow the readings of {row.Index}: it is off by {row.rms:.3g}, while they "
+                    f"the model does not follow the readings of {row.name}: it is off by {row.rms:.3g}, while they "
                     f"vary by {spread:.3g}"
                 )
 
@@ -77,6 +89,10 @@ class Comparison:
         readings' variance that the model explains; the residuals' `autocorrelation` from one reading to the next; and
         the `p_value` of their being white.
         """
+        return pd.DataFrame(self._sensors).set_index("name").rename_axis(None)
+
+    @functools.cached_property
+    def _sensors(self) -> list[_Sensor]:
         rows = []
         for j, (noise, white) in enumerate(zip(self._problem.noise, self._whiteness, strict=True)):
             parts = [(r.readings[:, j], r.residuals[:, j], r.weights[r.counted, j]) for r in self._runs]
@@ -88,9 +104,9 @@ class Comparison:
                     [shares @ residuals, np.sqrt(square), 1 - square / variance] if readings.size else [np.nan] * 3
                 )
             first = white.correlations[0] if white.correlations.size else np.nan
-            rows.append([readings.size, int((weights < 0.5).sum()), noise, *figures, first, white.p_value])
-        columns = ["readings", "outliers", "noise", "mean", "rms", "r_squared", "autocorrelation", "p_value"]
-        return pd.DataFrame(rows, list(self._problem.channels), columns)
+            counts = self._problem.channels[j], readings.size, int((weights < 0.5).sum())
+            rows.append(_Sensor._make([*counts, noise, *figures, first, white.p_value]))
+        return rows
 
     @property
     def frame(self) -> pd.DataFrame:

@@ -65,8 +65,8 @@ class Fit(Comparison):
 
     def _rejections(self) -> list[str]:
         return [
-            f"the loss takes {row.outliers} of the {row.readings} readings of {row.Index} for outliers"
-            for row in self.sensors.itertuples()
+            f"the loss takes {row.outliers} of the {row.readings} readings of {row.name} for outliers"
+            for row in self._sensors
             if 2 * row.outliers > row.readings
         ]
 
@@ -80,24 +80,26 @@ class Fit(Comparison):
 
     def _about_residuals(self) -> list[str]:
         notes = []
-        for row, white in zip(self.sensors.itertuples(), self._whiteness, strict=True):
+        for row, white in zip(self._sensors, self._whiteness, strict=True):
             ratio = row.rms / row.noise
             if not white.is_white and ratio * white.inflation > 0.5:
                 factor = ratio * white.inflation
                 verdict = f"too narrow, by a factor of about {factor:.2g}" if factor > 1.2 else "not to be relied on"
                 notes.append(
-                    f"The residuals of {row.Index} are not white (autocorrelation {row.autocorrelation:.2f}, rms "
+                    f"The residuals of {row.name} are not white (autocorrelation {row.autocorrelation:.2f}, rms "
                     f"{row.rms:.3g}), so the standard errors and intervals are {verdict}. The model misses "
                     "something, or the noise is correlated."
                 )
             elif ratio > 1.2 and chdtrc(row.readings, row.readings * ratio**2) < SIGNIFICANCE:
                 notes.append(
-                    f"The residuals of {row.Index} are {ratio:.2g} times its stated noise, so the standard errors are "
+                    f"The residuals of {row.name} are {ratio:.2g} times its stated noise, so the standard errors are "
                     f"too small. Give measurements its real noise, about {row.rms:.2g}."
                 )
         return notes
 
     def _about_starts(self) -> list[str]:
+        if len(self.starts) == 1:
+            return []
         reached = self.starts[self.starts["cost"] <= self.cost + 1]
         if len(self.starts) > 3 and len(reached) == 1:
             return [f"Only one of {len(self.starts)} starts has reached this minimum, so there may be a better one."]

@@ -4,16 +4,18 @@ import numpy as np
 
 from mhe.fitting.formulation.element import NODES
 from mhe.fitting.formulation.mesh import mesh_of
-from mhe.fitting.solving.shooting import Path, Reduced, Shooting
+from mhe.fitting.solving.shooting import COARSE, Path, Reduced, Shooting
 from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Floats, indices
 
+MOST_ROUNDS = 8
+_COARSE_ERROR, _ROUGH = 1e-4, 0.03  # as shares of the states' sizes
 _ORDER, _MOST_PIECES, _ITERATIONS = 6, 8, 6  # the first is that of the error in one element
 _FADING = 8  # elements over which an error is followed toward the next reading
 _THIRD_DIFFERENCE = np.linalg.inv(np.vander(np.append(0.0, NODES)))[0]
 
 
-def roughness(shooting: Shooting, plan: Floats) -> Floats:
+def _roughness(shooting: Shooting, plan: Floats) -> Floats:
     """The cubic term of each element, as a share of the states' sizes. It costs next to nothing."""
     element, states = shooting.element, shooting.problem.dae.layout.states
     cubic = _THIRD_DIFFERENCE[1:] @ element.nodes(plan)[..., states] + _THIRD_DIFFERENCE[0] * plan[:, : element.states]
@@ -27,14 +29,15 @@ def errors(shooting: Shooting, reduced: Reduced, tolerance: float) -> Floats:
     try:
         found = _by_halves(shooting, Path(reduced.values, mesh, plan), sizes * tolerance / 3) - plan[:, element.end]
     except SolveError:
-        rough = roughness(shooting, plan)
+        rough = _roughness(shooting, plan)
         return np.where(rough >= rough.max() / 10, np.inf, 0.0)
     own = np.flatnonzero(mesh.at_knot & (np.abs(found) > tolerance * sizes).any(axis=1))
     for later in range(1, _FADING + 1):
-        own = own[own + later < len(plan)]
-        carried = (reduced.linearized.slopes[own + later, : element.states, : element.states] @ found[own, :, None])[
-            ..., 0
-        ]
+        if not (own := own[own + later < len(plan)]).size:
+            break
+        carried = (
+            shooting.slopes(reduced.linearized)[own + later, : element.states, : element.states] @ found[own, :, None]
+        )[..., 0]
         found[own], own = carried, own[mesh.at_knot[own + later]]
     return np.nan_to_num(np.abs(found) / sizes, nan=np.inf).max(axis=1, initial=0.0)
 
@@ -70,3 +73,18 @@ def refined(shooting: Shooting, reduced: Reduced, found: Floats, tolerance: floa
         return None
     new = mesh_of(shooting.problem, values, mesh.finer(pieces))
     return Path(values, new, shooting.element.carried(plan, mesh, new))
+
+
+def coarsely(shooting: Shooting, reduced: Reduced) -> Reduced:
+    """On elements that are short enough for a coarse search; the same object if they are, or if none can be had."""
+    for _ in range(MOST_ROUNDS):
+        if _roughness(shooting, reduced.path.plan).max() < _ROUGH:
+            break
+        found = errors(shooting, reduced, _COARSE_ERROR)
+        if found.max() < 30 * _COARSE_ERROR or (path := refined(shooting, reduced, found, _COARSE_ERROR)) is None:
+            break
+        try:
+            reduced = shooting.settle(path, reduced.weighing, COARSE, 30)
+        except SolveError:
+            break
+    return reduced

@@ -12,21 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mhe import losses
 from mhe.fitting.solving import first_guess, refinement
 from mhe.fitting.solving.shooting import COARSE, Path, Reduced, Shooting, Weighing
 from mhe.fitting.solving.trust_region import Box, Descent
+from mhe.fitting.solving.weighing import LEAST_NOISE, first_noise, first_weights, last_noise, precision, whole_cost
 from mhe.formulation.domain import OVERSHOOT
 from pyomo_nmpc import SolveError
-from pyomo_nmpc.toolkit.basics import Floats, now_at
+from pyomo_nmpc.toolkit.basics import Floats
 from pyomo_nmpc.toolkit.equations import Depths
 from pyomo_nmpc.toolkit.optimization import Tape
 
-_COARSE_ERROR, _FINE_ERROR, _FINEST_ERROR = 1e-4, 1e-8, 1e-11  # of an element, as shares of the states' sizes
-_ROUGH = 0.03
-_MOST_REFINEMENTS = 8
+_FINE_ERROR, _FINEST_ERROR = 1e-8, 1e-11  # of an element, as shares of the states' sizes
 _RUNG = 5.0  # the least factor by which the noise shrinks, while that works
-_ITERATIONS, _COARSE_ITERATIONS = 200, 40
+_LEAPS = (3e3, 100.0, 20.0)  # and larger ones that are tried
 
 
 class Solution(NamedTuple):
@@ -48,33 +46,27 @@ class Way(NamedTuple):
 
 class Search:
     def __init__(self, shooting: Shooting, box: Box, values: Floats) -> None:
-        self._shooting, self._problem, self._values = shooting, shooting.problem, values
-        self._searching, self._count = Descent(shooting, box, values, self._report), 0
-        self._box, self._loss = box, self._problem.task.loss
-
-    def _report(self, reduced: Reduced) -> None:
-        self._count += 1
-        now_at(f"fitting, iteration {self._count}, misfit {np.sqrt(reduced.variance):.4g}")
+        self._shooting, self._problem, self._values, self._box = shooting, shooting.problem, values, box
+        self._descent = Descent(shooting, box, values)
 
     def run(self, way: Way) -> Solution:
         """The integrator is slow on long data, so it serves only where the iteration fails without it."""
-        shooting, values, descent = self._shooting, self._values, self._searching
-        first = descent if way.looseness else Descent(shooting, Box(values, values), values, self._report)
+        shooting, values, descent = self._shooting, self._values, self._descent
+        first = descent if way.looseness else Descent(shooting, Box(values, values), values)
         descent.keeps_signs = way.keeps_signs
         try:
-            reduced = self._loosely(first_guess.along_the_data(shooting, values), way, first)
-            reduced = self._tightened(reduced, first)
+            reduced = self._tightened(self._loosely(first_guess.along_the_data(shooting, values), way, first), first)
         except SolveError:
             descent.simulate = functools.partial(first_guess.simulated, shooting, nudged=way.looseness > 0)
             path = descent.simulate(values)
             if way.looseness:
                 reduced = self._tightened(self._loosely(path, way, descent), descent)
             else:
-                noise = self._last_noise(path.plan)
-                reduced = shooting.settle(path, Weighing(noise, self._first_weights()), 1e-6, 30)
+                weighing = Weighing(last_noise(shooting, path.plan), first_weights(self._problem))
+                reduced = shooting.settle(path, weighing, 1e-6, 30)
+            descent.simulate = functools.partial(first_guess.simulated, shooting, nudged=False)
         descent.keeps_signs = False
-        descent.simulate = descent.simulate and functools.partial(first_guess.simulated, shooting, nudged=False)
-        return self._polished(reduced)
+        return self._polished(reduced if self._problem.task.loss is None else descent.minimize(reduced, coarse=True)[0])
 
     def from_path(self, path: Path, weighing: Weighing) -> Solution:
         """Take up the end of an earlier search."""
@@ -85,171 +77,95 @@ class Search:
         forced = np.clip(near.values, *self._box) - near.values
         shifted = dataclasses.replace(near, root=np.column_stack([near.root[:, :-1], near.root @ np.append(forced, 1)]))
         free = Box(*(np.where(forced == 0, bound, near.values) for bound in self._box))
-        step = forced + Descent(self._shooting, free, near.values, self._report).proposal(shifted, 1.0)[0]
-        if (reduced := self._searching.after(near, step, coarse=False)) is None:
+        step = forced + Descent(self._shooting, free, near.values).proposal(shifted, 1.0)[0]
+        if (reduced := self._descent.after(near, step, coarse=False)) is None:
             raise SolveError("The model has no solution there.")
-        return self._polished(reduced, coarsely=False)
-
-    def _first_noise(self, path: Path, way: Way) -> Floats:
-        """A state may jump as far as a sensor that shows it cannot tell; another by a like share of its size."""
-        problem, shooting, states = self._problem, self._shooting, self._shooting.element.states
-        sizes = shooting.sizes(path.plan)[problem.dae.layout.states]
-        alike = self._precision() * np.maximum(sizes, np.where(np.ptp(path.plan[:, :states], axis=0) > 0, 1e-2, 1.0))
-        if set(problem.channels) <= set(problem.dae.states):
-            slopes = np.equal.outer(problem.channels, problem.dae.states) * shooting.element.scale[states : 2 * states]
-            most = np.full(states, np.inf)
-        else:
-            found = shooting.linearize(*shooting.with_values(*path)).slopes[:, states:, :states]
-            slopes, most = np.median(np.abs(found), axis=0), 10 * alike
-        seen = (problem.noise[:, None] / slopes).min(axis=0)
-        return np.where(seen < np.inf, np.minimum(seen, most), way.unseen * alike)
-
-    def _last_noise(self, plan: Floats) -> Floats:
-        """So little that it changes no result."""
-        sizes, rows = self._shooting.sizes(plan)[self._problem.dae.layout.states], max(map(len, self._problem.numbers))
-        return sizes * min(1e-10, 1e-3 * self._precision() / rows)
-
-    def _first_weights(self) -> Floats:
-        return np.ones(self._problem.readings.size) if self._loss is None else 1 - first_guess.spikes(self._problem)
-
-    def _precision(self) -> float:
-        """The sensors' typical noise, as a share of what they show."""
-        problem = self._problem
-        read = np.unique(problem.channel_of)
-        shown = np.array([np.quantile(np.abs(problem.readings[problem.channel_of == j]), 0.9) for j in read])
-        return float(np.median(problem.noise[read] / np.where(shown > 0, shown, problem.noise[read])))
+        return self._polished(reduced)
 
     def _loosely(self, path: Path, way: Way, descent: Descent) -> Reduced:
-        weighing = Weighing((way.looseness or 1.0) * self._first_noise(path, way), self._first_weights())
-        reduced = self._shooting.settle(path, weighing, COARSE, 40)
-        for _ in range(3):
-            reduced = descent.minimize(
-                self._resolved(reduced), self._reweighed, coarse=True, iterations=_COARSE_ITERATIONS
-            )[0]
-            if (finer := self._resolved(reduced)) is reduced:
-                break
-            reduced = finer
-        return reduced
-
-    def _resolved(self, reduced: Reduced) -> Reduced:
-        """On elements that are short enough for a coarse search."""
         shooting = self._shooting
-        for _ in range(_MOST_REFINEMENTS):
-            if refinement.roughness(shooting, reduced.linearized.path.plan).max() < _ROUGH:
-                break
-            errors = refinement.errors(shooting, reduced, _COARSE_ERROR)
-            if errors.max() < 30 * _COARSE_ERROR or not (
-                path := refinement.refined(shooting, reduced, errors, _COARSE_ERROR)
-            ):
-                break
-            try:
-                reduced = shooting.settle(path, reduced.weighing, COARSE, 30)
-            except SolveError:
+        noise = (way.looseness or 1.0) * first_noise(shooting, path, way.unseen)
+        reduced = refinement.coarsely(
+            shooting, shooting.settle(path, Weighing(noise, first_weights(self._problem)), COARSE, 40)
+        )
+        for _ in range(3):
+            found = descent.minimize(reduced, coarse=True)[0]
+            if (reduced := refinement.coarsely(shooting, found)) is found:
                 break
         return reduced
 
     def _tightened(self, reduced: Reduced, descent: Descent) -> Reduced:
-        """Each time the noise shrinks as far as the linear model can be trusted."""
+        """Each time the noise shrinks as far as the linear model can be trusted, and less after a failure."""
         shooting, least = self._shooting, _RUNG
-        while (left := 3 * (reduced.weighing.noise / self._last_noise(reduced.linearized.path.plan)).max()) > 3:
-            plan, states = reduced.linearized.path.plan, shooting.element.states
-            for factor in [
-                left,
-                *(own for own in (3e3, 100.0, 20.0) if own < left / 3 and least == _RUNG),
-                min(least, left),
-            ]:
-                tighter = shooting.reduce(
-                    reduced.linearized, reduced.weighing._replace(noise=reduced.weighing.noise / factor)
-                )
-                step = descent.proposal(tighter, 1.0, np.sqrt(reduced.variance))[0]
-                moved = np.abs(shooting.outcome(tighter, step).entering[:, :states]) / shooting.reach(plan)[:states]
-                if least == _RUNG and descent.length(step) < 0.3 and moved.max(initial=0.0) < 0.05:
-                    break
-            if (trial := descent.after(tighter, step, coarse=factor < left)) is None:
-                trial = descent.after(tighter, 0 * step, coarse=factor < left)
-            if trial is None and (least := np.sqrt(least) if least < _RUNG or factor <= _RUNG else 0.99 * _RUNG) < 1.2:
-                raise SolveError("The trajectories that follow the data do not lead to a solution of the model.")
-            if trial is not None and factor < left:
+        while (excess := (reduced.weighing.noise / last_noise(shooting, reduced.path.plan)).max()) > 1:
+            left = 3 * excess
+            leaps = [left, *(leap for leap in _LEAPS if leap < excess)] if least == _RUNG else []
+            factor, tighter, step = self._trusted(reduced, descent, [*leaps, min(least, left)])
+            coarse = factor < left
+            if trial := descent.after(tighter, step, coarse) or descent.after(tighter, 0 * step, coarse):
                 least = min(least**2, _RUNG)
-                reduced = descent.minimize(
-                    self._resolved(trial), self._reweighed, coarse=True, iterations=_COARSE_ITERATIONS
-                )[0]
-            elif trial is not None:
-                reduced = trial
+                reduced = descent.minimize(refinement.coarsely(shooting, trial), coarse=True)[0] if coarse else trial
+            elif (least := 0.99 * _RUNG if factor > _RUNG else np.sqrt(least)) < 1.2:
+                raise SolveError("The trajectories that follow the data do not lead to a solution of the model.")
         return reduced
 
-    def _reweighed(self, reduced: Reduced, finally_: bool = False) -> Reduced:
-        """Until the end, outliers are judged by the residuals' own size, and none is rejected."""
-        if self._loss is None:
-            return reduced
-        sizes = np.abs(self._shooting.residuals(reduced))
-        if not finally_:
-            for j in np.unique(self._problem.channel_of):
-                own = self._problem.channel_of == j
-                sizes[own] /= max(1.0, 1.5 * float(np.median(sizes[own])))
-        weights = losses.weights_of(self._loss, sizes, np.full(sizes.size, not finally_))
-        reduced = self._shooting.reduce(reduced.linearized, reduced.weighing._replace(weights=weights))
-        discount = (weights * (1 - weights)) @ self._shooting.residuals(reduced) ** 2
-        return dataclasses.replace(reduced, discount=min(float(discount), (1 - 1e-12) * reduced.cost))
-
-    def _polished(self, reduced: Reduced, coarsely: bool = True) -> Solution:
-        """From trajectories with no jumps, to the minimum on elements that are short enough."""
-        shooting, descent, trouble = self._shooting, self._searching, ""
-        tolerance = float(np.clip(1e-3 * self._precision() / np.sqrt(len(reduced.gains)), _FINEST_ERROR, _FINE_ERROR))
-        if self._loss is not None and coarsely:
-            reduced = descent.minimize(reduced, self._reweighed, coarse=True, iterations=_COARSE_ITERATIONS)[0]
-        for round_ in range(_MOST_REFINEMENTS + 1):
-            reduced, converged = descent.minimize(
-                reduced, lambda own: self._reweighed(own, True), coarse=False, iterations=_ITERATIONS
-            )
-            errors = refinement.errors(shooting, reduced, tolerance)
-            if errors.max() <= 3 * tolerance:
+    def _trusted(self, reduced: Reduced, descent: Descent, factors: list[float]) -> tuple[float, Reduced, Floats]:
+        """The first factor that moves the unknowns and the states little, or else the last; with its model and step."""
+        shooting, states, weighing = self._shooting, self._shooting.element.states, reduced.weighing
+        reach = shooting.reach(reduced.path.plan)[:states]
+        for factor in factors:
+            tighter = shooting.reduce(reduced.linearized, weighing._replace(noise=weighing.noise / factor))
+            step = descent.proposal(tighter, 1.0, np.sqrt(reduced.variance))[0]
+            if (
+                descent.length(step) < 0.3
+                and (np.abs(shooting.outcome(tighter, step).entering[:, :states]) < 0.05 * reach).all()
+            ):
                 break
-            path, finer = refinement.refined(shooting, reduced, errors, tolerance), None
-            if path is not None and round_ < _MOST_REFINEMENTS:
-                with contextlib.suppress(SolveError):
-                    finer = self._carried_over(path, reduced, float(errors.max()))
-            if finer is None:
-                if errors.max() > max(0.01 * min(self._precision(), 0.01), 3 * tolerance):
-                    place = reduced.linearized.path.mesh.place(self._problem, int(np.argmax(errors)))
+        return factor, tighter, step
+
+    def _polished(self, reduced: Reduced) -> Solution:
+        """From trajectories with no jumps, to the minimum on elements that are short enough."""
+        shooting, problem, trouble, noise = self._shooting, self._problem, "", precision(self._problem)
+        tolerance = float(np.clip(1e-3 * noise / np.sqrt(len(reduced.path.plan)), _FINEST_ERROR, _FINE_ERROR))
+        for left in reversed(range(refinement.MOST_ROUNDS + 1)):
+            reduced, converged = self._descent.minimize(reduced, coarse=False)
+            if (errors := refinement.errors(shooting, reduced, tolerance)).max() <= 3 * tolerance:
+                break
+            if not left or (finer := self._refined(reduced, errors, tolerance)) is None:
+                if errors.max() > 0.01 * min(noise, 0.01):
+                    place = reduced.path.mesh.place(problem, int(np.argmax(errors)))
                     trouble = f"the model changes too fast to be followed accurately {place}"
                 break
             reduced = finer
-        if self._problem.unknowns.delayed:  # their slopes come from the rates, which lag one iteration behind
+        if problem.unknowns.delayed:  # their slopes come from the rates, which lag one iteration behind
             with contextlib.suppress(SolveError):
                 reduced = shooting.settle(shooting.path_after(reduced), reduced.weighing, 1e-6, 5)
-        trouble = trouble or self._no_solution(reduced) or ("" if converged else "the search has not converged")
-        return Solution(reduced, self._cost(reduced), trouble)
+        trouble = trouble or _no_solution(shooting, reduced) or ("" if converged else "the search has not converged")
+        return Solution(reduced, whole_cost(shooting, reduced), trouble)
 
-    def _carried_over(self, path: Path, reduced: Reduced, error: float) -> Reduced:
+    def _refined(self, reduced: Reduced, errors: Floats, tolerance: float) -> Reduced | None:
         """On an unstable plant the new elements need other values, so until those are found the states may jump."""
         shooting, weighing = self._shooting, reduced.weighing
-        if reduced.leverage < 1:
-            return shooting.settle(path, weighing, 1e-7, 30)
-        looser = weighing._replace(noise=weighing.noise * max(1e11 * min(error, 1e-3), 1.0))
-        return self._tightened(shooting.settle(path, looser, 1e-7, 30), self._searching)
+        if reduced.leverage > 1:
+            weighing = weighing._replace(noise=weighing.noise * max(10 * min(errors.max(), 1e-3) / LEAST_NOISE, 1.0))
+        with contextlib.suppress(SolveError):
+            if (path := refinement.refined(shooting, reduced, errors, tolerance)) is not None:
+                return self._tightened(shooting.settle(path, weighing, 1e-7, 30), self._descent)
+        return None
 
-    def _no_solution(self, reduced: Reduced) -> str:
-        """Why the trajectories are none of the model's, if so."""
-        shooting, (_, mesh, plan) = self._shooting, reduced.linearized.path
-        if shooting.outcome(reduced).jumps > 1e-3 + 0.01 * reduced.cost:
-            return "the model is unstable, and runs away from the data unless it jumps; estimate its initial states"
-        dae, element = self._problem.dae, shooting.element
-        if (depths := Depths(dae)).count:
-            points = np.hstack([plan[:, element.last] * element.scale, mesh.given])
-            points[:, element.constants] = (plan[:, element.states : element.entering] * element.unknown_scale)[
-                :, : element.constants.size
-            ]
-            points[:, dae.layout.clock] += mesh.lengths[:, None]
-            if (found := Tape(dae.symbols, depths.expression, 0).rows(points)).max() > OVERSHOOT:
-                k, root = np.unravel_index(found.argmax(), found.shape)
-                place = mesh.place(self._problem, int(k))
-                return f"'{depths.equation(int(root))}' takes the root of a negative number {place}"
-        return ""
 
-    def _cost(self, reduced: Reduced) -> float:
-        if self._loss is None:
-            return reduced.cost
-        residuals = self._shooting.residuals(reduced)
-        own = 2 * losses.values_of(self._loss, np.abs(residuals)) - reduced.weighing.weights * residuals**2
-        return reduced.cost + float(own.sum())
+def _no_solution(shooting: Shooting, reduced: Reduced) -> str:
+    """Why the trajectories are none of the model's, if so."""
+    (_, mesh, plan), dae, element = reduced.path, shooting.problem.dae, shooting.element
+    if shooting.outcome(reduced).jumps > 1e-3 + 0.01 * reduced.cost:
+        return "the model is unstable, and runs away from the data unless it jumps; estimate its initial states"
+    if (depths := Depths(dae)).count:
+        points = np.hstack([plan[:, element.last] * element.scale, mesh.given])
+        unknowns = plan[:, element.states : element.entering] * element.unknown_scale
+        points[:, element.constants] = unknowns[:, : element.constants.size]
+        points[:, dae.layout.clock] += mesh.lengths[:, None]
+        if (found := Tape(dae.symbols, depths.expression, 0).rows(points)).max() > OVERSHOOT:
+            k, root = np.unravel_index(found.argmax(), found.shape)
+            place = mesh.place(shooting.problem, int(k))
+            return f"'{depths.equation(int(root))}' takes the root of a negative number {place}"
+    return ""

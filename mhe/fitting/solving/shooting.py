@@ -38,8 +38,9 @@ class Weighing(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Linearized:
+    """Where the model is linearized."""
+
     path: Path
-    slopes: Floats  # as `smoothing` has them
     initial: list[Floats]  # each experiment's slopes [scaled state, unknown]
 
 
@@ -50,12 +51,16 @@ class Reduced:
     linearized: Linearized
     weighing: Weighing
     root: Floats
-    gains: Floats
+    leverage: float  # the log of the determinant in the likelihood: it grows as jumps move the readings more easily
     discount: float = 0.0  # the part of the cost that outliers add beyond their pull
 
     @property
+    def path(self) -> Path:
+        return self.linearized.path
+
+    @property
     def values(self) -> Floats:
-        return self.linearized.path.values
+        return self.path.values
 
     @property
     def cost(self) -> float:
@@ -65,11 +70,6 @@ class Reduced:
     def variance(self) -> float:
         """Of a typical residual."""
         return (self.cost - self.discount) / self.weighing.weights.size
-
-    @property
-    def leverage(self) -> float:
-        """The log of the determinant in the likelihood: it grows as the readings become easier to move by jumps."""
-        return 2 * float(np.log(np.abs(self.gains.diagonal(axis1=1, axis2=2))).sum())
 
 
 class Outcome(NamedTuple):
@@ -81,22 +81,27 @@ class Outcome(NamedTuple):
 
 
 class Shooting:
+    """The factors, slopes and gains are large. It keeps the latest of each, and computes earlier ones again."""
+
     def __init__(self, problem: FitProblem) -> None:
         self.problem, self.plain_mesh = problem, mesh_of(problem, problem.unknowns.guess)
         lengths = self.plain_mesh.lengths
         self.element = Element(problem, float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0)
         self._places = [problem.unknowns.of(i, problem.unknowns.in_stages) for i in range(len(problem.experiments))]
         self._linearization: StageLinearization | None = None
+        self._slopes = self._gains = np.zeros(0)
         self._factored: Linearized | None = None
-        self.check_size(len(lengths))
+        self._sloped: Linearized | None = None
+        self._gained: tuple[Linearized, Weighing] | None = None
+        self._check_size(len(lengths))
 
     @property
     def most_elements(self) -> int:
         element, entries = self.element, self.element.stage.shared(functions_of).rows.size
-        each = 5 * entries + 8 * element.stage.size + 8 * (element.states + 2) * (element.entering + 8)
+        each = 4 * entries + 12 * element.stage.size + 3 * (element.states + 2) * (element.entering + 8)
         return int(_MOST_BYTES / (8 * each))
 
-    def check_size(self, count: int) -> None:
+    def _check_size(self, count: int) -> None:
         if count > self.most_elements:
             raise DataError(
                 f"The data have {count:,} times at which something is read or changes, but for this model at most "
@@ -107,15 +112,16 @@ class Shooting:
         self._factored = None
         if self._linearization is None or self._linearization.length != len(plan):
             orders = [] if self._linearization is None else self._linearization.eliminations[:1]
-            self._linearization = None  # frees its memory first
+            self._linearization, self._sloped, self._gained = None, None, None  # their memory is freed first
+            self._slopes = self._gains = np.zeros(0)
             self._linearization = StageLinearization(self.element.stage, len(plan), orders)
         own = self._linearization
         if (failure := own.update(plan, parameters)) is not None:
             raise _Unsolved(failure)
         return own
 
-    def with_values(self, values: Floats, mesh: Mesh, plan: Floats) -> tuple[Path, list[Floats]]:
-        """The plan with these unknowns written in, and the initial states' slopes."""
+    def with_values(self, values: Floats, mesh: Mesh, plan: Floats) -> Linearized:
+        """These unknowns and their initial states are written into the plan."""
         element, layout, slopes = self.element, self.problem.dae.layout, []
         constants = slice(element.states, element.states + element.constants.size)
         plan[:, constants.stop : element.entering] = 0.0
@@ -124,25 +130,29 @@ class Shooting:
             plan[part, constants] = (values[places] / element.unknown_scale)[: element.constants.size]
             plan[part.start, : element.states] = point[layout.states] / element.scale[layout.states]
             slopes.append(own / element.scale[layout.states, None])
-        return Path(values, mesh, plan), slopes
+        return Linearized(Path(values, mesh, plan), slopes)
 
-    def linearize(self, path: Path, initial: list[Floats]) -> Linearized:
-        element, (_, mesh, plan), count = self.element, path, len(path.plan)
-        own, size, states = self.factor(plan, element.parameters(mesh)), element.entering, element.states
-        directions = np.eye(size + 1, width := padded(size + 1))
-        nothing = (
-            np.zeros((count, 0, size + 1)),
-            directions,
-            np.zeros((count, 0, width)),
-            indices(np.full(count, width)),
+    def slopes(self, linearized: Linearized) -> Floats:
+        """As `smoothing` has them. The next call overwrites them."""
+        if self._sloped is linearized:
+            return self._slopes
+        element, (_, mesh, plan), self._sloped = self.element, linearized.path, None
+        own, size, states, count = (
+            self.factor(plan, element.parameters(mesh)),
+            element.entering,
+            element.states,
+            len(plan),
         )
-        slopes = own.forward(np.append(element.end, own.residual_nodes), *nothing, chain=False)
+        record, width = np.append(element.end, own.residual_nodes), padded(size + 1)
+        no_gain, no_feed = np.zeros((count, 0, size + 1)), np.zeros((count, 0, width))
+        slopes = self._slopes = _reused(self._slopes, count, record.size, width)
+        own.forward(record, no_gain, np.eye(size + 1, width), no_feed, indices(np.full(count, width)), False, slopes)
         defects = plan[:, element.end]
         defects[:-1] -= plan[1:, :states]
         slopes[:, :states, size] += defects
         slopes[:, states:, size][mesh.present] -= self.problem.readings[mesh.read]
-        self._factored = Linearized(path, slopes, initial)
-        return self._factored
+        self._factored = self._sloped = linearized
+        return slopes
 
     def _noise(self, mesh: Mesh, weighing: Weighing) -> Floats:
         return np.outer(mesh.freedom, weighing.noise)
@@ -151,47 +161,52 @@ class Shooting:
         problem, element, (values, mesh, _) = self.problem, self.element, linearized.path
         states, size, noise = element.states, element.entering + 1, self._noise(mesh, weighing)
         weights = np.append(np.sqrt(weighing.weights), 0.0)[mesh.numbers] / problem.noise
-        gains, work = np.empty((len(noise), states, states + size)), np.zeros((max(states, 1), states + size))
+        slopes, self._gained = self.slopes(linearized), None
+        gains = self._gains = _reused(self._gains, len(noise), states, states + size)
+        work = np.zeros((max(states, 1), states + size))
         rows = [problem.unknowns.prior_rows(values), np.zeros((values.size + 1, values.size + 1))]
         for part, places, initial in zip(mesh.parts, self._places, linearized.initial, strict=True):
             root = np.zeros((size, size))
-            smoothing.eliminate(linearized.slopes[part], weights[part], noise[part], gains[part], root, work)
+            smoothing.eliminate(slopes[part], weights[part], noise[part], gains[part], root, work)
             rows.append(np.column_stack([root[:, :states] @ initial, root[:, -1]]))
             rows[-1][:, places] += root[:, states:-1] / element.unknown_scale
         if not np.abs(stacked := np.vstack(rows)).max() < 1e100:
             raise SolveError("The trajectories grow without bound.")
-        return Reduced(linearized, weighing, np.asarray(np.linalg.qr(stacked, mode="r")), gains)
+        self._gained, leverage = (linearized, weighing), 2 * np.log(np.abs(gains.diagonal(axis1=1, axis2=2))).sum()
+        return Reduced(linearized, weighing, np.asarray(np.linalg.qr(stacked, mode="r")), float(leverage))
 
     def outcome(self, reduced: Reduced, step: Floats | None = None) -> Outcome:
         """For this step of the unknowns."""
-        element, linearized, jumps = self.element, reduced.linearized, 0.0
+        element, linearized, slopes, jumps = self.element, reduced.linearized, self.slopes(reduced.linearized), 0.0
+        if self._gained is None or self._gained[0] is not linearized or self._gained[1] is not reduced.weighing:
+            self.reduce(linearized, reduced.weighing)
         mesh, step = linearized.path.mesh, np.zeros(reduced.values.size) if step is None else step
         entering, shown = np.empty((len(mesh.ends), element.entering)), np.empty(mesh.numbers.shape)
         noise = self._noise(mesh, reduced.weighing)
         for part, places, initial in zip(mesh.parts, self._places, linearized.initial, strict=True):
             own = np.concatenate([np.zeros(element.states), initial @ step, step[places] / element.unknown_scale, [1]])
-            arrays = linearized.slopes[part], noise[part], reduced.gains[part], own, entering[part], shown[part]
+            arrays = slopes[part], noise[part], self._gains[part], own, entering[part], shown[part]
             jumps += smoothing.substitute(*arrays)
         return Outcome(entering, shown, jumps)
 
     def residuals(self, reduced: Reduced) -> Floats:
         """Reading less model, in standard deviations."""
-        mesh, found = reduced.linearized.path.mesh, np.empty(self.problem.readings.size)
+        mesh, found = reduced.path.mesh, np.empty(self.problem.readings.size)
         found[mesh.read] = -(self.outcome(reduced).shown / self.problem.noise)[mesh.present]
         return found
 
     def step(self, reduced: Reduced, step: Floats | None = None) -> Floats:
         """That of the whole plan."""
-        _, mesh, plan = reduced.linearized.path
+        (_, mesh, plan), entering = reduced.path, self.outcome(reduced, step).entering
         if self._factored is not reduced.linearized:
             self.factor(plan, self.element.parameters(mesh))
             self._factored = reduced.linearized
         assert self._linearization is not None
-        return self._linearization.newton_step(self.outcome(reduced, step).entering)
+        return self._linearization.newton_step(entering)
 
     def path_after(self, reduced: Reduced, values: Floats | None = None, step: Floats | None = None) -> Path:
         """The linear model's trajectories for a `step`, as a guess for these values."""
-        old, mesh, plan = reduced.linearized.path
+        old, mesh, plan = reduced.path
         values, delays = old if values is None else values, self.problem.unknowns.is_delay
         change = self.step(reduced, None if step is None else np.where(delays, 0.0, step))
         plan = plan + np.clip(change, -(most := self.reach(plan)), most)
@@ -221,12 +236,12 @@ class Shooting:
 
         A variable that swings to and fro, as around a kink, gets ever shorter steps.
         """
-        path, initial = self.with_values(*path)
+        start = self.with_values(*path)
         plan, last, before, halvings = path.plan, None, np.inf, 0
         damping: Floats | float = 1.0
         for _ in range(iterations):
             try:
-                reduced = self.reduce(self.linearize(path._replace(plan=plan), initial), weighing)
+                reduced = self.reduce(Linearized(path._replace(plan=plan), start.initial), weighing)
             except SolveError as error:
                 if last is None or (halvings := halvings + 1) > _MOST_HALVINGS:
                     raise self._explained(error, path.mesh) from None
@@ -257,6 +272,10 @@ class Shooting:
         what = "The model" if failure.reason == "singular" else "A measurement"
         what = what if failure.equation is None else f"'{names[failure.equation]}'"
         return SolveError(f"{what} is {failure.reason} {mesh.place(self.problem, failure.stage)}.")
+
+
+def _reused(array: Floats, *shape: int) -> Floats:
+    return array if array.shape == shape else np.empty(shape)
 
 
 class _Unsolved(SolveError):

@@ -12,12 +12,13 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from mhe.fitting.solving.shooting import COARSE, Path, Reduced, Shooting
+from mhe.fitting.solving.weighing import reweighed
 from pyomo_nmpc import SolveError
-from pyomo_nmpc.toolkit.basics import Floats
+from pyomo_nmpc.toolkit.basics import Floats, now_at
 
 _RANK = 1e-12  # of the largest singular value
 _FIRST_RADIUS, _LONGEST, _SHORTEST = 2.0, 5.0, 1e-10
-_TRIAL_ITERATIONS = 12
+_ITERATIONS, _COARSE_ITERATIONS, _TRIAL_ITERATIONS = 200, 40, 12
 
 
 class Box(NamedTuple):
@@ -28,8 +29,8 @@ class Box(NamedTuple):
 class Descent:
     """It keeps the sizes and the radius from one call to the next."""
 
-    def __init__(self, shooting: Shooting, box: Box, values: Floats, report: Callable[[Reduced], None]) -> None:
-        self._shooting, self._box, self._report, unknowns = shooting, box, report, shooting.problem.unknowns
+    def __init__(self, shooting: Shooting, box: Box, values: Floats) -> None:
+        self._shooting, self._box, self._count, unknowns = shooting, box, 0, shooting.problem.unknowns
         self._additive = unknowns.is_additive
         self._sizes = np.where(
             self._additive | (values == 0), np.maximum(unknowns.scale, np.abs(values)), np.abs(values)
@@ -111,15 +112,13 @@ class Descent:
         left = max(new.cost - old.discount, 1e-6 * (old.cost - old.discount)) / (old.cost - old.discount)
         return bool(new.leverage - old.leverage > 1 + old.weighing.weights.size * abs(np.log(left)))
 
-    def minimize(
-        self, reduced: Reduced, reweigh: Callable[[Reduced], Reduced], *, coarse: bool, iterations: int
-    ) -> tuple[Reduced, bool]:
+    def minimize(self, reduced: Reduced, *, coarse: bool) -> tuple[Reduced, bool]:
         """The end, and whether it is a minimum. A `coarse` search leaves alone what the noise hides."""
         count, self._radius = self._shooting.problem.readings.size, max(self._radius, 0.5)
-        for _ in range(iterations):
-            reduced = reweigh(reduced)
+        for _ in range(_COARSE_ITERATIONS if coarse else _ITERATIONS):
+            reduced, self._count = reweighed(self._shooting, reduced, coarse=coarse), self._count + 1
             self._resize(reduced)
-            self._report(reduced)
+            now_at(f"fitting, iteration {self._count}, misfit {np.sqrt(reduced.variance):.4g}")
             variance = reduced.variance
             damping = np.sqrt(variance) if coarse else 0.0
             step, promised = self.proposal(reduced, _LONGEST, damping)
