@@ -10,8 +10,9 @@ from pyomo_nmpc.io.reading.text import Source, is_comment
 
 
 def _holds_data(cells: list[object]) -> bool:
-    filled = [cell for cell in cells if label(cell)]
-    return not is_comment(cells[0]) and 2 * sum(is_value(cell) or is_missing(cell) for cell in filled) >= len(filled)
+    """A row of units may be all dashes."""
+    filled = [cell for cell in cells if label(cell).strip("-")]
+    return not is_comment(cells[0]) and bool(filled) and (any(map(is_value, filled)) or all(map(is_missing, filled)))
 
 
 def with_names(source: Source, rows: Iterator[Row], names: Sequence[str]) -> Iterator[Row]:

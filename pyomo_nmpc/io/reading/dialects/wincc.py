@@ -16,7 +16,7 @@ _EPOCH = datetime.datetime(1899, 12, 30)
 
 
 def _is_header(cells: list[Any]) -> bool:
-    return [folded(str(cell)) for cell in cells[:5]] == _HEADER
+    return {folded(str(cell)) for cell in cells} >= set(_HEADER)
 
 
 def is_wincc(head: list[Row]) -> bool:
@@ -25,8 +25,13 @@ def is_wincc(head: list[Row]) -> bool:
 
 def plain_rows(rows: Iterator[Row]) -> Iterator[Row]:
     """Time_ms, in millionths of a spreadsheet's days, has the milliseconds and no doubt about the order of the date."""
-    for line, cells in rows:
-        if _MARKER.fullmatch(str(cells[0]).strip()):
+    places: list[int] = []
+    for line, row in rows:
+        if not places and not _is_header(row):
+            continue
+        places = places or [[folded(str(cell)) for cell in row].index(name) for name in _HEADER]
+        cells = [row[i] for i in places if i < len(row)]
+        if not cells or any(_MARKER.fullmatch(str(cell).strip()) for cell in row):
             continue
         if len(cells) > 4 and (shown := stamp(cells[1])) is not None and shown.days:
             for days in (value / 1e6 for value in readings(cells[4]).values()):
