@@ -53,7 +53,9 @@ plugins:
 
 nav:
   - Home: index.md
-  - Tutorial: tutorial/index.md
+  - Tutorials:
+      - tutorial/index.md
+      - tutorial/fitting.md
   - How-to:
       - how-to/index.md
       - Models:
@@ -75,6 +77,7 @@ nav:
           - how-to/estimation/estimation.md
           - how-to/estimation/plant-data.md
           - how-to/estimation/historian.md
+          - how-to/estimation/fitting.md
       - Running:
           - how-to/running/closed-loop.md
           - how-to/running/report.md
@@ -98,6 +101,7 @@ nav:
       - theory/tuned-path.md
       - theory/terminal.md
       - theory/estimation.md
+      - theory/fitting.md
   - Reference:
       - reference/glossary.md
       - reference/api.md

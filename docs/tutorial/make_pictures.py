@@ -1,4 +1,4 @@
-"""Run the tutorial's code, and keep the pictures that it saves: `python docs/tutorial/make_pictures.py`."""
+"""Run the tutorials' code, and keep the pictures that it saves: `python docs/tutorial/make_pictures.py`."""
 
 import contextlib
 import re
@@ -8,16 +8,17 @@ from pathlib import Path
 
 import matplotlib
 
-PAGE = Path(__file__).resolve().with_name("index.md")
+FOLDER = Path(__file__).resolve().parent
 
 
 def main() -> None:
     matplotlib.use("Agg")
-    blocks = re.findall(r"^```python\n(.*?)^```", PAGE.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
-    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        exec("\n".join(blocks), {"__name__": "tutorial"})
-        for picture in Path().glob("*.png"):
-            shutil.copy(picture, PAGE.parent)
+    for page in sorted(FOLDER.glob("*.md")):
+        blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+        with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+            exec("\n".join(blocks), {"__name__": "tutorial"})
+            for picture in Path().glob("*.png"):
+                shutil.copy(picture, FOLDER)
 
 
 if __name__ == "__main__":
