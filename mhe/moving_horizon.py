@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from mhe import losses
 from mhe.filters import square_root
 from mhe.filters.prediction import Forecast, spread_of
+from mhe.filters.span import EVEN, Span
 from mhe.formulation.problem import EstimationProblem
-from mhe.formulation.span import EVEN, Span
 from mhe.losses import Loss
 from mhe.running.base import BaseEstimator, Outcome, report
 from mhe.running.shortcut import Prospect

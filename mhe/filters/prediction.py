@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mhe.formulation.span import EVEN, Span
+from mhe.filters.span import EVEN, Span
 from pyomo_nmpc.toolkit.basics import Floats
 
 

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from mhe.filters.prediction import Forecast
+from mhe.filters.span import Span
 from mhe.formulation.problem import EstimationProblem
-from mhe.formulation.span import Span
 from mhe.observability import Observability, observability
 from mhe.plant_data.known_screen import Doubts
 from mhe.plant_data.noise_tuning import NoiseTuning

@@ -7,8 +7,8 @@ from collections import deque
 from typing import Any, Protocol, cast
 
 from mhe.filters.prediction import Prediction
+from mhe.filters.span import Piece
 from mhe.filters.square_root import Correction
-from mhe.formulation.span import Piece
 from mhe.losses import Hampel, Huber
 from mhe.window.smoother import Affine, Belief, Sample
 from pyomo_nmpc import DataError, System

@@ -9,8 +9,8 @@ import numpy as np
 from mhe import losses
 from mhe.filters import square_root
 from mhe.filters.prediction import Forecast, Prediction, spread_of
+from mhe.filters.span import Span
 from mhe.formulation.domain import OVERSHOOT, ROUNDING
-from mhe.formulation.span import Span
 from mhe.plant_data.reading_screen import GROSS
 from mhe.running.base import BaseEstimator, Outcome
 from mhe.running.shortcut import Prospect

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from mhe.filters.span import EVEN, Piece, Span
 from mhe.formulation.problem import EstimationProblem
-from mhe.formulation.span import EVEN, Piece, Span
 from pyomo_nmpc import DataError
 from pyomo_nmpc.toolkit.basics import Floats, indices, listing
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from mhe import losses
 from mhe.filters import square_root
+from mhe.filters.span import Piece
 from mhe.formulation.domain import OVERSHOOT
 from mhe.formulation.problem import EstimationProblem
-from mhe.formulation.span import Piece
 from mhe.window import smoother
 from mhe.window.smoother import Affine, Belief, Sample
 from mhe.window.stages import WindowStages
