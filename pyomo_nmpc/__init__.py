@@ -2,13 +2,15 @@
 
 from pyomo_nmpc.campaign.results import Campaign
 from pyomo_nmpc.campaign.sweep import sweep
-from pyomo_nmpc.control.constraints import Bound, PathConstraint, RateLimit
+from pyomo_nmpc.control.constraints import Bound, MinimumTime, PathConstraint, RateLimit
 from pyomo_nmpc.control.controller import Controller
 from pyomo_nmpc.control.costs import Economic, Tracking
 from pyomo_nmpc.control.move import Move, Timing
 from pyomo_nmpc.control.phase import Phase
 from pyomo_nmpc.control.pi import PI, Pairing
 from pyomo_nmpc.control.recipe import Recipe
+from pyomo_nmpc.control.robust import BackOff, ScenarioTree
+from pyomo_nmpc.control.schedule import Ramp
 from pyomo_nmpc.control.steady import SteadyStateOptimizer
 from pyomo_nmpc.control.strategies import SQP, AdvancedStep, FullSolve, RealTimeIteration
 from pyomo_nmpc.control.terminal import QuasiInfinite, TerminalEquality, TerminalRegion
@@ -42,6 +44,7 @@ __all__ = [
     "PI",
     "SQP",
     "AdvancedStep",
+    "BackOff",
     "Bound",
     "Campaign",
     "ClosedLoop",
@@ -53,6 +56,7 @@ __all__ = [
     "Estimator",
     "FullSolve",
     "Linearization",
+    "MinimumTime",
     "ModelError",
     "Move",
     "MultipleShooting",
@@ -63,12 +67,14 @@ __all__ = [
     "PlantServer",
     "QuasiInfinite",
     "Radau",
+    "Ramp",
     "RateLimit",
     "RealTimeIteration",
     "Recipe",
     "Run",
     "RungeKutta",
     "Scenario",
+    "ScenarioTree",
     "Simulator",
     "SingleShooting",
     "SolveError",

@@ -86,6 +86,8 @@ class Restrictions:
         checks.instance(constraint, (Bound, PathConstraint), "An estimator's constraint", "a Bound or a PathConstraint")
         if constraint.at_end:
             raise DataError("at_end is for a controller's horizon. An estimator's constraints hold at every sample.")
+        if constraint.quadratic or constraint.rank:
+            raise DataError("quadratic and rank are for a controller. An estimator's constraints are hard, or soft.")
         dae, vocabulary, soft = self._dae, self._vocabulary, constraint.soft
         if isinstance(constraint, Bound):
             lower, upper = constraint.limits

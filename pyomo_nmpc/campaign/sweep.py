@@ -14,7 +14,7 @@ from pyomo_nmpc.campaign.dispatch import Work, check_executor, dispatch
 from pyomo_nmpc.campaign.results import Campaign
 from pyomo_nmpc.campaign.store import Store
 from pyomo_nmpc.campaign.worker import Job, Outcome, run_case
-from pyomo_nmpc.control.formulation.limits import limits_of
+from pyomo_nmpc.control.formulation.limits.declared import limits_of
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.io.files import directory_for_results
 from pyomo_nmpc.loop.fingerprint import fingerprint

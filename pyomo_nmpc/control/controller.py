@@ -15,11 +15,14 @@ from pyomo_nmpc.control.constraints import Constraint
 from pyomo_nmpc.control.costs import Cost
 from pyomo_nmpc.control.formulation.layout.grid import Grid
 from pyomo_nmpc.control.formulation.layout.size import MOST_DEGREE
-from pyomo_nmpc.control.formulation.limits import Limits
+from pyomo_nmpc.control.formulation.limits.declared import Limits
 from pyomo_nmpc.control.formulation.problem import ControlProblem, Formulation
 from pyomo_nmpc.control.formulation.terminal_terms import Ellipsoid
+from pyomo_nmpc.control.formulation.uncertainty.choice import revised
 from pyomo_nmpc.control.move import Move, Plan, Timing
+from pyomo_nmpc.control.robust import Robust
 from pyomo_nmpc.control.running import checkpoint
+from pyomo_nmpc.control.running.adjusting.planner import planner_for
 from pyomo_nmpc.control.running.fallbacks import Fallback
 from pyomo_nmpc.control.running.planner import Planner, solver_error
 from pyomo_nmpc.control.running.progress import Progress
@@ -58,7 +61,7 @@ class Controller(Copyable):
         horizon: The number of samples to predict; or the lengths of the intervals in samples, such as [1, 1, 2, 4].
             If the inputs have dead times, it counts from when they arrive.
         cost: What to minimize: `Tracking`, `Economic`, or a list of them.
-        constraints: `Bound`, `RateLimit` and `PathConstraint` objects.
+        constraints: `Bound`, `RateLimit`, `MinimumTime` and `PathConstraint` objects.
         blocks: Hold the inputs over these numbers of intervals, and the last to the horizon's end.
         terminal: `QuasiInfinite()`, `TerminalEquality()`, or a penalty on the horizon's end: weights by name or a
             DataFrame for a quadratic one, or any Pyomo expression.
@@ -68,6 +71,7 @@ class Controller(Copyable):
         strategy: How the problem is solved. By default `FullSolve()`, or `SQP()` if it has over 4,000 variables.
         time_limit: The seconds that preparation and feedback may take together. Iterations stop there, the move
             falls back, and the next sample goes on from where they were.
+        robust: A `ScenarioTree` or a `BackOff`, to keep the limits though the model or the state is uncertain.
     """
 
     __slots__ = (
@@ -100,6 +104,7 @@ class Controller(Copyable):
         transcription: Transcription | None = None,
         strategy: Strategy | None = None,
         time_limit: float | None = None,
+        robust: Robust | None = None,
     ) -> None:
         transcription = Collocation() if transcription is None else transcription
         checks.instance(transcription, Transcription, "transcription", "a transcription, such as Collocation()")
@@ -112,10 +117,12 @@ class Controller(Copyable):
             raise DataError("A shrinking horizon loses one sample at a time, so its intervals must be single samples.")
         degree = checks.count(input_degree, "input_degree", least=0, most=MOST_DEGREE)
         seconds = math.inf if time_limit is None else checks.positive(time_limit, "time_limit")
-        formulation = Formulation(sample_time, grid, cost, constraints, terminal, degree, transcription, shrinking)
+        formulation = Formulation(
+            sample_time, grid, cost, constraints, terminal, degree, transcription, shrinking, robust
+        )
         problem = ControlProblem(system, formulation)
         strategy = strategy or default_strategy(problem.horizon.stage, problem.horizon.length)
-        self._assemble(Planner(problem, strategy, shrinking, seconds), None)
+        self._assemble(planner_for(problem, strategy, shrinking, seconds), None)
 
     def _assemble(self, planner: Planner, now: float | None) -> None:
         self._planner, self._problem = planner, planner.problem
@@ -205,6 +212,9 @@ class Controller(Copyable):
         constraints: Iterable[Constraint] = (),
         disturbances: Values | None = None,
         parameters: Values | None = None,
+        in_service: ByName | None = None,
+        robust: Robust | None = None,
+        covariance: pd.DataFrame | None = None,
     ) -> None:
         """Change numbers of the problem, without a rebuild. They persist; after an error, none has changed.
 
@@ -217,6 +227,10 @@ class Controller(Copyable):
             disturbances: Their values, or trajectories to preview. One that is or holds a NaN is not taken up, and
                 makes this sample fail.
             parameters: Their values.
+            in_service: False for an input that is to stay at its value in force, as `applied` last gave it, whatever
+                its limits; True to put it back.
+            robust: Another `BackOff`, or a `ScenarioTree` with as many branches and the same `branching`.
+            covariance: That of the latest estimate, for a `BackOff` or a `ScenarioTree` with `std`.
         """
         problem, system, vocabulary = self._problem, self.system, self._problem.core.vocabulary
         objective = problem.objective
@@ -228,16 +242,23 @@ class Controller(Copyable):
         new_targets = objective.setpoints.parse(targets, "The setpoint", self.time)
         new_exogenous = problem.exogenous.parse(measured, "The value", self.time, lost)
         new_exogenous |= problem.exogenous.parse(constants, "The value", self.time)
-        new_weights = objective.with_weights(weights, move_weights)
-        new_limits = problem.limits.parse(constraints)
+        new_weights = objective.parse_weights(weights, move_weights, self.time)
+        new_limits = problem.limits.resolve(constraints, self.time)
+        problem.rows.check(new_limits)
+        problem.check_inputs(new_limits.values())
+        pinned = problem.limits.with_service(in_service)
+        uncertainty, covariance = revised(
+            problem.core, problem.uncertainty, robust, covariance, [*measured, *constants]
+        )
 
         self._settle()
         objective.setpoints.set(new_targets)
-        objective.weights = new_weights
+        objective.weighting.set(new_weights)
         problem.exogenous.set(new_exogenous)
         if new_limits:
-            problem.limits.set(new_limits)
-            problem.write_limits()
+            problem.limits.all = problem.limits.all | new_limits
+        problem.limits.pinned, problem.uncertainty = pinned, uncertainty
+        problem.covariance = problem.covariance if covariance is None else covariance
         given = [*measured, *constants]
         self._progress = self._progress.updated(map(problem.exogenous.names.index, given)).finding(given).losing(lost)
 
@@ -266,6 +287,8 @@ class Controller(Copyable):
         self._settle()
         if (np.abs(values - previous) > _OVERRULED * self._problem.entering.input_scale).any():
             self._planner.good = None  # a plan that was not followed is nothing to fall back on
+        if (self._problem.limits.pinned or self._planner.is_stepwise) and (values != previous).any():
+            self._progress = self._progress.updated(())
         self._situation.overrule(values)
 
     def step(self, state: Values, setpoints: ByName | None = None, disturbances: Values | None = None) -> Move:
@@ -301,6 +324,7 @@ class Controller(Copyable):
             self._progress = self._situation.take(given, self._progress, self.time)
         self._refresh()
         progress, expected = self._progress, self._situation.expected(states)
+        problem.start_references(expected)
         # The very same state again is the same problem, and the last plan is the best guess as it is.
         moved = progress.last_state is not None and problem.entering.differ(expected, progress.last_state)
         self._planner.start_clock(progress.seconds + perf_counter() - start)
@@ -310,7 +334,7 @@ class Controller(Copyable):
 
     def _get_ready(self, progress: Progress) -> "Ready | None":
         problem, planner = self._problem, self._planner
-        if planner.failure or problem.degree or problem.dead_times.lines or not planner.active.is_affine():
+        if problem.degree or problem.dead_times.lines or not planner.is_affine():
             return None
         if self._shortcut is None:
             from pyomo_nmpc.control.running.shortcut import Shortcut  # with it comes Numba
@@ -320,7 +344,8 @@ class Controller(Copyable):
 
     def _refresh(self) -> None:
         problem = self._problem
-        if self._planner.lay_out(self._progress.sample) or self._progress.stale or problem.varies:
+        moved = bool(problem.limits.pinned) and problem.limits.pin(self._situation.previous)
+        if self._planner.lay_out(self._progress.sample) or moved or self._progress.stale or problem.varies:
             unread = problem.refresh(self.time)
             if unread or self._progress.unread:
                 self._progress = self._progress.reading(unread)
@@ -356,12 +381,12 @@ class Controller(Copyable):
         progress, scaled = self._progress, situation.entering / problem.entering.scale
         problem.horizon.deadline, trouble = start + planner.budget - progress.seconds, None
         try:
-            controls = None if planner.failure or progress.lost else planner.active.feedback(scaled)
+            controls = None if planner.failure or progress.lost else planner.feedback(scaled)
         except Exception as error:
             controls = solver_error(error)
         if type(controls) is not np.ndarray:
             controls, trouble = self._recover(scaled, controls)
-        inputs, profile = situation.send(controls, solved=trouble is None)
+        inputs, profile = situation.send(controls, planner.stepped, solved=trouble is None)
         if trouble is None:
             plan = Plan(problem, planner.active, planner.active, situation.past)
             move = Move(problem.dae, self.time, inputs, plan)
@@ -411,7 +436,9 @@ class Controller(Copyable):
 
     def _skip(self, samples: int, inputs: Values) -> None:
         sample, history = self._progress.sample + samples, self._problem.history
+        adjustments = self._planner.adjustments()
         self.reset(inputs=inputs, time=self._clock)
+        self._planner.recall_adjustments(adjustments)
         self._problem.history = history
         self._situation.overrule(self._situation.previous.copy())
         self._situation.pass_time(samples)

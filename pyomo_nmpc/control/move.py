@@ -1,22 +1,28 @@
 """What a controller returns at each sample."""
 
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import pandas as pd
 from pyomo.core.base.block import BlockData
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.forecast import Forecast
 from pyomo_nmpc.control.formulation.layout.dead_times import Past
+from pyomo_nmpc.control.formulation.limits.limit import BOUNDS
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import SolveError
+from pyomo_nmpc.io import plans, plots
 from pyomo_nmpc.model.components import write_back
 from pyomo_nmpc.model.dae import Dae
-from pyomo_nmpc.solvers.staged import Iterate, Solution, StagedSolver
+from pyomo_nmpc.model.vocabulary import Key, keys
+from pyomo_nmpc.solvers.staged import KEPT, Iterate, Solution, StagedSolver
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from pyomo.contrib.mpc import TimeSeriesData
 
 
@@ -36,14 +42,14 @@ class Plan:
     The rest of a solver's step waits until someone asks for it; the controller does before the solver moves on.
     """
 
-    __slots__ = ("_result", "iterations", "log", "parameters", "past", "problem")
+    __slots__ = ("_result", "iterations", "log", "parameters", "past", "posed", "problem")
 
     def __init__(
         self, problem: ControlProblem, solver: StagedSolver, holder: StagedSolver | Solution | None, past: Past | None
     ) -> None:
         """`solver` has done this sample's work, and `holder` has or is its solution, if there is one."""
         self.problem, self.parameters, self.past = problem, problem.horizon.parameters, past
-        self.iterations, self.log = solver.iterations, solver.log
+        self.iterations, self.log, self.posed = solver.iterations, solver.log, problem.posed
         self._result: StagedSolver | Solution | None = holder
 
     def solution(self) -> Solution | None:
@@ -51,8 +57,27 @@ class Plan:
             self._result = self._result.solution()
         return self._result
 
-    def forecast(self, plan: Floats) -> Forecast:
-        return Forecast(self.problem, plan, self.parameters, self.past)
+    def forecast(self, plan: Floats, scenario: int = 0) -> Forecast:
+        stages = slice(None) if self.posed.tree is None else self.posed.tree.paths[scenario]
+        return Forecast(self.problem, plan[stages], self.parameters[stages], self.past)
+
+    def cost(self, solution: Solution) -> float:
+        """Without the price that makes ranked limits give way as little as they can."""
+        if self.posed.ranked is None:
+            return solution.objective
+        rows, prices, (lower, upper) = self.posed.ranked
+        values = self.problem.rows_at(solution.plan, self.parameters)[:, rows]
+        return solution.objective - float((prices * np.maximum(np.maximum(lower - values, values - upper), 0.0)).sum())
+
+    def violations(self, plan: Floats) -> dict[str, float]:
+        tree, found = self.posed.tree, dict[str, float]()
+        lower, upper = self.posed.declared if tree is None else self.posed.declared[:, tree.depth]
+        values = self.problem.rows_at(plan, self.parameters)
+        excess = np.maximum(lower - values, values - upper).max(axis=0)
+        for key, own in self.posed.named().items():
+            if (worst := excess[own.rows].max()) > KEPT:
+                found[key.name] = max(found.get(key.name, 0.0), worst * own.scale)
+        return found
 
 
 class Move(Copyable):
@@ -101,9 +126,9 @@ class Move(Copyable):
 
     @property
     def objective(self) -> float:
-        """The cost of the plan, penalties included; NaN if there is none."""
+        """The cost of the plan, penalties included, and with a tree its expected value; NaN if there is none."""
         solution = None if self._plan is None else self._plan.solution()
-        return math.nan if solution is None else solution.objective
+        return math.nan if self._plan is None or solution is None else self._plan.cost(solution)
 
     @property
     def prediction(self) -> pd.DataFrame:
@@ -111,12 +136,58 @@ class Move(Copyable):
 
         A row has the inputs and disturbances held from its time on, and the other variables as they are
         just before those take effect. With dead times, inputs are as they are sent, and disturbances as they arrive.
+        With a `ScenarioTree`, it is the first scenario.
         """
         plan = self._plan
         if plan is None or (solution := plan.solution()) is None:
             index = pd.Index([], name="time", dtype=float)
             return pd.DataFrame(index=index, columns=list(self._dae.reported), dtype=float)
         return plan.forecast(solution.plan).table(self.time)
+
+    @property
+    def scenarios(self) -> pd.DataFrame:
+        """Like `prediction`, for each scenario of a `ScenarioTree`, indexed by its number and by time."""
+        plan, solution = self._solved("scenarios")
+        tables = [plan.forecast(solution.plan, number).table(self.time) for number in self.probabilities.index]
+        return pd.concat(dict(enumerate(tables)), names=["scenario"])
+
+    @property
+    def probabilities(self) -> pd.Series:
+        """Of the scenarios."""
+        own = None if self._plan is None else self._plan.posed.probabilities
+        return pd.Series([1.0] if own is None else own.copy()).rename_axis("scenario")
+
+    @property
+    def margins(self) -> pd.DataFrame:
+        """With a `BackOff`, how far inside each limit the plan stays at each interval's end, in that limit's unit."""
+        plan = self._plan
+        if plan is None or plan.posed.margins is None:
+            return pd.DataFrame(index=pd.Index([], name="time", dtype=float))
+        times = self.time + plan.problem.sample_time * np.cumsum(plan.parameters[:, 0])
+        return pd.DataFrame(plan.posed.margins(), pd.Index(times, name="time"))
+
+    @property
+    def violations(self) -> pd.Series:
+        """The limits that the plan breaks, such as soft and ranked ones, each with its furthest, in its own unit."""
+        plan, solution = self._solved("violations")
+        return pd.Series(plan.violations(solution.plan), dtype=float)
+
+    def plot(self, names: Iterable[Key] | None = None) -> "Figure":
+        """Draw the plan with its limits, all of its scenarios, and its margins.
+
+        Args:
+            names: By default, the variables that have setpoints or a `Bound`, and the inputs.
+        """
+        problem = self._solved("plot")[0].problem
+        bounded = [key.name for key, own in problem.limits.all.items() if key.kind in BOUNDS and not own.of_model]
+        chosen = [*problem.objective.setpoints.names, *bounded, *problem.dae.inputs] if names is None else keys(names)
+        found = [name for key in chosen for name in problem.core.vocabulary.names(key, "names", problem.dae.reported)]
+        table, given = overview_of(self), problem.dae.names[problem.dae.layout.given]
+        bounds = {time: problem.limits.declared(time) for time in table.index}
+        for side, kind in enumerate(("lower", "upper")):
+            for name in dict.fromkeys(found):
+                table[f"{name}.{kind}"] = [own.get(name, (-math.inf, math.inf))[side] for own in bounds.values()]
+        return plans.drawn(plots.shown_figure(), table, list(dict.fromkeys(found)), given, problem.core.remarks.docs)
 
     @property
     def gain(self) -> pd.DataFrame:
@@ -164,3 +235,22 @@ class Move(Copyable):
     def __repr__(self) -> str:
         inputs = ", ".join(f"{name}={value:g}" for name, value in self.inputs.items())
         return f"<Move at {self.time:g}: {inputs}; {self.status}>"
+
+
+def overview_of(move: Move) -> pd.DataFrame:
+    """Its `prediction`, with the other scenarios as `NAME#1`, `NAME#2` and so on, and with `NAME.margin`."""
+    if (table := move.prediction).empty:
+        return table
+    others = (
+        [own.droplevel(0).add_suffix(f"#{i}") for i, own in move.scenarios.groupby(level=0) if i]
+        if scenarios_in(move) > 1
+        else []
+    )
+    margins = move.margins.add_suffix(".margin")
+    margins.index = table.index[len(table) - len(margins) :]
+    return pd.concat([table, *others, margins], axis=1) if others or margins.size else table
+
+
+def scenarios_in(move: Move) -> int:
+    plan = move._plan  # noqa: SLF001
+    return 1 if plan is None or plan.posed.tree is None else len(plan.posed.tree.paths)

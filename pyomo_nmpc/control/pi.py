@@ -12,7 +12,7 @@ import pandas as pd
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.constraints import Bound, RateLimit
-from pyomo_nmpc.control.formulation.limits import Limits
+from pyomo_nmpc.control.formulation.limits.declared import Limits
 from pyomo_nmpc.control.move import Move
 from pyomo_nmpc.control.running.without_plan import ControllerWithoutPlan
 from pyomo_nmpc.control.schedule import Signals, fault_of
@@ -83,6 +83,10 @@ class PI(ControllerWithoutPlan):
         inputs = [vocabulary.name(loop.input, "a Pairing's input", system.inputs) for loop in loops]
         if twice := {name for names in (variables, inputs) for name in names if names.count(name) > 1}:
             raise DataError(f"{listing(sorted(twice))} is in two pairings. Each loop needs its own variable and input.")
+        if whole := [name for name in inputs if name in self._core.remarks.integers]:
+            raise DataError(
+                f"{listing(whole)} takes whole values only, which a PI loop does not give. Use a Controller."
+            )
         self._moved = [system.inputs.index(name) for name in inputs]
         self._gains = np.array([loop.gain for loop in loops], dtype=float)
         self._shares = self._sample_time / np.array([loop.integral_time for loop in loops], dtype=float)
@@ -99,8 +103,12 @@ class PI(ControllerWithoutPlan):
             for name in self._core.vocabulary.names(limit.variable, "a PI controller's constraints", system.inputs):
                 if isinstance(limit, RateLimit):
                     steps[:, system.inputs.index(name)] = limit.limits
-                elif limit.soft is not None or limit.at_end:
-                    raise DataError(f"A PI controller can only clip '{name}', so its Bound cannot be soft or at_end.")
+                    if limit.min_move:
+                        raise DataError(f"A PI controller can only clip '{name}', so it can have no min_move.")
+                elif limit.soft or limit.quadratic or limit.rank or limit.at_end:
+                    raise DataError(
+                        f"A PI controller can only clip '{name}', so its Bound cannot be soft or at_end, or ranked."
+                    )
         self._limits = Limits(self._core, given)
         self._ranges = steps, np.array(self._limits.variable_bounds())[:, self._core.dae.layout.inputs]
 

@@ -8,7 +8,6 @@ import pandas as pd
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.control.constraints import Bound
 from pyomo_nmpc.control.controller import Controller, problem_of, samples_left
 from pyomo_nmpc.control.move import Move, Timing
 from pyomo_nmpc.control.phase import Phase, condition
@@ -52,7 +51,7 @@ class Recipe(ControllerWithoutPlan):
             raise DataError(f"The name '{twice[0]}' is taken. Each phase needs its own, other than '{FINISHED}'.")
         self._holds = [self._checked(phase) for phase in self._phases]
         self._conditions = [condition(phase, self._core) for phase in self._phases]
-        self._released: tuple[Controller, list[Bound]] | None = None  # the bounds that a hold has replaced
+        self._released: tuple[Controller, list[str]] | None = None  # the inputs that a hold has taken out of service
         self.reset()
 
     def _checked(self, phase: Phase) -> dict[str, float]:
@@ -126,7 +125,7 @@ class Recipe(ControllerWithoutPlan):
             raise DataError("A Recipe's setpoints belong to its phases. Give them as Phase(..., setpoints=).")
         self._present.set(disturbances)
         if disturbances is not None and len(disturbances):
-            for controller in {phase.controller for phase in self._phases if phase.controller is not None}:
+            for controller in controllers_of(self):
                 controller.update(disturbances=disturbances)
 
     def prepare(self) -> None:
@@ -180,7 +179,7 @@ class Recipe(ControllerWithoutPlan):
     def _enter(self, before: Controller | PI | None) -> None:
         """Start the phase after those that have ended; `before` is the controller of the last."""
         if self._released is not None:
-            self._released[0].update(constraints=self._released[1])
+            self._released[0].update(in_service=dict.fromkeys(self._released[1], True))
         self._released, self._start = None, self.time
         if self.finished:
             return
@@ -195,12 +194,14 @@ class Recipe(ControllerWithoutPlan):
         if isinstance(controller, PI):
             present_of(controller).inputs[:] = self._present.inputs
         elif hold:
-            lower, upper = problem_of(controller).limits.variable_bounds()
-            places = {name: self._core.dae.position[name] for name in hold}
-            self._released = controller, [Bound(name, lower=lower[i], upper=upper[i]) for name, i in places.items()]
-            controller.update(constraints=[Bound(name, lower=value, upper=value) for name, value in hold.items()])
-            controller.applied(hold)  # so that no rate limit objects
+            self._released = controller, [name for name in hold if name not in problem_of(controller).limits.pinned]
+            controller.update(in_service=dict.fromkeys(hold, False))
+            controller.applied(hold)
 
 
 def _samples_left(controller: Controller | PI | None) -> float:
     return samples_left(controller) if isinstance(controller, Controller) else math.inf
+
+
+def controllers_of(recipe: Recipe) -> list[Controller | PI]:
+    return list(dict.fromkeys(phase.controller for phase in recipe._phases if phase.controller is not None))  # noqa: SLF001

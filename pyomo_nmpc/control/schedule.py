@@ -1,6 +1,7 @@
 """Values that change with time."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,7 @@ from pyomo_nmpc.model.timing.schedules import ModelSchedule
 
 Schedule = Callable[[Floats], Floats]
 _MODEL = "model"  # stands for a model's own schedule in a checkpoint
+_MOST_SAMPLED = 1_000_000
 EARLY = 1e-6  # samples; a change at 0.3 belongs to the sample that starts at 3 * 0.1, whichever way that rounds
 
 
@@ -28,6 +30,32 @@ class Steps:
         return self.values[np.searchsorted(self.times, asked, side="right")]
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Ramp:
+    """A schedule that goes in straight lines from point to point, and holds the last.
+
+    If its first time is still to come, it goes there from the present value.
+
+    Args:
+        points: A mapping or Series from time to value, or a list with one value per sample.
+    """
+
+    points: Any
+
+    def __post_init__(self) -> None:
+        if not is_trajectory(self.points) or callable(self.points) or isinstance(self.points, Ramp):
+            raise DataError(f"A Ramp needs points, such as {{0: 1.0, 60: 2.0}}, not {self.points!r}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Ramps:
+    times: Floats
+    values: Floats
+
+    def __call__(self, asked: Floats) -> Floats:
+        return np.interp(asked, self.times, self.values)
+
+
 @dataclass(frozen=True, eq=False)
 class Formula:
     """A user's function of time. With an `origin`, it is read only at the samples counted from there, and held."""
@@ -36,6 +64,7 @@ class Formula:
     what: str
     sample_time: float
     origin: float | None = None
+    none: float | None = None  # what None stands for, if it is allowed
 
     def __call__(self, asked: Floats) -> Floats:
         if self.origin is not None:
@@ -44,37 +73,66 @@ class Formula:
         values = [self.function(time) for time in times]
         if set(map(type, values)) <= {float, np.float64} and np.isfinite(result := np.array(values)).all():
             return result
-        return np.array([number(v, f"{self.what} at time {t:g}") for t, v in zip(times, values, strict=True)])
+        return np.array(
+            [_value(v, f"{self.what} at time {t:g}", self.none) for t, v in zip(times, values, strict=True)]
+        )
+
+
+def _value(value: Any, what: str, none: float | None) -> float:
+    """A limit may be lifted, by None or by that infinity."""
+    if none is not None and (value is None or (isinstance(value, float) and value == none)):
+        return none
+    return number(value, what)
 
 
 def is_trajectory(value: Any) -> bool:
     if isinstance(value, np.ndarray):
         return value.ndim > 0
-    kinds = Mapping, Sequence, pd.Series, pd.Index, pd.api.extensions.ExtensionArray
+    kinds = Ramp, Mapping, Sequence, pd.Series, pd.Index, pd.api.extensions.ExtensionArray
     several = isinstance(value, kinds) and not isinstance(value, str)
     return several or (callable(value) and not hasattr(value, "is_expression_type"))
 
 
-def schedule(value: Any, what: str, now: float, sample_time: float, before: float) -> Schedule:
+def schedule(
+    value: Any, what: str, now: float, sample_time: float, before: float, none: float | None = None
+) -> Schedule:
     """times -> values, from any way of writing a trajectory.
 
     A mapping or Series from time to value holds each value until the next, and `before` until the first.
     A sequence has one value per sample from `now`, and holds the last. A callable is asked for each time.
     """
-    if isinstance(value, Steps | Formula):
+    if isinstance(value, Steps | Ramps | Formula):
         return value
     if callable(value):
-        return Formula(value, what, sample_time)
+        return Formula(value, what, sample_time, none=none)
+    if not isinstance(value, Ramp):
+        times, values = _points(value, what, now, sample_time, none)
+        return Steps(times - EARLY * sample_time, np.append(before, values))
+    times, values = _points(value.points, what, now, sample_time, None)
+    leads_up = times[0] > now and math.isfinite(before)
+    return Ramps(np.append(now, times), np.append(before, values)) if leads_up else Ramps(times, values)
+
+
+def _points(value: Any, what: str, now: float, sample_time: float, none: float | None) -> tuple[Floats, Floats]:
     timed = value.items() if isinstance(value, Mapping | pd.Series) else None
     pairs = [(number(t, f"A time of {what}"), v) for t, v in timed] if timed is not None else None
     pairs = [(now + k * sample_time, v) for k, v in enumerate(value)] if pairs is None else pairs
-    pairs = sorted((t, number(v, what)) for t, v in pairs)
+    pairs = sorted((t, _value(v, what, none)) for t, v in pairs)
     if not pairs:
         raise DataError(f"{what} is an empty trajectory.")
     times, values = np.array(pairs).T
     if (np.diff(times) == 0).any():
         raise DataError(f"{what} has two values at time {times[np.argmin(np.diff(times))]:g}.")
-    return Steps(times - EARLY * sample_time, np.append(before, values))
+    return times, values
+
+
+def storable(own: Schedule, what: str) -> Schedule:
+    if not isinstance(own, Steps | Ramps):
+        raise DataError(
+            f"{what} follows a function, and a checkpoint holds no code of your own. "
+            "Give its trajectory as a mapping from time to value, or as a Ramp."
+        )
+    return own
 
 
 def fault_of(name: str, error: Exception) -> str:
@@ -118,17 +176,19 @@ class Signals:
         """
         parsed: dict[int, float | Schedule] = {}
         for name, value in values.items():
-            i, label = self.names.index(name), f"{what} of '{name}'"
+            i = self.names.index(name)
             try:
-                if is_trajectory(value):
-                    parsed[i] = schedule(value, label, now, self.sample_time, self._present(i, now))
-                else:
-                    parsed[i] = number(value, label)
+                parsed[i] = self.parsed(i, value, f"{what} of '{name}'", now)
             except NotFinite:
                 if lost is None:
                     raise
                 lost.append(name)
         return parsed
+
+    def parsed(self, i: int, value: Any, what: str, now: float) -> float | Schedule:
+        if is_trajectory(value):
+            return schedule(value, what, now, self.sample_time, self._present(i, now))
+        return number(value, what)
 
     def _present(self, i: int, now: float) -> float:
         if i in self.schedules:
@@ -152,17 +212,18 @@ class Signals:
             return own
         if isinstance(own, Steps):
             return Steps(origin + (np.ceil((own.times - origin) / length) - EARLY) * length, own.values)
+        if isinstance(own, Ramps):
+            first, last = np.floor((own.times[[0, -1]] - origin) / length).tolist()
+            if last - first > _MOST_SAMPLED:
+                return Formula(lambda time: own(np.array([time])).item(), name, length, origin)
+            times = origin + length * np.arange(first, last + 2)
+            return Steps(times[1:] - EARLY * length, own(times))
         return Formula(own.function, own.what, length, origin) if isinstance(own, Formula) else self.current.item(i)
 
     def memory(self) -> dict[str, Any]:
         """A clock, which is its own schedule, is left out."""
-        own = {i: _MODEL if self.follows_model(i) else steps for i, steps in self.schedules.items()}
-        schedules = {self.names[i]: steps for i, steps in own.items() if steps is not np.asarray}
-        if functions := [name for name, steps in schedules.items() if not isinstance(steps, Steps | str)]:
-            raise DataError(
-                f"'{functions[0]}' follows a function, and a checkpoint holds no code of your own. "
-                "Give its trajectory as a mapping from time to value."
-            )
+        own = {self.names[i]: (i, steps) for i, steps in self.schedules.items() if steps is not np.asarray}
+        schedules = {n: _MODEL if self.follows_model(i) else storable(steps, f"'{n}'") for n, (i, steps) in own.items()}
         return {"current": self.current, "schedules": schedules}
 
     def recall(self, memory: dict[str, Any]) -> None:

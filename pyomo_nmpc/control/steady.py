@@ -7,10 +7,11 @@ import pandas as pd
 
 from pyomo_nmpc.control.constraints import Constraint
 from pyomo_nmpc.control.costs import Cost
-from pyomo_nmpc.control.formulation.limits import Limits
-from pyomo_nmpc.control.formulation.objective import Objective
+from pyomo_nmpc.control.formulation.cost.objective import Objective
+from pyomo_nmpc.control.formulation.limits.declared import Limits
 from pyomo_nmpc.control.formulation.steady_problem import SteadyProblem
 from pyomo_nmpc.copying import Copyable
+from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import Values
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
@@ -23,7 +24,7 @@ class SteadyStateOptimizer(Copyable):
     controller's disturbances or parameters change.
 
     Args:
-        system: The model; its inputs are the decisions.
+        system: The model; its inputs are the decisions. For an on/off input, that is the share of the time.
         cost: Usually `Economic`. A `Tracking` cost finds the steady state nearest to its setpoints.
         constraints: As for a `Controller`, besides the model's own. Rate limits and those at the end play no part.
     """
@@ -33,7 +34,10 @@ class SteadyStateOptimizer(Copyable):
     @interruptible
     def __init__(self, system: System, *, cost: Cost | Sequence[Cost], constraints: Iterable[Constraint] = ()) -> None:
         self._system, core = system, core_of(system)
-        self._problem = SteadyProblem(core.dae, Objective(core, cost, 1.0), Limits(core, constraints))
+        objective = Objective(core, cost, 1.0)
+        if not (objective.tracked or objective.economic):
+            raise DataError("The cost has no setpoints and no Economic term, so all steady states are as good.")
+        self._problem = SteadyProblem(core.dae, objective, Limits(core, constraints))
 
     @property
     def system(self) -> System:

@@ -5,7 +5,10 @@ import textwrap
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
+
+from pyomo_nmpc.arrays import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,6 +48,7 @@ def trajectories(
     """One panel per name; the `held` ones are drawn as steps."""
     for name, axes in panels(figure, names, bounds, labels):
         _variable(axes, frame, name, name in held)
+        moving_limits(axes, frame, name, bounds.get(name, (-math.inf, math.inf)))
 
 
 def panels(
@@ -89,9 +93,11 @@ def _variable(axes: "Axes", frame: pd.DataFrame, name: str, held: bool) -> None:
     if name in frame:  # an offset has an estimate, but no true value
         marks = "." if frame[name].isna().any() else ""  # a lone value makes no line
         axes.plot(time, frame[name], f"{marks}-", color=BLUE, lw=1.6, drawstyle=style, label="plant", zorder=3)
-    if (estimate := frame.get(f"{name}.estimate")) is not None:
+    if f"{name}.estimate" in frame:
+        sampled = frame[frame["estimator_status"].notna()] if "estimator_status" in frame else frame
+        time, estimate = sampled["time"], sampled[f"{name}.estimate"]
         axes.plot(time, estimate, color=ORANGE, linewidth=1.1, label="estimate", zorder=3.5)
-        if (std := frame.get(f"{name}.std")) is not None:
+        if (std := sampled.get(f"{name}.std")) is not None:
             axes.update_datalim(
                 [(time.iloc[0], v) for v in (estimate.min() - 2 * std.median(), estimate.max() + 2 * std.median())]
             )
@@ -102,7 +108,32 @@ def _variable(axes: "Axes", frame: pd.DataFrame, name: str, held: bool) -> None:
             )
             axes.set_ylim(limits)
     if held and "status" in frame and (failed := frame["status"] != "ok").any():
-        axes.plot(time[failed], frame[name][failed], "x", color=RED, label="failed solve", zorder=5)
+        axes.plot(frame["time"][failed], frame[name][failed], "x", color=RED, label="failed solve", zorder=5)
+
+
+def limits_in(frame: pd.DataFrame, name: str, bounds: tuple[float, float]) -> Floats:
+    """[side, row]: those of the columns `NAME.lower` and `NAME.upper`, and else these."""
+    own = [
+        frame.get(f"{name}.{kind}", pd.Series(np.nan, frame.index)).to_numpy(dtype=float) for kind in ("lower", "upper")
+    ]
+    return np.array([np.fmax(own[0], bounds[0]), np.fmin(own[1], bounds[1])])
+
+
+def moving_limits(axes: "Axes", frame: pd.DataFrame, name: str, bounds: tuple[float, float]) -> None:
+    """Those that the frame has columns for, and the margins inside all. Far ones are left out."""
+    low, high = axes.get_ylim()
+    margin, reach = frame.get(f"{name}.margin", pd.Series(0.0, frame.index)).to_numpy(dtype=float), 0.5 * (high - low)
+    for kind, sign, limit in zip(("lower", "upper"), (1, -1), limits_in(frame, name, bounds), strict=True):
+        inner = limit + sign * np.nan_to_num(margin)
+        limit = np.where((low - reach <= inner) & (inner <= high + reach), limit, np.nan)
+        if np.isnan(limit).all():
+            continue
+        if f"{name}.{kind}" in frame:
+            axes.plot(frame["time"], limit, ":", color=RED, linewidth=1.2, drawstyle="steps-post", label="bound")
+        if f"{name}.margin" in frame:
+            axes.fill_between(frame["time"], limit, limit + sign * margin, color=RED, alpha=0.15, lw=0, label="margin")
+            axes.set_ylim(min(low, np.nanmin(limit) - 0.1 * reach), max(high, np.nanmax(limit) + 0.1 * reach))
+            low, high = axes.get_ylim()
 
 
 def _bounds(axes: "Axes", bounds: Sequence[float]) -> None:
@@ -135,7 +166,8 @@ def timing(figure: "Figure", frame: pd.DataFrame, labels: Mapping[str, str]) -> 
     axes = figure.add_subplot(yscale="log", ylabel="computing time, ms")
     for (column, label), colour in zip(PHASES.items(), (BLUE, GREEN, RED, ORANGE), strict=True):
         if column in frame:
-            axes.plot(frame["time"], 1e3 * frame[column], ".-", color=colour, linewidth=0.6, markersize=3, label=label)
+            own = frame[["time", column]].dropna()
+            axes.plot(own["time"], 1e3 * own[column], ".-", color=colour, linewidth=0.6, markersize=3, label=label)
     style_axes(axes, labels)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure

@@ -1,7 +1,7 @@
 """A run as one HTML page."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,7 +25,8 @@ def page(
     time_unit: float | None,
 ) -> str:
     """`figures` are "run", "timing" and perhaps "estimates"; `time_unit` is in seconds."""
-    budget = float(frame["time"].diff().min()) * (time_unit or 1.0) if len(frame) > 1 else None
+    times = frame["time"][_busy_seconds(frame).notna() | _busy_seconds(frame).isna().all()]
+    budget = float(times.diff().min()) * (time_unit or 1.0) if len(times) > 1 else None
     _add_budget(figures["timing"], frame, budget)
     pictures = {name: pages.picture(figure, name, len(frame)) for name, figure in figures.items()}
     limits = excursions(frame, bounds)
@@ -33,7 +34,7 @@ def page(
     counts = {"samples": len(frame)}
     for column, words in zip(_STATUS, ("failed moves", "failed estimates", "sensor alarms"), strict=False):
         if column in frame:
-            counts[words] = int((frame[column] != "ok").sum())
+            counts[words] = failures(frame, column)
     if budget:
         counts["over the sample time"] = int((busy > budget).sum())
     if "status" in frame:
@@ -44,7 +45,8 @@ def page(
         "Trajectories": pictures["run"]
         + _by_name("Tracking error", summary.get("tracking_error"), errors)
         + _by_name("Inputs", summary.get("inputs"), ("min", "max", "travel"))
-        + _by_name("Past a bound", limits.to_dict("index"), list(limits)),
+        + _by_name("Past a bound", limits.to_dict("index"), list(limits))
+        + _by_name("Margins from the limits, one sample ahead", _margins(frame), ("least", "median", "greatest")),
         "Estimates": pictures.get("estimates", "")
         + _by_name("Estimation error", summary.get("estimation_error"), errors)
         + _by_name("Measured less estimated", _residuals(frame), ("values", "missing", "mean", "rms")),
@@ -54,52 +56,36 @@ def page(
     return pages.document(title, cards, sections)
 
 
+def failures(frame: pd.DataFrame, column: str) -> int:
+    """A move counts once, however many rows it is in force."""
+    if column not in frame:
+        return 0
+    own = frame["feedback_s"].notna() if column == "status" and "feedback_s" in frame else True
+    return int((frame[column].notna() & (frame[column] != "ok") & own).sum())
+
+
 def _busy_seconds(frame: pd.DataFrame) -> pd.Series:
-    return frame[[column for column in plots.PHASES if column in frame]].sum(axis=1)
+    return frame[[column for column in plots.PHASES if column in frame]].sum(axis=1, min_count=1)
 
 
 def excursions(frame: pd.DataFrame, bounds: Mapping[str, tuple[float, float]]) -> pd.DataFrame:
     """The variables that have passed a bound by more than rounding: in how many samples, and how far."""
     found = {}
-    for name, (lower, upper) in bounds.items():
+    for name, sides in bounds.items():
         values = frame.get(name, frame.get(f"{name}.estimate"))
         if values is not None and values.dtype.kind == "f":
-            beyond = np.maximum(lower - values, values - upper)
+            lower, upper = plots.limits_in(frame, name, sides)
+            beyond = np.fmax(lower - values.to_numpy(), values.to_numpy() - upper)
             if samples := int((beyond > 1e-7 * max(values.abs().max(), 1e-3)).sum()):
-                found[name] = (lower, upper, samples, beyond.max())
+                worst = np.nanargmax(beyond)
+                found[name] = (lower[worst], upper[worst], samples, beyond[worst])
     return pd.DataFrame.from_dict(found, "index", columns=["lower", "upper", "samples", "furthest"])
-
-
-def add_predictions(figure: "Figure", names: Sequence[str], plans: Sequence[pd.DataFrame], held: Iterable[str]) -> None:
-    """Thin lines from where each plan was made. Long plans are cut, as they would hide each other."""
-    lines, stepped, plans = [], set(held), [plan for plan in plans if len(plan) > 1]
-    for axes, name in zip(figure.axes, names, strict=True):
-        span, height = axes.get_xlim(), axes.get_ylim()
-        reach = max((span[1] - span[0]) / 5, 10 * min((plan.index[1] - plan.index[0] for plan in plans), default=0))
-        for plan in plans:
-            if name in plan:
-                style = "steps-post" if name in stepped else "default"
-                lines += axes.plot(
-                    plan[name].loc[: plan.index[0] + reach],
-                    color="#009E73",
-                    lw=0.8,
-                    alpha=0.7,
-                    drawstyle=style,
-                    marker="o",
-                    ms=3,
-                    markevery=[0],
-                )
-        axes.set(xlim=span, ylim=height)
-    if lines:
-        old = figure.legends.pop()
-        handles: list[Any] = [*old.legend_handles, lines[0]]
-        texts = [*(text.get_text() for text in old.get_texts()), "predicted"]
-        figure.legend(handles, texts, loc="outside upper center", ncols=len(texts), frameon=False)
 
 
 def _add_budget(figure: "Figure", frame: pd.DataFrame, budget: float | None) -> None:
     axes = figure.axes[0]
-    axes.plot(frame["time"], 1e3 * _busy_seconds(frame), color="black", linewidth=1, label="all")
+    busy = _busy_seconds(frame).dropna()
+    axes.plot(frame["time"][busy.index], 1e3 * busy, color="black", linewidth=1, label="all")
     if budget:
         axes.axhline(1e3 * budget, color="#D55E00", linestyle="--", linewidth=1.2, label="sample time")
     figure.legends.clear()
@@ -111,13 +97,21 @@ def _by_name(caption: str, figures: Mapping[Any, Any] | None, columns: Sequence[
     return pages.table(caption, ["variable", *columns], rows)
 
 
+def _margins(frame: pd.DataFrame) -> dict[str, dict[str, float]]:
+    own = {column.removesuffix(".margin"): frame[column] for column in frame if column.endswith(".margin")}
+    return {name: {"least": m.min(), "median": m.median(), "greatest": m.max()} for name, m in own.items()}
+
+
 def _residuals(frame: pd.DataFrame) -> dict[str, dict[str, float]]:
     found = {}
     for column in frame:
         name = column.removesuffix(".measured")
         if name != column and f"{name}.estimate" in frame:
             residual = frame[column] - frame[f"{name}.estimate"]
-            counts = {"values": int(frame[column].count()), "missing": int(frame[column].isna().sum())}
+            counts = {
+                "values": int(frame[column].count()),
+                "missing": int((frame[column].isna() & frame[f"{name}.estimate"].notna()).sum()),
+            }
             found[name] = {**counts, "mean": float(residual.mean()), "rms": math.sqrt((residual**2).mean())}
     return found
 
@@ -127,7 +121,8 @@ def _events(frame: pd.DataFrame) -> str:
     rows = []
     for column, part in _STATUS.items():
         if column in frame:
-            status, times = frame[column].astype(str).to_numpy(), frame["time"].tolist()
+            own = frame[frame[column].notna()]
+            status, times = own[column].astype(str).to_numpy(), own["time"].tolist()
             starts = np.flatnonzero(np.append(True, status[1:] != status[:-1])).tolist()
             for first, end in zip(starts, [*starts[1:], len(status)], strict=True):
                 if status[first] != "ok":

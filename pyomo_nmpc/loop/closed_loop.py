@@ -1,6 +1,5 @@
 """`ClosedLoop`: a plant, a controller and an estimator, run together."""
 
-import math
 from collections.abc import Sequence
 from time import perf_counter
 from typing import Any, NamedTuple, cast
@@ -12,17 +11,19 @@ from rich.progress import track
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.control.controller import Controller
-from pyomo_nmpc.control.formulation.limits import limits_of
+from pyomo_nmpc.control.controller import Controller, problem_of
+from pyomo_nmpc.control.formulation.limits.declared import limits_of
 from pyomo_nmpc.control.pi import PI
 from pyomo_nmpc.control.recipe import Recipe
-from pyomo_nmpc.control.schedule import Signals
+from pyomo_nmpc.control.schedule import Formula, Signals
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.loop.estimator import Estimate, Estimator, HasPhases, Resets, TakesLateValues
 from pyomo_nmpc.loop.instruments.actuators import Actuators
 from pyomo_nmpc.loop.instruments.sensors import Sensors, figures
 from pyomo_nmpc.loop.predictions import Predictions
+from pyomo_nmpc.loop.rates import mean_of, samples_in
+from pyomo_nmpc.loop.robustness import limit_columns, tell_of_estimate, tell_of_estimator
 from pyomo_nmpc.loop.run import Run
 from pyomo_nmpc.loop.scenario import Scenario
 from pyomo_nmpc.loop.simulator import Simulator, schedules_of
@@ -30,6 +31,8 @@ from pyomo_nmpc.model.components.history_names import past_name, split_past
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import keys
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
+
+_OWN = ("time", "prepare_s", "feedback_s")  # columns of every run
 
 
 class Surroundings(NamedTuple):
@@ -49,6 +52,8 @@ class ClosedLoop(Copyable):
     have its own model.
 
     The controller starts from the plant's time and inputs. An estimator at another time is reset to the plant's.
+    The controller's sample time may be a multiple of the estimator's, and that of the plant's. A run has a row for each
+    of the plant's samples, and counts its steps in those.
 
     Args:
         plant: The simulated plant.
@@ -61,6 +66,7 @@ class ClosedLoop(Copyable):
     __slots__ = (
         *("_actuators", "_applied", "_channels", "_controller", "_estimator", "_exogenous", "_known", "_plant"),
         *("_predictions", "_preview", "_random", "_rows", "_scenario", "_sensors", "_setpoints", "_tabled", "_upsets"),
+        *("_estimating", "_in_force", "_moving"),
     )
 
     @interruptible
@@ -108,13 +114,16 @@ class ClosedLoop(Copyable):
         )
         self._setpoints = self._signals(tracked[list(targets)], targets)
         noise, self._random, gaps = np.random.default_rng(scenario.seed).spawn(3)
-        self._sensors = Sensors(plant, self._channels, scenario, noise, gaps)
+        self._sensors = Sensors(plant, (estimator or controller).sample_time, self._channels, scenario, noise, gaps)
         self._sensors.check(estimator)
-        self._actuators = Actuators(plant, controller.system.inputs, scenario)
+        self._actuators = Actuators(plant, controller.system.inputs, scenario, controller.sample_time)
         self._upsets = figures(vocabulary, scenario.process_noise, "process_noise", system.states)
         self._rows: list[dict[str, Any]] = []
         self._predictions = Predictions()
-        self._applied: tuple[dict[str, float] | None, dict[str, float] | None] = (None, None)
+        self._applied: list[tuple[dict[str, float], dict[str, float]]] = []  # since the last estimate
+        self._in_force: tuple[dict[str, Any], ...] = {}, {}, {}  # the last inputs, notes and outcome of a move
+        if estimator is not None:
+            tell_of_estimator(controller, estimator)
 
         controller.reset(inputs=values[list(controller.system.inputs)], time=plant.time)
         if abs(getattr(estimator, "time", plant.time) - plant.time) > 1e-6 * plant.sample_time:
@@ -123,6 +132,10 @@ class ClosedLoop(Copyable):
         if self._preview:
             # The plant holds a disturbance over each sample, so that is what the controller must expect.
             foreseen = {name: self._exogenous.sampled(name, core_of(system).dae.start_time) for name in self._known}
+            for i, own in (
+                self._setpoints.schedules.items() if self._moving > 1 else ()
+            ):  # a list is by the plant's samples
+                targets |= {} if isinstance(own, Formula) else {self._setpoints.names[i]: own}
             controller.update(setpoints=targets, disturbances=self._news(foreseen, controller.system))
 
     def _signals(self, start: pd.Series, schedules: dict[str, Any]) -> Signals:
@@ -140,11 +153,12 @@ class ClosedLoop(Copyable):
 
     def _check_connections(self) -> None:
         plant, controller, estimator = self._plant, self._controller, self._estimator
-        for what, part in (("controller", controller), ("estimator", estimator)):
-            if part is not None and not math.isclose(part.sample_time, plant.sample_time):
-                raise DataError(
-                    f"The {what}'s sample time is {part.sample_time:g}, but the plant's is {plant.sample_time:g}."
-                )
+        self._moving = self._estimating = samples_in(controller, plant, "controller", "plant")
+        if estimator is not None:
+            self._estimating = samples_in(estimator, plant, "estimator", "plant")
+            samples_in(controller, estimator, "controller", "estimator")
+        if self._moving > 1 and isinstance(controller, Controller) and problem_of(controller).degree:
+            raise DataError("Inputs that are polynomials need a plant with the controller's sample time.")
         models = [controller.system] if estimator is None else [controller.system, estimator.system]
         needs = [
             (
@@ -196,7 +210,7 @@ class ClosedLoop(Copyable):
         """Simulate more samples, and return the record of all so far.
 
         Args:
-            steps: The number of samples; fewer if a `Recipe` finishes.
+            steps: The number of the plant's samples; fewer if a `Recipe` finishes.
             progress: Whether to show a progress bar; by default, in a terminal or a notebook.
         """
         console = Console(stderr=True)
@@ -222,40 +236,32 @@ class ClosedLoop(Copyable):
 
     def _sample(self) -> None:
         plant, controller, now = self._plant, self._controller, self._plant.time
-        exogenous = self._exogenous.by_name(now)
-        known = {name: exogenous[name] for name in self._known}
-        if not self._preview:
+        exogenous, values, count = self._exogenous.by_name(now), plant.values, len(self._rows)
+        known, moving = {name: exogenous[name] for name in self._known}, count % self._moving == 0
+        if moving and not self._preview:
             targets = self._setpoints.by_name(now)
             controller.update(setpoints=targets, disturbances=self._news(known, controller.system))
-        setpoints, values = controller.setpoints, plant.values
-        if self._rows and not isinstance(controller, PI):  # before the first measurement there is nothing to expect
+        setpoints = controller.setpoints if moving else None
+        if (
+            moving and count and not isinstance(controller, PI)
+        ):  # before the first measurement there is nothing to expect
             controller.prepare()
 
-        if self._estimator is None and not isinstance(controller, PI) and plant.system.delays:
-            state = plant.state  # the true states, though their names stand for older values
-            measured, arrived, late = self._sensors.read(state.combine_first(values))
-            arrived = pd.concat([arrived, state[[name for name in state.index if is_history(name, controller.system)]]])
-        else:
-            measured, arrived, late = self._sensors.read(values)
-        notes = {} if isinstance(controller, Recipe) else _columns(setpoints, "setpoint")
-        if self._estimator is not None or self._sensors.imperfect:
-            notes |= _columns(measured, "measured")
-        state = arrived if self._estimator is None else self._estimate(self._estimator, arrived, late, notes)
-        move = controller.feedback(state) if isinstance(controller, Controller) else controller.step(state)
-        self._predictions.add(move)
-        inputs = move.inputs.to_dict()
-        outcome = {"status": move.status, "prepare_s": move.timing.prepare, "feedback_s": move.timing.feedback}
-        if isinstance(controller, Recipe):  # only now is the phase known
-            notes, outcome["phase"] = _columns(controller.setpoints, "setpoint") | notes, controller.phase
-        preparation = move.timing.prepare + notes.get("estimator_prepare_s", 0.0)
-        delay = self._actuators.send(
-            inputs if move.profile is None else move, preparation, move.timing.feedback + notes.get("estimate_s", 0.0)
-        )
-        outcome |= {"delay": delay} if self._actuators.delayed else {}
-        variables = values.to_dict() | inputs | exogenous
+        state, seen, estimate = self._observe(values) if count % self._estimating == 0 else (None, {}, None)
+        if estimate is not None and not count:
+            tell_of_estimate(controller, estimate)
+        times = {} if setpoints is None or state is None else self._move(state, setpoints, seen)
+        if estimate is not None and (count + self._estimating) % self._moving == 0:
+            tell_of_estimate(controller, estimate)
+        inputs, notes, outcome = self._in_force
+        notes, outcome = notes | limit_columns(controller, now, None), outcome | times
         # A variable may be called "time" or "status" too.
-        variables = {f"{name}.value" if name in (*outcome, "time") else name: v for name, v in variables.items()}
-        self._rows.append({"time": now, **variables, **notes, **outcome})
+        variables = values.to_dict() | inputs | exogenous
+        variables = {
+            f"{name}.value" if name in (*_OWN, *outcome, *["delay"] * self._actuators.delayed) else name: v
+            for name, v in variables.items()
+        }
+        self._rows.append({"time": now, **variables, **notes, **seen, **outcome})
         if isinstance(controller, Recipe) and controller.finished:
             return
 
@@ -266,7 +272,40 @@ class ClosedLoop(Copyable):
             plant.update(
                 plant.state.iloc[: self._upsets.size] + self._upsets * self._random.standard_normal(self._upsets.size)
             )
-        self._applied = (held, known)
+        if self._estimator is not None:
+            self._applied.append((held, known))
+
+    def _observe(self, values: pd.Series) -> tuple[pd.Series, dict[str, Any], Estimate | None]:
+        """The state for the controller, what the row gets of it, and the estimate if there is one."""
+        plant, controller, estimator = self._plant, self._controller, self._estimator
+        if estimator is None and not isinstance(controller, PI) and plant.system.delays:
+            state = plant.state  # the true states, though their names stand for older values
+            measured, arrived, late = self._sensors.read(state.combine_first(values))
+            past = [name for name in state.index if is_history(name, controller.system, whole=self._moving == 1)]
+            arrived = pd.concat([arrived, state[past]])
+        else:
+            measured, arrived, late = self._sensors.read(values)
+        notes = _columns(measured, "measured") if estimator is not None or self._sensors.imperfect else {}
+        if estimator is None:
+            return arrived, notes, None
+        estimate = self._estimate(estimator, arrived, late, notes)
+        return for_controller(estimate, controller.system, whole=self._moving == self._estimating), notes, estimate
+
+    def _move(self, state: pd.Series, setpoints: pd.Series, seen: dict[str, Any]) -> dict[str, float]:
+        """Put the controller's move in force, and return its times."""
+        controller, now = self._controller, self._plant.time
+        move = controller.feedback(state) if isinstance(controller, Controller) else controller.step(state)
+        self._predictions.add(move)
+        inputs, outcome = move.inputs.to_dict(), {"status": move.status}
+        if isinstance(controller, Recipe):  # only now is the phase known
+            setpoints, outcome["phase"] = controller.setpoints, controller.phase
+        self._in_force = inputs, _columns(setpoints, "setpoint") | limit_columns(controller, now, move), outcome
+        preparation = move.timing.prepare + seen.get("estimator_prepare_s", 0.0)
+        delay = self._actuators.send(
+            inputs if move.profile is None else move, preparation, move.timing.feedback + seen.get("estimate_s", 0.0)
+        )
+        times = {"prepare_s": move.timing.prepare, "feedback_s": move.timing.feedback}
+        return times | ({"delay": delay} if self._actuators.delayed else {})
 
     def _estimate(
         self,
@@ -274,9 +313,8 @@ class ClosedLoop(Copyable):
         arrived: pd.Series,
         late: list[tuple[float, dict[str, float]]],
         notes: dict[str, Any],
-    ) -> pd.Series:
-        """The state for the controller."""
-        model, (inputs, known) = self._controller.system, self._applied
+    ) -> Estimate:
+        inputs, known = (mean_of([own[part] for own in self._applied]) for part in (0, 1))
         known = known and self._news(known, estimator.system)
         start, phased = perf_counter(), estimator if isinstance(estimator, HasPhases) else None
         for time, values in late:
@@ -287,23 +325,27 @@ class ClosedLoop(Copyable):
         estimate = phased.feedback(arrived) if phased is not None else estimator.step(arrived, inputs, known)
         seconds = {"estimator_prepare_s": prepared - start, "estimate_s": perf_counter() - prepared}
         notes |= estimate_columns(estimate, self._channels, self._sensors.exact) | seconds
-        return for_controller(estimate, model)
+        self._applied = []
+        return estimate
 
 
 def surroundings_of(loop: ClosedLoop) -> Surroundings:
     return loop._surroundings()  # noqa: SLF001
 
 
-def is_history(name: object, system: System) -> bool:
-    """Whether it names a past value of one of the system's dead times."""
-    return (past := split_past(name)) is not None and past[0] in core_of(system).delays
+def is_history(name: object, system: System, *, whole: bool) -> bool:
+    """Whether it names a past value of one of the system's dead times.
+
+    A history at another sample time is not taken `whole`: only its present values are. The controller keeps its own.
+    """
+    return (past := split_past(name)) is not None and past[0] in core_of(system).delays and (whole or past[1])
 
 
-def for_controller(estimate: Estimate, model: System) -> pd.Series:
+def for_controller(estimate: Estimate, model: System, *, whole: bool = True) -> pd.Series:
     """That part of an estimate which a controller's model has."""
     own = estimate.state.index.isin([*model.states, *model.disturbances, *model.parameters])
     if core_of(model).delays:
-        own |= [is_history(name, model) for name in estimate.state.index]
+        own |= [is_history(name, model, whole=whole) for name in estimate.state.index]
     return estimate.state if own.all() else estimate.state[own]
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_nmpc.control.move import Move
+from pyomo_nmpc.control.move import Move, overview_of, scenarios_in
 
-_MOST = 24
+_MOST, _MOST_TREES = 24, 8
 
 
 class Predictions:
@@ -20,7 +20,7 @@ class Predictions:
     def add(self, move: Move) -> None:
         if self._count % self._stride == 0:
             self._moves.append(move)
-            if len(self._moves) > _MOST:
+            if len(self._moves) > (_MOST if scenarios_in(move) == 1 else _MOST_TREES):
                 self._moves, self._stride = self._moves[::2], 2 * self._stride
         self._count += 1
 
@@ -38,7 +38,7 @@ class _Plans(Sequence[pd.DataFrame]):
         return len(self._moves)
 
     def __getitem__(self, i: Any) -> Any:
-        return self._moves[i].prediction
+        return overview_of(self._moves[i])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self),)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyomo_nmpc.errors import DataError, listing
-from pyomo_nmpc.io import plots, report
+from pyomo_nmpc.io import plans, plots, report
 from pyomo_nmpc.io.checkpoints.archive import write_archive
 from pyomo_nmpc.io.checkpoints.codec import Codec, Stored
 from pyomo_nmpc.io.checkpoints.schema import NUMBER, Either, checked
@@ -48,7 +48,8 @@ class Run:
 
     Args:
         frame: One row per sample. `time`; each variable as it was measured, and the inputs and disturbances
-            held from then on; `NAME.setpoint`, `NAME.measured`, `NAME.estimate` and `NAME.std`; `status`,
+            held from then on; `NAME.setpoint`, `NAME.measured`, `NAME.estimate` and `NAME.std`; `NAME.lower`,
+            `NAME.upper` and `NAME.margin`; `status`,
             `prepare_s` and `feedback_s`; with an estimator, `estimator_status`, `sensor_status`,
             `estimator_prepare_s` and `estimate_s`; with a computing delay, `delay`; with a recipe, `phase`.
         inputs: The names of the controller's inputs.
@@ -95,14 +96,11 @@ class Run:
                 if len(e)
             }
 
-        def failures(column: str) -> int:
-            return int((frame[column] != "ok").sum()) if column in frame else 0
-
         return {
             "steps": len(frame),
-            "failed_moves": failures("status"),
-            "failed_estimates": failures("estimator_status"),
-            "sensor_alarms": failures("sensor_status"),
+            "failed_moves": report.failures(frame, "status"),
+            "failed_estimates": report.failures(frame, "estimator_status"),
+            "sensor_alarms": report.failures(frame, "sensor_status"),
             "tracking_error": errors("setpoint"),
             "estimation_error": errors("estimate"),
             "inputs": {
@@ -119,7 +117,12 @@ class Run:
     def _main_names(self) -> list[str]:
         estimated = self._having("estimate")
         changing = [d for d in self._disturbances if d in estimated or self.frame[d].nunique() > 1]
-        return list(dict.fromkeys([*self._having("setpoint"), *self._inputs, *changing, *self._only_estimated()]))
+        limited = [
+            name for kind in ("lower", "upper", "margin") for name in self._having(kind) if name not in self._inputs
+        ]
+        return list(
+            dict.fromkeys([*self._having("setpoint"), *limited, *self._inputs, *changing, *self._only_estimated()])
+        )
 
     def _only_estimated(self) -> list[str]:
         """What the estimator's model has and the plant lacks, such as offsets."""
@@ -155,13 +158,13 @@ class Run:
         """
         folder = directory_for_results(directory)
         paths = [folder / "run.csv", folder / "summary.json", folder / ARCHIVE]
-        plans = [plan.filter(self._main_names()) for plan in self._predictions]
+        planned = [plans.only(plan, self._main_names()) for plan in self._predictions]
         parts = {
             "inputs": self._inputs,
             "disturbances": self._disturbances,
             "bounds": self._bounds,
             "labels": self._labels,
-            "predictions": plans,
+            "predictions": planned,
             "time_unit": self._time_unit,
         }
         write_archive(paths[2], "run", _CODEC.encode(checked({"frame": self.frame, **parts}, _SCHEMA)))
@@ -176,7 +179,7 @@ class Run:
         for name, figure in figures.items():
             paths.append(folder / f"{name}.png")
             figure.savefig(paths[-1], dpi=130)
-        report.add_predictions(figures["run"], self._main_names(), plans, self._inputs)
+        plans.add_predictions(figures["run"], self._main_names(), planned, self._inputs)
         page = report.page(self.frame, folder.resolve().name, self.summary, figures, self._bounds, self._time_unit)
         write_atomically(folder / "report.html", page.encode())
         return [*paths, folder / "report.html"]

@@ -16,6 +16,7 @@ class Remarks:
     added: dict[str, str] = field(default_factory=dict)  # a rate that the model has no Var for -> whose it is
     recovered: list[str] = field(default_factory=list)  # the members of immutable Params that are declared
     steered: dict[str, str] = field(default_factory=dict)  # a declared input that has become a state -> the input now
+    integers: list[str] = field(default_factory=list)  # the inputs that take whole values only
     time_name: str = ""
     consistent: bool = True
     reduction: Reduction | None = None

@@ -27,7 +27,7 @@ _PLAIN = Codec(
             "Remarks",
             Remarks,
             "constants unusable without_value docs slices notes added recovered steered time_name consistent reduction "
-            "overruled moved singular misscaled",
+            "overruled moved singular misscaled integers",
         ),
         record("Reduction", Reduction, "index differentiated rows chains differential visible varying"),
         record("Offset", Offset, "variable noise"),

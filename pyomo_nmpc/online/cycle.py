@@ -13,6 +13,7 @@ from pyomo_nmpc.errors import listing
 from pyomo_nmpc.loop.closed_loop import among, estimate_columns, for_controller
 from pyomo_nmpc.loop.estimator import Estimate, Estimator, Prepares, Resets, restart
 from pyomo_nmpc.loop.predictions import Predictions
+from pyomo_nmpc.loop.robustness import limit_columns, tell_of_estimate, tell_of_estimator
 from pyomo_nmpc.online.wiring import Snapshot, Wiring
 
 _MOST_MISSED = 200  # samples that the estimator predicts through
@@ -41,7 +42,12 @@ class Cycle:
         self._known: dict[str, float] = {}  # the last good value of each tag
         self._disturbances: dict[str, float] = {}  # told to the estimator for the running sample
         self._expected: dict[str, float] = {}
-        self._prepare_s = 0.0
+        self._prepare_s, self._prepared = 0.0, False
+        self._in_force: dict[str, Any] = {f"{name}.move": math.nan for name in controller.system.inputs} | {
+            "status": "ok"
+        }
+        if estimator is not None:
+            tell_of_estimator(controller, estimator)
 
     def ready(self, seen: Snapshot) -> bool:
         """The first move is counted from the inputs in force, so all of them must have been read once."""
@@ -54,20 +60,22 @@ class Cycle:
         return all(name in self._known for name in self._wiring.inputs)
 
     def decide(self, time: float, seen: Snapshot) -> tuple[dict[str, Any], dict[str, float], str]:
-        """The sample's row, its move, and why that must not be written, if so."""
+        """The sample's row, its move if one is due, and why that must not be written, if so."""
         controller, wiring = self.controller, self._wiring
-        missed = None if self.time is None else round((time - self.time) / controller.sample_time) - 1
+        missed = None if self.time is None else round((time - self.time) / wiring.sample_time) - 1
         inputs, self.time = among(self._known, controller.system.inputs), time
         if missed is None:
             controller.reset(inputs=inputs, time=time)
-        elif missed:
-            skip(controller, missed, inputs)
-        else:
+        # A move whose sample was missed is made at the next, if that is still within its own time.
+        late = math.floor((time + wiring.sample_time / 2 - controller.time) / controller.sample_time)
+        if late > 0:
+            skip(controller, late, inputs)
+        elif late == 0 and missed is not None:
             controller.applied(inputs)
         held = controller.setpoints
         if changed := {name: v for name, v in seen.setpoints.items() if math.isfinite(v) and v != held[name]}:
             controller.update(setpoints=changed)
-            held = controller.setpoints
+            held, self._prepared = controller.setpoints, False
 
         measured = {name: seen.values[name] for name in wiring.measurements}
         row: dict[str, Any] = dict(seen.values)
@@ -80,15 +88,20 @@ class Cycle:
             start = perf_counter()
             self.estimate = estimate = self._estimate(self.estimator, time, measured, missed)
             seconds = {"estimator_prepare_s": self._prepare_s, "estimate_s": perf_counter() - start}
-            state |= for_controller(estimate, controller.system).to_dict()
-        move = controller.feedback(pd.Series(state))
-        self.predictions.add(move)
+            whole = math.isclose(controller.sample_time, wiring.sample_time)
+            state |= for_controller(estimate, controller.system, whole=whole).to_dict()
+            if missed is None:
+                tell_of_estimate(controller, estimate)
+        moves, times = {}, dict.fromkeys(("prepare_s", "feedback_s"), math.nan)
+        if late >= 0:
+            move, self._prepared = controller.feedback(pd.Series(state)), False
+            self.predictions.add(move)
+            moves, times = move.inputs.to_dict(), dict(zip(times, move.timing, strict=True))
+            self._in_force = {f"{name}.move": value for name, value in moves.items()}
+            self._in_force |= limit_columns(controller, time, move) | {"status": move.status}
         if self.estimator is not None:
             row |= estimate_columns(estimate, [*measured, *held.index, *wiring.estimates]) | seconds
-        moves = move.inputs.to_dict()
-        row |= {f"{name}.move": value for name, value in moves.items()}
-        row |= {"status": move.status, "prepare_s": move.timing.prepare, "feedback_s": move.timing.feedback}
-        return row, moves, self._objection(seen, measured)
+        return row | self._in_force | times, moves, self._objection(seen, measured)
 
     def _estimate(self, estimator: Estimator, time: float, measured: dict[str, float], missed: int | None) -> Estimate:
         if missed is None or (missed > _MOST_MISSED and isinstance(estimator, Resets)):
@@ -118,10 +131,15 @@ class Cycle:
         """What has not been written stays as it is."""
         self._known |= written
         self._expected = among(self._known, self._wiring.inputs)
-        self.controller.applied(among(self._known, self.controller.system.inputs))
+        if not self._prepared:
+            self.controller.applied(among(self._known, self.controller.system.inputs))
 
     def prepare(self) -> None:
-        self.controller.prepare()
+        if not self._prepared:
+            if self.estimate is not None:
+                tell_of_estimate(self.controller, self.estimate)
+            self.controller.prepare()
+            self._prepared = True
         if self.estimator is not None and self.estimate is not None:
             start, system = perf_counter(), self.estimator.system
             told = [name for name in system.disturbances if name not in self.estimate.state.index]

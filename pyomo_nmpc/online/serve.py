@@ -14,11 +14,12 @@ import pandas as pd
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.control.controller import Controller
-from pyomo_nmpc.control.formulation.limits import limits_of
+from pyomo_nmpc.control.formulation.limits.declared import limits_of
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io.files import directory_for_results
 from pyomo_nmpc.io.reading.tag_map import read_tag_map
 from pyomo_nmpc.loop.estimator import Estimator
+from pyomo_nmpc.loop.rates import samples_in
 from pyomo_nmpc.loop.run import Run
 from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.online.cycle import Cycle
@@ -51,7 +52,8 @@ def serve(
 
     Args:
         controller: It starts from the plant's inputs.
-        estimator: With none, all states must be measured.
+        estimator: With none, all states must be measured. If it is faster than the controller, the server is read at
+            its samples, and `steps` counts those.
         tags: The path of the tag map.
         write: Write the moves, the estimates and the heartbeat. Without it nothing at all is written to the server,
             and the moves are only advice in the log and the table.
@@ -68,8 +70,7 @@ def serve(
     checks.instance(stop, (threading.Event, type(None)), "stop", "a threading.Event")
     steps = None if steps is None else checks.count(steps, "steps")
     if estimator is not None:
-        if not math.isclose(estimator.sample_time, controller.sample_time):
-            raise DataError(f"The sample times differ: {controller.sample_time:g} and {estimator.sample_time:g}.")
+        samples_in(controller, estimator, "controller", "estimator")
         if lacking := [name for name in controller.system.states if name not in estimator.system.states]:
             raise DataError(f"The controller needs {listing(lacking)}, which is not estimated.")
     tag_map = read_tag_map(tags)
@@ -88,7 +89,7 @@ def serve(
         if saved is not None:
             controller, estimator = saved.controller, saved.estimator or estimator
             passed = max(round((time.time() - saved.clock) / wiring.period), 1)
-            start = saved.time + passed * controller.sample_time
+            start = saved.time + passed * wiring.sample_time
             _log.info("Going on from the checkpoint of time %g, %d samples ago.", saved.time, passed)
         cycle = Cycle(controller, estimator, wiring, settings.blind_samples, saved and saved.time)
         session = _Session(cycle, wiring, settings, link, journal, write)
@@ -110,7 +111,7 @@ class _Session:
 
     def run(self, start: float, steps: int | None, stop: threading.Event) -> None:
         """Samples keep to one grid of the monotonic clock. Those that an overrun has passed are left out."""
-        period, length, cycle = self._wiring.period, self._cycle.controller.sample_time, self._cycle
+        period, length, cycle = self._wiring.period, self._wiring.sample_time, self._cycle
         origin, sample, count = time.monotonic(), 0, 0
         while count != steps and not stop.wait(max(origin + sample * period - time.monotonic(), 0)):
             seen = self._wiring.snapshot(self._link.read())
@@ -120,7 +121,7 @@ class _Session:
             sample = max(sample, math.floor((read_at - origin) / period + 0.5))
             self._say("Missing", "; ".join(f"{name}: {fault}" for name, fault in seen.faults.items()))
             if cycle.ready(seen):
-                self._sample(start + sample * length, seen, read_at + period)
+                self._sample(start + sample * length, seen, read_at + period * cycle.controller.sample_time / length)
                 if count == steps or stop.is_set():
                     break
                 cycle.prepare()
@@ -137,14 +138,14 @@ class _Session:
         self._clock = time.time()
         row, moves, objection = cycle.decide(now, seen)
         mode = "advising" if not self._write else "writing" if seen.enabled else "manual"
-        if mode == "writing" and not objection:
+        if mode == "writing" and moves and not objection:
             late = time.monotonic() > deadline
             sent = {tag.tag: tag.to_plant(moves[name]) for name, tag in wiring.moves.items()}
             objection = "the move came too late" if late else link.write(sent)
         mode = f"holding: {objection}" if objection else mode
         written = moves if mode == "writing" else {}
         cycle.applied(written)
-        row |= {f"{name}.readback": seen.values[name] for name in moves} | written
+        row |= {f"{name}.readback": seen.values[name] for name in cycle.controller.system.inputs} | written
         if self._write:
             notes: dict[str, Any] = {settings.status: mode} if settings.status else {}
             if not objection:  # the plant's watchdog is to notice when the moves cannot be trusted
@@ -161,7 +162,8 @@ class _Session:
         own = {"time": now, "timestamp": stamp, "mode": mode}
         row = own | {f"{name}.value" if name in own else name: value for name, value in row.items()}
         self._rows.append(row | {"sensor_status": "; ".join(faults) or "ok"})
-        _log.info("%.10g %s: %s", now, mode, ", ".join(f"{name} = {value:.6g}" for name, value in moves.items()))
+        if moves:
+            _log.info("%.10g %s: %s", now, mode, ", ".join(f"{name} = {value:.6g}" for name, value in moves.items()))
         self._done += 1
         if self._journal is not None:
             self._journal.append(self._rows[-1])
@@ -189,5 +191,5 @@ class _Session:
             bounds=limits_of(controller).declared(),
             labels=core_of(controller.system).remarks.docs,
             predictions=self._cycle.predictions.so_far(),
-            time_unit=wiring.period / controller.sample_time,
+            time_unit=wiring.period / wiring.sample_time,
         )

@@ -56,7 +56,8 @@ class Wiring:
             raise DataError(
                 f"'{self._path}' needs the model's unit of time in its first line, as in time_unit = \"s\"."
             )
-        self.period = controller.sample_time * self.unit / settings.speed
+        self.sample_time = (estimator or controller).sample_time  # between two reads
+        self.period = self.sample_time * self.unit / settings.speed
         self._enable, self._stale = settings.enable, settings.stale_after or _STALE_SAMPLES * self.period
         self.reads = [tag.tag for tag in (*self.tags.values(), *self.setpoints.values())]
         self.reads += filter(None, [settings.enable])

@@ -7,6 +7,7 @@
                 lower_k <= (y_k, c(y_k, p_k)) <= upper_k
 
 s is the state that enters a stage, v its controls, and w its internal variables. All are scaled.
+In a `Tree`, a stage follows its parent, and siblings have one s and one v.
 """
 
 import functools
@@ -22,6 +23,7 @@ from pyomo_nmpc.arrays import Flags, Floats, Indices, indices
 from pyomo_nmpc.solvers.symbolic.kinks import KINKS
 from pyomo_nmpc.solvers.symbolic.matrices import column
 from pyomo_nmpc.solvers.symbolic.rewriting import has_operation
+from pyomo_nmpc.solvers.tree import Tree
 
 T = TypeVar("T")
 KEPT = 1e-6  # a hard limit is kept if it is violated by less
@@ -101,18 +103,26 @@ class Stage:
 class Horizon:
     """The numbers of a staged problem. They may change between solves; the shapes and `held` may not."""
 
-    def __init__(self, stage: Stage, held: Flags, later: Indices | None = None, stride: int = 1) -> None:
+    def __init__(
+        self, stage: Stage, held: Flags, later: Indices | None = None, stride: int = 1, tree: Tree | None = None
+    ) -> None:
         """`later` has, for each stage, the one that covers its start a sample later; by default the next.
 
-        The first sample is `stride` stages.
+        The first sample is `stride` stages. With a `tree`, these arguments are those of each scenario.
         """
         self.sample_end = min(stride, held.size) - 1  # the stage whose exit is the next sample's entering state
         self.later = np.minimum(np.arange(held.size) + 1, held.size - 1) if later is None else later
+        self.tree, self._chain = tree, None
+        self.parent, self.leader = np.arange(held.size) - 1, np.arange(held.size)
+        if tree is not None:
+            self._chain, self.parent, self.leader = Horizon(stage, held, later, stride), tree.parent, tree.leader
+            held, self.later = held[tree.depth], tree.paths[tree.scenario, self.later[tree.depth]]
         self.stage, self.held, self.length = stage, held, held.size
         self.parameters = np.zeros((held.size, stage.parameters.numel()))
         self.lower = np.full((held.size, stage.row_size), -np.inf)
         self.upper = np.full((held.size, stage.row_size), np.inf)
-        self.penalty = np.zeros((held.size, stage.row_size))  # cost per unit of violation; 0 is a hard limit
+        self.penalty = np.zeros((held.size, stage.row_size))  # cost per unit of violation
+        self.stiffness = np.zeros((held.size, stage.row_size))  # and per its square; with neither, a limit is hard
         self.soft = np.zeros(stage.row_size, dtype=bool)  # constraints that may have a penalty
         self.firm = np.arange(stage.row_size) < stage.controls.stop  # limits on controls alone never give way
         self.cost_scale = 1.0  # solvers see this multiple of the cost, which suits their tolerances
@@ -125,6 +135,20 @@ class Horizon:
         self.layout = self._layout()
 
     @property
+    def chain(self) -> "Horizon":
+        """The shape of one scenario."""
+        return self._chain or self
+
+    @property
+    def is_soft(self) -> Flags:
+        """[stage, row]"""
+        return (self.penalty > 0) | (self.stiffness > 0)
+
+    def with_stage(self, stage: Stage) -> "Horizon":
+        """One of the same shape, with no numbers yet."""
+        return Horizon(stage, self.chain.held, self.chain.later, self.sample_end + 1, self.tree)
+
+    @property
     def is_large(self) -> bool:
         return self.length * self.stage.size > LARGE
 
@@ -132,20 +156,34 @@ class Horizon:
         """For each stage variable, its place in a vector that has every distinct variable once."""
         stage = self.stage
         layout = np.empty((self.length, stage.size), dtype=np.int64)
-        state, count = np.arange(stage.state_size), stage.state_size
-        for k in range(self.length):
-            own = stage.controls.stop if self.held[k] else stage.controls.start
-            layout[k, : stage.state_size] = state
-            if self.held[k]:
-                layout[k, stage.controls] = state[stage.memory]
+        count = stage.state_size
+        for k, (parent, leader) in enumerate(zip(self.parent.tolist(), self.leader.tolist(), strict=True)):
+            own = stage.controls.stop if self.held[k] or leader != k else stage.controls.start
+            layout[k, : stage.state_size] = layout[parent, stage.exit] if parent >= 0 else np.arange(stage.state_size)
+            if own > stage.controls.start:
+                layout[k, stage.controls] = layout[k, stage.memory] if leader == k else layout[leader, stage.controls]
             layout[k, own:] = count + np.arange(stage.size - own)
-            state, count = layout[k, stage.exit], count + stage.size - own
+            count += stage.size - own
         return layout
 
+    def shifted(self, plan: Floats) -> Floats:
+        """The plan one sample later. In a tree, the scenarios fan out from its mean as they have done from now."""
+        if self.tree is None:
+            return plan.take(self.shift_map)
+        mean, size = self.tree.mean(plan), self.stage.size
+        plan = plan + (self.chain.shifted(mean) - mean)[self.tree.depth]
+        return self.linked(np.clip(plan, self.lower[:, :size], self.upper[:, :size]))
+
+    def following(self, plan: Floats) -> Floats:
+        """The entering state that a plan expects a sample later."""
+        if self.tree is None:
+            return plan[self.sample_end].take(self.stage.exit)
+        return self.tree.probabilities @ plan[self.tree.paths[:, self.sample_end]][:, self.stage.exit]
+
+    @functools.cached_property
     def shift_map(self) -> Indices:
-        """plan.flat[shift_map] is the plan one sample later."""
-        source = self.first_places()[self.layout]
-        stage, column = np.divmod(source, self.stage.size)
+        """plan.flat[shift_map] has each scenario's own values of one sample later."""
+        stage, column = np.divmod(self._first_places, self.stage.size)
         source = self.later[stage] * self.stage.size + column
         start = (stage == 0) & (column < self.stage.state_size)
         source[start] = self.sample_end * self.stage.size + self.stage.exit[column[start]]
@@ -153,11 +191,12 @@ class Horizon:
 
     def linked(self, plan: Floats) -> Floats:
         """`plan` with all copies of a variable made equal to the first."""
-        return plan.take(self.first_places()[self.layout])
+        return plan.take(self._first_places)
 
-    def first_places(self) -> Indices:
-        """For each distinct variable, where it first stands in a flattened plan."""
-        return np.unique(self.layout, return_index=True)[1]
+    @functools.cached_property
+    def _first_places(self) -> Indices:
+        """For each stage variable, where it first stands in a flattened plan."""
+        return np.unique(self.layout, return_index=True)[1][self.layout]
 
     def violations(self, rows: Floats) -> Floats:
         """By how much the values of all rows exceed their limits."""
@@ -173,7 +212,8 @@ class Horizon:
         if not soft.any():
             return 0.0
         excess = np.maximum(self.lower[:, soft] - rows[:, soft], rows[:, soft] - self.upper[:, soft])
-        return float((self.penalty[:, soft] * np.maximum(excess, 0)).sum())
+        excess = np.maximum(excess, 0.0)
+        return float(((self.penalty[:, soft] + self.stiffness[:, soft] * excess) * excess).sum())
 
 
 class Duals(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_nmpc.arrays import Flags, Floats, Indices
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.solvers.staged import Integration
+from pyomo_nmpc.solvers.symbolic.matrices import entries
 from pyomo_nmpc.transcription.course import Rule
 
 Integrate = Callable[[Floats, Floats], Floats]
@@ -41,6 +42,13 @@ class Interval:
     @property
     def limited_origin(self) -> Indices:
         return np.where(self.limited, self.origin, -1)
+
+    def node_of_variables(self) -> Indices:
+        """For each variable, the first node that has it as its own entry; failing that, the last."""
+        rows, variables = entries(ca.jacobian_sparsity(ca.vertcat(*self.nodes), self.variables))
+        (nodes, entry), found = np.divmod(rows, self.nodes[0].numel()), np.full(self.origin.size, len(self.nodes) - 1)
+        np.minimum.at(found, variables[own := entry == self.origin[variables]], nodes[own])
+        return found
 
     def at_rest(self, point: Floats) -> Floats:
         """A guess of the variables: everything stays at `point`."""

@@ -6,6 +6,7 @@ import pandas as pd
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.layout.dead_times import Past
 from pyomo_nmpc.control.formulation.problem import ControlProblem
+from pyomo_nmpc.control.formulation.uncertainty.branches import Branches
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 
@@ -24,7 +25,8 @@ class Forecast:
         problem, layout = self._problem, self._problem.entering
         times, nodes = problem.nodes(self._plan, self._parameters)
         start = self._plan[0, : layout.embedded.size].copy()
-        late = [layout.present.start + i for i in problem.late_disturbances]
+        varied = problem.uncertainty.places.tolist() if isinstance(problem.uncertainty, Branches) else []
+        late = [layout.present.start + i for i in (*problem.late_disturbances, *varied)]
         start[late] = nodes[0, layout.embedded[late]] / layout.scale[late]
         return np.append(0.0, times), np.vstack([problem.point_at(start, nodes[0]), nodes])
 

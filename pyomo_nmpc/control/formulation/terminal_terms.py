@@ -10,9 +10,10 @@ import pandas as pd
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats, indices
+from pyomo_nmpc.control.formulation.cost.absolute import TERMINAL, Term, split_absolute
+from pyomo_nmpc.control.formulation.cost.objective import Objective, scalar_expression
 from pyomo_nmpc.control.formulation.layout.entering_state import EnteringLayout
-from pyomo_nmpc.control.formulation.limits import Limits
-from pyomo_nmpc.control.formulation.objective import Objective, scalar_expression
+from pyomo_nmpc.control.formulation.limits.declared import Limits
 from pyomo_nmpc.control.formulation.steady_problem import SteadyProblem
 from pyomo_nmpc.control.terminal import QuasiInfinite, TerminalEquality, TerminalRegion
 from pyomo_nmpc.errors import DataError, SolveError
@@ -50,7 +51,7 @@ class Ending:
     def __init__(self, context: Context, end: ca.SX, leaving: ca.SX, option: Any) -> None:
         self._context, self._dae, self.option = context, context.core.dae, option
         self.symbols, self.residuals, self.cost, self.constraints = (ca.SX(0, 1) for _ in range(4))
-        self.curvature = 0.0
+        self.curvature, self.absolute = 0.0, list[Term]()
         self._build(end, leaving)
 
     def _build(self, end: ca.SX, leaving: ca.SX) -> None:
@@ -74,9 +75,16 @@ class Ending:
 class _Expression(Ending):
     def _build(self, end: ca.SX, leaving: ca.SX) -> None:
         self.option = expression = scalar_expression(self._context.core, self.option, "terminal")
-        self.symbols = ca.SX.sym("is_last")
-        # Not a product: the expression need not be defined before the end.
-        self.cost = ca.if_else(self.symbols, self._dae.function([continued_expression(self._dae, expression)])(end), 0)
+        self.symbols, (smooth, terms) = ca.SX.sym("is_last"), split_absolute(self._dae, expression)
+
+        def at_end(own: ca.SX) -> ca.SX:
+            """Not a product: the expression need not be defined before the end."""
+            return ca.if_else(self.symbols, self._dae.function([continued_expression(self._dae, own)])(end), 0)
+
+        self.cost, self.absolute = (
+            at_end(smooth),
+            [Term(at_end(own), size, np.ones(1), TERMINAL) for own, size in terms],
+        )
         self.curvature = expression_scale(self._dae, expression)
 
     def refresh(self, horizon: Horizon, outside: Floats, setpoints: Floats, steady_stage: SteadyStage) -> Floats:
@@ -172,15 +180,21 @@ class _Equality(_Targeted):
 class Ellipsoid(_Targeted):
     def _build(self, end: ca.SX, leaving: ca.SX) -> None:
         context = self._context
-        if context.objective.economic or context.degree:
-            what = "an economic cost" if context.objective.economic else "polynomial inputs"
+        unsuited = {
+            "an economic cost": context.objective.economic,
+            "absolute values": 1 in context.objective.norms,
+            "polynomial inputs": context.degree,
+            "on/off inputs": context.core.remarks.integers,
+        }
+        if what := next((what for what, found in unsuited.items() if found), None):
             raise DataError(
                 f"QuasiInfinite bounds a tracking cost by a controller that holds its inputs, so it does not suit "
                 f"{what}. Use TerminalEquality(), or track the targets of a SteadyStateOptimizer."
             )
         if context.entering.waiting.stop > context.entering.waiting.start:
             raise DataError(
-                "QuasiInfinite needs the same dead time on all inputs. Use TerminalEquality(), or terminal weights."
+                "QuasiInfinite needs the same dead time on all inputs, and none with robust=. "
+                "Use TerminalEquality(), or terminal weights."
             )
         self._size = size = leaving.numel()
         centre, root, unit = ca.SX.sym("centre", size), ca.SX.sym("root", ca.Sparsity.upper(size)), ca.SX.sym("unit")

@@ -1,13 +1,15 @@
 """A controller as plain data: its System, arguments that build it as it is now, and its memory."""
 
+import math
 from os import PathLike
 from typing import Any, NamedTuple
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.costs import Economic, Targets, Tracking
-from pyomo_nmpc.control.formulation.limits import Limits
-from pyomo_nmpc.control.formulation.objective import Objective
+from pyomo_nmpc.control.formulation.cost.objective import Objective
+from pyomo_nmpc.control.formulation.limits.declared import Limits
 from pyomo_nmpc.control.formulation.problem import ControlProblem, Formulation
+from pyomo_nmpc.control.running.adjusting.planner import planner_for
 from pyomo_nmpc.control.running.checkpoint_schema import CONTROLLER, OPTIMIZER, RECORDS, migrated
 from pyomo_nmpc.control.running.planner import Planner
 from pyomo_nmpc.control.running.progress import Progress
@@ -43,11 +45,15 @@ def save(path: str | PathLike[str], planner: Planner, clock: float, entering: Fl
             "terminal": problem.ending.option,
             "degree": problem.degree,
             "transcription": problem.transcription,
+            "robust": problem.uncertainty and problem.uncertainty.option,
         },
         "options": {"strategy": planner.strategy, "shrinking": planner.shrinking, "time_limit": planner.time_limit},
         "goals": _goals(problem.objective, problem.limits),
         "exogenous": problem.exogenous.memory(),
         "ending": problem.ending.memory(),
+        "endings": problem.ending_memories,
+        "covariance": problem.covariance,
+        "out_of_service": list(problem.limits.pinned),
         "planner": planner.memory(),
         "progress": {
             "clock": clock,
@@ -83,13 +89,17 @@ def read(content: dict[str, Any], version: int) -> Saved:
         degree=given["degree"],
         transcription=given["transcription"],
         shrinking=options["shrinking"],
+        robust=given["robust"],
     )
     problem = ControlProblem(system, formulation)
     problem.objective.setpoints.recall(goals["setpoints"])
+    problem.objective.weighting.recall({"current": goals["weights"], "schedules": goals["weight_schedules"]})
+    problem.ending_memories, problem.covariance = data["endings"], data["covariance"]
+    problem.limits.pinned = dict.fromkeys(data["out_of_service"], math.nan)
     problem.objective.source_asked = goals["source_asked"]
     problem.exogenous.recall(data["exogenous"])
     problem.ending.recall(data["ending"])
-    planner = Planner(problem, options["strategy"], options["shrinking"], options["time_limit"])
+    planner = planner_for(problem, options["strategy"], options["shrinking"], options["time_limit"])
     progress = Progress(reached["samples"], reached["last_state"], pinned=reached["pinned"]).losing(reached["lost"])
     return Saved(
         planner,
@@ -107,6 +117,9 @@ def _goals(objective: Objective, limits: Limits) -> dict[str, Any]:
         "setpoints": objective.setpoints.memory(),
         "tracked": list(objective.setpoints.names),
         "weights": objective.weights,
+        "weight_schedules": objective.weighting.memory()["schedules"],
+        "time_constants": dict(zip(objective.setpoints.names, objective.time_constants.tolist(), strict=True)),
+        "norms": list(objective.norms),
         "economic": objective.economic,
         "constraints": limits.as_constraints(),
         "source_asked": objective.source_asked,
@@ -118,7 +131,10 @@ def _cost(goals: dict[str, Any], source: Targets | None) -> list[Tracking | Econ
     tracking = Tracking(
         setpoints=source or dict.fromkeys(tracked, 0.0),
         weights=dict(zip(tracked, weights, strict=False)),
-        move_weights=weights[len(tracked) :],
+        move_weights=weights[len(tracked) :] + 1,  # until they are recalled; a cost of nothing at all is refused
+        time_constants=goals["time_constants"],
+        norm=goals["norms"][0],
+        move_norm=goals["norms"][1],
     )
     return [tracking, *map(Economic, goals["economic"])]
 
@@ -141,5 +157,6 @@ def _optimizer_from(content: dict[str, Any]) -> SteadyStateOptimizer:
     optimizer = SteadyStateOptimizer(system, cost=cost, constraints=data["goals"]["constraints"])
     problem = steady_problem_of(optimizer)
     problem.objective.setpoints.recall(data["goals"]["setpoints"])
+    problem.objective.weighting.current[:] = data["goals"]["weights"]
     problem.point, problem.last = data["point"], data["last"]
     return optimizer

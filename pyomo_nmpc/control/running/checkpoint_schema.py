@@ -6,9 +6,10 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
-from pyomo_nmpc.control.constraints import Bound, PathConstraint, RateLimit
+from pyomo_nmpc.control.constraints import Bound, MinimumTime, PathConstraint, RateLimit
 from pyomo_nmpc.control.formulation.layout.grid import Grid
-from pyomo_nmpc.control.schedule import Steps
+from pyomo_nmpc.control.robust import BackOff, ScenarioTree
+from pyomo_nmpc.control.schedule import Ramps, Steps
 from pyomo_nmpc.control.strategies import SQP, AdvancedStep, FullSolve, RealTimeIteration, Strategy
 from pyomo_nmpc.control.terminal import QuasiInfinite, TerminalEquality
 from pyomo_nmpc.io.checkpoints.codec import record
@@ -20,9 +21,9 @@ from pyomo_nmpc.transcription.interval import Transcription
 from pyomo_nmpc.transcription.shooting import MultipleShooting, SingleShooting
 
 OPTIONS = (
-    record("Bound", Bound, "variable lower upper soft at_end"),
-    record("PathConstraint", PathConstraint, "inequality soft at_end name"),
-    record("RateLimit", RateLimit, "variable max_move"),
+    record("Bound", Bound, "variable lower upper soft at_end quadratic rank"),
+    record("PathConstraint", PathConstraint, "inequality soft at_end name quadratic rank"),
+    record("RateLimit", RateLimit, "variable max_move min_move"),
     record("QuasiInfinite", QuasiInfinite, "margin regularization soft"),
     record("TerminalEquality", TerminalEquality, "tolerance"),
     record("FullSolve", FullSolve, "backend options"),
@@ -41,6 +42,10 @@ RECORDS = (
     *OPTIONS,
     record("Grid", Grid, "lengths held"),
     record("Steps", Steps, "times values"),
+    record("Ramps", Ramps, "times values"),
+    record("MinimumTime", MinimumTime, "variable on off"),
+    record("ScenarioTree", ScenarioTree, "values branching probabilities offsets std"),
+    record("BackOff", BackOff, "std probability covariance process_noise measurements"),
     record("Duals", Duals, "equations rows"),
     record("Region", Region, "gain root level"),
     record("Solution", Solution, "plan objective gain duals"),
@@ -63,10 +68,14 @@ _GOALS: Schema = {
     "setpoints": _SIGNALS,
     "tracked": list,
     "weights": ARRAY,  # of the tracked variables, then of the moves
+    "weight_schedules": dict,
+    "time_constants": dict,
+    "norms": list,
     "economic": list,
     "constraints": list,
     "source_asked": Either(ARRAY, None),
 }
+_SWITCHES: Schema = {"before": Either(ARRAY, None), "changes": ARRAY, "owed": ARRAY}
 _TARGET: dict[str, Schema] = {"asked": tuple, "point": Either(ARRAY, None)}
 
 # The optimizer that gives the setpoints, if one does. It may have another System, so it is encoded on its own.
@@ -78,12 +87,17 @@ CONTROLLER: Schema = {
         "terminal": Either(None, QuasiInfinite, TerminalEquality, pd.DataFrame, ca.SX),
         "degree": NUMBER,
         "transcription": Transcription,
+        "robust": Either(None, ScenarioTree, BackOff),
     },
     "options": {"strategy": Strategy, "shrinking": FLAG, "time_limit": NUMBER},
     "goals": _GOALS,
     "exogenous": _SIGNALS,
     "ending": Either({}, _TARGET, _TARGET | {"region": Either(Region, None), "designed": tuple}),
+    "endings": list,  # like that, for each branch of a tree
+    "covariance": Either(pd.DataFrame, None),
+    "out_of_service": list,
     "planner": {
+        "adjustments": Either({}, {"switches": _SWITCHES, "conflict": FLAG}),
         "length": NUMBER,
         "good": Either(Solution, None),
         "good_sample": NUMBER,
@@ -111,7 +125,15 @@ def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
         own["options"] = dict(zip(("strategy", "shrinking", "time_limit"), own["options"][:3], strict=True))
         own["progress"], own["planner"]["rescuer"] = own.pop("controller"), None
         content["source"] = _source_of_version_1(content["source"])
-    content["controller"]["progress"].setdefault("history", np.zeros(0))
+    own, source = content["controller"], content["source"]
+    own["progress"].setdefault("history", np.zeros(0))
+    if "endings" not in own:
+        own |= {"endings": [], "covariance": None, "out_of_service": []}
+        own["formulation"]["robust"], own["planner"]["adjustments"] = None, {}
+        own["goals"] |= (added := {"weight_schedules": {}, "time_constants": {}, "norms": [2, 2]})
+        while source is not None:
+            source["optimizer"]["goals"] |= added
+            source = source["source"]
     return content
 
 

@@ -70,9 +70,7 @@ class Fallbacks:
             if best.is_worse_than(other[1]):
                 kind, best = other
         solution = {"softened": choices.softened, "unfinished": Solution(best.plan, best.cost)}.get(kind)
-        return Fallback(
-            kind, best.plan[0, stage.controls], solution, best.plan[self._problem.horizon.sample_end, stage.exit]
-        )
+        return Fallback(kind, best.plan[0, stage.controls], solution, self._problem.horizon.following(best.plan))
 
     def _appraised(self, choices: Choices, state: Floats) -> Iterator[tuple[str, "Appraisal"]]:
         appraiser, resting = self._appraiser, self._problem.resting_plan(state)
@@ -95,15 +93,16 @@ class Fallbacks:
     def _with_controls(self, plan: Floats, controls: Floats) -> Floats:
         horizon, plan = self._problem.horizon, plan.copy()
         own = horizon.stage.controls
-        plan[:, own] = np.clip(controls, horizon.lower[0, own], horizon.upper[0, own])
-        return plan
+        plan[:, own] = np.clip(controls, horizon.lower[:, own], horizon.upper[:, own])
+        return horizon.linked(plan)
 
     def _old_controls(self, choices: Choices) -> Floats | None:
         """What the last good plan has for each interval from now on, if it has not run out."""
         problem, good = self._problem, choices.last_good
-        if good is None or choices.age >= problem.full_grid.edges[len(good.plan)]:
+        if good is None or choices.age >= problem.full_grid.edges[length := problem.paths_in(good.plan).shape[1]]:
             return None
-        intervals = np.minimum(problem.full_grid.covering(choices.age + problem.grid.edges[:-1]), len(good.plan) - 1)
-        controls = good.plan[intervals, problem.horizon.stage.controls]
+        intervals = np.minimum(problem.full_grid.covering(choices.age + problem.grid.edges[:-1]), length - 1)
+        tree = problem.horizon.tree  # whose first scenario stands for all
+        controls = good.plan[intervals if tree is None else intervals[tree.depth], problem.horizon.stage.controls]
         # A polynomial belongs to its own interval; its mean may be held over any part of it.
         return np.tile(controls.reshape(len(controls), problem.degree + 1, -1).mean(axis=1), problem.degree + 1)

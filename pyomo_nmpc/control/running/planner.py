@@ -13,7 +13,7 @@ from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.control.running.fallbacks import WORDS, Choices, Fallback, Fallbacks
 from pyomo_nmpc.control.strategies import SQP, AdvancedStep, FullSolve, RealTimeIteration, Strategy, solver_of
-from pyomo_nmpc.solvers.staged import FAR, Duals, Failure, Solution
+from pyomo_nmpc.solvers.staged import FAR, Duals, Failure, Solution, StagedSolver
 from pyomo_nmpc.solvers.symbolic.interrupts import raise_if_interrupted
 
 if TYPE_CHECKING:
@@ -27,12 +27,17 @@ _RESERVE = 0.25  # the largest share of a time limit that is kept for choosing a
 
 
 @np.errstate(all="ignore")
-def _guarded(call: Callable[..., Outcome], *arguments: object) -> Outcome | Failure:
+def guarded(call: Callable[..., Outcome], *arguments: object) -> Outcome | Failure:
     """Nothing that goes wrong inside a solver may stop the loop."""
     try:
         return call(*arguments)
     except Exception as error:
         return solver_error(error)
+
+
+def solved_by(solver: StagedSolver, state: Floats) -> Floats | Failure:
+    failure = guarded(solver.prepare, state)
+    return guarded(solver.feedback, state) if failure is None else failure
 
 
 def solver_error(error: Exception) -> Failure:
@@ -72,13 +77,13 @@ class Planner:
         for solver in (self._rescuer, self.solver):
             solver.start(problem.resting_plan(state))
             problem.horizon.deadline = perf_counter()
-            _guarded(solver.prepare, state)
-            _guarded(solver.feedback, state)
+            guarded(solver.prepare, state)
+            guarded(solver.feedback, state)
         self._rescuer.qp.warm_up()
         choose = functools.partial(self._fallbacks.best, Choices(None, problem.resting_plan(state), None, 0))
-        _guarded(choose, state)
+        guarded(choose, state)
         start = perf_counter()
-        _guarded(choose, state)
+        guarded(choose, state)
         if (needed := 3 * (perf_counter() - start)) <= _RESERVE * self.time_limit:
             self.budget = self.time_limit - needed
 
@@ -88,28 +93,56 @@ class Planner:
 
     def memory(self) -> dict[str, Any]:
         return {
-            "length": self.problem.horizon.length,
+            "length": self.problem.grid.lengths.size,
             "good": self.good and self.good._replace(gain=None),
             "good_sample": self.good_sample,
             "restart": self.restart,
             "solver": self.solver.memory(),
             "rescuer": None if self.active is self.solver else self.active.memory(),
+            "adjustments": self.adjustments(),
         }
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.lay_out((self.problem.full_grid.lengths.size - memory["length"]) // self.problem.dead_times.stride)
         self.good, self.good_sample, self.restart = memory["good"], memory["good_sample"], memory["restart"]
         self.solver.recall(memory["solver"])
+        self.recall_adjustments(memory["adjustments"])
         if memory["rescuer"] is not None:
             self.active = self._rescuer
             self.active.recall(memory["rescuer"])
 
+    def adjustments(self) -> dict[str, Any]:
+        """What a subclass remembers, besides plans."""
+        return {}
+
+    def recall_adjustments(self, memory: dict[str, Any]) -> None:
+        """Take that up."""
+
+    @property
+    def is_stepwise(self) -> bool:
+        """Whether some inputs move in steps, which depend on the inputs in force."""
+        return False
+
+    def stepped(self, inputs: Floats, previous: Floats) -> Floats:
+        """The inputs that are sent in the place of these."""
+        return inputs
+
+    def is_affine(self) -> bool:
+        return self.failure is None and self.active.is_affine()
+
+    def feedback(self, state: Floats) -> Floats | Failure:
+        return self.active.feedback(state)
+
     def keep(self, solution: Solution, sample: int) -> None:
         """The solution behind the last move."""
         self.good, self.good_sample = solution, sample
-        if self.active is not self.solver and not (self._by_ipopt and self._rescuer.struggled):
+        if self.active is not self.solver and not self._stays_rescued:
             self.active = self.solver
             self.solver.start(solution.plan, solution.duals)
+
+    @property
+    def _stays_rescued(self) -> bool:
+        return self._by_ipopt and self._rescuer.struggled
 
     @property
     def _by_ipopt(self) -> bool:
@@ -122,32 +155,37 @@ class Planner:
     def _stages_left(self, sample: int) -> int:
         return self.problem.full_grid.lengths.size - sample * self.problem.dead_times.stride
 
+    def _has_ended(self, sample: int) -> bool:
+        return self.shrinking and self._stages_left(sample) < 1
+
     def is_waiting(self, sample: int) -> bool:
         """Whether a shrinking horizon goes on, but ends before a move could arrive."""
-        return self.shrinking and self._stages_left(sample) < 1 and sample < self.problem.given_grid.lengths.size
+        return self._has_ended(sample) and sample < self.problem.given_grid.lengths.size
 
     def lay_out(self, sample: int) -> bool:
         """Give a shrinking horizon the length that it has at this sample; True if that is a change."""
         problem, left = self.problem, self._stages_left(sample)
-        if not self.shrinking or left == problem.horizon.length or left < 1:
+        if not self.shrinking or left == problem.grid.lengths.size or left < 1:
             return False
         problem.lay_out(problem.full_grid.after(sample * problem.dead_times.stride))
         self._build()
         self.restart = self.restart or self.good is None
         if self.good is not None and not self.restart:
-            plan, duals = self.good.plan[-left:], self.good.duals
-            self.solver.start(problem.horizon.linked(plan), duals and Duals(*(part[-left:] for part in duals)))
+            tail, duals = problem.tail_of(self.good.plan), self.good.duals
+            self.solver.start(
+                problem.horizon.linked(self.good.plan[tail]), duals and Duals(*(own[tail] for own in duals))
+            )
         return True
 
     def prepare(self, expected: Floats, sample: int, advance: bool) -> None:
         # One faulty state must not stall a real-time iteration. If the next sample fails too, it takes its time.
         finished = self.good is not None and self.good.duals is not None and sample - self.good_sample <= 1
         self.problem.horizon.hurried = finished and (self._guarded_rti or self._plain_rti)
-        if self.shrinking and self._stages_left(sample) < 1:
+        if self._has_ended(sample):
             self.failure = Failure("the shrinking horizon has ended", final=True)
         else:
             advance = advance and not self.shrinking and (finished or not self._stayed_behind(expected))
-            self.failure = _guarded(self._prepare, advance, expected)
+            self.failure = guarded(self._prepare, advance, expected)
             self.restart = self.failure is not None and not self.failure.resume
 
     def _stayed_behind(self, expected: Floats) -> bool:
@@ -175,8 +213,7 @@ class Planner:
     def _rescue(self, state: Floats) -> Floats | Failure:
         """Controls from a fresh start."""
         self._rescuer.start(self.problem.resting_plan(state))
-        failure = _guarded(self._rescuer.prepare, state)
-        return _guarded(self._rescuer.feedback, state) if failure is None else failure
+        return solved_by(self._rescuer, state)
 
     def recover(
         self, outcome: Floats | Failure | None, state: Floats, expected: Floats, sample: int
@@ -195,7 +232,7 @@ class Planner:
         if self._plain_rti:
             self.restart = False  # it gets a rescue instead
         self.prepare(state, sample, advance=False)
-        return self.failure or _guarded(self.active.feedback, state)
+        return self.failure or guarded(self.feedback, state)
 
     def _rescued(self, failure: Failure, state: Floats) -> Floats | Failure:
         """The rescuer's controls, or the failure that stays."""
@@ -215,9 +252,8 @@ class Planner:
         # A state that suddenly defeats a real-time iteration is taken for a fault, and so is what was planned for it.
         unfinished = None if self.problem.horizon.hurried and not failure.resume else failure.unfinished
         choices = Choices(softened, unfinished, self.good, sample - self.good_sample, failure.resume)
-        ended = self.shrinking and self._stages_left(sample) < 1
-        if not ended and (math.isinf(self.time_limit) or self.budget < self.time_limit):
-            best = _guarded(functools.partial(self._fallbacks.best, choices), state)
+        if not self._has_ended(sample) and (math.isinf(self.time_limit) or self.budget < self.time_limit):
+            best = guarded(functools.partial(self._fallbacks.best, choices), state)
             if isinstance(best, Fallback):
                 return best
         return self._fallbacks.unchecked(choices, state)

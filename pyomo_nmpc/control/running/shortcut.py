@@ -38,18 +38,18 @@ class Shortcut:
 
     def __init__(self, problem: ControlProblem, situation: Situation) -> None:
         self._problem, self._situation = problem, situation
-        self._uses: tuple[object, ...] = (None,) * 4
+        self._uses: tuple[object, ...] = (None,) * 5
 
     def __reduce__(self) -> tuple[type, tuple[ControlProblem, Situation]]:
         return Shortcut, (self._problem, self._situation)
 
     def ready(self, solver: "RealTimeSolver", spelling: Spelling, progress: Progress, time: float) -> "Ready | None":
         """For a sample that is being prepared; None if it has to go the long way."""
-        problem, (last_solver, last_spelling, entering, limits) = self._problem, self._uses
-        same = last_solver is solver and last_spelling is spelling
-        if not (same and entering is self._situation.entering and limits is problem.limits.of_inputs):
+        problem, (last_solver, last_spelling, entering, limits, uncertainty) = self._problem, self._uses
+        same = last_solver is solver and last_spelling is spelling and uncertainty is problem.uncertainty
+        if not (same and entering is self._situation.entering and limits is problem.rows.inputs.table):
             self._connect(solver, spelling)
-        if progress.lost or problem.limits.couple_inputs:
+        if progress.lost or problem.rows.inputs.coupled:
             return None
         if self._taken and not self._taken.isdisjoint((*progress.pinned, *problem.exogenous.schedules)):
             return None
@@ -59,12 +59,13 @@ class Shortcut:
 
     def _connect(self, solver: "RealTimeSolver", spelling: Spelling) -> None:
         problem, entering, layout = self._problem, self._situation.entering, self._problem.entering
-        source, self._uses = np.full(entering.size, -1), (None,) * 4
+        source, self._uses = np.full(entering.size, -1), (None,) * 5
         source[layout.states] = np.arange(spelling.size)[spelling.states]
-        for i, place in spelling.exogenous:
+        taken = {i: place for i, place in spelling.exogenous if i not in problem.fixed}
+        for i, place in taken.items():
             source[layout.present.start + i] = place
         self._given, self._index, self._solver = np.full(spelling.size, np.nan), spelling.index, solver
-        self._taken, self._inputs = {i for i, _ in spelling.exogenous}, entering[layout.previous]
+        self._taken, self._inputs = set(taken), entering[layout.previous]
         self._record = feedback.Shortcut(
             posed=solver.qp.posed,
             given=self._given,
@@ -73,11 +74,11 @@ class Shortcut:
             scale=layout.scale,
             previous=layout.previous.start,
             present=problem.exogenous.current,
-            limits=np.vstack([layout.input_scale, problem.limits.of_inputs]),
+            limits=np.vstack([layout.input_scale, problem.rows.inputs.table]),
         )
         self._address = self._record.address
         answer(self._address)  # NaN changes nothing that is still needed, but the kernel is now loaded
-        self._uses = solver, spelling, entering, problem.limits.of_inputs
+        self._uses = solver, spelling, entering, problem.rows.inputs.table, problem.uncertainty
 
     def answers(self, state: Any) -> bool:
         """If so, the state has been taken up, and the new inputs are in force."""

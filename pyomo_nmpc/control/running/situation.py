@@ -1,6 +1,7 @@
 """What a controller knows of its plant between two moves."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -63,8 +64,13 @@ class Situation:
     def take(self, given: Given, progress: Progress, now: float) -> Progress:
         """Take up what comes with a state. What was given by name for this sample, or has a preview, wins."""
         problem, exogenous, first = self._problem, self._problem.exogenous, self._layout.present.start
+        fixed = problem.fixed
         for i, value in given.exogenous:
-            if i in progress.pinned or (i in exogenous.schedules and not self._ends_schedule(i, value, now)):
+            if (
+                i in progress.pinned
+                or i in fixed
+                or (i in exogenous.schedules and not self._ends_schedule(i, value, now))
+            ):
                 continue
             if not math.isfinite(value):
                 progress = progress.losing([exogenous.names[i]])
@@ -154,25 +160,27 @@ class Situation:
         assert found is not None
         return found
 
-    def send(self, controls: Floats, *, solved: bool) -> tuple[Floats, Floats | None]:
+    def send(
+        self, controls: Floats, stepped: Callable[[Floats, Floats], Floats], *, solved: bool
+    ) -> tuple[Floats, Floats | None]:
         """The inputs for scaled controls, within their limits; and their coefficients, if they are polynomials."""
         problem, previous, scale = self._problem, self.entering[self._layout.previous], self._layout.input_scale
         if problem.degree:
-            profile = problem.limits.clip(controls.reshape(-1, previous.size) * scale, previous)
+            profile = problem.rows.inputs.clip(controls.reshape(-1, previous.size) * scale, previous)
             if not solved:
                 profile = np.array([self._within_limits(row, previous, solved=False) for row in profile])
             inputs, previous[:] = profile.mean(axis=0), profile[-1]
         else:
-            profile, inputs = None, problem.limits.clip(controls * scale, previous)
-            if not solved or problem.limits.couple_inputs:
+            profile, inputs = None, problem.rows.inputs.clip(controls * scale, previous)
+            if not solved or problem.rows.inputs.coupled:
                 inputs = self._within_limits(inputs, previous, solved=solved)
-            previous[:] = inputs
+            previous[:] = inputs = stepped(inputs, previous)
         if self._late.lines:
             self.pass_time(1)
         return inputs, profile
 
     def _within_limits(self, inputs: Floats, previous: Floats, *, solved: bool) -> Floats:
-        return self._problem.limits.project(inputs, previous, self.entering[self._layout.present], solved=solved)
+        return self._problem.rows.inputs.project(inputs, previous, self.entering[self._layout.present], solved=solved)
 
     def pass_time(self, samples: int) -> None:
         """So many samples have gone into the history, with the inputs in force and the present disturbances."""
@@ -203,7 +211,7 @@ class Situation:
         """The last move came from this plan, if from any."""
         horizon = self._problem.horizon
         if plan is not None:
-            self.expect(plan[horizon.sample_end].take(horizon.stage.exit))
+            self.expect(horizon.following(plan))
         if self._run_up is not None:
             whole = plan is not None and len(plan) >= self._late.stride and self._solved is not None
             self._run_up.advance(plan[: self._late.stride] if plan is not None and whole else None)

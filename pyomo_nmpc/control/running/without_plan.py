@@ -7,7 +7,7 @@ import pandas as pd
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.control.formulation.limits import Limits
+from pyomo_nmpc.control.formulation.limits.declared import Limits
 from pyomo_nmpc.control.move import Move, Timing
 from pyomo_nmpc.control.running.state_reader import StateReader
 from pyomo_nmpc.copying import Copyable

@@ -14,7 +14,9 @@ _TICKS = 1000  # per sample; each distinct length of a piece needs an integrator
 class Actuators:
     """Until a move arrives, the plant keeps the one before. Moves arrive in their order."""
 
-    def __init__(self, plant: Simulator, inputs: Sequence[str], scenario: Scenario) -> None:
+    def __init__(self, plant: Simulator, inputs: Sequence[str], scenario: Scenario, period: float) -> None:
+        """`period` is the time between moves."""
+        self._period = period
         self._plant, self._fixed, self._pace = plant, scenario.computing_delay, scenario.time_per_second
         self.delayed = bool(self._fixed or self._pace)
         self._names = list(inputs)
@@ -29,7 +31,7 @@ class Actuators:
         behind skips a sample.
         """
         length, pace = self._plant.sample_time, self._pace if self._now else 0.0
-        overrun = max(min(self._feedback, length) + pace * preparation - length, 0.0)
+        overrun = max(min(self._feedback, self._period) + pace * preparation - self._period, 0.0)
         self._feedback = pace * feedback
         due = self._now + round((self._fixed + overrun + self._feedback) / length * _TICKS)
         self._queue.append((max(due, self._queue[-1][0]) if self._queue else due, inputs))

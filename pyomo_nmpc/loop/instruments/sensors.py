@@ -25,18 +25,19 @@ def figures(vocabulary: Vocabulary, given: ByName | None, what: str, names: Sequ
 
 
 class Sensors:
-    """A late value arrives at the first sample after its delay."""
+    """They are read once in each `length` of time. A late value arrives at the first sample after its delay."""
 
     def __init__(
         self,
         plant: Simulator,
+        length: float,
         channels: list[str],
         scenario: Scenario,
         noise: np.random.Generator,
         gaps: np.random.Generator,
     ) -> None:
         self._plant, self._channels, self._random = plant, channels, (noise, gaps)
-        vocabulary, length = core_of(plant.system).vocabulary, plant.sample_time
+        vocabulary = core_of(plant.system).vocabulary
         self._noise = figures(vocabulary, scenario.measurement_noise, "measurement_noise", channels)
         self._gaps = figures(vocabulary, scenario.measurement_gaps, "measurement_gaps", channels)
         periods = figures(vocabulary, scenario.measurement_period, "measurement_period", channels) / length
@@ -49,7 +50,7 @@ class Sensors:
         delays = figures(vocabulary, scenario.measurement_delay, "measurement_delay", channels)
         self._delays = np.ceil(delays / length - 1e-9).astype(int)
         biases = vocabulary.mapping(scenario.measurement_bias, "measurement_bias", channels)
-        self._bias = Signals(dict.fromkeys(channels, 0.0), length)
+        self._bias = Signals(dict.fromkeys(channels, 0.0), plant.sample_time)
         self._bias.set(self._bias.parse(biases, "measurement_bias", plant.time))
         self.exact = [name for name, size in zip(channels, self._noise, strict=True) if not size]
         self.imperfect = bool(biases) or bool(self._noise.any())

@@ -73,6 +73,7 @@ class _Reader:
         self._constraints = Constraints(inventory, slices, set(declared.names))
         self.roles = Roles(inventory, slices, self._constraints, declared, needed)
         self.roles.check(set(self._graph.names_in(self._expressions.values())))
+        self._remarks.integers = self.roles.discrete(self.roles.declared.inputs)
 
     def _schedules(self) -> dict[str, int]:
         declared, found = self.roles.declared, {}

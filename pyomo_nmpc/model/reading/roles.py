@@ -1,7 +1,8 @@
 """Which variables are states, and what their rates are."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import casadi as ca
 
@@ -113,7 +114,21 @@ class Roles:
         anywhere = self._used | self._limited | elsewhere | {*self._inventory.rates, *self._inventory.accelerations}
         if idle := [name for name in self._declared.inputs if name not in anywhere and name not in self.steered]:
             raise ModelError(f"No active equation uses the input {listing(idle)}. Remove it from inputs=.")
-        for name in (*self.states, *self.algebraics, *self.declared.inputs):
-            data = next(iter(self._inventory.variables.get(name, {}).values()), None)
-            if data is not None and data.is_variable_type() and not data.is_continuous():
-                raise ModelError(f"'{name}' is discrete. Fix it, or give it a continuous domain.")
+        if discrete := self.discrete([*self.states, *self.algebraics]):
+            raise ModelError(
+                f"'{discrete[0]}' is discrete, which only an input can be. Declare it in inputs=, fix it, or give it a "
+                "continuous domain."
+            )
+        if uneven := [name for name in self.discrete(self.declared.inputs) if not self._data(name).is_integer()]:
+            raise ModelError(
+                f"The values of the input '{uneven[0]}' are no range of integers. Number them 0, 1, 2 and so on."
+            )
+
+    def _data(self, name: str) -> Any:
+        return next(iter(self._inventory.variables.get(name, {}).values()), None)
+
+    def discrete(self, names: Iterable[str]) -> list[str]:
+        found = ((name, self._data(name)) for name in names)
+        return [
+            name for name, data in found if data is not None and data.is_variable_type() and not data.is_continuous()
+        ]

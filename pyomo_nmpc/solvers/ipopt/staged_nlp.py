@@ -33,13 +33,14 @@ class _StageFunctions(NamedTuple):
 
 
 def _stage_functions(stage: Stage, soft: tuple[int, ...]) -> _StageFunctions:
-    below, above, penalty = (ca.SX.sym(name, len(soft)) for name in ("below", "above", "penalty"))
+    below, above, penalty, stiffness = (ca.SX.sym(name, len(soft)) for name in ("below", "above", "w", "q"))
     cost_scale = ca.SX.sym("cost_scale")
-    y, p = ca.vertcat(stage.variables, below, above), ca.vertcat(stage.parameters, penalty, cost_scale)
+    y, p = ca.vertcat(stage.variables, below, above), ca.vertcat(stage.parameters, penalty, stiffness, cost_scale)
     limited = ca.SX(stage.constraints)
     if soft:
         limited[[row - stage.size for row in soft]] += below - above
-    f = ca.densify(cost_scale * (ca.sumsqr(stage.residuals) + ca.sum1(stage.cost) + ca.dot(penalty, below + above)))
+    violations = ca.dot(penalty, below + above) + ca.dot(stiffness, below**2 + above**2)
+    f = ca.densify(cost_scale * (ca.sumsqr(stage.residuals) + ca.sum1(stage.cost) + violations))
     g = column([stage.equations, limited])
     sigma, lam = ca.SX.sym("sigma"), ca.SX.sym("lam", g.numel())
     jacobian, hessian = jacobian_of(g, y), ca.triu(ca.hessian(sigma * f + ca.dot(lam, g), y)[0])
@@ -57,7 +58,7 @@ class StagedNlp:
     """The NLP of a horizon. Derivatives are taken of one stage, and evaluated for all.
 
     Its variables are the distinct stage variables, then two slacks per soft row and stage: a soft row is
-    lower <= c + below - above <= upper, and costs penalty (below + above).
+    lower <= c + below - above <= upper, and costs penalty (below + above) + stiffness (below^2 + above^2).
     """
 
     def __init__(self, horizon: Horizon) -> None:
@@ -102,7 +103,9 @@ class StagedNlp:
     def parameters(self) -> Floats:
         horizon = self.horizon
         scale = np.full((horizon.length, 1), horizon.cost_scale)
-        return np.hstack([horizon.parameters, horizon.penalty[:, self._soft], scale]).ravel()
+        return np.hstack(
+            [horizon.parameters, horizon.penalty[:, self._soft], horizon.stiffness[:, self._soft], scale]
+        ).ravel()
 
     def limits(self, state: Floats) -> Limits:
         horizon, size = self.horizon, self.horizon.stage.size
@@ -110,7 +113,7 @@ class StagedNlp:
         np.maximum.at(lower, horizon.layout, horizon.lower[:, :size])
         np.minimum.at(upper, horizon.layout, horizon.upper[:, :size])
         lower[self.layout[:, size:]] = 0.0
-        upper[self.layout[:, size:]] = np.where(np.tile(horizon.penalty[:, self._soft], 2) > 0, np.inf, 0.0)
+        upper[self.layout[:, size:]] = np.where(np.tile(horizon.is_soft[:, self._soft], 2), np.inf, 0.0)
         lower[: state.size] = upper[: state.size] = state
         zeros = np.zeros((horizon.length, self._equations))
         rows = [np.hstack([zeros, limit[:, size:]]).ravel() for limit in (horizon.lower, horizon.upper)]
@@ -129,8 +132,9 @@ class StagedNlp:
 
     def cost(self, plan: Floats, penalty: Floats) -> float:
         """With these penalties on the violations."""
-        horizon = self.horizon
-        return self._values(plan)[0] / horizon.cost_scale + float((penalty * horizon.violations(self.rows(plan))).sum())
+        horizon, excess = self.horizon, self.horizon.violations(self.rows(plan))
+        violations = float(((penalty + horizon.stiffness * excess) * excess).sum())
+        return self._values(plan)[0] / horizon.cost_scale + violations
 
     def duals(self, x_duals: Floats, g_duals: Floats) -> Duals:
         horizon, by_stage = self.horizon, g_duals.reshape(self.horizon.length, -1)

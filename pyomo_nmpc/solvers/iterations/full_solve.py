@@ -42,7 +42,7 @@ class IpoptSolver:
         self._objective, self._saddles = np.nan, SaddleWatch(horizon)
         self._source = np.empty(self.problem.size, dtype=np.int64)
         self._source[self.problem.layout] = self.problem.layout[horizon.later]
-        self._source[horizon.layout] = horizon.layout.ravel()[horizon.shift_map()]
+        self._source[horizon.layout] = horizon.layout.ravel()[horizon.shift_map]
 
     def _reduced(self, integration: Integration) -> ReducedNlp:
         # Importing Numba takes half a second, which collocation can do without.
@@ -50,7 +50,7 @@ class IpoptSolver:
         from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 
         horizon, stage, layout = self.horizon, self.horizon.stage, self.horizon.layout
-        shooter = Shooter(StageLinearization(stage, horizon.length))
+        shooter = Shooter(StageLinearization(stage, horizon.length, tree=horizon.tree))
 
         def complete(x: Floats) -> Floats:
             plan = shooter.complete(x[layout], horizon.parameters)
@@ -74,7 +74,8 @@ class IpoptSolver:
         self._duals = duals and self.problem.flat_duals(duals)
 
     def advance(self) -> None:
-        self._x = self._x[self._source]
+        plan, self._x = self._x[self.horizon.layout], self._x[self._source]
+        self._x[self.horizon.layout] = self.horizon.shifted(plan)
         if self._duals is not None:
             x_duals, g_duals = self._duals
             self._duals = (x_duals[self._source], g_duals.reshape(self.horizon.length, -1)[self.horizon.later].ravel())
@@ -150,7 +151,7 @@ class IpoptSolver:
         if result.infeasible:
             # Where IPOPT gives up, the multipliers show which limit keeps it from the equations.
             blame = np.nan_to_num(np.abs(self.problem.duals(result.x_duals, result.g_duals).rows))
-            blame[horizon.firm | (horizon.penalty > 0)] = 0
+            blame[horizon.firm | horizon.is_soft] = 0
             if blame.max() > 1e-6:
                 k, row = np.unravel_index(np.argmax(blame), blame.shape)
                 return Failure("infeasible", int(k), row=int(row))

@@ -58,7 +58,7 @@ class GuardedRealTimeSolver(SqpSolver):
         A shift would then undo each sample's progress, and an iteration with little time would never finish.
         """
         self._take_step()
-        start, following = self._plan[0, : expected.size], self._plan[self.horizon.sample_end, self.horizon.stage.exit]
+        start, following = self._plan[0, : expected.size], self.horizon.following(self._plan)
         return bool(np.abs(expected - start).sum() < np.abs(expected - following).sum())
 
     def _stays(self, failure: Failure | None) -> bool:
@@ -67,6 +67,9 @@ class GuardedRealTimeSolver(SqpSolver):
 
     def is_affine(self) -> bool:
         return self._settled is None and self.qp.is_unlimited
+
+    def foreseen(self) -> Floats:
+        return super().foreseen() if self._settled is None else self._solution.plan
 
     def feedback(self, state: Floats) -> Floats | Failure:
         if self._settled is None:

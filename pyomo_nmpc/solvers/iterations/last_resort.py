@@ -80,9 +80,10 @@ class LastResort:
         eased, solver = self._solver(elastic, tuple(repeated.tolist()))
         own, rows = solver.horizon, np.append(np.arange(stage.row_size), repeated)
         own.lower, own.upper, own.penalty = horizon.lower[:, rows], horizon.upper[:, rows], horizon.penalty[:, rows]
+        own.stiffness = horizon.stiffness[:, rows]
         own.firm, own.cost_scale, own.deadline = horizon.firm[rows], horizon.cost_scale, horizon.deadline
         own.lower[:, repeated], own.upper[:, repeated] = -np.inf, np.inf
-        yielding = (own.penalty == 0) & ~own.firm & own.soft & elastic
+        yielding = ~own.is_soft & ~own.firm & own.soft & elastic
         own.penalty[yielding] = ELASTIC / horizon.cost_scale
 
         sizes = eased.sizes.map(horizon.length)(guess.T, horizon.parameters.T).full().T
@@ -134,7 +135,7 @@ class LastResort:
         horizon = self._horizon
         eased = horizon.stage.shared(_eased, repeated)
         if self._solvers.get(elastic, (None,))[0] != repeated:
-            own = Horizon(eased.stage, horizon.held, horizon.later)
+            own = horizon.with_stage(eased.stage)
             own.soft[: horizon.soft.size] = horizon.soft
             own.soft[eased.stage.size :] |= elastic
             self._solvers[elastic] = repeated, IpoptSolver(own, "embedded", _COLD, _WARM)

@@ -31,7 +31,6 @@ class RealTimeSolver:
         self.qp = StagedQp(horizon, self._QUICK)
         self._hessian = HESSIANS[hessian](horizon, self.qp.linearization)
         self._shooter = Shooter(self.qp.linearization)
-        self._shift_map = horizon.shift_map()
         self._moving = horizon.stage.exit != np.arange(horizon.stage.state_size)
         self._constant = as_slice(np.flatnonzero(~self._moving))
         self._check = StepCheck(horizon, self.qp.posed) if guarded else None
@@ -48,12 +47,13 @@ class RealTimeSolver:
     def advance(self) -> None:
         self._take_step()
         if self._shift:
-            self._plan = self._plan.take(self._shift_map)
+            self._plan = self.horizon.shifted(self._plan)
             if self._hessian.needs_duals:
                 self._duals = Duals(*(duals[self.horizon.later] for duals in self._duals))
         if self._likely.size:
             # A limit may bind at a fixed time, or at a fixed place in the horizon.
-            earlier = self._likely - self.horizon.stage.row_size
+            stages, nodes = np.divmod(self._likely, self.horizon.stage.row_size)
+            earlier = self.horizon.parent[stages] * self.horizon.stage.row_size + nodes
             self._likely = np.union1d(self._likely, earlier[earlier >= 0])
 
     def prepare(self, expected: Floats) -> Failure | None:
@@ -125,6 +125,10 @@ class RealTimeSolver:
     def is_affine(self) -> bool:
         """Whether feedback is just the prepared QP, on which no limit acts. A kernel may then answer it."""
         return self._QUICK and self.qp.is_unlimited
+
+    def foreseen(self) -> Floats:
+        """The plan that has been prepared for the expected state."""
+        return self.qp.values()[:, : self.horizon.stage.size]
 
     def has_answered(self, unswept: bool) -> None:
         self._stepped, self.qp.unswept = True, unswept

@@ -134,7 +134,7 @@ class SqpSolver(RealTimeSolver):
     def _merit(self, state: Floats, equations: Floats, nodes: Floats) -> _Merit:
         horizon, rows = self.horizon, nodes[:, : self.horizon.stage.row_size]
         cost = horizon.cost_scale * (self.qp.linearization.objective(nodes) + horizon.violation_cost(rows))
-        hard = np.where(horizon.penalty > 0, 0.0, horizon.violations(rows))
+        hard = np.where(horizon.is_soft, 0.0, horizon.violations(rows))
         return _Merit(cost, np.abs(np.concatenate([equations.ravel(), hard.ravel(), nodes[0, : state.size] - state])))
 
     def _converge(self, state: Floats, until_it_holds: bool = False) -> Failure | None:

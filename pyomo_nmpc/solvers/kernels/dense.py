@@ -129,9 +129,12 @@ class Recursion(Record):
     recorded: Floats = array(float, 3)  # [stage; end state, constant, or node of the cost; direction]
     weighted: Floats = array(float, 3)  # the cost's Hessian times its last rows
     held: Flags = array(bool)
+    leader: Indices = array(int)  # these two as a `Tree` has them
+    level: Indices = array(int)
     gain: Floats = array(float, 3)
     roots: Floats = array(float, 3)  # L^-1, where L L' is the Hessian in a stage's controls
-    squares: Floats = array(float, 3)  # three of [direction, direction], for scratch
+    to_go: Floats = array(float, 3)  # each stage's cost to go, if that is wanted
+    squares: Floats = array(float, 3)  # [direction, direction]: three for scratch, and a sum for each level
     system: Floats = array(float, 2)
 
 
@@ -140,17 +143,20 @@ def riccati(address: int) -> float:
     """The backward recursion for the cost-to-go, in the state extended by the constant 1. Returns the least pivot."""
     r = opened(Recursion, address)
     controls, states, size, least = r.gain.shape[1], r.gain.shape[2], r.recorded.shape[2], 1.0
-    to_go, hessian, carried, system = r.squares[0], r.squares[1], r.squares[2], r.system
+    to_go, carried, system = r.squares[0], r.squares[2], r.system
     unit = size + (controls + 7) // LANES * LANES
-    _clear(to_go)
+    _clear(r.squares)
     for k in range(r.held.size - 1, -1, -1):
+        hessian = r.squares[2 + r.level[k]] if r.level[k] else r.squares[1]
         _clear(carried)
-        _clear(hessian)
         _add_product(to_go, 0, r.recorded[k], states, carried, states, 1.0, False)
         _add_product(r.recorded[k], 0, carried, states, hessian, states + controls, 1.0, True)
         _add_product(
             r.recorded[k, states:], 0, r.weighted[k], r.weighted.shape[1], hessian, states + controls, 1.0, True
         )
+        if r.leader[k] != k:  # the stage before it is a leaf
+            _clear(to_go)
+            continue
         if not r.held[k]:
             _clear(system)
             for i in range(controls):
@@ -171,4 +177,8 @@ def riccati(address: int) -> float:
         for i in range(states):
             for j in range(i, states):
                 to_go[i, j] = to_go[j, i] = hessian[i, j]
+        for i in range(states if r.to_go.size else 0):
+            for j in range(states):
+                r.to_go[k, i, j] = to_go[i, j]
+        _clear(hessian)
     return least

@@ -35,6 +35,8 @@ class Factors(Record):
     back_row: np.ndarray = array(np.uint32, 2)  # by node
     essential: np.ndarray = array(np.uint32, 2)  # by node: whether the next state or an output needs it
     leaving: Indices = array(int)  # the nodes of the next stage's state
+    parent: Indices = array(int)  # the stage that each one follows; -1 for the first state
+    leader: Indices = array(int)  # and the one whose entering state and controls it has, usually itself
     trial: Floats = array(float)  # a value for each node
     weights: Floats = array(float)  # scratch, likewise
     needed: np.ndarray = array(np.uint32)  # and whether a sweep needs it: 1 if it is essential, or else 2

@@ -102,8 +102,14 @@ def follow(address: int) -> int:
         _multiply(q.optimal, q.change, q.product)
     nodes[q.values.shape[1]] = 1.0
     for k in range(f.choice.size):
+        parent = f.parent[k]
         for i in range(states):
-            carried[i] = nodes[f.leaving[i]] if k else q.change[i]
+            if parent < 0:
+                carried[i] = q.change[i]
+            elif parent == k - 1:
+                carried[i] = nodes[f.leaving[i]]
+            else:
+                carried[i] = q.values[parent, f.leaving[i]] - f.arguments[parent, f.leaving[i]]
         for i in range(states):
             nodes[i] = carried[i]
         for j in range(controls):

@@ -23,6 +23,7 @@ _REACH, _FORGETTING = 3.0, 0.98  # for the surprises over which the linearizatio
 
 class Trial(Record):
     posed: Posed = inner(Posed)
+    depth: Indices = array(int)  # of each stage: how many come before it
     arguments: Floats = array(float, 2)  # of the stages after the step
     found: Floats = array(float, 3)  # their functions
     change: Floats = array(float, 2)  # the correction of the nodes
@@ -110,8 +111,8 @@ def correction(address: int, gain: Floats, found: Floats, predicted: Floats, cha
         order, own = f.choice[k], change[k]
         for i in range(states + gain.shape[1]):
             own[i] = 0.0
-        for i in range(states if k else 0):
-            own[i] = change[k - 1, f.leaving[i]]
+        for i in range(states if f.parent[k] >= 0 else 0):
+            own[i] = change[f.parent[k], f.leaving[i]]
             for j in range(gain.shape[1]):
                 own[states + j] += gain[k, j, i] * own[i]
         for r in range(equations):
@@ -132,9 +133,9 @@ def _step_of(t: Trial, k: int, node: int) -> float:
 @helper
 def _keeps_limits(t: Trial, margin: float, at_last: float) -> bool:
     """Whether the correction is below a share of the longest step of its row, wherever it meets a limit."""
-    q, allowed = t.posed, _AT_FIRST / 2
+    q = t.posed
     for k in range(q.lower.shape[0]):
-        allowed = min(2 * allowed, at_last)
+        allowed = min(_AT_FIRST * (1 << min(t.depth[k], 30)), at_last)
         for i in range(q.lower.shape[1]):
             size = margin * abs(t.change[k, i])
             if size > allowed and not q.lower[k, i] + size < q.values[k, i] < q.upper[k, i] - size:
@@ -173,7 +174,7 @@ def holds(address: int, cost_scale: float, strictly: bool) -> bool:
     for k in range(change.shape[0]):
         for j in range(t.steps.size):
             beyond, close = beyond + (not abs(change[k, j]) <= allowed), close + (_MARGIN * abs(change[k, j]) > allowed)
-        weight = 1 / (1 + later * k / change.shape[0])
+        weight = 1 / (1 + later * t.depth[k] / (t.depth[-1] + 1))
         for node in range(q.lower.shape[1], q.values.shape[1]):
             value, step, missed = q.values[k, node], _step_of(t, k, node), change[k, node] * weight
             if node < q.first_term:

@@ -3,6 +3,9 @@
 A direction is a column. A *state* has the stage's entering state and then the constant node, whose
 weight switches the residuals of the linearization on. The controls are gain state + feed.
 `widths[k]` columns are nonzero at stage k; it is a multiple of 8. They go through a stage in blocks of up to 32.
+
+A sweep goes along each row of `paths`, with a state of its own for each. These are stacked, and so are the feeds, the
+widths and the recorded nodes.
 """
 
 from typing import Any
@@ -72,9 +75,10 @@ def block_of(left: int) -> int:
 @kernel
 def forward(
     address: int,
+    paths: Indices,
     record: Indices,
     gain: Floats,
-    state: Floats,
+    starts: Floats,
     feed: Floats,
     out: Floats,
     widths: Indices,
@@ -83,17 +87,18 @@ def forward(
     peaks: Floats,
     roughly: bool,
 ) -> None:
-    """out[k] = the recorded nodes of stage k. Without `chain`, every stage starts from `state`.
+    """out[k] = the recorded nodes of stage k. Without `chain`, every stage starts from the same state.
 
     Each direction's peak rises to the largest |node| weights[k, node], for as many nodes as have a weight.
     """
-    f, zero, columns, controls = opened(Factors, address), zero8(), state.shape[1], gain.shape[1]
+    f, zero, columns, controls = opened(Factors, address), zero8(), starts.shape[1], gain.shape[1]
     work, states, one = f.work, f.leaving.size, f.trial.size - 1
-    for k in range(f.choice.size):
-        first = 0
+    for n in range(paths.size):
+        path, first = n // paths.shape[1], 0
+        k, state = paths[path, n - path * paths.shape[1]], starts[path * (states + 1) :]
         _choose_nodes(f, k, record, weights, roughly)
-        while first < widths[k]:
-            size, mode = block_of(min(widths[k] + LANES * (widths[k] - first == 24), columns) - first), HOMOGENEOUS
+        while first < widths[n]:
+            size, mode = block_of(min(widths[n] + LANES * (widths[n] - first == 24), columns) - first), HOMOGENEOUS
             for c in range(0, size, LANES):
                 constant = load(state, states * columns + first + c, zero)
                 store(work, one * size + c, constant)
@@ -101,7 +106,7 @@ def forward(
                 for i in range(states):
                     store(work, i * size + c, load(state, i * columns + first + c, zero))
                 for j in range(controls):
-                    total = load(feed, (k * controls + j) * columns + first + c, zero)
+                    total = load(feed, (n * controls + j) * columns + first + c, zero)
                     for i in range(states + 1):
                         if gain[k, j, i]:
                             total = fma(gain[k, j, i], load(state, i * columns + first + c, zero), total)
@@ -109,7 +114,7 @@ def forward(
             through_stage(f, k, mode, True, size)
             for c in range(0, size, LANES):
                 for i in range(record.size):
-                    store(out, (k * record.size + i) * columns + first + c, load(work, record[i] * size + c, zero))
+                    store(out, (n * record.size + i) * columns + first + c, load(work, record[i] * size + c, zero))
                 for i in range(states if chain else 0):
                     store(state, i * columns + first + c, load(work, f.leaving[i] * size + c, zero))
             if weights.size:
@@ -182,15 +187,23 @@ def _rows_back(f: Factors, k: int, zero: Any) -> None:
 
 @kernel
 def reverse(
-    address: int, record: Indices, gain: Floats, state: Floats, feed: Floats, seeds: Floats, widths: Indices
+    address: int,
+    paths: Indices,
+    record: Indices,
+    gain: Floats,
+    starts: Floats,
+    feed: Floats,
+    seeds: Floats,
+    widths: Indices,
 ) -> None:
-    """The derivatives of sum_k seeds[k] . recorded nodes with respect to the first `state` and to `feed`."""
-    f, zero, columns, controls = opened(Factors, address), zero8(), state.shape[1], gain.shape[1]
+    """The derivatives of sum_k seeds[k] . recorded nodes with respect to the first state and to `feed`."""
+    f, zero, columns, controls = opened(Factors, address), zero8(), starts.shape[1], gain.shape[1]
     work, states, one = f.work, f.leaving.size, f.trial.size - 1
-    for k in range(f.choice.size - 1, -1, -1):
-        first = 0
-        while first < widths[k]:
-            size = 32 if widths[k] - first >= 32 else LANES
+    for n in range(paths.size - 1, -1, -1):
+        path, first = n // paths.shape[1], 0
+        k, state = paths[path, n - path * paths.shape[1]], starts[path * (states + 1) :]
+        while first < widths[n]:
+            size = 32 if widths[n] - first >= 32 else LANES
             for at in range(0, (one + 1) * size, LANES):
                 store(work, at, zero)
             for c in range(0, size, LANES):
@@ -198,7 +211,7 @@ def reverse(
                     at = (f.leaving[i] if i < states else one) * size + c
                     store(work, at, load(work, at, zero) + load(state, i * columns + first + c, zero))
                 for i in range(record.size):
-                    at, seed = record[i] * size + c, load(seeds, (k * record.size + i) * columns + first + c, zero)
+                    at, seed = record[i] * size + c, load(seeds, (n * record.size + i) * columns + first + c, zero)
                     store(work, at, load(work, at, zero) + seed)
             if size == 32:
                 _rows_back(f, k, zero32())
@@ -206,7 +219,7 @@ def reverse(
                 _rows_back(f, k, zero8())
             for c in range(0, size, LANES):
                 for j in range(controls):
-                    store(feed, (k * controls + j) * columns + first + c, load(work, (states + j) * size + c, zero))
+                    store(feed, (n * controls + j) * columns + first + c, load(work, (states + j) * size + c, zero))
                 for i in range(states + 1):
                     total = load(work, (i if i < states else one) * size + c, zero)
                     for j in range(controls):
@@ -234,7 +247,7 @@ def newton_step(address: int, steps: Floats, chain: bool) -> None:
     for k in range(f.choice.size):
         steps[k, -1] = 1.0
         for i in range(f.leaving.size if chain and k else 0):
-            steps[k, i] = steps[k - 1, f.leaving[i]]
+            steps[k, i] = steps[f.parent[k], f.leaving[i]] if f.parent[k] >= 0 else steps[0, i]
         one_direction(f, k, steps[k], False)
 
 
@@ -243,13 +256,14 @@ def multipliers(address: int, gain: Floats, weights: Floats, duals: Floats, chai
     """`reverse` for one direction, in place on weights[k, node], which also gives each equation's multiplier.
 
     Afterwards the weights of a stage's state and controls are the total derivatives with respect to them.
+    A leader's include those of its siblings.
     """
     f = opened(Factors, address)
     states, equations = f.leaving.size, duals.shape[1]
     for k in range(f.choice.size - 1, -1, -1):
         order, own, coefficient = f.choice[k], weights[k], f.coefficients[k]
         target, start, source = f.target[order], f.start[order], f.source[order]
-        for i in range(states if chain and k + 1 < f.choice.size else 0):
+        for i in range(states if chain and k + 1 < f.choice.size and f.parent[k + 1] == k else 0):
             own[f.leaving[i]] += weights[k + 1, i]
         for r in range(target.size - 1, -1, -1):
             weight, own[target[r]] = own[target[r]], 0.0
@@ -257,6 +271,10 @@ def multipliers(address: int, gain: Floats, weights: Floats, duals: Floats, chai
                 own[source[e]] += coefficient[e] * weight
             if r < equations:
                 duals[k, f.pivot_rows[order, r]] = weight * coefficient[start[-1] + r]
+        if chain and f.leader[k] != k:
+            for i in range(states + gain.shape[1]):
+                weights[f.leader[k], i] += own[i]
+            continue
         for j in range(gain.shape[1]):
             for i in range(states):
                 own[i] += gain[k, j, i] * own[states + j]

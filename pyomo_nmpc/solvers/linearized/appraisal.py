@@ -27,7 +27,7 @@ class Appraisal(NamedTuple):
 class Appraiser:
     def __init__(self, horizon: Horizon) -> None:
         self._horizon = horizon
-        self._linearization = StageLinearization(horizon.stage, horizon.length)
+        self._linearization = StageLinearization(horizon.stage, horizon.length, tree=horizon.tree)
         self._shooter = Shooter(self._linearization)
 
     def simulated(self, guess: Floats, state: Floats) -> Appraisal | None:
@@ -44,5 +44,5 @@ class Appraiser:
         if not np.abs(equations).max() <= tolerance:
             return None
         rows = nodes[:, : horizon.stage.row_size]
-        violation = np.where((horizon.penalty > 0) | horizon.firm, 0.0, horizon.violations(rows)).sum()
+        violation = np.where(horizon.is_soft | horizon.firm, 0.0, horizon.violations(rows)).sum()
         return Appraisal(plan, float(violation), linearization.objective(nodes) + horizon.violation_cost(rows))

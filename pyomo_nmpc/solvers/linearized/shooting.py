@@ -54,15 +54,15 @@ class Shooter:
                 return result
         # One stage after the other is slower, but needs no guess of the later ones.
         plan = plan.copy()
-        for k in range(len(plan)):
-            if k:
-                plan[k, stage.controls.stop :] = plan[k - 1, stage.controls.stop :]
-            plan[k, : stage.state_size] = state
+        for k, parent in enumerate(self._linearization.factors.parent.tolist()):
+            if parent >= 0:
+                plan[k, stage.controls.stop :] = plan[parent, stage.controls.stop :]
+            plan[k, : stage.state_size] = state if parent < 0 else plan[parent, stage.exit]
             own = (plan[k : k + 1], parameters[k : k + 1])
             result = self._integrate(*own) if adaptive else _newton(self._single, *own, *self._everything)
             if isinstance(result, Failure):
                 return result._replace(stage=k)
-            plan[k], state = result[0], result[0, stage.exit]
+            plan[k] = result[0]
         return plan
 
 

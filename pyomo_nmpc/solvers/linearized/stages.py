@@ -23,6 +23,7 @@ from pyomo_nmpc.solvers.staged import Failure, Stage
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.solvers.symbolic.matrices import entries, jacobian_of, nonzeros, take
 from pyomo_nmpc.solvers.symbolic.tape import Tape, by_row
+from pyomo_nmpc.solvers.tree import Tree
 from pyomo_nmpc.waiting import shown_as
 
 _ACCURATE = 1e-8  # the summed backward error above which a stage gets another pivot order
@@ -107,9 +108,13 @@ class _Pool(ThreadPoolExecutor):
 class StageLinearization:
     """Stages share a pivot order for as long as it is accurate; one for which it is not gets its own."""
 
-    def __init__(self, stage: Stage, length: int, orders: Sequence[Elimination] | None = None) -> None:
+    def __init__(
+        self, stage: Stage, length: int, orders: Sequence[Elimination] | None = None, tree: Tree | None = None
+    ) -> None:
         """`orders` are those of an earlier linearization of this stage."""
-        self.stage, self.length = stage, length
+        self.stage, self.length, self.tree, stages = stage, length, tree, np.arange(length)
+        self._in_turn = stages[None]
+        self._paths = self._in_turn if tree is None else tree.paths
         tape, self._rows, self._columns, self._place = stage.shared(functions_of)
         self._equations, self._count = int(stage.equations.numel()), int(self._rows[-1]) + 1
         self.one = stage.size + self._count - self._equations
@@ -123,6 +128,8 @@ class StageLinearization:
             column=self._columns.astype(np.uint32),
             place=self._place.astype(np.uint32),
             leaving=indices(stage.exit).copy(),
+            parent=stages - 1 if tree is None else tree.parent,
+            leader=stages if tree is None else tree.leader,
             weights=np.zeros(self.one + 1),
             needed=np.zeros(self.one + 1, np.uint32),
             trial=np.random.default_rng(0).uniform(0.5, 1.5, self.one + 1),
@@ -242,17 +249,22 @@ class StageLinearization:
     ) -> Floats:
         """The nodes `record` as [stage, node, direction]; `state` becomes the last stage's end state.
 
-        The controls are gain[k] state + feed[k]. Directions come in multiples of 8.
+        The controls are gain[k] state + feed[k]. Directions come in multiples of 8. A `chain` through a tree has
+        the arrays of all scenarios, one after another.
         """
-        out = np.zeros((self.length, record.size, state.shape[1])) if out is None else out
-        sweeps.forward(self.factors.address, record, gain, state, feed, out, widths, chain, *peaks)
+        paths = self._paths if chain else self._in_turn
+        out = np.zeros((paths.size, record.size, state.shape[1])) if out is None else out
+        sweeps.forward(self.factors.address, paths, record, gain, state, feed, out, widths, chain, *peaks)
         return out
 
-    def reverse(self, record: Indices, gain: Floats, seeds: Floats, widths: Indices) -> tuple[Floats, Floats]:
+    def reverse(
+        self, record: Indices, gain: Floats, seeds: Floats, widths: Indices, scenarios: Indices | slice = slice(None)
+    ) -> tuple[Floats, Floats]:
         """The transpose of `forward`: the derivatives with respect to its `state` and its `feed`."""
-        state = np.zeros((self.stage.state_size + 1, seeds.shape[2]))
-        feed = np.zeros((self.length, self.stage.control_size, seeds.shape[2]))
-        sweeps.reverse(self.factors.address, indices(record), gain, state, feed, seeds, widths)
+        paths = self._paths[scenarios]
+        state = np.zeros((len(paths) * (self.stage.state_size + 1), seeds.shape[2]))
+        feed = np.zeros((paths.size, self.stage.control_size, seeds.shape[2]))
+        sweeps.reverse(self.factors.address, paths, indices(record), gain, state, feed, seeds, widths)
         return state, feed
 
     def multipliers(self, weights: Floats, gain: Floats, chain: bool = True) -> tuple[Floats, Floats]:

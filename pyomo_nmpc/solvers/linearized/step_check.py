@@ -32,6 +32,7 @@ class StepCheck:
         self._tape, self._loaded = stage.shared(values_tape).sized(horizon.length), False
         self._trial = judging.Trial(
             posed=posed,
+            depth=np.arange(horizon.length) if horizon.tree is None else horizon.tree.depth,
             arguments=np.zeros(posed.factors.arguments.shape),
             found=self._tape.results,
             change=np.zeros((horizon.length, posed.values.shape[1] + 1)),

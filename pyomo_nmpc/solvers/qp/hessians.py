@@ -32,7 +32,7 @@ class Hessian(ABC):
         slopes = np.hstack([2 * residuals, np.ones((len(residuals), linearization.cost_nodes.size))])
         return np.arange(self.horizon.stage.row_size, linearization.one), self.horizon.cost_scale * slopes
 
-    def _gradient(self) -> Floats:
+    def gradient(self) -> Floats:
         """`_slopes` for all nodes."""
         weights, (nodes, slopes) = np.zeros((self.horizon.length, self.linearization.one + 1)), self._slopes()
         weights[:, nodes] = slopes
@@ -109,7 +109,7 @@ class Exact(Hessian):
 
     def _first_duals(self) -> Floats:
         """Without multipliers a linear cost has no curvature at all, so take those of the present controls."""
-        duals = self.linearization.multipliers(self._gradient(), self._no_gain)[0]
+        duals = self.linearization.multipliers(self.gradient(), self._no_gain)[0]
         return duals if np.abs(duals).max() < 1e8 else 0 * duals  # an unstable plant's are of no use
 
 
@@ -147,9 +147,10 @@ class BlockBfgs(Hessian):
 
     def gradients(self, duals: Duals, costates: Floats) -> Floats:
         """Of each stage's Lagrangian at the present linearization, with its internal variables eliminated."""
-        weights = self._gradient()
+        weights = self.gradient()
         weights[:, : duals.rows.shape[1]] = duals.rows
-        np.add.at(weights[:-1].T, self.horizon.stage.exit, costates[1:].T)
+        followed = np.flatnonzero(self.horizon.parent[1:] == np.arange(self.horizon.length - 1))
+        np.add.at(weights, (followed[:, None], self.horizon.stage.exit), costates[followed + 1])
         return self.linearization.multipliers(weights, self._no_gain, chain=False)[1]
 
     def update(self, step: Floats, change: Floats) -> None:

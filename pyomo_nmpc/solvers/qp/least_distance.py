@@ -1,9 +1,11 @@
 """The dense QP that is left for the feedback phase."""
 
+from collections.abc import Callable
+
 import daqp
 import numpy as np
 
-from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.arrays import Floats, Indices
 
 _SOFT = 8  # DAQP's flag
 _SETTINGS = {"primal_tol": 1e-9, "zero_tol": 1e-20, "eps_prox": 0.0}
@@ -12,16 +14,19 @@ _SLACK_RANGE = 1e7  # a violation this large would double its price: the penalty
 
 
 class LeastDistance:
-    """min |e|^2 / 2 + sum penalty violation,  lower <= values + normals' e <= upper.
+    """min |e|^2 / 2 + sum (penalty violation + stiffness violation^2),  lower <= values + normals' e <= upper.
 
-    Rows without a penalty are hard. `table` has the rows values, lower and upper. Its values may change from one
+    Rows with neither are hard. `table` has the rows values, lower and upper. Its values may change from one
     solve to the next, and DAQP keeps its active set and its factors.
     """
 
-    def __init__(self, normals: Floats, table: Floats, penalty: Floats) -> None:
+    def __init__(self, normals: Floats, table: Floats, penalty: Floats, stiffness: Floats | None = None) -> None:
         self.normals, self.table, self.penalty = normals, table, penalty
-        self.free, self.duals = np.zeros(normals.shape[0]), np.zeros(penalty.size)
-        self._limits, self._has_soft_rows = np.zeros((2, penalty.size)), bool(np.count_nonzero(penalty))
+        self.stiffness = np.zeros(penalty.size) if stiffness is None else stiffness
+        self.is_soft = penalty + self.stiffness > 0
+        self.free: Floats = np.zeros(normals.shape[0])
+        self.duals: Floats = np.zeros(penalty.size)
+        self._limits, self._has_soft_rows = np.zeros((2, penalty.size)), bool(np.count_nonzero(self.is_soft))
         self._solver: daqp.Model | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -42,27 +47,38 @@ class LeastDistance:
 
     def _pays_for_nothing(self) -> bool:
         """From a warm start, a soft row may keep its multiplier though it has come back within its limit."""
-        moved = self.free @ self.normals
+        moved = self.moved()
         room = np.where(self.duals > 0, self._limits[1] - moved, moved - self._limits[0])
         return bool(room[self.duals != 0].max(initial=0.0) > _ROOM)
 
     def _set_up(self, lower: Floats, upper: Floats) -> int:
         self._solver = daqp.Model()
-        soft, size = self.penalty > 0, len(self.normals)
+        soft, size = self.is_soft, len(self.normals)
+        curvature = np.maximum(self.penalty / _SLACK_RANGE, 2 * self.stiffness)
         # A soft row's slack is its multiplier less its penalty, times the range: the tolerance must resolve that.
-        self._solver.settings = _SETTINGS | {"dual_tol": min(1e-12, 1e-15 * self.penalty[soft].min(initial=np.inf))}
+        self._solver.settings = _SETTINGS | {"dual_tol": min(1e-12, 1e-8 * curvature[soft].min(initial=np.inf))}
         sense = np.where(soft, _SOFT, 0).astype(np.intc)
         matrix = np.ascontiguousarray(self.normals.T)
         flag, _ = self._solver.setup(np.eye(size), np.zeros(size), matrix, upper, lower, sense)
         if flag >= 0 and soft.any():
-            reciprocal = _SLACK_RANGE / np.where(soft, self.penalty, 1.0)
+            reciprocal = 1 / np.where(soft, curvature, 1.0)
             self._solver.soft_weights(rho_l=reciprocal, rho_u=reciprocal, w_l=self.penalty, w_u=self.penalty)
         return int(flag)
 
     def values(self) -> Floats:
         """The rows at the solution."""
-        return self.table[0] + self.free @ self.normals
+        return self.table[0] + self.moved()
 
-    def holding(self) -> np.ndarray:
-        """The active rows, but for soft ones that have given way: their multipliers are constant."""
-        return np.flatnonzero((self.duals != 0) & ((self.penalty == 0) | (np.abs(self.duals) < self.penalty)))
+    def moved(self, count: int | None = None) -> Floats:
+        """What the solution adds to the rows, or to the first of them."""
+        return self.free @ self.normals[:, :count]
+
+    def columns(self, rows: Indices) -> Callable[[], Floats]:
+        """What gives the normals of these rows, also after the QP has gone."""
+        return self.normals[:, rows].copy
+
+    def holding(self) -> tuple[Indices, Floats]:
+        """The rows whose multipliers change with their values, and how far each gives way per unit of its own."""
+        beyond = self.is_soft & (np.abs(self.duals) >= self.penalty)
+        rows = np.flatnonzero((self.duals != 0) & (~beyond | (self.stiffness > 0)))
+        return rows, np.divide(0.5, self.stiffness[rows], out=np.zeros(rows.size), where=beyond[rows])

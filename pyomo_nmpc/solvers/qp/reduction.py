@@ -13,6 +13,7 @@ from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.solvers.kernels import dense
 from pyomo_nmpc.solvers.kernels.simd import LANES, aligned, padded
 from pyomo_nmpc.solvers.linearized.stages import Peaks, StageLinearization
+from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.staged import Horizon
 
@@ -31,7 +32,7 @@ class Reduction(ABC):
         self.horizon, self.linearization = horizon, linearization
         stage = horizon.stage
         self._free = np.flatnonzero(~horizon.held)
-        self.size = self._free.size * stage.control_size
+        self.size = int((~horizon.chain.held).sum()) * stage.control_size
         self.gain = np.zeros((horizon.length, stage.control_size, stage.state_size + 1))
         self.gain[np.flatnonzero(horizon.held)[:, None], np.arange(stage.control_size), stage.memory] = 1.0
         self._control_rows = (self._free[:, None] * stage.row_size + indices(stage.controls)).ravel()
@@ -59,6 +60,10 @@ class Reduction(ABC):
     @abstractmethod
     def _transposed_feed(self, state: Floats, feed: Floats) -> tuple[Floats, Floats]:
         """From derivatives with respect to the state and the feed, to those with respect to e and the state."""
+
+    def least_distance(self, rows: Indices, normals: Floats, table: Floats, prices: Floats) -> LeastDistance:
+        """The QP in e of these rows. `prices` has their penalties, and their stiffnesses."""
+        return LeastDistance(normals, table, *prices)
 
     def peaks(self, directions: Floats, weights: Floats, *, roughly: bool = False) -> Floats:
         """max weights[k, node] |node| for each column of changes of the state, if no limit acts."""
@@ -203,11 +208,15 @@ class Riccati(Reduction):
         self._holding, self._start, self._all = self.gain.copy(), np.eye(states, width), np.full(length, width)
         self._units, self._roots = np.zeros((length, controls, width)), np.zeros((length, controls, controls))
         self._units[self._free] = np.eye(controls, width, states)
+        level = np.zeros(length, int) if horizon.tree is None else horizon.tree.level
+        self._siblings = np.flatnonzero(horizon.leader != np.arange(length))
         self._recursion = dense.Recursion(
             held=np.array(horizon.held),
+            leader=horizon.leader,
+            level=level,
             gain=self.gain,
             roots=self._roots,
-            squares=aligned(3, width, width),
+            squares=aligned(3 + level.max(), width, width),
             system=aligned(controls, padded(width + 2 * padded(controls), 32)),
         )
         self.direct = self._control_rows[:controls]
@@ -215,14 +224,32 @@ class Riccati(Reduction):
         self._record = indices([])
 
     def factor(self, cost: Quadratic, weights: Floats | None = None) -> float:
-        own, (length, controls, width) = self._recursion, self._units.shape
+        own, (length, _, width) = self._recursion, self._units.shape
         record = np.concatenate([self.horizon.stage.exit, [self.linearization.one], cost.nodes])
         if record.size != self._record.size:
             own.replace(recorded=aligned(length, record.size, width), weighted=aligned(length, cost.nodes.size, width))
         self._record = record
         self.linearization.forward(record, self._holding, self._start, self._units, self._all, False, own.recorded)
+        return self.recur(cost)
+
+    @property
+    def recorded(self) -> Floats:
+        """[stage; exit, constant or node of the cost; direction], as of the last `factor`."""
+        return self._recursion.recorded
+
+    def keep_costs_to_go(self) -> Floats:
+        """An array that each `factor` fills with the Hessians [stage, state, state] of the cost from that stage on."""
+        self._recursion.to_go = np.zeros((len(self.gain), self.gain.shape[2], self.gain.shape[2]))
+        return self._recursion.to_go
+
+    def recur(self, cost: Quadratic) -> float:
+        """`factor` for other weights of the same nodes."""
+        own, controls = self._recursion, self.gain.shape[1]
         cost.times(own.recorded, own.weighted)
         least: float = dense.riccati(own.address)
+        if (siblings := self._siblings).size:
+            leaders = self.horizon.leader[siblings]
+            self.gain[siblings], self._roots[siblings] = self.gain[leaders], self._roots[leaders]
         self.by_free[:controls], self.by_state[:, :controls] = self._roots[0], self.gain[0].T
         return least
 

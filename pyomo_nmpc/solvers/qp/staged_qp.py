@@ -23,6 +23,7 @@ from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.qp.reduction import Condensing, Reduction, Riccati, cheaper_reduction
 from pyomo_nmpc.solvers.qp.slack_bound import SlackBound
+from pyomo_nmpc.solvers.qp.tree_reduction import TreeRiccati
 from pyomo_nmpc.solvers.staged import ELASTIC, FAR, IDLE, KEPT, TIMEOUT, Duals, Failure, Horizon, Solution
 
 _LEAST_PIVOT = 1e-7  # below this share of its diagonal, condensing has cancelled too many digits
@@ -38,7 +39,7 @@ class StagedQp:
     def __init__(self, horizon: Horizon, quick: bool = False) -> None:
         """If feedback is to be `quick`, preparation takes longer."""
         self.horizon, self._quick, stage = horizon, quick, horizon.stage
-        self.linearization = StageLinearization(stage, horizon.length)
+        self.linearization = StageLinearization(stage, horizon.length, tree=horizon.tree)
         self.reduction: Reduction | None = None
         # 1 if the hard limits conflict, so all that are not firm give way. 2 if the firm ones conflict too, as
         # linearized: then only the controls' bounds hold, and the other firm limits come before all the rest.
@@ -90,7 +91,9 @@ class StagedQp:
     def prepare(self, plan: Floats, expected: Floats, likely: Indices, cost: Quadratic) -> Failure | None:
         """Solve for the `expected` state, once the linearization is at `plan`. The rows `likely` start in the QP."""
         horizon, posed = self.horizon, self.posed
-        reduction = self.reduction or self._reduce_by(cheaper_reduction(horizon, self.linearization))
+        reduction = self.reduction or self._reduce_by(
+            (TreeRiccati if horizon.tree else cheaper_reduction)(horizon, self.linearization)
+        )
         if posed.lower is not horizon.lower or posed.upper is not horizon.upper:
             posed.replace(lower=horizon.lower, upper=horizon.upper)
         if posed.rows is not reduction.direct:
@@ -118,7 +121,7 @@ class StagedQp:
         for kernel in (dense.riccati, feedback.answer):
             kernel.compile("(int64,)")
         if self.reduction is not None and self.linearization.eliminations:
-            Reduction.rows(self.reduction, self.reduction.direct)
+            (TreeRiccati if self.horizon.tree else Reduction).rows(self.reduction, self.reduction.direct)
 
     def get_ready(self) -> None:
         """The QP that has just been prepared is the one that feedback will answer."""
@@ -147,12 +150,13 @@ class StagedQp:
 
     def _dense_qp(self) -> LeastDistance:
         horizon, nodes = self.horizon, self._rows % self.horizon.stage.row_size
-        penalty = horizon.cost_scale * horizon.penalty.take(self._rows)
+        prices = horizon.cost_scale * np.array([horizon.penalty.take(self._rows), horizon.stiffness.take(self._rows)])
         if self.elastic:
-            penalty[(penalty == 0) & ~horizon.firm[nodes]] = _YIELDING[self.elastic]
+            prices[0, ~prices.any(axis=0) & ~horizon.firm[nodes]] = _YIELDING[self.elastic]
         if self.elastic > 1:
-            penalty[(penalty == 0) & (nodes >= horizon.stage.controls.stop)] = ELASTIC
-        return LeastDistance(self._by_free, self._table, penalty)
+            prices[0, ~prices.any(axis=0) & (nodes >= horizon.stage.controls.stop)] = ELASTIC
+        assert self.reduction is not None
+        return self.reduction.least_distance(self._rows, self._by_free, self._table, prices)
 
     def _solve(self, standing: int) -> bool:
         """The dense QP, once its rows are placed; False if they conflict."""
@@ -213,24 +217,26 @@ class StagedQp:
         return (self.elastic and self.unkept()) or self._first_controls()
 
     def _first_controls(self) -> Floats:
-        return (
-            self._first.copy() if self._free is None else self._first + self._free @ self._by_free[:, : self._controls]
-        )
+        return self._first.copy() if (qp := self._acting) is None else self._first + qp.moved(self._controls)
+
+    @property
+    def _acting(self) -> LeastDistance | None:
+        return None if self._free is None else self._qp
 
     def _violations(self) -> Floats:
         """Of the rows in the QP; negative within their limits."""
         values, lower, upper = self._table
-        values = values if self._free is None else values + self._free @ self._by_free
+        values = values if (qp := self._acting) is None else qp.values()
         return np.maximum(lower - values, values - upper)
 
     def _multipliers(self) -> Floats:
-        return np.zeros(self._rows.size) if self._free is None or self._qp is None else self._qp.duals
+        return np.zeros(self._rows.size) if (qp := self._acting) is None else qp.duals
 
     def unkept(self) -> Failure | None:
         """The hard limit that has given way most, if any has."""
         if not self.elastic:
             return None
-        violations = np.where(self.horizon.penalty.take(self._rows) > 0, 0.0, self._violations())
+        violations = np.where(self.horizon.is_soft.take(self._rows), 0.0, self._violations())
         if violations.max() <= KEPT:
             return None
         stage, row = divmod(int(self._rows[np.argmax(violations)]), self.horizon.stage.row_size)
@@ -285,11 +291,17 @@ class StagedQp:
     def _gain(self) -> Callable[[], Floats]:
         """The slope of the first controls in the state, for as long as the active set stays."""
         unlimited = self._first_slopes.copy()
-        if self._free is None or self._qp is None or not (held := self._qp.holding()).size:
+        if (qp := self._acting) is None:
             return unlimited.copy
-        slopes, first = self.posed.slopes[: self.posed.state.size, held], self._by_free[:, : self._controls].copy()
-        return functools.partial(_limited_gain, unlimited, first, self._by_free[:, held], slopes)
+        held, give = qp.holding()
+        slopes = self.posed.slopes[: self.posed.state.size, held]
+        return functools.partial(
+            _limited_gain, unlimited, qp.columns(np.append(np.arange(self._controls), held)), slopes, give
+        )
 
 
-def _limited_gain(unlimited: Floats, first: Floats, normals: Floats, slopes: Floats) -> Floats:
-    return unlimited + first.T @ np.linalg.lstsq(normals.T, -slopes.T)[0]
+def _limited_gain(unlimited: Floats, columns: Callable[[], Floats], slopes: Floats, give: Floats) -> Floats:
+    """A row that gives way has an entry of e of its own."""
+    first, normals = np.hsplit(columns(), [len(unlimited)])
+    free = np.linalg.lstsq(np.hstack([normals.T, np.diag(np.sqrt(give))[:, give > 0]]), -slopes.T)[0]
+    return unlimited + first.T @ free[: len(first)]

@@ -4,7 +4,8 @@ No move can act before the shortest of them, the *lead*, has passed. The horizon
 predicted up to it from the moves that are on their way. With one dead time for all inputs, that is all.
 
 Otherwise each sample is cut where an input arrives, and the entering state carries the controls of the last stages.
-The horizon then goes on, with its inputs held, until the last move has arrived everywhere.
+The horizon then goes on, with its inputs held, until the last move has arrived everywhere. An uncertain plant is
+treated so too, with no lead, as it strays from its prediction while the moves are on their way.
 """
 
 import math
@@ -31,14 +32,17 @@ class Past(NamedTuple):
 class DeadTimes:
     """Times are in samples."""
 
-    def __init__(self, core: Core, sample_time: float, grid: Grid, degree: int, shrinking: bool) -> None:
+    def __init__(
+        self, core: Core, sample_time: float, grid: Grid, degree: int, shrinking: bool, uncertain: bool
+    ) -> None:
         self.lines, inputs = Lines(core, sample_time), core.dae.inputs
         own = {line.name: line for line in self.lines.given}
         self.of_inputs = [own.get(name) for name in inputs]
         delays = np.array([0.0 if line is None else line.samples for line in self.of_inputs])
         if degree and delays.any():
             raise DataError("An input with a dead time is held over each sample. Use input_degree=0.")
-        self.lead = float(delays.min())
+        self.shortest = float(delays.min())
+        self.lead = 0.0 if uncertain else self.shortest
         more = np.array([snapped(delay - self.lead) for delay in delays.tolist()])
         cuts = np.unique(np.append(more % 1, 0.0))
         self._cuts = cuts[np.append(True, np.diff(cuts) > SAME_SHARE)]
@@ -64,8 +68,9 @@ class DeadTimes:
         """The stages, and for each the length of the interval of `grid` in which it lies."""
         if (grid.lengths % 1).any() or (grid.lengths.sum() + extra) * self.stride > MOST_INTERVALS:
             raise DataError(
-                f"The dead times of {listing(inputs)} differ, so the horizon is predicted sample by sample. Its "
-                f"intervals must be whole samples, and at most {MOST_INTERVALS // self.stride - extra:,} in all."
+                f"The dead times of {listing(inputs)} differ, or go with robust=, so the horizon is predicted "
+                f"sample by sample. Its intervals must be whole samples, and at most "
+                f"{MOST_INTERVALS // self.stride - extra:,} in all."
             )
         stages = indices(grid.lengths) * self.stride
         stages[-1] += extra * self.stride

@@ -1,7 +1,11 @@
 """The largest problem that a controller is built for. A larger one is a mistake, and would only run out of memory."""
 
+import math
+
+from pyomo_nmpc.arrays import Indices
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.model.dae import Dae
+from pyomo_nmpc.solvers.tree import stages_in
 from pyomo_nmpc.transcription.collocation import Collocation
 from pyomo_nmpc.transcription.integrators import least_points
 from pyomo_nmpc.transcription.interval import Transcription
@@ -14,8 +18,27 @@ _MOST_IN_INTERVAL = 500_000  # values; one interval is held as expressions, whic
 _MOST_IN_HORIZON = 10_000_000
 
 
-def check_size(dae: Dae, transcription: Transcription, degree: int, intervals: int) -> None:
-    """The size is the number of the model's variables, times the points of an interval, times the intervals."""
+def too_large(branches: int, branching: int, size: str) -> DataError:
+    count = f"{branches**branching:,}" if branching * math.log10(branches) < 15 else f"{branches:,}^{branching}"
+    return DataError(
+        f"The ScenarioTree is too large: {count} scenarios, of {branches:,} branches and branching={branching}{size}. "
+        "Take fewer values or a lower branching, list the branches that matter in a DataFrame, or use BackOff."
+    )
+
+
+def check_tree(values: int, length: int, splits: Indices, branches: int) -> None:
+    """For a horizon of `length` intervals with so many values each."""
+    if splits.size * math.log10(branches) >= 15:
+        raise too_large(branches, splits.size, "")
+    stages = stages_in(length, splits, branches)
+    if stages > MOST_INTERVALS or stages * values > _MOST_IN_HORIZON:
+        size = f"{stages:,} intervals and {stages * values:,} values"
+        limits = f"where the limits are {MOST_INTERVALS:,} and {_MOST_IN_HORIZON:,}"
+        raise too_large(branches, splits.size, f". They make {size}, {limits}")
+
+
+def check_size(dae: Dae, transcription: Transcription, degree: int, intervals: int) -> int:
+    """Returns the values in an interval: the number of the model's variables, times its points."""
     points = 1
     if isinstance(transcription, Collocation):
         points = transcription.points * transcription.elements
@@ -34,3 +57,4 @@ def check_size(dae: Dae, transcription: Transcription, degree: int, intervals: i
             f"limit is {_MOST_IN_HORIZON:,}. Take fewer and longer intervals, as in horizon=[1, 1, 2, 4, 8], or fewer "
             "points in each."
         )
+    return size

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.control.formulation.previews.paths import NEAR, Path, StepPath, Summary, formula_path
-from pyomo_nmpc.control.schedule import Formula, Signals, Steps
+from pyomo_nmpc.control.formulation.previews.paths import NEAR, Path, StepPath, Summary, path_of
+from pyomo_nmpc.control.schedule import Ramps, Signals, Steps
 from pyomo_nmpc.transcription.course import AFTER, BEFORE, Course, Rule
 
 _OVERSHOOT = 0.05  # of a piece's range; a polynomial that leaves it by more does not resolve the signal
@@ -18,12 +18,10 @@ class Outlook:
         self.present = signals.current.copy()
         self.paths: dict[int, Path] = {}  # of the signals that may change
         for i, schedule in signals.schedules.items():
-            if isinstance(schedule, Formula):
-                self.paths[i] = formula_path(schedule, now, span, self.present.item(i))
-            elif (
-                isinstance(schedule, Steps)
-                and (path := StepPath.of(schedule, now, signals.sample_time, span)).breaks.size
-            ):
+            if schedule is np.asarray or (isinstance(schedule, Ramps) and now >= schedule.times[-1]):
+                continue
+            path = path_of(schedule, now, signals.sample_time, span, self.present.item(i))
+            if not isinstance(schedule, Steps) or path.breaks.size:
                 self.paths[i] = path
 
     @property

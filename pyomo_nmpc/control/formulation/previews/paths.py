@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.control.schedule import EARLY, Formula, Steps
+from pyomo_nmpc.control.schedule import EARLY, Formula, Ramps, Schedule, Steps
 from pyomo_nmpc.transcription.course import margin
 
 NEAR = 1e-9  # times that differ by less are the same instant
@@ -68,6 +68,20 @@ class StepPath(Path):
     def _between(self, cuts: Floats) -> Summary:
         values = self._values[np.searchsorted(self.breaks, cuts[:-1], side="right")]
         return Summary(values, values, values)
+
+
+class RampPath(Path):
+    def __init__(self, ramps: Ramps, now: float, sample_time: float, span: float) -> None:
+        self._line = Ramps((ramps.times - now) / sample_time, ramps.values)
+        self.breaks = self._line.times[(self._line.times > 0) & (self._line.times < span)]
+        self.end = self._line(np.array([span])).item()
+
+    def at(self, times: Floats, sides: Floats) -> Floats:
+        return self._line(times)
+
+    def _between(self, cuts: Floats) -> Summary:
+        starts, ends = self._line(cuts[:-1]), self._line(cuts[1:])
+        return Summary((starts + ends) / 2, np.minimum(starts, ends), np.maximum(starts, ends))
 
 
 class FormulaPath(Path):
@@ -132,7 +146,17 @@ def _at_end(formula: Formula, now: float, span: float, before: float) -> float:
     return before
 
 
-def formula_path(formula: Formula, now: float, span: float, last: float) -> Path:
+def path_of(schedule: Schedule, now: float, sample_time: float, span: float, last: float) -> Path:
+    """`last` stands in for a function that fails."""
+    if isinstance(schedule, Steps):
+        return StepPath.of(schedule, now, sample_time, span)
+    if isinstance(schedule, Ramps):
+        return RampPath(schedule, now, sample_time, span)
+    assert isinstance(schedule, Formula)
+    return _formula_path(schedule, now, span, last)
+
+
+def _formula_path(formula: Formula, now: float, span: float, last: float) -> Path:
     """A function is held over each sample if a plant reads it so, or if it is a lookup that knows no other times."""
     try:
         if formula.origin is not None or not _knows_all_times(formula, now):

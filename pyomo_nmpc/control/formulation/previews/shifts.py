@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.control.schedule import EARLY, Formula, Schedule, Signals, Steps
+from pyomo_nmpc.control.schedule import EARLY, Formula, Ramps, Schedule, Signals, Steps
 
 
 def shifted(signals: Signals, now: float, delays: Mapping[int, float], past: Mapping[int, Floats]) -> Signals:
@@ -32,6 +32,10 @@ def _joined(recent: Steps, coming: Schedule | None, now: float, delay: float, le
         return Steps(
             np.append(recent.times, coming.times[first:]) + delay, np.append(recent.values, coming.values[first + 1 :])
         )
+
+    if isinstance(coming, Ramps) and recent.values.size == 1:
+        times = np.append(now, coming.times[coming.times > now])
+        return Ramps(times + delay, coming(times))
 
     def value(time: float) -> float:
         return (recent if time - delay < now else coming)(np.array([time - delay])).item()

@@ -20,6 +20,7 @@ class StagePoints:
         self._clock = take(outside, slice(course.size, outside.numel()))
         self._margin, self._inputs_hold = margin(ca.fabs(self._clock), duration), held.size2() == 1
         self._moving, self._outside = slice(0, layout.inputs.stop), slice(layout.inputs.stop, layout.clock.stop)
+        self.times = interval.times
         self.end_time = ca.SX.sym("end_time")
         # As the last node, but with the values that belong to the instant itself, and not to the time before it.
         self.end = self._with(interval.nodes[-1], course.at(1.0, AFTER), ca.repmat(self.end_time, self._clock.numel()))

@@ -3,6 +3,9 @@
 import functools
 
 import casadi as ca
+import numpy as np
+
+from pyomo_nmpc.arrays import Floats
 
 _FAR = 1e40  # stands for no limit
 _ROUNDING = 1e-10  # of a row's scale; values that differ by less are equal
@@ -22,6 +25,6 @@ def worst_value(values: list[ca.SX], middle: ca.SX, reach: ca.SX, scale: float) 
     return ca.if_else(spread > reach, apart, centre + spread * (offset / room))
 
 
-def middle_and_reach(lower: float, upper: float) -> tuple[float, float]:
-    lower, upper = max(lower, -_FAR), min(upper, _FAR)
+def middle_and_reach(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    lower, upper = np.maximum(lower, -_FAR), np.minimum(upper, _FAR)
     return (upper + lower) / 2, (upper - lower) / 2

@@ -103,3 +103,45 @@ class InputProjection:
         found = result.x[-inputs.size :] * dae.scale[dae.layout.inputs]
         stays = np.abs((found - inputs) / dae.scale[dae.layout.inputs]).max() <= 1e-6 and not self.breaks(point, sides)
         return found if result.ok and not stays else inputs
+
+
+class InputRange:
+    """What the next inputs must keep, in the model's units, whether a solver has found them or not."""
+
+    def __init__(self, dae: Dae, projection: InputProjection | None, coupled: bool) -> None:
+        """They are `coupled` if some limits are written in the inputs alone, besides their bounds and rates."""
+        self._dae, self._projection, self.coupled = dae, projection, coupled
+        self.table = np.zeros((4, 0))  # the least and the greatest move, lower, upper; replaced if it changes
+
+    def set(self, bounds: Floats, moves: Floats, sides: Floats) -> None:
+        """Each has a row of lower and one of upper values: of a point, of the moves, and of the coupling limits."""
+        self._bounds, self._sides, table = bounds, sides, np.vstack([moves, bounds[:, self._dae.layout.inputs]])
+        if not np.array_equal(table, self.table):
+            self.table, self._moves_are_limited = table, bool(np.isfinite(moves).any())
+
+    def clip(self, inputs: Floats, previous: Floats) -> Floats:
+        """The nearest inputs within the limits. Should the two conflict, bounds win over rate limits."""
+        table = self.table
+        if self._moves_are_limited:
+            inputs = np.minimum(np.maximum(inputs, previous + table[0]), previous + table[1])
+        return np.minimum(np.maximum(inputs, table[2]), table[3])
+
+    def _point(self, inputs: Floats, outside: Floats) -> Floats:
+        point = self._dae.nominal.copy()
+        point[self._dae.layout.given] = np.append(inputs, outside)
+        return point
+
+    def breaks(self, inputs: Floats, outside: Floats) -> bool:
+        """Whether a limit that is written in the inputs is violated, at these disturbances, parameters and time."""
+        return self._projection is not None and self._projection.breaks(self._point(inputs, outside), self._sides)
+
+    def project(self, inputs: Floats, previous: Floats, outside: Floats, *, solved: bool) -> Floats:
+        """The nearest inputs that keep all limits on inputs alone.
+
+        If a solver has `solved` for them, it has seen to the limits that go through algebraic variables.
+        """
+        if self._projection is None or (solved and not self.breaks(inputs, outside)):
+            return inputs
+        bounds, own = self._bounds.copy(), self._dae.layout.inputs
+        bounds[:, own] = [self.clip(side, previous) for side in bounds[:, own]]
+        return self.clip(self._projection.nearest(self._point(inputs, outside), self._sides, bounds), previous)

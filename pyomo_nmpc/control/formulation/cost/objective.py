@@ -1,8 +1,8 @@
-"""Costs as residuals and terms of the staged problem."""
+"""What a controller minimizes, in the terms of one stage."""
 
 import itertools
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import casadi as ca
@@ -11,8 +11,11 @@ import numpy as np
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats, power_of_two
 from pyomo_nmpc.control.costs import Cost, Economic, Targets, Tracking
+from pyomo_nmpc.control.formulation.cost.absolute import INTEGRAL, MOVE, Term, split_absolute
 from pyomo_nmpc.control.formulation.previews.moving_targets import MovingTargets
-from pyomo_nmpc.control.schedule import Signals
+from pyomo_nmpc.control.formulation.previews.outlook import Outlook
+from pyomo_nmpc.control.formulation.previews.shifts import shifted
+from pyomo_nmpc.control.schedule import Formula, Ramps, Schedule, Signals, Steps, fault_of
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.domain_edges import continued_expression
@@ -20,6 +23,7 @@ from pyomo_nmpc.model.scaling import expression_scale
 from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.model.vocabulary import ByName
 from pyomo_nmpc.solvers.symbolic.matrices import column
+from pyomo_nmpc.transcription.course import AFTER
 from pyomo_nmpc.transcription.interval import along
 
 _CURVATURE = (1e2, 1e5)  # the range of costs for which the solvers' absolute tolerances are made
@@ -73,6 +77,9 @@ class Objective:
             raise DataError("cost has several Tracking terms. Put all setpoints and weights into one.")
         self._core, self._sample_time, dae = core, sample_time, core.dae
         self.economic = [scalar_expression(core, c.expression, "Economic") for c in costs if isinstance(c, Economic)]
+        parts = [split_absolute(dae, expression) for expression in self.economic]
+        self.smooth, self.absolute = [own for own, _ in parts], [term for _, terms in parts for term in terms]
+        self.norms = tracking.norm, tracking.move_norm
 
         self.source = tracking.setpoints if isinstance(tracking.setpoints, Targets) else None
         self.source_asked: Floats | None = None
@@ -84,10 +91,11 @@ class Objective:
                 core.vocabulary.mapping(tracking.weights, "weights", core_of(self.source.system).dae.reported)
             )
             given = self.source.solve()[tracked].to_dict()
-        if not given and not self.economic:
-            raise DataError("The cost has no setpoints, or no weights for an optimizer's. Give at least one.")
+            if not given:
+                raise DataError("The cost has no weights for the optimizer's setpoints. Give at least one.")
         self.tracked = [dae.expression(name) for name in given]
-        nominal = dae.function(self.tracked)(dae.nominal).full().ravel()
+        self._tracked = dae.function(self.tracked)
+        nominal = self.tracked_at(dae.nominal)
         self.setpoints = Signals(dict(zip(given, nominal, strict=True)), sample_time)
         self.setpoints.set(self.setpoints.parse(given, "The setpoint", dae.start_time))
         # A setpoint is compared with an input when that arrives, and with an output before that is seen.
@@ -95,46 +103,100 @@ class Objective:
         self.setpoint_delays = {
             i: sign.get(name, -1.0) * core.delays[name] for i, name in enumerate(given) if name in core.delays
         }
-        self.weights = np.append(np.ones(len(given)), np.zeros(len(dae.inputs)))  # then those of the moves
-        self.weights = self.with_weights(tracking.weights, tracking.move_weights)
+        labels = [*(f"the weight of {name}" for name in given), *(f"the move weight of {name}" for name in dae.inputs)]
+        self.weighting = Signals({label: float(i < len(given)) for i, label in enumerate(labels)}, sample_time)
+        self.weighting.set(self.parse_weights(tracking.weights, tracking.move_weights, dae.start_time))
+        self.weighting.advance(dae.start_time)
+        constants = core.vocabulary.mapping(
+            tracking.time_constants, "time_constants, which belong to setpoints", [*given]
+        )
+        self.time_constants = np.array(
+            [checks.non_negative(constants.get(name, 0.0), f"The time constant of '{name}'") for name in given]
+        )
 
-        scales = np.array([expression_scale(dae, expression) for expression in self.tracked])
-        self._unit_costs = np.append(sample_time * scales**2, dae.scale[dae.layout.inputs] ** 2)
+        counts = len(given), len(dae.inputs)
+        self.is_squared = np.repeat(np.array(self.norms) == 2, counts)  # for each weight
+        self.scales = np.append([expression_scale(dae, own) for own in self.tracked], dae.scale[dae.layout.inputs])
+        self._unit_costs = np.repeat([sample_time, 1.0], counts) * self.scales ** np.repeat(self.norms, counts)
         self._economic_size = sample_time * sum(expression_scale(dae, e) for e in self.economic if not e.is_constant())
         self.targets = ca.SX.sym("setpoint", len(given))
-        self.roots = ca.SX.sym("root_of_weight", self.weights.size)
+        self.roots = ca.SX.sym("root_of_weight", len(labels))
         self.symbols = ca.vertcat(self.targets, self.roots)
 
-    def with_weights(self, weights: ByName | None, move_weights: ByName | None) -> Floats:
-        """All weights, with the given ones changed."""
-        result, tracked = self.weights.copy(), self.setpoints.names
+    @property
+    def weights(self) -> Floats:
+        """The present ones: of the tracked variables, and then of the moves."""
+        return self.weighting.current.copy()
+
+    def tracked_at(self, point: Floats) -> Floats:
+        return np.array(self._tracked(point).full().ravel(), dtype=float)
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.tracked or self.economic or self.weighting.current.any() or self.weighting.schedules)
+
+    def parse_weights(self, weights: ByName | None, moves: ByName | None, now: float) -> dict[int, float | Schedule]:
+        """For `weighting`, which does not take them up yet."""
+        parsed, tracked = dict[int, float | Schedule](), self.setpoints.names
         for values, what, names, first in (
             (weights, "weights, which belong to setpoints", tracked, 0),
-            (move_weights, "move_weights", self._core.dae.inputs, len(tracked)),
+            (moves, "move_weights", self._core.dae.inputs, len(tracked)),
         ):
             for name, value in self._core.vocabulary.ordered(values, what, names).items():
-                result[first + names.index(name)] = checks.non_negative(value, f"The weight of '{name}'")
-        return result
+                i, label = first + names.index(name), f"The weight of '{name}'"
+                parsed[i] = own = self.weighting.parsed(i, value, label, now)
+                if not isinstance(own, Formula):
+                    checks.non_negative(own.values.min() if isinstance(own, Steps | Ramps) else own, label)
+        return parsed
+
+    def weights_over(self, now: float, edges: Floats, lead: float) -> tuple[Floats, list[str]]:
+        """[interval, weight]: the mean of a setpoint's, and that of a move when it is sent. Then what has failed."""
+        if not self.weighting.schedules:
+            return np.tile(self.weighting.current, (edges.size - 1, 1)), []
+        outlook = Outlook(shifted(self.weighting, now, self.setpoint_delays, {}), now, edges)
+        table = np.tile(outlook.present, (edges.size - 1, 1))
+        for i, path in outlook.paths.items():
+            sent = np.maximum(edges[:-1] - lead, 0.0)
+            table[:, i] = path.over(edges).mean if i < len(self.tracked) else path.at(sent, np.array(AFTER))
+        faults = [fault_of(name, error) for name, error in outlook.failed.items()]
+        faults += [f"{self.weighting.names[i]}, which is negative" for i in np.flatnonzero((table < 0).any(axis=0))]
+        self.weighting.current[:] = np.abs(self.weighting.current)
+        return np.abs(table), faults
 
     def _along(self, quadrature: list[tuple[ca.SX, float]], expression: ca.SX) -> tuple[ca.SX, Floats]:
         return along(self._core.dae, quadrature, continued_expression(self._core.dae, expression))
 
-    def residuals(self, quadrature: list[tuple[ca.SX, float]], setpoints: ca.SX, moves: ca.SX) -> ca.SX:
-        """`setpoints` has a column for each node, and `moves` one for each change of the inputs within the stage."""
-        terms, spreads, shares = [], [], np.array([weight for _, weight in quadrature])
+    def _errors(self, quadrature: list[tuple[ca.SX, float]], setpoints: ca.SX) -> Iterator[tuple[ca.SX, Floats, ca.SX]]:
+        """For each tracked variable: its errors, their shares of the interval, and what is left of its setpoint."""
+        shares = np.array([weight for _, weight in quadrature])
         for i, expression in enumerate(self.tracked):
-            (values, weights), own = self._along(quadrature, expression), setpoints[i, :].T
+            (values, weights), own, spread = self._along(quadrature, expression), setpoints[i, :].T, ca.SX(0, 1)
             if weights.size < shares.size:  # a held value tracks the mean, and cannot follow the rest
                 mean = own[0] + ca.dot(ca.SX(shares), own - own[0])
-                spreads.append(self.roots[i] * np.sqrt(shares) * (own - mean))
-                own = mean
-            terms.append(self.roots[i] * np.sqrt(weights) * (values - own))
-        changes = [self.roots[len(terms) :, :] * move for move in ca.horzsplit(moves)]
-        return column([*terms, *changes, *([ca.norm_2(column(spreads))] if spreads else [])])
+                spread, own = np.sqrt(shares) * (own - mean), mean
+            yield values - own, weights, spread
+
+    def residuals(self, quadrature: list[tuple[ca.SX, float]], setpoints: ca.SX, moves: ca.SX) -> ca.SX:
+        """`setpoints` has a column for each node, and `moves` one for each change of the inputs within the stage."""
+        errors = list(enumerate(self._errors(quadrature, setpoints))) if self.norms[0] == 2 else []
+        terms = [self.roots[i] * np.sqrt(weights) * values for i, (values, weights, _) in errors]
+        terms += [self.roots[len(self.tracked) :, :] * move for move in ca.horzsplit(moves) if self.norms[1] == 2]
+        spreads = [self.roots[i] * spread for i, (_, _, spread) in errors if spread.numel()]
+        return column([*terms, *([ca.norm_2(column(spreads))] if spreads else [])])
 
     def terms(self, quadrature: list[tuple[ca.SX, float]], duration: ca.SX | float) -> ca.SX:
-        integrals = [self._along(quadrature, expression) for expression in self.economic]
+        integrals = [self._along(quadrature, expression) for expression in self.smooth]
         return column([duration * ca.dot(ca.SX(weights), values) for values, weights in integrals])
+
+    def absolute_terms(self, quadrature: list[tuple[ca.SX, float]], setpoints: ca.SX, moves: ca.SX) -> list[Term]:
+        count, errors = len(self.tracked), self._errors(quadrature, setpoints) if self.norms[0] == 1 else ()
+        terms = [Term(values, self.scales[i], weights, INTEGRAL, i) for i, (values, weights, _) in enumerate(errors)]
+        for i, own in enumerate(ca.vertsplit(moves) if self.norms[1] == 1 else [], count):
+            terms.append(Term(own.T, self.scales[i], np.ones(own.numel()), MOVE, i))
+        for expression, scale in self.absolute:
+            values, weights = self._along(quadrature, expression)
+            terms.append(Term(values, scale, weights, INTEGRAL))
+        return terms
 
     def follow(self, exogenous: Signals) -> MovingTargets | None:
         """Take the source's optimum for the present disturbances and parameters; if it has none, the last stays."""
@@ -147,12 +209,12 @@ class Objective:
                 self.setpoints.current[:] = optimum
         return targets
 
-    def roots_for(self, durations: Floats) -> Floats:
-        """The values of `roots` in intervals of these durations."""
-        weights = np.tile(self.weights, (durations.size, 1))
+    def roots_for(self, weights: Floats, durations: Floats) -> Floats:
+        """The values of `roots` in intervals of these weights and durations."""
+        weights = weights.copy()
         weights[:, : len(self.tracked)] *= durations[:, None]
         return np.sqrt(weights)
 
-    def curvature(self) -> float:
+    def curvature(self, weights: Floats) -> float:
         """The most that one sample costs when a variable is off by its scale."""
-        return float(max((self.weights * self._unit_costs).max(initial=0.0), self._economic_size))
+        return float(max((weights * self._unit_costs).max(initial=0.0), self._economic_size))

@@ -1,0 +1,1 @@
+"""Costs as residuals, terms and soft rows of the staged problem."""

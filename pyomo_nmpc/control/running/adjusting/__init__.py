@@ -1,0 +1,1 @@
+"""What changes a horizon's limits from sample to sample: margins, ranks, and decisions that are not continuous."""

@@ -1,0 +1,119 @@
+"""What a continuous solver cannot decide: whole values, and whether a move is worth its smallest size.
+
+The problem is first solved without those rules. The decisions then become bounds of the controls, and the rest is
+solved again, so that the plan and its limits are those of the inputs that will really be sent.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.control.formulation.problem import ControlProblem
+from pyomo_nmpc.control.running.adjusting.rounding import Start, summed_up
+from pyomo_nmpc.control.running.adjusting.switches import Rules, Switches
+from pyomo_nmpc.solvers.staged import KEPT, Solution
+
+if TYPE_CHECKING:
+    from pyomo_nmpc.control.running.adjusting.search import Search
+
+Solve = Callable[[Floats], Solution | None]  # from a guess, with the limits as they are or else softened
+
+
+class _Tried(NamedTuple):
+    violation: float
+    cost: float
+    bounds: Floats  # of the controls
+    solution: Solution | None
+
+
+class Decisions:
+    """For one horizon."""
+
+    def __init__(self, problem: ControlProblem) -> None:
+        self._problem, horizon = problem, problem.horizon
+        self._own, self._chooses = horizon.stage.controls, ~horizon.held & (horizon.leader == np.arange(horizon.length))
+
+    @functools.cached_property
+    def _search(self) -> "Search":
+        from pyomo_nmpc.control.running.adjusting.search import Search  # with it comes Numba
+
+        return Search(self._problem)
+
+    def _write(self, bounds: Floats) -> None:
+        self._problem.horizon.lower[:, self._own], self._problem.horizon.upper[:, self._own] = bounds
+
+    def _tried(self, bounds: Floats, guess: Floats, solve: Solve) -> _Tried:
+        horizon, guess = self._problem.horizon, guess.copy()
+        self._write(bounds)
+        guess[:, self._own] = np.clip(guess[:, self._own], *bounds)
+        if (solution := solve(horizon.linked(guess))) is None:
+            return _Tried(np.inf, np.inf, bounds, None)
+        excess = horizon.violations(self._problem.rows_at(solution.plan, horizon.parameters))
+        excess = np.where(horizon.is_soft | (excess <= KEPT), 0.0, excess * (1 + 1e3 * horizon.firm))
+        return _Tried(float(excess.sum()), solution.objective, bounds, solution)
+
+    def make(
+        self, rules: Rules, switches: Switches, state: Floats, sample: int, guess: Floats, solve: Solve
+    ) -> Solution | None:
+        """Write them into the horizon, and return the solution with them, if there is one."""
+        problem, layout, tree = self._problem, self._problem.entering, self._problem.horizon.tree
+        values, bounds = state * layout.scale, problem.base[:2, :, self._own].copy()
+        previous = values[layout.previous]
+        start = Start(rules, previous, switches.locks(rules, previous, sample), switches.owed, values[layout.present])
+        times = problem.grid.edges[:-1] if tree is None else problem.grid.edges[tree.depth]
+        locked = (start.locks[:, None] > times[:, None] + 1e-9) & rules.is_integer & self._chooses[:, None]
+        best = self._tried(
+            np.where(locked, np.clip(np.round(previous) / layout.input_scale, *bounds), bounds), guess, solve
+        )
+        if (relaxed := best.solution) is None:
+            return None
+        inputs = relaxed.plan[:, self._own] * layout.input_scale
+        switches.wanted = inputs[0].copy()
+        if rules.is_integer.any():
+            sequences = [summed_up(problem, inputs, start)]
+            found = None if tree is not None else self._search.best(relaxed, sequences[0], start)
+            if found is not None and (found != sequences[0])[:, rules.is_integer].any():
+                sequences.append(found)
+            pinned = self._chooses[:, None] & rules.is_integer
+            tried = [
+                self._tried(np.where(pinned, own / layout.input_scale, bounds), relaxed.plan, solve)
+                for own in sequences
+            ]
+            best = min(tried, key=lambda own: own[:2])
+        if rules.least_move.any() and best.solution is not None:
+            best = self._without_small_moves(best, start, switches, solve)
+        self._write(best.bounds)
+        return best.solution
+
+    def _without_small_moves(self, free: _Tried, start: Start, switches: Switches, solve: Solve) -> _Tried:
+        """A small move is owed, and made when the debt reaches the smallest size, or when a hard limit needs it.
+
+        Nothing is owed unless the plan's mean is nearer to that step than to the present value. So an input can rest.
+        """
+        problem, scale, least = self._problem, self._problem.entering.input_scale, start.rules.least_move
+        assert free.solution is not None and switches.wanted is not None
+        plan, previous, (lower, upper) = free.solution.plan, start.previous, free.bounds[:, 0] * scale
+        changes = plan[problem.paths_in(plan)[0]][:, self._own] * scale - previous
+        move, sign = changes[0], np.where(changes[0] < 0, -1.0, 1.0)
+        lasting = sign * np.average(changes, axis=0, weights=problem.grid.lengths) >= least / 2
+        switches.wanted = np.where(least > 0, previous + move * lasting, switches.wanted)
+        step, rates = previous + sign * least, problem.rows.inputs.table[:2]
+        can_move = (lower <= step) & (step <= upper) & (rates[0] <= sign * least) & (sign * least <= rates[1])
+        must_move, large = (previous < lower) | (upper < previous), np.abs(move) >= least
+
+        def tried(moving: np.ndarray) -> _Tried:
+            bounds, ends = free.bounds.copy(), np.clip(np.where(moving, step, previous), lower, upper)
+            sides = np.where(moving & np.array([sign < 0, sign > 0]), [lower, upper], ends)
+            bounds[:, 0] = np.where(least > 0, sides / scale, bounds[:, 0])
+            if large[least > 0].all():
+                return free._replace(bounds=bounds)
+            return self._tried(bounds, plan, solve)
+
+        moving = must_move | large | (can_move & lasting & (sign * (start.owed + move) >= least))
+        best, needed = tried(moving), moving | (can_move & (np.abs(move) > KEPT * scale))
+        if best.violation > free.violation + KEPT and (needed != moving).any():
+            best = min(best, tried(needed), key=lambda own: own[:2])
+        return best

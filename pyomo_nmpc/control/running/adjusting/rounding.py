@@ -1,0 +1,82 @@
+"""Whole values for the integer inputs of a relaxed plan.
+
+Sum-up rounding (Sager, Bock and Diehl 2012) keeps the integral of each input near the relaxed one's. With minimum
+times, a switch is judged over all the time for which it commits the input (Zeile, Robuschi and Sager 2021).
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.control.formulation.problem import ControlProblem
+from pyomo_nmpc.control.running.adjusting.switches import Rules, reach
+
+_MOST_COMBINATIONS = 4096
+
+
+class Start(NamedTuple):
+    """In the model's units."""
+
+    rules: Rules
+    previous: Floats
+    locks: Floats
+    owed: Floats
+    outside: Floats  # the present disturbances, parameters and time
+
+
+def allowed(problem: ControlProblem, stage: int, before: Floats, locks: Floats) -> tuple[Floats, Floats]:
+    """The range of whole values in a stage that chooses its controls. `locks` are in samples from now."""
+    horizon, spans = problem.horizon, problem.dead_times.spans
+    depth, own = stage if horizon.tree is None else horizon.tree.depth[stage], horizon.stage.controls
+    bounds = problem.base[:2, horizon.leader[stage], own] * problem.entering.input_scale
+    moves = problem.rows.inputs.table[:2] * (spans[depth - 1] if depth else 1.0)
+    return reach(np.round(before), locks > problem.grid.edges[depth] + 1e-9, moves, bounds)
+
+
+def after(rules: Rules, locks: Floats, move: Floats, time: float) -> Floats:
+    """The locks once the inputs have made this move."""
+    dwell = rules.dwell.reshape(2, *[1] * (move.ndim - 1), -1)
+    return np.where([move > 0.5, move < -0.5], time + dwell, locks)
+
+
+def near(start: Start, values: Floats, target: Floats, lower: Floats, upper: Floats) -> Iterator[Floats]:
+    """`values`, and then others that differ by one in some of the integers, the nearest to `target` first."""
+    which = np.flatnonzero(start.rules.is_integer)
+    sides = [
+        [value + step for step in (0, -1, 1) if not step or lower[i] <= value + step <= upper[i]]
+        for i, value in zip(which, values[which], strict=True)
+    ]
+    options = np.array(list(itertools.islice(itertools.product(*sides), _MOST_COMBINATIONS)))
+    distances = ((options - target[which]) ** 2).sum(axis=1)
+    for option in options[np.append(0, 1 + np.argsort(distances[1:], kind="stable"))]:
+        result = values.copy()
+        result[which] = option
+        yield result
+
+
+def summed_up(problem: ControlProblem, relaxed: Floats, start: Start) -> Floats:
+    """From the relaxed inputs [stage, input]. Scenarios round alike until they part, as their past is the same."""
+    horizon, edges, rules, inputs = problem.horizon, problem.grid.edges, start.rules, problem.rows.inputs
+    result, held = relaxed.copy(), horizon.chain.held
+    blocks = np.append(np.flatnonzero(~held), held.size)
+    mean = relaxed if horizon.tree is None else horizon.tree.mean(relaxed)
+    for path in problem.paths_in(relaxed):
+        before, locks, owed = np.round(start.previous), start.locks, start.owed
+        for first, end in itertools.pairwise(blocks.tolist()):
+            now, length, own = edges[first], edges[end] - edges[first], relaxed[path[first]]
+            # What comes after this block is taken from the mean of the scenarios.
+            windows = np.clip(rules.dwell, length, edges[-1] - now)
+            later = np.clip(now + windows[:, None] - edges[end:-1, None], 0.0, np.diff(edges)[end:, None])
+            rise, fall = (owed + length * own + (later * (mean[end:] + own - mean[first])).sum(axis=1)) / windows
+            target = np.where(rise > before + 0.5, rise, np.where(fall < before - 0.5, fall, before))
+            lower, upper = allowed(problem, path[first], before, locks)
+            values = np.where(rules.is_integer, np.clip(np.round(target), lower, upper), own)
+            if inputs.coupled:
+                options = near(start, values, owed / length + own, lower, upper)
+                values = next((option for option in options if not inputs.breaks(option, start.outside)), values)
+            result[path[first:end]], locks = values, after(rules, locks, values - before, now)
+            before, owed = values, owed + length * (own - values)
+    return result

@@ -1,0 +1,118 @@
+"""A beam search for whole values that cost less than rounding does.
+
+Rounding knows neither the cost of a switch nor the limits. Here the best few sequences so far go through each interval
+on the nonlinear model, side by side, with each choice that comes next. What is still to come is judged by the relaxed
+problem's cost to go, to second order. With room for all sequences, it is an enumeration.
+"""
+
+import itertools
+from time import perf_counter
+
+import numpy as np
+
+from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.control.formulation.problem import ControlProblem
+from pyomo_nmpc.control.running.adjusting.rounding import Start, after, allowed, near
+from pyomo_nmpc.solvers.kernels.simd import LANES
+from pyomo_nmpc.solvers.linearized.shooting import Shooter
+from pyomo_nmpc.solvers.linearized.stages import StageLinearization
+from pyomo_nmpc.solvers.qp.hessians import GaussNewton
+from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
+from pyomo_nmpc.solvers.qp.reduction import Riccati
+from pyomo_nmpc.solvers.staged import ELASTIC, KEPT, Failure, Solution
+
+_VALUES, _WIDEST = 40_000, 256  # that are simulated in one interval, and the most sequences
+_MOST_CHOICES = 16
+_LEAST = 1e-6  # curvature of a control
+
+
+class Search:
+    """For one horizon that does not branch."""
+
+    def __init__(self, problem: ControlProblem) -> None:
+        self._problem, horizon = problem, problem.horizon
+        self._linearization = StageLinearization(horizon.stage, horizon.length)
+        self._hessian, self._riccati = GaussNewton(horizon, self._linearization), Riccati(horizon, self._linearization)
+        self._to_go = self._riccati.keep_costs_to_go()
+        self._width = int(np.clip(_VALUES // horizon.stage.size, 2 * LANES, _WIDEST)) // LANES * LANES
+        self._beam = StageLinearization(horizon.stage, self._width)
+        self._shooter = Shooter(self._beam)
+
+    def _costates(self, relaxed: Solution) -> Floats | None:
+        """The slopes of the cost to go. Its curvature and the gains are found too."""
+        horizon, linearization = self._problem.horizon, self._linearization
+        if relaxed.duals is None or linearization.update(relaxed.plan, horizon.parameters) is not None:
+            return None
+        weights = np.zeros((horizon.length, linearization.one))
+        weights[:, linearization.residual_nodes], weights[:, horizon.stage.controls] = 2 * horizon.cost_scale, _LEAST
+        nodes = np.flatnonzero(weights[0])
+        self._riccati.factor(Quadratic(nodes, nodes, np.ascontiguousarray(weights[:, nodes]), convex=True))
+        gradient = self._hessian.gradient()
+        gradient[:, : horizon.stage.row_size] += relaxed.duals.rows
+        return linearization.multipliers(gradient, self._riccati.gain)[1][:, : horizon.stage.state_size]
+
+    def best(self, relaxed: Solution, rounded: Floats, start: Start) -> Floats | None:
+        """The inputs [stage, input] in the model's units; None if the model or the time gives out."""
+        problem, horizon, stage, plan = self._problem, self._problem.horizon, self._problem.horizon.stage, relaxed.plan
+        if (costates := self._costates(relaxed)) is None:
+            return None
+        size, scale = stage.state_size, problem.entering.input_scale
+        states, costs, locks = plan[:1, :size], np.zeros(1), start.locks[:, None]
+        sequences = np.zeros((1, 0, scale.size))
+        for k in range(horizon.length):
+            before = states[:, stage.memory] * scale
+            parents, values = (
+                (np.arange(len(states)), before)
+                if horizon.held[k]
+                else self._choices(k, plan[k], rounded[k], states, locks, start)
+            )
+            rows = np.tile(plan[k], (self._width, 1))
+            rows[: parents.size, :size], rows[: parents.size, stage.controls] = states[parents], values / scale
+            if (found := self._simulated(k, rows)) is None or perf_counter() > horizon.deadline:
+                return None
+            states, costs = found[0][: parents.size, stage.exit], costs[parents] + found[1][: parents.size]
+            merits = costs
+            if k + 1 < horizon.length:
+                change = states - plan[k + 1, :size]
+                merits = (
+                    costs
+                    + change @ costates[k + 1]
+                    + (change @ self._to_go[k + 1, :size, :size] * change).sum(axis=1) / 2
+                )
+            order = np.argsort(merits, kind="stable")
+            locks = after(start.rules, locks[:, parents], values - before[parents], problem.grid.edges[k])[:, order]
+            sequences = np.concatenate([sequences[parents], values[:, None]], axis=1)[order]
+            states, costs = states[order], costs[order]
+        return sequences[0]
+
+    def _choices(
+        self, k: int, planned: Floats, rounded: Floats, states: Floats, locks: Floats, start: Start
+    ) -> tuple[np.ndarray, Floats]:
+        """For the best sequences that there is room for: which goes on, and with which inputs."""
+        problem, stage, scale = self._problem, self._problem.horizon.stage, self._problem.entering.input_scale
+        bounds, own = problem.base[:2, k, stage.controls], planned[stage.controls]
+        options = np.array([*itertools.islice(near(start, rounded, own * scale, *bounds * scale), _MOST_CHOICES)])
+        before = states[:, stage.memory] * scale
+        lower, upper = allowed(problem, k, before, locks)
+        free = (bounds[0] + KEPT < own) & (own < bounds[1] - KEPT)
+        feedback = (states - planned[: stage.state_size]) @ self._riccati.gain[k, :, :-1].T * free
+        continuous, whole = np.clip(own + feedback, *bounds) * scale, start.rules.is_integer
+        values = np.where(whole, np.clip(options, lower[:, None], upper[:, None]), continuous[:, None])
+        repeated = np.tril((values[:, :, None] == values[:, None]).all(axis=3), -1).any(axis=2)
+        parents, choices = (own[: self._width] for own in np.nonzero(~repeated))
+        return parents, values[parents, choices]
+
+    def _simulated(self, k: int, rows: Floats) -> tuple[Floats, Floats] | None:
+        """The stages, and their scaled costs. A hard limit has the price at which it gives way."""
+        horizon, beam = self._problem.horizon, self._beam
+        parameters = np.tile(horizon.parameters[k], (len(rows), 1))
+        solved = self._shooter.solve_each(rows, parameters)
+        if isinstance(solved, Failure) or beam.update(solved, parameters) is not None:
+            return None
+        nodes = beam.values()[1]
+        values = nodes[:, : horizon.stage.row_size]
+        excess = np.maximum(np.maximum(horizon.lower[k] - values, values - horizon.upper[k]), 0.0)
+        costs = (nodes[:, beam.residual_nodes] ** 2).sum(axis=1) + nodes[:, beam.cost_nodes].sum(axis=1)
+        costs += excess @ horizon.penalty[k] + excess**2 @ horizon.stiffness[k]
+        hard = np.where((horizon.penalty[k] > 0) | (horizon.stiffness[k] > 0), 0.0, ELASTIC * (1 + 1e3 * horizon.firm))
+        return solved, horizon.cost_scale * costs + np.where(excess > KEPT, excess, 0.0) @ hard

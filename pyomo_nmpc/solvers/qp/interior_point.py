@@ -1,0 +1,200 @@
+"""The least-distance problem of a tree, in a time that is linear in its scenarios.
+
+    min |e|^2 / 2 + sum (w t + q t^2 / 2),      a' e - t <= b,   t >= 0,   and t = 0 in a hard row
+
+A row has only the entries of e along one scenario. So I + A' D A is factored from the leaves to the root, with no fill.
+Mehrotra's (1992) predictor-corrector method finds which rows are active, and a solve with those makes the result exact.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from pyomo_nmpc.arrays import Flags, Floats, Indices
+
+_GIVE = 1e-12  # of an active row per change of its multiplier, which keeps dependent rows from making a singular system
+_TOLERANCE = 1e-9  # in a row's own unit
+_MOST_ITERATIONS, _MOST_EXCHANGES, _MOST_REFINEMENTS = 80, 4, 8
+_CLEAR = 1e-3  # if a slack or its multiplier is this much smaller than the other, the row is taken to be decided
+
+
+class Unsolved(Exception):
+    """The iterations have found neither a solution nor a conflict."""
+
+
+class Sides(NamedTuple):
+    """One entry for each finite limit. Rows have the length 1."""
+
+    place: Indices  # of its row, in [scenario, row] flattened
+    sign: Floats
+    length: Floats  # that its row had
+    linear: Floats  # w; infinite if it is hard
+    quadratic: Floats
+
+
+class _Factors:
+    """Of I + A' D A. The last entries of a scenario's e are its own, those before are shared with its siblings."""
+
+    def __init__(self, squares: Floats, widths: list[int], branches: int) -> None:
+        self._levels, self._branches = [], branches
+        for width in widths:
+            shared = squares.shape[1] - width
+            inverse = np.empty((len(squares), width, width))
+            for own, block in zip(inverse, squares[:, shared:, shared:] + np.eye(width), strict=True):
+                root, failed = dpotrf(block, lower=True) if width else (block, 0)
+                if failed:
+                    raise Unsolved
+                own[...] = dtrtri(root, lower=True)[0] if width else root
+            coupling = inverse @ squares[:, shared:, :shared]
+            self._levels.append((inverse, coupling))
+            squares = self._joined(squares[:, :shared, :shared] - coupling.transpose(0, 2, 1) @ coupling)
+
+    def _joined(self, parts: Floats) -> Floats:
+        groups = max(len(parts) // self._branches, 1)
+        return parts.reshape(groups, len(parts) // groups, *parts.shape[1:]).sum(axis=1)
+
+    def solve(self, parts: Floats) -> Floats:
+        """For the right-hand side that is the sum of the scenarios' `parts`."""
+        forward, result = [], np.zeros((1, 0))
+        for inverse, coupling in self._levels:
+            shared = coupling.shape[2]
+            forward.append(own := inverse @ parts[:, shared:, None])
+            parts = self._joined(parts[:, :shared] - (own.transpose(0, 2, 1) @ coupling)[:, 0])
+        for (inverse, coupling), own in zip(self._levels[::-1], forward[::-1], strict=True):
+            result = result.repeat(len(own) // len(result), axis=0)
+            result = np.hstack([result, ((own - coupling @ result[:, :, None]).transpose(0, 2, 1) @ inverse)[:, 0]])
+        return result
+
+
+class InteriorPoint:
+    """`rows` is [scenario, row, entry], and `widths` counts the entries that each level owns, from the leaves on."""
+
+    def __init__(self, rows: Floats, sides: Sides, widths: list[int], branches: int) -> None:
+        self._rows, self._sides, self._widths, self._branches = rows, sides, widths, branches
+        self._soft = np.flatnonzero(np.isfinite(sides.linear))
+        # What each scenario counts of an entry that it shares.
+        self._shares = np.repeat(1.0 / branches ** np.arange(len(widths)), widths)[::-1]
+        self.free, self.duals = np.zeros(rows.shape[::2]), np.zeros(sides.place.size)
+        self._sets: tuple[Flags, Flags] | None = None  # of the last solution: the sides at their limits, and beyond
+        self._factored: tuple[Floats, _Factors] | None = None
+
+    def _values(self, free: Floats) -> Floats:
+        return self._sides.sign * (self._rows @ free[:, :, None]).ravel()[self._sides.place]
+
+    def _by_row(self, values: Floats) -> Floats:
+        scenarios, count, _ = self._rows.shape
+        return np.bincount(self._sides.place, values, scenarios * count).reshape(scenarios, 1, count).astype(float)
+
+    def _forces(self, duals: Floats) -> Floats:
+        return (self._by_row(self._sides.sign * duals) @ self._rows)[:, 0]
+
+    def _factors(self, weights: Floats) -> _Factors:
+        if self._factored is None or not np.array_equal(weights, self._factored[0]):
+            squares = (self._rows.transpose(0, 2, 1) * self._by_row(weights)) @ self._rows
+            self._factored = weights, _Factors(squares, self._widths, self._branches)
+        return self._factored[1]
+
+    def _step(self, weights: Floats, free: Floats, duals: Floats, misses: Floats) -> tuple[Floats, Floats]:
+        """To e + A' duals = 0, where the duals change by weights (A step + misses)."""
+        step = self._factors(weights).solve(-self._shares * free - self._forces(duals + weights * misses))
+        return step, weights * (self._values(step) + misses)
+
+    def solve(self, limits: Floats, guess: Flags | None = None) -> bool:
+        """For these b; False if they conflict. `guess` has the sides that are likely to be active."""
+        sets = self._sets or (None if guess is None else (guess, np.zeros_like(guess)))
+        if sets is not None and self._finish(limits, self.free, self.duals, *sets):
+            return True
+        self._sets = None
+        return self._iterate(limits)
+
+    def _finish(self, limits: Floats, free: Floats, duals: Floats, active: Flags, beyond: Flags) -> bool:
+        """Solve with these sides at their limits and those beyond, and exchange the ones for which that is wrong."""
+        _, _, length, linear, quadratic = self._sides
+        for _ in range(_MOST_EXCHANGES):
+            weights = np.where(active, 1 / _GIVE, np.where(beyond, quadratic, 0.0))
+            tolerance = np.maximum(_TOLERANCE / length, 1e-14 * np.abs(free).max())
+            excess, last = self._values(free) - limits, np.inf
+            for _ in range(_MOST_REFINEMENTS):
+                duals = np.where(active, duals, np.where(beyond, linear + quadratic * excess, 0.0))
+                step, change = self._step(weights, free, duals, np.where(active, excess, 0.0))
+                free, duals = free + step, duals + change
+                excess, moved = self._values(free) - limits, (np.abs(self._values(step)) / tolerance).max()
+                if moved < 1 or moved > last / 2:
+                    break
+                last = moved
+            if not (moved < 100 and (np.abs(excess) <= tolerance)[active].all()):
+                return False
+            released, overcome = active & (duals < -tolerance), active & (duals > linear + tolerance)
+            reached = ~active & np.where(beyond, excess < -tolerance, excess > tolerance)
+            if not (released | overcome | reached).any():
+                self.free, self.duals, self._sets = free, np.maximum(duals, 0.0), (active, beyond)
+                return True
+            active, beyond = (active & ~released & ~overcome) | reached, (beyond & ~reached) | overcome
+        return False
+
+    def _iterate(self, limits: Floats) -> bool:
+        """`slacks` has those of the sides and then the violations t; `duals` has the multipliers of both."""
+        soft, count, free = self._soft, limits.size, np.zeros(self.free.shape)
+        linear, quadratic, size = self._sides.linear[soft], self._sides.quadratic[soft], max(-limits.min(), 1e-9)
+        slacks, prices = np.maximum(limits, 0.0) + size, linear + quadratic * size
+        duals = size**2 / slacks
+        duals[soft] = np.minimum(duals[soft], prices / 2)
+        duals = np.append(duals, prices - duals[soft])
+        slacks, tried = np.append(slacks, np.minimum(size**2 / duals[count:], size)), b""
+        for _ in range(_MOST_ITERATIONS):
+            misses = self._values(free) + slacks[:count] - limits
+            misses[soft] -= slacks[count:]
+            ratios = slacks / duals
+            if np.mean(np.minimum(ratios, 1 / ratios) > _CLEAR) < 0.02 or (slacks @ duals) < 1e-9 * size**2:
+                beyond = np.zeros(count, dtype=bool)
+                beyond[soft] = ratios[count:] > 1
+                active = (ratios[:count] < 1) & ~beyond
+                if tried != (tried := (active + 2 * beyond).tobytes()) or (slacks @ duals) < 1e-12 * size**2:
+                    if self._finish(limits, free, duals[:count], active, beyond):
+                        return True
+                    if (slacks @ duals) < 1e-26 * size**2:
+                        break
+            if self._conflict(limits, duals[:count], size):
+                return False
+            unpaid = linear + quadratic * slacks[count:] - duals[soft] - duals[count:]
+            step, moves, changes = self._direction(free, slacks, duals, misses, unpaid, slacks * duals)
+            length = _longest(slacks, moves, duals, changes)
+            centring = ((slacks + length * moves) @ (duals + length * changes) / (slacks @ duals)) ** 3
+            gaps = slacks * duals + length * moves * changes - centring * (slacks @ duals) / slacks.size
+            step, moves, changes = self._direction(free, slacks, duals, misses, unpaid, gaps)
+            length = min(0.995 * _longest(slacks, moves, duals, changes, 2.0), 1.0)
+            free, slacks, duals = free + length * step, slacks + length * moves, duals + length * changes
+        raise Unsolved
+
+    def _direction(
+        self, free: Floats, slacks: Floats, duals: Floats, misses: Floats, unpaid: Floats, gaps: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Newton's, for these residuals of the limits, of the violations' prices, and of slacks times duals."""
+        soft, count = self._soft, misses.size
+        give = 1 / (self._sides.quadratic[soft] + duals[count:] / slacks[count:])
+        owed = unpaid + gaps[count:] / slacks[count:]
+        compliance, misses = slacks[:count] / duals[:count] + _GIVE, misses - gaps[:count] / duals[:count]
+        compliance[soft] += give
+        misses[soft] += give * owed
+        step, change = self._step(1 / compliance, free, duals[:count], misses)
+        violations = give * (change[soft] - owed)
+        moves = np.append(-(gaps[:count] + slacks[:count] * change) / duals[:count], violations)
+        return step, moves, np.append(change, -(gaps[count:] + duals[count:] * violations) / slacks[count:])
+
+    def _conflict(self, limits: Floats, duals: Floats, size: float) -> bool:
+        """By Farkas's lemma, an e that keeps the hard rows is at least -b' duals / |A' duals| long."""
+        hard = np.where(np.isfinite(self._sides.linear), 0.0, duals)
+        if (gain := -(limits @ hard)) <= 0:
+            return False
+        forces, total = self._forces(hard), 0.0
+        for width in self._widths:
+            shared, groups = forces.shape[1] - width, max(len(forces) // self._branches, 1)
+            total += float((forces[:, shared:] ** 2).sum())
+            forces = forces[:, :shared].reshape(groups, len(forces) // groups, shared).sum(axis=1)
+        return bool(gain > 1e6 * size * np.sqrt(total))
+
+
+def _longest(slacks: Floats, moves: Floats, duals: Floats, changes: Floats, most: float = 1.0) -> float:
+    """The share of a step that keeps both positive."""
+    return 1 / max(float((-moves / slacks).max()), float((-changes / duals).max()), 1 / most)
