@@ -8,6 +8,7 @@ import pytest
 from asyncua import ua
 
 import pyomo_nmpc as nmpc
+from mhe import EKF
 from tests.online import conftest
 from tests.online.conftest import Serving, study, until
 from tests.test_cli import command  # noqa: F401
@@ -154,3 +155,15 @@ def test_the_plant_command_listens_on_loopback_only(rig, command, tmp_path):  # 
     assert "[moves]" in (tmp_path / "own" / "tags.toml").read_text()
     code, text = command("serve", conftest.__file__, "--out", "empty", "--steps", "1")
     assert (code, "--tags" in text) == (1, True)
+
+
+def test_a_faster_estimator_reads_between_the_moves(rig):
+    loop = study().loop
+    fast = EKF(loop.controller.system, sample_time=0.5, measurements={"x": 0.01}, process_noise={"x": 0.01})
+    frame = nmpc.serve(loop.controller, fast, tags=rig.tags, write=True, steps=70).frame
+    moved = frame[frame["feedback_s"].notna()]
+    assert frame["time"].diff().min() == 0.5
+    assert (moved["time"] // 1).is_unique
+    assert len(moved) < 0.8 * frame["x.estimate"].count()
+    assert (frame["u.move"].diff()[frame["feedback_s"].isna()] == 0).all()
+    assert frame["x.estimate"].iloc[-1] == pytest.approx(1, abs=0.05)

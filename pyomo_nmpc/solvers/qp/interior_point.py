@@ -71,6 +71,10 @@ class InteriorPoint:
     """`rows` is [scenario, row, entry], and `widths` counts the entries that each level owns, from the leaves on."""
 
     def __init__(self, rows: Floats, sides: Sides, widths: list[int], branches: int) -> None:
+        # With w = 0 the violation is just the multiplier over q, so such a side is a hard one that is springy.
+        springy, self._hard = sides.linear == 0, np.isinf(sides.linear)
+        self._spring = np.divide(1.0, sides.quadratic, out=np.zeros(springy.size), where=springy)
+        sides = sides._replace(linear=np.where(springy, np.inf, sides.linear))
         self._rows, self._sides, self._widths, self._branches = rows, sides, widths, branches
         self._soft = np.flatnonzero(np.isfinite(sides.linear))
         # What each scenario counts of an entry that it shares.
@@ -112,18 +116,18 @@ class InteriorPoint:
         """Solve with these sides at their limits and those beyond, and exchange the ones for which that is wrong."""
         _, _, length, linear, quadratic = self._sides
         for _ in range(_MOST_EXCHANGES):
-            weights = np.where(active, 1 / _GIVE, np.where(beyond, quadratic, 0.0))
+            weights = np.where(active, 1 / (self._spring + _GIVE), np.where(beyond, quadratic, 0.0))
             tolerance = np.maximum(_TOLERANCE / length, 1e-14 * np.abs(free).max())
             excess, last = self._values(free) - limits, np.inf
             for _ in range(_MOST_REFINEMENTS):
                 duals = np.where(active, duals, np.where(beyond, linear + quadratic * excess, 0.0))
-                step, change = self._step(weights, free, duals, np.where(active, excess, 0.0))
+                step, change = self._step(weights, free, duals, np.where(active, excess - self._spring * duals, 0.0))
                 free, duals = free + step, duals + change
                 excess, moved = self._values(free) - limits, (np.abs(self._values(step)) / tolerance).max()
                 if moved < 1 or moved > last / 2:
                     break
                 last = moved
-            if not (moved < 100 and (np.abs(excess) <= tolerance)[active].all()):
+            if not (moved < 100 and (np.abs(excess - self._spring * duals) <= tolerance)[active].all()):
                 return False
             released, overcome = active & (duals < -tolerance), active & (duals > linear + tolerance)
             reached = ~active & np.where(beyond, excess < -tolerance, excess > tolerance)
@@ -143,7 +147,7 @@ class InteriorPoint:
         duals = np.append(duals, prices - duals[soft])
         slacks, tried = np.append(slacks, np.minimum(size**2 / duals[count:], size)), b""
         for _ in range(_MOST_ITERATIONS):
-            misses = self._values(free) + slacks[:count] - limits
+            misses = self._values(free) + slacks[:count] - limits - self._spring * duals[:count]
             misses[soft] -= slacks[count:]
             ratios = slacks / duals
             if np.mean(np.minimum(ratios, 1 / ratios) > _CLEAR) < 0.02 or (slacks @ duals) < 1e-9 * size**2:
@@ -174,7 +178,10 @@ class InteriorPoint:
         soft, count = self._soft, misses.size
         give = 1 / (self._sides.quadratic[soft] + duals[count:] / slacks[count:])
         owed = unpaid + gaps[count:] / slacks[count:]
-        compliance, misses = slacks[:count] / duals[:count] + _GIVE, misses - gaps[:count] / duals[:count]
+        compliance, misses = (
+            slacks[:count] / duals[:count] + self._spring + _GIVE,
+            misses - gaps[:count] / duals[:count],
+        )
         compliance[soft] += give
         misses[soft] += give * owed
         step, change = self._step(1 / compliance, free, duals[:count], misses)
@@ -184,7 +191,7 @@ class InteriorPoint:
 
     def _conflict(self, limits: Floats, duals: Floats, size: float) -> bool:
         """By Farkas's lemma, an e that keeps the hard rows is at least -b' duals / |A' duals| long."""
-        hard = np.where(np.isfinite(self._sides.linear), 0.0, duals)
+        hard = duals * self._hard
         if (gain := -(limits @ hard)) <= 0:
             return False
         forces, total = self._forces(hard), 0.0

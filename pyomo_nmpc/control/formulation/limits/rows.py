@@ -65,7 +65,7 @@ class LimitRows:
         lagging: Indices,
         as_sent: Callable[[ca.SX], ca.SX],
     ) -> None:
-        self._dae, self._limits, self.variables, self._times = dae, limits, variables, points.times
+        self._dae, self._limits, self.variables, self.times = dae, limits, variables, points.times
         origin, dependence, constraints = variables.origin, InputDependence(dae, lagging), list[ca.SX]()
         self._jumps, self._on_inputs, self.count = dependence.may_jump(), dependence.entries, origin.size
         self.own: dict[Key, Rows] = {}
@@ -84,7 +84,7 @@ class LimitRows:
                 shares = np.ones(values.numel())
             alone = along and dependence.is_on_inputs_alone(expression)
             direct = alone and not ca.depends_on(expression, dae.symbols_of(dae.layout.dependent))
-            nodes = np.arange(shares.size) if along and shares.size == self._times.size and not alone else None
+            nodes = np.arange(shares.size) if along and shares.size == self.times.size and not alone else None
             continuous = not ca.depends_on(expression, dae.symbols_of(np.flatnonzero(self._jumps)))
             self.own[key] = Rows(self.count + np.arange(shares.size), scale, shares, nodes, continuous, alone, direct)
             constraints.append((as_sent(values) if direct else values) / scale)
@@ -182,7 +182,7 @@ class LimitRows:
         return faults
 
     def _scheduled(self, limit: Limit, own: Rows, calendar: Calendar, faults: list[str]) -> Floats:
-        course = course_of(limit, calendar, self._times, faults)
+        course = course_of(limit, calendar, self.times, faults)
         if limit.kind == RATE or limit.at_end:
             values = course.following if limit.at_end else course.first
         elif own.nodes is None or limit.key in self._ranges:

@@ -74,7 +74,7 @@ class Decisions:
         switches.wanted = inputs[0].copy()
         if rules.is_integer.any():
             sequences = [summed_up(problem, inputs, start)]
-            found = None if tree is not None else self._search.best(relaxed, sequences[0], start)
+            found = self._search.best(relaxed, sequences[0], start)
             if found is not None and (found != sequences[0])[:, rules.is_integer].any():
                 sequences.append(found)
             pinned = self._chooses[:, None] & rules.is_integer

@@ -30,6 +30,7 @@ from pyomo_nmpc.transcription.simulation.tuned_dae import TunedDae
 _LEAST, _DEFENDED, _FROZEN = 1e-4, 1e7, 1e10  # curvatures, in units of the scaled cost
 _STEEPNESS = 16  # with which a row's weight falls, once its limit is further than its margin
 _AT_LIMIT, _SAME_PLAN, _SETTLED = 1e-6, 3e-3, 0.01
+_LEEWAY = 4.0  # standard deviations
 _EXACT = 1e-9  # of a sensor's scale: the least noise
 
 
@@ -89,6 +90,11 @@ class Margins:
         )
         self._fed_back = np.array([not own.on_inputs for own in named.values()], bool).repeat(counts)
         self._last = np.cumsum(indices(counts)) - 1  # of each limit, the row at the stage's end
+        times = [
+            np.ones(own.rows.size) if own.nodes is None else problem.rows.times[own.nodes] for own in named.values()
+        ]
+        self._times = np.concatenate([[], *times])  # of each row, within its stage
+        self._continuous = np.array([own.continuous for own in named.values()], bool).repeat(counts)
         limits = problem.limits.all
         ends = [
             (limits[key].expression if key in limits else dae.expression(key.name)) / own.scale
@@ -127,17 +133,20 @@ class Margins:
         if self._for[0] is not problem.limits.all or self._for[1] is not noise:
             self._choose_rows(noise)
             self._for = problem.limits.all, noise
-        margins = self._along(plan, noise) if self._rows.size else np.zeros((len(plan), 0))
-        if isinstance(margins, Failure):
-            self.no_room = margins._replace(reason=f"no margins could be found: {margins.reason}")
+        if not self._rows.size:
             return False
+        if isinstance(found := self._along(plan, noise), Failure):
+            self.no_room = found._replace(reason=f"no margins could be found: {found.reason}")
+            return False
+        margins = noise.quantile * found[0]
         if before is not None and (np.abs(margins - self._margins) <= _SETTLED * margins.max(axis=0) + 1e-9).all():
             return False
         self._plan, self._margins = plan.copy(), margins
-        self._write(margins)
+        self._write(margins, self._leeway(*found))
         return True
 
-    def _along(self, plan: Floats, noise: Noise) -> Floats | Failure:
+    def _along(self, plan: Floats, noise: Noise) -> tuple[Floats, Floats] | Failure:
+        """The rows' standard deviations, and their distances from their limits."""
         problem, horizon, linearization, rows = self._problem, self._problem.horizon, self._linearization, self._rows
         if (failure := linearization.update(plan, horizon.parameters)) is not None:
             return failure
@@ -165,7 +174,8 @@ class Margins:
         cost = Quadratic(nodes, nodes, np.ascontiguousarray(weights[:, nodes]), convex=True)
         self._riccati.factor(cost)
         slopes = self._riccati.recorded[:, wanted]
-        margins = noise.quantile * np.sqrt(variances(slopes, self._riccati.gain, sources, self._fed_back))
+        deviations = np.sqrt(variances(slopes, self._riccati.gain, sources, self._fed_back))
+        margins = max(noise.quantile, 1.0) * deviations
 
         distances = np.where(
             self._sides[:, None], [values[:, rows] - lower[:, rows], upper[:, rows] - values[:, rows]], np.inf
@@ -176,16 +186,31 @@ class Margins:
         if defence.max() > _LEAST:
             np.add.at(cost.values.T, places, defence.T)
             self._riccati.recur(cost)
-            margins = noise.quantile * np.sqrt(variances(slopes, self._riccati.gain, sources, self._fed_back))
-        return margins if np.isfinite(margins).all() else Failure("not a number")
+            deviations = np.sqrt(variances(slopes, self._riccati.gain, sources, self._fed_back))
+        return (deviations, distances.min(axis=0)) if np.isfinite(deviations).all() else Failure("not a number")
 
-    def _write(self, margins: Floats) -> None:
-        problem, horizon, rows = self._problem, self._problem.horizon, self._rows
-        (lower, upper), base = problem.posed.declared[:, :, rows], problem.base[:2, :, rows]
-        lower, upper = (
-            np.maximum(lower + margins * self._sides[0], base[0]),
-            np.minimum(upper - margins * self._sides[1], base[1]),
+    def _leeway(self, deviations: Floats, distances: Floats) -> Floats:
+        """A limit that is ridden gets passed now and then. The plant then has until the sample's end to come back."""
+        edges = self._problem.grid.edges - self._problem.dead_times.shortest
+        times = edges[:-1, None] + np.outer(np.diff(edges), self._times)
+        stages = np.flatnonzero((edges[1:] > 1e-9) & (edges[:-1] < 1 - 1e-9))
+        first, last = (
+            own.repeat(np.diff(self._last, prepend=-1)) for own in (np.append(0, self._last[:-1] + 1), self._last)
         )
+        reach = _LEEWAY * deviations[stages[-1], last]
+        return (
+            np.where(times > 0, np.maximum(1 - times, 0.0), 0.0)
+            * reach
+            * (distances[stages[0], first] < reach)
+            * self._continuous
+        )
+
+    def _write(self, margins: Floats, leeway: Floats) -> None:
+        problem, horizon, rows = self._problem, self._problem.horizon, self._rows
+        declared, base = problem.posed.declared[:, :, rows], problem.base[:2, :, rows]
+        base = np.where(base == declared, np.array([-np.inf, np.inf])[:, None, None], base)  # a terminal equality stays
+        lower = np.maximum(declared[0] + (margins - leeway) * self._sides[0], base[0])
+        upper = np.minimum(declared[1] - (margins - leeway) * self._sides[1], base[1])
         crossed, self.no_room = lower > upper, None
         if crossed.any():
             lower[crossed] = upper[crossed] = np.clip((lower + upper)[crossed] / 2, base[0][crossed], base[1][crossed])

@@ -27,11 +27,11 @@ _LEAST = 1e-6  # curvature of a control
 
 
 class Search:
-    """For one horizon that does not branch."""
+    """For one horizon. In a tree it follows the first scenario, and gives all of them the same sequence."""
 
     def __init__(self, problem: ControlProblem) -> None:
         self._problem, horizon = problem, problem.horizon
-        self._linearization = StageLinearization(horizon.stage, horizon.length)
+        self._linearization = StageLinearization(horizon.stage, horizon.length, tree=horizon.tree)
         self._hessian, self._riccati = GaussNewton(horizon, self._linearization), Riccati(horizon, self._linearization)
         self._to_go = self._riccati.keep_costs_to_go()
         self._width = int(np.clip(_VALUES // horizon.stage.size, 2 * LANES, _WIDEST)) // LANES * LANES
@@ -59,7 +59,7 @@ class Search:
         size, scale = stage.state_size, problem.entering.input_scale
         states, costs, locks = plan[:1, :size], np.zeros(1), start.locks[:, None]
         sequences = np.zeros((1, 0, scale.size))
-        for k in range(horizon.length):
+        for k in range(length := horizon.chain.length):
             before = states[:, stage.memory] * scale
             parents, values = (
                 (np.arange(len(states)), before)
@@ -72,7 +72,7 @@ class Search:
                 return None
             states, costs = found[0][: parents.size, stage.exit], costs[parents] + found[1][: parents.size]
             merits = costs
-            if k + 1 < horizon.length:
+            if k + 1 < length:
                 change = states - plan[k + 1, :size]
                 merits = (
                     costs
@@ -83,7 +83,7 @@ class Search:
             locks = after(start.rules, locks[:, parents], values - before[parents], problem.grid.edges[k])[:, order]
             sequences = np.concatenate([sequences[parents], values[:, None]], axis=1)[order]
             states, costs = states[order], costs[order]
-        return sequences[0]
+        return sequences[0] if horizon.tree is None else sequences[0, horizon.tree.depth]
 
     def _choices(
         self, k: int, planned: Floats, rounded: Floats, states: Floats, locks: Floats, start: Start
