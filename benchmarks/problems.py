@@ -27,8 +27,9 @@ class Problem:
     input_bounds: np.ndarray  # [lower or upper, input]
     upset: dict = field(default_factory=dict)  # disturbances that are known from the start
     state_bounds: dict = field(default_factory=dict)  # name -> (lower, upper)
+    scenarios: dict = field(default_factory=dict)  # the values of a tree that branches once
 
-    def controller(self, strategy, transcription=None):
+    def controller(self, strategy, transcription=None, robust=None):
         limits = [*zip(self.system.inputs, *self.input_bounds, strict=True)]
         limits += [(name, *bounds) for name, bounds in self.state_bounds.items()]
         controller = nmpc.Controller(
@@ -39,6 +40,7 @@ class Problem:
             constraints=[nmpc.Bound(name, lower=lower, upper=upper) for name, lower, upper in limits],
             transcription=transcription,
             strategy=strategy,
+            robust=nmpc.ScenarioTree(self.scenarios) if self.scenarios else robust,
         )
         controller.update(disturbances=self.upset)
         return controller
@@ -93,10 +95,10 @@ def column_controller(system, strategy, horizon=20, transcription=None):
     return column_problem(system, horizon).controller(strategy, transcription)
 
 
-def reactor_problem(m=None):
+def reactor_problem(m=None, parameters=()):
     """From the point of optimal yield to cB = 0.9 mol/l, with a warmer feed."""
     m = cstr.build() if m is None else m
-    system = nmpc.System(m, inputs=[m.flow, m.QK], disturbances=[m.T0])
+    system = nmpc.System(m, inputs=[m.flow, m.QK], disturbances=[m.T0], parameters=parameters)
     setpoints, weights = {"cB": 0.9, "flow": 14.19, "QK": -1113.5}, {"cB": 1.0, "flow": 1e-4, "QK": 1e-9}
     return Problem(system, 20, 20, setpoints, weights, np.array([[3.0, -9000.0], [35.0, 0.0]]), {"T0": 106.0})
 

@@ -1,8 +1,10 @@
 """do-mpc: IPOPT on Radau collocation, with the MUMPS options without which it stalls on the column."""
 
+import itertools
 import warnings
 
 import casadi as ca
+import numpy as np
 
 from benchmarks.peers.equations import eliminated, scaled
 from pyomo_nmpc.model.system import core_of
@@ -23,7 +25,7 @@ class DoMpc:
         )
         self._state_scale, self._input_scale = dae.scale[dae.layout.states], dae.scale[dae.layout.inputs]
         algebraic, (rates,) = eliminated(equations.residual, equations.rates, [equations.rates])
-        given = dict(zip("xzu", equations[1:4], strict=True))
+        given = dict(zip("xzup", [*equations[1:4], equations.uncertain], strict=True))
         own = {kind: model.set_variable(f"_{kind}", kind, v.shape) for kind, v in given.items() if v.numel()}
         function = ca.Function("f", [given[kind] for kind in own], [rates, algebraic, equations.errors])
         rates, algebraic, _ = function(*own.values())
@@ -45,6 +47,12 @@ class DoMpc:
         )
         mpc.set_rterm(u=0.0)
         mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = problem.input_bounds / self._input_scale
+        if problem.scenarios:
+            settings.n_robust, combinations = 1, list(itertools.product(*problem.scenarios.values()))
+            template = mpc.get_p_template(len(combinations))
+            for i, values in enumerate(combinations):
+                template["_p", i] = np.array(values)
+            mpc.set_p_fun(lambda _: template)
         mpc.setup()
         nominal = dae.nominal / dae.scale
         mpc.x0, mpc.u0 = nominal[dae.layout.states], nominal[dae.layout.inputs]

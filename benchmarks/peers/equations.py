@@ -18,6 +18,7 @@ class Equations(NamedTuple):
     inputs: ca.SX
     residual: ca.SX
     errors: ca.SX  # the running cost is their sum of squares
+    uncertain: ca.SX  # the values that differ between the problem's scenarios
 
 
 def scaled(problem, lifted, estimated=()):
@@ -34,6 +35,9 @@ def scaled(problem, lifted, estimated=()):
     walks, drifts = ca.SX.sym("d", len(places)), ca.SX.sym("drift", len(places))
     if places:
         values[places] = walks * dae.scale[places]
+    uncertain = ca.SX.sym("p", len(problem.scenarios))
+    for i, name in enumerate(problem.scenarios):
+        values[dae.position[name]] = uncertain[i]
     residual = dae.function([dae.residual])(values) / equation_scales(dae, problem.sample_time)
     errors = [w**0.5 * (dae.expression(name) - problem.setpoints[name]) for name, w in problem.weights.items()]
     errors = dae.function(errors)(values)
@@ -44,7 +48,7 @@ def scaled(problem, lifted, estimated=()):
         residual, (errors,) = eliminated(residual, take(own, hidden), [errors], last=True)
         algebraics = take(own, layout.algebraics)
     rates, states, residual = ca.vertcat(rates, drifts), ca.vertcat(states, walks), ca.vertcat(residual, drifts)
-    return Equations(rates, states, algebraics, inputs, residual, errors)
+    return Equations(rates, states, algebraics, inputs, residual, errors, uncertain)
 
 
 def eliminated(residual, unknowns, others, last=False):

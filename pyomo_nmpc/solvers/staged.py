@@ -172,7 +172,7 @@ class Horizon:
             return plan.take(self.shift_map)
         mean, size = self.tree.mean(plan), self.stage.size
         plan = plan + (self.chain.shifted(mean) - mean)[self.tree.depth]
-        return self.linked(np.clip(plan, self.lower[:, :size], self.upper[:, :size]))
+        return self.linked(np.minimum(np.maximum(plan, self.lower[:, :size]), self.upper[:, :size]))
 
     def following(self, plan: Floats) -> Floats:
         """The entering state that a plan expects a sample later."""

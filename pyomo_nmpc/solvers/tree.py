@@ -41,7 +41,7 @@ class Tree:
 
     def mean(self, table: Floats) -> Floats:
         """From a row for each stage, the expected one at each depth."""
-        return np.tensordot(self.probabilities, table[self.paths], 1)
+        return (self.probabilities @ table[self.paths].reshape(len(self.paths), -1)).reshape(-1, table.shape[1])
 
 
 def stages_in(length: int, splits: Indices, branches: int) -> int:

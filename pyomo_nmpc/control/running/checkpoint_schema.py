@@ -97,7 +97,7 @@ CONTROLLER: Schema = {
     "covariance": Either(pd.DataFrame, None),
     "out_of_service": list,
     "planner": {
-        "adjustments": Either({}, {"switches": _SWITCHES, "conflict": FLAG}),
+        "adjustments": Either({}, {"switches": _SWITCHES, "conflict": FLAG, "margins": Either(list, None)}),
         "length": NUMBER,
         "good": Either(Solution, None),
         "good_sample": NUMBER,

@@ -4,6 +4,7 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.solvers.iterations.sqp import SqpSolver
+from pyomo_nmpc.solvers.qp.staged_qp import StagedQp
 from pyomo_nmpc.solvers.staged import FAR, Duals, Failure, Horizon
 
 _TOLERANCE = 1e-8
@@ -68,8 +69,8 @@ class GuardedRealTimeSolver(SqpSolver):
     def is_affine(self) -> bool:
         return self._settled is None and self.qp.is_unlimited
 
-    def foreseen(self) -> Floats:
-        return super().foreseen() if self._settled is None else self._solution.plan
+    def foreseen(self) -> tuple[Floats, StagedQp | None]:
+        return super().foreseen() if self._settled is None else (self._solution.plan, None)
 
     def feedback(self, state: Floats) -> Floats | Failure:
         if self._settled is None:

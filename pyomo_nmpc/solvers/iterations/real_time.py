@@ -126,9 +126,9 @@ class RealTimeSolver:
         """Whether feedback is just the prepared QP, on which no limit acts. A kernel may then answer it."""
         return self._QUICK and self.qp.is_unlimited
 
-    def foreseen(self) -> Floats:
-        """The plan that has been prepared for the expected state."""
-        return self.qp.values()[:, : self.horizon.stage.size]
+    def foreseen(self) -> tuple[Floats, StagedQp | None]:
+        """The plan that has been prepared for the expected state, and the QP whose solution it is, if any."""
+        return self.qp.values()[:, : self.horizon.stage.size], self.qp
 
     def has_answered(self, unswept: bool) -> None:
         self._stepped, self.qp.unswept = True, unswept

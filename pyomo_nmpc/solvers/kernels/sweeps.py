@@ -3,9 +3,6 @@
 A direction is a column. A *state* has the stage's entering state and then the constant node, whose
 weight switches the residuals of the linearization on. The controls are gain state + feed.
 `widths[k]` columns are nonzero at stage k; it is a multiple of 8. They go through a stage in blocks of up to 32.
-
-A sweep goes along each row of `paths`, with a state of its own for each. These are stacked, and so are the feeds, the
-widths and the recorded nodes.
 """
 
 from typing import Any
@@ -75,10 +72,9 @@ def block_of(left: int) -> int:
 @kernel
 def forward(
     address: int,
-    paths: Indices,
     record: Indices,
     gain: Floats,
-    starts: Floats,
+    state: Floats,
     feed: Floats,
     out: Floats,
     widths: Indices,
@@ -87,18 +83,17 @@ def forward(
     peaks: Floats,
     roughly: bool,
 ) -> None:
-    """out[k] = the recorded nodes of stage k. Without `chain`, every stage starts from the same state.
+    """out[k] = the recorded nodes of stage k. Without `chain`, every stage starts from `state`.
 
     Each direction's peak rises to the largest |node| weights[k, node], for as many nodes as have a weight.
     """
-    f, zero, columns, controls = opened(Factors, address), zero8(), starts.shape[1], gain.shape[1]
+    f, zero, columns, controls = opened(Factors, address), zero8(), state.shape[1], gain.shape[1]
     work, states, one = f.work, f.leaving.size, f.trial.size - 1
-    for n in range(paths.size):
-        path, first = n // paths.shape[1], 0
-        k, state = paths[path, n - path * paths.shape[1]], starts[path * (states + 1) :]
+    for k in range(f.choice.size):
+        first = 0
         _choose_nodes(f, k, record, weights, roughly)
-        while first < widths[n]:
-            size, mode = block_of(min(widths[n] + LANES * (widths[n] - first == 24), columns) - first), HOMOGENEOUS
+        while first < widths[k]:
+            size, mode = block_of(min(widths[k] + LANES * (widths[k] - first == 24), columns) - first), HOMOGENEOUS
             for c in range(0, size, LANES):
                 constant = load(state, states * columns + first + c, zero)
                 store(work, one * size + c, constant)
@@ -106,7 +101,7 @@ def forward(
                 for i in range(states):
                     store(work, i * size + c, load(state, i * columns + first + c, zero))
                 for j in range(controls):
-                    total = load(feed, (n * controls + j) * columns + first + c, zero)
+                    total = load(feed, (k * controls + j) * columns + first + c, zero)
                     for i in range(states + 1):
                         if gain[k, j, i]:
                             total = fma(gain[k, j, i], load(state, i * columns + first + c, zero), total)
@@ -114,7 +109,7 @@ def forward(
             through_stage(f, k, mode, True, size)
             for c in range(0, size, LANES):
                 for i in range(record.size):
-                    store(out, (n * record.size + i) * columns + first + c, load(work, record[i] * size + c, zero))
+                    store(out, (k * record.size + i) * columns + first + c, load(work, record[i] * size + c, zero))
                 for i in range(states if chain else 0):
                     store(state, i * columns + first + c, load(work, f.leaving[i] * size + c, zero))
             if weights.size:
@@ -196,7 +191,10 @@ def reverse(
     seeds: Floats,
     widths: Indices,
 ) -> None:
-    """The derivatives of sum_k seeds[k] . recorded nodes with respect to the first state and to `feed`."""
+    """The derivatives of sum_k seeds[k] . recorded nodes with respect to the first state and to `feed`.
+
+    It goes back along each row of `paths`. The other arrays have those one after another.
+    """
     f, zero, columns, controls = opened(Factors, address), zero8(), starts.shape[1], gain.shape[1]
     work, states, one = f.work, f.leaving.size, f.trial.size - 1
     for n in range(paths.size - 1, -1, -1):

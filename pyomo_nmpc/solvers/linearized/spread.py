@@ -1,6 +1,6 @@
 """How far a plant strays from its plan, to first order, under the feedback v = K (s - e).
 
-The deviation s of the entering state and the error e of its estimate are kept as roots, with one column for each source
+The deviation s of the entering state and the error e of its estimate are kept as roots, with a part for each source
 of noise. A stage carries both on. Where a sample ends, process noise joins both, and then a measurement shrinks e:
 
     e <- e - L (C e + noise)        with a Kalman filter's gain L, or else      e <- the error of a new reading
@@ -26,47 +26,48 @@ class Sources(NamedTuple):
 
 
 def variances(slopes: Floats, gain: Floats, sources: Sources, fed_back: Flags) -> Floats:
-    """[stage, row]. `slopes` is [stage, exit or row, state or constant or control].
+    """[stage, row]. `slopes` is [stage, exit or row, state or constant or control]. It works in their precision.
 
     A row that is not `fed_back` is one that the controller keeps whatever it knows, so only e counts in it.
     """
     size, controls, sensors = gain.shape[2] - 1, gain.shape[1], sources.sensors.shape[1]
-    added = sources.process.shape[1] + sensors + sources.reading.shape[1]
-    count, most = sources.aware.size, 3 * size + 2 * added + sources.aware.size
-    roots, aware = np.zeros((2, size, most + added)), np.ones(most + added)  # of s and of e
-    roots[:, :, :count], aware[:count] = sources.error, sources.aware
-    result = np.zeros((len(slopes), fed_back.size))
+    added, count, inputs = sources.process.shape[1] + sensors + sources.reading.shape[1], sources.aware.size, size + 1
+    most = min(3 * size + 2 * added, added * len(slopes)) + count
+    # Each row is a source: its s, a constant of 0 and its v; and its e.
+    deviation, error = (np.zeros((most + added, width), slopes.dtype) for width in (inputs + controls, size))
+    aware, result = np.ones(most + added, slopes.dtype), np.zeros((len(slopes), fed_back.size))
+    deviation[:count, :size], error[:count], aware[:count] = sources.error.T, sources.error.T, sources.aware
+    gains, seeing = (own.transpose(0, 2, 1).astype(slopes.dtype) for own in (gain[:, :, :size], sources.sensors))
+    kept, noise = np.flatnonzero(~fed_back), np.eye(sensors)
     for k, (own, samples) in enumerate(zip(slopes, sources.samples.tolist(), strict=True)):
-        now = roots[:, :, :count]
-        moved = own[:, :size] @ now
-        moved[0] += own[:, size + 1 : size + 1 + controls] @ (gain[k, :, :size] @ (now[0] - now[1]))
-        now[...], squares = moved[:, :size], np.einsum("kij,kij->ki", moved[:, size:], moved[:, size:])
-        result[k] = np.where(fed_back, squares[0], squares[1])
+        deviation[:count, inputs:] = (deviation[:count, :size] - error[:count]) @ gains[k]
+        moved = deviation[:count] @ own[:, : inputs + controls].T
+        result[k] = np.einsum("ij,ij->j", moved[:, size:], moved[:, size:])
+        if kept.size:
+            result[k, kept] = ((error[:count] @ own[size + kept, :size].T) ** 2).sum(axis=0)
+        deviation[:count, :size], error[:count] = moved[:, :size], error[:count] @ own[:size, :size].T
         if not samples:
             continue
-        start, count = count, count + sources.process.shape[1]
-        roots[:, :, start:count], start, count = samples**0.5 * sources.process, count, start + added
-        error = roots[1, :, :start]
+        first, start, count = count, count + sources.process.shape[1], count + added
+        deviation[first:start, :size] = error[first:start] = samples**0.5 * sources.process.T
         if sensors:
-            seen = sources.sensors[k] @ error
-            allowed = seen * aware[:start]
-            weights = dposv(allowed @ seen.T + np.eye(sensors), allowed @ error.T)[1].T
-            error -= weights @ seen
-            roots[1, :, start:count] = -weights
+            seen = error[:start] @ seeing[k]
+            allowed = (seen.T * aware[:start]).astype(float)
+            weights = dposv(allowed @ seen + noise, allowed @ error[:start])[1].astype(slopes.dtype)
+            error[:start] -= seen @ weights
+            error[start:count] = -weights
         else:
-            error[: sources.states], roots[1, :, start:count] = 0.0, sources.reading
+            error[:start, : sources.states], error[start:count] = 0.0, sources.reading.T
         if count > most:
-            count = _compressed(roots, aware, count)
+            count = _compressed(deviation[:, :size], error, int((aware == 0).sum()), count)
     if sources.at_once.size:
         result += sources.samples[:, None] * ((sources.at_once @ sources.process) ** 2).sum(axis=2)
     return result
 
 
-def _compressed(roots: Floats, aware: Floats, count: int) -> int:
-    """The same covariances with fewer columns, in place. Those that the filter is unaware of come first, and stay."""
-    first = int((aware == 0).sum())
-    both = roots.reshape(-1, roots.shape[2])
-    triangle = np.asarray(np.linalg.qr(both[:, first:count].T, mode="r"))
-    both[:, first:] = 0.0
-    both[:, first : first + len(triangle)] = triangle.T
-    return first + len(triangle)
+def _compressed(deviation: Floats, error: Floats, first: int, count: int) -> int:
+    """The same covariances with fewer sources, in place. The `first` ones, of which the filter is unaware, stay."""
+    triangle = np.asarray(np.linalg.qr(np.hstack([deviation[first:count], error[first:count]]), mode="r"))
+    deviation[first:], error[first:], count = 0.0, 0.0, first + len(triangle)
+    deviation[first:count], error[first:count] = np.hsplit(triangle, 2)
+    return count

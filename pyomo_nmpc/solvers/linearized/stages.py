@@ -112,9 +112,8 @@ class StageLinearization:
         self, stage: Stage, length: int, orders: Sequence[Elimination] | None = None, tree: Tree | None = None
     ) -> None:
         """`orders` are those of an earlier linearization of this stage."""
-        self.stage, self.length, self.tree, stages = stage, length, tree, np.arange(length)
-        self._in_turn = stages[None]
-        self._paths = self._in_turn if tree is None else tree.paths
+        self.stage, self.length, stages = stage, length, np.arange(length)
+        self._paths = stages[None] if tree is None else tree.paths
         tape, self._rows, self._columns, self._place = stage.shared(functions_of)
         self._equations, self._count = int(stage.equations.numel()), int(self._rows[-1]) + 1
         self.one = stage.size + self._count - self._equations
@@ -122,7 +121,7 @@ class StageLinearization:
         self.cost_nodes = np.arange(self.one - stage.cost.numel(), self.one)
         self._values = tape.sized(length).results
         self._arguments = np.zeros((length, stage.size + stage.parameters.numel()))
-        self._plan, self._parameters = self._arguments[:, : stage.size], self._arguments[:, stage.size :]
+        self.plan, self._parameters = self._arguments[:, : stage.size], self._arguments[:, stage.size :]
         self.factors = Factors(
             row_start=np.searchsorted(self._rows, np.arange(self._count + 1)).astype(np.uint32),
             column=self._columns.astype(np.uint32),
@@ -168,7 +167,7 @@ class StageLinearization:
 
     def update(self, plan: Floats, parameters: Floats, satisfied: Indices | None = None) -> Failure | None:
         """Linearize at `plan`, and factor. The equations `satisfied` count as having no residual."""
-        self._plan[...], self._parameters[...] = plan, parameters
+        self.plan[...], self._parameters[...] = plan, parameters
         if self._in_parallel(_Share.update, satisfied, self._tolerance) > self._tolerance:
             return self._pivot_again()
         if len(self.eliminations) > 1:
@@ -178,7 +177,7 @@ class StageLinearization:
     def values(self) -> tuple[Floats, Floats]:
         """Where the last update was: the equations' residuals, and the nodes with the plan in place of steps."""
         functions = by_row(self._values, slice(self._count), self.length)
-        return functions[:, : self._equations], np.hstack([self._plan, functions[:, self._equations :]])
+        return functions[:, : self._equations], np.hstack([self.plan, functions[:, self._equations :]])
 
     def objective(self, nodes: Floats) -> float:
         """The cost without penalties, from the values of the nodes."""
@@ -249,18 +248,19 @@ class StageLinearization:
     ) -> Floats:
         """The nodes `record` as [stage, node, direction]; `state` becomes the last stage's end state.
 
-        The controls are gain[k] state + feed[k]. Directions come in multiples of 8. A `chain` through a tree has
-        the arrays of all scenarios, one after another.
+        The controls are gain[k] state + feed[k]. Directions come in multiples of 8.
         """
-        paths = self._paths if chain else self._in_turn
-        out = np.zeros((paths.size, record.size, state.shape[1])) if out is None else out
-        sweeps.forward(self.factors.address, paths, record, gain, state, feed, out, widths, chain, *peaks)
+        out = np.zeros((self.length, record.size, state.shape[1])) if out is None else out
+        sweeps.forward(self.factors.address, record, gain, state, feed, out, widths, chain, *peaks)
         return out
 
     def reverse(
         self, record: Indices, gain: Floats, seeds: Floats, widths: Indices, scenarios: Indices | slice = slice(None)
     ) -> tuple[Floats, Floats]:
-        """The transpose of `forward`: the derivatives with respect to its `state` and its `feed`."""
+        """The transpose of `forward`: the derivatives with respect to its `state` and its `feed`.
+
+        In a tree, the arrays have these `scenarios` one after another.
+        """
         paths = self._paths[scenarios]
         state = np.zeros((len(paths) * (self.stage.state_size + 1), seeds.shape[2]))
         feed = np.zeros((paths.size, self.stage.control_size, seeds.shape[2]))

@@ -15,7 +15,7 @@ from pyomo_nmpc.arrays import Flags, Floats, Indices
 
 _GIVE = 1e-12  # of an active row per change of its multiplier, which keeps dependent rows from making a singular system
 _TOLERANCE = 1e-9  # in a row's own unit
-_MOST_ITERATIONS, _MOST_EXCHANGES, _MOST_REFINEMENTS = 80, 4, 8
+_MOST_ITERATIONS, _MOST_EXCHANGES, _MOST_REFINEMENTS = 80, 8, 8
 _CLEAR = 1e-3  # if a slack or its multiplier is this much smaller than the other, the row is taken to be decided
 
 

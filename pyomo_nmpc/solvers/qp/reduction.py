@@ -221,29 +221,40 @@ class Riccati(Reduction):
         )
         self.direct = self._control_rows[:controls]
         self.by_free, self.by_state = np.zeros((self.size, controls)), aligned(states, padded(controls))
-        self._record = indices([])
+        self._count = -1  # of the cost's nodes
 
     def factor(self, cost: Quadratic, weights: Floats | None = None) -> float:
-        own, (length, _, width) = self._recursion, self._units.shape
-        record = np.concatenate([self.horizon.stage.exit, [self.linearization.one], cost.nodes])
-        if record.size != self._record.size:
-            own.replace(recorded=aligned(length, record.size, width), weighted=aligned(length, cost.nodes.size, width))
-        self._record = record
-        self.linearization.forward(record, self._holding, self._start, self._units, self._all, False, own.recorded)
-        return self.recur(cost)
+        self.slopes(
+            self.linearization,
+            np.concatenate([self.horizon.stage.exit, [self.linearization.one], cost.nodes]),
+            self._room_for(cost),
+        )
+        return self._recur(cost)
 
-    @property
-    def recorded(self) -> Floats:
-        """[stage; exit, constant or node of the cost; direction], as of the last `factor`."""
-        return self._recursion.recorded
+    def slopes(self, linearization: StageLinearization, nodes: Indices, out: Floats) -> None:
+        """Of these nodes within each stage, as [stage, node, state or constant or control], padded."""
+        linearization.forward(nodes, self._holding, self._start, self._units, self._all, False, out)
+
+    def factor_from(self, cost: Quadratic, slopes: Floats, places: Indices) -> float:
+        """With no sweep. The exit, the constant and the cost's nodes are at these `places` in the `slopes`."""
+        np.take(slopes, places, axis=1, out=self._room_for(cost), mode="clip")
+        return self._recur(cost)
+
+    def _room_for(self, cost: Quadratic) -> Floats:
+        own, (length, _, width), count = self._recursion, self._units.shape, cost.nodes.size
+        if self._count != count:
+            own.replace(
+                recorded=aligned(length, self.gain.shape[2] + count, width), weighted=aligned(length, count, width)
+            )
+            self._count = count
+        return own.recorded
 
     def keep_costs_to_go(self) -> Floats:
         """An array that each `factor` fills with the Hessians [stage, state, state] of the cost from that stage on."""
         self._recursion.to_go = np.zeros((len(self.gain), self.gain.shape[2], self.gain.shape[2]))
         return self._recursion.to_go
 
-    def recur(self, cost: Quadratic) -> float:
-        """`factor` for other weights of the same nodes."""
+    def _recur(self, cost: Quadratic) -> float:
         own, controls = self._recursion, self.gain.shape[1]
         cost.times(own.recorded, own.weighted)
         least: float = dense.riccati(own.address)

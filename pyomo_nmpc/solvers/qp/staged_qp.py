@@ -4,7 +4,7 @@ Models bound nearly every variable, and few of those bounds ever bind. So the de
 limits that were active or violated, and each step is checked against all the others.
 
 That check is a sweep through the whole horizon. Feedback does it too, unless a `SlackBound` proves that it would find
-nothing. A small model has no need of one, and for a model with very many states it would cost too much.
+nothing. A small model has no need of one, and for a tree or for very many states it would cost too much.
 """
 
 import functools
@@ -74,6 +74,7 @@ class StagedQp:
         posed.replace(gain=reduction.gain, optimal=reduction.optimal, moving=reduction.moving, product=product)
         self._use(reduction.direct, reduction.by_free, reduction.by_state)
         affordable = posed.state.size <= _MOST_STATES or isinstance(reduction, Riccati)
+        affordable = affordable and self.horizon.tree is None
         if self._quick and affordable and self.horizon.length * self.linearization.entries > _SHORT_SWEEP:
             self.bound = self.bound or SlackBound(posed)
         self.reduction = reduction

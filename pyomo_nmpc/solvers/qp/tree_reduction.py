@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Flags, Floats, Indices
 from pyomo_nmpc.solvers.kernels.simd import LANES, padded
-from pyomo_nmpc.solvers.linearized.stages import Peaks, StageLinearization
+from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.interior_point import InteriorPoint, Sides, Unsolved
 from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.qp.reduction import Riccati
@@ -15,7 +15,7 @@ from pyomo_nmpc.solvers.staged import Horizon
 
 _ROWS_AT_ONCE = 32  # in each scenario
 _FEW_ROWS = 150  # for which an active-set method on the dense matrix is faster
-_TOLERANCE, _AT_LIMIT = 1e-9, 1e-6
+_TOLERANCE = 1e-9
 
 
 class TreeRiccati(Riccati):
@@ -30,21 +30,13 @@ class TreeRiccati(Riccati):
         owners = np.unique(tree.leader[self._choosing], return_inverse=True)[1].reshape(*self._choosing.shape, 1)
         self.places = (controls * owners + np.arange(controls)).reshape(len(owners), -1)  # among the distinct entries
         levels = np.searchsorted(tree.splits, self._depths)
+        self.sides = np.zeros(horizon.lower.shape)  # at which each row was last held: -1, 0 or 1
         self.widths: list[int] = (controls * np.bincount(levels, minlength=tree.splits.size + 1)[::-1]).tolist()
 
     def pushed(self, free: Floats) -> Floats:
         pushed = np.zeros(self.gain.shape[:2])
         pushed[self._choosing] = (free.reshape(*self._choosing.shape, 1, -1) @ self._roots[self._choosing])[:, :, 0]
         return pushed
-
-    def peaks(self, directions: Floats, weights: Floats, *, roughly: bool = False) -> Floats:
-        (states, count), paths = directions.shape, self.tree.paths
-        start, peaks = np.zeros((len(paths), states + 1, width := padded(count))), np.zeros(width)
-        start[:, :states, :count] = directions
-        feed, widths = np.zeros((paths.size, self.gain.shape[1], width)), np.full(paths.size, width)
-        found = Peaks(weights, peaks, roughly)
-        self.linearization.forward(paths[0, :0], self.gain, start.reshape(-1, width), feed, widths, True, None, found)
-        return peaks[:count]
 
     def rows(self, rows: Indices) -> tuple[Floats, Floats]:
         """Each row is swept back along its own scenario, and all scenarios in one call."""
@@ -69,9 +61,7 @@ class TreeRiccati(Riccati):
         return by_free, by_state
 
     def least_distance(self, rows: Indices, normals: Floats, table: Floats, prices: Floats) -> LeastDistance:
-        planned = self.linearization.values()[1][:, : self.horizon.stage.row_size].take(rows)
-        owners = self.tree.scenario[rows // self.horizon.stage.row_size]
-        return _TreeLeastDistance(self, owners, planned, normals, table, prices)
+        return _TreeLeastDistance(self, rows, normals, table, prices)
 
 
 def _ranks(groups: Indices, keys: Indices) -> Indices:
@@ -84,12 +74,11 @@ def _ranks(groups: Indices, keys: Indices) -> Indices:
 class _TreeLeastDistance(LeastDistance):
     """A row's normal has the entries of the scenario that owns it."""
 
-    def __init__(
-        self, reduction: TreeRiccati, owners: Indices, planned: Floats, normals: Floats, table: Floats, prices: Floats
-    ) -> None:
+    def __init__(self, reduction: TreeRiccati, rows: Indices, normals: Floats, table: Floats, prices: Floats) -> None:
         super().__init__(normals, table, *prices)
-        self._reduction, self._owners, self._planned = reduction, owners, planned
-        self._by_active_set = owners.size <= _FEW_ROWS
+        self._reduction, self._rows = reduction, rows
+        self._owners = reduction.tree.scenario[rows // reduction.horizon.stage.row_size]
+        self._by_active_set = rows.size <= _FEW_ROWS
 
     @functools.cached_property
     def _dense(self) -> tuple[LeastDistance, Indices]:
@@ -101,6 +90,12 @@ class _TreeLeastDistance(LeastDistance):
         return LeastDistance(matrix, self.table, self.penalty, self.stiffness), used
 
     def solve(self) -> bool:
+        if solved := self._solve():
+            self._reduction.sides.fill(0.0)
+            self._reduction.sides.flat[self._rows] = np.sign(self.duals)
+        return solved
+
+    def _solve(self) -> bool:
         if not self._by_active_set:
             try:
                 return self._by_interior_point()
@@ -136,7 +131,7 @@ class _TreeLeastDistance(LeastDistance):
         if (np.abs(excess) > _TOLERANCE)[~self.is_soft].any():
             return False
         ends = np.where(sides.sign > 0, upper[rows], lower[rows])
-        likely = np.abs(ends - self._planned[rows]) < _AT_LIMIT
+        likely = self._reduction.sides.take(self._rows[rows]) == sides.sign
         if not np.isfinite(values).all() or not rows.size:
             raise Unsolved
         if not solver.solve(sides.sign * (ends - values[rows]) / sides.length, likely):

@@ -26,7 +26,7 @@ def checked_covariance(vocabulary: Vocabulary, given: pd.DataFrame, among: Seque
             raise DataError("A covariance needs the same names, each once, for its rows and its columns.")
         given = given.loc[:, given.index]
     known = set(among)
-    names = [key if key in known else vocabulary.name(key, "covariance", among) for key in given.index]
+    names = [key if key in known else vocabulary.name(key, "covariance", among) for key in given.index.tolist()]
     try:
         matrix = given.to_numpy(dtype=float, copy=True)
     except (TypeError, ValueError):
@@ -43,7 +43,7 @@ def checked_covariance(vocabulary: Vocabulary, given: pd.DataFrame, among: Seque
         np.linalg.cholesky(unit + 1e-8 * np.eye(len(unit)))
     except np.linalg.LinAlgError:
         raise DataError("A covariance must be symmetric and positive semidefinite.") from None
-    index = pd.Index(names)
+    index = given.index if names == given.index.tolist() else pd.Index(names)
     return pd.DataFrame(matrix, index, index)
 
 
@@ -52,7 +52,7 @@ def overlaid(names: Sequence[str], std: dict[str, float], *covariances: pd.DataF
     matrix, place = np.diag([std.get(name, 0.0) ** 2 for name in names]), {name: i for i, name in enumerate(names)}
     for covariance in covariances:
         if covariance is not None:
-            places = indices([place.get(name, -1) for name in covariance.index])
+            places = indices([place.get(name, -1) for name in covariance.index.tolist()])
             own = places[used := places >= 0]
             matrix[own], matrix[:, own] = 0.0, 0.0
             matrix[np.ix_(own, own)] = covariance.to_numpy()[np.ix_(used, used)]

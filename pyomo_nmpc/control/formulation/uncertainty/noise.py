@@ -8,13 +8,13 @@ import pandas as pd
 from scipy.linalg.lapack import dpstrf
 from scipy.special import ndtri
 
-from pyomo_nmpc.arrays import Flags, Floats, indices
+from pyomo_nmpc.arrays import Flags, Floats, Indices, indices
 from pyomo_nmpc.control.formulation.layout.entering_state import EnteringLayout
 from pyomo_nmpc.control.formulation.uncertainty.covariance import checked_covariance, deviations, overlaid
 from pyomo_nmpc.control.robust import BackOff
 from pyomo_nmpc.model.core import Core
 
-_NEGLIGIBLE = 1e-8  # of a variance
+_NEGLIGIBLE = 1e-4  # of a variance
 
 
 class Roots(NamedTuple):
@@ -24,6 +24,14 @@ class Roots(NamedTuple):
     aware: Flags
     process: Floats  # per sample
     reading: Floats  # the error of later states, if no filter gives them
+
+
+class Found(NamedTuple):
+    """Margins [stage, row], scaled."""
+
+    rows: Indices
+    margins: Floats
+    leeway: Floats  # by which the limits are wider within the first sample
 
 
 class Noise:
@@ -37,6 +45,7 @@ class Noise:
         self._std = deviations(vocabulary, given.std, "std", self.names)
         self.process = deviations(vocabulary, given.process_noise, "process_noise", self.names)
         self.sensors = deviations(vocabulary, given.measurements, "measurements", None)
+        self._roots: tuple[pd.DataFrame | None, Roots] | None = None
         self.quantile = float(ndtri(given.probability))
         self.option = replace(
             given,
@@ -51,9 +60,14 @@ class Noise:
 
     def roots(self, layout: EnteringLayout, estimated: pd.DataFrame | None) -> Roots:
         """`estimated` is an estimator's latest covariance."""
+        if self._roots is None or self._roots[0] is not estimated:
+            self._roots = estimated, self._rooted(layout, estimated)
+        return self._roots[1]
+
+    def _rooted(self, layout: EnteringLayout, estimated: pd.DataFrame | None) -> Roots:
         names, count = self.names, len(self._states)
         matrix = overlaid(names, self._std, self.option.covariance, estimated)
-        followed = {*self._states, *self.process, *(() if estimated is None else estimated.index)}
+        followed = {*self._states, *self.process, *(() if estimated is None else estimated.index.tolist())}
         aware = np.array([name in followed for name in names])
         rows = np.append(indices(layout.states), indices(layout.present))
 
@@ -65,7 +79,7 @@ class Noise:
         # What the filter does not follow comes first, and takes along what is correlated with it.
         unknown = np.zeros((len(names), 0))
         if (root := _root(matrix[np.ix_(~aware, ~aware)])).size:
-            unknown = np.linalg.lstsq(root, matrix[~aware])[0].T
+            unknown = (np.linalg.pinv(root) @ matrix[~aware]).T
         rest = np.zeros((len(names), aware.sum()))
         own = _root((matrix - unknown @ unknown.T)[np.ix_(aware, aware)])
         rest[aware, : own.shape[1]] = own

@@ -1,5 +1,7 @@
 """A `BackOff` at work: each limit is tightened by z standard deviations of its row, along the latest plan.
 
+A sample starts with the margins that the last one has found, and is solved again if its own plan needs others.
+
 The feedback gain comes from a Riccati recursion on the controller's own cost. An input that the plan has at a limit
 gives no feedback. A limit that is near is defended, as the controller would do: its row gets a large weight.
 """
@@ -10,26 +12,28 @@ import functools
 import casadi as ca
 import numpy as np
 
-from pyomo_nmpc.arrays import Flags, Floats, indices
+from pyomo_nmpc.arrays import Flags, Floats, Indices, indices
 from pyomo_nmpc.control.formulation.limits.limit import BOUND, Key
 from pyomo_nmpc.control.formulation.limits.rows import Rows
 from pyomo_nmpc.control.formulation.problem import ControlProblem
-from pyomo_nmpc.control.formulation.uncertainty.noise import Noise
+from pyomo_nmpc.control.formulation.uncertainty.noise import Found, Noise
 from pyomo_nmpc.model.domain_edges import continued, continued_expression
 from pyomo_nmpc.model.scaling import expression_scale
-from pyomo_nmpc.solvers.kernels.simd import padded
+from pyomo_nmpc.solvers.kernels.simd import aligned, padded
 from pyomo_nmpc.solvers.linearized.spread import Sources, variances
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.qp.reduction import Riccati
+from pyomo_nmpc.solvers.qp.staged_qp import StagedQp
 from pyomo_nmpc.solvers.staged import Failure, Horizon
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
 from pyomo_nmpc.solvers.symbolic.tape import Tape
 from pyomo_nmpc.transcription.simulation.tuned_dae import TunedDae
 
-_LEAST, _DEFENDED, _FROZEN = 1e-4, 1e7, 1e10  # curvatures, in units of the scaled cost
+_LEAST, _FELT, _DEFENDED, _FROZEN = 1e-4, 1e-2, 1e7, 1e10  # curvatures, in units of the scaled cost
 _STEEPNESS = 16  # with which a row's weight falls, once its limit is further than its margin
-_AT_LIMIT, _SAME_PLAN, _SETTLED = 1e-6, 3e-3, 0.01
+_AT_LIMIT, _SAME_PLAN, _SAME_START, _SHORT_STEP = 1e-6, 1e-3, 0.01, 0.05  # scaled
+_SETTLED, _LATER = 0.01, 0.25  # shares by which margins may be off
 _LEEWAY = 4.0  # standard deviations
 _EXACT = 1e-9  # of a sensor's scale: the least noise
 
@@ -70,8 +74,10 @@ class Margins:
         self._riccati = Riccati(Horizon(horizon.stage, ~whole[:-1] & horizon.held), self._linearization)
         self._samples = np.diff(np.floor(edges + 1e-9))
         self._for: tuple[object, object] = (None, None)
-        self._plan: Floats | None = None  # along which the margins were found
-        self._margins = np.zeros((0, 0))
+        self._checked: Floats | None = None  # the plan along which the latest were found, in this sample
+        self.in_force: Found | None = None
+        self.latest: Found | None = None
+        self._slopes = np.zeros((0, 0, 0))
         self.no_room: Failure | None = None
 
     def _choose_rows(self, noise: Noise) -> None:
@@ -119,37 +125,57 @@ class Margins:
             sides |= [lower not in (0, -np.inf), upper not in (0, np.inf) and (lower, upper) != (0, 1)]
         return sides
 
-    def clear(self) -> None:
-        """Until there is a plan."""
-        self._plan, self.no_room = None, None
-
-    def tighten(self, plan: Floats, *, anew: bool) -> bool:
-        """Write the margins along this plan. Unless they are found `anew`, False if those in force will do."""
-        problem, before = self._problem, None if anew else self._plan
-        if before is not None and np.abs(plan - before).max() < _SAME_PLAN:
-            return False
-        noise = problem.uncertainty
+    def impose(self, found: Found | None) -> None:
+        """Write margins that were found before, if they are for these rows. Each keeps its place in the horizon."""
+        problem, noise = self._problem, self._problem.uncertainty
         assert isinstance(noise, Noise)
         if self._for[0] is not problem.limits.all or self._for[1] is not noise:
             self._choose_rows(noise)
             self._for = problem.limits.all, noise
-        if not self._rows.size:
+        self._noise, self._checked, self.no_room, self.in_force, self.latest = noise, None, None, None, None
+        if (
+            found is not None
+            and np.array_equal(found.rows, self._rows)
+            and len(found.margins) >= problem.horizon.length
+        ):
+            self._write(Found(found.rows, *(own[: problem.horizon.length] for own in found[1:])))
+
+    def revise(self, plan: Floats, prepared: StagedQp | None = None, *, exactly: bool) -> bool:
+        """Find the margins along this plan, and if those in force will not do for it, write them and return True.
+
+        Unless they must be right `exactly`, only those count that are near their limits, and mainly the first.
+        The QP that has `prepared` the plan lends its linearization, if its step is short.
+        """
+        edges, moving = self._problem.grid.edges, slice(self._problem.horizon.stage.state_size, None)
+        first = slice(None if exactly else np.searchsorted(edges, self._problem.dead_times.shortest + 2))
+        change = np.inf if self._checked is None else np.abs(plan - self._checked)[first, moving].max()
+        if change < (_SAME_PLAN if exactly else _SAME_START) or not self._rows.size:
             return False
-        if isinstance(found := self._along(plan, noise), Failure):
+        step = np.full(plan.shape, np.inf) if prepared is None else np.abs(plan - prepared.linearization.plan)
+        if prepared is not None and step[first].max() < _SAME_START and step.max() < _SHORT_STEP:
+            found = self._along(plan, prepared.linearization, prepared.values())
+        else:
+            own = self._linearization
+            found = own.update(plan, self._problem.horizon.parameters) or self._along(plan, own, own.values()[1])
+        if isinstance(found, Failure):
             self.no_room = found._replace(reason=f"no margins could be found: {found.reason}")
             return False
-        margins = noise.quantile * found[0]
-        if before is not None and (np.abs(margins - self._margins) <= _SETTLED * margins.max(axis=0) + 1e-9).all():
-            return False
-        self._plan, self._margins = plan.copy(), margins
-        self._write(margins, self._leeway(*found))
+        margins, self._checked = self._noise.quantile * found[0], plan.copy()
+        self.latest = Found(self._rows, margins, self._leeway(*found))
+        if self.in_force is not None:
+            larger, allowed = np.maximum(margins, self.in_force.margins), np.full(margins.shape, _LATER)
+            allowed[first] = _SETTLED
+            differ = np.abs(margins - self.in_force.margins) > allowed * larger + 1e-9
+            if not (differ & (exactly | (found[1] < 2 * larger))).any():
+                return False
+        self._write(self.latest)
         return True
 
-    def _along(self, plan: Floats, noise: Noise) -> tuple[Floats, Floats] | Failure:
+    def _along(
+        self, plan: Floats, linearization: StageLinearization, values: Floats
+    ) -> tuple[Floats, Floats] | Failure:
         """The rows' standard deviations, and their distances from their limits."""
-        problem, horizon, linearization, rows = self._problem, self._problem.horizon, self._linearization, self._rows
-        if (failure := linearization.update(plan, horizon.parameters)) is not None:
-            return failure
+        problem, horizon, noise, rows = self._problem, self._problem.horizon, self._noise, self._rows
         size = horizon.stage.state_size
         slopes = np.zeros((len(plan), 0, size)) if self._instant is None else self._instant(plan, horizon.parameters)
         if slopes is None:
@@ -159,35 +185,42 @@ class Margins:
         roots = noise.roots(problem.entering, problem.covariance)
         sources = Sources(*roots, len(problem.dae.states), self._samples, slopes[:, self._ends :], at_once)
 
-        values, (lower, upper) = linearization.values()[1][:, : horizon.stage.row_size], problem.posed.declared
-        distances = np.minimum(values - lower, upper - values)
-        weights = np.zeros((len(plan), linearization.one))
-        weights[:, linearization.residual_nodes], weights[:, horizon.stage.controls] = 2 * horizon.cost_scale, _LEAST
-        weights[:, problem.absolute.rows] = 20 * horizon.cost_scale * horizon.penalty[:, problem.absolute.rows]
-        firm = horizon.firm & ~problem.integer_rows
-        weights[:, : firm.size] += _FROZEN * (firm & (distances < _AT_LIMIT))
-        nodes = np.union1d(np.flatnonzero(weights.any(axis=0)), rows)
-        places, wanted = (
-            np.searchsorted(nodes, rows),
-            np.append(np.arange(size), size + 1 + np.searchsorted(nodes, rows)),
-        )
-        cost = Quadratic(nodes, nodes, np.ascontiguousarray(weights[:, nodes]), convex=True)
-        self._riccati.factor(cost)
-        slopes = self._riccati.recorded[:, wanted]
-        deviations = np.sqrt(variances(slopes, self._riccati.gain, sources, self._fed_back))
-        margins = max(noise.quantile, 1.0) * deviations
+        lower, upper = problem.posed.declared
+        firm = np.flatnonzero(horizon.firm & ~problem.integer_rows)
+        frozen = np.minimum(values[:, firm] - lower[:, firm], upper[:, firm] - values[:, firm]) < _AT_LIMIT
+        firm, frozen = firm[frozen.any(axis=0)], frozen[:, frozen.any(axis=0)]
+        weighted: list[tuple[Indices, Floats | float]] = [
+            (linearization.residual_nodes, 2 * horizon.cost_scale),
+            (indices(horizon.stage.controls), _LEAST),
+            (indices(problem.absolute.rows), 20 * horizon.cost_scale * horizon.penalty[:, problem.absolute.rows]),
+            (firm, _FROZEN * frozen),
+        ]
+        record = np.concatenate([horizon.stage.exit, rows, [linearization.one], *(nodes for nodes, _ in weighted)])
+        if self._slopes.shape[1] != record.size:
+            self._slopes = aligned(len(plan), record.size, padded(horizon.stage.controls.stop + 1))
+        self._riccati.slopes(linearization, record, self._slopes)
+        places = np.append(np.arange(size), np.arange(size + rows.size, record.size))
+        weights = np.hstack([np.broadcast_to(own, (len(plan), nodes.size)) for nodes, own in weighted])
+        slopes = self._slopes[:, : size + rows.size].astype(np.float32)  # which is ample, and twice as fast
 
-        distances = np.where(
-            self._sides[:, None], [values[:, rows] - lower[:, rows], upper[:, rows] - values[:, rows]], np.inf
-        )
-        nearness = (margins / np.maximum(distances.min(axis=0), margins + 1e-300)) ** _STEEPNESS * self._fed_back
+        def deviations_with(weights: Floats, places: Indices) -> Floats:
+            count = np.arange(weights.shape[1])
+            self._riccati.factor_from(Quadratic(count, count, weights, convex=True), self._slopes, places)
+            return np.sqrt(variances(slopes, self._riccati.gain, sources, self._fed_back))
+
+        deviations, distances = deviations_with(weights, places), self._distances(values)
+        margins = max(noise.quantile, 1.0) * deviations
+        nearness = (margins / np.maximum(distances, margins + 1e-300)) ** _STEEPNESS * self._fed_back
         prices = horizon.cost_scale * (horizon.penalty[:, rows] / (margins + 1e-12) + 2 * horizon.stiffness[:, rows])
         defence = nearness * np.where(prices > 0, np.minimum(prices, _DEFENDED), _DEFENDED)
-        if defence.max() > _LEAST:
-            np.add.at(cost.values.T, places, defence.T)
-            self._riccati.recur(cost)
-            deviations = np.sqrt(variances(slopes, self._riccati.gain, sources, self._fed_back))
-        return (deviations, distances.min(axis=0)) if np.isfinite(deviations).all() else Failure("not a number")
+        if (near := np.flatnonzero(defence.max(axis=0) > _FELT)).size:
+            deviations = deviations_with(np.hstack([weights, defence[:, near]]), np.append(places, size + near))
+        return (deviations, distances) if np.isfinite(deviations).all() else Failure("not a number")
+
+    def _distances(self, values: Floats) -> Floats:
+        """Of the rows, from the nearer of their uncertain limits."""
+        (lower, upper), own = self._problem.posed.declared[:, :, self._rows], values[:, self._rows]
+        return np.where(self._sides[:, None], [own - lower, upper - own], np.inf).min(axis=0)
 
     def _leeway(self, deviations: Floats, distances: Floats) -> Floats:
         """A limit that is ridden gets passed now and then. The plant then has until the sample's end to come back."""
@@ -205,8 +238,8 @@ class Margins:
             * self._continuous
         )
 
-    def _write(self, margins: Floats, leeway: Floats) -> None:
-        problem, horizon, rows = self._problem, self._problem.horizon, self._rows
+    def _write(self, found: Found) -> None:
+        problem, horizon, (rows, margins, leeway), self.in_force = self._problem, self._problem.horizon, found, found
         declared, base = problem.posed.declared[:, :, rows], problem.base[:2, :, rows]
         base = np.where(base == declared, np.array([-np.inf, np.inf])[:, None, None], base)  # a terminal equality stays
         lower = np.maximum(declared[0] + (margins - leeway) * self._sides[0], base[0])

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.limits.limit import RATE
 from pyomo_nmpc.control.formulation.problem import ControlProblem
-from pyomo_nmpc.control.formulation.uncertainty.noise import Noise
+from pyomo_nmpc.control.formulation.uncertainty.noise import Found, Noise
 from pyomo_nmpc.control.running.adjusting.decisions import Decisions
 from pyomo_nmpc.control.running.adjusting.ranks import Ranks
 from pyomo_nmpc.control.running.adjusting.switches import Rules, Switches, rules_of
@@ -20,6 +20,7 @@ from pyomo_nmpc.solvers.staged import Duals, Failure, Solution
 if TYPE_CHECKING:
     from pyomo_nmpc.control.running.adjusting.margins import Margins
     from pyomo_nmpc.solvers.iterations.real_time import RealTimeSolver
+    from pyomo_nmpc.solvers.qp.staged_qp import StagedQp
 
 _MOST_TIGHTENINGS = 8  # in one sample
 
@@ -65,41 +66,39 @@ class AdjustingPlanner(Planner):
 
     def warm_up(self) -> None:
         super().warm_up()
-        problem, state = (
-            self.problem,
-            self.problem.dae.nominal[self.problem.entering.embedded] / self.problem.entering.scale,
-        )
-        problem.horizon.deadline = np.inf
-        problem.restore_limits()
+        problem, entering = self.problem, self.problem.entering
+        state, problem.horizon.deadline = problem.dae.nominal[entering.embedded] / entering.scale, np.inf
+        guarded(self._adjust, state)
         if self._tightens:
-            guarded(functools.partial(self._margins.tighten, anew=True), problem.resting_plan(state))
+            self._tightened(problem.resting_plan(state))
         if self._rules is not None:
-            guarded(
-                self._decisions.make,
-                self._rules,
-                Switches(len(problem.dae.inputs)),
-                state,
-                0,
-                problem.resting_plan(state),
-                functools.partial(self._solution, state),
-            )
+            guarded(self._decide, self._rules, state)
         problem.restore_limits()
+        self.reset()
 
     def reset(self) -> None:
         super().reset()
         self._switches, self._sample = Switches(len(self.problem.dae.inputs)), 0
+        self._found: Found | None = None  # the margins with which this sample starts
         self._ranks.conflict = self._ranks.is_deep = False
 
     def adjustments(self) -> dict[str, Any]:
-        return {"switches": self._switches.memory(), "conflict": self._ranks.conflict}
+        return {
+            "switches": self._switches.memory(),
+            "conflict": self._ranks.conflict,
+            "margins": self._found and [*self._found],
+        }
 
     def recall_adjustments(self, memory: dict[str, Any]) -> None:
         if memory:
             self._switches.recall(memory["switches"])
             self._ranks.conflict = memory["conflict"]
+            self._found = memory["margins"] and Found(*memory["margins"])
 
     def keep(self, solution: Solution, sample: int) -> None:
         self._ranks.learn(solution.plan)
+        if self._tightens:
+            self._found = self._margins.latest or self._margins.in_force
         super().keep(solution, sample)
 
     @property
@@ -133,7 +132,7 @@ class AdjustingPlanner(Planner):
         guess = self.problem.resting_plan(state) if guess is None else guess
         self.problem.horizon.hurried = False
         if self._tightens and (relaxed := solve(guess)) is not None:
-            self._tighten(guess := relaxed.plan)
+            self._tightened(guess := relaxed.plan)
         solution = self._decisions.make(rules, self._switches, state, self._sample, guess, solve)
         if solution is None:  # the inputs hold, as far as they must
             return False
@@ -141,19 +140,12 @@ class AdjustingPlanner(Planner):
         self.restart = False
         return True
 
-    def _tighten(self, plan: Floats, *, anew: bool = False) -> bool:
-        changed = self._margins.tighten(plan, anew=anew)
-        self._ranks.pose()
-        return changed
-
     def _adjust(self, expected: Floats) -> bool:
         self.problem.restore_limits()
         self._ranks.is_deep = False
-        self._ranks.pose()
         if self._tightens:
-            self._margins.clear()
-            if (guess := self._guess(self._sample)) is not None:
-                self._tighten(guess, anew=True)
+            self._margins.impose(self._found)
+        self._ranks.pose()
         return (rules := self._rules) is not None and not self._iterates and self._decide(rules, expected)
 
     def prepare(self, expected: Floats, sample: int, advance: bool) -> None:
@@ -165,15 +157,20 @@ class AdjustingPlanner(Planner):
             return None
         super().prepare(expected, sample, advance and not started)
         for _ in range(_MOST_TIGHTENINGS if self._tightens and not self._iterates else 0):
-            if self.failure is not None or not self._tightened(cast("RealTimeSolver", self.active).foreseen()):
+            if self.failure is not None or not self._tightened(*cast("RealTimeSolver", self.active).foreseen()):
                 break
             super().prepare(expected, sample, advance=False)
         return None
 
-    def _tightened(self, plan: Floats) -> bool:
+    def _tightened(self, plan: Floats, prepared: "StagedQp | None" = None) -> bool:
         """Whether this plan has needed other margins."""
-        late = perf_counter() > self.problem.horizon.deadline and self.problem.posed.margins is not None
-        return not late and guarded(self._tighten, plan) is True
+        if perf_counter() > self.problem.horizon.deadline and self._margins.in_force is not None:
+            return False
+        changed = guarded(functools.partial(self._margins.revise, exactly=self._iterates), plan, prepared)
+        if isinstance(changed, Failure):
+            self._margins.no_room = changed
+        self._ranks.pose()
+        return changed is True
 
     def is_affine(self) -> bool:
         return super().is_affine() and self._rules is None and not (self._tightens and self._margins.no_room)
@@ -187,7 +184,7 @@ class AdjustingPlanner(Planner):
     def _with_margins(self, outcome: Floats | Failure, state: Floats) -> Floats | Failure:
         if not self._tightens:
             return outcome
-        for _ in range(_MOST_TIGHTENINGS if self._iterates or self.problem.posed.margins is None else 0):
+        for _ in range(_MOST_TIGHTENINGS if self._iterates or self.active is not self.solver else 0):
             if (isinstance(outcome, Failure) and outcome.softened is None) or not self._tightened(
                 self.active.solution().plan
             ):
