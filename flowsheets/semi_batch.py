@@ -25,9 +25,9 @@ def _arrhenius(at_60: float, kelvins: float, T: Any) -> Any:
 def build() -> pyo.ConcreteModel:
     """The reactor, charged and cold.
 
-    States `dosed`, `nB`, `nC` and `T`; inputs `feed` and `TJ`; disturbance `activity`. Outputs: `nA`, `nD`, `volume`,
-    and `T_failure`, which the batch would reach if the feed stopped and the cooling failed now. Inputs and
-    disturbances are fixed.
+    States `dosed`, `nB`, `nC` and `T`; inputs `feed` and `TJ`; disturbance `activity`; parameter `heat`. Outputs:
+    `nA`, `nD`, `volume`, and `T_failure`, which the batch would reach if the feed stopped and the cooling failed now.
+    Inputs and disturbances are fixed.
     """
     m = pyo.ConcreteModel("semi-batch reactor")
     m.t = ContinuousSet(bounds=(0, 5), doc="time, min")
@@ -38,6 +38,7 @@ def build() -> pyo.ConcreteModel:
     m.feed = pyo.Var(m.t, initialize=0.0, bounds=(0, 0.25), doc="B, kmol/min")
     m.TJ = pyo.Var(m.t, initialize=AMBIENT, bounds=(15, 110), doc="jacket temperature, °C")
     m.activity = pyo.Var(m.t, initialize=1.0, doc="of the catalyst")
+    m.heat = pyo.Param(initialize=HEAT_OF_REACTION, mutable=True, doc="of reaction, MJ/kmol")
     for given in (m.feed, m.TJ, m.activity):
         given.fix()
     m.ddosed, m.dnB, m.dnC, m.dT = (DerivativeVar(v, initialize=0) for v in (m.dosed, m.nB, m.nC, m.T))
@@ -48,7 +49,7 @@ def build() -> pyo.ConcreteModel:
 
     @m.Expression(m.t, doc="after a cooling failure, °C")
     def T_failure(m: pyo.Block, t: float) -> object:
-        return m.T[t] + HEAT_OF_REACTION * m.nB[t] / (HEAT_CAPACITY * m.volume[t])  # A is in excess
+        return m.T[t] + m.heat * m.nB[t] / (HEAT_CAPACITY * m.volume[t])  # A is in excess
 
     @m.Expression(m.t, doc="kmol/min")
     def reaction(m: pyo.Block, t: float) -> object:
@@ -64,7 +65,7 @@ def build() -> pyo.ConcreteModel:
     @m.Constraint(m.t)
     def energy(m: pyo.Block, t: float) -> object:
         cold_feed = HEAT_CAPACITY * MOLAR_VOLUME * m.feed[t] * (AMBIENT - m.T[t])
-        gain = HEAT_OF_REACTION * m.reaction[t] + WALL * m.volume[t] * (m.TJ[t] - m.T[t]) + cold_feed
+        gain = m.heat * m.reaction[t] + WALL * m.volume[t] * (m.TJ[t] - m.T[t]) + cold_feed
         return HEAT_CAPACITY * m.volume[t] * m.dT[t] == gain
 
     return m

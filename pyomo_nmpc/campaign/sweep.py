@@ -17,7 +17,7 @@ from pyomo_nmpc.campaign.worker import Job, Outcome, run_case
 from pyomo_nmpc.control.formulation.limits.declared import limits_of
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.io.files import directory_for_results
-from pyomo_nmpc.loop.fingerprint import fingerprint
+from pyomo_nmpc.loop.fingerprint import identity
 from pyomo_nmpc.loop.study import Study, build, find_study, installed_studies
 from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.model.vocabulary import ByName, Key, keys
@@ -87,7 +87,8 @@ def sweep(
     if directory is not None:
         spans = {name: [quantile(given, share) for share in (0.1, 0.5, 0.9)] for name, given in ranges.items()}
         defaults = {n: p.default for n, p in inspect.signature(function).parameters.items() if n not in points[0]}
-        settings = {"study": fingerprint(function), "options": defaults | options, "grid": points, "seed": seed}
+        own, chosen = identity(function, defaults | options, points[0])
+        settings = {"study": own, "options": chosen, "grid": points, "seed": seed}
         settings |= {"parameters": spans, "steps": steps, "names": job.names}
         store = Store(directory_for_results(directory), settings)
         outcomes = {case.key: saved for case in planned if (saved := store.get(case))}

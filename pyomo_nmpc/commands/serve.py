@@ -14,7 +14,7 @@ from pyomo_nmpc.commands.options import StudyName, build_study, results_folder, 
 from pyomo_nmpc.control.controller import Controller
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.loop.closed_loop import surroundings_of
-from pyomo_nmpc.loop.fingerprint import fingerprint
+from pyomo_nmpc.loop.fingerprint import identity
 from pyomo_nmpc.loop.study import find_study
 from pyomo_nmpc.online.plant_server import PlantServer
 from pyomo_nmpc.online.serve import serve
@@ -55,7 +55,7 @@ def serve_study(
             write=write,
             directory=folder,
             resume=not fresh,
-            revision=f"{fingerprint(find_study(study))} {options}",
+            revision=" ".join(map(str, identity(find_study(study), options))),
             steps=steps,
             stop=stop,
         )

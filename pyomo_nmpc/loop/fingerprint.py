@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,3 +18,17 @@ def fingerprint(function: Callable[..., Any]) -> str:
     text = b"\n".join(file.read_bytes().splitlines()) if file and file.is_file() else code.co_code if code else b""
     name = getattr(function, "__qualname__", type(function).__qualname__)
     return hashlib.sha256(text + f"{name}{bound}".encode()).hexdigest()[:16]
+
+
+def identity(
+    function: Callable[..., Any], options: Mapping[str, Any], varied: Collection[str] = ()
+) -> tuple[str, dict[str, Any]]:
+    """The fingerprint and the options by which saved work is known.
+
+    A study that only hands on to another for some values of its options says so, as `same_as = other, those values`.
+    """
+    other, values = getattr(function, "same_as", (None, {}))
+    defaults = {name: own.default for name, own in inspect.signature(function).parameters.items()} if values else {}
+    if values and all(name not in varied and (defaults | dict(options))[name] == own for name, own in values.items()):
+        return fingerprint(other), {name: value for name, value in options.items() if name not in values}
+    return fingerprint(function), dict(options)

@@ -25,6 +25,16 @@ class Sources(NamedTuple):
     at_once: Floats  # [stage, row, entry]: how the rows at a stage's end follow the next entering state
 
 
+def reached(slopes: Floats, sources: Sources) -> Flags:
+    """The rows that an error can reach but through the controls. The controller foresees the others, such as a dose."""
+    size = len(sources.error)
+    depends = np.maximum(slopes[:, :, :size].max(axis=0), -slopes[:, :, :size].min(axis=0)) > 1e-12
+    uncertain = np.hstack([sources.error, sources.process, sources.reading]).any(axis=1)
+    while ((more := depends[:, uncertain].any(axis=1))[:size] & ~uncertain).any():
+        uncertain |= more[:size]
+    return more[size:] | (sources.at_once[:, :, uncertain].any(axis=(0, 2)) if sources.at_once.size else False)
+
+
 def variances(slopes: Floats, gain: Floats, sources: Sources, fed_back: Flags) -> Floats:
     """[stage, row]. `slopes` is [stage, exit or row, state or constant or control]. It works in their precision.
 

@@ -3,7 +3,8 @@
     min |e|^2 / 2 + sum (w t + q t^2 / 2),      a' e - t <= b,   t >= 0,   and t = 0 in a hard row
 
 A row has only the entries of e along one scenario. So I + A' D A is factored from the leaves to the root, with no fill.
-Mehrotra's (1992) predictor-corrector method finds which rows are active, and a solve with those makes the result exact.
+The rows that were active last time are tried first. If a few exchanges do not mend that set, Mehrotra's (1992)
+predictor-corrector method starts afresh.
 """
 
 from typing import NamedTuple
@@ -15,8 +16,7 @@ from pyomo_nmpc.arrays import Flags, Floats, Indices
 
 _GIVE = 1e-12  # of an active row per change of its multiplier, which keeps dependent rows from making a singular system
 _TOLERANCE = 1e-9  # in a row's own unit
-_MOST_ITERATIONS, _MOST_EXCHANGES, _MOST_REFINEMENTS = 80, 8, 8
-_CLEAR = 1e-3  # if a slack or its multiplier is this much smaller than the other, the row is taken to be decided
+_MOST_ITERATIONS, _MOST_EXCHANGES, _MOST_REFINEMENTS = 60, 4, 6
 
 
 class Unsolved(Exception):
@@ -107,17 +107,17 @@ class InteriorPoint:
     def solve(self, limits: Floats, guess: Flags | None = None) -> bool:
         """For these b; False if they conflict. `guess` has the sides that are likely to be active."""
         sets = self._sets or (None if guess is None else (guess, np.zeros_like(guess)))
-        if sets is not None and self._finish(limits, self.free, self.duals, *sets):
+        if sets is not None and self._from_sets(limits, self.free, self.duals, *sets):
             return True
         self._sets = None
         return self._iterate(limits)
 
-    def _finish(self, limits: Floats, free: Floats, duals: Floats, active: Flags, beyond: Flags) -> bool:
+    def _from_sets(self, limits: Floats, free: Floats, duals: Floats, active: Flags, beyond: Flags) -> bool:
         """Solve with these sides at their limits and those beyond, and exchange the ones for which that is wrong."""
         _, _, length, linear, quadratic = self._sides
         for _ in range(_MOST_EXCHANGES):
             weights = np.where(active, 1 / (self._spring + _GIVE), np.where(beyond, quadratic, 0.0))
-            tolerance = np.maximum(_TOLERANCE / length, 1e-14 * np.abs(free).max())
+            tolerance = _tolerance(length, free)
             excess, last = self._values(free) - limits, np.inf
             for _ in range(_MOST_REFINEMENTS):
                 duals = np.where(active, duals, np.where(beyond, linear + quadratic * excess, 0.0))
@@ -145,20 +145,19 @@ class InteriorPoint:
         duals = size**2 / slacks
         duals[soft] = np.minimum(duals[soft], prices / 2)
         duals = np.append(duals, prices - duals[soft])
-        slacks, tried = np.append(slacks, np.minimum(size**2 / duals[count:], size)), b""
+        slacks = np.append(slacks, np.minimum(size**2 / duals[count:], size))
+        lengths = np.append(self._sides.length, self._sides.length[soft])
         for _ in range(_MOST_ITERATIONS):
             misses = self._values(free) + slacks[:count] - limits - self._spring * duals[:count]
             misses[soft] -= slacks[count:]
-            ratios = slacks / duals
-            if np.mean(np.minimum(ratios, 1 / ratios) > _CLEAR) < 0.02 or (slacks @ duals) < 1e-9 * size**2:
-                beyond = np.zeros(count, dtype=bool)
-                beyond[soft] = ratios[count:] > 1
-                active = (ratios[:count] < 1) & ~beyond
-                if tried != (tried := (active + 2 * beyond).tobytes()) or (slacks @ duals) < 1e-12 * size**2:
-                    if self._finish(limits, free, duals[:count], active, beyond):
-                        return True
-                    if (slacks @ duals) < 1e-26 * size**2:
-                        break
+            tolerance = _tolerance(lengths, free) * (1e3 if slacks @ duals < 1e-16 * size**2 else 1.0)  # rounding rules
+            if (np.abs(misses) <= tolerance[:count]).all() and (np.minimum(slacks, duals) <= 10 * tolerance).all():
+                beyond, binding = np.zeros(count, dtype=bool), slacks[:count] < duals[:count]
+                beyond[soft] = slacks[count:] > duals[count:]
+                exact = np.where(beyond, self._sides.linear, 0.0)
+                self.free, self._sets = free, (binding & ~beyond, beyond)
+                self.duals = np.maximum(duals[:count] * binding, exact)
+                return True
             if self._conflict(limits, duals[:count], size):
                 return False
             unpaid = linear + quadratic * slacks[count:] - duals[soft] - duals[count:]
@@ -200,6 +199,10 @@ class InteriorPoint:
             total += float((forces[:, shared:] ** 2).sum())
             forces = forces[:, :shared].reshape(groups, len(forces) // groups, shared).sum(axis=1)
         return bool(gain > 1e6 * size * np.sqrt(total))
+
+
+def _tolerance(lengths: Floats, free: Floats) -> Floats:
+    return np.maximum(_TOLERANCE / lengths, 1e-14 * np.abs(free).max())
 
 
 def _longest(slacks: Floats, moves: Floats, duals: Floats, changes: Floats, most: float = 1.0) -> float:

@@ -14,7 +14,7 @@ from pyomo_nmpc.solvers.qp.reduction import Riccati
 from pyomo_nmpc.solvers.staged import Horizon
 
 _ROWS_AT_ONCE = 32  # in each scenario
-_FEW_ROWS = 150  # for which an active-set method on the dense matrix is faster
+_DENSE_WORK = 1e8  # entries of e times rows squared, up to which an active-set method on the dense matrix is faster
 _TOLERANCE = 1e-9
 
 
@@ -78,7 +78,7 @@ class _TreeLeastDistance(LeastDistance):
         super().__init__(normals, table, *prices)
         self._reduction, self._rows = reduction, rows
         self._owners = reduction.tree.scenario[rows // reduction.horizon.stage.row_size]
-        self._by_active_set = rows.size <= _FEW_ROWS
+        self._by_active_set = reduction.places.item(-1) * rows.size**2 <= _DENSE_WORK
 
     @functools.cached_property
     def _dense(self) -> tuple[LeastDistance, Indices]:

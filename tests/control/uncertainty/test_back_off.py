@@ -153,6 +153,13 @@ def test_margins_that_leave_no_room_are_no_success(strategy):
     assert own.step([0.5]).ok
 
 
+def test_a_limit_on_the_integral_of_an_input_needs_no_margin():
+    system = linear([[-1, 0], [0, 0]], [[1], [1]], E=[[1], [0]])
+    cost = nmpc.Tracking(setpoints={"x[0]": 1.0})
+    move = pressing(nmpc.BackOff(std={"d[0]": 0.2}), system, nmpc.Bound("x[1]", upper=1.5), cost=cost).step([0.0, 0.0])
+    assert move.prediction["x[1]"].max() == pytest.approx(1.5, abs=1e-6)
+
+
 def test_correlations_count():
     system = linear([[-1]], [[1]], E=[[1, 1]])
     names, cost = ["d[0]", "d[1]"], nmpc.Tracking(setpoints={"x[0]": 2})

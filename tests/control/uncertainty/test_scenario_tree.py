@@ -93,9 +93,9 @@ def test_a_tree_is_the_problem_written_out_whole(strategy, branching):
 
 
 @pytest.mark.parametrize("hessian", ["gauss-newton", "exact", "bfgs"])
-@pytest.mark.parametrize("few_rows", [0, 10**6], ids=["interior point", "active set"])
-def test_all_combinations_with_blocks_a_soft_limit_and_a_terminal_cost(hessian, few_rows, monkeypatch):
-    monkeypatch.setattr(tree_reduction, "_FEW_ROWS", few_rows)
+@pytest.mark.parametrize("dense_work", [0, math.inf], ids=["interior point", "active set"])
+def test_all_combinations_with_blocks_a_soft_limit_and_a_terminal_cost(hessian, dense_work, monkeypatch):
+    monkeypatch.setattr(tree_reduction, "_DENSE_WORK", dense_work)
     tree = nmpc.ScenarioTree({"k": [1.0, 0.6], "d": [0.0, 0.3]}, branching=3)
     options = {"blocks": [1, 2, 1, 3], "terminal": {"y": 2.0}, "constraints": [nmpc.Bound("x", upper=1.15, soft=0.4)]}
     move = controller(tree, 7, strategy=nmpc.SQP(hessian=hessian, tolerance=1e-13), **options).step(START)

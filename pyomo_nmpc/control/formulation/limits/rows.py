@@ -172,7 +172,8 @@ class LimitRows:
             horizon.stiffness[stages, own.rows] = (limit.quadratic or 0.0) * own.scale**2 * durations
         controls = indices(horizon.stage.controls)
         for name, value in self._limits.pinned.items():
-            sides[:, :, (own := self.of_variable(name)).rows] = value / own.scale
+            own = self.of_variable(name)
+            sides[:, :, own.rows] = value / own.scale
         sides[:, :, controls] = _over_blocks(sides[:, :, controls], horizon.held)
         if not steady:
             self.ranges = np.array(ranges).reshape(-1, horizon.length).T

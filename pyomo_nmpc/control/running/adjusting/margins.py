@@ -20,7 +20,7 @@ from pyomo_nmpc.control.formulation.uncertainty.noise import Found, Noise
 from pyomo_nmpc.model.domain_edges import continued, continued_expression
 from pyomo_nmpc.model.scaling import expression_scale
 from pyomo_nmpc.solvers.kernels.simd import aligned, padded
-from pyomo_nmpc.solvers.linearized.spread import Sources, variances
+from pyomo_nmpc.solvers.linearized.spread import Sources, reached, variances
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.qp.reduction import Riccati
@@ -143,11 +143,11 @@ class Margins:
     def revise(self, plan: Floats, prepared: StagedQp | None = None, *, exactly: bool) -> bool:
         """Find the margins along this plan, and if those in force will not do for it, write them and return True.
 
-        Unless they must be right `exactly`, only those count that are near their limits, and mainly the first.
+        The first two samples matter most. Unless they must be right `exactly`, only those near their limits count.
         The QP that has `prepared` the plan lends its linearization, if its step is short.
         """
         edges, moving = self._problem.grid.edges, slice(self._problem.horizon.stage.state_size, None)
-        first = slice(None if exactly else np.searchsorted(edges, self._problem.dead_times.shortest + 2))
+        first = slice(np.searchsorted(edges, self._problem.dead_times.shortest + 2))
         change = np.inf if self._checked is None else np.abs(plan - self._checked)[first, moving].max()
         if change < (_SAME_PLAN if exactly else _SAME_START) or not self._rows.size:
             return False
@@ -163,7 +163,10 @@ class Margins:
         margins, self._checked = self._noise.quantile * found[0], plan.copy()
         self.latest = Found(self._rows, margins, self._leeway(*found))
         if self.in_force is not None:
-            larger, allowed = np.maximum(margins, self.in_force.margins), np.full(margins.shape, _LATER)
+            larger, allowed = (
+                np.maximum(margins, self.in_force.margins),
+                np.full(margins.shape, _LATER if np.isinf(change) else 1.0),
+            )
             allowed[first] = _SETTLED
             differ = np.abs(margins - self.in_force.margins) > allowed * larger + 1e-9
             if not (differ & (exactly | (found[1] < 2 * larger))).any():
@@ -203,17 +206,23 @@ class Margins:
         weights = np.hstack([np.broadcast_to(own, (len(plan), nodes.size)) for nodes, own in weighted])
         slopes = self._slopes[:, : size + rows.size].astype(np.float32)  # which is ample, and twice as fast
 
+        fed_back = self._fed_back & reached(slopes, sources)
+
         def deviations_with(weights: Floats, places: Indices) -> Floats:
             count = np.arange(weights.shape[1])
             self._riccati.factor_from(Quadratic(count, count, weights, convex=True), self._slopes, places)
-            return np.sqrt(variances(slopes, self._riccati.gain, sources, self._fed_back))
+            return np.sqrt(variances(slopes, self._riccati.gain, sources, fed_back))
 
         deviations, distances = deviations_with(weights, places), self._distances(values)
         margins = max(noise.quantile, 1.0) * deviations
-        nearness = (margins / np.maximum(distances, margins + 1e-300)) ** _STEEPNESS * self._fed_back
+        nearness = (margins / np.maximum(distances, margins + 1e-300)) ** _STEEPNESS * fed_back
         prices = horizon.cost_scale * (horizon.penalty[:, rows] / (margins + 1e-12) + 2 * horizon.stiffness[:, rows])
         defence = nearness * np.where(prices > 0, np.minimum(prices, _DEFENDED), _DEFENDED)
         if (near := np.flatnonzero(defence.max(axis=0) > _FELT)).size:
+            # Using up an input's room costs as much as using up a margin, or the defence would need more than there is.
+            own, first = horizon.stage.controls, linearization.residual_nodes.size
+            room = np.minimum(values[:, own] - lower[:, own], upper[:, own] - values[:, own])
+            weights[:, first : first + room.shape[1]] += (defence * margins**2).max() / np.maximum(room, 1e-3) ** 2
             deviations = deviations_with(np.hstack([weights, defence[:, near]]), np.append(places, size + near))
         return (deviations, distances) if np.isfinite(deviations).all() else Failure("not a number")
 

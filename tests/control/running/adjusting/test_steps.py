@@ -216,6 +216,12 @@ def test_an_input_out_of_service_stays_and_the_other_makes_up_for_it(strategy, t
     assert 0 <= second[45] <= 0.2
 
 
+def test_an_input_with_no_limits_can_be_out_of_service_from_the_start():
+    own = two_valves()
+    own.update(in_service={"u[0]": False})
+    assert own.step([0.0]).prediction["u[0]"].abs().max() < 1e-9
+
+
 def test_a_move_is_none_or_at_least_the_smallest_and_the_input_comes_to_rest(strategy):
     m = first_order(x0=0.0)
     system, cost = nmpc.System(m, inputs=[m.u]), nmpc.Tracking(setpoints={"x": 1.0}, move_weights={"u": 30.0})
