@@ -45,7 +45,7 @@ def _loop(control: Control, plant: dict[str, float] | None = None) -> nmpc.Close
         main = nmpc.Controller(system, sample_time=SAMPLE_TIME, horizon=1, cost=follow, strategy=nmpc.SQP())
     else:
         nominal = system.nominal
-        robust = {
+        robust: dict[str, nmpc.ScenarioTree | nmpc.BackOff] = {
             "tree": nmpc.ScenarioTree({name: [nominal[name], *ends] for name, ends in RANGES.items()}),
             "back-off": nmpc.BackOff(std={name: (high - low) / 12**0.5 for name, (low, high) in RANGES.items()}),
         }

@@ -16,7 +16,8 @@ from pyomo_nmpc.control.costs import Cost
 from pyomo_nmpc.control.formulation.layout.grid import Grid
 from pyomo_nmpc.control.formulation.layout.size import MOST_DEGREE
 from pyomo_nmpc.control.formulation.limits.declared import Limits
-from pyomo_nmpc.control.formulation.problem import ControlProblem, Formulation
+from pyomo_nmpc.control.formulation.problem import ControlProblem
+from pyomo_nmpc.control.formulation.stage import Formulation
 from pyomo_nmpc.control.formulation.terminal_terms import Ellipsoid
 from pyomo_nmpc.control.formulation.uncertainty.choice import revised
 from pyomo_nmpc.control.move import Move, Plan, Timing

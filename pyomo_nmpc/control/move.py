@@ -66,13 +66,13 @@ class Plan:
         if self.posed.ranked is None:
             return solution.objective
         rows, prices, (lower, upper) = self.posed.ranked
-        values = self.problem.rows_at(solution.plan, self.parameters)[:, rows]
+        values = self.problem.stage.rows_at(solution.plan, self.parameters)[:, rows]
         return solution.objective - float((prices * np.maximum(np.maximum(lower - values, values - upper), 0.0)).sum())
 
     def violations(self, plan: Floats) -> dict[str, float]:
         tree, found = self.posed.tree, dict[str, float]()
         lower, upper = self.posed.declared if tree is None else self.posed.declared[:, tree.depth]
-        values = self.problem.rows_at(plan, self.parameters)
+        values = self.problem.stage.rows_at(plan, self.parameters)
         excess = np.maximum(lower - values, values - upper).max(axis=0)
         for key, own in self.posed.named().items():
             if (worst := excess[own.rows].max()) > KEPT:

@@ -23,7 +23,7 @@ class Forecast:
     def trajectory(self) -> tuple[Floats, Floats]:
         """Times from now, and the points there: the start, with the last inputs, and then every node."""
         problem, layout = self._problem, self._problem.entering
-        times, nodes = problem.nodes(self._plan, self._parameters)
+        times, nodes = problem.stage.nodes(self._plan, self._parameters)
         start = self._plan[0, : layout.embedded.size].copy()
         varied = problem.uncertainty.places.tolist() if isinstance(problem.uncertainty, Branches) else []
         late = [layout.present.start + i for i in (*problem.late_disturbances, *varied)]
@@ -52,7 +52,7 @@ class Forecast:
             : len(dae.names[layout.exogenous])
         ]
         held[:, layout.exogenous] = np.vstack(
-            [points[0, layout.exogenous], present + problem.changes_after(self._parameters)]
+            [points[0, layout.exogenous], present + problem.stage.changes_after(self._parameters)]
         )
         columns = slice(layout.inputs.start, layout.clock.start)
         table[list(dae.names[columns])] = held[:, columns]

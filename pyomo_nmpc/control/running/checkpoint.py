@@ -8,7 +8,8 @@ from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.costs import Economic, Targets, Tracking
 from pyomo_nmpc.control.formulation.cost.objective import Objective
 from pyomo_nmpc.control.formulation.limits.declared import Limits
-from pyomo_nmpc.control.formulation.problem import ControlProblem, Formulation
+from pyomo_nmpc.control.formulation.problem import ControlProblem
+from pyomo_nmpc.control.formulation.stage import Formulation
 from pyomo_nmpc.control.running.adjusting.planner import planner_for
 from pyomo_nmpc.control.running.checkpoint_schema import CONTROLLER, OPTIMIZER, RECORDS, migrated
 from pyomo_nmpc.control.running.planner import Planner
@@ -51,7 +52,7 @@ def save(path: str | PathLike[str], planner: Planner, clock: float, entering: Fl
         "goals": _goals(problem.objective, problem.limits),
         "exogenous": problem.exogenous.memory(),
         "ending": problem.ending.memory(),
-        "endings": problem.ending_memories,
+        "endings": problem.forks.endings,
         "covariance": problem.covariance,
         "out_of_service": list(problem.limits.pinned),
         "planner": planner.memory(),
@@ -94,7 +95,7 @@ def read(content: dict[str, Any], version: int) -> Saved:
     problem = ControlProblem(system, formulation)
     problem.objective.setpoints.recall(goals["setpoints"])
     problem.objective.weighting.recall({"current": goals["weights"], "schedules": goals["weight_schedules"]})
-    problem.ending_memories, problem.covariance = data["endings"], data["covariance"]
+    problem.forks.endings, problem.covariance = data["endings"], data["covariance"]
     problem.limits.pinned = dict.fromkeys(data["out_of_service"], math.nan)
     problem.objective.source_asked = goals["source_asked"]
     problem.exogenous.recall(data["exogenous"])

@@ -99,7 +99,11 @@ class Fallbacks:
     def _old_controls(self, choices: Choices) -> Floats | None:
         """What the last good plan has for each interval from now on, if it has not run out."""
         problem, good = self._problem, choices.last_good
-        if good is None or choices.age >= problem.full_grid.edges[length := problem.paths_in(good.plan).shape[1]]:
+        if (
+            good is None
+            or choices.age
+            >= problem.full_grid.edges[length := problem.forks.paths_in(good.plan, problem.horizon).shape[1]]
+        ):
             return None
         intervals = np.minimum(problem.full_grid.covering(choices.age + problem.grid.edges[:-1]), length - 1)
         tree = problem.horizon.tree  # whose first scenario stands for all

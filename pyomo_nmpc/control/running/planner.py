@@ -171,7 +171,7 @@ class Planner:
         self._build()
         self.restart = self.restart or self.good is None
         if self.good is not None and not self.restart:
-            tail, duals = problem.tail_of(self.good.plan), self.good.duals
+            tail, duals = problem.forks.tail_of(self.good.plan, problem.horizon), self.good.duals
             self.solver.start(
                 problem.horizon.linked(self.good.plan[tail]), duals and Duals(*(own[tail] for own in duals))
             )

@@ -155,7 +155,7 @@ class Situation:
             return run_up.plan
         self._solved = known, parameters
         if (found := run_up.solve(known, parameters)) is None:
-            resting = problem.stage_at(problem.point_at(known[0, : layout.scale.size], problem.dae.nominal))
+            resting = problem.stage.at(problem.point_at(known[0, : layout.scale.size], problem.dae.nominal))
             found = run_up.solve(known, parameters, np.tile(resting, (len(known), 1)))
         assert found is not None
         return found

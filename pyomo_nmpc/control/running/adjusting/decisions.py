@@ -51,7 +51,7 @@ class Decisions:
         guess[:, self._own] = np.clip(guess[:, self._own], *bounds)
         if (solution := solve(horizon.linked(guess))) is None:
             return _Tried(np.inf, np.inf, bounds, None)
-        excess = horizon.violations(self._problem.rows_at(solution.plan, horizon.parameters))
+        excess = horizon.violations(self._problem.stage.rows_at(solution.plan, horizon.parameters))
         excess = np.where(horizon.is_soft | (excess <= KEPT), 0.0, excess * (1 + 1e3 * horizon.firm))
         return _Tried(float(excess.sum()), solution.objective, bounds, solution)
 
@@ -96,7 +96,7 @@ class Decisions:
         problem, scale, least = self._problem, self._problem.entering.input_scale, start.rules.least_move
         assert free.solution is not None and switches.wanted is not None
         plan, previous, (lower, upper) = free.solution.plan, start.previous, free.bounds[:, 0] * scale
-        changes = plan[problem.paths_in(plan)[0]][:, self._own] * scale - previous
+        changes = plan[problem.forks.paths_in(plan, problem.horizon)[0]][:, self._own] * scale - previous
         move, sign = changes[0], np.where(changes[0] < 0, -1.0, 1.0)
         lasting = sign * np.average(changes, axis=0, weights=problem.grid.lengths) >= least / 2
         switches.wanted = np.where(least > 0, previous + move * lasting, switches.wanted)

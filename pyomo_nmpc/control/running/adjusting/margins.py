@@ -47,7 +47,7 @@ class _Instant:
         point = take(tuned.stage.variables, tuned.place) * dae.scale
         values = dae.function([continued_expression(dae, column(expressions))])(point)
         self._linearization = StageLinearization(dataclasses.replace(tuned.stage, residuals=values), length)
-        ends = take(problem.last_node / dae.scale, np.argsort(tuned.place))
+        ends = take(problem.stage.interval.nodes[-1] / dae.scale, np.argsort(tuned.place))
         self._ends, self._size = Tape(problem.horizon.stage.arguments, ends, 0), problem.entering.scale.size
 
     def __call__(self, plan: Floats, parameters: Floats) -> Floats | None:
@@ -195,7 +195,10 @@ class Margins:
         weighted: list[tuple[Indices, Floats | float]] = [
             (linearization.residual_nodes, 2 * horizon.cost_scale),
             (indices(horizon.stage.controls), _LEAST),
-            (indices(problem.absolute.rows), 20 * horizon.cost_scale * horizon.penalty[:, problem.absolute.rows]),
+            (
+                indices(problem.stage.absolute.rows),
+                20 * horizon.cost_scale * horizon.penalty[:, problem.stage.absolute.rows],
+            ),
             (firm, _FROZEN * frozen),
         ]
         record = np.concatenate([horizon.stage.exit, rows, [linearization.one], *(nodes for nodes, _ in weighted)])

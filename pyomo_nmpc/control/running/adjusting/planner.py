@@ -111,7 +111,7 @@ class AdjustingPlanner(Planner):
             return None
         horizon, plan = self.problem.horizon, self.good.plan
         if self.shrinking:
-            return horizon.linked(plan[self.problem.tail_of(plan)])
+            return horizon.linked(plan[self.problem.forks.tail_of(plan, self.problem.horizon)])
         return horizon.shifted(plan) if sample > self.good_sample else plan
 
     def _outcome(self, state: Floats, guess: Floats) -> tuple[Floats | Failure, Solution | None]:

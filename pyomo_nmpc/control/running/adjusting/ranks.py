@@ -61,7 +61,7 @@ class Ranks:
     def _excess(self, level: int, plan: Floats) -> Floats:
         """[side, stage, row]"""
         horizon, rows = self._problem.horizon, self._rows[level]
-        values = self._problem.rows_at(plan, horizon.parameters)[:, rows]
+        values = self._problem.stage.rows_at(plan, horizon.parameters)[:, rows]
         return np.maximum([horizon.lower[:, rows] - values, values - horizon.upper[:, rows]], 0.0)
 
     def resolve(self, conflict: Failure, solve: Solve) -> Floats | Failure:

@@ -63,7 +63,7 @@ def summed_up(problem: ControlProblem, relaxed: Floats, start: Start) -> Floats:
     result, held = relaxed.copy(), horizon.chain.held
     blocks = np.append(np.flatnonzero(~held), held.size)
     mean = relaxed if horizon.tree is None else horizon.tree.mean(relaxed)
-    for path in problem.paths_in(relaxed):
+    for path in problem.forks.paths_in(relaxed, problem.horizon):
         before, locks, owed = np.round(start.previous), start.locks, start.owed
         for first, end in itertools.pairwise(blocks.tolist()):
             now, length, own = edges[first], edges[end] - edges[first], relaxed[path[first]]
