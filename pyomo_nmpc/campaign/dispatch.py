@@ -4,8 +4,6 @@ import contextlib
 import itertools
 import multiprocessing
 import os
-import signal
-import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import (
@@ -15,11 +13,13 @@ from concurrent.futures import (
     Executor,
     Future,
     ProcessPoolExecutor,
+    ThreadPoolExecutor,
     wait,
 )
 from typing import Any, NamedTuple, TypeAlias
 
 from pyomo_nmpc import checks
+from pyomo_nmpc.campaign.watchdog import DIED, Watched, end_with_parent
 from pyomo_nmpc.errors import DataError, SolveError, described
 
 Case: TypeAlias = Any
@@ -35,6 +35,7 @@ class Work(NamedTuple):
     caller: str  # the public function
     unsendable: str = ""  # the remedy if it cannot be sent
     broken: str = ""  # and if the executor breaks down
+    timeout: float | None = None  # the seconds after which a run is ended
 
 
 def check_executor(executor: Executor | str | None, workers: int | None) -> None:
@@ -45,7 +46,7 @@ def check_executor(executor: Executor | str | None, workers: int | None) -> None
 
 def dispatch(work: Work, cases: list[Case], done: Done, executor: Executor | str | None, workers: int | None) -> None:
     if executor is None:
-        _on_processes(workers, work, cases, done)
+        (_on_processes if work.timeout is None else _on_helpers)(workers, work, cases, done)
     elif isinstance(executor, str):
         _on_cluster(executor, work, cases, done)
     else:
@@ -53,8 +54,29 @@ def dispatch(work: Work, cases: list[Case], done: Done, executor: Executor | str
 
 
 def _on_executor(executor: Executor, work: Work, cases: list[Case], done: Done) -> None:
-    if _drain(executor, work, deque(cases), _QUEUED, done):
-        raise SolveError(f"The executor has broken down.{work.broken}")
+    with _limited(work) as limited:
+        if _drain(executor, limited, deque(cases), _QUEUED, done):
+            raise SolveError(f"The executor has broken down.{work.broken}")
+
+
+def _on_helpers(workers: int | None, work: Work, cases: list[Case], done: Done) -> None:
+    """Each thread only waits for its process, so a run that is ended takes no other with it."""
+    size = _size(workers, len(cases))
+    with _single_threads(), ThreadPoolExecutor(size) as threads, _limited(work) as limited:
+        _drain(threads, limited, deque(cases), size, done)
+
+
+@contextlib.contextmanager
+def _limited(work: Work) -> Iterator[Work]:
+    if work.timeout is None:
+        yield work
+        return
+    with _sending(work):
+        watched = Watched(work.run, work.timeout)
+    with contextlib.closing(watched):
+        with _sending(work):
+            watched.check()
+        yield work._replace(run=watched)
 
 
 def _on_cluster(address: str, work: Work, cases: list[Case], done: Done) -> None:
@@ -74,16 +96,15 @@ def _on_cluster(address: str, work: Work, cases: list[Case], done: Done) -> None
 
 def _on_processes(workers: int | None, work: Work, cases: list[Case], done: Done) -> None:
     """A process that dies takes the pool with it. The runs under way are then tried alone, to find the culprit."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else min(os.cpu_count() or 1, 61)
     waiting = deque(cases)
     while waiting:
-        size = min(workers or cores, len(waiting))
+        size = _size(workers, len(waiting))
         with _pool(size, work) as pool:
             suspects = deque(_drain(pool, work, waiting, size, done))
         while suspects:
             with _pool(1, work) as pool:
                 for case in _drain(pool, work, suspects, 1, done):
-                    done(case, work.failure("Its process has died, as from a crash or a lack of memory."), False)
+                    done(case, work.failure(DIED), False)
 
 
 def _drain(executor: Executor, work: Work, waiting: deque[Case], room: int, done: Done) -> list[Case]:
@@ -115,39 +136,46 @@ def _drain(executor: Executor, work: Work, waiting: deque[Case], room: int, done
     return lost
 
 
-def _start_worker() -> None:
-    """Ctrl-C is for the parent to handle, and no worker outlives it."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _size(workers: int | None, runs: int) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else min(os.cpu_count() or 1, 61)
+    return min(workers or cores, runs)
 
-    def follow() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
 
-    threading.Thread(target=follow, daemon=True).start()
+@contextlib.contextmanager
+def _single_threads() -> Iterator[None]:
+    """For the processes that start meanwhile. Runs are parallel already; threads of BLAS would fight for the cores."""
+    added = list(itertools.filterfalse(os.environ.__contains__, _THREADS))
+    os.environ.update(dict.fromkeys(added, "1"))
+    try:
+        yield
+    finally:
+        for name in added:
+            os.environ.pop(name, None)
+
+
+@contextlib.contextmanager
+def _sending(work: Work) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise DataError(
+            f"The work cannot be sent to other processes ({described(error)}).{work.unsendable} In a script, call "
+            f'{work.caller} under `if __name__ == "__main__":`.'
+        ) from None
 
 
 @contextlib.contextmanager
 def _pool(size: int, work: Work) -> Iterator[Executor]:
-    # Runs are parallel already; threads of BLAS would only fight for the cores.
-    added = list(itertools.filterfalse(os.environ.__contains__, _THREADS))
-    os.environ.update(dict.fromkeys(added, "1"))
-    pool = ProcessPoolExecutor(size, multiprocessing.get_context("spawn"), _start_worker)
-    try:
+    with _single_threads():
+        pool = ProcessPoolExecutor(size, multiprocessing.get_context("spawn"), end_with_parent)
         try:
-            for arrival in [pool.submit(bool, work.run) for _ in range(size)]:
-                arrival.result()
-        except Exception as error:
-            raise DataError(
-                f"The work cannot be sent to other processes ({described(error)}).{work.unsendable} In a script, call "
-                f'{work.caller} under `if __name__ == "__main__":`.'
-            ) from None
-        yield pool
-    except BaseException:
-        for process in list(pool._processes.values()):  # noqa: SLF001
-            process.terminate()
-        raise
-    finally:
-        pool.shutdown(cancel_futures=True)
-        for name in added:
-            os.environ.pop(name, None)
+            with _sending(work):
+                for arrival in [pool.submit(bool, work.run) for _ in range(size)]:
+                    arrival.result()
+            yield pool
+        except BaseException:
+            for process in list(pool._processes.values()):  # noqa: SLF001
+                process.terminate()
+            raise
+        finally:
+            pool.shutdown(cancel_futures=True)

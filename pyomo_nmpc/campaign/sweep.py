@@ -41,6 +41,7 @@ def sweep(
     executor: Executor | str | None = None,
     workers: int | None = None,
     progress: bool | None = None,
+    run_timeout: float | None = None,
 ) -> Campaign:
     """Run a study many times: with other noise, other plant parameters and other tuning.
 
@@ -65,12 +66,15 @@ def sweep(
         executor: Any `concurrent.futures.Executor`, or the address of a Dask scheduler; by default, local processes.
         workers: The number of those local processes; by default, one for each core.
         progress: Whether to show a progress bar; by default, in a terminal or a notebook.
+        run_timeout: The seconds after which a run is taken to hang. It is ended, on any executor, and recorded as
+            failed. By default there is no limit.
     """
     checks.instance(corners, bool, "corners", "True or False")
     check_executor(executor, workers)
     checks.instance(options, (Mapping, type(None)), "options", "a mapping")
     runs, seed = checks.count(runs, "runs", least=0 if corners else 1), checks.count(seed, "seed", least=0)
     steps = None if steps is None else checks.count(steps, "steps")
+    run_timeout = None if run_timeout is None else checks.positive(run_timeout, "run_timeout")
     if isinstance(study, str | os.PathLike):
         function = find_study(name := os.fspath(study))
         study = name if name in installed_studies() else str(Path(name).resolve())
@@ -104,7 +108,7 @@ def sweep(
         if waiting := [case for case in planned if case.key not in outcomes]:
             unsendable = " Give the study as the path of a file, or as a function that can be imported."
             broken = " With a directory, the same call goes on from the finished runs."
-            work = Work(functools.partial(run_case, job), Outcome.failure, "sweep", unsendable, broken)
+            work = Work(functools.partial(run_case, job), Outcome.failure, "sweep", unsendable, broken, run_timeout)
             dispatch(work, waiting, done, executor, workers)
     campaign = Campaign(planned, [outcomes[case.key] for case in planned], job.names, example.loop.record)
     if directory is not None:

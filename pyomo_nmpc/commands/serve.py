@@ -29,6 +29,10 @@ def serve_study(
     write: Annotated[bool, typer.Option("--write", help="Write the moves. Without it, they are only advice.")] = False,
     fresh: Annotated[bool, typer.Option("--fresh", help="Do not go on from the checkpoint.")] = False,
     steps: Annotated[int | None, typer.Option(min=1, help="Stop after so many samples.", show_default="never")] = None,
+    page: Annotated[bool, typer.Option("--page", help="Show a live, read-only page on 127.0.0.1.")] = False,
+    page_port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="Its port; with 0, any free one.", show_default="8840")
+    ] = None,
     out: Out = None,
 ) -> None:
     """Run a study's estimator and controller on the wall clock, as an OPC UA client."""
@@ -58,6 +62,8 @@ def serve_study(
             revision=" ".join(map(str, identity(find_study(study), options))),
             steps=steps,
             stop=stop,
+            page=page,
+            page_port=page_port,
         )
     if run.frame.empty:
         raise DataError("No sample was taken: there was no connection, or no good value of every input.")

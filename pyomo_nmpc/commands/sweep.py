@@ -35,6 +35,9 @@ def sweep_study(
     seed: Annotated[int, typer.Option(min=0, help="Another seed gives other draws.")] = 0,
     workers: Annotated[int | None, typer.Option(min=1, help="Local processes.", show_default="one per core")] = None,
     cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to use instead.")] = None,
+    run_timeout: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="End a run that takes longer.", show_default="never")
+    ] = None,
     out: Annotated[Path | None, typer.Option(help="Where the results go.", show_default="out/STUDY-sweep")] = None,
 ) -> None:
     """Run a study many times, over noise, plant parameters and tuning. The same command resumes."""
@@ -67,6 +70,7 @@ def sweep_study(
             directory=folder,
             executor=cluster,
             workers=workers,
+            run_timeout=run_timeout,
         )
     except KeyboardInterrupt:
         typer.echo(f"Interrupted. The finished runs are in {folder}, and the same command goes on from them.", err=True)

@@ -251,6 +251,10 @@ def overview_of(move: Move) -> pd.DataFrame:
     return pd.concat([table, *others, margins], axis=1) if others or margins.size else table
 
 
+def plan_of(move: Move) -> Plan | None:
+    return move._plan  # noqa: SLF001
+
+
 def scenarios_in(move: Move) -> int:
-    plan = move._plan  # noqa: SLF001
+    plan = plan_of(move)
     return 1 if plan is None or plan.posed.tree is None else len(plan.posed.tree.paths)

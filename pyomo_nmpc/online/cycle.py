@@ -4,11 +4,13 @@ import logging
 import math
 from collections.abc import Mapping
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from pyomo_nmpc.control.controller import Controller, skip
+from pyomo_nmpc.control.controller import Controller, problem_of, skip
+from pyomo_nmpc.control.formulation.limits.declared import limits_of
+from pyomo_nmpc.control.move import Move
 from pyomo_nmpc.errors import listing
 from pyomo_nmpc.loop.closed_loop import among, estimate_columns, for_controller
 from pyomo_nmpc.loop.estimator import Estimate, Estimator, Prepares, Resets, restart
@@ -18,6 +20,16 @@ from pyomo_nmpc.online.wiring import Snapshot, Wiring
 
 _MOST_MISSED = 200  # samples that the estimator predicts through
 _log = logging.getLogger("pyomo_nmpc")
+
+
+class Order(NamedTuple):
+    """An input's next value, with its hard limits."""
+
+    value: float
+    least: float  # change
+    greatest: float
+    lower: float
+    upper: float
 
 
 class Cycle:
@@ -37,6 +49,7 @@ class Cycle:
         self.controller, self.estimator, self.time, self._wiring = controller, estimator, time, wiring
         self.predictions = Predictions()
         self.estimate: Estimate | None = None
+        self.move: Move | None = None
         self._patience = 1 if estimator is None else blind_samples
         self._blind = self._patience  # nothing is written before something has been measured
         self._known: dict[str, float] = {}  # the last good value of each tag
@@ -95,6 +108,7 @@ class Cycle:
         moves, times = {}, dict.fromkeys(("prepare_s", "feedback_s"), math.nan)
         if late >= 0:
             move, self._prepared = controller.feedback(pd.Series(state)), False
+            self.move = move
             self.predictions.add(move)
             moves, times = move.inputs.to_dict(), dict(zip(times, move.timing, strict=True))
             self._in_force = {f"{name}.move": value for name, value in moves.items()}
@@ -102,6 +116,16 @@ class Cycle:
         if self.estimator is not None:
             row |= estimate_columns(estimate, [*measured, *held.index, *wiring.estimates]) | seconds
         return row | self._in_force | times, moves, self._objection(seen, measured)
+
+    @property
+    def in_service(self) -> list[str]:
+        """The inputs that are the controller's to move."""
+        return [name for name in self.controller.system.inputs if name not in limits_of(self.controller).pinned]
+
+    def orders(self, moves: Mapping[str, float]) -> dict[str, Order]:
+        """For the moves that `decide` has just given."""
+        limits = dict(zip(moves, problem_of(self.controller).rows.inputs.table.T.tolist(), strict=False))
+        return {name: Order(moves[name], *limits[name]) for name in self.in_service if name in moves}
 
     def _estimate(self, estimator: Estimator, time: float, measured: dict[str, float], missed: int | None) -> Estimate:
         if missed is None or (missed > _MOST_MISSED and isinstance(estimator, Resets)):

@@ -1,10 +1,12 @@
 """What a served loop keeps on disk: a table that grows by one row per sample, and checkpoints."""
 
+import contextlib
 import csv
 import json
 import logging
 import math
 import sys
+import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,6 +52,18 @@ class Journal:
 
     def close(self) -> None:
         self._lock.close()
+
+    def mark_move(self) -> None:
+        """Before a move is sent, so that no kill can come between the two."""
+        with contextlib.suppress(OSError):
+            (self._folder / "last-move").touch()
+
+    def since_move(self) -> float:
+        """In seconds, also if another process has sent it."""
+        try:
+            return abs(time.time() - (self._folder / "last-move").stat().st_mtime)
+        except OSError:
+            return math.inf
 
     def _about(self) -> dict[str, Any]:
         about = json.loads(self._index.read_text(encoding="utf-8"))

@@ -15,7 +15,7 @@ from pyomo_nmpc.errors import DataError, NmpcError
 from pyomo_nmpc.io.time_units import seconds_in, stated_unit
 from pyomo_nmpc.loop.closed_loop import ClosedLoop
 from pyomo_nmpc.model.system import core_of
-from pyomo_nmpc.online.background import Background, require_asyncua
+from pyomo_nmpc.online.client.background import Background, require_asyncua
 from pyomo_nmpc.online.live_plant import TICKS, LivePlant
 
 _NAMESPACE = "urn:pyomo-nmpc:plant"

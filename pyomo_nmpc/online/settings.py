@@ -14,7 +14,8 @@ from pyomo_nmpc.io.reading.text import Source
 
 _POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
 _FILES = ("certificate", "private_key", "server_certificate", "user_certificate", "user_private_key", "password_file")
-_NUMBERS = ("speed", "timeout", "stale_after")
+_NUMBERS = ("speed", "timeout", "stale_after", "retry_after")
+_SWITCHES = ("allow_unencrypted_password", "write_status", "write_timestamp")
 _COUNTS = ("blind_samples", "checkpoint_samples")
 
 
@@ -26,6 +27,10 @@ class Settings:
     speed: float = 1.0
     timeout: float = 4.0
     stale_after: float | None = None
+    stale_by: str = "server"
+    retry_after: float | None = None
+    write_status: bool = False
+    write_timestamp: bool = False
     blind_samples: int = 10
     checkpoint_samples: int = 10
     enable: str | None = None
@@ -67,6 +72,7 @@ def read_settings(tag_map: TagMap) -> Settings:
         given = settings(tag_map.server, [option.name for option in dataclasses.fields(Settings)], "[server]")
         found = Settings(**{key: _checked(key, value, tag_map.path.parent) for key, value in given.items()})
         _check_url(found.url)
+        checks.choice(found.stale_by, ("server", "source"), "stale_by")
         _check_security(found, asked=bool(given.keys() & {"policy", "mode"}))
         found.password(), found.key_password()
     except DataError as error:
@@ -76,10 +82,10 @@ def read_settings(tag_map: TagMap) -> Settings:
 
 def _checked(key: str, value: Any, folder: Path) -> Any:
     if key in _NUMBERS:
-        return value if key == "stale_after" and value == float("inf") else checks.positive(value, key)
+        return value if key.endswith("_after") and value == float("inf") else checks.positive(value, key)
     if key in _COUNTS:
         return checks.count(value, key)
-    if key == "allow_unencrypted_password":
+    if key in _SWITCHES:
         checks.instance(value, bool, key, "true or false")
         return value
     checks.instance(value, str, key, "text in quotes")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from hashlib import sha256
 from typing import Any, NamedTuple
 
 from pyomo_nmpc.control.controller import Controller
@@ -10,7 +11,8 @@ from pyomo_nmpc.io.reading.tag_map import Tag, TagMap
 from pyomo_nmpc.io.time_units import stated_unit
 from pyomo_nmpc.loop.estimator import Estimator
 from pyomo_nmpc.model.system import System, core_of
-from pyomo_nmpc.online.link import Reading
+from pyomo_nmpc.online.client import nodes
+from pyomo_nmpc.online.client.values import Reading
 from pyomo_nmpc.online.settings import Settings
 
 _STALE_SAMPLES = 3
@@ -23,7 +25,9 @@ class Snapshot(NamedTuple):
     values: dict[str, float]
     setpoints: dict[str, float]
     enabled: bool
+    switched_off: bool  # and not merely unreadable
     faults: dict[str, str]
+    locks: dict[str, str]  # why an input cannot be written
 
 
 class Wiring:
@@ -58,18 +62,38 @@ class Wiring:
             )
         self.sample_time = (estimator or controller).sample_time  # between two reads
         self.period = self.sample_time * self.unit / settings.speed
-        self._enable, self._stale = settings.enable, settings.stale_after or _STALE_SAMPLES * self.period
-        self.reads = [tag.tag for tag in (*self.tags.values(), *self.setpoints.values())]
-        self.reads += filter(None, [settings.enable])
-        self.analog = [tag.tag for tag in (*self.moves.values(), *self.estimates.values())]
-        writes = [*self.analog, *filter(None, [settings.heartbeat, settings.status])]
+        self._settings = settings
+        reads = [tag.tag for tag in (*self.tags.values(), *self.setpoints.values())]
+        reads += filter(None, [settings.enable])
+        writes = [tag.tag for tag in (*self.moves.values(), *self.estimates.values())]
+        writes += filter(None, [settings.heartbeat, settings.status])
         readbacks = {self.tags[name].tag for name, tag in self.moves.items() if self.tags[name].tag == tag.tag}
-        if twice := [tag for tag in writes if writes.count(tag) > 1 or (tag in self.reads and tag not in readbacks)]:
+        if twice := [tag for tag in writes if writes.count(tag) > 1 or (tag in reads and tag not in readbacks)]:
             raise DataError(f"'{self._path}': {twice[0]} would be written, but is also used for something else.")
         for name, move in self.moves.items():
             if move.tag in readbacks and (move.scale, move.offset) != (self.tags[name].scale, self.tags[name].offset):
                 raise DataError(f"'{self._path}': {move.tag} has another scale or offset in [moves] than in [tags].")
-        self.writes = writes if write else []
+        self.roles = dict.fromkeys(reads, nodes.READ) | (self._written_roles(own) if write else {})
+        moved = [tag for tag, role in self.roles.items() if role.is_moved]
+        self.reads = [*reads, *moved]  # at each sample; and the next, just before a move is written
+        self.second_look = [*filter(None, [settings.enable]), *(self.tags[name].tag for name in self.moves), *moved]
+        sections = [sorted((name, tag.tag) for name, tag in own.items()) for own in self._sections()]
+        self.revision = sha256(
+            repr((sections, settings.enable, settings.heartbeat, settings.status)).encode()
+        ).hexdigest()
+
+    def _sections(self) -> list[dict[str, Tag]]:
+        return [self.tags, self.setpoints, self.moves, self.estimates]
+
+    def _written_roles(self, system: System) -> dict[str, nodes.Role]:
+        roles = {tag.tag: nodes.ESTIMATE for tag in self.estimates.values()}
+        for name, tag in self.moves.items():
+            stays_whole = (1 / tag.scale) % 1 == 0 and tag.to_plant(0.0) % 1 == 0
+            roles[tag.tag] = (
+                nodes.WHOLE_MOVE if stays_whole and name in core_of(system).remarks.integers else nodes.MOVE
+            )
+        signals = {self._settings.heartbeat: nodes.HEARTBEAT, self._settings.status: nodes.STATUS}
+        return roles | {tag: role for tag, role in signals.items() if tag}
 
     def _label(self, key: str) -> str | None:
         name = _resolved(self._systems, key, f"'{self._path}'", None)
@@ -95,7 +119,7 @@ class Wiring:
                 return math.nan
             reading = readings[tag.tag]
             converted = tag.to_model(reading.value)
-            stale = reading.age > (tag.stale_after or (self._stale if ages else math.inf))
+            stale = self._is_stale(reading, tag, ages)
             if fault := reading.fault or ("stale" if stale else "out of range" if math.isnan(converted) else ""):
                 faults[name] = fault
             return math.nan if fault else converted
@@ -103,8 +127,23 @@ class Wiring:
         # An input or a setpoint that nobody changes keeps its old time stamp, and is none the worse.
         values = {name: value(name, tag, name not in self.inputs) for name, tag in self.tags.items()}
         setpoints = {name: value(f"{name}.setpoint", tag, False) for name, tag in self.setpoints.items()}
-        enabled = self._enable is None or abs(value("enable", Tag(self._enable), False)) > 0
-        return Snapshot(readings is not None, values | self.constants, setpoints, enabled, faults)
+        switch = 1.0 if (enable := self._settings.enable) is None else value("enable", Tag(enable), False)
+        moved = {name: readings[tag.tag] for name, tag in self.moves.items() if readings and tag.tag in readings}
+        locks = {name: reading.locked for name, reading in moved.items() if reading.locked}
+        connected, values = readings is not None, values | self.constants
+        return Snapshot(connected, values, setpoints, abs(switch) > 0, switch == 0, faults, locks)
+
+    def is_enabled(self, readings: Mapping[str, Reading]) -> bool:
+        return self._settings.enable is None or abs(readings[self._settings.enable].value) > 0
+
+    def _is_stale(self, reading: Reading, tag: Tag, ages: bool) -> bool:
+        """The source's stamp is that of the last change (OPC UA, Part 4), so it counts only if the user asks."""
+        settings = self._settings
+        asked = tag.stale_after or (settings.stale_after if ages else None)
+        age = reading.unconfirmed
+        if reading.unchanged is not None and (settings.stale_by == "source" or (age is None and asked)):
+            age = reading.unchanged
+        return age is not None and age > (asked or (_STALE_SAMPLES * self.period if ages else math.inf))
 
 
 def _resolved(systems: Sequence[System], key: str, what: str, among: Sequence[str] | None) -> str:

@@ -107,5 +107,6 @@ def test_a_refusal_names_no_secret(rig, caplog, old, new, message):
 
 def test_a_server_with_another_certificate_gets_no_session(rig, caplog):
     rig.edit("server.der", "client.der")
-    assert rig.serve(1, write=True).empty
-    assert "No connection" in caplog.text
+    with pytest.raises(nmpc.DataError, match="not the one that server_certificate names"):
+        rig.serve(1, write=True)
+    assert "Connected" not in caplog.text

@@ -1,9 +1,10 @@
 """asyncua in a thread of its own, so that connections live on while a solver runs, also in a notebook."""
 
 import asyncio
+import contextlib
 import logging
 import threading
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Iterator
 from typing import Any, TypeVar
 
 from pyomo_nmpc.errors import DataError
@@ -25,9 +26,28 @@ class Background:
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, name="OPC UA", daemon=True)
         self._thread.start()
+        self._deferred: list[KeyboardInterrupt] | None = None
 
     def __call__(self, work: Coroutine[Any, Any, Result], timeout: float | None = None) -> Result:
-        return asyncio.run_coroutine_threadsafe(asyncio.wait_for(work, timeout), self._loop).result()
+        future = asyncio.run_coroutine_threadsafe(asyncio.wait_for(work, timeout), self._loop)
+        while True:
+            try:
+                return future.result()
+            except KeyboardInterrupt as interrupt:
+                if self._deferred is None:
+                    raise
+                self._deferred.append(interrupt)
+
+    @contextlib.contextmanager
+    def uninterrupted(self) -> Iterator[None]:
+        """Ctrl-C while an answer is awaited takes effect at the end of this block."""
+        self._deferred = deferred = list[KeyboardInterrupt]()
+        try:
+            yield
+        finally:
+            self._deferred = None
+        if deferred:
+            raise deferred[0]
 
     def close(self) -> None:
         async def cancel_all() -> None:

@@ -1,0 +1,1 @@
+"""The OPC UA client: its connection, the identity of its nodes, and its requests."""

@@ -1,0 +1,62 @@
+"""What the tags stood for when they were first seen.
+
+A namespace's index holds only for one session (OPC UA, Part 3, 5.2.2), and a controller that is programmed anew may
+give a node's number to another variable.
+"""
+
+import json
+import logging
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+
+from pyomo_nmpc.errors import DataError
+from pyomo_nmpc.io.files import write_atomically
+
+_VERSION = 1
+
+
+class Identities:
+    """With a `path` they outlast the process. `revision` stands for the tags of the map."""
+
+    def __init__(self, url: str, revision: str, path: Path | None) -> None:
+        self._about, self._path = {"version": _VERSION, "url": url, "revision": revision}, path
+        self.server: str | None = None  # its application URI
+        self.names: dict[str, str] = {}  # by a node's id, written with its namespace's URI
+        self._spaces: list[str] = []
+        self._edited = False
+        self.remedy = "" if path is None else f" If the change is meant, check the tag map and delete '{path}'."
+        if path is not None and path.exists():
+            try:
+                saved = json.loads(path.read_text(encoding="utf-8"))
+                if saved["version"] != _VERSION:
+                    raise ValueError
+                if saved["url"] == url:
+                    self.server, self.names, self._spaces = saved["server"], dict(saved["names"]), [*saved["spaces"]]
+                    self._edited = saved["revision"] != revision
+            except (OSError, ValueError, KeyError, TypeError):
+                raise DataError(
+                    f"'{path}' is damaged, or of another version. Check the tag map against the server, and delete it."
+                ) from None
+
+    def meanings(self, spaces: Sequence[str], used: Collection[int]) -> list[str]:
+        """The URIs that the tag map's indices stand for, on a server that now has these `spaces`."""
+        if not self._edited:
+            return [*self._spaces, *spaces[len(self._spaces) :]]
+        for index in used:
+            if index < min(len(spaces), len(self._spaces)) and spaces[index] != self._spaces[index]:
+                raise DataError(
+                    f"ns={index} was '{self._spaces[index]}' and is now '{spaces[index]}'. The tag map has changed "
+                    f"too, so it may mean either. Write nsu=URI in the place of ns={index}.{self.remedy}"
+                )
+        return list(spaces)
+
+    def learn(self, server: str | None, spaces: Sequence[str], names: Mapping[str, str]) -> None:
+        """From a session in which all tags were found."""
+        self.server, self._spaces, self._edited = server, list(spaces), False
+        self.names |= names
+        if self._path is not None:
+            own = {"server": server, "spaces": self._spaces, "names": self.names}
+            try:
+                write_atomically(self._path, json.dumps(self._about | own, indent=1).encode())
+            except DataError as error:
+                logging.getLogger("pyomo_nmpc").error("%s Control goes on.", error)

@@ -1,0 +1,115 @@
+"""Reads, writes and browses of any size, in requests that are as small as the server wants them."""
+
+import sys
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any
+
+UNANSWERED = "no answer"  # so the server may or may not have done it
+_SERVICES = ("Read", "Write", "Browse")
+
+
+class Requests:
+    """Of one session."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._most = client, dict.fromkeys(_SERVICES, sys.maxsize)
+
+    @property
+    def is_open(self) -> bool:
+        return (protocol := self._client.uaclient.protocol) is not None and not protocol.is_closed
+
+    async def learn_limits(self) -> None:
+        from asyncua import ua
+
+        names = [f"Server_ServerCapabilities_OperationLimits_MaxNodesPer{service}" for service in _SERVICES]
+        stated = await self.read([(ua.NodeId(getattr(ua.ObjectIds, name)), "Value") for name in names])
+        for service, data in zip(_SERVICES, stated, strict=True):
+            if isinstance(limit := content(data), int) and limit > 0:  # they are optional, and 0 means none
+                self._most[service] = min(self._most[service], limit)
+
+    async def _part(self, service: str, ask: Callable[[list[Any]], Awaitable[Any]], items: list[Any]) -> list[Any]:
+        """The results of as many of the first items as one request takes."""
+        from asyncua.ua import uaerrors
+
+        while True:
+            part = items[: self._most[service]]
+            try:
+                results = await ask(part)
+            except uaerrors.BadTooManyOperations:  # the limit is not stated, or not truly
+                if len(part) == 1:
+                    raise
+                self._most[service] = (len(part) + 1) // 2
+                continue
+            if len(results or ()) != len(part):
+                raise ConnectionError(f"the server has not answered all items of a {service}")
+            return results
+
+    async def _whole(self, service: str, ask: Callable[[list[Any]], Awaitable[Any]], items: list[Any]) -> list[Any]:
+        results: list[Any] = []
+        while len(results) < len(items):
+            results += await self._part(service, ask, items[len(results) :])
+        return results
+
+    async def read(self, wanted: Sequence[tuple[Any, str]]) -> list[Any]:
+        """A DataValue for each pair of a node's id and an attribute's name."""
+        from asyncua import ua
+
+        def ask(part: list[Any]) -> Awaitable[Any]:
+            both = ua.TimestampsToReturn.Both
+            return self._client.uaclient.read(ua.ReadParameters(MaxAge=0, TimestampsToReturn=both, NodesToRead=part))
+
+        items = [ua.ReadValueId(NodeId=node, AttributeId=ua.AttributeIds[name]) for node, name in wanted]
+        return await self._whole("Read", ask, items)
+
+    async def parents(self, nodes: Sequence[Any]) -> list[list[Any]]:
+        """For each node, the references to those that it is under."""
+        from asyncua import ua
+
+        def ask(part: list[Any]) -> Awaitable[Any]:
+            return self._client.uaclient.browse(ua.BrowseParameters(NodesToBrowse=part))
+
+        upward = {
+            "BrowseDirection": ua.BrowseDirection.Inverse,
+            "ReferenceTypeId": ua.NodeId(ua.ObjectIds.HierarchicalReferences),
+            "IncludeSubtypes": True,
+            "ResultMask": ua.BrowseResultMask.All,
+        }
+        items = [ua.BrowseDescription(NodeId=node, **upward) for node in nodes]
+        try:
+            return [result.References or [] for result in await self._whole("Browse", ask, items)]
+        except (ua.uaerrors.BadServiceUnsupported, ua.uaerrors.BadNotImplemented, ua.uaerrors.BadUserAccessDenied):
+            return [[] for _ in nodes]
+
+    async def write(self, values: Sequence[tuple[Any, Any]], *, persist: bool) -> list[str]:
+        """For each pair of an id and a DataValue: "" if it is taken, or else why not.
+
+        Unless it is to `persist`, no request follows one with a failure, and the list ends there.
+        """
+        from asyncua import ua
+
+        def ask(part: list[Any]) -> Awaitable[Any]:
+            return self._client.uaclient.write(ua.WriteParameters(NodesToWrite=part))
+
+        items = [ua.WriteValue(NodeId=node, AttributeId=ua.AttributeIds.Value, Value=data) for node, data in values]
+        answers: list[str] = []
+        while (rest := items[len(answers) :]) and (persist or not any(answers)):
+            try:
+                answers += ["" if code.is_good() else code.name for code in await self._part("Write", ask, rest)]
+            except ua.UaStatusCodeError as error:  # of the whole request, though one item may be to blame
+                part = values[len(answers) :][: self._most["Write"]]
+                if persist and len(part) > 1:
+                    answers += [(await self.write([one], persist=True))[0] for one in part]
+                else:
+                    answers += [ua.StatusCode(error.code).name] * len(part)
+            except (OSError, ua.UaError):
+                answers += [UNANSWERED] * len(rest if persist else rest[: self._most["Write"]])
+        return answers
+
+
+def content(data: Any) -> Any:
+    """Of a DataValue; None unless its quality is good."""
+    return data.Value.Value if data.Value is not None and is_good(data) else None
+
+
+def is_good(data: Any) -> bool:
+    return data.StatusCode is None or data.StatusCode.is_good()

@@ -1,0 +1,154 @@
+"""The samples of one call of `serve`: when they are due, what is written in each, and what is kept of it."""
+
+import datetime
+import logging
+import math
+import threading
+import time
+from collections import deque
+from typing import Any
+
+import pandas as pd
+
+from pyomo_nmpc.control.formulation.limits.declared import limits_of
+from pyomo_nmpc.errors import listing
+from pyomo_nmpc.loop.run import Run
+from pyomo_nmpc.model.system import core_of
+from pyomo_nmpc.online.actuator import HOLDING, Actuator, Outcome
+from pyomo_nmpc.online.client.link import Link
+from pyomo_nmpc.online.cycle import Cycle
+from pyomo_nmpc.online.journal import Checkpoint, Journal
+from pyomo_nmpc.online.page.content import Content, Sample
+from pyomo_nmpc.online.page.live_page import LivePage
+from pyomo_nmpc.online.settings import Settings
+from pyomo_nmpc.online.wiring import Snapshot, Wiring
+
+_KEPT = 5000  # samples in memory
+_log = logging.getLogger("pyomo_nmpc")
+
+
+class Session:
+    def __init__(
+        self,
+        cycle: Cycle,
+        wiring: Wiring,
+        settings: Settings,
+        link: Link,
+        journal: Journal | None,
+        page: LivePage | None,
+        write: bool,
+    ) -> None:
+        self._cycle, self._wiring, self._settings, self._link = cycle, wiring, settings, link
+        self._journal, self._page, self._content = journal, page, Content(cycle, wiring)
+        announce = (lambda: None) if journal is None else journal.mark_move
+        self._actuator = Actuator(link, wiring, settings, announce) if write else None
+        self._rows: deque[dict[str, Any]] = deque(maxlen=_KEPT)
+        self._done, self._beats, self._clock, self._has_checked = 0, 0, 0.0, False
+        self._said: dict[str, str] = {}
+
+    def run(self, start: float, steps: int | None, stop: threading.Event) -> None:
+        """Samples keep to one grid of the monotonic clock. Those that an overrun has passed are left out."""
+        wiring, cycle = self._wiring, self._cycle
+        period, length = wiring.period, wiring.sample_time
+        origin, sample, count, skipped, work = time.monotonic(), 0, 0, 0, math.nan
+        while count != steps and not stop.wait(max(origin + sample * period - time.monotonic(), 0)):
+            began = time.monotonic()
+            seen = wiring.snapshot(self._link.read(wiring.reads))
+            read_at, count = time.monotonic(), count + 1
+            if cycle.time is None:  # the model's time starts with the first good read
+                origin, sample = read_at, 0
+            overrun = max(math.floor((read_at - origin) / period + 0.5) - sample, 0)
+            sample, skipped = sample + overrun, skipped + overrun * bool(self._done)
+            self._say("Missing", "; ".join(f"{name}: {fault}" for name, fault in seen.faults.items()))
+            if seen.connected and self._actuator is not None and not self._has_checked:
+                self._actuator.check_access(seen, cycle.in_service)
+                self._has_checked = True
+            if is_ready := cycle.ready(seen):
+                deadline = read_at + period * cycle.controller.sample_time / length
+                outcome, row = self._sample(start + sample * length, seen, deadline)
+            else:
+                unread = listing(name for name in wiring.inputs if math.isnan(seen.values[name]))
+                outcome, row = Outcome(HOLDING, f"no value of {unread}" if seen.connected else "no connection"), {}
+            answer = time.monotonic() - began
+            unwritten = self._tell(outcome, row)
+            if row:
+                self._note(outcome, row, seen)
+            if self._page is not None:
+                troubles = {"Connection": self._link.trouble} | {f"Not written, {t}": c for t, c in unwritten.items()}
+                shown = Sample(outcome.mode, outcome.cause, row, seen, troubles, answer, work, skipped)
+                self._page.show(self._content, shown)
+            if is_ready and count != steps and not stop.is_set():
+                cycle.prepare()
+            sample, work = sample + 1, time.monotonic() - began
+        if self._done:
+            self._keep()
+
+    def sign_off(self) -> None:
+        if self._has_checked and self._settings.status:
+            self._link.note({self._settings.status: "stopped"}, is_last=True)
+
+    def _sample(self, now: float, seen: Snapshot, deadline: float) -> tuple[Outcome, dict[str, Any]]:
+        cycle, self._clock = self._cycle, time.time()
+        row, moves, objection = cycle.decide(now, seen)
+        if self._actuator is None:
+            outcome = Outcome(HOLDING, objection) if objection else Outcome("advising")
+        else:
+            outcome = self._actuator.act(cycle.orders(moves), seen, objection, deadline)
+        cycle.applied(outcome.written)
+        row |= {f"{name}.readback": seen.values[name] for name in cycle.controller.system.inputs}
+        if moves:
+            inputs = ", ".join(f"{name} = {value:.6g}" for name, value in moves.items())
+            _log.info("%.10g %s: %s", now, outcome, inputs)
+        return outcome, row | dict(outcome.written)
+
+    def _tell(self, outcome: Outcome, row: dict[str, Any]) -> dict[str, str]:
+        """Write the status, and while all is well the heartbeat and the estimates. Returns what has failed."""
+        settings = self._settings
+        self._say("Holding", outcome.cause)
+        if self._actuator is None:
+            return {}
+        notes: dict[str, Any] = {settings.status: str(outcome)} if settings.status else {}
+        if not outcome.cause:  # the plant's watchdog is to notice when the moves cannot be trusted
+            notes |= {tag.tag: tag.to_plant(row[f"{name}.estimate"]) for name, tag in self._wiring.estimates.items()}
+            self._beats += 1
+            notes |= {settings.heartbeat: self._beats} if settings.heartbeat else {}
+        troubles = self._link.note(notes)
+        self._say("Not written", "; ".join(f"{tag}: {cause}" for tag, cause in troubles.items()))
+        return troubles
+
+    def _note(self, outcome: Outcome, row: dict[str, Any], seen: Snapshot) -> None:
+        faults = [f"{name}: {fault}" for name, fault in seen.faults.items()]
+        faults += [row["sensor_status"]] if row.get("sensor_status", "ok") != "ok" else []
+        stamp = datetime.datetime.fromtimestamp(self._clock, datetime.UTC)
+        own = {"time": self._cycle.time, "timestamp": stamp, "mode": str(outcome)}
+        row = own | {f"{name}.value" if name in own else name: value for name, value in row.items()}
+        self._rows.append(row | {"sensor_status": "; ".join(faults) or "ok"})
+        self._done += 1
+        if self._journal is not None:
+            self._journal.append(self._rows[-1])
+        if self._done % self._settings.checkpoint_samples == 0:
+            self._keep()
+
+    def _keep(self) -> None:
+        cycle = self._cycle
+        if self._journal is not None and cycle.time is not None:
+            self._journal.keep(Checkpoint(cycle.controller, cycle.estimator, cycle.time, self._clock))
+
+    def _say(self, topic: str, trouble: str) -> None:
+        """Once for each change, so that a lasting fault does not flood the log."""
+        if trouble != self._said.get(topic, ""):
+            _log.log(logging.WARNING if trouble else logging.INFO, "%s: %s.", topic, trouble or "no longer")
+        self._said[topic] = trouble
+
+    def record(self) -> Run:
+        controller, wiring = self._cycle.controller, self._wiring
+        known = [name for name in controller.system.disturbances if name in wiring.tags]
+        return Run(
+            pd.DataFrame(self._rows),
+            inputs=controller.system.inputs,
+            disturbances=known,
+            bounds=limits_of(controller).declared(),
+            labels=core_of(controller.system).remarks.docs,
+            predictions=self._cycle.predictions.so_far(),
+            time_unit=wiring.period / wiring.sample_time,
+        )
