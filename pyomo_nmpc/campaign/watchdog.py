@@ -84,7 +84,8 @@ def _packed(item: Any) -> bytes:
 
 class _Helper:
     def __init__(self) -> None:
-        context, (self.is_busy, self.has_ended) = multiprocessing.get_context("spawn"), (False, False)
+        context = multiprocessing.get_context("spawn")
+        self.is_busy = self.has_ended = self._is_running = False
         self._pipe, far = context.Pipe()
         self._stack = Path(tempfile.gettempdir(), f"pyomo-nmpc-{uuid.uuid4().hex}.stack")
         self._process = context.Process(target=_help, args=(far, self._stack), daemon=True)
@@ -106,10 +107,11 @@ class _Helper:
 
     def result(self, seconds: float) -> Any:
         """The helper tells whenever its clock starts or stops."""
-        deadline = math.inf
+        deadline, self._is_running = math.inf, True
         with contextlib.suppress(EOFError, OSError):
             while self._pipe.poll(None if math.isinf(deadline) else max(deadline + _GRACE - time.monotonic(), 0)):
                 kind, content = self._pipe.recv()
+                self._is_running = kind == "left"
                 if kind == "result":
                     return content
                 if kind == "error":
@@ -122,7 +124,7 @@ class _Helper:
 
     def kill(self) -> None:
         """With the programs that its run has started."""
-        if hasattr(os, "killpg") and not self.has_ended:
+        if hasattr(os, "killpg") and self._is_running:
             with contextlib.suppress(OSError):
                 os.killpg(cast(int, self._process.pid), signal.SIGKILL)
         self._process.kill()
@@ -130,7 +132,7 @@ class _Helper:
     def end(self) -> str:
         """Returns the stack that it has left, if any."""
         self.kill()
-        self.has_ended = True
+        self.has_ended, self._is_running = True, False
         self._process.join()
         self._pipe.close()
         stack = ""

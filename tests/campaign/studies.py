@@ -1,6 +1,9 @@
 """A study whose runs are known in closed form, and that fails on demand."""
 
+import ctypes
+import faulthandler
 import os
+import time
 
 import pyomo.environ as pyo
 
@@ -24,6 +27,12 @@ def study(setpoint: float = 1.0, noise: float = 0.0, trouble: str = "") -> nmpc.
     def metrics(run):
         if trouble == "crash":
             os._exit(3)
+        if trouble == "sleep unseen":
+            faulthandler.cancel_dump_traceback_later()
+        if trouble.startswith("sleep"):
+            time.sleep(3600)
+        if trouble == "hang in C":  # it keeps the interpreter's lock, and takes no signal
+            ctypes.PyDLL(None).pause()
         return {"end": run.frame["x"].iloc[-1]}
 
     return nmpc.Study(loop, steps=4, uncertainty={"leak": (-0.5, 0.5)}, metrics=metrics)

@@ -116,6 +116,7 @@ def test_an_interrupted_campaign_resumes(serial, tmp_path):
         ({"parameters": {"leak": stats.norm()}, "corners": True}, "Corners need"),
         ({"grid": {"horizon": [1]}}, "Its arguments are: setpoint"),
         ({"grid": {"noise": 1}}, "needs a list"),
+        ({"run_timeout": 0}, "run_timeout must be"),
         ({"runs": 10**7}, "the limit is"),
         ({"workers": 2, "executor": Counting()}, "cannot be given with"),
     ],

@@ -1,7 +1,8 @@
 """Two OPC UA servers on loopback that misbehave on demand, and keep their own record of what clients write.
 
 Both have units, each in its own namespace, with the same nodes. A node's `answers` are those to the next writes, the
-last for ever; its `stamps` are the ages in seconds of the source's and the server's, with None for the year 1601.
+last for ever; with "crash" and "drop" it takes the value, and its server or the connection then ends with no answer.
+Its `stamps` are the ages in seconds of the source's and the server's, with None for the year 1601.
 """
 
 import asyncio
@@ -74,6 +75,10 @@ class Plant:
     def swap_namespaces(self):
         self.units = dict(reversed(self.units.items()))
 
+    def forget(self):
+        self.record()
+        self._record.clear()
+
     def writes(self, *names, unit=UNIT, taken=True):
         """Of these nodes, or of all."""
         found = [entry for entry in self.record() if entry["event"] == "write" and entry["unit"] == unit]
@@ -86,16 +91,16 @@ class Plant:
 class PythonPlant(Plant):
     """asyncua's server. With `bare`, it refuses writes that have a status code or a time stamp."""
 
-    bare, states_limits = False, True
+    bare = False
 
     def __init__(self, *arguments, **options):
         super().__init__(*arguments, **options)
-        self._record, self._later, self._run, self.requests = [], [], None, []
+        self._record, self._later, self._run, self.oversized = [], [], None, 0
 
     def record(self):
         return list(self._record)
 
-    def set(self, name, later=False, **changes):
+    def set(self, name, /, later=False, **changes):
         if later:
             self._later.append((name, changes))
         else:
@@ -128,7 +133,7 @@ class PythonPlant(Plant):
                 self._nodes[place] = unit, own
         for service, limit in zip(("Read", "Write"), self.limits, strict=True):
             stated = getattr(ua.ObjectIds, f"Server_ServerCapabilities_OperationLimits_MaxNodesPer{service}")
-            await server.get_node(stated).write_value(ua.Variant(limit * self.states_limits, ua.VariantType.UInt32))
+            await server.get_node(stated).write_value(ua.Variant(limit, ua.VariantType.UInt32))
         service = server.iserver.attribute_service
         self._read_others, service.read, service.write = service.read, self._read, self._write
         await server.start()
@@ -137,8 +142,8 @@ class PythonPlant(Plant):
         return ua.Variant(own["value"], ua.VariantType[own["type"]])
 
     def _admit(self, items, limit):
-        self.requests.append(0 < limit < len(items))
-        if self.requests[-1]:
+        if 0 < limit < len(items):
+            self.oversized += 1
             raise ServiceError(ua.StatusCodes.BadTooManyOperations)
 
     def _read(self, request):
