@@ -1,4 +1,5 @@
 import os
+import sys
 
 # The tests run in two processes; more threads would only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -16,6 +17,14 @@ from tests.backends import needs_cyipopt
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    """Pyplot keeps each figure, and warns at the twentieth, in whichever test that is."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -118,7 +118,7 @@ def test_the_relaxed_dae_starts_from_inconsistent_values_and_forgets_them(integr
     plan[0, 3] = 1.2
     assert solver._linearize(plan) is None
     continuity = solver.qp.linearization.values()[0][0, -2:]
-    x, z = (solver._plan[0, -2:] - continuity) * problem._interval.scale[-2:]
+    x, z = (solver._plan[0, -2:] - continuity) * problem.stage.interval.scale[-2:]
     assert np.log(z) + x == pytest.approx(np.log(1.2) * np.exp(-5), rel=1e-4)
 
 

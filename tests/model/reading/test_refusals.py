@@ -109,10 +109,11 @@ def test_an_undiscretized_spatial_derivative():
     refused(m, r"several ContinuousSets \(t, z\)", inputs=[])
 
 
-def test_a_discrete_input():
+def test_a_discrete_variable_that_is_no_input():
     m = first_order()
-    m.u.domain = pyo.Binary
-    refused(m, "'u' is discrete")
+    m.z = pyo.Var(m.t, domain=pyo.Binary)
+    m.switch = pyo.Constraint(m.t, rule=lambda m, t: m.z[t] == m.u[t])
+    refused(m, "'z' is discrete")
 
 
 def test_an_arc_that_is_not_expanded():

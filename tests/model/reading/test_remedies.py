@@ -241,10 +241,11 @@ def an_external_function(mended):
     return m, {}
 
 
-@case("'u' is discrete.*continuous domain")
-def a_binary_input(mended):
+@case("'z' is discrete.*continuous domain")
+def a_binary_algebraic(mended):
     m = first_order()
-    m.u.domain = pyo.UnitInterval if mended else pyo.Binary
+    m.z = pyo.Var(m.t, domain=pyo.UnitInterval if mended else pyo.Binary)
+    m.switch = pyo.Constraint(m.t, rule=lambda m, t: m.z[t] == m.u[t])
     return m, {}
 
 
