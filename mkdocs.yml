@@ -71,6 +71,8 @@ nav:
           - how-to/control/control.md
           - how-to/control/methods.md
           - how-to/control/stability-and-economics.md
+          - how-to/control/uncertainty.md
+          - how-to/control/on-off.md
           - how-to/control/offset-free.md
           - how-to/control/recipes.md
       - Estimation:
@@ -93,6 +95,7 @@ nav:
       - gallery/column-rti.md
       - gallery/pet-grade-change.md
       - gallery/batch-reactor.md
+      - gallery/batch-uncertain.md
   - Theory:
       - theory/index.md
       - theory/index-reduction.md
@@ -100,6 +103,8 @@ nav:
       - theory/iterations.md
       - theory/tuned-path.md
       - theory/terminal.md
+      - theory/uncertainty.md
+      - theory/integers.md
       - theory/estimation.md
       - theory/fitting.md
   - Reference:
