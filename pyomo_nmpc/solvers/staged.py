@@ -126,6 +126,7 @@ class Horizon:
         self.soft = np.zeros(stage.row_size, dtype=bool)  # constraints that may have a penalty
         self.firm = np.arange(stage.row_size) < stage.controls.stop  # limits on controls alone never give way
         self.cost_scale = 1.0  # solvers see this multiple of the cost, which suits their tolerances
+        self.damping = 0.0  # curvature in each control's step, for a cost that may have none of its own
         # The scaled surprise in each entry of the initial state beyond which one linearization is of no use.
         self.trust = np.full(stage.state_size, np.inf)
         self.deadline = math.inf  # on `perf_counter`; iterations stop there

@@ -191,6 +191,7 @@ class ControlProblem:
         )
         if self.stage.absolute.rows.stop > self.stage.absolute.rows.start:
             self.stage.absolute.write(horizon.chain, weights[-length:], self.sample_time * self.grid.lengths)
+            horizon.damping = self.stage.absolute.damping(horizon.chain)
         table = self.stage.parameters(
             edges, end, changes, setpoints, weights, self.rows.ranges
         )  # earlier Moves keep theirs

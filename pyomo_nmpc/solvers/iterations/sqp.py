@@ -13,6 +13,7 @@ from pyomo_nmpc.solvers.iterations.last_resort import LastResort
 from pyomo_nmpc.solvers.iterations.real_time import RealTimeSolver
 from pyomo_nmpc.solvers.iterations.saddles import SaddleWatch
 from pyomo_nmpc.solvers.qp.hessians import BlockBfgs, Exact
+from pyomo_nmpc.solvers.qp.staged_qp import UNSOLVED
 from pyomo_nmpc.solvers.staged import IDLE, TIMEOUT, Duals, Failure, Horizon, Iterate, Solution
 from pyomo_nmpc.waiting import now_at, shown_as
 
@@ -68,7 +69,7 @@ class SqpSolver(RealTimeSolver):
         super().__init__(horizon, shift, "gauss-newton" if hessian == "auto" else hessian, guarded)
         self._saddles, self._last_resort = SaddleWatch(horizon), LastResort(horizon)
         self._posed_at: Floats | None = None
-        self._handed_over = False
+        self._handed_over = self._is_unsolved = False
         self._conflicted = False  # whether the limits conflicted at the last solve
         self._first_hessian, self._may_switch = self._hessian, hessian == "auto"
         integration = horizon.stage.integration
@@ -97,7 +98,9 @@ class SqpSolver(RealTimeSolver):
 
     def prepare(self, expected: Floats) -> Failure | None:
         self._hessian, self._handed_over = self._first_hessian, False
-        return self._prepare(expected) if self._embedding else None
+        failure = self._prepare(expected) if self._embedding else None
+        self._is_unsolved = failure is UNSOLVED and not self._QUICK  # feedback gives that to the last resort
+        return None if self._is_unsolved else failure
 
     def memory(self) -> dict[str, Any]:
         memory, own = (
@@ -120,7 +123,7 @@ class SqpSolver(RealTimeSolver):
         if not np.isfinite(state).all():
             return Failure("not a number")
         if self._embedding:
-            first = self.qp.feedback(state)
+            first = UNSOLVED if self._is_unsolved else self.qp.feedback(state)
             failure = first if isinstance(first, Failure) and first.softened is None else None
         else:
             plan = self._shooter.simulate(self._plan, self.horizon.parameters, state)

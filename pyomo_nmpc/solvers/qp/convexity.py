@@ -18,6 +18,11 @@ class Convexifier:
         self._horizon, self._linearization = horizon, linearization
         self.damping = 0.0  # the last that made the Hessian convex
 
+    def damped(self, cost: Quadratic) -> Quadratic:
+        """With the horizon's own damping. Where the iterations converge the step is zero, so it changes no solution."""
+        horizon, controls = self._horizon, indices(self._horizon.stage.controls)
+        return cost.plus(controls, controls, np.full((horizon.length, controls.size), horizon.damping))
+
     def versions(self, cost: Quadratic, likely: Indices) -> Iterator[Quadratic]:
         """The cost with more and more curvature.
 

@@ -6,8 +6,10 @@ import daqp
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
+from pyomo_nmpc.solvers.qp.interior_point import Unsolved
+from pyomo_nmpc.solvers.qp.sided import Blocks, Sided
 
-_SOFT = 8  # DAQP's flag
+_SOFT, _STUCK = 8, (-2, -4)  # DAQP's flag for a row, and those for a cycle and for too many iterations
 _SETTINGS = {"primal_tol": 1e-9, "zero_tol": 1e-20, "eps_prox": 0.0}
 _ROOM = 1e-7
 _SLACK_RANGE = 1e7  # a violation this large would double its price: the penalty is linear to seven digits
@@ -42,8 +44,19 @@ class LeastDistance:
             self.duals = info["lam"]
         if flag <= 0 or (warm and self._has_soft_rows and self._pays_for_nothing()):
             self._solver = None
-            return warm and self.solve()
+            return self.solve() if warm else flag in _STUCK and self._through_the_interior()
         return True
+
+    def _through_the_interior(self) -> bool:
+        """An active-set method may cycle where many soft rows meet, as they do with absolute values in the cost."""
+        blocks = Blocks(np.zeros(self.penalty.size, dtype=np.int64), [len(self.normals)])
+        try:
+            found = Sided(self.normals, self.table, self.penalty, self.stiffness, blocks).solve()
+        except Unsolved:
+            return False
+        if found is not None:
+            (self.free,), self.duals = found
+        return found is not None
 
     def _pays_for_nothing(self) -> bool:
         """From a warm start, a soft row may keep its multiplier though it has come back within its limit."""

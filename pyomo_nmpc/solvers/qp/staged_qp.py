@@ -26,6 +26,7 @@ from pyomo_nmpc.solvers.qp.slack_bound import SlackBound
 from pyomo_nmpc.solvers.qp.tree_reduction import TreeRiccati
 from pyomo_nmpc.solvers.staged import ELASTIC, FAR, IDLE, KEPT, TIMEOUT, Duals, Failure, Horizon, Solution
 
+UNSOLVED = Failure("the QP could not be solved")
 _LEAST_PIVOT = 1e-7  # below this share of its diagonal, condensing has cancelled too many digits
 _YIELDING = (0.0, ELASTIC, 1e-3 * ELASTIC)  # the penalty of hard limits, at each level of `elastic`
 _FIRST_BATCH, _MOST_YIELDING = 16, 500  # rows
@@ -104,6 +105,7 @@ class StagedQp:
             new = likely[~posed.in_qp.take(likely)]
             posed.in_qp.flat[new] = True
         weights = None if self.bound is None else self.bound.weights_in_plan()
+        cost = self.convexifier.damped(cost) if horizon.damping else cost
         try:
             if cost.convex:
                 self._factor(cost, weights)
@@ -183,7 +185,7 @@ class StagedQp:
             if not self._solve(standing):
                 if self.elastic > 1:
                     numbers = np.isfinite(self._by_free).all() and np.isfinite(self._table[0]).all()
-                    return Failure("the QP could not be solved") if numbers else _NO_NUMBER
+                    return UNSOLVED if numbers else _NO_NUMBER
                 self.elastic += 1
                 continue
             if (violated := feedback.follow(posed.address)) <= 0:

@@ -5,17 +5,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_nmpc.arrays import Flags, Floats, Indices
+from pyomo_nmpc.arrays import Floats, Indices
 from pyomo_nmpc.solvers.kernels.simd import LANES, padded
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
-from pyomo_nmpc.solvers.qp.interior_point import InteriorPoint, Sides, Unsolved
+from pyomo_nmpc.solvers.qp.interior_point import Unsolved
 from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.qp.reduction import Riccati
+from pyomo_nmpc.solvers.qp.sided import Blocks, Sided, ranks_within
 from pyomo_nmpc.solvers.staged import Horizon
 
 _ROWS_AT_ONCE = 32  # in each scenario
 _DENSE_WORK = 1e8  # entries of e times rows squared, up to which an active-set method on the dense matrix is faster
-_TOLERANCE = 1e-9
 
 
 class TreeRiccati(Riccati):
@@ -43,7 +43,7 @@ class TreeRiccati(Riccati):
         tree, (stages, nodes) = self.tree, np.divmod(rows, self.horizon.stage.row_size)
         by_free, by_state = np.empty((self.size, rows.size)), np.empty((self.gain.shape[2], rows.size))
         owners, depths, length = tree.scenario[stages], tree.depth[stages], tree.paths.shape[1]
-        batches, lanes = np.divmod(_ranks(owners, -depths), _ROWS_AT_ONCE)
+        batches, lanes = np.divmod(ranks_within(owners, -depths), _ROWS_AT_ONCE)
         for number in range(batches.max() + 1):
             batch = np.flatnonzero(batches == number)
             (scenarios, path), own = np.unique(owners[batch], return_inverse=True), lanes[batch]
@@ -62,13 +62,6 @@ class TreeRiccati(Riccati):
 
     def least_distance(self, rows: Indices, normals: Floats, table: Floats, prices: Floats) -> LeastDistance:
         return _TreeLeastDistance(self, rows, normals, table, prices)
-
-
-def _ranks(groups: Indices, keys: Indices) -> Indices:
-    """The place of each entry within its group, by rising key."""
-    order, ranks = np.lexsort((keys, groups)), np.empty(groups.size, dtype=np.int64)
-    ranks[order] = np.arange(groups.size) - np.searchsorted(groups[order], groups[order])
-    return ranks
 
 
 class _TreeLeastDistance(LeastDistance):
@@ -110,36 +103,14 @@ class _TreeLeastDistance(LeastDistance):
         return True
 
     @functools.cached_property
-    def _structured(self) -> tuple[InteriorPoint, Sides, Indices, Flags]:
-        """With the row of each side, and the rows that no control moves."""
-        reduction, lengths = self._reduction, np.linalg.norm(self.normals, axis=0)
-        fixed, ranks = lengths <= 1e-13 * lengths.max(), _ranks(self._owners, self._owners)
-        matrices = np.zeros((len(reduction.places), ranks.max() + 1, len(self.normals)))
-        matrices[self._owners, ranks] = (self.normals / np.where(fixed, np.inf, lengths)).T
-        upper, rows = np.nonzero(np.isfinite(self.table[1:]) & ~fixed)
-        linear = np.where(self.is_soft, self.penalty * lengths, np.inf)
-        place = self._owners * matrices.shape[1] + ranks
-        sides = Sides(
-            place[rows], 2.0 * upper - 1, lengths[rows], linear[rows], (2 * self.stiffness * lengths**2)[rows]
-        )
-        return InteriorPoint(matrices, sides, reduction.widths, reduction.tree.chances.size), sides, rows, fixed
+    def _structured(self) -> Sided:
+        blocks = Blocks(self._owners, self._reduction.widths, self._reduction.tree.chances.size)
+        return Sided(self.normals, self.table, self.penalty, self.stiffness, blocks)
 
     def _by_interior_point(self) -> bool:
-        solver, sides, rows, fixed = self._structured
-        values, lower, upper = self.table
-        excess = np.where(fixed, values - np.clip(values, lower, upper), 0.0)
-        if (np.abs(excess) > _TOLERANCE)[~self.is_soft].any():
-            return False
-        ends = np.where(sides.sign > 0, upper[rows], lower[rows])
-        likely = self._reduction.sides.take(self._rows[rows]) == sides.sign
-        if not np.isfinite(values).all() or not rows.size:
-            raise Unsolved
-        if not solver.solve(sides.sign * (ends - values[rows]) / sides.length, likely):
-            return False
-        self.free = solver.free
-        self.duals = np.bincount(rows, sides.sign * solver.duals / sides.length, values.size).astype(float)
-        self.duals += np.sign(excess) * self.penalty + 2 * self.stiffness * excess
-        return True
+        if (found := self._structured.solve(self._reduction.sides.take(self._rows))) is not None:
+            self.free, self.duals = found
+        return found is not None
 
     def moved(self, count: int | None = None) -> Floats:
         return np.einsum("ij,ji->j", self.normals[:, :count], self.free[self._owners[:count]])

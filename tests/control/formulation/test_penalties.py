@@ -118,7 +118,11 @@ def test_a_zone_with_no_setpoint_has_the_optimum_of_its_penalty(strategy, soft, 
     inputs = move.prediction["u"].to_numpy()[:-1]
     assert move.objective == pytest.approx(cost(inputs), rel=1e-6)
     best = minimize(
-        cost, inputs.clip(-0.4, 0.4), method="Nelder-Mead", bounds=[(-0.4, 0.4)] * N, options={"fatol": 1e-12, "xatol": 1e-8}
+        cost,
+        inputs.clip(-0.4, 0.4),
+        method="Nelder-Mead",
+        bounds=[(-0.4, 0.4)] * N,
+        options={"fatol": 1e-12, "xatol": 1e-8},
     )
     assert move.objective <= best.fun + 1e-6
     assert move.violations["x"] == pytest.approx(1 - STATES[0] @ inputs, abs=1e-6)

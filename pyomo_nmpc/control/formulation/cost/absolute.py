@@ -18,6 +18,7 @@ from pyomo_nmpc.solvers.symbolic.matrices import column
 from pyomo_nmpc.solvers.symbolic.rewriting import has_operation, rewritten
 
 _COMPARISONS, _MOST_COMPARISONS = (ca.OP_LT, ca.OP_LE), 50
+_DAMPING = 1e-4  # of the highest price
 INTEGRAL, MOVE, TERMINAL = range(3)
 
 
@@ -51,6 +52,10 @@ class AbsoluteRows:
         )
         horizon.penalty[:, self.rows], horizon.upper[:, self.rows] = prices, np.where(prices > 0, 0.0, np.inf)
         horizon.lower[:, self.rows] = -horizon.upper[:, self.rows]
+
+    def damping(self, horizon: Horizon) -> float:
+        """Without any curvature the QP is a linear program, whose solution is lost in rounding."""
+        return _DAMPING * horizon.cost_scale * float(horizon.penalty[:, self.rows].max())
 
 
 def split_absolute(dae: Dae, cost: ca.SX) -> tuple[ca.SX, list[tuple[ca.SX, float]]]:
