@@ -1,8 +1,11 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pyomo_nmpc.solvers.qp import least_distance
 from pyomo_nmpc.solvers.qp.interior_point import InteriorPoint, Sides
 from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 
@@ -37,3 +40,15 @@ def test_it_agrees_with_the_active_set_method_on_the_dense_problem(seed):
         if feasible:
             assert solver.free == pytest.approx(reference.free[places], abs=1e-5 * scale, rel=1e-5)
         limits = limits + 0.05 * scale * random.normal(size=total)
+
+
+@given(seed=st.integers(0, 10**6))
+def test_it_takes_over_where_the_active_set_method_is_stuck(seed):
+    """Absolute values of the entries themselves: the solution is each target, clipped at its price."""
+    random = np.random.default_rng(seed)
+    targets, prices = random.normal(size=6), random.uniform(0.1, 2, 6)
+    with mock.patch.dict(least_distance._SETTINGS, iter_limit=1):
+        qp = LeastDistance(np.eye(6), np.array([np.zeros(6), targets, targets]), prices)
+        assert qp.solve()
+    np.testing.assert_allclose(qp.free, np.clip(targets, -prices, prices), atol=1e-6)
+    np.testing.assert_allclose(qp.duals, -qp.free, atol=1e-6)

@@ -27,6 +27,7 @@ class _Tried(NamedTuple):
     cost: float
     bounds: Floats  # of the controls
     solution: Solution | None
+    yielded: float = np.inf  # the violations of soft limits
 
 
 class Decisions:
@@ -52,8 +53,9 @@ class Decisions:
         if (solution := solve(horizon.linked(guess))) is None:
             return _Tried(np.inf, np.inf, bounds, None)
         excess = horizon.violations(self._problem.stage.rows_at(solution.plan, horizon.parameters))
-        excess = np.where(horizon.is_soft | (excess <= KEPT), 0.0, excess * (1 + 1e3 * horizon.firm))
-        return _Tried(float(excess.sum()), solution.objective, bounds, solution)
+        excess[excess <= KEPT], excess[:, self._problem.stage.absolute.rows] = 0.0, 0.0
+        hard = np.where(horizon.is_soft, 0.0, excess * (1 + 1e3 * horizon.firm))
+        return _Tried(float(hard.sum()), solution.objective, bounds, solution, float(excess[horizon.is_soft].sum()))
 
     def make(
         self, rules: Rules, switches: Switches, state: Floats, sample: int, guess: Floats, solve: Solve
@@ -73,10 +75,11 @@ class Decisions:
         inputs = relaxed.plan[:, self._own] * layout.input_scale
         switches.wanted = inputs[0].copy()
         if rules.is_integer.any():
-            sequences = [summed_up(problem, inputs, start)]
-            found = self._search.best(relaxed, sequences[0], start)
-            if found is not None and (found != sequences[0])[:, rules.is_integer].any():
-                sequences.append(found)
+            rounded, last = summed_up(problem, inputs, start), guess[:, self._own] * layout.input_scale
+            # With the rest of the last plan among them, a sample never does worse than the last one has promised.
+            kept = summed_up(problem, last, start._replace(owed=0 * start.owed))
+            found = [own for own in (rounded, self._search.best(relaxed, rounded, start), kept) if own is not None]
+            sequences = {(own[:, rules.is_integer] + 0.0).tobytes(): own for own in found}.values()
             pinned = self._chooses[:, None] & rules.is_integer
             tried = [
                 self._tried(np.where(pinned, own / layout.input_scale, bounds), relaxed.plan, solve)
@@ -89,7 +92,7 @@ class Decisions:
         return best.solution
 
     def _without_small_moves(self, free: _Tried, start: Start, switches: Switches, solve: Solve) -> _Tried:
-        """A small move is owed, and made when the debt reaches the smallest size, or when a hard limit needs it.
+        """A small move is owed, and made when the debt reaches the smallest size, or when a limit needs it.
 
         Nothing is owed unless the plan's mean is nearer to that step than to the present value. So an input can rest.
         """
@@ -114,6 +117,7 @@ class Decisions:
 
         moving = must_move | large | (can_move & lasting & (sign * (start.owed + move) >= least))
         best, needed = tried(moving), moving | (can_move & (np.abs(move) > KEPT * scale))
-        if best.violation > free.violation + KEPT and (needed != moving).any():
+        breaks = best.violation > free.violation + KEPT or best.yielded > free.yielded + KEPT
+        if breaks and (needed != moving).any():
             best = min(best, tried(needed), key=lambda own: own[:2])
         return best

@@ -201,7 +201,10 @@ class AdjustingPlanner(Planner):
         outcome = super().recover(outcome, state, expected, sample)
         if self.active is not before:
             outcome = self._with_margins(outcome, state)
-        if not (self._ranks and isinstance(outcome, Failure) and outcome.row is not None and not outcome.final):
+        if not (self._ranks and isinstance(outcome, Failure)) or outcome.final:
+            return outcome
+        # A solver may also get stuck on a conflict without finding out that it is one.
+        if outcome.row is None and (outcome.resume or self.problem.horizon.hurried or not np.isfinite(state).all()):
             return outcome
         plans = [self.problem.resting_plan(state) if outcome.softened is None else self.active.solution().plan]
 

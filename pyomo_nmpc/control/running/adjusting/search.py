@@ -91,7 +91,11 @@ class Search:
         """For the best sequences that there is room for: which goes on, and with which inputs."""
         problem, stage, scale = self._problem, self._problem.horizon.stage, self._problem.entering.input_scale
         bounds, own = problem.base[:2, k, stage.controls], planned[stage.controls]
-        options = np.array([*itertools.islice(near(start, rounded, own * scale, *bounds * scale), _MOST_CHOICES)])
+        # Around the relaxed values: rounding may be a whole step from them, to make up for what it owes.
+        nearest = np.where(start.rules.is_integer, np.round(own * scale), rounded)
+        options = np.array(
+            [rounded, *itertools.islice(near(start, nearest, own * scale, *bounds * scale), _MOST_CHOICES)]
+        )
         before = states[:, stage.memory] * scale
         lower, upper = allowed(problem, k, before, locks)
         free = (bounds[0] + KEPT < own) & (own < bounds[1] - KEPT)
