@@ -124,7 +124,7 @@ def moving_limits(axes: "Axes", frame: pd.DataFrame, name: str, bounds: tuple[fl
     low, high = axes.get_ylim()
     margin, reach = frame.get(f"{name}.margin", pd.Series(0.0, frame.index)).to_numpy(dtype=float), 0.5 * (high - low)
     for kind, sign, limit in zip(("lower", "upper"), (1, -1), limits_in(frame, name, bounds), strict=True):
-        inner = limit + sign * np.nan_to_num(margin)
+        inner = limit + sign * pd.Series(margin).bfill().fillna(0.0).to_numpy()
         limit = np.where((low - reach <= inner) & (inner <= high + reach), limit, np.nan)
         if np.isnan(limit).all():
             continue

@@ -1,6 +1,7 @@
 """`Run`: the record of a closed loop."""
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -117,12 +118,17 @@ class Run:
     def _main_names(self) -> list[str]:
         estimated = self._having("estimate")
         changing = [d for d in self._disturbances if d in estimated or self.frame[d].nunique() > 1]
-        limited = [
-            name for kind in ("lower", "upper", "margin") for name in self._having(kind) if name not in self._inputs
-        ]
+        limited = [*self._having("lower"), *self._having("upper"), *filter(self._nears_a_limit, self._having("margin"))]
+        limited = [name for name in limited if name not in self._inputs]
         return list(
             dict.fromkeys([*self._having("setpoint"), *limited, *self._inputs, *changing, *self._only_estimated()])
         )
+
+    def _nears_a_limit(self, name: str) -> bool:
+        """To within two margins. A flowsheet bounds nearly every variable, and most of them never do."""
+        lower, upper = plots.limits_in(self.frame, name, self._bounds.get(name, (-math.inf, math.inf)))
+        values, reach = self.frame[name], 2 * self.frame[f"{name}.margin"]
+        return bool(((values - reach < lower) | (values + reach > upper)).any())
 
     def _only_estimated(self) -> list[str]:
         """What the estimator's model has and the plant lacks, such as offsets."""

@@ -189,6 +189,13 @@ def test_the_margins_are_in_the_plots_and_the_report(tmp_path):
     assert pd.read_csv(tmp_path / "run.csv")["x.margin"].to_numpy() == pytest.approx(0.05 * Z)
 
 
+@pytest.mark.parametrize(("upper", "drawn"), [(3.0, True), (30.0, False)])
+def test_a_plot_has_a_variable_with_a_margin_only_if_it_comes_near_its_limit(upper, drawn):
+    own = pressing(nmpc.BackOff(process_noise={"x": 0.05}), limit=nmpc.Bound("y", upper=upper))
+    figure = nmpc.ClosedLoop(nmpc.Simulator(own.system, sample_time=H), own).run(5).plot()
+    assert ("y" in [axes.get_title("left") for axes in figure.axes]) == drawn
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
