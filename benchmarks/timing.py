@@ -9,14 +9,14 @@ import numpy as np
 
 
 class Ours:
-    """A Controller with the two calls that `closed_loop` times."""
+    """A Controller with the two calls that `closed_loop` times. Noise may push a plant over a limit, if `noisy`."""
 
-    def __init__(self, controller):
-        self.prepare, self._feedback = controller.prepare, controller.feedback
+    def __init__(self, controller, noisy=False):
+        self.prepare, self._feedback, self._noisy = controller.prepare, controller.feedback, noisy
 
     def feedback(self, state):
         move = self._feedback(state)
-        if not move.ok:
+        if not move.ok and not (self._noisy and move.fallback == "softened"):
             raise SystemExit(f"A solve has failed: {move.status}")
         return move.u
 

@@ -23,7 +23,7 @@ class Loop:
 
     def __init__(self, problem, controller, estimator=None):
         self._problem, self._controller, self._estimator = problem, controller, estimator
-        self._calls = Ours(controller) if isinstance(controller, nmpc.Controller) else controller
+        self._calls = Ours(controller, estimator is not None) if isinstance(controller, nmpc.Controller) else controller
         self._plant, self._random = (
             nmpc.Simulator(problem.system, sample_time=problem.sample_time),
             np.random.default_rng(0),
