@@ -54,20 +54,21 @@ def dispatch(work: Work, cases: list[Case], done: Done, executor: Executor | str
 
 
 def _on_executor(executor: Executor, work: Work, cases: list[Case], done: Done) -> None:
-    with _limited(work) as limited:
-        if _drain(executor, limited, deque(cases), _QUEUED, done):
+    with limited(work) as watched:
+        if _drain(executor, watched, deque(cases), _QUEUED, done):
             raise SolveError(f"The executor has broken down.{work.broken}")
 
 
 def _on_helpers(workers: int | None, work: Work, cases: list[Case], done: Done) -> None:
     """Each thread only waits for its process, so a run that is ended takes no other with it."""
     size = _size(workers, len(cases))
-    with _single_threads(), ThreadPoolExecutor(size) as threads, _limited(work) as limited:
-        _drain(threads, limited, deque(cases), size, done)
+    with _single_threads(), ThreadPoolExecutor(size) as threads, limited(work) as watched:
+        _drain(threads, watched, deque(cases), size, done)
 
 
 @contextlib.contextmanager
-def _limited(work: Work) -> Iterator[Work]:
+def limited(work: Work) -> Iterator[Work]:
+    """The same work, but its `run` raises a SolveError at the timeout, or if its process dies."""
     if work.timeout is None:
         yield work
         return

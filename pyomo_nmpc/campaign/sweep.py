@@ -10,10 +10,10 @@ from typing import Any
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.campaign.cases import Case, cases, checked_range, grid_points, quantile
-from pyomo_nmpc.campaign.dispatch import Work, check_executor, dispatch
+from pyomo_nmpc.campaign.dispatch import Work, check_executor, dispatch, limited
 from pyomo_nmpc.campaign.results import Campaign
 from pyomo_nmpc.campaign.store import Store
-from pyomo_nmpc.campaign.worker import Job, Outcome, run_case
+from pyomo_nmpc.campaign.worker import Job, Outcome, run_case, try_building
 from pyomo_nmpc.control.formulation.limits.declared import limits_of
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.io.files import directory_for_results
@@ -83,7 +83,10 @@ def sweep(
     else:
         raise DataError("study must be a name, a path, or the function that builds the Study: each run needs its own.")
     points, options = grid_points(grid), dict(options or {})
-    example = _example(function, options, points)
+    unsendable = " Give the study as the path of a file, or as a function that can be imported."
+    broken = " With a directory, the same call goes on from the finished runs."
+    work = Work(functools.partial(try_building, study), Outcome.failure, "sweep", unsendable, broken, run_timeout)
+    example = _example(function, options, points, work)
     ranges = _ranges(example, example.uncertainty if parameters is None else parameters)
     job, planned = Job(study, options, steps, _kept(example, names)), cases(points, ranges, runs, corners, seed)
 
@@ -106,17 +109,16 @@ def sweep(
             advance()
 
         if waiting := [case for case in planned if case.key not in outcomes]:
-            unsendable = " Give the study as the path of a file, or as a function that can be imported."
-            broken = " With a directory, the same call goes on from the finished runs."
-            work = Work(functools.partial(run_case, job), Outcome.failure, "sweep", unsendable, broken, run_timeout)
-            dispatch(work, waiting, done, executor, workers)
+            dispatch(work._replace(run=functools.partial(run_case, job)), waiting, done, executor, workers)
     campaign = Campaign(planned, [outcomes[case.key] for case in planned], job.names, example.loop.record)
     if directory is not None:
         campaign.save(directory)
     return campaign
 
 
-def _example(function: Callable[..., Study], options: dict[str, Any], points: list[dict[str, Any]]) -> Study:
+def _example(
+    function: Callable[..., Study], options: dict[str, Any], points: list[dict[str, Any]], trial: Work
+) -> Study:
     """The study at the first point where it can be built, to check names before any run starts."""
     if both := options.keys() & points[0].keys():
         raise DataError(f"{listing(sorted(both))} is both in grid and in options.")
@@ -126,11 +128,14 @@ def _example(function: Callable[..., Study], options: dict[str, Any], points: li
     except TypeError as error:
         raise DataError(f"The study {error}. Its arguments are: {listing(signature.parameters, 20)}.") from None
     errors = []
-    for point in points:
-        try:
-            return build(function, options | point)
-        except Exception as error:
-            errors.append(error)
+    with limited(trial) as watched:
+        for point in points:
+            try:
+                if trial.timeout is not None:  # here, nothing could end a build that hangs
+                    watched.run(options | point)
+                return build(function, options | point)
+            except Exception as error:
+                errors.append(error)
     raise errors[0]
 
 

@@ -1,5 +1,6 @@
 """One run of a campaign, wherever it is executed."""
 
+import contextlib
 import dataclasses
 import logging
 import threading
@@ -53,6 +54,12 @@ def run_case(job: Job, case: Case) -> Outcome:
             return Outcome.failure(described(error))
         finally:
             log.removeFilter(quiet)
+
+
+def try_building(study: StudySource, options: dict[str, Any]) -> None:
+    """Only to see that it comes to an end."""
+    with contextlib.suppress(Exception, SystemExit):
+        build(study, options)
 
 
 def _run(job: Job, case: Case) -> Outcome:

@@ -40,6 +40,10 @@ class _Step(NamedTuple):
     sent: float  # in the plant's
     before: float
 
+    def may_have_led_to(self, found: float) -> bool:
+        """A server may round a value, or show it late. One that is further off is an operator's or a restart's."""
+        return self.sent != self.before and not abs(found - self.sent) > abs(self.before - self.sent)
+
 
 class _Unfit(Exception):
     """A move must not be written."""
@@ -143,7 +147,8 @@ class Actuator:
             return self._done(steps)
         arrived = [tag for tag in answers if tag not in failed or found[tag] == steps[tag].sent != steps[tag].before]
         unknown = [tag for tag in failed if tag not in refused and tag not in arrived]
-        stuck = [tag for tag in arrived if steps[tag].sent != steps[tag].before and not self._restore(tag, steps[tag])]
+        moved = [tag for tag in arrived if steps[tag].may_have_led_to(found[tag])]
+        stuck = [tag for tag in moved if not self._restore(tag, steps[tag])]
         for tag in unknown:
             if readings and math.isnan(found[tag]):
                 self._restore(tag, steps[tag])

@@ -24,6 +24,7 @@ from pyomo_nmpc.online.settings import Settings
 from pyomo_nmpc.online.wiring import Snapshot, Wiring
 
 _KEPT = 5000  # samples in memory
+_IF_STEADY = ". If the server stamps a value only when it changes, give that tag a longer stale_after, or inf"
 _log = logging.getLogger("pyomo_nmpc")
 
 
@@ -43,7 +44,7 @@ class Session:
         announce = (lambda: None) if journal is None else journal.mark_move
         self._actuator = Actuator(link, wiring, settings, announce) if write else None
         self._rows: deque[dict[str, Any]] = deque(maxlen=_KEPT)
-        self._done, self._beats, self._clock, self._has_checked = 0, 0, 0.0, False
+        self._done, self._clock, self._has_checked, self._refused_status = 0, 0.0, False, ""
         self._said: dict[str, str] = {}
 
     def run(self, start: float, steps: int | None, stop: threading.Event) -> None:
@@ -59,7 +60,8 @@ class Session:
                 origin, sample = read_at, 0
             overrun = max(math.floor((read_at - origin) / period + 0.5) - sample, 0)
             sample, skipped = sample + overrun, skipped + overrun * bool(self._done)
-            self._say("Missing", "; ".join(f"{name}: {fault}" for name, fault in seen.faults.items()))
+            missing = "; ".join(f"{name}: {fault}" for name, fault in seen.faults.items())
+            self._say("Missing", missing + _IF_STEADY * ("stale" in seen.faults.values()))
             if seen.connected and self._actuator is not None and not self._has_checked:
                 self._actuator.check_access(seen, cycle.in_service)
                 self._has_checked = True
@@ -107,12 +109,15 @@ class Session:
         self._say("Holding", outcome.cause)
         if self._actuator is None:
             return {}
-        notes: dict[str, Any] = {settings.status: str(outcome)} if settings.status else {}
+        # A controller's strings are short. Without its cause the mode may fit, and no earlier one is left standing.
+        status = outcome.mode if str(outcome) == self._refused_status else str(outcome)
+        notes: dict[str, Any] = {settings.status: status} if settings.status else {}
         if not outcome.cause:  # the plant's watchdog is to notice when the moves cannot be trusted
             notes |= {tag.tag: tag.to_plant(row[f"{name}.estimate"]) for name, tag in self._wiring.estimates.items()}
-            self._beats += 1
-            notes |= {settings.heartbeat: self._beats} if settings.heartbeat else {}
+            notes |= {settings.heartbeat: None} if settings.heartbeat else {}
         troubles = self._link.note(notes)
+        if settings.status in troubles:
+            self._refused_status = str(outcome)
         self._say("Not written", "; ".join(f"{tag}: {cause}" for tag, cause in troubles.items()))
         return troubles
 

@@ -15,6 +15,8 @@ def study(setpoint: float = 1.0, noise: float = 0.0, trouble: str = "") -> nmpc.
     """dx/dt = u + leak. The controller knows of no leak and brings u to its setpoint, so x = (setpoint + leak) t."""
     if trouble == "error":
         raise ValueError("=no such tuning")
+    if trouble == "hang in building":
+        time.sleep(3600)
     m = skeleton(x0=0.0)
     m.leak = pyo.Param(initialize=0.0, mutable=True)
     m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t] + m.leak + int(trouble == "runaway") * m.x[t] ** 2)

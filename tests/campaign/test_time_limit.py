@@ -48,6 +48,12 @@ def test_on_a_dask_cluster():
     ends_as_the_closed_form(table[1:])
 
 
+def test_a_study_that_hangs_while_it_is_built():
+    table = nmpc.sweep(study, grid={"trouble": ["hang in building", ""]}, workers=2, run_timeout=LIMIT).table
+    assert "time limit of 8 s, in study at line" in table["status"][0]
+    ends_as_the_closed_form(table[1:])
+
+
 def test_a_limit_changes_no_digit_and_no_directory(tmp_path):
     with ThreadPoolExecutor(1) as threads:
         options = {"options": {"noise": 0.1}, "executor": threads}

@@ -2,6 +2,7 @@
 
 Both have units, each in its own namespace, with the same nodes. A node's `answers` are those to the next writes, the
 last for ever; with "crash" and "drop" it takes the value, and its server or the connection then ends with no answer.
+A change that is set for `later` is made just after the next sample's read.
 Its `stamps` are the ages in seconds of the source's and the server's, with None for the year 1601.
 """
 
@@ -10,7 +11,6 @@ import copy
 import datetime
 import json
 import os
-import shutil
 import socket
 import subprocess
 import time
@@ -89,9 +89,7 @@ class Plant:
 
 
 class PythonPlant(Plant):
-    """asyncua's server. With `bare`, it refuses writes that have a status code or a time stamp."""
-
-    bare = False
+    """asyncua's server. It refuses a text that is longer than its node's `length`."""
 
     def __init__(self, *arguments, **options):
         super().__init__(*arguments, **options)
@@ -99,6 +97,9 @@ class PythonPlant(Plant):
 
     def record(self):
         return list(self._record)
+
+    def cancel_later(self):
+        self._later.clear()
 
     def set(self, name, /, later=False, **changes):
         if later:
@@ -181,9 +182,9 @@ class PythonPlant(Plant):
         (unit, own), data = self._nodes[item.NodeId], item.Value
         answers = own.get("answers", ["Good"])
         answer = (answers.pop(0) if len(answers) > 1 else answers[0]) if own["writable"] else "BadNotWritable"
-        answer = "BadWriteNotSupported" if self.bare and data.Encoding != 1 else answer
+        answer = "BadOutOfRange" if "length" in own and len(data.Value.Value) > own["length"] else answer
         answer = answer if data.Value.VariantType.name == own["type"] else "BadTypeMismatch"
-        entry = {"event": "write", "clock": time.time(), "unit": unit, "name": own["name"], "fields": data.Encoding}
+        entry = {"event": "write", "clock": time.time(), "unit": unit, "name": own["name"]}
         taken = answer in ("Good", "drop")
         self._record.append(entry | {"value": data.Value.Value, "before": own["value"], "taken": taken})
         if taken:
@@ -207,10 +208,6 @@ class NodePlant(Plant):
         self._path.touch()
         make_certificate(folder, "server")
 
-    @staticmethod
-    def is_installed():
-        return bool(shutil.which("node")) and (NODE_FOLDER / "node_modules" / "node-opcua").is_dir()
-
     def record(self):
         with self._path.open("rb") as file:
             file.seek(self._offset)
@@ -222,6 +219,9 @@ class NodePlant(Plant):
             if "value" in entry and entry.get("taken", True):  # values outlast a restart, as a controller's do
                 self.find(entry["name"], entry["unit"])["value"] = entry["value"]
         return self._record
+
+    def cancel_later(self):
+        self.set(None)
 
     def set(self, name, **changes):
         self._process.stdin.write(json.dumps({"name": name, **changes}) + "\n")

@@ -19,7 +19,6 @@ def loop():
     return nmpc.ClosedLoop(nmpc.Simulator(system, sample_time=1), controller, estimator)
 
 
-@pytest.mark.slow
 def test_it_settles_through_the_dead_times_and_goes_on_from_its_checkpoint(tmp_path):
     loop().run(2)  # compiling would hold up the first samples
     with nmpc.PlantServer(loop(), port=0, speed=10) as server:

@@ -14,11 +14,16 @@ _REFUSALS = re.compile(
     "|ProtocolVersion|ServerUriInvalid|ServiceUnsupported|RequestNotAllowed|License)"
 )
 _PASSING = re.compile(".*(Busy|TooMany|Resource|OutOfMemory|Halted|Shutdown|NotConnected|OutOfService|Timeout)")
+_LOST = re.compile(".*(Closed|Disconnect|Communication|IdInvalid|ChannelUnknown|InvalidState|InternalError)")
 _TRUST = "Most often the server does not trust the client's certificate yet: add it to its trusted ones."
 
 
 class Refusal(Exception):
     """Trying again at once would not help."""
+
+
+class _Ignored(Refusal):
+    """The server answers others, but not the request for a secure channel."""
 
 
 def told(error: BaseException) -> str:
@@ -28,6 +33,12 @@ def told(error: BaseException) -> str:
 
 async def open_session(settings: Settings, period: float) -> Any:
     """A connected client of asyncua."""
+    with contextlib.suppress(_Ignored):  # once, it may only have been busy
+        return await _try_session(settings, period)
+    return await _try_session(settings, period)
+
+
+async def _try_session(settings: Settings, period: float) -> Any:
     from asyncua import Client
 
     replies: list[bytes] | None = None  # to the request for a channel
@@ -64,7 +75,7 @@ async def open_session(settings: Settings, period: float) -> Any:
         if isinstance(error, Exception):
             reply = None if has_channel or replies is None else b"".join(replies)
             if cause := await _cause(settings, error, reply, replies is not None):
-                raise Refusal(cause) from None
+                raise (_Ignored if isinstance(error, TimeoutError) else Refusal)(cause) from None
         raise
     return client
 
@@ -82,10 +93,11 @@ async def _cause(settings: Settings, error: Exception, reply: bytes | None, has_
         return f"{said}Check the user, and the password or the user's certificate."
     if _REFUSALS.match(code) or (reply is not None and code):
         return said + (_TRUST if settings.certificate else "It may need a secure connection, with certificates.")
-    # It is there, and has cut off or garbled the channel with no word. One that is silent may only be busy.
-    if reply is not None and endpoints and settings.certificate and not isinstance(error, TimeoutError):
+    if reply is not None and endpoints and settings.certificate:  # it is there, and has turned us away with no word
+        if isinstance(error, TimeoutError):
+            return f"It does not answer the request for a secure channel within the timeout. {_TRUST}"
         return f"It has closed the secure channel, and has not said why. {_TRUST}"
-    return ""
+    return f"{code}." if code and endpoints and not _LOST.match(code) else ""
 
 
 def _fault_in(reply: bytes) -> str:

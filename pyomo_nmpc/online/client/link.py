@@ -77,7 +77,10 @@ class Link:
         return dict(zip(values, answers, strict=False))
 
     def note(self, values: Mapping[str, Any], *, is_last: bool = False) -> dict[str, str]:
-        """Write the heartbeat, the status and estimates. Returns what is wrong with any of them, by tag."""
+        """Write the heartbeat, the status and estimates. Returns what is wrong with any of them, by tag.
+
+        The heartbeat takes no value. It counts its own writes, so that each is a change, also if some are left out.
+        """
         if self._client is None:
             return {}
         patience, troubles = min(self._settings.timeout, math.inf if is_last else self._period / 4), {}
@@ -86,7 +89,8 @@ class Link:
             for tag in (tag for tag in values if self._roles[tag] == role):
                 node, value = self._survey.nodes[tag], values[tag]
                 if role != nodes.STATUS and not node.fault:
-                    value = (heartbeat if role == nodes.HEARTBEAT else representable)(node.kind, value)
+                    is_beat = role == nodes.HEARTBEAT
+                    value = heartbeat(node.kind, note.count + 1) if is_beat else representable(node.kind, value)
                 if node.fault or value != value:
                     troubles[tag] = node.fault or "not a number that its type holds"
                 else:

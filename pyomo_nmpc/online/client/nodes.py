@@ -83,11 +83,13 @@ async def survey(client: Any, requests: Requests, roles: Mapping[str, Role], kno
     meanings = known.meanings(spaces, {node.NamespaceIndex for uri, node in given.values() if uri is None})
     nodes, ids, keys = {}, {}, {}
     for tag, (uri, node) in given.items():
-        uri = uri or dict(enumerate(meanings)).get(node.NamespaceIndex)
+        is_remembered, uri = uri is None, uri or dict(enumerate(meanings)).get(node.NamespaceIndex)
         if uri is None:
             nodes[tag] = Node(fault=f"the server has no variable {tag}, nor such a namespace")
         elif uri not in spaces:
-            nodes[tag] = Node(fault=f"the server has no namespace '{uri}', only {listing(spaces)}")
+            former = f", which ns={node.NamespaceIndex} stood for" * is_remembered
+            fault = f"the server has no namespace '{uri}'{former}, only {listing(spaces)}"
+            nodes[tag] = Node(fault=fault, has_changed=is_remembered)
         else:
             ids[tag] = ua.NodeId(node.Identifier, spaces.index(uri))
             keys[tag] = f"nsu={uri};{ua.NodeId(node.Identifier, 0).to_string()}"

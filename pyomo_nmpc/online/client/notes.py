@@ -17,6 +17,7 @@ class Note:
 
     vital: bool = False
     troubles: dict[str, str] = field(default_factory=dict)  # by tag, from the last answer
+    count: int = 0  # of the times that it has been sent
     _task: "asyncio.Task[None] | None" = None
     _unanswered: int = 0
     _not_before: float = 0.0
@@ -24,6 +25,7 @@ class Note:
     async def send(self, requests: Requests, values: Mapping[str, tuple[Any, Any]], patience: float) -> None:
         """An answer that takes longer than `patience` is awaited in the background, and nothing is sent until then."""
         if (self._task is None or self._task.done()) and time.monotonic() >= self._not_before:
+            self.count += 1
             self._task = asyncio.create_task(self._write(requests, values))
             await self.finish(patience)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 UNANSWERED = "no answer"  # so the server may or may not have done it
 _SERVICES = ("Read", "Write", "Browse")
+_TOO_LARGE = ("BadTooManyOperations", "BadRequestTooLarge", "BadResponseTooLarge", "BadEncodingLimitsExceeded")
 
 
 class Requests:
@@ -21,9 +22,9 @@ class Requests:
     async def learn_limits(self) -> None:
         from asyncua import ua
 
-        names = [f"Server_ServerCapabilities_OperationLimits_MaxNodesPer{service}" for service in _SERVICES]
-        stated = await self.read([(ua.NodeId(getattr(ua.ObjectIds, name)), "Value") for name in names])
-        for service, data in zip(_SERVICES, stated, strict=True):
+        for service in _SERVICES:  # one by one, as the limit may be 1
+            stated = getattr(ua.ObjectIds, f"Server_ServerCapabilities_OperationLimits_MaxNodesPer{service}")
+            (data,) = await self.read([(ua.NodeId(stated), "Value")])
             if isinstance(limit := content(data), int) and limit > 0:  # they are optional, and 0 means none
                 self._most[service] = min(self._most[service], limit)
 
@@ -35,8 +36,8 @@ class Requests:
             part = items[: self._most[service]]
             try:
                 results = await ask(part)
-            except uaerrors.BadTooManyOperations:  # the limit is not stated, or not truly
-                if len(part) == 1:
+            except uaerrors.UaStatusCodeError as error:  # a limit may not be stated, or not truly
+                if len(part) == 1 or type(error).__name__ not in _TOO_LARGE:
                     raise
                 self._most[service] = (len(part) + 1) // 2
                 continue

@@ -10,9 +10,9 @@ import pytest
 import pyomo_nmpc as nmpc
 from mhe import EKF
 from tests.online.conftest import until
-from tests.online.servers import NODES, NodePlant, PythonPlant
-from tests.online.tools import require
+from tests.online.servers import NODE_FOLDER, NODES, NodePlant, PythonPlant
 from tests.plants import skeleton
+from tests.programs import require, require_program
 
 RATE = 0.1
 SIGNALS = {"enable": "enable", "heartbeat": "beat", "status": "status"}
@@ -25,7 +25,7 @@ def two_inputs(upper=100, domain=pyo.Reals):
     m.del_component(m.u)
     m.a, m.b = pyo.Var(m.t, initialize=0), pyo.Var(m.t, initialize=0, domain=domain)
     m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.a[t] + m.b[t] - m.x[t])
-    limits = [nmpc.Bound(name, lower=-100, upper=upper) for name in "ab"]
+    limits = [nmpc.Bound(name, lower=-upper, upper=upper) for name in "ab"]
     limits += [nmpc.RateLimit(name, max_move=RATE) for name in ("ab" if domain is pyo.Reals else "a")]
     cost = nmpc.Tracking(setpoints={"x": 150.0}, move_weights={"a": 0.1, "b": 0.1})
     system = nmpc.System(m, inputs=[m.a, m.b])
@@ -43,13 +43,13 @@ class Bench:
         self.plant, self.folder, self.tags, self.frame = plant, folder, folder / "tags.toml", None
         self.write_tags()
 
-    def write_tags(self, lines="", signals=SIGNALS, sections="", **nodes):
+    def write_tags(self, lines="", signals=SIGNALS, sections="", speed=25, **nodes):
         def tag(name):
             return nodes.get(name) or f'"ns=2;{self.plant.find(name)["id"]}"'
 
         server = "".join(f"{key} = {tag(name)}\n" for key, name in signals.items())
         self.tags.write_text(
-            f'time_unit = "s"\n[server]\nurl = "{self.plant.url}"\nspeed = 25\n{server}{lines}\n'
+            f'time_unit = "s"\n[server]\nurl = "{self.plant.url}"\nspeed = {speed}\n{server}{lines}\n'
             f"[tags]\nx = {tag('x')}\na = {nodes.get('readback') or tag('a')}\nb = {tag('b')}\n"
             f"[moves]\na = {tag('a')}\nb = {tag('b')}\n{sections}"
         )
@@ -99,7 +99,8 @@ def new_plant(tmp_path_factory):
     def make(kind, nodes=NODES, **options):
         if kind == "asyncua":
             return PythonPlant(nodes, **options)
-        require(NodePlant.is_installed(), "It needs Node.js, and `npm ci` in tests/online/node_opcua.")
+        require_program("node")
+        require((NODE_FOLDER / "node_modules").is_dir(), "It needs `npm ci` in tests/online/node_opcua.")
         return NodePlant(tmp_path_factory.mktemp("node-opcua"), nodes, **options)
 
     return make
@@ -114,6 +115,7 @@ def running(new_plant):
 
 
 def fresh_bench(plant, folder):
+    plant.cancel_later()
     for own in copy.deepcopy(NODES):
         sound = {"answers": ["Good"], "quality": "Good", "stamps": [0, 0], "writable": True}
         plant.set(own["name"], value=own["value"], **sound)
@@ -130,4 +132,5 @@ def bench(request, running, tmp_path):
 def python_bench(running, tmp_path):
     bench = fresh_bench(running("asyncua"), tmp_path)
     yield bench
-    bench.plant.bare, bench.plant.limits = False, (0, 0)
+    bench.plant.limits = (0, 0)
+    bench.plant.find("status").pop("length", None)

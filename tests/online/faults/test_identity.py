@@ -50,6 +50,10 @@ def test_what_was_learnt_while_advising_holds_for_the_moves(python_bench):
         python_bench.wait_for("writing")
     assert python_bench.plant.writes() == []
     assert python_bench.plant.writes("a", unit=OTHER_UNIT)
+    saved["spaces"][2] = "urn:gone"
+    path.write_text(json.dumps(saved))
+    with pytest.raises(nmpc.DataError, match="no namespace 'urn:gone', which ns=2 stood for.*delete .*nodes.json"):
+        python_bench.serve(1)
     path.write_text("{")
     with pytest.raises(nmpc.DataError, match="nodes.json' is damaged"):
         python_bench.serve(1)

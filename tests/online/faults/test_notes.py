@@ -1,6 +1,9 @@
 """The heartbeat, the status and the estimates; and what else a write may carry."""
 
 import pytest
+from asyncua import ua
+from asyncua.server.uaprocessor import UaProcessor
+from asyncua.ua.ua_binary import nodeid_from_binary
 
 import pyomo_nmpc as nmpc
 from tests.online.conftest import until
@@ -99,10 +102,29 @@ def test_a_heartbeat_toggles_a_boolean_and_a_status_may_lose_its_type(new_plant,
 
 
 @pytest.mark.parametrize(("lines", "fields"), [("", 1), ("write_status = true", 3), ("write_timestamp = true", 5)])
-def test_a_write_has_only_its_value_unless_more_is_asked(python_bench, lines, fields):
-    """`fields` is the encoding mask of OPC UA, Part 6, as the server has received it."""
+def test_a_write_has_only_its_value_unless_more_is_asked(python_bench, monkeypatch, lines, fields):
+    """`fields` is the encoding mask of OPC UA, Part 6, as it has come over the wire."""
+    masks, process = set(), UaProcessor._process_message
+
+    async def listen(self, kind, header, sequence, body):
+        if kind == ua.NodeId(ua.ObjectIds.WriteRequest_Encoding_DefaultBinary):
+            data = body.copy()
+            data.skip(4)  # the count of items
+            nodeid_from_binary(data)
+            masks.add(data.read(9)[-1])  # after the attribute and an empty index range
+        return await process(self, kind, header, sequence, body)
+
+    monkeypatch.setattr(UaProcessor, "_process_message", listen)
     python_bench.write_tags(lines)
-    python_bench.plant.bare = not lines
     with python_bench.beside():
         python_bench.wait_for("writing")
-    assert {entry["fields"] for entry in python_bench.plant.writes()} == {fields}
+    assert masks == {fields}
+
+
+def test_a_status_that_is_too_long_gives_way_to_the_bare_mode(python_bench):
+    plant = python_bench.plant
+    plant.set("status", length=12)
+    with python_bench.beside():
+        python_bench.wait_for("writing")
+        plant.set("x", quality="BadSensorFailure")
+        until(lambda: plant.values("status")[-2:] == ["holding"] * 2)

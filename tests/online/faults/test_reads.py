@@ -6,9 +6,10 @@ from tests.online.faults.conftest import BOTH, Bench
 from tests.online.servers import NODES, node
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", BOTH)
 def test_stated_limits_are_kept(new_plant, kind, tmp_path):
-    with new_plant(kind, limits=(3, 1)) as plant, Bench(plant, tmp_path).beside() as bench:
+    with new_plant(kind, limits=(2, 1)) as plant, Bench(plant, tmp_path).beside() as bench:
         bench.wait_for("writing", 2)
     assert plant.values("b")[:2] == pytest.approx([0.1, 0.2], abs=1e-6)
     assert kind != "asyncua" or plant.oversized == 0

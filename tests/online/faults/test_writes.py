@@ -38,6 +38,21 @@ def test_after_a_partial_write_it_restores_and_waits_for_the_operator(bench, ref
     assert held[["a", "b"]].to_numpy() == pytest.approx(0.2, abs=1e-6)
 
 
+def test_a_restore_does_not_undo_what_someone_else_has_set(python_bench, monkeypatch):
+    plant, take = python_bench.plant, python_bench.plant._take
+
+    def intervene(item):
+        if item.NodeId.Identifier == "b":
+            plant.set("a", value=-7.0)
+        return take(item)
+
+    monkeypatch.setattr(plant, "_take", intervene)
+    plant.set("b", answers=["BadOutOfRange"])
+    with python_bench.beside():
+        python_bench.wait_for("in part")
+    assert plant.find("a")["value"] == -7
+
+
 def test_a_retry_moves_nothing_until_the_refusal_ends(bench):
     bench.write_tags("retry_after = 0.01", NO_SWITCH)
     bench.plant.set("b", answers=["Good", *["BadInvalidState"] * 4, "Good"])
@@ -164,7 +179,7 @@ def test_a_refusal_lasts_through_the_reads_between_two_moves(python_bench):
 
 
 def test_a_restart_within_a_sample_does_not_move_twice_in_it(python_bench):
-    python_bench.tags.write_text(python_bench.tags.read_text().replace("speed = 25", "speed = 1"))
+    python_bench.write_tags(speed=1)
     controllers = two_inputs(), two_inputs()
     for controller in controllers:
         python_bench.serve(1, controller, resume=False)

@@ -25,7 +25,6 @@ function take(node, value) {
 }
 
 function sampled() {
-  record({ event: "sample" });
   for (const [name, terms] of Object.entries(settings.dynamics)) {
     find(name).value = Object.entries(terms).reduce((sum, [other, gain]) => sum + gain * find(other).value, 0);
   }
@@ -59,6 +58,7 @@ function add(namespace, parent, unit, description) {
 }
 
 function obey({ name, unit, later, ...changes }) {
+  if (name === null) return (waiting = []);
   if (later) return waiting.push({ name, unit, ...changes });
   const node = Object.assign(find(name, unit), changes);
   if ("writable" in changes) node.variable.userAccessLevel = node.writable ? 3 : 1;
@@ -101,11 +101,15 @@ async function main() {
     }
   }
   const sensor = find(settings.sensor).variable.nodeId;
-  server.on("response", (response) => response.schema.name === "ReadResponse" && pending.delete(response.responseHeader.requestHandle) && sampled());
   const pending = new Set();
+  server.on("response", ({ schema, responseHeader }) => {
+    if (schema.name === "ReadResponse" && pending.delete(responseHeader.requestHandle)) sampled();
+  });
   server.on("request", ({ nodesToRead, requestHeader }) => {
-    const isSample = nodesToRead?.some((item) => item.attributeId === ua.AttributeIds.Value && ua.sameNodeId(item.nodeId, sensor));
-    if (isSample) pending.add(requestHeader.requestHandle);
+    const first = nodesToRead?.[0]; // a sample's read starts with the sensor
+    if (first?.attributeId !== ua.AttributeIds.Value || !ua.sameNodeId(first.nodeId, sensor)) return;
+    record({ event: "sample" });
+    pending.add(requestHeader.requestHandle);
   });
   await server.start();
   console.log("@ready");
