@@ -19,13 +19,13 @@ SIGNALS = {"enable": "enable", "heartbeat": "beat", "status": "status"}
 BOTH = ["asyncua", pytest.param("node-opcua", marks=pytest.mark.slow)]
 
 
-def two_inputs(upper=100, domain=pyo.Reals):
+def two_inputs(upper=100, domain=pyo.Reals, more=lambda m: []):
     """dx/dt = a + b - x. The servers keep x at 0, so both inputs climb at their rate limit towards a far setpoint."""
     m = skeleton(x0=0.0)
     m.del_component(m.u)
     m.a, m.b = pyo.Var(m.t, initialize=0), pyo.Var(m.t, initialize=0, domain=domain)
     m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.a[t] + m.b[t] - m.x[t])
-    limits = [nmpc.Bound(name, lower=-upper, upper=upper) for name in "ab"]
+    limits = [nmpc.Bound(name, lower=-upper, upper=upper) for name in "ab"] + more(m)
     limits += [nmpc.RateLimit(name, max_move=RATE) for name in ("ab" if domain is pyo.Reals else "a")]
     cost = nmpc.Tracking(setpoints={"x": 150.0}, move_weights={"a": 0.1, "b": 0.1})
     system = nmpc.System(m, inputs=[m.a, m.b])

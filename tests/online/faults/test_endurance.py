@@ -12,7 +12,7 @@ import pytest
 
 import pyomo_nmpc as nmpc
 from tests.online.conftest import until
-from tests.online.faults.conftest import RATE, Bench, ekf, two_inputs
+from tests.online.faults.conftest import RATE, Bench, two_inputs
 from tests.online.servers import OTHER_UNIT
 
 SAMPLES, LIMIT, SEED = 5000, 1.0, 18
@@ -23,8 +23,7 @@ SOUND = {"answers": ["Good"], "quality": "Good", "stamps": [0, 0], "writable": T
 
 def control(tags):
     logging.disable()
-    controller = two_inputs(upper=LIMIT)
-    nmpc.serve(controller, ekf(controller), tags=tags, write=True, directory=tags.parent)
+    nmpc.serve(two_inputs(upper=LIMIT), tags=tags, write=True, directory=tags.parent)
 
 
 class Trial:
@@ -91,11 +90,12 @@ class Trial:
 
     def refusal(self):
         code = self.random.choice(["BadOutOfRange", "BadInvalidState", "BadUserAccessDenied", "BadDeviceFailure"])
-        for name in self.random.choice([["a"], ["b"], ["b"], ["a", "b"], ["status", "soft"], ["beat"]]):
-            self.plant.set(name, answers=[code])
-        if self.random.random() < 0.2:  # the restore is refused too
-            self.plant.set("a", answers=["Good", code])
-            self.plant.set("b", answers=[code])
+        names = self.random.choice([["a"], ["b"], ["b"], ["a", "b"], ["status"], ["beat"]])
+        if names == ["b"] and self.random.random() < 0.4:  # the restore is refused too
+            self.plant.set("a", answers=["Good", code], later=True)
+        for name in names:
+            self.plant.set(name, answers=[code], later=True)
+        self.wait(2)
 
     def lock(self):
         self.plant.set(self.an_input(), writable=False, later=True)
@@ -115,12 +115,13 @@ class Trial:
         self.plant.set("target", value=self.random.uniform(-3, 3))  # two thirds of these can be reached
         getattr(self, fault)()
         self.wait(self.random.randint(3, 25))
-        for name in ("x", "a", "b", "soft", "target", "enable", "beat", "status"):
+        for name in ("x", "a", "b", "target", "enable", "beat", "status"):
             self.plant.set(name, **SOUND)
         if fault in ("refusal", "silence", "lock"):  # a partial write has to be acknowledged
             self.operate("enable", False)
         self.operate("enable", True)
-        self.wait(self.random.randint(10, 40), "b")
+        self.wait(self.random.randint(5, 20), "b")
+        self.wait(self.random.randint(5, 25))
 
 
 def samples_of(record, folder):
@@ -143,8 +144,8 @@ def samples_of(record, folder):
 @pytest.mark.slow
 def test_the_plant_is_never_moved_in_a_way_that_is_not_allowed(new_plant, tmp_path):
     with new_plant("node-opcua", dynamics={"x": {"x": 0.368, "a": 0.632, "b": 0.632}}) as plant:
-        sections = '[setpoints]\nx = "ns=2;s=target"\n[estimates]\nx = "ns=2;s=soft"'
-        (bench := Bench(plant, tmp_path)).write_tags("timeout = 2", sections=sections, speed=60)
+        lines, sections = "timeout = 2\ncheckpoint_samples = 50", '[setpoints]\nx = "ns=2;s=target"'
+        (bench := Bench(plant, tmp_path)).write_tags(lines, sections=sections, speed=60)
         trial = Trial(bench)
         try:
             trial.wait(5, "b")
