@@ -86,6 +86,8 @@ nav:
           - how-to/running/campaigns.md
           - how-to/running/checkpoints.md
           - how-to/running/opc-ua.md
+          - how-to/running/live-page.md
+          - how-to/running/commissioning.md
   - Gallery:
       - gallery/index.md
       - gallery/cstr.md

@@ -18,7 +18,9 @@ _STYLE = """
 body { max-width: 1150px; margin: 0 auto; padding: 1em 1.2em 3em }
 h1 { font-size: 1.6em; margin-bottom: .2em; overflow-wrap: anywhere }
 h2 { font-size: 1.2em; margin-top: 1.8em; border-bottom: 1px solid #d5dae1 }
-nav a { margin-right: 1.2em; color: #0061a0 }
+nav { display: flex; flex-wrap: wrap; gap: 0 1.2em }
+nav a { color: #0061a0 }
+figure { margin: 0; overflow-x: auto }
 img { width: 100%; display: block }
 ul { display: flex; flex-wrap: wrap; gap: .7em; padding: 0; list-style: none }
 li { padding: .5em 1em; background: #f1f4f7; border-left: 4px solid #0072b2 }
@@ -29,6 +31,8 @@ table { border-collapse: collapse; margin: .8em 0 }
 caption { text-align: left; font-weight: 600; white-space: nowrap }
 th, td { padding: .2em .9em .2em 0; border-bottom: 1px solid #e4e8ed; text-align: left }
 .number { text-align: right; font-variant-numeric: tabular-nums; padding-left: 1em }
+td.number { white-space: nowrap }
+@media screen and (max-width: 800px) { img { min-width: 760px } div { display: block; margin-right: 0 } }
 @media print { nav { display: none } section { break-inside: avoid } }
 """
 
@@ -58,7 +62,7 @@ def picture(figure: "Figure", name: str, samples: int) -> str:
     figure.savefig(data, format=kind, dpi=150)
     source = f"data:image/{'svg+xml' if kind == 'svg' else kind};base64,{base64.b64encode(data.getvalue()).decode()}"
     shown = "; ".join(filter(None, (axes.get_title("left") for axes in figure.axes))) or name
-    return f'<img alt="Against time: {html.escape(shown)}" src="{source}">'
+    return f'<figure><img alt="Against time: {html.escape(shown)}" src="{source}"></figure>'
 
 
 def _cell(value: Any) -> str:

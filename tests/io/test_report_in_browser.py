@@ -37,4 +37,5 @@ def test_it_draws_and_keeps_names_as_text(browser, tmp_path):  # noqa: F811
     for width in (WIDE, NARROW):
         resize(browser, width)
         assert fits(browser)
+        assert min(each(browser, "img", "e.width")) > 700  # or their labels could not be read
     assert complaints(browser) == []

@@ -177,7 +177,8 @@ def test_the_plant_is_never_moved_in_a_way_that_is_not_allowed(new_plant, tmp_pa
         assert all(len(own) < 2 or is_back for own, is_back in zip(taken, restored, strict=True)), writes
         assert mode != "manual" or not writes, writes
         assert mode != "holding" or not any(moved), writes
-        assert mode != "writing" or [len(own) for own in taken] == [1, 1], writes
+        arrived = [entry["name"] for entry in writes if entry["taken"] or entry["value"] == entry["before"]]
+        assert mode != "writing" or sorted(arrived) == ["a", "b"], writes
         tally.update({"restores": sum(restored), "unfinished moves": mode == "unfinished" and any(moved)})
     print(dict(tally))
     assert tally["unfinished moves"] <= DECK["kill"] + 1
