@@ -5,6 +5,7 @@ import pytest
 from asyncua import ua
 from asyncua.crypto import cert_gen
 from asyncua.crypto.permission_rules import User, UserRole
+from asyncua.server.uaprocessor import UaProcessor
 from cryptography.hazmat.primitives import serialization
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
@@ -110,3 +111,17 @@ def test_a_server_with_another_certificate_gets_no_session(rig, caplog):
     with pytest.raises(nmpc.DataError, match="not the one that server_certificate names"):
         rig.serve(1, write=True)
     assert "Connected" not in caplog.text
+
+
+@pytest.mark.parametrize("way", ["has closed", pytest.param("does not answer", marks=pytest.mark.slow)])
+def test_a_channel_that_is_turned_away_with_no_word(rig, monkeypatch, way):
+    process = UaProcessor.process
+
+    async def turn_away(self, header, body):
+        if b"#Basic256Sha256" in bytes(body)[:100]:
+            return way != "has closed"
+        return await process(self, header, body)
+
+    monkeypatch.setattr(UaProcessor, "process", turn_away)
+    with pytest.raises(nmpc.DataError, match=f"It {way} the .*secure channel.*does not trust"):
+        rig.serve(1)

@@ -29,9 +29,6 @@ async def secure(client: Any, settings: Settings) -> None:
                 str(settings.server_certificate),
                 getattr(ua.MessageSecurityMode, settings.mode),
             )
-            key = await uacrypto.load_private_key(settings.private_key, settings.key_password())
-            if key.public_key() != own.public_key():
-                raise DataError("private_key is not the key of certificate.")
         if settings.user_certificate:
             await client.load_client_certificate(str(settings.user_certificate))
             await client.load_private_key(settings.user_private_key, settings.key_password())

@@ -5,6 +5,7 @@ on its standard input, until that ends. No way leads back from it to the control
 """
 
 import json
+import os
 import secrets
 import signal
 import socketserver
@@ -126,6 +127,8 @@ def main(library: str, *ports: str) -> None:
         print(cause, flush=True)
         return
     print(server.port, flush=True)
+    if hasattr(os, "nice"):  # however often it is asked, the controller gets the processor first
+        os.nice(10)
     threading.Thread(target=server.serve_forever, daemon=True).start()
     for line in sys.stdin.buffer:
         if line.endswith(b"\n"):  # the last is cut short if the controller is killed

@@ -91,17 +91,30 @@ def test_a_later_refusal_holds_and_does_not_hammer_the_account(secure_plant, tmp
     assert "writing" not in bench.modes()[count:]
 
 
-@pytest.mark.parametrize(("code", "is_final"), [("BadSecurityChecksFailed", True), ("BadTcpServerTooBusy", False)])
-def test_a_channel_that_is_answered_with_a_service_fault(tmp_path, code, is_final):
-    fault, policy = ua.ServiceFault(), b"http://opcfoundation.org/UA/SecurityPolicy#None"
-    fault.ResponseHeader.ServiceResult = ua.StatusCode(getattr(ua.StatusCodes, code))
-    body = struct.pack("<Ii", 1, len(policy)) + policy + struct.pack("<iiII", -1, -1, 1, 1) + struct_to_binary(fault)
+def message(kind, body):
+    return kind + struct.pack("<I", 8 + len(body)) + body
 
+
+def answers(way, code):
+    """To the greeting and to the request for a channel, as in OPC UA, Part 6."""
+    fault, policy = ua.ServiceFault(), b"http://opcfoundation.org/UA/SecurityPolicy#None"
+    fault.ResponseHeader.ServiceResult = ua.StatusCode(code)
+    body = struct.pack("<Ii", 1, len(policy)) + policy + struct.pack("<iiII", -1, -1, 1, 1) + struct_to_binary(fault)
+    welcome, error = (
+        message(b"ACKF", struct.pack("<5I", 0, 65536, 65536, 0, 0)),
+        message(b"ERRF", struct.pack("<Ii", code, -1)),
+    )
+    return {"fault": [welcome, message(b"OPNF", body)], "error": [welcome, error], "error at once": [error]}[way]
+
+
+@pytest.mark.parametrize("way", ["fault", "error", "error at once"])
+@pytest.mark.parametrize(("code", "is_final"), [("BadSecurityChecksFailed", True), ("BadTcpServerTooBusy", False)])
+def test_a_channel_that_is_refused(tmp_path, way, code, is_final):
     def refuse(listener):
         with listener, listener.accept()[0] as peer:
-            for answer in (b"ACKF" + struct.pack("<6I", 28, 0, 65536, 65536, 0, 0), b"OPNF", b""):
+            for answer in (*answers(way, getattr(ua.StatusCodes, code)), b""):
                 peer.recv(65536)
-                peer.sendall(answer + (struct.pack("<I", 8 + len(body)) + body) * (answer == b"OPNF"))
+                peer.sendall(answer)
 
     bench = Bench(Plant(), tmp_path)
     threading.Thread(target=refuse, args=[socket.create_server(("127.0.0.1", bench.plant.port))], daemon=True).start()
