@@ -106,6 +106,7 @@ class PythonPlant(Plant):
             self._later.append((name, changes))
         else:
             self.find(name).update(changes)
+            self._record.append({"event": "set", "unit": UNIT, "name": name})
 
     def start(self):
         self._run = Background()
