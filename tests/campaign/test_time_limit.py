@@ -23,17 +23,18 @@ def ends_as_the_closed_form(table):
 
 
 def test_hung_runs_are_recorded_and_tried_again_on_resuming(command, tmp_path):  # noqa: F811
-    troubles = "trouble=hang in C,sleep unseen,crash,none"
-    arguments = ["--grid", troubles, "--workers", "3", "--run-timeout", str(LIMIT), "--out", "box"]
+    troubles = "trouble=hang in building,hang in C,sleep unseen,crash,none"
+    arguments = ["--grid", troubles, "--workers", "4", "--run-timeout", str(LIMIT), "--out", "box"]
     before = set(multiprocessing.active_children())
     code, text = command("sweep", studies.__file__, *arguments)
-    assert (code, "4 runs, 3 failed" in text) == (0, True), text
+    assert (code, "5 runs, 4 failed" in text) == (0, True), text
     table = pd.read_csv(tmp_path / "box" / "campaign.csv")
-    assert table["status"].str.match(r"It was ended at its time limit of 8 s, in metrics at line \d+ of studies.py")[0]
-    assert table["status"][1] == "It was ended at its time limit of 8 s."
-    assert "died" in table["status"][2]
-    ends_as_the_closed_form(table[3:])
-    assert [path.name for path in (tmp_path / "box" / "runs").iterdir()] == ["3-random-0.npz"]
+    assert table["status"].str.match(r"It was ended at its time limit of 8 s, in metrics at line \d+ of studies.py")[1]
+    assert "time limit of 8 s, in study at line" in table["status"][0]
+    assert table["status"][2] == "It was ended at its time limit of 8 s."
+    assert "died" in table["status"][3]
+    ends_as_the_closed_form(table[4:])
+    assert [path.name for path in (tmp_path / "box" / "runs").iterdir()] == ["4-random-0.npz"]
     assert set(multiprocessing.active_children()) <= before
 
 
@@ -45,12 +46,6 @@ def test_on_a_dask_cluster():
         grid = {"trouble": ["sleep", ""]}
         table = nmpc.sweep(study, grid=grid, executor=cluster.scheduler_address, run_timeout=LIMIT).table
     assert "time limit" in table["status"][0]
-    ends_as_the_closed_form(table[1:])
-
-
-def test_a_study_that_hangs_while_it_is_built():
-    table = nmpc.sweep(study, grid={"trouble": ["hang in building", ""]}, workers=2, run_timeout=LIMIT).table
-    assert "time limit of 8 s, in study at line" in table["status"][0]
     ends_as_the_closed_form(table[1:])
 
 

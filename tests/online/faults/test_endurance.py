@@ -5,6 +5,7 @@ import collections
 import csv
 import datetime
 import logging
+import math
 import multiprocessing
 import random
 
@@ -112,7 +113,8 @@ class Trial:
         self.operate(self.an_input(), self.a_value())
 
     def go_through(self, fault):
-        self.plant.set("target", value=self.random.uniform(-3, 3))  # two thirds of these can be reached
+        # On the other side, so that the fault meets inputs that are moving. Beyond 2, they end at their bounds.
+        self.plant.set("target", value=math.copysign(self.random.uniform(0.5, 3), -self.plant.find("a")["value"]))
         getattr(self, fault)()
         self.wait(self.random.randint(3, 25))
         for name in ("x", "a", "b", "target", "enable", "beat", "status"):

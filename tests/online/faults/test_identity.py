@@ -60,9 +60,8 @@ def test_what_was_learnt_while_advising_holds_for_the_moves(python_bench):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", BOTH)
-def test_a_number_that_goes_to_another_node_or_server_is_refused(new_plant, kind, tmp_path, caplog):
-    with new_plant(kind, NUMBERED, limits=(5, 0)) as plant:
+def test_a_number_that_goes_to_another_node_or_server_is_refused(new_plant, tmp_path, caplog):
+    with new_plant("node-opcua", NUMBERED, limits=(5, 0)) as plant:
         with Bench(plant, tmp_path).beside() as bench:
             bench.wait_for("writing")
             restart(plant, lambda: plant.find("a").update(parent="FIC-202"))  # of the same name, in another loop

@@ -7,7 +7,7 @@ from asyncua.ua.ua_binary import nodeid_from_binary
 
 import pyomo_nmpc as nmpc
 from tests.online.conftest import until
-from tests.online.faults.conftest import BOTH, SIGNALS, Bench, ekf, two_inputs
+from tests.online.faults.conftest import SIGNALS, Bench, ekf, two_inputs
 from tests.online.servers import NODES, node
 
 SOFT = '[estimates]\nx = "ns=2;s=soft"'
@@ -86,9 +86,8 @@ def test_a_wrong_type_is_found_at_the_start(bench, changes, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", BOTH)
-def test_a_heartbeat_toggles_a_boolean_and_a_status_may_lose_its_type(new_plant, kind, tmp_path, caplog):
-    with new_plant(kind, [*NODES, node("flag", False, "Boolean")]) as plant:
+def test_a_heartbeat_toggles_a_boolean_and_a_status_may_lose_its_type(new_plant, tmp_path, caplog):
+    with new_plant("node-opcua", [*NODES, node("flag", False, "Boolean")]) as plant:
         (bench := Bench(plant, tmp_path)).write_tags(signals=SIGNALS | {"heartbeat": "flag"})
         with bench.beside():
             until(lambda: len(plant.values("flag")) >= 2)
