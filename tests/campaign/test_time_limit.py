@@ -24,7 +24,7 @@ def ends_as_the_closed_form(table):
 
 def test_hung_runs_are_recorded_and_tried_again_on_resuming(command, tmp_path):  # noqa: F811
     troubles = "trouble=hang in building,hang in C,sleep unseen,crash,none"
-    arguments = ["--grid", troubles, "--workers", "4", "--run-timeout", str(LIMIT), "--out", "box"]
+    arguments = ["--grid", troubles, "--workers", "3", "--run-timeout", str(LIMIT), "--out", "box"]
     before = set(multiprocessing.active_children())
     code, text = command("sweep", studies.__file__, *arguments)
     assert (code, "5 runs, 4 failed" in text) == (0, True), text

@@ -97,7 +97,8 @@ def test_a_controller_that_is_killed_goes_on_from_its_checkpoint(rig, command): 
         process.kill()
         process.wait()
     before = rig.samples()
-    code, text = command(*arguments, "--steps", "3")
+    code, text = command(*arguments, "--steps", "3", "--page", "--page-port", "0")
+    assert "The page is at http://127.0.0.1:" in text
     assert (code, "Going on from the checkpoint" in text) == (0, True), text
     after = rig.samples()[len(before) :]
     assert after["time"].iloc[0] > before["time"].iloc[-2]
