@@ -27,6 +27,7 @@ def test_the_default_for_a_large_problem_is_sqp_and_makes_the_move_of_ipopt(prob
     assert small.controller(None).step(small.system.nominal[list(small.system.states)]).log.empty
 
 
+@pytest.mark.slow
 def test_so_it_is_for_a_moving_window(problem):
     options = {"sample_time": 30, "horizon": 4, "measurements": {"T[14]": 0.01}, "estimate": ["xF"]}
     options |= {"process_noise": {"xF": 0.003}, "initial_std": {"xF": 0.01}}

@@ -83,7 +83,9 @@ def noisy_run(own, estimator=None, steps=2500, **noise):
     return frame[20:]
 
 
-@pytest.mark.parametrize(("name", "limit", "probability"), [("x", 1.0, 0.95), ("y", 3.0, 0.8)])
+@pytest.mark.parametrize(
+    ("name", "limit", "probability"), [("x", 1.0, 0.95), pytest.param("y", 3.0, 0.8, marks=pytest.mark.slow)]
+)
 def test_with_process_noise_the_limit_is_passed_as_often_as_stated(name, limit, probability):
     own = pressing(
         nmpc.BackOff(process_noise={"x": 0.05}, probability=probability), limit=nmpc.Bound(name, upper=limit)
@@ -91,6 +93,7 @@ def test_with_process_noise_the_limit_is_passed_as_often_as_stated(name, limit, 
     assert is_the_stated_rate(noisy_run(own, steps=1500, process_noise={"x": 0.05})[name] > limit, probability)
 
 
+@pytest.mark.slow
 def test_behind_a_kalman_filter_it_is_passed_as_often_as_stated():
     own = pressing(nmpc.BackOff(probability=0.9))
     filter = EKF(own.system, sample_time=H, measurements={"y": 0.1}, process_noise={"x": 0.05}, initial_std={"x": 0.1})

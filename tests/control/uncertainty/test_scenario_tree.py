@@ -92,7 +92,9 @@ def test_a_tree_is_the_problem_written_out_whole(strategy, branching):
     assert move.probabilities.iloc[-1] == pytest.approx(0.3**branching)
 
 
-@pytest.mark.parametrize("hessian", ["gauss-newton", "exact", "bfgs"])
+@pytest.mark.parametrize(
+    "hessian", ["gauss-newton", *(pytest.param(h, marks=pytest.mark.slow) for h in ("exact", "bfgs"))]
+)
 @pytest.mark.parametrize("dense_work", [0, math.inf], ids=["interior point", "active set"])
 def test_all_combinations_with_blocks_a_soft_limit_and_a_terminal_cost(hessian, dense_work, monkeypatch):
     monkeypatch.setattr(tree_reduction, "_DENSE_WORK", dense_work)

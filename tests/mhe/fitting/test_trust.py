@@ -29,6 +29,7 @@ def lag_fit(data=None, **options):
     return mhe.fit(LAG.system(gain=1, tau=2), lag_data() if data is None else data, **options)
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_the_truth_as_often_as_they_say():
     times, truth = np.linspace(0, 10, 25), pd.Series({"k1": 0.9, "k2": 0.3, "a": 1.0})
     system, covered, doubted = SERIES.system(k1=2, k2=0.1), [], 0

@@ -79,6 +79,7 @@ def test_an_intensity_from_two_tables_with_uneven_times():
     np.testing.assert_allclose(noise["after"], [0.1, 0.05], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_outliers_a_wrong_prior_and_a_sensors_dead_time_do_not_mislead_it():
     data = lag_data(1000, delay=3)
     data.iloc[[100, 400, 401, 700], 1] = [-9999, 30, 30, data["x"].iloc[700] + 1.1]

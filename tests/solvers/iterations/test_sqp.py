@@ -127,6 +127,7 @@ def test_the_gain_is_the_slope_of_the_optimal_move(reactor, strategy, upper):
         _ = ipopt.step(point).gain
 
 
+@pytest.mark.slow
 def test_the_advanced_step_on_the_column(tower):
     expected = tower.nominal[list(tower.states)]
     state = nmpc.Simulator(tower, sample_time=5).step(None, {"xF": 0.288})[expected.index]

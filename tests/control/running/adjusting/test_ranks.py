@@ -47,6 +47,7 @@ def test_a_move_says_what_has_given_way_and_costs_no_more_for_it(strategy):
         assert (move.u[0], move.violations.size) == (pytest.approx(2, abs=1e-5), 0)
 
 
+@pytest.mark.slow
 @settings(max_examples=9)
 @given(seed=st.integers(0, 10**6))
 def test_each_rank_is_kept_as_well_as_the_higher_ones_allow(seed):
