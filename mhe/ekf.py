@@ -1,6 +1,7 @@
 """The continuous-discrete extended Kalman filter."""
 
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,9 @@ from mhe.running.kalman_filter import Filter
 from pyomo_nmpc import Bound, PathConstraint, System
 from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, interruptible, shown_as
 from pyomo_nmpc.toolkit.simulation import Flow
+
+if TYPE_CHECKING:
+    from pyomo_nmpc.toolkit.export import KalmanFilter
 
 
 class EKF(Filter):
@@ -85,6 +89,13 @@ class EKF(Filter):
         self._acting = np.append(problem.unknowns[: len(problem.own)], problem.sampled.acting)
         self._flow = Flow(problem.sampled.dae, problem.sample_time, self._acting)
         super().__init__(problem, max_delay, time_limit)
+
+    def _for_export(self) -> "KalmanFilter":
+        from mhe.running.exporting import described  # with it comes Numba
+
+        self._settle()
+        is_prepared = bool(self._pending.known) or (self._count > 0 and self._pending.doubts is not None)
+        return described(self._problem, self._point, self._root, self.time, is_prepared)
 
     def _propagate(self, point: Floats, root: Floats, share: float) -> tuple[Floats, Floats]:
         problem, sampled, point = self._problem, self._problem.sampled, point.copy()

@@ -17,6 +17,7 @@ from pyomo_nmpc.control.terminal import QuasiInfinite, TerminalEquality, Termina
 from pyomo_nmpc.direct.optimize import optimize
 from pyomo_nmpc.direct.routing import in_process_ipopt
 from pyomo_nmpc.errors import DataError, ModelError, NmpcError, SolveError
+from pyomo_nmpc.export.exporting import export_c
 from pyomo_nmpc.io.reading.format import TableFormat
 from pyomo_nmpc.io.reading.historian import read_historian, read_schedule
 from pyomo_nmpc.loop.closed_loop import ClosedLoop
@@ -87,6 +88,7 @@ __all__ = [
     "TerminalRegion",
     "Timing",
     "Tracking",
+    "export_c",
     "from_functions",
     "in_process_ipopt",
     "interpolate",

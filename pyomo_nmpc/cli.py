@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from pyomo_nmpc.commands.export import export_study
 from pyomo_nmpc.commands.fit import fit_data
 from pyomo_nmpc.commands.options import WITH_STUDY_OPTIONS, StudyName, study_parser, wrote
 from pyomo_nmpc.commands.replay import replay_data
@@ -129,6 +130,7 @@ def _needs_arguments(function: Callable[..., Any]) -> bool:
 app.command("fit", context_settings=WITH_STUDY_OPTIONS)(fit_data)
 app.command("replay", context_settings=WITH_STUDY_OPTIONS)(replay_data)
 app.command("sweep", context_settings=WITH_STUDY_OPTIONS)(sweep_study)
+app.command("export", context_settings=WITH_STUDY_OPTIONS)(export_study)
 app.command("serve", context_settings=WITH_STUDY_OPTIONS)(serve_study)
 app.command("plant", context_settings=WITH_STUDY_OPTIONS)(serve_plant)
 

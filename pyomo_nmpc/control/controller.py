@@ -453,6 +453,16 @@ def problem_of(controller: Controller) -> ControlProblem:
     return controller._problem  # noqa: SLF001
 
 
+def planner_of(controller: Controller) -> Planner:
+    return controller._planner  # noqa: SLF001
+
+
+def running_state(controller: Controller) -> tuple[Planner, Situation, Progress, float]:
+    """Once its last move is finished. The last is the time of its first move."""
+    controller._settle()  # noqa: SLF001
+    return controller._planner, controller._situation, controller._progress, controller._clock  # noqa: SLF001
+
+
 def samples_left(controller: Controller) -> float:
     """Until its horizon has shrunk to nothing, if it does."""
     planner, progress = controller._planner, controller._progress  # noqa: SLF001

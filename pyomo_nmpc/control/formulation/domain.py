@@ -20,8 +20,8 @@ class Domain:
         first[dae.layout.states] = start
         at = dae.function([depths.expression])
         shares = ca.horzcat(at(first) / _AT_START, *(at(node) / _AT_NODES for node in nodes))
-        worst = ca.vertcat(*(ca.mmax(row) for row in ca.vertsplit(shares)))
-        self._depths, self._function = depths, ca.Function("depths", stage, [ca.densify(worst)], {"cse": True})
+        self.worst = ca.densify(ca.vertcat(*(ca.mmax(row) for row in ca.vertsplit(shares))))  # beyond the edge above 1
+        self._depths, self._function = depths, ca.Function("depths", stage, [self.worst], {"cse": True})
         self._mapped: dict[int, Buffered] = {}
 
     def __call__(self, plan: Floats, parameters: Floats) -> Failure | None:

@@ -47,6 +47,7 @@ class Ending:
     """No terminal ingredients. `end` is the horizon's last point, and `leaving` its scaled states and inputs."""
 
     follows_disturbances = False
+    setpoints = indices([])  # for each variable with a terminal weight, the number of its setpoint, or -1
 
     def __init__(self, context: Context, end: ca.SX, leaving: ca.SX, option: Any) -> None:
         self._context, self._dae, self.option = context, context.core.dae, option
@@ -126,19 +127,17 @@ class _Weighted(_Targeted):
         expressions = [self._dae.expression(name) for name in names]
         tracked = self._context.objective.setpoints.names
         self._values = self._dae.function([continued_expression(self._dae, column(expressions))])
-        self._setpoints = indices([tracked.index(name) if name in tracked else -1 for name in names])
-        self.follows_disturbances = bool((self._setpoints < 0).any())
+        self.setpoints = indices([tracked.index(name) if name in tracked else -1 for name in names])
+        self.follows_disturbances = bool((self.setpoints < 0).any())
         is_last, centre = ca.SX.sym("is_last"), ca.SX.sym("centre", len(names))
         self.symbols = ca.vertcat(is_last, centre)
         self.residuals = column([is_last * ca.mtimes(ca.sparsify(ca.DM(root)), self._values(end) - centre)])
         self.curvature = float(((root * [expression_scale(self._dae, e) for e in expressions]) ** 2).max())
 
     def refresh(self, horizon: Horizon, outside: Floats, setpoints: Floats, steady_stage: SteadyStage) -> Floats:
-        centre = np.append(setpoints, 0.0)[self._setpoints]
+        centre = np.append(setpoints, 0.0)[self.setpoints]
         if self.follows_disturbances:
-            centre = np.where(
-                self._setpoints < 0, self._values(self._target(outside, setpoints)).full().ravel(), centre
-            )
+            centre = np.where(self.setpoints < 0, self._values(self._target(outside, setpoints)).full().ravel(), centre)
         return np.append(1.0, centre)
 
 

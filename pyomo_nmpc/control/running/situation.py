@@ -47,6 +47,11 @@ class Situation:
         """The inputs in force; a view, to read and write."""
         return self.entering[self._layout.previous]
 
+    @property
+    def lead_plan(self) -> Floats | None:
+        """The stages before the horizon, if there are any, and they are known."""
+        return None if self._run_up is None else self._run_up.plan
+
     def reset(self, point: Floats) -> None:
         """The inputs of `point` have long been in force."""
         problem, history = self._problem, self._late.lines.at_rest(point)

@@ -141,6 +141,10 @@ class SampledModel:
         heads = [self._registers(line)[0] for line in self.lines.outputs if line.name == name]
         return dae.expression(heads[0] if heads else name)
 
+    def flag_of(self, name: str) -> int:
+        """The entry of a point that is 1 while this variable follows the model's schedule."""
+        return self.dae.position[_follows(name)]
+
     def start(self, point: Floats, history: Floats) -> None:
         """Give a point a history."""
         kept = self.history >= self._own.layout.parameters.stop

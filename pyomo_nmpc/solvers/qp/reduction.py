@@ -276,12 +276,16 @@ class Riccati(Reduction):
         return (self._roots[self._free] @ feed[self._free]).reshape(self.size, -1), state
 
 
-def cheaper_reduction(horizon: Horizon, linearization: StageLinearization) -> Reduction:
-    """Choose by the number of multiplications."""
+def is_condensing_cheaper(horizon: Horizon, entries: int) -> bool:
+    """By the number of multiplications, of which one direction takes `entries` through a stage."""
     stage = horizon.stage
     moves, directions = int((~horizon.held).sum()) * stage.control_size, stage.controls.stop + 1
-    condensing = 1.5 * moves * linearization.entries + 4 * moves**3 / horizon.length
-    riccati = directions * linearization.entries + 2 * directions**3
+    condensing = 1.5 * moves * entries + 4 * moves**3 / horizon.length
+    riccati = directions * entries + 2 * directions**3
     # With few moves the limits of all controls come for free, which outweighs the count.
-    method = Condensing if moves <= 64 or condensing <= riccati else Riccati
+    return moves <= 64 or condensing <= riccati
+
+
+def cheaper_reduction(horizon: Horizon, linearization: StageLinearization) -> Reduction:
+    method = Condensing if is_condensing_cheaper(horizon, linearization.entries) else Riccati
     return method(horizon, linearization)

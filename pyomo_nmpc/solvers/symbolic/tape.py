@@ -28,6 +28,7 @@ class Tape:
         listing, size = instructions(function), arguments.numel()
         if unknown := set(listing.codes) - kernels.SUPPORTED:
             raise ModelError(f"The tuned path cannot evaluate CasADi's operations {unknown}. Use FullSolve().")
+        self.argument_count, self.constants = size, listing.constants
         first, self._outputs = size + len(listing.constants), len(listing.outputs)
         runs, program, slots = _scheduled(*_with_results(listing, size, order), first)
         work = np.zeros(slots * LANES)

@@ -117,7 +117,7 @@ class Objective:
         counts = len(given), len(dae.inputs)
         self.is_squared = np.repeat(np.array(self.norms) == 2, counts)  # for each weight
         self.scales = np.append([expression_scale(dae, own) for own in self.tracked], dae.scale[dae.layout.inputs])
-        self._unit_costs = np.repeat([sample_time, 1.0], counts) * self.scales ** np.repeat(self.norms, counts)
+        self.unit_costs = np.repeat([sample_time, 1.0], counts) * self.scales ** np.repeat(self.norms, counts)
         self._economic_size = sample_time * sum(expression_scale(dae, e) for e in self.economic if not e.is_constant())
         self.targets = ca.SX.sym("setpoint", len(given))
         self.roots = ca.SX.sym("root_of_weight", len(labels))
@@ -217,4 +217,4 @@ class Objective:
 
     def curvature(self, weights: Floats) -> float:
         """The most that one sample costs when a variable is off by its scale."""
-        return float(max((weights * self._unit_costs).max(initial=0.0), self._economic_size))
+        return float(max((weights * self.unit_costs).max(initial=0.0), self._economic_size))

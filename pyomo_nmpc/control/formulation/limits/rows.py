@@ -109,6 +109,11 @@ class LimitRows:
         """The stage's parameters that the rows need."""
         return column(list(self._ranges.values()))
 
+    @property
+    def ranged(self) -> list[Key]:
+        """The limits whose middle and reach those are."""
+        return list(self._ranges)
+
     def _is_variable_bound(self, key: Key) -> bool:
         return key == Key(BOUND, key.name) and self._dae.position.get(key.name, -2) in self.variables.origin
 

@@ -1,0 +1,26 @@
+"""`pyomo-nmpc export`."""
+
+from pathlib import Path
+from typing import Annotated, cast
+
+import typer
+
+from pyomo_nmpc.commands.options import StudyName, build_study
+from pyomo_nmpc.control.controller import Controller
+from pyomo_nmpc.export.exporting import export_c
+
+
+def export_study(
+    context: typer.Context,
+    study: StudyName,
+    out: Annotated[Path | None, typer.Option(help="Where the code goes.", show_default="out/STUDY-export")] = None,
+    name: Annotated[str, typer.Option(help="The start of all public names.")] = "nmpc",
+    without_estimator: Annotated[
+        bool, typer.Option("--without-estimator", help="Export the controller alone.")
+    ] = False,
+) -> None:
+    """Write a study's real-time iteration and its EKF as C, with interfaces and examples for C++ and Fortran."""
+    loop, folder = build_study(context, study)[0].loop, out or Path("out", f"{Path(study).stem}-export")
+    estimator = None if without_estimator else loop.estimator
+    paths = export_c(cast(Controller, loop.controller), folder, estimator, name)
+    typer.echo(f"Wrote {len(paths)} files to {folder}. {name}.h describes the functions, and examples/ uses them.")

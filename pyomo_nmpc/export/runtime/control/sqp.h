@@ -1,0 +1,203 @@
+/* Sequential quadratic programming with a line search, for a plan over which one linearization does not hold.
+ *
+ * It stops when the KKT measure |gradient' step| + sum |multiplier violation| is below the tolerance. Violations stand
+ * in one vector: for each stage those of its equations and of its hard limits, and last that of the first state. */
+#ifndef RUNTIME_SQP_H
+#define RUNTIME_SQP_H
+
+#include "step_check.h"
+
+#define IS_LARGE (STAGES * VARIABLES > 4000)
+#define ENOUGH_ITERATIONS (IS_LARGE ? 200 : 40)
+
+LOCAL int linearize_plan(Controller *m)
+{
+    const Chain chain = horizon_of(m);
+    COPY(m->solver.linearized, m->solver.plan);
+    return linearize(&chain, MATRIX(m->solver.plan).at, parameters_of(m));
+}
+
+/* The QP's solution becomes the plan. */
+LOCAL void adopt_step(Controller *m)
+{
+    m->solver.objective = objective_of_qp(m);
+    for (int k = 0; k < STAGES; k++)
+        copy(m->solver.plan[k], m->qp.values[k], VARIABLES);
+}
+
+/* The parts of the l1 merit function, where the horizon is linearized, or as the QP promises them after its step. */
+LOCAL void find_merit(const Controller *m, const double *state, int is_promised, Merit *merit)
+{
+    double cost = 0.0, *violation = merit->violation;
+    for (int k = 0; k < STAGES; k++) {
+        for (int i = 0; i < EQUATIONS; i++)
+            *violation++ = is_promised ? 0.0 : fabs(m->chain.found[k * FUNCTIONS + i]);
+        for (int node = 0; node < NODES; node++) {
+            const double value = is_promised ? m->qp.values[k][node] : linearized_node(m, k, node);
+            if (node >= ROWS)
+                cost += value * value;
+            else if (is_soft(node))
+                cost += violation_cost(m, k, node, value);
+            if (node < ROWS)
+                *violation++ = is_soft(node) ? 0.0 : violation_of(m, k, node, value);
+        }
+    }
+    for (int i = 0; i < ENTERING; i++)
+        *violation++ = fabs((is_promised ? m->qp.values[0][i] : m->solver.linearized[0][i]) - state[i]);
+    merit->cost = m->numbers.cost_scale * cost;
+}
+
+LOCAL double weighted_merit(const Sqp *sqp, const Merit *merit)
+{
+    double total = merit->cost;
+    for (int i = 0; i < VIOLATIONS; i++)
+        total += sqp->weight[i] * merit->violation[i];
+    return total;
+}
+
+/* Of the QP's solution, by a sweep in reverse from the gradient of its cost. */
+LOCAL void find_multipliers(Controller *m)
+{
+    const Chain chain = horizon_of(m);
+    Reduction *r = &m->reduction;
+    const Qp *qp = &m->qp;
+    double *all = m->sqp.multiplier, *entering = all + VIOLATIONS - ENTERING, *weights = m->scratch.nodes;
+    CLEAR(m->sqp.multiplier);
+    for (int j = 0; j < qp->dense.holding.count; j++) {
+        const int row = qp->row[qp->dense.held[j].row];
+        all[(row / ROWS + 1) * EQUATIONS + row] = multiplier_of(qp->dense.held + j, qp->dense.penalty);
+    }
+    for (int k = STAGES - 1; k >= 0; k--) {
+        double *own = all + k * (EQUATIONS + ROWS);
+        for (int i = 0, node = first_in_cost(m); i < nodes_in_cost(m); i++, node++) {
+            clear(r->recorded[i], LANES);
+            r->recorded[i][0] = node == NODES ? 1.0 : node < VARIABLES ? step_of(m, k, node) : qp->values[k][node];
+        }
+        weigh(m, k, MATRIX(r->recorded), MATRIX(r->weighted), LANES);
+        clear(weights, NODES + 1);
+        copy(weights, own + EQUATIONS, ROWS);
+        for (int i = 0; i < nodes_in_cost(m); i++)
+            weights[first_in_cost(m) + i] += r->weighted[i][0];
+        for (int i = 0; i < ENTERING; i++)
+            weights[horizon_stage.leaving[i]] += entering[i];
+        sweep_multipliers(&chain, k, weights, own);
+        feed_back_transposed(m, k, weights, 1);
+        copy(entering, weights, ENTERING);
+    }
+}
+
+/* What a QP's step is to achieve. */
+typedef struct {
+    double slope;  /* of the cost along it */
+    double kkt;
+    double mended; /* the most that it takes off a violation */
+    double left;   /* the sum of those that it leaves */
+    double length; /* the most that a variable changes */
+} Promise;
+
+LOCAL Promise promise_of(Controller *m, const double *state, const Merit *now)
+{
+    const Merit *after = &m->sqp.trial;
+    find_merit(m, state, 1, &m->sqp.trial);
+    Promise p = {after->cost - now->cost, 0.0, -HUGE_VAL, 0.0, 0.0};
+    for (int k = 0; k < STAGES; k++) {
+        for (int node = ROWS; node < NODES; node++)
+            p.slope -= m->numbers.cost_scale * step_of(m, k, node) * step_of(m, k, node);
+        for (int node = 0; node < VARIABLES; node++)
+            p.length = larger(p.length, fabs(step_of(m, k, node)));
+    }
+    for (int i = 0; i < VIOLATIONS; i++) {
+        p.kkt += fabs(m->sqp.multiplier[i] * (now->violation[i] - after->violation[i]));
+        p.mended = larger(p.mended, now->violation[i] - after->violation[i]);
+        p.left += after->violation[i];
+    }
+    p.kkt = (p.kkt + fabs(p.slope)) / larger(1.0, fabs(now->cost));
+    return p;
+}
+
+/* Move the plan and the linearization along the QP's step, by Armijo's rule. Returns the step's share, or 0.
+ *
+ * It need only improve on the worst of the last `remembered` iterates, lest curvature reject good steps (Maratos). */
+LOCAL double search_line(Controller *m, const double *state, const Merit *now, int remembered, double slope)
+{
+    Sqp *sqp = &m->sqp;
+    for (int i = 0; i < VIOLATIONS; i++) {
+        const double size = fabs(sqp->multiplier[i]);
+        sqp->weight[i] = larger(1.1 * size, (sqp->weight[i] + size) / 2) + 1e-8; /* Powell's rule */
+        slope -= sqp->weight[i] * (now->violation[i] - sqp->trial.violation[i]);
+    }
+    double worst = weighted_merit(sqp, now);
+    for (int i = 0; i < remembered; i++)
+        worst = larger(worst, weighted_merit(sqp, sqp->history + i));
+    COPY(sqp->start, m->solver.plan);
+    for (double length = 1.0; length >= 1e-6; length /= 2) {
+        for (int k = 0; k < STAGES; k++)
+            for (int j = 0; j < VARIABLES; j++)
+                m->solver.plan[k][j] = sqp->start[k][j] + length * (m->qp.values[k][j] - sqp->start[k][j]);
+        if (linearize_plan(m) != OK)
+            continue;
+        find_merit(m, state, 0, &sqp->trial);
+        if (weighted_merit(sqp, &sqp->trial) <= worst + 0.1 * length * smaller(slope, 0.0) + 1e-13 * fabs(worst))
+            return length;
+    }
+    COPY(m->solver.plan, sqp->start);
+    return 0.0;
+}
+
+LOCAL Outcome unfinished(Controller *m, int resumes)
+{
+    COPY(m->unfinished, m->solver.plan);
+    return (Outcome){NO_CONVERGENCE, -1, resumes, 1, 0};
+}
+
+/* A large problem's least violation would take dozens of iterations to find. The next sample goes on with it. */
+LOCAL int stays_in_conflict(const Controller *m, int conflicts, double left, double left_before)
+{
+    double residual = 0.0;
+    for (int k = 0; conflicts > 0 && k < STAGES; k++)
+        residual = larger(residual, largest(m->chain.found + k * FUNCTIONS, EQUATIONS));
+    return conflicts >= (residual < 1e-3 ? 3 : 6) && left > 0.7 * left_before;
+}
+
+/* Go on from the QP that is posed. If the outcome has a solution, that is the plan, and the last QP is still posed. */
+LOCAL Outcome iterate(Controller *m, const double *state, double tolerance, int until_it_holds)
+{
+    Sqp *sqp = &m->sqp;
+    Promise last = {0.0, HUGE_VAL, 0.0, 0.0, 0.0};
+    int jammed = 0, conflicts = 0, status = OK;
+    CLEAR(sqp->weight);
+    for (int count = 1; status == OK; count++, sqp->iterations++) {
+        Merit *now = sqp->history + (count - 1) % 4;
+        find_merit(m, state, 0, now);
+        find_multipliers(m);
+        note_binding_rows(&m->qp);
+        const Promise p = promise_of(m, state, now);
+        const Outcome unkept = unkept_limit(&m->qp);
+        conflicts = IS_LARGE && unkept.status != OK ? conflicts + 1 : 0;
+        if ((p.kkt <= tolerance && p.mended <= sqrt(tolerance)) || stays_in_conflict(m, conflicts, p.left, last.left) ||
+            p.length <= 1e-11 || (until_it_holds && step_holds(m, 1))) {
+            adopt_step(m);
+            return unkept;
+        }
+        if (count >= sqp->most_iterations && sqp->most_iterations < ENOUGH_ITERATIONS) {
+            adopt_step(m);
+            return unfinished(m, 1);
+        }
+        /* On a kink the iterations may never settle, though the plan is as good as it gets. */
+        if (count >= ENOUGH_ITERATIONS || jammed >= 4)
+            return unfinished(m, HAS_KINKS);
+        const int is_slow = p.kkt > last.kkt / 2;
+        const double length = search_line(m, state, now, is_slow ? 0 : LEAST(count, 4), p.slope);
+        if (length == 0)
+            return unfinished(m, HAS_KINKS);
+        jammed = length <= 0.02 ? jammed + 1 : 0;
+        /* A large problem's exact Hessian takes many times as long, and only pays near the solution. */
+        const int is_worthwhile = !IS_LARGE || (largest(now->violation, VIOLATIONS) < 1e-3 && !m->qp.elastic);
+        m->curvature.is_used |= is_slow && is_worthwhile && (count >= 8 || (length < 1 && m->qp.elastic));
+        last = p;
+        status = pose_qp(m, state);
+    }
+    return outcome_of(status);
+}
+
+#endif

@@ -1,0 +1,165 @@
+/* Whether the nonlinear model bears out a step that was found on its linearization.
+ *
+ * After the step the equations have residuals, and the other functions miss their predictions. One more solve with the
+ * same factors gives the correction that would make up for them. The step holds if that is small beside it: in all
+ * variables together, in the residuals of the cost, in each row that meets a limit, and in the cost itself. */
+#ifndef RUNTIME_STEP_CHECK_H
+#define RUNTIME_STEP_CHECK_H
+
+#include "staged_qp.h"
+
+#define SHORT_STEP 1e-3 /* a change by this share of a value, plus TINY_STEP, needs no test */
+#define TINY_STEP 1e-7
+#define CONTRACTION 0.25
+#define ERROR_SHARE 0.05
+#define SPARE 2.0 /* a step that holds with this margin vouches for the next few */
+
+/* The model is linear in the controls that the entering state carries, so no surprise in them is too large. */
+INLINE int is_carried_control(int j) { return (j >= PREVIOUS && j < PRESENT) || j >= WAITING; }
+INLINE double needs_no_test(int j, double value) { return is_carried_control(j) ? HUGE_VAL : SHORT_STEP * fabs(value) + TINY_STEP; }
+
+/* The QP is ready for feedback. That answers at once for a surprise like those over which steps have lately held. */
+LOCAL void expect_state(Controller *m)
+{
+    StepCheck *t = &m->check;
+    for (int j = 0; j < ENTERING; j++) {
+        t->expected[j] = m->qp.anchor[j];
+        m->qp.reach[j] = larger(needs_no_test(j, t->expected[j]), 3 * t->surprises[j]);
+    }
+    for (int k = 0; k < STAGES; k++)
+        copy(t->residuals[k], m->qp.values[k] + ROWS, RESIDUALS);
+}
+
+LOCAL int needs_test(Controller *m)
+{
+    StepCheck *t = &m->check;
+    int is_longer = 0;
+    if (t->skipped >= 8) {
+        t->skipped = 0;
+        CLEAR(t->proven);
+    }
+    for (int k = 0; k < STAGES && !is_longer; k++)
+        for (int j = 0; j < VARIABLES; j++) {
+            double before = m->solver.linearized[k][j], familiar = smaller(0.05 * fabs(before), t->proven[j]);
+            is_longer |= !(fabs(m->qp.values[k][j] - before) <= larger(SHORT_STEP * fabs(before), familiar) + TINY_STEP);
+        }
+    t->skipped = is_longer ? 0 : t->skipped + 1;
+    return is_longer;
+}
+
+INLINE double step_of(const Controller *m, int k, int node) { return m->qp.values[k][node] - linearized_node(m, k, node); }
+
+LOCAL void find_correction(Controller *m)
+{
+    const Chain chain = horizon_of(m);
+    StepCheck *t = &m->check;
+    CLEAR(t->steps);
+    for (int k = 0; k < STAGES; k++) {
+        copy(m->step[k], m->qp.values[k], VARIABLES);
+        for (int j = 0; j < VARIABLES; j++)
+            t->steps[j] = larger(t->steps[j], fabs(step_of(m, k, j)));
+    }
+    evaluate(&chain, &values_tape, MATRIX(m->step).at, parameters_of(m), MATRIX(t->found).at, FUNCTIONS);
+    for (int k = 0; k < STAGES; k++) {
+        for (int i = 0; i < ENTERING; i++)
+            t->change[k][i] = k > 0 ? t->change[k - 1][horizon_stage.leaving[i]] : 0.0;
+        feed_back(m, k, t->change[k], 0.0);
+        for (int node = VARIABLES; node < NODES; node++)
+            t->found[k][EQUATIONS + node - VARIABLES] -= m->qp.values[k][node];
+        sweep_errors(&chain, k, t->found[k], t->change[k]);
+    }
+}
+
+/* Whether the correction is below a share of the longest step of its row, wherever it meets a limit. */
+LOCAL int keeps_limits(const Controller *m, double margin, double at_last)
+{
+    for (int k = 0; k < STAGES; k++) {
+        const double allowed = smaller(1e-6 * (1 << LEAST(k, 30)), at_last);
+        for (int i = 0; i < ROWS; i++) {
+            const double size = margin * fabs(m->check.change[k][i]), value = m->qp.values[k][i];
+            if (!(size > allowed) || (m->numbers.lower[k][i] + size < value && value < m->numbers.upper[k][i] - size))
+                continue;
+            double longest = 0.0;
+            for (int stage = 0; stage < STAGES; stage++)
+                longest = larger(longest, fabs(step_of(m, stage, i)));
+            if (size > ERROR_SHARE * longest + allowed)
+                return 0;
+        }
+    }
+    return 1;
+}
+
+/* Behind a noisy estimate, each surprise moves the residuals anyway: by this much, in the median of the latest. */
+LOCAL double usual_effect(const StepCheck *t)
+{
+    for (int i = 0; i < 7; i++) {
+        int below = 0, above = 0;
+        for (int j = 0; j < 7; j++) {
+            below += t->effects[j] < t->effects[i];
+            above += t->effects[j] > t->effects[i];
+        }
+        if (MOST(below, above) <= 3)
+            return t->effects[i];
+    }
+    return 0.0;
+}
+
+/* For the QP's present step. If the first stage all but stays, later samples will mend the errors of later stages,
+ * which then count less, unless it is judged `strictly`. */
+LOCAL int step_holds(Controller *m, int strictly)
+{
+    StepCheck *t = &m->check;
+    if (m->qp.is_unswept)
+        follow_step(m);
+    if (!needs_test(m))
+        return 1;
+    find_correction(m);
+    const double longest = largest(t->steps, VARIABLES), allowed = CONTRACTION * longest + 1e-6;
+    double later = strictly ? 0.0 : 3.0, worst = 0.0, cost = 0.0, moved = 0.0, error = 0.0, cross = 0.0;
+    for (int j = 0; j < VARIABLES; j++)
+        later = fabs(step_of(m, 0, j)) <= CONTRACTION * longest ? later : 0.0;
+    for (int k = 0; k < STAGES; k++) {
+        worst = larger(worst, largest(t->change[k], VARIABLES));
+        for (int node = ROWS; node < NODES; node++) {
+            const double value = m->qp.values[k][node], missed = t->change[k][node] / (1 + later * k / STAGES);
+            cost += value * value;
+            moved += step_of(m, k, node) * step_of(m, k, node);
+            error += missed * missed;
+            cross += 2 * value * missed;
+        }
+    }
+    const double negligible = 1e-8 / m->numbers.cost_scale, noise = usual_effect(t), slack = 1e-4 * cost + negligible;
+    CLEAR(t->proven);
+    for (double margin = SPARE; margin >= 1; margin /= SPARE)
+        if (margin * worst <= allowed &&
+            margin * margin * error <= ERROR_SHARE * ERROR_SHARE * moved + 1e-4 * slack + negligible + noise &&
+            margin * (cross + margin * error) <= 0.25 * moved + slack + noise + 2 * sqrt(noise * cost) &&
+            keeps_limits(m, margin, later > 0 ? 1e-3 : 1e-6)) {
+            for (int j = 0; margin > 1 && j < VARIABLES; j++)
+                t->proven[j] = SPARE * t->steps[j];
+            return 1;
+        }
+    return 0;
+}
+
+/* Feedback has had no time to test its step, so that is done afterwards. */
+LOCAL void learn_from_step(Controller *m)
+{
+    StepCheck *t = &m->check;
+    double effect = 0.0;
+    int is_far = 0;
+    for (int j = 0; j < ENTERING; j++) {
+        const double surprise = fabs(m->qp.state[j] - t->expected[j]);
+        is_far |= surprise > needs_no_test(j, t->expected[j]);
+        t->surprises[j] = larger(0.98 * t->surprises[j], surprise);
+    }
+    for (int k = 0; k < STAGES; k++)
+        for (int i = 0; i < RESIDUALS; i++)
+            effect += (m->qp.values[k][ROWS + i] - t->residuals[k][i]) * (m->qp.values[k][ROWS + i] - t->residuals[k][i]);
+    copy(t->effects, t->effects + 1, 6);
+    t->effects[6] = effect;
+    if (is_far && !step_holds(m, 0))
+        CLEAR(t->surprises);
+}
+
+#endif

@@ -1,0 +1,96 @@
+"""Where a controller stands at its export, for `runtime/control/restoring.h`."""
+
+import contextlib
+import copy
+import math
+
+import numpy as np
+
+from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.control.controller import Controller, running_state
+from pyomo_nmpc.errors import SolveError
+from pyomo_nmpc.export.tables.c_source import Source
+from pyomo_nmpc.export.tables.horizon import given_history
+from pyomo_nmpc.model.domain_edges import continued
+
+
+class Snapshot:
+    """Of a copy, so the controller stays as it is.
+
+    One that has no plan yet gets its first here, where IPOPT can help. The runtime starts from that plan if its first
+    problem is still this one.
+    """
+
+    def __init__(self, controller: Controller) -> None:
+        own = copy.deepcopy(controller)
+        planner, situation, self._progress, self._clock = running_state(own)
+        self.problem, self.time = planner.problem, own.time
+        self._entering, self._history = situation.entering.copy(), self.problem.history
+        self._lead = situation.lead_plan
+        self._memory = memory = copy.deepcopy(planner.memory())
+        self._solver, self._is_first = memory["solver"], False
+        own.prepare()  # this also brings the horizon's numbers up to date
+        self._expected = self._entering / self.problem.entering.scale
+        if memory["restart"]:
+            self._expected, self._is_first = situation.expected(None), planner.failure is None
+            self._solver = planner.memory()["solver"]
+            if not self._is_first:
+                self._solver["plan"] = self.problem.resting_plan(self._expected)
+        self.plan: Floats = self._solver["plan"]
+
+    def plant(self) -> tuple[Floats, Floats]:
+        """The point at which the controller believes its plant to be, and the history."""
+        problem, layout, dae = self.problem, self.problem.entering, self.problem.dae
+        point, count = dae.nominal.copy(), layout.waiting.start
+        point[layout.embedded[:count]] = self._entering[:count]
+        point[dae.layout.exogenous], point[dae.layout.clock] = self._given[: problem.stage.previews.size], self.time
+        if self._lead is not None:
+            point[dae.layout.states] = self._lead[0, layout.states] * layout.scale[layout.states]
+        with contextlib.suppress(SolveError):
+            point = continued(dae).consistent(point)
+        return point, np.where(np.isnan(self._history), problem.dead_times.lines.at_rest(point), self._history)
+
+    @property
+    def _given(self) -> Floats:
+        return self.problem.exogenous.current
+
+    def write(self, source: Source) -> None:
+        problem, progress, memory, solver = self.problem, self._progress, self._memory, self._solver
+        good, guards, kept = memory["good"], solver["safeguards"], given_history(problem)
+        entering, stage = self._entering.copy(), problem.horizon.stage
+        entering[problem.entering.present] = self._given
+        proven, skipped = guards.get("check", (np.zeros(stage.size), 0))
+        names = [*problem.exogenous.names, *(problem.dead_times.lines.names[i] for i in kept)]
+        source.heading("The controller at its export")
+        source.define(
+            EXPORTED_CLOCK=float(self._clock),
+            EXPORTED_SAMPLE=progress.sample,
+            EXPORTED_RESTARTS=memory["restart"],
+            EXPORTED_IS_FIRST=self._is_first,
+            EXPORTED_IS_PREPARED=progress.expected is not None,
+            EXPORTED_IS_GUESSED=guards.get("guessed", False),
+            EXPORTED_HAS_LAST_STATE=progress.last_state is not None,
+            EXPORTED_HAS_GOOD=good is not None,
+            EXPORTED_GOOD_IS_FINISHED=good is not None and good.duals is not None,
+            EXPORTED_GOOD_SAMPLE=memory["good_sample"],
+            EXPORTED_HAS_LEAD=self._lead is not None,
+            EXPORTED_LIKELIES=min(solver["likely"].size, source.sizes["QP_ROWS"]),
+            EXPORTED_LAST_STEP=float(solver["progress"][0]),
+            EXPORTED_GROWING=int(solver["progress"][1]),
+            EXPORTED_SKIPPED=skipped,
+            EXPORTED_CLEARED=float(guards.get("cleared", -math.inf)),
+        )
+        source.doubles("exported_setpoint", problem.objective.setpoints.current)
+        source.doubles("exported_weight", problem.objective.weights)
+        source.doubles("exported_entering", entering)
+        source.doubles("exported_expected", self._expected)
+        source.doubles("exported_last_state", self._expected if progress.last_state is None else progress.last_state)
+        source.doubles("exported_history", self._history[kept])
+        source.ints("exported_is_lost", [name in progress.lost for name in names])
+        source.doubles("exported_plan", self.plan)
+        source.doubles("exported_good", self.plan if good is None else good.plan)
+        source.doubles("exported_lead", np.zeros(stage.size) if self._lead is None else self._lead)
+        source.ints("exported_likely", solver["likely"])
+        source.doubles("exported_proven", proven)
+        source.doubles("exported_surprises", guards.get("proven", np.zeros(stage.state_size)))
+        source.doubles("exported_effects", guards.get("effects", np.zeros(7)))
