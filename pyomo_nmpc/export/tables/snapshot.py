@@ -12,6 +12,7 @@ from pyomo_nmpc.errors import SolveError
 from pyomo_nmpc.export.tables.c_source import Source
 from pyomo_nmpc.export.tables.horizon import given_history
 from pyomo_nmpc.model.domain_edges import continued
+from pyomo_nmpc.solvers.iterations.guarded_real_time import GuardedRealTimeSolver
 
 
 class Snapshot:
@@ -28,14 +29,18 @@ class Snapshot:
         self._entering, self._history = situation.entering.copy(), self.problem.history
         self._lead = situation.lead_plan
         self._memory = memory = copy.deepcopy(planner.memory())
-        self._solver, self._is_first = memory["solver"], False
-        own.prepare()  # this also brings the horizon's numbers up to date
-        self._expected = self._entering / self.problem.entering.scale
-        if memory["restart"]:
-            self._expected, self._is_first = situation.expected(None), planner.failure is None
-            self._solver = planner.memory()["solver"]
-            if not self._is_first:
-                self._solver["plan"] = self.problem.resting_plan(self._expected)
+        self._solver, self._expected = memory["solver"], self._entering / self.problem.entering.scale
+        is_prepared = self._progress.expected is not None
+        if memory["restart"] and not is_prepared:
+            own.prepare()
+            self._solver, self._expected = planner.memory()["solver"], situation.entering / self.problem.entering.scale
+        self._is_first = memory["restart"] and planner.failure is None
+        guarded = planner.active if isinstance(planner.active, GuardedRealTimeSolver) else None
+        self._is_posed = (is_prepared or self._is_first) and not (planner.failure or (guarded and guarded.is_settled))
+        self._exact = guarded.exact_posing if guarded and self._is_posed else None
+        if memory["restart"] and planner.failure:
+            self._solver["plan"] = self.problem.resting_plan(self._expected)
+        self.problem.refresh(self.time)
         self.plan: Floats = self._solver["plan"]
 
     def plant(self) -> tuple[Floats, Floats]:
@@ -61,6 +66,7 @@ class Snapshot:
         entering[problem.entering.present] = self._given
         proven, skipped = guards.get("check", (np.zeros(stage.size), 0))
         names = [*problem.exogenous.names, *(problem.dead_times.lines.names[i] for i in kept)]
+        duals, likely, damping = self._exact or (None, solver["likely"], solver["progress"][2])
         source.heading("The controller at its export")
         source.define(
             EXPORTED_CLOCK=float(self._clock),
@@ -68,13 +74,16 @@ class Snapshot:
             EXPORTED_RESTARTS=memory["restart"],
             EXPORTED_IS_FIRST=self._is_first,
             EXPORTED_IS_PREPARED=progress.expected is not None,
+            EXPORTED_IS_POSED=self._is_posed,
+            EXPORTED_IS_EXACT=duals is not None,
+            EXPORTED_DAMPING=float(damping),
             EXPORTED_IS_GUESSED=guards.get("guessed", False),
             EXPORTED_HAS_LAST_STATE=progress.last_state is not None,
             EXPORTED_HAS_GOOD=good is not None,
             EXPORTED_GOOD_IS_FINISHED=good is not None and good.duals is not None,
             EXPORTED_GOOD_SAMPLE=memory["good_sample"],
             EXPORTED_HAS_LEAD=self._lead is not None,
-            EXPORTED_LIKELIES=min(solver["likely"].size, source.sizes["QP_ROWS"]),
+            EXPORTED_LIKELIES=min(likely.size, source.sizes["QP_ROWS"]),
             EXPORTED_LAST_STEP=float(solver["progress"][0]),
             EXPORTED_GROWING=int(solver["progress"][1]),
             EXPORTED_SKIPPED=skipped,
@@ -90,7 +99,8 @@ class Snapshot:
         source.doubles("exported_plan", self.plan)
         source.doubles("exported_good", self.plan if good is None else good.plan)
         source.doubles("exported_lead", np.zeros(stage.size) if self._lead is None else self._lead)
-        source.ints("exported_likely", solver["likely"])
+        source.ints("exported_likely", likely)
+        source.doubles("exported_multiplier", [] if duals is None else np.hstack(duals))
         source.doubles("exported_proven", proven)
         source.doubles("exported_surprises", guards.get("proven", np.zeros(stage.state_size)))
         source.doubles("exported_effects", guards.get("effects", np.zeros(7)))

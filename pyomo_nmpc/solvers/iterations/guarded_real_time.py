@@ -66,6 +66,11 @@ class GuardedRealTimeSolver(SqpSolver):
         """Whether the QP at the last resort's solution agrees with it."""
         return (failure is None) == (self.qp.unkept() is None) and self.qp.first_step() < 1e-3 and self._holds()
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether the prepared plan answers only its own state, as no QP can stand for the problem."""
+        return self._settled is not None
+
     def is_affine(self) -> bool:
         return self._settled is None and self.qp.is_unlimited
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.arrays import Floats, Indices
 from pyomo_nmpc.solvers.iterations.last_resort import LastResort
 from pyomo_nmpc.solvers.iterations.real_time import RealTimeSolver
 from pyomo_nmpc.solvers.iterations.saddles import SaddleWatch
@@ -34,6 +34,14 @@ class _Merit(NamedTuple):
 
     cost: float
     violations: Floats
+
+
+class ExactPosing(NamedTuple):
+    """What a QP with the exact Hessian depends on, besides the plan."""
+
+    duals: Duals
+    likely: Indices
+    damping: float
 
 
 def _stay_in_conflict(violations: list[float], equations: Floats) -> bool:
@@ -69,6 +77,7 @@ class SqpSolver(RealTimeSolver):
         super().__init__(horizon, shift, "gauss-newton" if hessian == "auto" else hessian, guarded)
         self._saddles, self._last_resort = SaddleWatch(horizon), LastResort(horizon)
         self._posed_at: Floats | None = None
+        self.exact_posing: ExactPosing | None = None  # of the present QP, if the Hessian has been switched for it
         self._handed_over = self._is_unsolved = False
         self._conflicted = False  # whether the limits conflicted at the last solve
         self._first_hessian, self._may_switch = self._hessian, hessian == "auto"
@@ -101,6 +110,11 @@ class SqpSolver(RealTimeSolver):
         failure = self._prepare(expected) if self._embedding else None
         self._is_unsolved = failure is UNSOLVED and not self._QUICK  # feedback gives that to the last resort
         return None if self._is_unsolved else failure
+
+    def _pose(self, state: Floats) -> Failure | None:
+        switched = self._hessian is not self._first_hessian
+        self.exact_posing = ExactPosing(self._duals, self._likely, self.qp.convexifier.damping) if switched else None
+        return super()._pose(state)
 
     def memory(self) -> dict[str, Any]:
         memory, own = (

@@ -24,6 +24,18 @@ LOCAL Outcome prepare_from_export(Controller *m, const double *expected)
     return prepare_solver(m, expected);
 }
 
+/* The very QP that had been prepared at the export. */
+LOCAL Outcome pose_as_exported(Controller *m, const double *expected)
+{
+    COPY(m->solver.plan, exported_plan);
+    m->curvature.is_used = EXPORTED_IS_EXACT;
+    copy(m->sqp.multiplier, exported_multiplier, EXPORTED_IS_EXACT ? VIOLATIONS - ENTERING : 0);
+    m->sqp.iterations++;
+    int status = linearize_plan(m);
+    status = status == OK ? pose_qp(m, expected) : status;
+    return status == OK ? get_ready(m) : outcome_of(status);
+}
+
 LOCAL Outcome prepare_or_restart(Controller *m, const double *expected, int advances)
 {
     if (!m->restarts) {
@@ -38,7 +50,7 @@ LOCAL Outcome prepare_or_restart(Controller *m, const double *expected, int adva
     /* The first plan has been found at the export, where IPOPT could help. */
     if (m->is_as_exported && are_equal(expected, exported_expected, ENTERING)) {
         m->sqp.cleared = EXPORTED_CLEARED;
-        return prepare_from_export(m, expected);
+        return EXPORTED_IS_POSED ? pose_as_exported(m, expected) : prepare_from_export(m, expected);
     }
     resting_plan(m, expected, m->solver.plan);
     start_solver(m);
@@ -65,10 +77,15 @@ LOCAL int stays_behind(Controller *m, const double *expected)
     return nearer > 0;
 }
 
+INLINE int follows_finished_plan(const Controller *m)
+{
+    return m->has_good && m->good_is_finished && m->sample - m->good_sample <= 1;
+}
+
 LOCAL void prepare_plan(Controller *m, const double *expected, int advances)
 {
     /* One faulty state must not stall the iteration. If the next sample fails too, it takes its time. */
-    m->is_hurried = m->has_good && m->good_is_finished && m->sample - m->good_sample <= 1;
+    m->is_hurried = follows_finished_plan(m);
     advances = advances && (m->is_hurried || !IS_GUARDED || m->restarts || !stays_behind(m, expected));
     m->failure = prepare_or_restart(m, expected, advances);
     m->restarts = m->failure.status != OK && !m->failure.resumes;

@@ -15,6 +15,7 @@ LOCAL void restore_solver(Controller *m)
         m->qp.likely[i] = exported_likely[i];
     m->sqp.cleared = EXPORTED_IS_FIRST ? -HUGE_VAL : EXPORTED_CLEARED;
     m->sqp.most_iterations = ENOUGH_ITERATIONS;
+    m->curvature.last_damping = EXPORTED_DAMPING;
     m->check.skipped = EXPORTED_SKIPPED;
     COPY(m->check.proven, exported_proven);
     COPY(m->check.surprises, exported_surprises);
@@ -49,8 +50,14 @@ LOCAL void restore(Controller *m)
         copy(MATRIX(m->run_up.plan).at, exported_lead, LEAD * VARIABLES);
         factor_run_up(m);
     }
-    if (EXPORTED_IS_PREPARED)
+    if (EXPORTED_IS_PREPARED && EXPORTED_IS_POSED) {
+        COPY(m->expected, exported_expected);
+        m->is_hurried = follows_finished_plan(m);
+        m->failure = pose_as_exported(m, m->expected);
+        m->is_prepared = 1;
+    } else if (EXPORTED_IS_PREPARED) {
         prepare_sample(m, NULL);
+    }
 }
 
 #endif
