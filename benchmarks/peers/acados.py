@@ -83,3 +83,7 @@ class Acados:
         if status := self._solver.solve():
             raise SystemExit(f"acados has failed with the status {status}.")
         return self._solver.get(0, "u") * self._input_scale
+
+    def seconds_in_c(self):
+        """Of the last phase, by its own clock."""
+        return float(np.sum(self._solver.get_stats("time_tot")))

@@ -12,6 +12,7 @@ import numpy as np
 
 import pyomo_nmpc as nmpc
 from benchmarks import problems, two_columns
+from benchmarks.peers import exported
 from benchmarks.timing import Ours
 from flowsheets import column, cstr
 
@@ -48,6 +49,8 @@ def contestant(who, problem, m, threads, estimated):
         from benchmarks.peers.acados import Acados
 
         return Acados(problem, f"{'PARTIAL' if who.endswith('partial') else 'FULL'}_CONDENSING_HPIPM", estimated)
+    if who in exported.FLAGS:
+        return exported.Exported(problem, exported.FLAGS[who])
     if who == "do-mpc":
         from benchmarks.peers.do_mpc import DoMpc
 
@@ -79,7 +82,7 @@ class Loop:
         first.update(posed.upset)
         self._controller.prepare()
         self._inputs = self._controller.feedback(first[[*posed.system.states, *estimated]])
-        self.build = perf_counter() - start
+        self.build, self.facts = perf_counter() - start, getattr(self._controller, "facts", None)
         self.megabytes = None if who in STRATEGIES else megabytes()  # before our Simulator loads Numba
         self._plant, self._random = (
             nmpc.Simulator(posed.system, sample_time=posed.sample_time),
@@ -92,6 +95,8 @@ class Loop:
         start = perf_counter()
         controller.prepare()
         prepared = perf_counter()
+        in_c = getattr(controller, "seconds_in_c", float)
+        prepare_in_c, predicting = in_c(), perf_counter()
         if estimator:
             estimator.prepare(self._inputs)
         predicted = perf_counter()
@@ -115,7 +120,9 @@ class Loop:
         return {
             "prepare": prepared - start,
             "feedback": moved - estimated,
-            "predict": predicted - prepared,
+            "prepare_in_c": prepare_in_c,
+            "feedback_in_c": in_c(),
+            "predict": predicted - predicting,
             "correct": estimated - measuring,
             "outcome": (self._inputs / np.ptp(self._posed.input_bounds, axis=0)).tolist(),
             "binding": sum(bool(abs(slack) < 1e-4) for slack in slacks),
@@ -144,7 +151,8 @@ def main(case):
     for line in sys.stdin:
         samples = [own.sample() for _ in range(int(line))]
         memory = getattr(own, "megabytes", None) or megabytes()
-        print(f"\n{MARK}{json.dumps({'samples': samples, 'build': own.build, 'megabytes': memory})}", flush=True)
+        answer = {"samples": samples, "build": own.build, "megabytes": memory, "facts": getattr(own, "facts", None)}
+        print(f"\n{MARK}{json.dumps(answer)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -61,7 +61,7 @@ class Library:
         header = (folder / "nmpc.h").read_text(encoding="utf-8")
         vars(self).update({name: int(value) for name, value in re.findall(r"NMPC_(\w+) = (\d+)", header)})
         dae = core_of(self.system).dae
-        self.input_scale = dae.scale[dae.layout.inputs]
+        self.input_scale, self.state_scale = dae.scale[dae.layout.inputs], dae.scale[dae.layout.states]
 
     def controller(self):
         return Instance(self._library, "nmpc_")

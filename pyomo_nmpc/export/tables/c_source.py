@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -63,6 +64,10 @@ class Source:
 
     def struct(self, kind: str, name: str, fields: dict[str, object]) -> str:
         self._tables.append(f"LOCAL const {kind} {name} = {{\n{textwrap.indent(_members(fields), '    ')}\n}};")
+        return name
+
+    def function(self, name: str, arguments: str, statements: Iterable[str]) -> str:
+        self._tables += [f"\nstatic void {name}({arguments})\n{{", *(f"    {line}" for line in statements), "}\n"]
         return name
 
     def text(self, name: str, types: str, functions: str) -> str:

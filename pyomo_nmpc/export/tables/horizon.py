@@ -13,7 +13,7 @@ from pyomo_nmpc.export.tables.stages import write_stage, write_tape
 from pyomo_nmpc.model.domain_edges import continued
 from pyomo_nmpc.solvers.kernels.simd import padded
 from pyomo_nmpc.solvers.qp.reduction import is_condensing_cheaper
-from pyomo_nmpc.solvers.symbolic.matrices import entries, nonzeros
+from pyomo_nmpc.solvers.symbolic.matrices import entries, nonzeros, take
 
 _SHORT_SWEEP = 20_000  # multiplications; a longer one in feedback is worth a bound on the slacks
 _SMALL_STAGE = 100  # variables, whose exact Hessian takes little memory however long the horizon
@@ -101,8 +101,14 @@ def _write_cost(source: Source, problem: ControlProblem) -> None:
     """With the places of its numbers among a stage's parameters."""
     stage, objective, ending = problem.stage, problem.objective, problem.ending
     roots_at = stage.changes.stop + stage.setpoints.symbols.numel()
+    functions, layout = stage.functions, problem.entering
+    given = [*indices(layout.previous), *indices(layout.present), *indices(functions.controls)]
+    others = take(functions.variables, np.setdiff1d(np.arange(functions.size), given))
+    dense = np.array(ca.which_depends(functions.residuals, others, 1, True), dtype=bool)
     source.heading("The cost")
+    source.ints("residual_order", np.argsort(~dense, kind="stable"))
     source.define(
+        DENSE_RESIDUALS=np.count_nonzero(dense),
         TRACKED=len(objective.tracked),
         PREVIEWS_AT=stage.changes.start,
         SETPOINTS_AT=stage.changes.stop,

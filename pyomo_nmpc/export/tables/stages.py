@@ -5,6 +5,7 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats, indices
 from pyomo_nmpc.export.tables.c_source import Source
+from pyomo_nmpc.export.tables.unrolled import write_sweeps
 from pyomo_nmpc.solvers.kernels import tape as kernels
 from pyomo_nmpc.solvers.kernels.simd import LANES, padded
 from pyomo_nmpc.solvers.linearized.pivoting import Elimination, elimination
@@ -89,7 +90,9 @@ def write_stage(
         "one": one,
         "room": room,
         "tape": _tape_fields(source, f"{name}_tape", tape),
-        "program": program | {"stop": f"{program['start']} + 1", "inverses": order.start[-1]},
+        "program": program
+        | {"stop": f"{program['start']} + 1", "inverses": order.start[-1]}
+        | write_sweeps(source, name, order),
     }
     pattern = tables(
         leaving=stage.exit, row_start=np.searchsorted(rows, np.arange(functions + 1)), column=columns, place=place

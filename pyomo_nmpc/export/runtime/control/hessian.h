@@ -10,7 +10,10 @@
 #define LEAST_DAMPING 1e-6
 
 INLINE int is_exact(const Controller *m) { return HAS_CURVATURE && m->curvature.is_used; }
-INLINE int first_in_cost(const Controller *m) { return is_exact(m) ? 0 : ROWS; }
+
+/* The nodes that the cost has. Those that depend on all earlier moves, the dense ones, come first. */
+INLINE int node_in_cost(const Controller *m, int i) { return is_exact(m) ? i : ROWS + residual_order[i]; }
+INLINE int dense_in_cost(const Controller *m) { return is_exact(m) ? NODES + 1 : DENSE_RESIDUALS; }
 INLINE int nodes_in_cost(const Controller *m) { return is_exact(m) ? NODES + 1 : RESIDUALS; }
 
 /* At the linearization, with the multipliers of the last QP. */
@@ -44,12 +47,12 @@ LOCAL void add_symmetric(Matrix weighted, Matrix nodes, int i, int j, double ent
         add_multiple(from(weighted, j, 0).at, entry, from(nodes, i, 0).at, width);
 }
 
-/* weighted = the Hessian of stage k times the nodes of the cost, for `width` directions. */
-LOCAL void weigh(const Controller *m, int k, Matrix nodes, Matrix weighted, int width)
+/* weighted = the Hessian of stage k times the first `count` nodes of the cost, for `width` directions. */
+LOCAL void weigh(const Controller *m, int k, Matrix nodes, Matrix weighted, int count, int width)
 {
     const Curvature *c = &m->curvature;
     const double twice = 2 * m->numbers.cost_scale;
-    for (int i = 0; i < nodes_in_cost(m); i++)
+    for (int i = 0; i < count; i++)
         set_multiple(from(weighted, i, 0).at, is_exact(m) ? 0.0 : twice, from(nodes, i, 0).at, width);
     if (!is_exact(m))
         return;

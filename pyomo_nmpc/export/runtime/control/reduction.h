@@ -43,16 +43,17 @@ LOCAL void sweep_stage(Controller *m, int k, int width, int unit, Matrix exits, 
             set_multiple(nodes + i * block, 1.0, r->carried[i] + first, block);
         for (int j = 0; j < INPUTS; j++) {
             double *control = nodes + (ENTERING + j) * block;
-            for (int c = 0; c < block; c++)
-                control[c] = first_move[k] < 0 ? nodes[(PREVIOUS + j) * block + c] : first + c == unit + j;
+            if (first_move[k] < 0)
+                set_multiple(control, 1.0, nodes + (PREVIOUS + j) * block, block);
+            else
+                set_unit(control, unit + j - first, block);
         }
-        for (int c = 0; c < block; c++)
-            nodes[NODES * block + c] = first + c == ENTERING;
+        set_unit(nodes + NODES * block, ENTERING - first, block);
         sweep_block(&chain, k, has_constant, block);
         for (int i = 0; i < ENTERING; i++)
             set_multiple(from(exits, i, first).at, 1.0, nodes + horizon_stage.leaving[i] * block, block);
         for (int i = 0; i < nodes_in_cost(m); i++)
-            set_multiple(from(recorded, i, first).at, 1.0, nodes + (first_in_cost(m) + i) * block, block);
+            set_multiple(from(recorded, i, first).at, 1.0, nodes + node_in_cost(m, i) * block, block);
         if (HAS_BOUND && is_condensed(m) && block == BLOCK)
             raise_peaks(nodes, m->qp.weight[k], r->peak + first, BLOCK);
         else if (HAS_BOUND && is_condensed(m))
@@ -74,7 +75,7 @@ LOCAL void add_to_condensed(Controller *m, int first, int last, int moves)
     for (int row = 0, k = first; row < moves; row += 4) {
         while (moves_until[k] <= row) /* no earlier stage depends on these moves */
             k++;
-        const int top = (k - first) * nodes_in_cost(m), terms = (last + 1 - k) * nodes_in_cost(m);
+        const int top = (k - first) * dense_in_cost(m), terms = (last + 1 - k) * dense_in_cost(m);
         const int diagonal = FIRST_MOVE + row / LANES * LANES;
         Matrix own = from(MATRIX(r->weighted), top, FIRST_MOVE + row), all = from(MATRIX(r->recorded), top, 0);
         add_four_rows(from(MATRIX(r->system), row, 0), 1.0, own, all, terms, FIRST_MOVE);
@@ -83,11 +84,21 @@ LOCAL void add_to_condensed(Controller *m, int first, int last, int moves)
     }
 }
 
+/* Likewise for a residual of stage k's inputs alone, which only its own move and the one before can change. */
+INLINE void add_of_inputs(Controller *m, int k, const double *residual, int width)
+{
+    for (int i = MOST(moves_until[k] - 2 * INPUTS, 0); i < moves_until[k]; i++) {
+        const double factor = 2 * m->numbers.cost_scale * residual[FIRST_MOVE + i];
+        if (factor != 0)
+            add_multiple(m->reduction.system[CONDENSES ? i : 0], factor, residual, width);
+    }
+}
+
 /* Returns the Hessian's least pivot, as a share of its diagonal. */
 LOCAL double condense(Controller *m)
 {
     Reduction *r = &m->reduction;
-    const int count = nodes_in_cost(m);
+    const int count = dense_in_cost(m);
     start_directions(r);
     CLEAR(r->system);
     CLEAR(r->peak);
@@ -95,12 +106,14 @@ LOCAL double condense(Controller *m)
         const int width = FIRST_MOVE + PADDED(moves_until[k]);
         Matrix recorded = from(MATRIX(r->recorded), (k - first) * count, 0);
         sweep_stage(m, k, width, FIRST_MOVE + first_move[k], MATRIX(r->carried), recorded);
+        for (int i = count; i < nodes_in_cost(m); i++)
+            add_of_inputs(m, k, from(recorded, i, 0).at, width);
         for (int i = 0; i < count; i++)
             for (int c = width; c < ALL_DIRECTIONS; c += LANES) {
                 EACH(j, LANES) AT(from(recorded, i, c + j).at) = ZERO;
             }
-        weigh(m, k, recorded, from(MATRIX(r->weighted), (k - first) * count, 0), width);
-        if (k == STAGES - 1 || (k + 2 - first) * count > RECORDS) {
+        weigh(m, k, recorded, from(MATRIX(r->weighted), (k - first) * count, 0), count, width);
+        if (k == STAGES - 1 || (k + 1 - first) * count + nodes_in_cost(m) > RECORDS) {
             add_to_condensed(m, first, k, moves_until[k]);
             first = k + 1;
         }
@@ -150,7 +163,7 @@ LOCAL double riccati(Controller *m)
     r->exits[ENTERING][ENTERING] = 1.0;
     for (int k = STAGES - 1; k >= 0; k--) {
         sweep_stage(m, k, width, size, MATRIX(r->exits), MATRIX(r->recorded));
-        weigh(m, k, MATRIX(r->recorded), MATRIX(r->weighted), width);
+        weigh(m, k, MATRIX(r->recorded), MATRIX(r->weighted), nodes_in_cost(m), width);
         CLEAR(r->product);
         CLEAR(r->hessian);
         add_product(MATRIX(r->product), 1.0, MATRIX(r->to_go), MATRIX(r->exits), size, size, width, 0);

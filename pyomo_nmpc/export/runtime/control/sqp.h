@@ -69,15 +69,16 @@ LOCAL void find_multipliers(Controller *m)
     }
     for (int k = STAGES - 1; k >= 0; k--) {
         double *own = all + k * (EQUATIONS + ROWS);
-        for (int i = 0, node = first_in_cost(m); i < nodes_in_cost(m); i++, node++) {
+        for (int i = 0; i < nodes_in_cost(m); i++) {
+            const int node = node_in_cost(m, i);
             clear(r->recorded[i], LANES);
             r->recorded[i][0] = node == NODES ? 1.0 : node < VARIABLES ? step_of(m, k, node) : qp->values[k][node];
         }
-        weigh(m, k, MATRIX(r->recorded), MATRIX(r->weighted), LANES);
+        weigh(m, k, MATRIX(r->recorded), MATRIX(r->weighted), nodes_in_cost(m), LANES);
         clear(weights, NODES + 1);
         copy(weights, own + EQUATIONS, ROWS);
         for (int i = 0; i < nodes_in_cost(m); i++)
-            weights[first_in_cost(m) + i] += r->weighted[i][0];
+            weights[node_in_cost(m, i)] += r->weighted[i][0];
         for (int i = 0; i < ENTERING; i++)
             weights[horizon_stage.leaving[i]] += entering[i];
         sweep_multipliers(&chain, k, weights, own);

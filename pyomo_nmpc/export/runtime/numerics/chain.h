@@ -14,6 +14,9 @@ typedef struct {
     const Index *driven_stop; /* where a row ends if the constant node is zero */
     const Index *pivot_row;   /* the equation of each forward row */
     int inverses;             /* where the values -1 / pivot stand among the coefficients */
+    /* For a small stage, the same as straight code; or NULL. */
+    void (*seeded)(const double *coefficient, double *nodes);
+    void (*block)(const double *coefficient, double *nodes, size_t width);
 } Program;
 
 typedef struct {
@@ -81,7 +84,8 @@ INLINE Program program_of(const Chain *chain, int k)
         return chain->stage->program;
     const Index *own = own_tables(chain, k);
     int rows = rows_in(chain->stage);
-    return (Program){own, own + rows, own + 2 * rows, own + 3 * rows, own + 2 * rows, chain->stage->program.pivot_row, 0};
+    return (Program){.target = own, .start = own + rows, .stop = own + 2 * rows, .source = own + 3 * rows,
+                     .driven_stop = own + 2 * rows, .pivot_row = chain->stage->program.pivot_row};
 }
 
 /* Run a tape of the variables and parameters for up to eight stages from the k-th on. Returns how many. */

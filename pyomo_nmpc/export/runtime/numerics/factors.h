@@ -78,18 +78,17 @@ LOCAL void backward_errors(const Stage *s, const Scratch *scratch, double *error
     EACH(c, LANES) AT(errors + c) = error[c / WIDE];
 }
 
-/* Give each stage its coefficients in one piece. They go in short stretches, which stay in the cache for all lanes. */
+/* Give each stage its coefficients in one piece. */
 LOCAL void spread_lanes(const Chain *chain, int k, int count)
 {
     const Stage *s = chain->stage;
-    const int entries = s->program.inverses + s->equations, stretch = 256;
-    for (int first = 0; first < entries; first += stretch)
-        for (int lane = 0; lane < count; lane++) {
-            double *coefficient = coefficients_of(chain, k + lane);
-            const double *factors = chain->scratch.factors + lane;
-            for (int e = first, stop = LEAST(entries, first + stretch); e < stop; e++)
-                coefficient[e] = *LANES_OF(factors, s->arrangement[e]);
-        }
+    double *coefficient[LANES];
+    for (int lane = 0; lane < LANES; lane++) /* the lanes that are left repeat the last stage */
+        coefficient[lane] = coefficients_of(chain, k + LEAST(lane, count - 1));
+    for (int e = 0, entries = s->program.inverses + s->equations; e < entries; e++) {
+        const double *factors = LANES_OF(chain->scratch.factors, s->arrangement[e]);
+        UNROLLED for (int lane = 0; lane < LANES; lane++) coefficient[lane][e] = factors[lane];
+    }
 }
 
 /* At plan[stage][variable] and parameters[stage][parameter]. After a failure, the factors are of no use. */

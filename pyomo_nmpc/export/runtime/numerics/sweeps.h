@@ -18,8 +18,14 @@ INLINE void run_rows(const Program *p, const double *coefficient, double *nodes,
 /* One direction, in place: the entering state, the controls and the constant give all other nodes. */
 LOCAL void sweep_one(const Chain *chain, int k, double *nodes)
 {
-    Program p = program_of(chain, k);
-    run_rows(&p, coefficients_of(chain, k), nodes, 0, rows_in(chain->stage), 0);
+    const Stage *s = chain->stage;
+    const Program p = program_of(chain, k);
+    if (p.seeded != NULL) {
+        clear(nodes + s->states + s->controls, s->functions);
+        p.seeded(coefficients_of(chain, k), nodes);
+    } else {
+        run_rows(&p, coefficients_of(chain, k), nodes, 0, rows_in(s), 0);
+    }
 }
 
 /* Likewise with a constant of zero, to make up for these errors of the functions: a simplified Newton step. */
@@ -32,6 +38,10 @@ LOCAL void sweep_errors(const Chain *chain, int k, const double *errors, double 
         nodes[p.target[r]] = errors[p.pivot_row[r]] * coefficient[p.inverses + r];
     copy(nodes + s->variables, errors + s->equations, s->functions - s->equations);
     nodes[s->one] = 0.0;
+    if (p.seeded != NULL) {
+        p.seeded(coefficient, nodes);
+        return;
+    }
     run_rows(&p, coefficient, nodes, 0, s->equations, 1);
     run_rows(&p, coefficient, nodes, s->equations, 2 * s->equations, 0);
     run_rows(&p, coefficient, nodes, 2 * s->equations, rows_in(s), 1);
@@ -61,7 +71,9 @@ INLINE int block_of(int left) { return left >= BLOCK ? BLOCK : left >= 24 ? 24 :
 /* A block of directions, which stands in the scratch as [node][width]. */
 LOCAL void sweep_block(const Chain *chain, int k, int with_constant, int width)
 {
-    if (width == BLOCK)
+    if (!chain->has_own[k] && chain->stage->program.block != NULL)
+        chain->stage->program.block(coefficients_of(chain, k), chain->scratch.nodes, (size_t)width);
+    else if (width == BLOCK)
         run_block(chain, k, with_constant, BLOCK);
     else if (width == 24)
         run_block(chain, k, with_constant, 24);

@@ -89,10 +89,11 @@ LOCAL void lane_by_lane(int operation, const double *pool, double *target, const
 /* Fill slots from `count` rows of `size` values each. The lanes that are left repeat the last row. */
 LOCAL void load_lanes(double *slots, const double *rows, int size, int stride, int count)
 {
-    for (int lane = 0; lane < LANES; lane++) {
-        const double *row = rows + LEAST(lane, count - 1) * stride;
-        for (int i = 0; i < size; i++)
-            slots[i * LANES + lane] = row[i];
+    const double *row[LANES];
+    for (int lane = 0; lane < LANES; lane++)
+        row[lane] = rows + LEAST(lane, count - 1) * stride;
+    for (int i = 0; i < size; i++) {
+        UNROLLED for (int lane = 0; lane < LANES; lane++) slots[i * LANES + lane] = row[lane][i];
     }
 }
 

@@ -75,6 +75,16 @@ INLINE void add_multiple(double *to, double factor, const double *from, int coun
     }
 }
 
+/* All zero but for a 1 at `place`, if that is among them. */
+INLINE void set_unit(double *to, int place, int count)
+{
+    for (int i = 0; i < count; i += LANES) {
+        EACH(c, LANES) AT(to + i + c) = ZERO;
+    }
+    if (is_within(place, count))
+        to[place] = 1.0;
+}
+
 INLINE void set_multiple(double *to, double factor, const double *from, int count)
 {
     for (int i = 0; i < count; i += LANES) {

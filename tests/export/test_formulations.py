@@ -1,0 +1,106 @@
+"""Each way to write a problem that is exported, in closed loop beside Python."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pyomo_nmpc as nmpc
+from tests.export.compiled import Library
+from tests.export.plants import tanks, tanks_controller, tanks_filter, tanks_system
+from tests.export.twins import Twins, column
+
+pytestmark = pytest.mark.slow
+ESTIMATED = {"estimate": ["demand"], "process_noise": {"upper": 0.002, "demand": 0.01}}
+OPTIONS = {
+    "blocks": lambda m: {"blocks": [1, 2, 2]},
+    "uneven intervals": lambda m: {"horizon": [1, 1, 1.5, 2, 4]},
+    "one interval": lambda m: {"horizon": 1},
+    "Riccati": lambda m: {"horizon": 70},
+    "no shift": lambda m: {"strategy": nmpc.RealTimeIteration(shift=False)},
+    "no safeguards": lambda m: {"strategy": nmpc.RealTimeIteration(safeguards=False)},
+    "Legendre": lambda m: {"transcription": nmpc.Collocation(scheme="legendre", points=2, elements=2)},
+    "implicit Euler": lambda m: {"transcription": nmpc.Collocation(points=1, elements=3)},
+    "terminal weights": lambda m: {"terminal": pd.DataFrame([[9, 1], [1, 2]], ["lower", "b"], ["lower", "b"])},
+    "terminal bounds": lambda m: {
+        "more": [nmpc.Bound("lower", upper=1.7, at_end=True), nmpc.Bound("stock", upper=4.6, at_end=True, soft=0.3)]
+    },
+    "a zone and no setpoints": lambda m: {
+        "cost": nmpc.Tracking(move_weights={"a": 0.1, "b": 1}),
+        "more": [nmpc.Bound("lower", lower=2, upper=2.2, quadratic=1.0)],
+    },
+    "a shared supply": lambda m: {"more": [nmpc.PathConstraint(m.a[0] * (1 + m.b[0]) + m.demand[0] <= 1.25)]},
+    "a supply through an algebraic": lambda m: {"more": [nmpc.Bound("power", upper=0.62)]},
+    "a limit with a disturbance": lambda m: {"more": [nmpc.PathConstraint(m.lower[0] + m.demand[0] <= 1.9)]},
+}
+DELAYS = {
+    "whole samples": {"a": 2, "b": 2},
+    "parts of samples": {"a": 1.4, "b": 1.4},
+    "on one input": {"a": 2},
+    "all different": {"a": 0.6, "b": 2.25, "demand": 1.7},
+    "on the sensors": {"stock": 2, "between": 0.5, "a": 1, "b": 1},
+}
+
+
+def through_changes(twins, samples=8):
+    found = twins.agree(samples)
+    (twins.unknown if twins.estimator and "demand" in twins.estimate.state else twins.known)["demand"] = 0.25
+    found += twins.agree(samples)
+    if "lower" in twins.controller.setpoints:
+        twins.setpoint("lower", 1.2)
+    return found + twins.agree(samples)
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_an_option(name, tmp_path):
+    controller = tanks_controller(tanks_system(m := tanks()), **OPTIONS[name](m))
+    samples = through_changes(Twins(Library(controller, tmp_path), controller))
+    assert np.abs(np.diff(column(samples, "a"), prepend=0.5)).max() > 0.1
+    assert column(samples, "upper").max() < 1.65 and sum(bool(sample.status) for sample in samples) <= 3
+
+
+@pytest.mark.parametrize("name", DELAYS)
+@pytest.mark.parametrize("filtered", ["known state", "EKF", "EKF of the demand"])
+def test_dead_times(name, filtered, tmp_path):
+    system = tanks_system(**DELAYS[name])
+    estimator = None if filtered == "known state" else tanks_filter(system, **ESTIMATED if "demand" in filtered else {})
+    controller = tanks_controller(system, [nmpc.Bound("upper", upper=1.5, soft=20.0)])
+    samples = through_changes(Twins(Library(controller, tmp_path, estimator), controller, estimator))
+    assert column(samples, "upper").max() == pytest.approx(1.5, abs=0.02)
+
+
+@pytest.mark.parametrize(("tables", "timed", "delay"), [(True, False, 0), (False, True, 0), (True, True, 1.5)])
+def test_tables_and_explicit_time(tables, timed, delay, tmp_path):
+    system = tanks_system(tanks(tables, timed), a=delay, b=delay)
+    controller = tanks_controller(system, [nmpc.Bound("upper", upper=1.5, soft=20.0)])
+    estimator = tanks_filter(system, **ESTIMATED)
+    samples = through_changes(Twins(Library(controller, tmp_path, estimator), controller, estimator))
+    assert column(samples, "upper").max() == pytest.approx(1.5, abs=0.02)
+
+
+def test_offsets(tmp_path):
+    system = nmpc.with_offsets(tanks_system(), {"stock": 0.01, "a": 0.01})
+    controller = tanks_controller(system, constraints=[nmpc.Bound("upper", upper=1.5, soft=20.0)])
+    estimator = tanks_filter(system)
+    twins = Twins(Library(controller, tmp_path, estimator), controller, estimator)
+    twins.unknown["a.offset"] = 0.04
+    twins.agree(20)
+    assert twins.estimate.state["a.offset"] == pytest.approx(0.04, abs=0.02)
+
+
+@pytest.mark.parametrize("prepared", [False, True], ids=["after a move", "prepared"])
+@pytest.mark.parametrize("delays", [{}, DELAYS["all different"]], ids=["at once", "late"])
+def test_a_running_controller_goes_on_from_its_checkpoint(prepared, delays, tmp_path):
+    system = tanks_system(tanks(timed=True), **delays)
+    controller = tanks_controller(system, [nmpc.Bound("upper", upper=1.5, soft=20.0)])
+    plant = nmpc.Simulator(system, sample_time=1)
+    for _ in range(4):
+        controller.prepare()
+        plant.step(controller.feedback(plant.state).u)
+    controller.save(tmp_path / "controller.npz")
+    controller = nmpc.load(tmp_path / "controller.npz")
+    controller.update(setpoints={"lower": 1.8}, move_weights={"a": 0.2})
+    if prepared:
+        controller.prepare()
+    twins = Twins(Library(controller, tmp_path), controller, plant=plant)
+    assert twins.c.time() == 4
+    through_changes(twins, 4)
