@@ -53,7 +53,7 @@ def main():
     parser.add_argument("--keep", metavar="DIR", help="for acados's code, which later runs use again")
     parser.add_argument("--only", choices=SAMPLES, action="append", help="a problem; repeat for more")
     arguments, rows = parser.parse_args(), []
-    environments = dict.fromkeys(FLAGS, dict(os.environ))
+    environments = dict.fromkeys(FLAGS, os.environ)
     environments |= dict.fromkeys(["acados", "acados-partial"], os.environ | acados.environment(arguments.acados))
     with tempfile.TemporaryDirectory() as folder:
         Path(kept := arguments.keep or folder).mkdir(exist_ok=True)

@@ -46,7 +46,7 @@ def cpp_methods(functions: list[Prototype], owner: str) -> Iterator[str]:
 
 
 def fortran_interfaces(functions: list[Prototype]) -> Iterator[str]:
-    """A function that gives a text is private, and `fortran_wrappers` has its public form."""
+    """A function that gives the address of a text ends in `_c`, and `fortran_wrappers` has the one for a string."""
     for result, name, arguments in functions:
         kind, own = "subroutine" if result == "void" else "function", f"nmpc_{name}{'_c' * result.endswith('*')}"
         yield f"    {kind} {own}({', '.join(a.name for a in arguments)}) &\n        bind(c, name='nmpc_{name}')"
@@ -78,10 +78,6 @@ def fortran_wrappers(functions: list[Prototype]) -> Iterator[str]:
                 f"    text = text_at(nmpc_{name}_c({arguments[0].name}))\n"
                 "  end function\n"
             )
-
-
-def fortran_private_names(functions: list[Prototype]) -> Iterator[str]:
-    return (f"  private :: nmpc_{name}_c" for result, name, _ in functions if result.endswith("*"))
 
 
 def fortran_statuses(header: str) -> Iterator[str]:

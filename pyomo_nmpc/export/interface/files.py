@@ -70,7 +70,6 @@ class Templates:
         generated = {
             "statuses": bindings.fortran_statuses(self._header),
             "interfaces": bindings.fortran_interfaces(functions),
-            "private": bindings.fortran_private_names(functions),
             "wrappers": bindings.fortran_wrappers(functions),
             "controller": bindings.cpp_methods(functions, ""),
             "plant": bindings.cpp_methods(functions, "plant_"),

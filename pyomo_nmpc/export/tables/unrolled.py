@@ -1,4 +1,4 @@
-"""A small stage's sweeps as straight code. Its nodes then stay in registers, where a table sends each through memory."""
+"""A small stage's sweeps as straight code. Its nodes then stay in registers; a table sends each through memory."""
 
 from collections.abc import Callable, Iterator
 

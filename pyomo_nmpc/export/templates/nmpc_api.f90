@@ -5,7 +5,6 @@ module nmpc_api
   use, intrinsic :: iso_c_binding
   implicit none
   private :: text_at
-@private
 
   ! Statuses and fallbacks
 @statuses

@@ -5,7 +5,7 @@
 #include "sqp.h"
 
 /* The solver has had the roots continued below zero, but a plan that goes far there is none of the model's. */
-LOCAL int is_outside_domain(Controller *m, Plan plan)
+LOCAL int is_outside_domain(Controller *m, Variables *plan)
 {
     const Chain chain = horizon_of(m);
     for (int k = 0; ROOTS > 0 && k < STAGES; k += LANES) {
@@ -27,7 +27,7 @@ LOCAL int is_saddle_due(Controller *m, double cost)
 }
 
 /* Whether the second move leaves a control as it is. One that is on its way is at no such point. */
-INLINE int rests(Plan plan, int i)
+INLINE int rests(Variables *plan, int i)
 {
     return fabs(plan[stage_of_move[MOVES > INPUTS ? INPUTS : 0]][ENTERING + i] - plan[0][ENTERING + i]) <= IDLE;
 }
@@ -82,6 +82,25 @@ LOCAL int follow_nudge(Controller *m)
     return linearize_plan(m);
 }
 
+/* Iterate to the end. Where a stiff or strongly curved equation lets only tiny steps pass the line search, the last
+ * resort is to keep all equations solved along it. A state that suddenly does that is more likely a fault. */
+LOCAL Outcome finish(Controller *m, const double *state, double tolerance, int until_it_holds)
+{
+    Outcome outcome = iterate(m, state, tolerance, until_it_holds);
+    if (outcome.status != NO_CONVERGENCE || m->sqp.most_iterations < ENOUGH_ITERATIONS || (m->is_hurried && !HAS_KINKS))
+        return outcome;
+    m->curvature.is_used = 0;
+    m->sqp.simulates = 1;
+    if (simulate_plan(m, state) == OK && linearize_plan(m) == OK && pose_qp(m, state) == OK) {
+        const Outcome last = iterate(m, state, tolerance, until_it_holds);
+        outcome = has_solution(last) || last.has_unfinished ? last : outcome;
+    }
+    m->sqp.simulates = 0;
+    if (!has_solution(outcome))
+        COPY(m->solver.plan, m->unfinished);
+    return outcome;
+}
+
 /* Solve again from a nudged plan, and keep the better solution. */
 LOCAL void leave_saddle(Controller *m, const double *state, const double *start, double tolerance)
 {
@@ -90,7 +109,7 @@ LOCAL void leave_saddle(Controller *m, const double *state, const double *start,
     COPY(m->sqp.found, m->solver.plan);
     if (!nudge(m, start))
         return;
-    int is_better = follow_nudge(m) == OK && pose_qp(m, state) == OK && iterate(m, state, tolerance, 0).status == OK &&
+    int is_better = follow_nudge(m) == OK && pose_qp(m, state) == OK && finish(m, state, tolerance, 0).status == OK &&
                     (before - m->solver.objective) * scale > 1e-4 + 1e-4 * fabs(before) * scale;
     if (!is_better) {
         COPY(m->solver.plan, m->sqp.found);
@@ -104,7 +123,7 @@ LOCAL Outcome converge(Controller *m, const double *state, double tolerance, int
 {
     double start[INPUTS];
     copy(start, m->solver.plan[0] + ENTERING, INPUTS);
-    Outcome outcome = iterate(m, state, tolerance, until_it_holds);
+    Outcome outcome = finish(m, state, tolerance, until_it_holds);
     m->solver.is_posed = has_solution(outcome);
     m->solver.is_guessed = 0;
     if (outcome.status == OK && is_saddle_due(m, m->solver.objective))

@@ -37,7 +37,7 @@ LOCAL void resting_stage(Controller *m, const double *entering, double *variable
     put_at_rest(&horizon_at_rest, m->point, variables, VARIABLES);
 }
 
-LOCAL void resting_plan(Controller *m, const double *entering, Plan plan)
+LOCAL void resting_plan(Controller *m, const double *entering, Variables *plan)
 {
     double start[ENTERING];
     copy(start, entering, ENTERING);

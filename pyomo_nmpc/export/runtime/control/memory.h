@@ -38,7 +38,8 @@ enum { NO_FALLBACK, SOFTENED, UNFINISHED, LAST_PLAN, HOLD };
 enum { CLEAR_OF_LIMITS, CLOSE_TO_LIMITS, BEYOND_LIMITS };
 enum { LOWER, UPPER, SOFT, QUADRATIC };
 
-typedef double Plan[STAGES][VARIABLES];
+typedef double Variables[VARIABLES];
+typedef Variables Plan[STAGES];
 
 typedef struct {
     int status;
@@ -109,6 +110,7 @@ typedef struct {
     Plan start, found;
     double cleared; /* the least scaled cost since a point was last found to be no saddle */
     int iterations, most_iterations;
+    int simulates; /* the line search solves the equations for each trial's controls */
 } Sqp;
 
 typedef struct {
@@ -164,18 +166,18 @@ INLINE double linearized_node(const Controller *m, int k, int node)
 }
 
 /* Make all copies of a variable equal to the first. */
-LOCAL void link_stages(Plan plan)
+LOCAL void link_stages(Variables *plan)
 {
     for (int k = 1; k < STAGES; k++) {
         for (int i = 0; i < ENTERING; i++)
             plan[k][i] = plan[k - 1][horizon_stage.leaving[i]];
-        if (first_move[k] < 0)
-            copy(plan[k] + ENTERING, plan[k] + PREVIOUS, INPUTS);
+        for (int i = 0; first_move[k] < 0 && i < INPUTS; i++)
+            plan[k][ENTERING + i] = plan[k][PREVIOUS + i];
     }
 }
 
 /* The entering state that a plan expects a sample later. */
-LOCAL void following_state(Plan plan, double *state)
+LOCAL void following_state(Variables *plan, double *state)
 {
     for (int i = 0; i < ENTERING; i++)
         state[i] = plan[LEAST(STRIDE, STAGES) - 1][horizon_stage.leaving[i]];

@@ -17,6 +17,13 @@ LOCAL int linearize_plan(Controller *m)
     return linearize(&chain, MATRIX(m->solver.plan).at, parameters_of(m));
 }
 
+/* Solve the plan's equations for its controls, from `state`. */
+LOCAL int simulate_plan(Controller *m, const double *state)
+{
+    const Chain chain = horizon_of(m);
+    return solve_stages(&chain, MATRIX(m->solver.plan).at, parameters_of(m), state, 0, 12, MATRIX(m->step).at);
+}
+
 /* The QP's solution becomes the plan. */
 LOCAL void adopt_step(Controller *m)
 {
@@ -135,7 +142,7 @@ LOCAL double search_line(Controller *m, const double *state, const Merit *now, i
         for (int k = 0; k < STAGES; k++)
             for (int j = 0; j < VARIABLES; j++)
                 m->solver.plan[k][j] = sqp->start[k][j] + length * (m->qp.values[k][j] - sqp->start[k][j]);
-        if (linearize_plan(m) != OK)
+        if ((sqp->simulates && simulate_plan(m, state) != OK) || linearize_plan(m) != OK)
             continue;
         find_merit(m, state, 0, &sqp->trial);
         if (weighted_merit(sqp, &sqp->trial) <= worst + 0.1 * length * smaller(slope, 0.0) + 1e-13 * fabs(worst))
