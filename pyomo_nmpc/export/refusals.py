@@ -97,8 +97,10 @@ def _of_limits(problem: ControlProblem) -> Iterator[str]:
 def _of_disturbances(problem: ControlProblem, now: float) -> Iterator[str]:
     signals = problem.exogenous
     for i in _scheduled(signals, now):
-        whose = "the model's own trajectory" if signals.follows_model(i) else "the trajectory"
-        yield f"{whose} of '{signals.names[i]}'. {_SET_IT}"
+        if signals.follows_model(i):
+            yield f"the model's own trajectory of '{signals.names[i]}'. Leave it undeclared, or give update a number"
+        else:
+            yield f"the trajectory of '{signals.names[i]}'. {_SET_IT}"
     for i in sorted({signal for signal, _ in problem.stage.previews.extremes} & problem.late_disturbances.keys()):
         yield f"a limit on the inputs that depends on '{signals.names[i]}', which has a dead time"
 

@@ -39,7 +39,7 @@ def test_an_idaes_flowsheet(tmp_path):
     from flowsheets import saponification
 
     problem = problems.train_problem(saponification.build_train(horizon=10))
-    controller, heater = problem.controller(nmpc.RealTimeIteration()), "fs.cstr3.heat_duty"
+    controller, heater = problem.controller(nmpc.RealTimeIteration()), problem.system.inputs[-1]
     controller.update(constraints=[nmpc.Bound(heater, upper=2e3)])
     assert np.isclose(column(Twins(Library(controller, tmp_path), controller).agree(25), heater), 2e3).sum() > 3
 
@@ -47,7 +47,7 @@ def test_an_idaes_flowsheet(tmp_path):
 @pytest.mark.parametrize("study", ["idaes-tank", "idaes-flash"])
 def test_an_idaes_study(study, tmp_path):
     own = build(study, {}).loop
-    twins = Twins(Library(own.controller, tmp_path, own.estimator, ["-O1"]), own.controller, own.estimator)
+    twins = Twins(Library(own.controller, tmp_path), own.controller)
     name, value = next(iter(own.controller.setpoints.items()))
     twins.agree(3)
     twins.setpoint(name, 1.01 * value)

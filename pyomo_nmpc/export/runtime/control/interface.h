@@ -31,7 +31,7 @@ int PUBLIC(reset)(void *memory, const double *inputs, double time)
     m->clock = time;
     m->sample = 0;
     m->restarts = 1;
-    m->has_good = m->has_last_state = m->is_prepared = m->run_up.has_plan = 0;
+    m->has_good = m->has_last_state = m->is_prepared = m->is_as_exported = m->run_up.has_plan = 0;
     return OK;
 }
 
