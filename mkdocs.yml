@@ -86,6 +86,7 @@ nav:
           - how-to/running/campaigns.md
           - how-to/running/checkpoints.md
           - how-to/running/opc-ua.md
+          - how-to/running/export.md
   - Gallery:
       - gallery/index.md
       - gallery/cstr.md

@@ -95,7 +95,9 @@ class EKF(Filter):
 
         self._settle()
         is_prepared = bool(self._pending.known) or (self._count > 0 and self._pending.doubts is not None)
-        return described(self._problem, self._point, self._root, self.time, is_prepared)
+        return described(
+            self._problem, self._point, self._root, self.time, samples=self._count, is_prepared=is_prepared
+        )
 
     def _propagate(self, point: Floats, root: Floats, share: float) -> tuple[Floats, Floats]:
         problem, sampled, point = self._problem, self._problem.sampled, point.copy()

@@ -8,7 +8,9 @@ from pyomo_nmpc.toolkit.basics import Floats
 from pyomo_nmpc.toolkit.export import KalmanFilter
 
 
-def described(problem: EstimationProblem, point: Floats, root: Floats, time: float, is_prepared: bool) -> KalmanFilter:
+def described(
+    problem: EstimationProblem, point: Floats, root: Floats, time: float, *, samples: int, is_prepared: bool
+) -> KalmanFilter:
     """With its latest estimate."""
     given, count = problem.arguments, problem.unknowns.size
     unexported = {
@@ -34,5 +36,6 @@ def described(problem: EstimationProblem, point: Floats, root: Floats, time: flo
         process_root=problem.process_root(),
         screening=problem.screening,
         time=time,
+        is_corrected=samples > 0,
         unexported=[cause for cause, found in unexported.items() if found],
     )

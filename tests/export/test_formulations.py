@@ -87,6 +87,23 @@ def test_offsets(tmp_path):
     assert twins.estimate.state["a.offset"] == pytest.approx(0.04, abs=0.02)
 
 
+def test_a_running_filter_on_a_system_of_its_own_goes_on_with_its_next_sample(tmp_path):
+    m = tanks(timed=True)
+    controller = tanks_controller(nmpc.System(m, inputs=["b", "a"]))
+    estimator = tanks_filter(tanks_system(m), **ESTIMATED)
+    for inputs in (None, [0.6, 0.2], [0.7, 0.1]):
+        estimator.step({"stock": 3.02, "between": np.nan}, inputs)
+    controller.reset(time=3)
+    library = Library(controller, tmp_path, estimator)
+    ekf, (estimate, deviations) = library.ekf(), np.zeros((2, library.ESTIMATES))
+    for inputs in (None, {"b": 0.3, "a": 0.4}):
+        assert inputs is None or ekf.predict(np.array([*inputs.values()])) == 0
+        expected = estimator.step(readings := np.array([3.1, 0.55]), inputs)
+        assert (ekf.correct(readings), expected.status) == (0, "ok")
+        ekf.estimate(estimate, deviations)
+        np.testing.assert_allclose([estimate, deviations], [expected.state, expected.std], rtol=1e-6)
+
+
 @pytest.mark.parametrize("prepared", [False, True], ids=["after a move", "prepared"])
 @pytest.mark.parametrize("delays", [{}, DELAYS["all different"]], ids=["at once", "late"])
 def test_a_running_controller_goes_on_from_its_checkpoint(prepared, delays, tmp_path):

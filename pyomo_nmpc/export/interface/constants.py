@@ -24,7 +24,7 @@ class Group(NamedTuple):
     """The entries of one kind of array, or the values of one kind of index."""
 
     word: str
-    count: str  # the constant that has their number
+    size: str  # the constant that has their number
     title: str
     members: list[Member]
 
@@ -64,7 +64,7 @@ def groups_of(
 def c_enums(groups: list[Group]) -> Iterator[str]:
     for group in groups:
         lines = [f"    {own.identifier} = {i}, /* {own.remark} */" for i, own in enumerate(group.members)]
-        yield "\n".join([f"/* {group.title} */", "enum {", *lines, f"    {group.count} = {len(lines)}", "};\n"])
+        yield "\n".join([f"/* {group.title} */", "enum {", *lines, f"    {group.size} = {len(lines)}", "};\n"])
 
 
 def fortran_parameters(groups: list[Group]) -> Iterator[str]:
@@ -72,7 +72,7 @@ def fortran_parameters(groups: list[Group]) -> Iterator[str]:
         yield f"\n  ! {group.title}"
         for i, own in enumerate(group.members):
             yield f"  integer(c_int), parameter :: {own.identifier} = {i} ! {own.remark}"
-        yield f"  integer(c_int), parameter :: {group.count} = {len(group.members)}"
+        yield f"  integer(c_int), parameter :: {group.size} = {len(group.members)}"
 
 
 def c_name_functions(groups: list[Group]) -> Iterator[str]:

@@ -108,7 +108,7 @@ def _write_cost(source: Source, problem: ControlProblem) -> None:
     source.heading("The cost")
     source.ints("residual_order", np.argsort(~dense, kind="stable"))
     source.define(
-        DENSE_RESIDUALS=np.count_nonzero(dense),
+        DENSE_RESIDUALS=int(dense.sum()),
         TRACKED=len(objective.tracked),
         PREVIEWS_AT=stage.changes.start,
         SETPOINTS_AT=stage.changes.stop,

@@ -33,6 +33,7 @@ class KalmanFilter(NamedTuple):
     process_root: Floats
     screening: bool
     time: float
+    is_corrected: bool  # False for the prior
     unexported: list[str]  # what else it has
 
 
@@ -57,6 +58,7 @@ def write_filter(source: Source, own: KalmanFilter, problem: ControlProblem) -> 
         COPIES=len(copies),
         EKF_DEPTHS=own.depths.numel(),
         SCREENS=own.screening,
+        EXPORTED_IS_CORRECTED=own.is_corrected,
     )
     source.ints("unknown_place", point.place[own.unknowns])
     source.doubles("start_root", own.root / scale)

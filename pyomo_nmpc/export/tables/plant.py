@@ -4,6 +4,7 @@ import contextlib
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyomo_nmpc.arrays import Floats, indices
 from pyomo_nmpc.errors import SolveError
@@ -38,7 +39,7 @@ def write_model(
         "record_from": depths.numel() + shown.numel() + np.arange(len(records)),
         "shifted_from": point.place[sampled.source[point.entries[: point.entering]]],
     }
-    numbers = {
+    numbers: dict[str, ArrayLike] = {
         "scale": point.scale,
         "switch_time": dae.switches.times,
         "periodic": dae.switches.periodic,

@@ -1,4 +1,4 @@
-! The controller on its own model. `closed_loop_fortran [SAMPLES]` prints the time, status, inputs and state of each move.
+! The controller on its own model. `closed_loop_fortran [SAMPLES]` prints each move's time, status, inputs and state.
 program closed_loop
   use, intrinsic :: iso_fortran_env, only: error_unit
   use nmpc_api

@@ -89,10 +89,11 @@ int nmpc_applied(void *memory, const double *inputs);
 /* Forget all plans. These inputs have long been in force, and the next move is at this time. */
 int nmpc_reset(void *memory, const double *inputs, double now);
 
-/* Where one step does not hold, preparation iterates. This cuts a solve short, and the next sample goes on with it. */
+/* Where one step does not hold, a solve iterates: at most 40 times, or 200 for over 4,000 variables, and as often again
+ * in its last resort. A lower count cuts it short, with no last resort, and the next sample goes on with it. */
 int nmpc_set_most_iterations(void *memory, int count);
 
-/* Of the last feedback: its fallback; the limit that could not be kept, or -1; and the iterations of its sample. */
+/* Of the last feedback: its fallback; the limit that could not be kept, or -1; and the QPs of its sample. */
 int nmpc_fallback(const void *memory);
 int nmpc_blamed_limit(const void *memory);
 int nmpc_iterations(const void *memory);
@@ -147,10 +148,11 @@ void nmpc_ekf_init(void *memory);
 /* A known disturbance, for the next prediction and from then on. */
 int nmpc_ekf_set_disturbance(void *memory, int disturbance, double value);
 
-/* Go on by one sample, over which these inputs are held. This needs no readings, so call it as soon as they are sent. */
+/* Go on by one sample, over which these inputs are held. This needs no readings, so call it once they are sent. */
 int nmpc_ekf_predict(void *memory, const double *inputs);
 
-/* Take up the readings at that sample's end; a NaN is a missing one. The status covers the prediction too. */
+/* Take up the readings at that sample's end; a NaN is a missing one. The status covers the prediction too. Without a
+ * prediction, the very first readings correct the prior, and later ones end a sample with the inputs held. */
 int nmpc_ekf_correct(void *memory, const double *readings);
 
 /* The NMPC_ESTIMATES, and their standard deviations. */

@@ -20,6 +20,7 @@ typedef struct {
     double believed[READINGS];
     int run[READINGS], is_waiting[READINGS]; /* how many readings in a row were far off; whether the last was left out */
     int has_forecast, trouble, failures;
+    int is_corrected; /* so the next readings are those of the next sample */
 } Ekf;
 
 INLINE void remember_estimate(Ekf *f)

@@ -25,6 +25,7 @@ void PUBLIC(ekf_init)(void *memory)
     copy(f->simulation.target, ekf_start, ekf_model.point->states);
     COPY(f->believed, nominal_reading);
     start_estimate(f);
+    f->is_corrected = EXPORTED_IS_CORRECTED;
 }
 
 /* One that is no number, or absurd, keeps its last value, and the next estimate says so. */
@@ -44,13 +45,10 @@ int PUBLIC(ekf_set_disturbance)(void *memory, int index, double value)
     return is_within(index, DISTURBANCES) ? set_known_value(instance_in(memory), INPUTS + index, value) : BAD_ARGUMENT;
 }
 
-int PUBLIC(ekf_predict)(void *memory, const double *inputs)
+LOCAL int predict_sample(Ekf *f)
 {
-    Ekf *f = instance_in(memory);
-    for (int i = 0; i < INPUTS; i++)
-        set_known_value(f, i, inputs[i]);
     remember_estimate(f);
-    f->has_forecast = 0;
+    f->has_forecast = f->is_corrected = 0;
     const int status = propagate(f, 1);
     if (status != OK) { /* the last estimate is corrected instead */
         recall_estimate(f);
@@ -61,10 +59,21 @@ int PUBLIC(ekf_predict)(void *memory, const double *inputs)
     return f->trouble;
 }
 
+int PUBLIC(ekf_predict)(void *memory, const double *inputs)
+{
+    Ekf *f = instance_in(memory);
+    for (int i = 0; i < INPUTS; i++)
+        set_known_value(f, i, inputs[i]);
+    return predict_sample(f);
+}
+
 int PUBLIC(ekf_correct)(void *memory, const double *given)
 {
     Ekf *f = instance_in(memory);
     double readings[READINGS];
+    if (f->is_corrected)
+        predict_sample(f);
+    f->is_corrected = 1;
     int remark = OK, status = f->has_forecast ? OK : forecast(f);
     if (status == OK)
         remark = screen_readings(f, given, readings);
