@@ -28,7 +28,8 @@ static int pick(Loop *loop, int count)
 
 static double spoiled(Loop *loop, double value)
 {
-    const double choices[] = {NAN, INFINITY, -INFINITY, 1e300, -1e120, 1e-310, 0, 9999, -value, 30 * value, 1.1 * value};
+    const double choices[] = {NAN, INFINITY, -INFINITY, 1e300,      -1e120,     1e-310,
+                              0,   9999,     -value,    30 * value, 1.1 * value};
     return choices[pick(loop, COUNT(choices))];
 }
 

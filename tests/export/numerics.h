@@ -25,9 +25,15 @@ int least_distance(int rows, const double *normal, const double *table, int is_w
     return is_solved ? held : -1;
 }
 
-double eliminated(double *matrix, int width, int size, int first) { return eliminate((Matrix){matrix, width}, size, first); }
+double eliminated(double *matrix, int width, int size, int first)
+{
+    return eliminate((Matrix){matrix, width}, size, first);
+}
 
-void triangular(double *matrix, int rows, int width) { make_triangular((Matrix){matrix, width}, rows, width, scratch.nodes); }
+void triangular(double *matrix, int rows, int width)
+{
+    make_triangular((Matrix){matrix, width}, rows, width, scratch.nodes);
+}
 
 void tape_at(const double *arguments, int count, double *results)
 {

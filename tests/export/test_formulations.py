@@ -88,7 +88,7 @@ def test_offsets(tmp_path):
 
 
 def test_a_running_filter_on_a_system_of_its_own_goes_on_with_its_next_sample(tmp_path):
-    m = tanks(timed=True)
+    (m := tanks(timed=True)).demand.fix()
     controller = tanks_controller(nmpc.System(m, inputs=["b", "a"]))
     estimator = tanks_filter(tanks_system(m), **ESTIMATED)
     for inputs in (None, [0.6, 0.2], [0.7, 0.1]):

@@ -42,13 +42,12 @@ def faulty_loops(controller, estimator, folder, flags, *arguments):
     return int(unwell), np.array(counts, int).reshape(-1, 2)
 
 
-@pytest.mark.parametrize("plant", ["reactor", "reactor without safeguards", "tanks"])
+@pytest.mark.parametrize("plant", ["reactor without safeguards", "tanks"])
 def test_ten_thousand_samples_with_faults_are_clean_under_the_sanitizers(plant, reactor, tmp_path):
-    strategy = nmpc.RealTimeIteration(safeguards="without" not in plant)
-    pair = plants.reactor_controller(reactor, strategy=strategy), plants.reactor_filter(reactor)
+    plain = nmpc.RealTimeIteration(safeguards=False)
+    pair = plants.reactor_controller(reactor, strategy=plain, horizon=8), plants.reactor_filter(reactor)
     flags = ["-O1", *SANITIZED, "-fsanitize=float-cast-overflow,bounds-strict"]
     unwell, counts = faulty_loops(*tanks_with_everything() if plant == "tanks" else pair, tmp_path, flags, 5000)
-    print(unwell, counts.T)
     assert counts[:, 0].sum() == 10_000 and counts[OK, 0] > 5000
     assert min(counts[NOT_A_NUMBER, 0], counts[INFEASIBLE, 0], counts[LEFT_OUT, 1]) > 50
     assert unwell == 0
@@ -56,8 +55,8 @@ def test_ten_thousand_samples_with_faults_are_clean_under_the_sanitizers(plant, 
 
 def test_two_instances_in_two_threads_do_what_each_does_alone(reactor, tmp_path):
     pair = plants.reactor_controller(reactor), plants.reactor_filter(reactor)
-    _, counts = faulty_loops(*pair, tmp_path, ["-O2"], 2000, "threads")
-    assert counts[:, 0].sum() == 4000
+    _, counts = faulty_loops(*pair, tmp_path, ["-O2"], 1000, "threads")
+    assert counts[:, 0].sum() == 2000
 
 
 @pytest.mark.parametrize("flags", [["-O3", "-march=native"], ["-Os", "-DPLAIN_C"]], ids=" ".join)

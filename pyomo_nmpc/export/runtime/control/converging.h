@@ -38,7 +38,8 @@ LOCAL int may_be_at_saddle(Controller *m)
     if (!is_saddle_due(m, objective_of_qp(m)))
         return 0;
     for (int i = 0; i < INPUTS; i++) {
-        is_idle |= fabs(m->qp.dense.result[i] - m->solver.plan[0][ENTERING + i]) <= IDLE && first_multiplier(&m->qp, i) == 0;
+        is_idle |=
+            fabs(m->qp.dense.result[i] - m->solver.plan[0][ENTERING + i]) <= IDLE && first_multiplier(&m->qp, i) == 0;
         is_resting |= rests(m->solver.plan, i);
     }
     return is_idle && is_resting;
@@ -52,7 +53,8 @@ LOCAL int nudge(Controller *m, const double *start)
     for (int i = 0; i < INPUTS; i++) {
         const double now = m->solver.plan[0][ENTERING + i];
         const double size = 0.1 * smaller(upper[i] - lower[i], 4 * larger(fabs(now), 1.0));
-        int is_idle = fabs(now - start[i]) <= IDLE && fabs(first_multiplier(&m->qp, i)) <= IDLE && rests(m->solver.plan, i);
+        int is_idle =
+            fabs(now - start[i]) <= IDLE && fabs(first_multiplier(&m->qp, i)) <= IDLE && rests(m->solver.plan, i);
         change[i] = !is_idle ? 0.0 : now + size <= upper[i] ? size : -size;
     }
     if (largest(change, INPUTS) == 0)

@@ -31,7 +31,8 @@ LOCAL int iterate_run_up(Controller *m)
             r->sizes[j] = larger(r->sizes[j], 1 + fabs(r->trial[k][j]));
     for (int iteration = 0; iteration < 8; iteration++) {
         double length = 0.0;
-        evaluate(&chain, &values_tape, MATRIX(r->trial).at, MATRIX(m->numbers.parameters).at, MATRIX(r->found).at, FUNCTIONS);
+        evaluate(&chain, &values_tape, MATRIX(r->trial).at, MATRIX(m->numbers.parameters).at, MATRIX(r->found).at,
+                 FUNCTIONS);
         CLEAR(entering);
         for (int k = 0; k < LEAD; k++) {
             copy(nodes, entering, ENTERING);
@@ -74,8 +75,8 @@ LOCAL int simulate_run_up(Controller *m)
     const Chain chain = lead_of(m);
     RunUp *r = &m->run_up;
     guess_run_up(r);
-    int status = simulate(&chain, MATRIX(r->trial).at, MATRIX(m->numbers.parameters).at, r->known[0], MATRIX(r->plan).at,
-                          MATRIX(m->step).at);
+    int status = simulate(&chain, MATRIX(r->trial).at, MATRIX(m->numbers.parameters).at, r->known[0],
+                          MATRIX(r->plan).at, MATRIX(m->step).at);
     r->has_plan = 0;
     if (status == OK)
         factor_run_up(m);
@@ -89,7 +90,8 @@ LOCAL int know_run_up(Controller *m, const double *states)
     for (int k = 0; k < LEAD; k++)
         for (int j = 0; j < INTERNAL; j++) {
             const int entry = lead_history[k * INTERNAL + j], own = j < ENTERING ? j : PREVIOUS + j - ENTERING;
-            double value = (entry >= 0 ? m->history[entry] : j < STATES ? states[j] : m->entering[own]) / entering_scale[own];
+            const double given = entry >= 0 ? m->history[entry] : j < STATES ? states[j] : m->entering[own];
+            const double value = given / entering_scale[own];
             has_changed |= value != m->run_up.known[k][j];
             m->run_up.known[k][j] = value;
         }
@@ -130,7 +132,8 @@ LOCAL void place_states(Controller *m, const double *states)
     } else if (LEAD > 0 && largest(states, STATES) < 1e150) {
         r->status = solve_run_up(m, states);
         for (int i = 0; i < STATES; i++)
-            m->entering[i] = r->status == OK ? r->plan[SOME(LEAD) - 1][horizon_stage.leaving[i]] * entering_scale[i] : (double)NAN;
+            m->entering[i] =
+                r->status == OK ? r->plan[SOME(LEAD) - 1][horizon_stage.leaving[i]] * entering_scale[i] : (double)NAN;
     } else {
         copy(m->entering, states, STATES);
     }

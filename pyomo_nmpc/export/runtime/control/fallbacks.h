@@ -49,10 +49,12 @@ LOCAL void consider(Controller *m, int kind, const double *state, double toleran
     const Chain chain = horizon_of(m);
     Appraisal own = {kind, 0.0, 0.0};
     COPY(m->simulated, m->guess);
-    if (!(tolerance > 0 && appraise(m, tolerance, &own)) &&
-        !(simulate(&chain, MATRIX(m->guess).at, parameters_of(m), state, MATRIX(m->simulated).at, MATRIX(m->step).at) == OK &&
-          appraise(m, HUGE_VAL, &own)))
-        return;
+    if (!(tolerance > 0 && appraise(m, tolerance, &own))) {
+        const int status =
+            simulate(&chain, MATRIX(m->guess).at, parameters_of(m), state, MATRIX(m->simulated).at, MATRIX(m->step).at);
+        if (status != OK || !appraise(m, HUGE_VAL, &own))
+            return;
+    }
     if (own.violation <= most && (best->kind == NO_FALLBACK || is_worse(*best, own))) {
         *best = own;
         COPY(m->chosen, m->simulated);

@@ -80,7 +80,8 @@ LOCAL int convexify(Controller *m, int version)
     for (int i = 0; HAS_CURVATURE && i < m->qp.likelies; i++) {
         int k = m->qp.likely[i] / ROWS, node = m->qp.likely[i] % ROWS;
         double value = linearized_node(m, k, node);
-        c->is_active[k][node] = smaller(fabs(value - m->numbers.lower[k][node]), fabs(value - m->numbers.upper[k][node])) < NEAR;
+        c->is_active[k][node] =
+            smaller(fabs(value - m->numbers.lower[k][node]), fabs(value - m->numbers.upper[k][node])) < NEAR;
         has_active |= c->is_active[k][node];
     }
     const int stiffenings = has_active ? 3 : 0;

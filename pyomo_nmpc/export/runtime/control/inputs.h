@@ -57,7 +57,8 @@ LOCAL void resting_plan(Controller *m, const double *entering, Variables *plan)
 LOCAL void with_inputs(const Controller *m, const double *inputs, double *target)
 {
     for (int i = 0; i < WAITING; i++)
-        target[i] = i < STATES ? nominal_point[i] : (i < PRESENT ? inputs[i - STATES] : m->entering[i]) / entering_scale[i];
+        target[i] =
+            i < STATES ? nominal_point[i] : (i < PRESENT ? inputs[i - STATES] : m->entering[i]) / entering_scale[i];
 }
 
 /* Whether a limit that is written in the inputs themselves is violated, such as that of a supply which two share. */

@@ -52,13 +52,15 @@ INLINE int is_weight(double value) { return value >= 0 && isfinite(value); }
 int PUBLIC(set_setpoint)(void *memory, int index, double value)
 {
     Controller *m = instance_in(memory);
-    return is_within(index, TRACKED) && isfinite(value) ? set_number(m, m->numbers.setpoint + index, value) : BAD_ARGUMENT;
+    return is_within(index, TRACKED) && isfinite(value) ? set_number(m, m->numbers.setpoint + index, value)
+                                                        : BAD_ARGUMENT;
 }
 
 int PUBLIC(set_weight)(void *memory, int index, double value)
 {
     Controller *m = instance_in(memory);
-    return is_within(index, TRACKED) && is_weight(value) ? set_number(m, m->numbers.weight + index, value) : BAD_ARGUMENT;
+    return is_within(index, TRACKED) && is_weight(value) ? set_number(m, m->numbers.weight + index, value)
+                                                         : BAD_ARGUMENT;
 }
 
 int PUBLIC(set_move_weight)(void *memory, int index, double value)
@@ -76,7 +78,8 @@ int PUBLIC(set_limit)(void *memory, int index, double lower, double upper)
         return BAD_ARGUMENT;
     lower = larger(lower, model_bound[2 * index]);
     upper = smaller(upper, model_bound[2 * index + 1]);
-    if (lower > upper || lower == HUGE_VAL || upper == -HUGE_VAL || (limit_kind[index] & OF_MOVE && (lower > 0 || upper < 0)))
+    if (lower > upper || lower == HUGE_VAL || upper == -HUGE_VAL ||
+        (limit_kind[index] & OF_MOVE && (lower > 0 || upper < 0)))
         return BAD_ARGUMENT;
     set_number(m, m->numbers.limit[index] + LOWER, lower);
     return set_number(m, m->numbers.limit[index] + UPPER, upper);
@@ -119,7 +122,8 @@ int PUBLIC(set_disturbance)(void *memory, int index, double value)
 
 int PUBLIC(set_parameter)(void *memory, int index, double value)
 {
-    return is_within(index, SIGNALS - DISTURBANCES) ? set_given(instance_in(memory), DISTURBANCES + index, value) : BAD_ARGUMENT;
+    return is_within(index, SIGNALS - DISTURBANCES) ? set_given(instance_in(memory), DISTURBANCES + index, value)
+                                                    : BAD_ARGUMENT;
 }
 
 int PUBLIC(set_past_value)(void *memory, int index, double value)

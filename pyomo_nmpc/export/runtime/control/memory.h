@@ -86,8 +86,9 @@ typedef struct {
     double slope[QP_ROWS][FIRST_MOVE], change[FIRST_MOVE]; /* of the rows in the state; and that less the plan's, 1 */
     QP_MEMORY(QP_ROWS, MOVES) dense;
     double in_plan[QP_ROWS];
-    double state[ENTERING], anchor[ENTERING], reach[ENTERING]; /* the last two: where it is posed, and how far it holds */
-    double values[STAGES][NODES], cost;                        /* after the step */
+    double state[ENTERING];
+    double anchor[ENTERING], reach[ENTERING]; /* where it is posed, and how far it holds */
+    double values[STAGES][NODES], cost;       /* after the step */
     double weight[HAS_BOUND ? STAGES : 1][ROWS], growth, expected_moves[MOVES];
     int row[QP_ROWS], rows, likely[QP_ROWS], likelies, violated[STAGES * ROWS]; /* as stage * ROWS + node */
     int standing, elastic, is_unswept, is_bounded;
@@ -156,13 +157,17 @@ typedef struct {
 } Controller;
 
 INLINE Chain horizon_of(Controller *m) { return CHAIN(&horizon_stage, STAGES, m->chain, m->scratch); }
-INLINE const double *parameters_of(const Controller *m) { return (const double *)m->numbers.parameters + LEAD * PARAMETERS; }
+INLINE const double *parameters_of(const Controller *m)
+{
+    return (const double *)m->numbers.parameters + LEAD * PARAMETERS;
+}
 INLINE double time_of(const Controller *m) { return m->clock + (double)m->sample * SAMPLE_TIME; }
 
 /* A node where the horizon is linearized, with the plan's value for a variable. */
 INLINE double linearized_node(const Controller *m, int k, int node)
 {
-    return node < VARIABLES ? m->solver.linearized[k][node] : m->chain.found[k * FUNCTIONS + EQUATIONS + node - VARIABLES];
+    return node < VARIABLES ? m->solver.linearized[k][node]
+                            : m->chain.found[k * FUNCTIONS + EQUATIONS + node - VARIABLES];
 }
 
 /* Make all copies of a variable equal to the first. */

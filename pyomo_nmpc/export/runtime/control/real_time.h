@@ -70,7 +70,10 @@ LOCAL int linearize_and_pose(Controller *m, const double *expected)
 }
 
 /* Without safeguards, a state that is off by half its size makes the linearization worthless. */
-INLINE double trust_in(int j, double value) { return is_carried_control(j) ? HUGE_VAL : 0.5 * larger(1.0, fabs(value)); }
+INLINE double trust_in(int j, double value)
+{
+    return is_carried_control(j) ? HUGE_VAL : 0.5 * larger(1.0, fabs(value));
+}
 
 /* Feedback is going to answer the present QP. */
 LOCAL Outcome get_ready(Controller *m)

@@ -142,7 +142,8 @@ LOCAL double choose_controls(Reduction *r, int k)
             r->stage_system[i][FIRST_MOVE + j] = r->hessian[size + i][size + j];
     }
     double least = eliminate(MATRIX(r->stage_system), INPUTS, FIRST_MOVE);
-    add_product(MATRIX(r->hessian), -1.0, MATRIX(r->stage_system), MATRIX(r->stage_system), INPUTS, size, FIRST_MOVE, 1);
+    add_product(MATRIX(r->hessian), -1.0, MATRIX(r->stage_system), MATRIX(r->stage_system), INPUTS, size, FIRST_MOVE,
+                1);
     CLEAR(r->gain[k]);
     for (int e = 0; e < INPUTS; e++)
         for (int i = 0; i < INPUTS; i++) {

@@ -50,8 +50,9 @@ LOCAL int prepare_sample(Controller *m, const double *states)
         expect_states(m, m->expected);
     scale_entering(m, m->expected);
     /* The very same state again is the same problem, and the last plan is the best guess as it is. */
-    const int has_moved = m->has_last_state && !(are_equal(m->expected, m->last_state, STATES) &&
-                                                 are_equal(m->expected + WAITING, m->last_state + WAITING, ENTERING - WAITING));
+    const int has_moved =
+        m->has_last_state && !(are_equal(m->expected, m->last_state, STATES) &&
+                               are_equal(m->expected + WAITING, m->last_state + WAITING, ENTERING - WAITING));
     prepare_plan(m, m->expected, has_moved);
     m->has_last_state = 0;
     m->is_prepared = 1;

@@ -199,6 +199,25 @@ LOCAL int add_worst_rows(Controller *m, int violated)
     return count;
 }
 
+/* Of a row of the dense QP at its solution; negative within its limits. */
+INLINE double excess_of(const Qp *qp, int i)
+{
+    return larger(qp->dense.lower[i] - qp->dense.result[i], qp->dense.result[i] - qp->dense.upper[i]);
+}
+
+/* Whether a hard limit has given way, and which has most. */
+LOCAL Outcome unkept_limit(const Qp *qp)
+{
+    Outcome outcome = outcome_of(OK);
+    double worst = KEPT;
+    for (int i = 0; qp->elastic && i < qp->rows; i++)
+        if (!is_soft(qp->row[i] % ROWS) && excess_of(qp, i) > worst) {
+            worst = excess_of(qp, i);
+            outcome = (Outcome){INFEASIBLE, qp->row[i] % ROWS, 0, 0, 0};
+        }
+    return outcome;
+}
+
 /* Add violated rows until there are none. */
 LOCAL int solve_and_check(Controller *m, const double *state)
 {
@@ -220,12 +239,8 @@ LOCAL int solve_and_check(Controller *m, const double *state)
         if (violated <= 0)
             return violated ? NOT_A_NUMBER : OK;
         /* With no room for more, the least violation of so many limits has to do. It is reported as a failure. */
-        if (!add_worst_rows(m, violated) && (qp->elastic || !drop_idle_rows(m))) {
-            for (int i = 0; i < qp->rows; i++)
-                if (!is_soft(qp->row[i] % ROWS) && violation_of(m, qp->row[i] / ROWS, qp->row[i] % ROWS, qp->dense.result[i]) > KEPT)
-                    return OK;
-            return QP_FAILED;
-        }
+        if (!add_worst_rows(m, violated) && (qp->elastic || !drop_idle_rows(m)))
+            return unkept_limit(qp).status == INFEASIBLE ? OK : QP_FAILED;
     }
     return QP_FAILED;
 }
@@ -253,25 +268,6 @@ LOCAL int pose_qp(Controller *m, const double *expected)
         m->reduction.peak[i] = sqrt(m->reduction.peak[i]);
     differentiate_from(m, direct_rows(m));
     return solve_and_check(m, expected);
-}
-
-/* Of a row of the dense QP at its solution; negative within its limits. */
-INLINE double excess_of(const Qp *qp, int i)
-{
-    return larger(qp->dense.lower[i] - qp->dense.result[i], qp->dense.result[i] - qp->dense.upper[i]);
-}
-
-/* Whether a hard limit has given way, and which has most. */
-LOCAL Outcome unkept_limit(const Qp *qp)
-{
-    Outcome outcome = outcome_of(OK);
-    double worst = KEPT;
-    for (int i = 0; qp->elastic && i < qp->rows; i++)
-        if (!is_soft(qp->row[i] % ROWS) && excess_of(qp, i) > worst) {
-            worst = excess_of(qp, i);
-            outcome = (Outcome){INFEASIBLE, qp->row[i] % ROWS, 0, 0, 0};
-        }
-    return outcome;
 }
 
 /* For the real state. The first controls are then the first results of the dense QP. */

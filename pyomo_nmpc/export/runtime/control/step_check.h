@@ -16,7 +16,10 @@
 
 /* The model is linear in the controls that the entering state carries, so no surprise in them is too large. */
 INLINE int is_carried_control(int j) { return (j >= PREVIOUS && j < PRESENT) || j >= WAITING; }
-INLINE double needs_no_test(int j, double value) { return is_carried_control(j) ? HUGE_VAL : SHORT_STEP * fabs(value) + TINY_STEP; }
+INLINE double needs_no_test(int j, double value)
+{
+    return is_carried_control(j) ? HUGE_VAL : SHORT_STEP * fabs(value) + TINY_STEP;
+}
 
 /* The QP is ready for feedback. That answers at once for a surprise like those over which steps have lately held. */
 LOCAL void expect_state(Controller *m)
@@ -41,13 +44,17 @@ LOCAL int needs_test(Controller *m)
     for (int k = 0; k < STAGES && !is_longer; k++)
         for (int j = 0; j < VARIABLES; j++) {
             double before = m->solver.linearized[k][j], familiar = smaller(0.05 * fabs(before), t->proven[j]);
-            is_longer |= !(fabs(m->qp.values[k][j] - before) <= larger(SHORT_STEP * fabs(before), familiar) + TINY_STEP);
+            is_longer |=
+                !(fabs(m->qp.values[k][j] - before) <= larger(SHORT_STEP * fabs(before), familiar) + TINY_STEP);
         }
     t->skipped = is_longer ? 0 : t->skipped + 1;
     return is_longer;
 }
 
-INLINE double step_of(const Controller *m, int k, int node) { return m->qp.values[k][node] - linearized_node(m, k, node); }
+INLINE double step_of(const Controller *m, int k, int node)
+{
+    return m->qp.values[k][node] - linearized_node(m, k, node);
+}
 
 LOCAL void find_correction(Controller *m)
 {
@@ -155,7 +162,8 @@ LOCAL void learn_from_step(Controller *m)
     }
     for (int k = 0; k < STAGES; k++)
         for (int i = 0; i < RESIDUALS; i++)
-            effect += (m->qp.values[k][ROWS + i] - t->residuals[k][i]) * (m->qp.values[k][ROWS + i] - t->residuals[k][i]);
+            effect +=
+                (m->qp.values[k][ROWS + i] - t->residuals[k][i]) * (m->qp.values[k][ROWS + i] - t->residuals[k][i]);
     copy(t->effects, t->effects + 1, 6);
     t->effects[6] = effect;
     if (is_far && !step_holds(m, 0))

@@ -70,7 +70,10 @@ typedef struct {
              {(scratch).slots, (scratch).results, (scratch).factors, (scratch).nodes}})
 
 INLINE int rows_in(const Stage *stage) { return stage->equations + stage->functions; }
-INLINE double *coefficients_of(const Chain *chain, int k) { return chain->coefficient + (size_t)k * chain->stage->room; }
+INLINE double *coefficients_of(const Chain *chain, int k)
+{
+    return chain->coefficient + (size_t)k * chain->stage->room;
+}
 
 INLINE Index *own_tables(const Chain *chain, int k)
 {

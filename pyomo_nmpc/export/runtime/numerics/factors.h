@@ -52,7 +52,8 @@ LOCAL void backward_errors(const Stage *s, const Scratch *scratch, double *error
     double *nodes = scratch->nodes;
     Vector error[LANES / WIDE], sum[LANES / WIDE], terms[LANES / WIDE];
     for (int node = 0; node <= s->states + s->controls; node++) {
-        EACH(c, LANES) AT(LANES_OF(nodes, node < s->states + s->controls ? node : s->one) + c) = ZERO + trial_value(node);
+        EACH(c, LANES)
+            AT(LANES_OF(nodes, node < s->states + s->controls ? node : s->one) + c) = ZERO + trial_value(node);
     }
     EACH(c, LANES) error[c / WIDE] = ZERO;
     for (int r = 0; r < s->equations + s->checked; r++) {

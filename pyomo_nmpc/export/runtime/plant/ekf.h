@@ -18,7 +18,8 @@ typedef struct {
     QP_MEMORY(SOME(EKF_DEPTHS), JOINT_WIDTH) edge;
     double point_before[POINT_VARIABLES], target_before[MOST_ENTERING];
     double believed[READINGS];
-    int run[READINGS], is_waiting[READINGS]; /* how many readings in a row were far off; whether the last was left out */
+    int run[READINGS];        /* how many readings in a row were far off */
+    int is_waiting[READINGS]; /* whether the last was left out */
     int has_forecast, trouble, failures;
     int is_corrected; /* so the next readings are those of the next sample */
 } Ekf;
@@ -139,7 +140,8 @@ LOCAL int take_readings(Ekf *f, const double *readings)
     for (int j = 0; j < READINGS; j++)
         innovation[j] = (readings[j] - f->expected[j]) / sensor_noise[j];
     for (int j = 0; j < READINGS; j++) {
-        const double *r = f->response[j], variance = 1 + dot(r, r, ROOT_WIDTH), shrink = 1 / (variance + sqrt(variance));
+        const double *r = f->response[j], variance = 1 + dot(r, r, ROOT_WIDTH);
+        const double shrink = 1 / (variance + sqrt(variance));
         for (int i = 0; !isnan(readings[j]) && i < UNKNOWNS + READINGS - 1 - j; i++) {
             const int later = j + 1 + i - UNKNOWNS;
             double *row = i < UNKNOWNS ? f->root[i] : f->response[later], along = dot(row, r, ROOT_WIDTH);

@@ -43,7 +43,10 @@ typedef struct {
 } Simulation;
 
 INLINE Chain point_of(const Model *model, Simulation *s) { return CHAIN(model->point, 1, s->single, s->scratch); }
-INLINE const double *functions_at(const Model *model, const Simulation *s) { return s->single.found + model->point->equations; }
+INLINE const double *functions_at(const Model *model, const Simulation *s)
+{
+    return s->single.found + model->point->equations;
+}
 
 LOCAL int reach_target(const Model *model, Simulation *s)
 {
@@ -64,7 +67,8 @@ LOCAL void sweep_directions(const Chain *chain, int k, Matrix directions, int wi
         clear(nodes + chain->stage->one * block, block);
         sweep_block(chain, k, 0, block);
         for (int i = 0; i < count; i++)
-            set_multiple(from(out, i, first).at, 1.0, nodes + (wanted != NULL ? (int)wanted[i] : first_wanted + i) * block, block);
+            set_multiple(from(out, i, first).at, 1.0,
+                         nodes + (wanted != NULL ? (int)wanted[i] : first_wanted + i) * block, block);
     }
 }
 
@@ -88,7 +92,8 @@ LOCAL double slope_error(const Model *model, Simulation *s, const Chain *chain)
 }
 
 /* From the point, `elapsed` after its clock. Returns the error in units of the tolerance. */
-LOCAL double try_span(const Model *model, Simulation *s, const Chain *chain, double elapsed, double span, int with_slopes)
+LOCAL double try_span(const Model *model, Simulation *s, const Chain *chain, double elapsed, double span,
+                      int with_slopes)
 {
     const int size = model->step->variables;
     double error = 0.0;

@@ -22,7 +22,8 @@ LOCAL void record_outputs(const Model *model, Simulation *s, int leg, Matrix dir
         s->target[place] = isfinite(value) ? value : s->target[place];
         if (width > 0) {
             Matrix own = from(directions, place, 0);
-            sweep_directions(&chain, 0, directions, width, NULL, model->point->variables + model->record_from[i], 1, own);
+            sweep_directions(&chain, 0, directions, width, NULL, model->point->variables + model->record_from[i], 1,
+                             own);
             set_multiple(own.at, 1 / model->scale[place], own.at, width);
         }
     }

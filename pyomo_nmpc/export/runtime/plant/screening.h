@@ -24,7 +24,10 @@ LOCAL int is_fault_code(double value)
     return 0;
 }
 
-INLINE int is_outside(const double *range, int i, double value) { return value < range[2 * i] || value > range[2 * i + 1]; }
+INLINE int is_outside(const double *range, int i, double value)
+{
+    return value < range[2 * i] || value > range[2 * i + 1];
+}
 
 LOCAL int judge_reading(Ekf *f, int j, double reading)
 {

@@ -60,7 +60,8 @@ int PUBLIC(plant_set_state)(void *memory, const double *state)
 int PUBLIC(plant_set_disturbance)(void *memory, int index, double value)
 {
     Simulation *s = &((Plant *)instance_in(memory))->simulation;
-    return is_within(index, DISTURBANCES) ? set_entering(&plant_model, s, STATES + INPUTS + index, value) : BAD_ARGUMENT;
+    return is_within(index, DISTURBANCES) ? set_entering(&plant_model, s, STATES + INPUTS + index, value)
+                                          : BAD_ARGUMENT;
 }
 
 int PUBLIC(plant_set_parameter)(void *memory, int index, double value)
