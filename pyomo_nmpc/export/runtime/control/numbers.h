@@ -70,9 +70,10 @@ LOCAL void write_parameters(Numbers *n)
             own[RANGES_AT + 2 * i + 1] = (upper - lower) / 2;
         }
     }
+    double *terminal = n->parameters[LEAD + STAGES - 1] + TERMINAL_AT;
     for (int i = 0; i < TERMINALS; i++) {
-        n->parameters[LEAD + STAGES - 1][TERMINAL_AT] = 1.0;
-        n->parameters[LEAD + STAGES - 1][TERMINAL_AT + 1 + i] = n->setpoint[terminal_setpoint[i]];
+        terminal[0] = 1.0;
+        terminal[1 + i] = n->setpoint[terminal_setpoint[i]];
     }
 }
 
