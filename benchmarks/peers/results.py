@@ -27,13 +27,13 @@ def _number(value):
     return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def _with_spread(values):
+def with_spread(values):
     middle = _number(np.median(values))
     return middle if len(values) == 1 else f"{middle} ({_number(min(values))} to {_number(max(values))})"
 
 
 def _milliseconds(result, phase):
-    return _with_spread(1e3 * np.median(seconds(result, phase), axis=1))
+    return with_spread(1e3 * np.median(seconds(result, phase), axis=1))
 
 
 def tables(results):
@@ -55,7 +55,7 @@ def tables(results):
     verdicts = [
         (
             what,
-            _with_spread(values),
+            with_spread(values),
             f"{'at least' if least else 'at most'} {target}",
             "met" if (np.median(values) >= target) == least else "**missed**",
         )
