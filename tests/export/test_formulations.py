@@ -2,12 +2,14 @@
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 
 import pyomo_nmpc as nmpc
 from tests.export.compiled import Library
 from tests.export.plants import tanks, tanks_controller, tanks_filter, tanks_system
-from tests.export.twins import Twins, column
+from tests.export.twins import AGREEMENT, Twins, column
+from tests.plants import skeleton
 
 pytestmark = pytest.mark.slow
 ESTIMATED = {"estimate": ["demand"], "process_noise": {"upper": 0.002, "demand": 0.01}}
@@ -75,6 +77,30 @@ def test_tables_and_explicit_time(tables, timed, delay, tmp_path):
     estimator = tanks_filter(system, **ESTIMATED)
     samples = through_changes(Twins(Library(controller, tmp_path, estimator), controller, estimator))
     assert column(samples, "upper").max() == pytest.approx(1.5, abs=0.02)
+
+
+def test_pivots_that_go_bad_are_replaced_and_singular_equations_get_pythons_fallback(tmp_path):
+    """The disturbance swaps the two algebraics between their equations; halfway, those are dependent."""
+    m = skeleton()
+    m.d, m.y, m.z = (pyo.Var(m.t, initialize=1.0) for _ in range(3))
+    m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t] - m.y[t] ** 3 - m.z[t] / 4)
+    m.one = pyo.Constraint(m.t, rule=lambda m, t: m.d[t] * m.y[t] + (1 - m.d[t]) * m.z[t] == m.x[t])
+    m.other = pyo.Constraint(m.t, rule=lambda m, t: (1 - m.d[t]) * m.y[t] + m.d[t] * m.z[t] == m.x[t])
+    cost = nmpc.Tracking(setpoints={"x": 0.7}, move_weights={"u": 0.1})
+    system = nmpc.System(m, inputs=[m.u], disturbances=[m.d])
+    controller = nmpc.Controller(system, sample_time=0.2, horizon=9, cost=cost, strategy=nmpc.RealTimeIteration())
+    twins = Twins(library := Library(controller, tmp_path), controller)
+    twins.agree(3)
+    twins.known["d"] = 0.0
+    assert twins.c.set_disturbance(0, 0.0) == 0
+    twins.controller.update(disturbances=twins.known)
+    twins.plants = [nmpc.Simulator(system, sample_time=0.2, state={"x": 0.9, "d": 0.0}) for _ in twins.plants]
+    assert twins.c_plant.set_disturbance(0, 0.0) == twins.c_plant.set_state(np.array([0.9])) == 0
+    twins.agree(5)
+    assert twins.c.set_disturbance(0, 0.5) == 0
+    move, (status, inputs) = twins.controller.step([0.7], disturbances={"d": 0.5}), library.move(twins.c, {"x": 0.7})
+    assert (status, twins.c.fallback(), move.fallback) == (library.SINGULAR, library.FALLBACK_PLAN, "plan")
+    assert library.distance(inputs, move) < AGREEMENT
 
 
 def test_offsets(tmp_path):

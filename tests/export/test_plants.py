@@ -93,12 +93,11 @@ def test_a_plant_of_the_gauntlet(name, tmp_path, rescues):
             status, inputs = library.move(c, state)
             if alike := alike and not rescues:
                 assert bool(status) == bool(sample.troubles)
-                assert np.abs((inputs - list(sample.inputs.values())) / library.input_scale).max() < AGREEMENT or status
+                assert np.abs((inputs - list(sample.inputs.values())) / library.input_scale).max() < AGREEMENT
             alike, compared, failures = alike and not status, compared + alike, failures + bool(status)
             assert ((lower <= inputs) & (inputs <= upper)).all()
-            end = plant.advance(k * plant.sample_time, state, dict(zip(system.inputs, inputs.tolist(), strict=True)))[
-                -1
-            ]
+            held = dict(zip(system.inputs, inputs.tolist(), strict=True))
+            end = plant.advance(k * plant.sample_time, state, held)[-1]
             state = {name: end[name] for name in plant.states}
         assert failures <= 3 and not status
         assert plant.limit.excess(end[plant.limit.name]) < 0.01 * plant.sizes[plant.limit.name]
