@@ -88,6 +88,7 @@ nav:
           - how-to/running/opc-ua.md
           - how-to/running/live-page.md
           - how-to/running/commissioning.md
+          - how-to/running/export.md
   - Gallery:
       - gallery/index.md
       - gallery/cstr.md
