@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import chdtrc
 
 from pyomo_nmpc.toolkit.basics import Flags, Floats
@@ -49,4 +49,6 @@ def are_spikes(readings: Floats, noise: float) -> Flags:
     if readings.size < 5:
         return np.zeros(readings.size, dtype=bool)
     typical = max(np.quantile(np.abs(np.diff(readings)), 0.7), noise)
-    return np.asarray(np.abs(readings - median_filter(readings, 7, mode="mirror")) > _SPIKE * typical)
+    # Not SciPy's median_filter, which aborts the process in version 1.15.0.
+    medians = np.median(sliding_window_view(np.pad(readings, 3, mode="reflect"), 7), axis=1)
+    return np.asarray(np.abs(readings - medians) > _SPIKE * typical)

@@ -218,7 +218,7 @@ def test_a_reading_comes_before_the_inputs_of_its_row():
     assert_like_scipy(mhe.fit(system, data, initial={"u": 0}, **options), lambda p: (response(*p) - data["y"]) / 0.02)
     with pytest.warns(UserWarning, match="The first reading of y in data is left out"):
         fit = mhe.fit(system, data, **options)
-    assert_like_scipy(fit, lambda p: (response(*p) - data["y"])[1:] / 0.02)
+    assert_like_scipy(fit, lambda p: (response(*p) - data["y"]).iloc[1:] / 0.02)
 
 
 def test_equations_that_depend_on_time_switch_between_rows():

@@ -16,7 +16,8 @@ import pyomo_nmpc as nmpc
 from tests.mhe.fitting.plants import DECAY, LAG, SERIES, Plant, steps
 from tests.mhe.fitting.test_estimates import lag_response, noisy, series
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# pyparsing's deprecations, which an old Matplotlib meets, are UserWarnings too.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 TIMES, U = np.arange(120.0), steps(120, 15, -1, 1)
 
 
