@@ -15,6 +15,10 @@ class DataError(NmpcError):
     """A value, size or option is wrong."""
 
 
+class NotExported(DataError):
+    """The C code has no counterpart of a controller's or an estimator's option."""
+
+
 class SolveError(NmpcError):
     """A steady state, a consistent point or a simulation could not be computed."""
 

@@ -7,6 +7,7 @@ import typer
 
 from pyomo_nmpc.commands.options import StudyName, build_study
 from pyomo_nmpc.control.controller import Controller
+from pyomo_nmpc.errors import NotExported, listing
 from pyomo_nmpc.export.exporting import export_c
 
 
@@ -20,7 +21,11 @@ def export_study(
     ] = False,
 ) -> None:
     """Write a study's real-time iteration and its EKF as C, with interfaces and examples for C++ and Fortran."""
-    loop, folder = build_study(context, study)[0].loop, out or Path("out", f"{Path(study).stem}-export")
-    estimator = None if without_estimator else loop.estimator
-    paths = export_c(cast(Controller, loop.controller), folder, estimator, name)
+    (built, options), folder = build_study(context, study), out or Path("out", f"{Path(study).stem}-export")
+    estimator = None if without_estimator else built.loop.estimator
+    try:
+        paths = export_c(cast(Controller, built.loop.controller), folder, estimator, name)
+    except NotExported as error:
+        flags = [f"--{key.replace('_', '-')}" for key in options] + ["--without-estimator"] * (estimator is not None)
+        raise NotExported(f"{error}\nFor this study, the command has the options: {listing(flags, 20)}.") from None
     typer.echo(f"Wrote {len(paths)} files to {folder}. {name}.h describes the functions, and examples/ uses them.")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.control.controller import Controller
-from pyomo_nmpc.errors import DataError
+from pyomo_nmpc.errors import NotExported
 from pyomo_nmpc.export.directory import write_files
 from pyomo_nmpc.export.interface.names import checked_prefix
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
@@ -35,7 +35,7 @@ def export_c(
     from pyomo_nmpc.export.library import library_files  # with it comes Numba
 
     if not isinstance(controller, Controller):
-        raise DataError(f"A {type(controller).__name__} cannot be exported to C. Give a Controller.")
+        raise NotExported(f"A {type(controller).__name__} cannot be exported to C. Give a Controller.")
     checks.instance(directory, (str, PathLike), "directory", "a path")
     return write_files(directory, library_files(controller, _filter_of(estimator), checked_prefix(name)))
 
@@ -45,5 +45,5 @@ def _filter_of(estimator: object) -> Any:
     if estimator is None:
         return None
     if (describe := vars(type(estimator)).get("_for_export")) is None:
-        raise DataError(f"The estimator {type(estimator).__name__} cannot be exported to C. Use mhe.EKF, or none.")
+        raise NotExported(f"The estimator {type(estimator).__name__} cannot be exported to C. Use mhe.EKF, or none.")
     return describe(estimator)

@@ -10,7 +10,7 @@ from pyomo_nmpc.control.running.planner import Planner
 from pyomo_nmpc.control.schedule import Ramps, Signals, Steps
 from pyomo_nmpc.control.strategies import RealTimeIteration
 from pyomo_nmpc.control.terminal import QuasiInfinite, TerminalEquality
-from pyomo_nmpc.errors import DataError, listing
+from pyomo_nmpc.errors import NotExported, listing
 from pyomo_nmpc.export.tables.kalman import KalmanFilter
 from pyomo_nmpc.model.dae import CLOCK
 from pyomo_nmpc.transcription.collocation import Collocation
@@ -23,7 +23,7 @@ def refuse_unexported(planner: Planner, now: float, kalman: KalmanFilter | None)
     found = [*_of_method(planner), *_of_cost(problem, now), *_of_limits(problem), *_of_disturbances(problem, now)]
     found += [] if kalman is None else [*kalman.unexported, *_of_pairing(problem, now, kalman)]
     if found:
-        raise DataError("\n- ".join(["This cannot be exported to C:", *(f"{cause}." for cause in found)]))
+        raise NotExported("\n- ".join(["This cannot be exported to C:", *(f"{cause}." for cause in found)]))
 
 
 def _of_method(planner: Planner) -> Iterator[str]:

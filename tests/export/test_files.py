@@ -115,7 +115,8 @@ def test_a_directory_that_is_a_file(controller, tmp_path):
 def test_the_command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     command = ["export", "cstr", "--strategy", "rti", "--estimator", "ukf"]
-    assert "The estimator UKF cannot" in str(CliRunner().invoke(app, command).exception)
+    refusal = str(CliRunner().invoke(app, command).exception)
+    assert re.search("(?s)The estimator UKF cannot.*--strategy.*--without-estimator", refusal)
     result = CliRunner().invoke(app, [*command, "--without-estimator", "--name", "chen"])
     assert result.exit_code == 0 and "chen.h describes" in result.output
     assert "int chen_feedback(" in (tmp_path / "out" / "cstr-export" / "chen.h").read_text(encoding="utf-8")
