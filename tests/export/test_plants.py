@@ -101,4 +101,4 @@ def test_a_plant_of_the_gauntlet(name, tmp_path, rescues):
             state = {name: end[name] for name in plant.states}
         assert failures <= 3 and not status
         assert plant.limit.excess(end[plant.limit.name]) < 0.01 * plant.sizes[plant.limit.name]
-    assert compared
+    assert compared >= (1 if name == "crystallizer" else 10)  # that one is hard for both from its start
