@@ -1,9 +1,9 @@
 """Staged problems: how to write one, and the solvers that take it."""
 
 from pyomo_nmpc.control.strategies import Strategy, default_strategy, solver_of
-from pyomo_nmpc.solvers.kernels import smoothing
-from pyomo_nmpc.solvers.kernels.correction import AffineCorrection, correct
-from pyomo_nmpc.solvers.kernels.simd import padded
+from pyomo_nmpc.solvers.kernels.compilation.simd import padded
+from pyomo_nmpc.solvers.kernels.estimation import smoothing
+from pyomo_nmpc.solvers.kernels.estimation.correction import AffineCorrection, correct
 from pyomo_nmpc.solvers.linearized.shooting import Shooter
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization, functions_of
 from pyomo_nmpc.solvers.qp.least_distance import LeastDistance

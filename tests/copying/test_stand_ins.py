@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from pyomo_nmpc.copying import Copyable
-from pyomo_nmpc.solvers.kernels.simd import aligned
+from pyomo_nmpc.solvers.kernels.compilation.simd import aligned
 from pyomo_nmpc.solvers.staged import TIMEOUT
 
 COPIERS = [copy.deepcopy, *(lambda item, p=p: pickle.loads(pickle.dumps(item, p)) for p in (0, 5))]

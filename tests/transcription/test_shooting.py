@@ -8,7 +8,7 @@ from scipy.special import factorial
 
 import pyomo_nmpc as nmpc
 from benchmarks.problems import column_controller
-from pyomo_nmpc.solvers.kernels.tape import SUPPORTED
+from pyomo_nmpc.solvers.kernels.evaluation.tape import SUPPORTED
 from pyomo_nmpc.transcription.taylor import Expansion
 from tests.plants import cart, converged, first_order, linear, skeleton
 from tests.solvers.symbolic.test_tape import BINARY

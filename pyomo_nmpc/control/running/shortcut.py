@@ -11,8 +11,8 @@ from pyomo_nmpc.control.move import Move, Plan
 from pyomo_nmpc.control.running.progress import Progress
 from pyomo_nmpc.control.running.situation import Situation
 from pyomo_nmpc.control.running.state_reader import Spelling
-from pyomo_nmpc.solvers.kernels import feedback
-from pyomo_nmpc.solvers.kernels.feedback import UNANSWERED, VOUCHED, answer
+from pyomo_nmpc.solvers.kernels.real_time import feedback
+from pyomo_nmpc.solvers.kernels.real_time.feedback import UNANSWERED, VOUCHED, answer
 
 if TYPE_CHECKING:
     from pyomo_nmpc.solvers.iterations.real_time import RealTimeSolver

@@ -11,7 +11,7 @@ from pyomo_nmpc.export.tables.limits import Settable, write_limits, write_point
 from pyomo_nmpc.export.tables.point import Point
 from pyomo_nmpc.export.tables.stages import write_stage, write_tape
 from pyomo_nmpc.model.domain_edges import continued
-from pyomo_nmpc.solvers.kernels.simd import padded
+from pyomo_nmpc.solvers.kernels.compilation.simd import padded
 from pyomo_nmpc.solvers.qp.reduction import is_condensing_cheaper
 from pyomo_nmpc.solvers.symbolic.matrices import entries, nonzeros, take
 

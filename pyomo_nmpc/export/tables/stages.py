@@ -6,8 +6,8 @@ import numpy as np
 from pyomo_nmpc.arrays import Floats, indices
 from pyomo_nmpc.export.tables.c_source import Source
 from pyomo_nmpc.export.tables.unrolled import write_sweeps
-from pyomo_nmpc.solvers.kernels import tape as kernels
-from pyomo_nmpc.solvers.kernels.simd import LANES, padded
+from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, padded
+from pyomo_nmpc.solvers.kernels.evaluation import tape as kernels
 from pyomo_nmpc.solvers.linearized.pivoting import Elimination, elimination
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization, functions_of
 from pyomo_nmpc.solvers.staged import Stage

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.solvers.kernels import neighbours
-from pyomo_nmpc.solvers.kernels.simd import aligned, padded
+from pyomo_nmpc.solvers.kernels.compilation.simd import aligned, padded
+from pyomo_nmpc.solvers.kernels.evaluation import neighbours
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization, values_tape
 
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from pyomo_nmpc.arrays import Flags, Floats, Indices
-from pyomo_nmpc.solvers.kernels import pivots
+from pyomo_nmpc.solvers.kernels.algebra import pivots
 
 
 class Singular(Exception):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.solvers.kernels.simd import padded
+from pyomo_nmpc.solvers.kernels.compilation.simd import padded
 from pyomo_nmpc.solvers.linearized.shooting import Shooter
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization, values_tape
 from pyomo_nmpc.solvers.staged import Failure, Stage

@@ -15,9 +15,10 @@ import casadi as ca
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
-from pyomo_nmpc.solvers.kernels import judging, sweeps
-from pyomo_nmpc.solvers.kernels.factor import Factors, Share, factor
-from pyomo_nmpc.solvers.kernels.simd import LANES, aligned, padded
+from pyomo_nmpc.solvers.kernels.algebra import sweeps
+from pyomo_nmpc.solvers.kernels.algebra.factor import Factors, Share, factor
+from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, aligned, padded
+from pyomo_nmpc.solvers.kernels.real_time import judging
 from pyomo_nmpc.solvers.linearized.pivoting import Elimination, Singular, elimination
 from pyomo_nmpc.solvers.staged import Failure, Stage
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible

@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_nmpc.solvers.kernels import judging
-from pyomo_nmpc.solvers.kernels.feedback import Posed
+from pyomo_nmpc.solvers.kernels.real_time import judging
+from pyomo_nmpc.solvers.kernels.real_time.feedback import Posed
 from pyomo_nmpc.solvers.linearized.stages import values_tape
 from pyomo_nmpc.solvers.staged import Horizon
 

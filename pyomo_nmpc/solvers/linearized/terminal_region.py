@@ -9,7 +9,7 @@ from scipy import linalg
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import SolveError
-from pyomo_nmpc.solvers.kernels.simd import padded
+from pyomo_nmpc.solvers.kernels.compilation.simd import padded
 from pyomo_nmpc.solvers.linearized.shooting import Shooter
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.staged import Failure, Region, Stage

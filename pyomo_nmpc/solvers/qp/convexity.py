@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_nmpc.arrays import Indices, indices
-from pyomo_nmpc.solvers.kernels.feedback import NEAR
+from pyomo_nmpc.solvers.kernels.real_time.feedback import NEAR
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.staged import Horizon

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
-from pyomo_nmpc.solvers.kernels.simd import padded
+from pyomo_nmpc.solvers.kernels.compilation.simd import padded
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.staged import Duals, Horizon, Stage

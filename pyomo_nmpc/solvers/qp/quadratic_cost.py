@@ -3,8 +3,8 @@
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
-from pyomo_nmpc.solvers.kernels import sweeps
-from pyomo_nmpc.solvers.kernels.simd import LANES
+from pyomo_nmpc.solvers.kernels.algebra import sweeps
+from pyomo_nmpc.solvers.kernels.compilation.simd import LANES
 
 
 class Quadratic:

@@ -10,8 +10,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
-from pyomo_nmpc.solvers.kernels import dense
-from pyomo_nmpc.solvers.kernels.simd import LANES, aligned, padded
+from pyomo_nmpc.solvers.kernels.algebra import dense
+from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, aligned, padded
 from pyomo_nmpc.solvers.linearized.stages import Peaks, StageLinearization
 from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg.lapack import dgesdd
 
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.solvers.kernels import feedback
-from pyomo_nmpc.solvers.kernels.simd import LANES
+from pyomo_nmpc.solvers.kernels.compilation.simd import LANES
+from pyomo_nmpc.solvers.kernels.real_time import feedback
 from pyomo_nmpc.solvers.qp.reduction import Reduction
 
 _FORGETTING = 0.8

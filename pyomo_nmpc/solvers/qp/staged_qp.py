@@ -14,9 +14,10 @@ from time import perf_counter
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
-from pyomo_nmpc.solvers.kernels import dense, feedback
-from pyomo_nmpc.solvers.kernels.feedback import BEYOND, CLEAR, NEAR
-from pyomo_nmpc.solvers.kernels.simd import aligned, padded
+from pyomo_nmpc.solvers.kernels.algebra import dense
+from pyomo_nmpc.solvers.kernels.compilation.simd import aligned, padded
+from pyomo_nmpc.solvers.kernels.real_time import feedback
+from pyomo_nmpc.solvers.kernels.real_time.feedback import BEYOND, CLEAR, NEAR
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.convexity import Convexifier
 from pyomo_nmpc.solvers.qp.least_distance import LeastDistance

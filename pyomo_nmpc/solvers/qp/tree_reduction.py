@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
-from pyomo_nmpc.solvers.kernels.simd import LANES, padded
+from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, padded
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.interior_point import Unsolved
 from pyomo_nmpc.solvers.qp.least_distance import LeastDistance

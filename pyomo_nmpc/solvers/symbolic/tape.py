@@ -7,9 +7,9 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.errors import ModelError
-from pyomo_nmpc.solvers.kernels import scheduling
-from pyomo_nmpc.solvers.kernels import tape as kernels
-from pyomo_nmpc.solvers.kernels.simd import LANES, aligned, padded
+from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, aligned, padded
+from pyomo_nmpc.solvers.kernels.evaluation import scheduling
+from pyomo_nmpc.solvers.kernels.evaluation import tape as kernels
 from pyomo_nmpc.solvers.symbolic.instructions import Program, instructions
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.solvers.symbolic.matrices import take

@@ -15,7 +15,7 @@ from pyomo_nmpc.errors import SolveError
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.domain_edges import continued
 from pyomo_nmpc.model.structure.unstable_modes import DENSE, state_matrix
-from pyomo_nmpc.solvers.kernels.simd import LANES, padded
+from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, padded
 from pyomo_nmpc.solvers.linearized.neighbourhood import Neighbourhood
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.staged import Stage

@@ -7,9 +7,9 @@ from time import perf_counter
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, indices
-from pyomo_nmpc.solvers.kernels import radau as kernels
-from pyomo_nmpc.solvers.kernels.radau import FINISHED, PAUSED, STAGES, STEP, UNSTABLE
-from pyomo_nmpc.solvers.kernels.simd import LANES, aligned
+from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, aligned
+from pyomo_nmpc.solvers.kernels.evaluation import radau as kernels
+from pyomo_nmpc.solvers.kernels.evaluation.radau import FINISHED, PAUSED, STAGES, STEP, UNSTABLE
 from pyomo_nmpc.solvers.linearized.pivoting import Singular, markowitz
 from pyomo_nmpc.solvers.linearized.stages import functions_of, values_tape
 from pyomo_nmpc.transcription.collocation import differentiation_matrix, radau_points

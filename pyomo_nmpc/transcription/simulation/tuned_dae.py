@@ -10,7 +10,7 @@ from scipy import sparse
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.linear import total_derivative
-from pyomo_nmpc.solvers.kernels.simd import padded
+from pyomo_nmpc.solvers.kernels.compilation.simd import padded
 from pyomo_nmpc.solvers.linearized.neighbourhood import Neighbourhood
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.staged import Stage

@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 
 import mhe
 import pyomo_nmpc as nmpc
-from pyomo_nmpc.solvers.kernels import smoothing
+from pyomo_nmpc.solvers.kernels.estimation import smoothing
 from tests.mhe.fitting.plants import HARD, LAG, PREDATORS, UPRIGHT, Plant, steps
 from tests.mhe.fitting.test_estimates import lag_response, noisy
 

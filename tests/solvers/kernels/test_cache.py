@@ -14,8 +14,8 @@ from pyomo_nmpc.solvers import kernels
 KERNELS = Path(kernels.__file__).parent
 SMALL_KERNEL = """
 from casadi import OP_ADD
-from pyomo_nmpc.solvers.kernels.compiling import kernel
-from pyomo_nmpc.solvers.kernels.simd import LANES
+from pyomo_nmpc.solvers.kernels.compilation.compiling import kernel
+from pyomo_nmpc.solvers.kernels.compilation.simd import LANES
 
 @kernel
 def lanes(x):
@@ -25,7 +25,7 @@ def lanes(x):
 def addition():
     return OP_ADD
 """
-PROGRAM = "from pyomo_nmpc.solvers.kernels import small; print(small.lanes(2))"
+PROGRAM = "from pyomo_nmpc.solvers.kernels.algebra import small; print(small.lanes(2))"
 COMPILING = "pyomo-nmpc is compiling its kernels; this happens once, for all models.\n"
 
 
@@ -34,7 +34,7 @@ class Installation:
         self.folder, self.cache = folder, cache
         self.kernels = folder / "pyomo_nmpc" / "solvers" / "kernels"
         shutil.copytree(KERNELS, self.kernels, copy_function=shutil.copy, ignore=shutil.ignore_patterns("__pycache__"))
-        (self.kernels / "small.py").write_text(SMALL_KERNEL)
+        (self.kernels / "algebra" / "small.py").write_text(SMALL_KERNEL)
         for package in self.kernels.parents[:2]:
             (package / "__init__.py").touch()
 
@@ -83,17 +83,23 @@ def test_installations_of_one_source_share_a_cache_outside_the_package(installat
     assert not Installation(tmp_path / "another", installation.cache).compiles()
 
 
+def test_the_key_covers_a_folder_that_the_kernel_does_not_import(installation):
+    assert installation.compiles()
+    installation.edit("estimation/__init__.py", '."""', '!"""')
+    assert installation.compiles()
+
+
 def test_a_change_to_another_kernel_source_is_compiled_in_and_both_versions_stay(installation):
     assert installation.compiles()
-    installation.edit("simd.py", "LANES = 8", "LANES = 4")
+    installation.edit("compilation/simd.py", "LANES = 8", "LANES = 4")
     assert installation.compiles(prints="8")
-    installation.edit("simd.py", "LANES = 4", "LANES = 8")
+    installation.edit("compilation/simd.py", "LANES = 4", "LANES = 8")
     assert not installation.compiles()
 
 
 @pytest.mark.slow
 def test_casadis_operation_codes_are_compiled_in(installation):
-    program = "import casadi; casadi.OP_ADD = {}; from pyomo_nmpc.solvers.kernels import small; print(small.addition())"
+    program = "import casadi; casadi.OP_ADD = {}; " + PROGRAM.replace("lanes(2)", "addition()")
     assert installation.compiles(program.format(1), prints="1")
     assert installation.compiles(program.format(77), prints="77")
 

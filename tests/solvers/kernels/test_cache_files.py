@@ -7,7 +7,7 @@ import time
 import numba
 import pytest
 
-from pyomo_nmpc.solvers.kernels.cache_files import CacheFile, cache_directory
+from pyomo_nmpc.solvers.kernels.compilation.cache_files import CacheFile, cache_directory
 
 KEYS = [digit * 32 for digit in "abcd"]
 

@@ -12,7 +12,7 @@ import pyomo_nmpc
 
 PROGRAM = """
 import numpy as np
-from pyomo_nmpc.solvers.kernels import scheduling
+from pyomo_nmpc.solvers.kernels.evaluation import scheduling
 depths = np.zeros(2, int)
 scheduling.find_depths(np.array([[0, 0], [1, 0]]), 1, 8, depths)
 print(scheduling.__file__, depths[1])
@@ -25,8 +25,9 @@ def test_a_read_only_installation_works_and_says_when_it_compiles(tmp_path, home
     package = shutil.copytree(
         Path(pyomo_nmpc.__file__).parent, tmp_path / "pyomo_nmpc", ignore=shutil.ignore_patterns("__pycache__")
     )
+    folder = package / "solvers" / "kernels" / "evaluation"
     # A file in a directory's place stops even root from writing there.
-    (package / "solvers" / "kernels" / "__pycache__").touch()
+    (folder / "__pycache__").touch()
     home = tmp_path / "home"
     home.mkdir() if home_is_writable else home.touch()
     chosen_places = ("NUMBA_CACHE_DIR", "PYOMO_NMPC_CACHE")
@@ -37,7 +38,7 @@ def test_a_read_only_installation_works_and_says_when_it_compiles(tmp_path, home
         result = subprocess.run(
             [sys.executable, "-c", PROGRAM], cwd=tmp_path, env=environment, capture_output=True, text=True
         )
-        assert result.stdout.split() == [str(package / "solvers" / "kernels" / "scheduling.py"), "1"], result.stderr
+        assert result.stdout.split() == [str(folder / "scheduling.py"), "1"], result.stderr
         return "compiling its kernels" in result.stderr
 
     assert run()
@@ -49,7 +50,7 @@ import numpy as np
 import pyomo_nmpc as nmpc
 from benchmarks import problems
 from mhe import EKF
-from pyomo_nmpc.solvers.kernels.compiling import _PROGRESS
+from pyomo_nmpc.solvers.kernels.compilation.compiling import _PROGRESS
 
 system = problems.column_system()
 cost, rti = nmpc.Tracking(setpoints=system.nominal[["x[14]", "reflux", "heat"]].to_dict()), nmpc.RealTimeIteration()

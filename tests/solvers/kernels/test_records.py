@@ -5,7 +5,7 @@ import numba
 import numpy as np
 import pytest
 
-from pyomo_nmpc.solvers.kernels.records import Record, array, inner, integer, opened
+from pyomo_nmpc.solvers.kernels.compilation.records import Record, array, inner, integer, opened
 
 
 class Table(Record):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pyomo_nmpc as nmpc
-from pyomo_nmpc.solvers.kernels import feedback
+from pyomo_nmpc.solvers.kernels.real_time import feedback
 from pyomo_nmpc.solvers.qp.reduction import Condensing, Riccati
 from tests.plants import linear, sampled
 

@@ -3,7 +3,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pyomo_nmpc.solvers.kernels.tape import SUPPORTED
+from pyomo_nmpc.solvers.kernels.evaluation.tape import SUPPORTED
 from pyomo_nmpc.solvers.symbolic.tape import Tape, by_row
 
 BINARY = {ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_DIV, ca.OP_POW, ca.OP_IF_ELSE_ZERO, ca.OP_FMIN, ca.OP_FMAX}

@@ -19,7 +19,7 @@ from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.control.formulation.uncertainty.noise import Found, Noise
 from pyomo_nmpc.model.domain_edges import continued, continued_expression
 from pyomo_nmpc.model.scaling import expression_scale
-from pyomo_nmpc.solvers.kernels.simd import aligned, padded
+from pyomo_nmpc.solvers.kernels.compilation.simd import aligned, padded
 from pyomo_nmpc.solvers.linearized.spread import Sources, reached, variances
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic

@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.control.running.adjusting.rounding import Start, after, allowed, near
-from pyomo_nmpc.solvers.kernels.simd import LANES
+from pyomo_nmpc.solvers.kernels.compilation.simd import LANES
 from pyomo_nmpc.solvers.linearized.shooting import Shooter
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.hessians import GaussNewton

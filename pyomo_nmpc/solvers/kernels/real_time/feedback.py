@@ -3,11 +3,11 @@
 import numpy as np
 
 from pyomo_nmpc.arrays import Flags, Floats, Indices
-from pyomo_nmpc.solvers.kernels.compiling import helper, kernel
-from pyomo_nmpc.solvers.kernels.factor import Factors
-from pyomo_nmpc.solvers.kernels.records import Record, address_of, array, inner, integer, opened
-from pyomo_nmpc.solvers.kernels.simd import LANES, fma, load, store, zero8
-from pyomo_nmpc.solvers.kernels.sweeps import one_direction
+from pyomo_nmpc.solvers.kernels.algebra.factor import Factors
+from pyomo_nmpc.solvers.kernels.algebra.sweeps import one_direction
+from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
+from pyomo_nmpc.solvers.kernels.compilation.records import Record, address_of, array, inner, integer, opened
+from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, fma, load, store, zero8
 
 TOLERANCE = 1e-8  # by which a row outside the QP may pass its limit
 NEAR = 1e-4  # a row this close to its limit stays in the next QP

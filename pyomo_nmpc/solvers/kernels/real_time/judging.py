@@ -3,12 +3,12 @@
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
-from pyomo_nmpc.solvers.kernels.compiling import helper, kernel
-from pyomo_nmpc.solvers.kernels.factor import Factors
-from pyomo_nmpc.solvers.kernels.feedback import Posed
-from pyomo_nmpc.solvers.kernels.records import Record, address_of, array, inner, opened
-from pyomo_nmpc.solvers.kernels.simd import LANES
-from pyomo_nmpc.solvers.kernels.sweeps import one_direction
+from pyomo_nmpc.solvers.kernels.algebra.factor import Factors
+from pyomo_nmpc.solvers.kernels.algebra.sweeps import one_direction
+from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
+from pyomo_nmpc.solvers.kernels.compilation.records import Record, address_of, array, inner, opened
+from pyomo_nmpc.solvers.kernels.compilation.simd import LANES
+from pyomo_nmpc.solvers.kernels.real_time.feedback import Posed
 
 SHORT, TINY = 1e-3, 1e-7  # a change by this share of a value, plus this much, needs no test
 _FAMILIAR, _MARGIN, _RENEWAL = 0.05, 2.0, 8  # for a step that another vouches for

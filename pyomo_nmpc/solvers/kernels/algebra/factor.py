@@ -11,9 +11,9 @@ itself. For the sweeps they are rearranged, so that those which only the constan
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
-from pyomo_nmpc.solvers.kernels.compiling import helper, kernel
-from pyomo_nmpc.solvers.kernels.records import Record, array, inner, integer, opened
-from pyomo_nmpc.solvers.kernels.simd import LANES, absolute, fma, load, store, transpose, zero8
+from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
+from pyomo_nmpc.solvers.kernels.compilation.records import Record, array, inner, integer, opened
+from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, absolute, fma, load, store, transpose, zero8
 
 _L = np.uint64(LANES)
 

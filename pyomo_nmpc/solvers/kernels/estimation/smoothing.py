@@ -9,7 +9,7 @@ slopes[k] is [A B c; C D r]. Going back from the last stage, rotations keep the 
 import math
 
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.solvers.kernels.compiling import helper, kernel
+from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
 
 
 @helper

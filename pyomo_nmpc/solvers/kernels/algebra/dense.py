@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_nmpc.arrays import Flags, Floats, Indices
-from pyomo_nmpc.solvers.kernels.compiling import helper, kernel
-from pyomo_nmpc.solvers.kernels.records import Record, array, opened
-from pyomo_nmpc.solvers.kernels.simd import LANES, MANY_REGISTERS, fma, load, store, zero8, zero16, zero32
+from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
+from pyomo_nmpc.solvers.kernels.compilation.records import Record, array, opened
+from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, MANY_REGISTERS, fma, load, store, zero8, zero16, zero32
 
 PIVOT_FLOOR = 1e-9
 

@@ -13,17 +13,18 @@ from numba.core import serialize, sigutils
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 
-from pyomo_nmpc.solvers.kernels.cache_files import CacheFile, cache_directory
-from pyomo_nmpc.solvers.kernels.cache_key import cache_key, digest, source_digest
+from pyomo_nmpc.solvers.kernels.compilation.cache_files import CacheFile, cache_directory
+from pyomo_nmpc.solvers.kernels.compilation.cache_key import cache_key, digest, source_digest
 
 # Read on import: by the first call, the files may no longer be those that this process runs.
 _SOURCES = source_digest()
+_KERNELS = "pyomo_nmpc.solvers.kernels."
 
 
 def cache_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
-    """The key covers only this folder's sources, so a function from elsewhere is compiled in every process."""
-    if _SOURCES is not None and function.__module__.startswith(f"{__package__}."):
-        name = f"{function.__module__.removeprefix(f'{__package__}.')}.{function.__name__}"
+    """The key covers only the sources in `kernels`, so a function from elsewhere is compiled in every process."""
+    if _SOURCES is not None and function.__module__.startswith(_KERNELS):
+        name = f"{function.__module__.removeprefix(_KERNELS)}.{function.__name__}"
         dispatcher._cache = _KernelCache(_SOURCES, name)
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from pyomo_nmpc.arrays import Flags, Floats
-from pyomo_nmpc.solvers.kernels.compiling import helper, kernel
-from pyomo_nmpc.solvers.kernels.factor import Factors
-from pyomo_nmpc.solvers.kernels.records import Record, array, inner, opened
-from pyomo_nmpc.solvers.kernels.simd import LANES, absolute, larger, load, store, zero8
-from pyomo_nmpc.solvers.kernels.sweeps import HOMOGENEOUS, SEEDED, block_of, through_stage
-from pyomo_nmpc.solvers.kernels.tape import Instructions, run
+from pyomo_nmpc.solvers.kernels.algebra.factor import Factors
+from pyomo_nmpc.solvers.kernels.algebra.sweeps import HOMOGENEOUS, SEEDED, block_of, through_stage
+from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
+from pyomo_nmpc.solvers.kernels.compilation.records import Record, array, inner, opened
+from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, absolute, larger, load, store, zero8
+from pyomo_nmpc.solvers.kernels.evaluation.tape import Instructions, run
 
 _MOST_ITERATIONS = 20
 

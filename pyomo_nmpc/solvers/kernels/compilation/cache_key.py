@@ -19,8 +19,8 @@ def digest(*parts: object) -> str:
 
 
 def source_digest() -> str | None:
-    """Of all files in this folder, with the compiler's options. None if they cannot be read, as in a frozen program."""
-    folder = Path(__file__).parent
+    """Of all files in `kernels`, with the compiler's options. None if they cannot be read, as in a frozen program."""
+    folder = Path(__file__).parents[1]
     try:
         sources = {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("[!.]*.py")}
     except OSError:

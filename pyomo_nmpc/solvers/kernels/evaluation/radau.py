@@ -12,10 +12,20 @@ from typing import Any
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
-from pyomo_nmpc.solvers.kernels.compiling import helper, kernel
-from pyomo_nmpc.solvers.kernels.records import Record, array, inner, opened
-from pyomo_nmpc.solvers.kernels.simd import LANES, absolute, all_between, fma, larger, load, shuffle, store, zero8
-from pyomo_nmpc.solvers.kernels.tape import Instructions, run
+from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
+from pyomo_nmpc.solvers.kernels.compilation.records import Record, array, inner, opened
+from pyomo_nmpc.solvers.kernels.compilation.simd import (
+    LANES,
+    absolute,
+    all_between,
+    fma,
+    larger,
+    load,
+    shuffle,
+    store,
+    zero8,
+)
+from pyomo_nmpc.solvers.kernels.evaluation.tape import Instructions, run
 
 STAGES = 7
 SLOPES, INTO_MODES, FROM_MODES, VECTORS = range(4)  # the matrices of `method`, each with a row for each lane

@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from pyomo_nmpc.solvers.kernels.compiling import helper
-from pyomo_nmpc.solvers.kernels.simd import exponent_of, fma, nearest_integer, two_to, zero8
+from pyomo_nmpc.solvers.kernels.compilation.compiling import helper
+from pyomo_nmpc.solvers.kernels.compilation.simd import exponent_of, fma, nearest_integer, two_to, zero8
 
 SMALLEST, LARGEST, WIDEST = 1e-300, 1e300, 700.0  # the arguments of log, and of exp
 # ln 2, split so that a whole number times the first part is exact

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
-from pyomo_nmpc.solvers.kernels.compiling import helper, kernel
-from pyomo_nmpc.solvers.kernels.factor import Factors
-from pyomo_nmpc.solvers.kernels.records import opened
-from pyomo_nmpc.solvers.kernels.simd import (
+from pyomo_nmpc.solvers.kernels.algebra.factor import Factors
+from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
+from pyomo_nmpc.solvers.kernels.compilation.records import opened
+from pyomo_nmpc.solvers.kernels.compilation.simd import (
     LANES,
     absolute,
     all_between,

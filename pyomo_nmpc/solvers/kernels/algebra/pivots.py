@@ -3,8 +3,8 @@
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
-from pyomo_nmpc.solvers.kernels.compiling import helper, kernel
-from pyomo_nmpc.solvers.kernels.records import Record, array, opened
+from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
+from pyomo_nmpc.solvers.kernels.compilation.records import Record, array, opened
 
 CANDIDATES, GROUP = 12, 64
 FULL, DONE = -1, -2  # what a search returns, other than a row without a pivot

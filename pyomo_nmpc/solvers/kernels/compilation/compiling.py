@@ -8,7 +8,7 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
-from pyomo_nmpc.solvers.kernels.cache import cache_on_disk
+from pyomo_nmpc.solvers.kernels.compilation.cache import cache_on_disk
 
 # Kernels allocate nothing, so they need no reference counts, which take long to compile.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}

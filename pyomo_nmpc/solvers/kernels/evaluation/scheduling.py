@@ -1,7 +1,7 @@
 """The two steps in laying out a tape that NumPy cannot do at once."""
 
 from pyomo_nmpc.arrays import Indices
-from pyomo_nmpc.solvers.kernels.compiling import kernel
+from pyomo_nmpc.solvers.kernels.compilation.compiling import kernel
 
 
 @kernel

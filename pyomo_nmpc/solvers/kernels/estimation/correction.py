@@ -1,8 +1,8 @@
 """An estimator's correction, once all that needs no reading is prepared."""
 
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.solvers.kernels.compiling import kernel
-from pyomo_nmpc.solvers.kernels.records import Record, array, opened
+from pyomo_nmpc.solvers.kernels.compilation.compiling import kernel
+from pyomo_nmpc.solvers.kernels.compilation.records import Record, array, opened
 
 
 class AffineCorrection(Record):

@@ -9,10 +9,9 @@ import casadi as ca
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.solvers.kernels.compiling import helper, kernel
-from pyomo_nmpc.solvers.kernels.elementary import LARGEST, SMALLEST, WIDEST, exponential, logarithm
-from pyomo_nmpc.solvers.kernels.records import Record, array, opened
-from pyomo_nmpc.solvers.kernels.simd import (
+from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
+from pyomo_nmpc.solvers.kernels.compilation.records import Record, array, opened
+from pyomo_nmpc.solvers.kernels.compilation.simd import (
     LANES,
     absolute,
     all_between,
@@ -24,6 +23,7 @@ from pyomo_nmpc.solvers.kernels.simd import (
     store,
     zero8,
 )
+from pyomo_nmpc.solvers.kernels.evaluation.elementary import LARGEST, SMALLEST, WIDEST, exponential, logarithm
 
 ADD, SUB, MUL, DIV, SQRT, FABS = ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_DIV, ca.OP_SQRT, ca.OP_FABS
 EXP, LOG, POW, IF_ELSE_ZERO = ca.OP_EXP, ca.OP_LOG, ca.OP_POW, ca.OP_IF_ELSE_ZERO
