@@ -20,9 +20,12 @@ class Optimizer:
     """Writes the window's numbers into a `Horizon`, and reads the rows of its solution."""
 
     def __init__(self, problem: EstimationProblem, stages: WindowStages, window: Window, strategy: Strategy) -> None:
-        self._problem, self._stages, self._window = problem, stages, window
+        self._problem = problem
+        self._stages = stages
+        self._window = window
         self._horizon = horizon = Horizon(stages.closed(), np.zeros(window.length, dtype=bool))
-        self._columns, self._limits = stages.columns(stages.open.row_size), stages.limits()
+        self._columns = stages.columns(stages.open.row_size)
+        self._limits = stages.limits()
         horizon.soft[self._columns] = self._limits[2] > 0
         scales = [expression_scale(problem.dae, problem.dae.expression(name)) for name in problem.channels]
         curvature = ((scales / problem.noise) ** 2).max()
@@ -39,27 +42,38 @@ class Optimizer:
         return {"behind": self._behind, "solver": self._solver.memory() if self._warm else None}
 
     def recall(self, memory: dict[str, Any]) -> None:
-        self._behind, self._warm = memory["behind"], memory["solver"] is not None
+        self._behind = memory["behind"]
+        self._warm = memory["solver"] is not None
         if self._warm:
             self._solver.recall(memory["solver"])
 
     def move_on(self) -> None:
         """The next window is one sample later."""
-        self._behind, self._prepared = True, None
+        self._behind = True
+        self._prepared = None
 
     def _write(self, readings: Floats, weights: Floats) -> None:
-        stages, horizon, active = self._stages, self._horizon, self._window.active
-        parameters, first, none = [], active[0], np.zeros((stages.size, stages.size))
-        noise, root = None, none
+        stages = self._stages
+        horizon = self._horizon
+        active = self._window.active
+        parameters = []
+        first = active[0]
+        none = np.zeros((stages.size, stages.size))
+        noise = None
+        root = none
         for sample, own in zip(active, weights, strict=True):
             if sample is first:
-                mean, root = sample.prior.mean, square_root.triangular(sample.prior.root)
+                mean = sample.prior.mean
+                root = square_root.triangular(sample.prior.root)
             elif sample.noise is not noise:
-                mean, noise, root = None, sample.noise, square_root.triangular(sample.noise)
+                mean = None
+                noise = sample.noise
+                root = square_root.triangular(sample.noise)
             shown = readings if sample is active[-1] else sample.readings
             parameters.append(stages.parameters(sample.known, sample.row, mean, root, shown, own))
         parameters[-1][stages.newest_switch] = 1.0
-        known, rest = first.known, first.row[stages.unknowns] * stages.scale
+        known = first.known
+        rest = first.row[stages.unknowns] * stages.scale
         idle = [stages.parameters(known, first.row, rest, none, readings, 0 * weights[0])] * (
             horizon.length - len(active)
         )
@@ -75,8 +89,10 @@ class Optimizer:
 
     def prepare(self, readings: Floats, newest_weights: Floats, deadline: float) -> Failure | None:
         """Prepare for the newest sample to have about these readings, and exactly these weights."""
-        weights, stages = self._weights(), self._stages
-        weights[-1], self._horizon.deadline = newest_weights, deadline
+        weights = self._weights()
+        stages = self._stages
+        weights[-1] = newest_weights
+        self._horizon.deadline = deadline
         self._write(readings, weights)
         if not self._warm:
             plan = np.zeros((self._horizon.length, self._horizon.stage.size))
@@ -85,7 +101,8 @@ class Optimizer:
             self._solver.start(plan)
         elif self._behind:
             self._solver.advance()
-        self._behind, self._entering = False, np.append(self._window.staged[0].row[: stages.size], 0 * newest_weights)
+        self._behind = False
+        self._entering = np.append(self._window.staged[0].row[: stages.size], 0 * newest_weights)
         failure = self._solver.prepare(self._entering)
         self._prepared = (readings, weights) if failure is None else None
         self._warm = self._warm and failure is None
@@ -94,7 +111,8 @@ class Optimizer:
     def solve(self, deadline: float) -> Floats | str:
         """The optimal rows for the window as it is now, or why there are none."""
         self._horizon.deadline = deadline
-        warm, outcome = self._warm, self._attempt()
+        warm = self._warm
+        outcome = self._attempt()
         if isinstance(outcome, Failure) and warm and perf_counter() <= deadline:
             self.forget()
             outcome = self._attempt()
@@ -105,7 +123,8 @@ class Optimizer:
         return outcome
 
     def _attempt(self) -> Floats | Failure:
-        newest, size = self._window.samples[-1], self._stages.size
+        newest = self._window.samples[-1]
+        size = self._stages.size
         expected = self._prepared is not None and np.array_equal(self._prepared[1], self._weights())
         if (
             not expected
@@ -121,7 +140,8 @@ class Optimizer:
         return rows if np.isfinite(rows).all() else Failure("not a number")
 
     def _describe(self, failure: Failure) -> str:
-        stages, restrictions = self._stages, self._problem.restrictions
+        stages = self._stages
+        restrictions = self._problem.restrictions
         age = self._horizon.length - 1 - failure.stage
         when = f"{age} samples ago" if age > 1 else "one sample ago" if age else "now"
         if failure.row is not None and failure.row in self._columns:

@@ -150,12 +150,14 @@ _NONE = (-math.inf, math.inf)
 def sides_of(constraint: Bound | RateLimit) -> tuple[Any, ...]:
     """Lower and upper, or the sizes down and up; each a float, or a trajectory as it was given."""
     if isinstance(constraint, Bound):
-        what, given = f"A limit of the Bound on '{constraint.variable}'", (constraint.lower, constraint.upper)
+        what = f"A limit of the Bound on '{constraint.variable}'"
+        given = (constraint.lower, constraint.upper)
         return tuple(
             none if side is None else side if is_trajectory(side) else number(side, what, finite=False)
             for side, none in zip(given, _NONE, strict=True)
         )
-    what, most = f"max_move of '{constraint.variable}'", constraint.max_move
+    what = f"max_move of '{constraint.variable}'"
+    most = constraint.max_move
     pair = most if isinstance(most, tuple | list) else (most,) * 2
     if len(pair) != 2:
         raise DataError(f"{what} must be one number or the pair (down, up), not {len(pair)} numbers.")

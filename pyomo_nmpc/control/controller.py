@@ -25,9 +25,9 @@ from pyomo_nmpc.control.robust import Robust
 from pyomo_nmpc.control.running import checkpoint
 from pyomo_nmpc.control.running.adjusting.planner import planner_for
 from pyomo_nmpc.control.running.fallbacks import Fallback
+from pyomo_nmpc.control.running.initial_condition import InitialCondition
 from pyomo_nmpc.control.running.planner import Planner, solver_error
 from pyomo_nmpc.control.running.progress import Progress
-from pyomo_nmpc.control.running.situation import Situation
 from pyomo_nmpc.control.running.state_reader import StateReader
 from pyomo_nmpc.control.strategies import Strategy, default_strategy
 from pyomo_nmpc.control.terminal import TerminalRegion
@@ -77,6 +77,7 @@ class Controller(Copyable):
 
     __slots__ = (
         "_clock",
+        "_initial",
         "_last",
         "_planner",
         "_problem",
@@ -84,8 +85,7 @@ class Controller(Copyable):
         "_read",
         "_ready",
         "_shortcut",
-        "_situation",
-        "_spelling",
+        "_state_layout",
     )
 
     @shown_as("building the controller")
@@ -113,7 +113,8 @@ class Controller(Copyable):
         checks.instance(shrinking, bool, "shrinking", "True or False")
         if not core_of(system).dae.inputs:
             raise ModelError("The System has no inputs to control. Declare them with System(model, inputs=[...]).")
-        sample_time, grid = checks.positive(sample_time, "sample_time"), Grid.of(horizon, blocks)
+        sample_time = checks.positive(sample_time, "sample_time")
+        grid = Grid.of(horizon, blocks)
         if shrinking and not grid.uniform:
             raise DataError("A shrinking horizon loses one sample at a time, so its intervals must be single samples.")
         degree = checks.count(input_degree, "input_degree", least=0, most=MOST_DEGREE)
@@ -126,28 +127,31 @@ class Controller(Copyable):
         self._assemble(planner_for(problem, strategy, shrinking, seconds), None)
 
     def _assemble(self, planner: Planner, now: float | None) -> None:
-        self._planner, self._problem = planner, planner.problem
-        self._read, self._situation = (
-            StateReader(self._problem.core, self._problem.dead_times.lines),
-            Situation(self._problem, planner.strategy),
-        )
+        self._planner = planner
+        self._problem = planner.problem
+        self._read = StateReader(self._problem.core, self._problem.dead_times.lines)
+        self._initial = InitialCondition(self._problem, planner.strategy)
         self._last: tuple[Move, Plan] | None = None  # until its solution has been taken from the solver
         self._ready: Ready | None = None
         self._shortcut: Shortcut | None = None
-        self._spelling = self._read.spelling  # of the last feedback's state
+        self._state_layout = self._read.state_layout  # of the last feedback's state
         self.reset(time=now)
         self._refresh()  # a target or a terminal region that does not exist is an error now
-        if now is None and self._progress.unread:
-            raise DataError(f"Within the first horizon, this is not a finite number: {listing(self._progress.unread)}.")
+        if now is None and self._progress.failed_signals:
+            raise DataError(
+                f"Within the first horizon, this is not a finite number: {listing(self._progress.failed_signals)}."
+            )
         if math.isfinite(planner.time_limit):
             planner.warm_up()
-            self._situation.place(self._problem.dae.nominal[self._problem.dae.layout.states])
+            self._initial.place(self._problem.dae.nominal[self._problem.dae.layout.states])
 
     def _resume(self, saved: checkpoint.Saved) -> None:
         self._assemble(saved.planner, saved.time)
         saved.planner.recall(saved.plans)
-        self._clock, self._progress = saved.clock, saved.progress
-        self._situation.entering, self._problem.history = saved.entering, saved.history
+        self._clock = saved.clock
+        self._progress = saved.progress
+        self._initial.entering = saved.entering
+        self._problem.history = saved.history
         if saved.prepared:
             self.prepare()
 
@@ -198,8 +202,8 @@ class Controller(Copyable):
         point = dae.nominal.copy()
         self._problem.core.vocabulary.assign(point, inputs, "inputs", dae.layout.inputs)
         self._clock = dae.start_time if time is None else checks.number(time, "time")
-        self._settle()
-        self._situation.reset(point)
+        self._finish_last_move()
+        self._initial.reset(point)
         self._planner.reset()
         self._progress = Progress()
 
@@ -233,11 +237,14 @@ class Controller(Copyable):
             robust: Another `BackOff`, or a `ScenarioTree` with as many branches and the same `branching`.
             covariance: That of the latest estimate, for a `BackOff` or a `ScenarioTree` with `std`.
         """
-        problem, system, vocabulary = self._problem, self.system, self._problem.core.vocabulary
+        problem = self._problem
+        system = self.system
+        vocabulary = self._problem.core.vocabulary
         objective = problem.objective
         targets = vocabulary.ordered(setpoints, "setpoints of this cost", objective.setpoints.names)
         measured = vocabulary.ordered(checks.with_nan(disturbances), "disturbances", system.disturbances)
-        constants, lost = vocabulary.ordered(parameters, "parameters", system.parameters), list[str]()
+        constants = vocabulary.ordered(parameters, "parameters", system.parameters)
+        lost = list[str]()
         if targets and objective.source is not None:
             raise DataError("This controller takes its setpoints from an optimizer, so they cannot be given.")
         new_targets = objective.setpoints.parse(targets, "The setpoint", self.time)
@@ -252,16 +259,19 @@ class Controller(Copyable):
             problem.core, problem.uncertainty, robust, covariance, [*measured, *constants]
         )
 
-        self._settle()
+        self._finish_last_move()
         objective.setpoints.set(new_targets)
         objective.weighting.set(new_weights)
         problem.exogenous.set(new_exogenous)
         if new_limits:
             problem.limits.all = problem.limits.all | new_limits
-        problem.limits.pinned, problem.uncertainty = pinned, uncertainty
+        problem.limits.pinned = pinned
+        problem.uncertainty = uncertainty
         problem.covariance = problem.covariance if covariance is None else covariance
         given = [*measured, *constants]
-        self._progress = self._progress.updated(map(problem.exogenous.names.index, given)).finding(given).losing(lost)
+        self._progress = (
+            self._progress.updated(map(problem.exogenous.names.index, given)).clear_missing(given).mark_missing(lost)
+        )
 
     @interruptible
     def save(self, path: str | PathLike[str]) -> None:
@@ -270,8 +280,8 @@ class Controller(Copyable):
         Args:
             path: The file.
         """
-        self._settle()
-        checkpoint.save(path, self._planner, self._clock, self._situation.entering, self._progress)
+        self._finish_last_move()
+        checkpoint.save(path, self._planner, self._clock, self._initial.entering, self._progress)
 
     def applied(self, inputs: Values) -> None:
         """Tell the controller which inputs have really been in force since its last move, as in manual mode.
@@ -281,16 +291,17 @@ class Controller(Copyable):
         Args:
             inputs: What is missing or NaN is taken to be as the controller has asked.
         """
-        names, previous = self.system.inputs, self._situation.previous
+        names = self.system.inputs
+        previous = self._initial.previous
         given = self._problem.core.vocabulary.ordered(checks.with_nan(inputs), "inputs", names)
         values = np.array([checks.reading(given.get(n), f"The input '{n}'") for n in names])
         values = np.where(np.isfinite(values), values, previous)
-        self._settle()
+        self._finish_last_move()
         if (np.abs(values - previous) > _OVERRULED * self._problem.entering.input_scale).any():
             self._planner.good = None  # a plan that was not followed is nothing to fall back on
         if (self._problem.limits.pinned or self._planner.is_stepwise) and (values != previous).any():
             self._progress = self._progress.updated(())
-        self._situation.overrule(values)
+        self._initial.overrule(values)
 
     def step(self, state: Values, setpoints: ByName | None = None, disturbances: Values | None = None) -> Move:
         """`prepare`, then `feedback`, for a state that is already known.
@@ -316,41 +327,45 @@ class Controller(Copyable):
             disturbances: As in `update`.
         """
         start = perf_counter()
-        problem, given = self._problem, None if state is None else self._read(state)
+        problem = self._problem
+        given = None if state is None else self._read(state)
         if setpoints is not None or disturbances is not None:
             self.update(setpoints=setpoints, disturbances=disturbances)
-        self._settle()
+        self._finish_last_move()
         states = given.states if given is not None and math.isfinite(given.states.dot(given.states)) else None
         if given is not None and states is not None:
-            self._progress = self._situation.take(given, self._progress, self.time)
+            self._progress = self._initial.take(given, self._progress, self.time)
         self._refresh()
-        progress, expected = self._progress, self._situation.expected(states)
+        progress = self._progress
+        expected = self._initial.expected(states)
         problem.start_references(expected)
         # The very same state again is the same problem, and the last plan is the best guess as it is.
         moved = progress.last_state is not None and problem.entering.differ(expected, progress.last_state)
         self._planner.start_clock(progress.seconds + perf_counter() - start)
         self._planner.prepare(expected, self._progress.sample, advance=moved)
         ready = self._get_ready(progress)
-        self._progress, self._ready = progress.prepared(expected, perf_counter() - start), ready
+        self._progress = progress.prepared(expected, perf_counter() - start)
+        self._ready = ready
 
     def _get_ready(self, progress: Progress) -> "Ready | None":
-        problem, planner = self._problem, self._planner
+        problem = self._problem
+        planner = self._planner
         if problem.degree or problem.dead_times.lines or not planner.is_affine():
             return None
         if self._shortcut is None:
             from pyomo_nmpc.control.running.shortcut import Shortcut  # with it comes Numba
 
-            self._shortcut = Shortcut(problem, self._situation)
-        return self._shortcut.ready(cast("RealTimeSolver", planner.active), self._spelling, progress, self.time)
+            self._shortcut = Shortcut(problem, self._initial)
+        return self._shortcut.ready(cast("RealTimeSolver", planner.active), self._state_layout, progress, self.time)
 
     def _refresh(self) -> None:
         problem = self._problem
-        moved = bool(problem.limits.pinned) and problem.limits.pin(self._situation.previous)
+        moved = bool(problem.limits.pinned) and problem.limits.pin(self._initial.previous)
         if self._planner.lay_out(self._progress.sample) or moved or self._progress.stale or problem.varies:
-            unread = problem.refresh(self.time)
-            if unread or self._progress.unread:
-                self._progress = self._progress.reading(unread)
-        self._situation.entering[problem.entering.present] = problem.exogenous.current
+            failed_signals = problem.refresh(self.time)
+            if failed_signals or self._progress.failed_signals:
+                self._progress = self._progress.set_failed_signals(failed_signals)
+        self._initial.entering[problem.entering.present] = problem.exogenous.current
 
     def feedback(self, state: Values) -> Move:
         """The move for the measured state. Prepares first if that has not been done.
@@ -363,55 +378,67 @@ class Controller(Copyable):
         if (ready := self._ready) is not None:
             self._ready = None
             if ready.shortcut.answers(state):
-                move, seconds = ready.last[0], self._progress.seconds
-                self._last, self._progress, move.u = ready.last, ready.finished, move.u.copy()
+                move = ready.last[0]
+                seconds = self._progress.seconds
+                self._last = ready.last
+                self._progress = ready.finished
+                move.u = move.u.copy()
                 move.timing = _new_tuple(Timing, (seconds, perf_counter() - start))
                 return move
-        problem, planner, situation, given = self._problem, self._planner, self._situation, self._read(state)
-        self._spelling = self._read.spelling
+        problem = self._problem
+        planner = self._planner
+        initial = self._initial
+        given = self._read(state)
+        self._state_layout = self._read.state_layout
         if self._progress.expected is not None:
-            self._progress = situation.take(given, self._progress, self.time)
+            self._progress = initial.take(given, self._progress, self.time)
         if self._progress.expected is None:
             self.prepare(state)
             self._ready = None
-            start, self._progress = (
-                perf_counter(),
-                situation.take(given, self._progress, self.time)._replace(expected=self._progress.expected),
-            )
-        situation.place(given.states)
-        progress, scaled = self._progress, situation.entering / problem.entering.scale
-        problem.horizon.deadline, trouble = start + planner.budget - progress.seconds, None
+            start = perf_counter()
+            self._progress = initial.take(given, self._progress, self.time)._replace(expected=self._progress.expected)
+        initial.place(given.states)
+        progress = self._progress
+        scaled = initial.entering / problem.entering.scale
+        problem.horizon.deadline = start + planner.budget - progress.seconds
+        trouble = None
         try:
-            controls = None if planner.failure or progress.lost else planner.feedback(scaled)
+            controls = None if planner.failure or progress.missing else planner.feedback(scaled)
         except Exception as error:
             controls = solver_error(error)
         if type(controls) is not np.ndarray:
             controls, trouble = self._recover(scaled, controls)
-        inputs, profile = situation.send(controls, planner.stepped, solved=trouble is None)
+        inputs, profile = initial.send(controls, planner.stepped, solved=trouble is None)
         if trouble is None:
-            plan = Plan(problem, planner.active, planner.active, situation.past)
+            plan = Plan(problem, planner.active, planner.active, initial.past)
             move = Move(problem.dae, self.time, inputs, plan)
         else:
-            plan = Plan(problem, planner.active, trouble[1].solution, situation.past)
+            plan = Plan(problem, planner.active, trouble[1].solution, initial.past)
             move = Move(
                 problem.dae, self.time, inputs, plan, trouble[0], None if trouble[0] == "ok" else trouble[1].kind
             )
             planner.log(move.time, move.status, move.fallback)
-        self._last, self._progress, planner.failure = (move, plan), progress.finished(scaled), None
-        move.profile, move.timing = profile, Timing(progress.seconds, perf_counter() - start)
+        self._last = (move, plan)
+        self._progress = progress.finished(scaled)
+        planner.failure = None
+        move.profile = profile
+        move.timing = Timing(progress.seconds, perf_counter() - start)
         return move
 
     @interruptible
     def _recover(self, scaled: Floats, outcome: Floats | Failure | None) -> tuple[Floats, tuple[str, Fallback] | None]:
         """Controls when the solver has given none; and unless a new try works, the status and the fallback."""
-        problem, planner, progress, entering = self._problem, self._planner, self._progress, self._problem.entering
+        problem = self._problem
+        planner = self._planner
+        progress = self._progress
+        entering = self._problem.entering
         assert progress.expected is not None
         unusable = [name for name, value in zip(self.system.states, scaled, strict=False) if not abs(value) < 1e150]
-        if unusable or progress.lost:
-            scaled = self._situation.entering / entering.scale
+        if unusable or progress.missing:
+            scaled = self._initial.entering / entering.scale
             scaled[entering.states] = progress.expected[entering.states]
-            names = listing(dict.fromkeys([*unusable, *progress.lost]))
-            outcome = self._situation.failure or Failure(f"not a finite number: {names}", final=True)
+            names = listing(dict.fromkeys([*unusable, *progress.missing]))
+            outcome = self._initial.failure or Failure(f"not a finite number: {names}", final=True)
             outcome = outcome._replace(resume=not planner.restart)
         elif planner.is_waiting(progress.sample):
             return scaled[entering.previous], ("ok", Fallback("hold", scaled[entering.previous]))
@@ -421,28 +448,30 @@ class Controller(Copyable):
         fallback = planner.fall_back(failure, scaled, progress.sample)
         # A state for which there is no solution is more likely a fault than what comes next.
         following = fallback.following if failure.resume or failure.final else progress.expected
-        self._situation.expect(scaled if following is None else following)
+        self._initial.expect(scaled if following is None else following)
         return fallback.controls, (problem.describe(failure), fallback)
 
-    def _settle(self) -> None:
+    def _finish_last_move(self) -> None:
         """Finish the last move, while the solver still has it."""
         self._ready = None
         if self._last is None:
             return
-        (move, plan), self._last = self._last, None
+        (move, plan) = self._last
+        self._last = None
         self._planner.log(move.time, move.status, move.fallback)
         if (solution := plan.solution()) is not None:
             self._planner.keep(solution, self._progress.sample - 1)
-        self._situation.follow(solution and solution.plan)
+        self._initial.follow(solution and solution.plan)
 
     def _skip(self, samples: int, inputs: Values) -> None:
-        sample, history = self._progress.sample + samples, self._problem.history
+        sample = self._progress.sample + samples
+        history = self._problem.history
         adjustments = self._planner.adjustments()
         self.reset(inputs=inputs, time=self._clock)
         self._planner.recall_adjustments(adjustments)
         self._problem.history = history
-        self._situation.overrule(self._situation.previous.copy())
-        self._situation.pass_time(samples)
+        self._initial.overrule(self._initial.previous.copy())
+        self._initial.advance_history(samples)
         self._progress = Progress(sample)
 
 
@@ -457,15 +486,16 @@ def planner_of(controller: Controller) -> Planner:
     return controller._planner  # noqa: SLF001
 
 
-def running_state(controller: Controller) -> tuple[Planner, Situation, Progress, float]:
+def running_state(controller: Controller) -> tuple[Planner, InitialCondition, Progress, float]:
     """Once its last move is finished. The last is the time of its first move."""
-    controller._settle()  # noqa: SLF001
-    return controller._planner, controller._situation, controller._progress, controller._clock  # noqa: SLF001
+    controller._finish_last_move()  # noqa: SLF001
+    return controller._planner, controller._initial, controller._progress, controller._clock  # noqa: SLF001
 
 
 def samples_left(controller: Controller) -> float:
     """Until its horizon has shrunk to nothing, if it does."""
-    planner, progress = controller._planner, controller._progress  # noqa: SLF001
+    planner = controller._planner  # noqa: SLF001
+    progress = controller._progress  # noqa: SLF001
     return planner.problem.given_grid.lengths.size - progress.sample if planner.shrinking else math.inf
 
 

@@ -48,8 +48,12 @@ class Plan:
         self, problem: ControlProblem, solver: StagedSolver, holder: StagedSolver | Solution | None, past: Past | None
     ) -> None:
         """`solver` has done this sample's work, and `holder` has or is its solution, if there is one."""
-        self.problem, self.parameters, self.past = problem, problem.horizon.parameters, past
-        self.iterations, self.log, self.posed = solver.iterations, solver.log, problem.posed
+        self.problem = problem
+        self.parameters = problem.horizon.parameters
+        self.past = past
+        self.iterations = solver.iterations
+        self.log = solver.log
+        self.posed = problem.posed
         self._result: StagedSolver | Solution | None = holder
 
     def solution(self) -> Solution | None:
@@ -70,7 +74,8 @@ class Plan:
         return solution.objective - float((prices * np.maximum(np.maximum(lower - values, values - upper), 0.0)).sum())
 
     def violations(self, plan: Floats) -> dict[str, float]:
-        tree, found = self.posed.tree, dict[str, float]()
+        tree = self.posed.tree
+        found = dict[str, float]()
         lower, upper = self.posed.declared if tree is None else self.posed.declared[:, tree.depth]
         values = self.problem.stage.rows_at(plan, self.parameters)
         excess = np.maximum(lower - values, values - upper).max(axis=0)
@@ -101,8 +106,13 @@ class Move(Copyable):
     def __init__(
         self, dae: Dae, time: float, u: Floats, plan: Plan | None, status: str = "ok", fallback: str | None = None
     ) -> None:
-        self._dae, self._plan, self.time, self.u = dae, plan, time, u
-        self.ok, self.status, self.fallback = status == "ok", status, fallback
+        self._dae = dae
+        self._plan = plan
+        self.time = time
+        self.u = u
+        self.ok = status == "ok"
+        self.status = status
+        self.fallback = fallback
         self.iterations = 0 if plan is None else plan.iterations
         self.profile: Floats | None = None
         self.timing = _NO_TIME
@@ -182,7 +192,8 @@ class Move(Copyable):
         bounded = [key.name for key, own in problem.limits.all.items() if key.kind in BOUNDS and not own.of_model]
         chosen = [*problem.objective.setpoints.names, *bounded, *problem.dae.inputs] if names is None else keys(names)
         found = [name for key in chosen for name in problem.core.vocabulary.names(key, "names", problem.dae.reported)]
-        table, given = overview_of(self), problem.dae.names[problem.dae.layout.given]
+        table = overview_of(self)
+        given = problem.dae.names[problem.dae.layout.given]
         bounds = {time: problem.limits.declared(time) for time in table.index}
         for side, kind in enumerate(("lower", "upper")):
             for name in dict.fromkeys(found):
@@ -229,7 +240,8 @@ class Move(Copyable):
 
     def to_time_series(self) -> "TimeSeriesData":
         """The prediction at every node of the transcription, as `pyomo.contrib.mpc.TimeSeriesData`."""
-        remarks, (times, points) = self._solved("prediction")[0].problem.core.remarks, self._trajectory()
+        remarks = self._solved("prediction")[0].problem.core.remarks
+        (times, points) = self._trajectory()
         return write_back.time_series(self._dae, remarks, self.time + times, points)
 
     def __repr__(self) -> str:

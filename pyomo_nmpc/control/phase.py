@@ -51,7 +51,8 @@ class Phase:
 
 
 def condition(phase: Phase, core: Core) -> Condition:
-    until, what = phase.until, f"The condition of the phase '{phase.name}'"
+    until = phase.until
+    what = f"The condition of the phase '{phase.name}'"
     if until is None:
         return lambda point, values: False
     if callable(until) and not hasattr(until, "is_expression_type"):

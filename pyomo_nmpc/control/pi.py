@@ -73,7 +73,8 @@ class PI(ControllerWithoutPlan):
         constraints: Iterable[Bound | RateLimit] = (),
     ) -> None:
         super().__init__(system, sample_time)
-        loops, vocabulary = [pairings] if isinstance(pairings, Pairing) else list(pairings), self._core.vocabulary
+        loops = [pairings] if isinstance(pairings, Pairing) else list(pairings)
+        vocabulary = self._core.vocabulary
         if not loops:
             raise DataError("A PI controller needs at least one Pairing.")
         for loop in loops:
@@ -96,7 +97,8 @@ class PI(ControllerWithoutPlan):
         self.update(setpoints={name: loop.setpoint for name, loop in zip(variables, loops, strict=True)})
 
     def _limit(self, constraints: Iterable[Bound | RateLimit]) -> None:
-        system, given = self._system, [constraints] if isinstance(constraints, Bound | RateLimit) else list(constraints)
+        system = self._system
+        given = [constraints] if isinstance(constraints, Bound | RateLimit) else list(constraints)
         steps = np.tile([[-math.inf], [math.inf]], len(system.inputs))
         for limit in given:
             checks.instance(limit, (Bound, RateLimit), "A PI controller's constraint", "a Bound or a RateLimit")
@@ -152,15 +154,18 @@ class PI(ControllerWithoutPlan):
         if setpoints is not None:
             self.update(setpoints=setpoints)
         measured, status = self._controlled(values)
-        names, failed = self._setpoints.names, self._setpoints.advance(self.time)
-        errors, inputs = self._setpoints.current - measured, self._present.inputs
+        names = self._setpoints.names
+        failed = self._setpoints.advance(self.time)
+        errors = self._setpoints.current - measured
+        inputs = self._present.inputs
         lost = [name for name, error in zip(names, errors, strict=True) if not math.isfinite(error)]
         usable = np.array([name not in lost and name not in failed for name in names])
         lost += [fault_of(f"the setpoint of {name}", error) for name, error in failed.items()] + self._present.lost
         if status == "ok" and lost:
             status = f"not a finite number: {listing(lost)}"
         proportional = self._gains * np.where(usable, errors, 0.0)
-        wanted, (steps, bounds) = inputs.copy(), self._ranges
+        wanted = inputs.copy()
+        (steps, bounds) = self._ranges
         wanted[self._moved] = np.where(usable, self._integrals + proportional, inputs[self._moved])
         inputs[:] = np.clip(np.clip(wanted, *(inputs + steps)), *bounds)
         self._present.move_to(self._present.point, self.time)
@@ -173,7 +178,9 @@ class PI(ControllerWithoutPlan):
         return move
 
     def _controlled(self, values: Values) -> tuple[Floats, str]:
-        names, lines, values = self._setpoints.names, self._lines, self._lines.named(values)
+        names = self._setpoints.names
+        lines = self._lines
+        values = self._lines.named(values)
         given = self._core.vocabulary.present(values, "values") if is_named(values) else {}
         if lines.outputs and is_named(values):  # a state has the delayed value in its history, and values by its name
             written = {key: value for key, value in values.items() if isinstance(key, str)}

@@ -56,7 +56,9 @@ class Recipe(ControllerWithoutPlan):
 
     def _checked(self, phase: Phase) -> dict[str, float]:
         """The held inputs by name. A mistake in a late phase must not wait for the batch to get there."""
-        system, controller, what = self._system, phase.controller, f"the phase '{phase.name}'"
+        system = self._system
+        controller = phase.controller
+        what = f"the phase '{phase.name}'"
         hold = self._core.vocabulary.numbers(phase.hold, f"hold of {what}", system.inputs)
         for name, value in hold.items():
             lower, upper = self._limits.declared()[name]
@@ -141,7 +143,9 @@ class Recipe(ControllerWithoutPlan):
         Args:
             state: All states. Disturbances and parameters among them, as in an estimate, are taken up too.
         """
-        start, status, values = perf_counter(), "ok", None
+        start = perf_counter()
+        status = "ok"
+        values = None
         try:
             values = self._present.at(state, self.time)
         except SolveError as error:
@@ -152,7 +156,8 @@ class Recipe(ControllerWithoutPlan):
             self._ended.append((self.phase, self._start, self.time, cause))
             self._enter(before)
 
-        controller, seconds = self._controller, perf_counter() - start
+        controller = self._controller
+        seconds = perf_counter() - start
         self._tracked = pd.Series(dtype=float) if controller is None else controller.setpoints
         if controller is None:
             move = self._move(0.0)
@@ -161,14 +166,17 @@ class Recipe(ControllerWithoutPlan):
         for name, value in ({} if self.finished else self._holds[len(self._ended)]).items():
             move.u[self._system.inputs.index(name)] = value  # whatever a PI controller's limits say
         if move.ok and status != "ok":
-            move.ok, move.status, move.fallback = False, status, "hold" if controller is None else None
+            move.ok = False
+            move.status = status
+            move.fallback = "hold" if controller is None else None
         move.timing = Timing(move.timing.prepare, move.timing.feedback + seconds)
         self._present.inputs[:] = move.u
         self._next_sample()
         return move
 
     def _cause(self, point: Floats, values: pd.Series | None) -> str | None:
-        index, controller = len(self._ended), self._controller
+        index = len(self._ended)
+        controller = self._controller
         duration = self._phases[index].duration
         if values is not None and self._conditions[index](point, values):
             return "until"
@@ -180,10 +188,13 @@ class Recipe(ControllerWithoutPlan):
         """Start the phase after those that have ended; `before` is the controller of the last."""
         if self._released is not None:
             self._released[0].update(in_service=dict.fromkeys(self._released[1], True))
-        self._released, self._start = None, self.time
+        self._released = None
+        self._start = self.time
         if self.finished:
             return
-        system, phase, hold = self._system, self._phases[len(self._ended)], self._holds[len(self._ended)]
+        system = self._system
+        phase = self._phases[len(self._ended)]
+        hold = self._holds[len(self._ended)]
         self._present.inputs[[system.inputs.index(name) for name in hold]] = list(hold.values())
         if (controller := phase.controller) is None:
             return

@@ -153,7 +153,8 @@ class Signals:
     def follow_model(self, dae: Dae, names: Iterable[str]) -> None:
         """Give these signals the model's own schedules, until they get other values."""
         for name in names:
-            own, times = ModelSchedule(dae, name), dae.switches.times
+            own = ModelSchedule(dae, name)
+            times = dae.switches.times
             schedule: Schedule = Formula(own, f"The model's '{name}'", self.sample_time)
             if own.is_stepwise and times.size:
                 inside = np.hstack(
@@ -206,7 +207,8 @@ class Signals:
 
     def sampled(self, name: str, origin: float) -> float | Schedule:
         """The signal as a plant gets it that reads it at each sample from `origin` on, and holds it."""
-        i, length = self.names.index(name), self.sample_time
+        i = self.names.index(name)
+        length = self.sample_time
         own = self.schedules.get(i)
         if own is not None and self.follows_model(i):  # which a plant follows within a sample too
             return own

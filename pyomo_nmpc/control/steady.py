@@ -33,7 +33,8 @@ class SteadyStateOptimizer(Copyable):
 
     @interruptible
     def __init__(self, system: System, *, cost: Cost | Sequence[Cost], constraints: Iterable[Constraint] = ()) -> None:
-        self._system, core = system, core_of(system)
+        self._system = system
+        core = core_of(system)
         objective = Objective(core, cost, 1.0)
         if not (objective.tracked or objective.economic):
             raise DataError("The cost has no setpoints and no Economic term, so all steady states are as good.")
@@ -52,8 +53,10 @@ class SteadyStateOptimizer(Copyable):
             disturbances: Their values; what is not given keeps its last one.
             parameters: Likewise.
         """
-        core, problem = core_of(self._system), self._problem
-        dae, point = core.dae, problem.point.copy()
+        core = core_of(self._system)
+        problem = self._problem
+        dae = core.dae
+        point = problem.point.copy()
         core.vocabulary.assign(point, disturbances, "disturbances", dae.layout.disturbances)
         core.vocabulary.assign(point, parameters, "parameters", dae.layout.parameters)
         setpoints = problem.objective.setpoints.at(np.array([dae.start_time]))[0]

@@ -158,5 +158,6 @@ class SQP(Strategy):
     def _solver(self, horizon: Horizon) -> StagedSolver:
         from pyomo_nmpc.solvers.iterations.sqp import SqpSolver
 
-        hessian, embedding = _hessian(self.hessian, horizon, "auto"), self.initialization == "embedding"
+        hessian = _hessian(self.hessian, horizon, "auto")
+        embedding = self.initialization == "embedding"
         return SqpSolver(horizon, self.shift, hessian, self.tolerance, self.max_iterations, embedding)

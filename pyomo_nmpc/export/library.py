@@ -19,7 +19,8 @@ from pyomo_nmpc.export.tables.snapshot import Snapshot
 
 
 def _source_for(problem: ControlProblem) -> Source:
-    source, dae = Source(), problem.dae
+    source = Source()
+    dae = problem.dae
     source.define(
         SAMPLE_TIME=float(problem.sample_time),
         STATES=len(dae.states),
@@ -37,14 +38,17 @@ def library_files(controller: Controller, kalman: KalmanFilter | None, name: str
     refuse_unexported(planner, controller.time, kalman)
     snapshot = Snapshot(controller)
     problem = snapshot.problem
-    limits, control, plant = settable_limits(problem), _source_for(problem), _source_for(problem)
+    limits = settable_limits(problem)
+    control = _source_for(problem)
+    plant = _source_for(problem)
     write_problem(control, problem, cast(RealTimeIteration, planner.strategy), limits, snapshot.plan)
     snapshot.write(control)
     write_plant(plant, problem.core, problem.sample_time, *snapshot.plant())
     if kalman is not None:
         write_filter(plant, kalman, problem)
 
-    templates, last = Templates(name, kalman is not None), "simulator" if kalman is None else "estimator"
+    templates = Templates(name, kalman is not None)
+    last = "simulator" if kalman is None else "estimator"
     sources = {
         f"{name}.c": control.text(name, "runtime_point.h", "runtime_interface.h"),
         f"{name}_plant.c": plant.text(name, "runtime_integrator.h", f"runtime_{last}.h"),

@@ -27,7 +27,8 @@ def refuse_unexported(planner: Planner, now: float, kalman: KalmanFilter | None)
 
 
 def _of_method(planner: Planner) -> Iterator[str]:
-    problem, strategy = planner.problem, planner.strategy
+    problem = planner.problem
+    strategy = planner.strategy
     if not isinstance(strategy, RealTimeIteration):
         yield f"the strategy {type(strategy).__name__}. Use strategy=RealTimeIteration()"
     elif strategy.hessian == "exact":
@@ -54,7 +55,8 @@ def _scheduled(signals: Signals, now: float) -> list[int]:
 
 
 def _of_cost(problem: ControlProblem, now: float) -> Iterator[str]:
-    objective, ending = problem.objective, problem.ending
+    objective = problem.objective
+    ending = problem.ending
     if objective.economic:
         yield "an Economic cost. Use Tracking"
     for argument, norm in zip(("norm", "move_norm"), objective.norms, strict=True):
@@ -106,7 +108,9 @@ def _of_disturbances(problem: ControlProblem, now: float) -> Iterator[str]:
 
 
 def _of_pairing(problem: ControlProblem, now: float, kalman: KalmanFilter) -> Iterator[str]:
-    ours, theirs, length = problem.system, kalman.system, kalman.sampled.lines.sample_time
+    ours = problem.system
+    theirs = kalman.system
+    length = kalman.sampled.lines.sample_time
     if not math.isclose(length, problem.sample_time):
         yield f"an EKF whose sample_time is {length:g}, while the controller's is {problem.sample_time:g}"
     if CLOCK in kalman.sampled.dae.position and not -1e-6 <= (now - kalman.time) / length <= 1 + 1e-6:

@@ -112,12 +112,19 @@ class Horizon:
         """
         self.sample_end = min(stride, held.size) - 1  # the stage whose exit is the next sample's entering state
         self.later = np.minimum(np.arange(held.size) + 1, held.size - 1) if later is None else later
-        self.tree, self._chain = tree, None
-        self.parent, self.leader = np.arange(held.size) - 1, np.arange(held.size)
+        self.tree = tree
+        self._chain = None
+        self.parent = np.arange(held.size) - 1
+        self.leader = np.arange(held.size)
         if tree is not None:
-            self._chain, self.parent, self.leader = Horizon(stage, held, later, stride), tree.parent, tree.leader
-            held, self.later = held[tree.depth], tree.paths[tree.scenario, self.later[tree.depth]]
-        self.stage, self.held, self.length = stage, held, held.size
+            self._chain = Horizon(stage, held, later, stride)
+            self.parent = tree.parent
+            self.leader = tree.leader
+            held = held[tree.depth]
+            self.later = tree.paths[tree.scenario, self.later[tree.depth]]
+        self.stage = stage
+        self.held = held
+        self.length = held.size
         self.parameters = np.zeros((held.size, stage.parameters.numel()))
         self.lower = np.full((held.size, stage.row_size), -np.inf)
         self.upper = np.full((held.size, stage.row_size), np.inf)
@@ -171,7 +178,8 @@ class Horizon:
         """The plan one sample later. In a tree, the scenarios fan out from its mean as they have done from now."""
         if self.tree is None:
             return plan.take(self.shift_map)
-        mean, size = self.tree.mean(plan), self.stage.size
+        mean = self.tree.mean(plan)
+        size = self.stage.size
         plan = plan + (self.chain.shifted(mean) - mean)[self.tree.depth]
         return self.linked(np.minimum(np.maximum(plan, self.lower[:, :size]), self.upper[:, :size]))
 

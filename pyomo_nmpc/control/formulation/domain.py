@@ -10,7 +10,8 @@ from pyomo_nmpc.solvers.staged import Failure
 from pyomo_nmpc.solvers.symbolic.functions import Buffered
 
 # As shares of the size of a root's argument. A polynomial dips below an empty tank's level, and so does a sensor.
-_AT_NODES, _AT_START = 0.01, 0.1
+_AT_NODES = 0.01
+_AT_START = 0.1
 
 
 class Domain:
@@ -21,7 +22,8 @@ class Domain:
         at = dae.function([depths.expression])
         shares = ca.horzcat(at(first) / _AT_START, *(at(node) / _AT_NODES for node in nodes))
         self.worst = ca.densify(ca.vertcat(*(ca.mmax(row) for row in ca.vertsplit(shares))))  # beyond the edge above 1
-        self._depths, self._function = depths, ca.Function("depths", stage, [self.worst], {"cse": True})
+        self._depths = depths
+        self._function = ca.Function("depths", stage, [self.worst], {"cse": True})
         self._mapped: dict[int, Buffered] = {}
 
     def __call__(self, plan: Floats, parameters: Floats) -> Failure | None:

@@ -14,7 +14,10 @@ class Forecast:
     """With dead times, the stages of the `past` come before those of the horizon."""
 
     def __init__(self, problem: ControlProblem, plan: Floats, parameters: Floats, past: Past | None) -> None:
-        self._problem, self._past, self._moves, self._own_parameters = problem, past, plan, parameters
+        self._problem = problem
+        self._past = past
+        self._moves = plan
+        self._own_parameters = parameters
         ahead = past is not None and len(past.plan)
         self._plan = np.vstack([past.plan, plan]) if past is not None and ahead else plan
         self._parameters = np.vstack([past.parameters, parameters]) if past is not None and ahead else parameters
@@ -22,7 +25,8 @@ class Forecast:
     @interruptible
     def trajectory(self) -> tuple[Floats, Floats]:
         """Times from now, and the points there: the start, with the last inputs, and then every node."""
-        problem, layout = self._problem, self._problem.entering
+        problem = self._problem
+        layout = self._problem.entering
         times, nodes = problem.stage.nodes(self._plan, self._parameters)
         start = self._plan[0, : layout.embedded.size].copy()
         varied = problem.uncertainty.places.tolist() if isinstance(problem.uncertainty, Branches) else []
@@ -31,19 +35,18 @@ class Forecast:
         return np.append(0.0, times), np.vstack([problem.point_at(start, nodes[0]), nodes])
 
     def table(self, now: float) -> pd.DataFrame:
-        problem, dae, layout, entering = (
-            self._problem,
-            self._problem.dae,
-            self._problem.dae.layout,
-            self._problem.entering,
-        )
+        problem = self._problem
+        dae = self._problem.dae
+        layout = self._problem.dae.layout
+        entering = self._problem.entering
         times, nodes = self.trajectory()
         points = nodes[:: (len(nodes) - 1) // len(self._plan)]
         edges = problem.sample_time * np.append(0.0, np.cumsum(self._parameters[:, 0]))
         table = pd.DataFrame(
             [dae.report(point) for point in points], pd.Index(now + edges, name="time"), list(dae.reported)
         )
-        held, controls = np.vstack([points[1:], points[-1]]), self._moves[:, problem.horizon.stage.controls]
+        held = np.vstack([points[1:], points[-1]])
+        controls = self._moves[:, problem.horizon.stage.controls]
         starts = problem.sample_time * (np.cumsum(self._own_parameters[:, 0]) - 1e-9)[:-1]
         sent = controls[np.searchsorted(starts, edges), : entering.input_scale.size] * entering.input_scale
         rows = slice(-1 if problem.degree else None)  # a polynomial has its last value at the end
@@ -69,13 +72,16 @@ class Forecast:
 
     def gain(self, scaled: Floats) -> pd.DataFrame:
         """From the controls' slope in the horizon's entering state, that of the inputs' means in the state."""
-        problem, entering, system = self._problem, self._problem.entering, self._problem.system
+        problem = self._problem
+        entering = self._problem.entering
+        system = self._problem.system
         slopes = scaled.reshape(problem.degree + 1, -1, entering.scale.size).mean(axis=0)
         if self._past is not None and len(self._past.plan):
             from pyomo_nmpc.solvers.linearized.run_up import slopes_through  # with it comes Numba
 
             slopes = slopes @ slopes_through(problem.horizon.stage, self._past.plan, self._past.parameters)
-        names, own = [problem.dae.names[i] for i in entering.embedded], slice(entering.waiting.start)
+        names = [problem.dae.names[i] for i in entering.embedded]
+        own = slice(entering.waiting.start)
         slopes = entering.input_scale[:, None] * slopes / entering.scale
         return pd.DataFrame(slopes[:, own], list(system.inputs), names[own])[
             [*system.states, *system.disturbances, *system.parameters]

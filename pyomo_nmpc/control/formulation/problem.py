@@ -17,8 +17,8 @@ from pyomo_nmpc.control.formulation.layout.size import check_size
 from pyomo_nmpc.control.formulation.limits.declared import Limits
 from pyomo_nmpc.control.formulation.limits.limit import Key, Limit
 from pyomo_nmpc.control.formulation.limits.rows import Intervals, Rows, lift
-from pyomo_nmpc.control.formulation.previews.outlook import Outlook, Timetable
 from pyomo_nmpc.control.formulation.previews.paths import end_time
+from pyomo_nmpc.control.formulation.previews.preview import Preview, Timetable
 from pyomo_nmpc.control.formulation.previews.shifts import shifted
 from pyomo_nmpc.control.formulation.stage import ControlStage, Formulation
 from pyomo_nmpc.control.formulation.uncertainty.branches import Branches
@@ -52,9 +52,12 @@ class ControlProblem:
     """Its `stage`, and the numbers of the `horizon`, which `refresh` keeps up to date."""
 
     def __init__(self, system: System, formulation: Formulation) -> None:
-        self.system, self.sample_time, self.degree = system, formulation.sample_time, formulation.degree
+        self.system = system
+        self.sample_time = formulation.sample_time
+        self.degree = formulation.degree
         self.core = core = core_of(system)
-        self.dae, self.given_grid = core.dae, formulation.grid
+        self.dae = core.dae
+        self.given_grid = formulation.grid
         self.uncertainty = uncertainty_of(core, formulation.robust)
         self.covariance: pd.DataFrame | None = None  # an estimator's latest
         branches = self.uncertainty.chances.size if isinstance(self.uncertainty, Branches) else 1
@@ -62,7 +65,8 @@ class ControlProblem:
         late = DeadTimes(core, self.sample_time, formulation.grid, self.degree, formulation.shrinking, uncertain)
         self.dead_times = late
         self.full_grid = late.grid
-        dae, layout = core.dae, core.dae.layout
+        dae = core.dae
+        layout = core.dae.layout
         self.transcription = formulation.transcription
         values = check_size(dae, self.transcription, self.degree, self.full_grid.lengths.size + late.lead_edges.size)
         self.forks = Forks(self.uncertainty, formulation.grid, self.full_grid, values)
@@ -88,7 +92,10 @@ class ControlProblem:
         self.late_disturbances = {names.index(line.name): line for line in late.lines.given if line.name in names}
 
         self.stage = stage = ControlStage(core, formulation, self.objective, self.limits, late, branches=branches > 1)
-        self.entering, self.ending, self.rows, self._near = stage.entering, stage.ending, stage.rows, dae.nominal
+        self.entering = stage.entering
+        self.ending = stage.ending
+        self.rows = stage.rows
+        self._near = dae.nominal
         self.lay_out(self.full_grid)
 
     def check_inputs(self, limits: Iterable[Limit]) -> None:
@@ -98,22 +105,25 @@ class ControlProblem:
 
     def lay_out(self, grid: Grid) -> None:
         """Start a new horizon on this grid; `refresh` must follow."""
-        late, later = self.dead_times, grid.covering(grid.edges[:-1] + 1)
-        self.grid, horizon = (
-            grid,
-            Horizon(self.stage.functions, grid.held, later, late.stride, self.forks.tree_of(grid.lengths.size)),
-        )
+        late = self.dead_times
+        later = grid.covering(grid.edges[:-1] + 1)
+        self.grid = grid
+        horizon = Horizon(self.stage.functions, grid.held, later, late.stride, self.forks.tree_of(grid.lengths.size))
         horizon.trust[self.entering.states] = horizon.trust[self.entering.present] = _TRUST
         horizon.soft[self.stage.functions.convex] = horizon.soft[self.stage.absolute.rows] = True
-        horizon.safeguarded, horizon.domain = True, self.stage.domain
-        self.horizon, self._chosen = horizon, self.rows.mark(horizon)
+        horizon.safeguarded = True
+        horizon.domain = self.stage.domain
+        self.horizon = horizon
+        self._chosen = self.rows.mark(horizon)
         self.integer_rows = np.zeros(horizon.firm.size, dtype=bool)
         for name in self.core.remarks.integers:
             self.integer_rows[self.rows.of_variable(name).rows] = True
         self._written: tuple[object, object] = None, None
         self.base = np.zeros(0)
-        edges, rule = np.append(late.lead_edges, late.lead + grid.edges), self.stage.interval.rule
-        self._edges_in_samples, self._preview_times = edges, Timetable(self.stage.previews, edges)
+        edges = np.append(late.lead_edges, late.lead + grid.edges)
+        rule = self.stage.interval.rule
+        self._edges_in_samples = edges
+        self._preview_times = Timetable(self.stage.previews, edges)
         # A rule of one node compares the variable at that node's time, so the mean would be a setpoint that lags.
         self._setpoint_times = Timetable(self.stage.setpoints, edges, exact_means=rule.times.size > 1)
         constants = self.objective.time_constants / self.sample_time
@@ -121,7 +131,9 @@ class ControlProblem:
         self._write_limits(None)
 
     def _write_limits(self, now: float | None) -> list[str]:
-        limits, chain, late = self.limits, self.horizon.chain, self.dead_times
+        limits = self.limits
+        chain = self.horizon.chain
+        late = self.dead_times
         scheduled = any(limit.schedules for limit in limits.all.values())
         if not scheduled and self._written[0] is limits.all and self._written[1] is limits.pinned:
             return []
@@ -129,7 +141,8 @@ class ControlProblem:
         faults = self.rows.write(chain, self.sample_time, intervals, now)
         if late.shortest > late.lead:  # no move reaches these stages
             lift(chain, self.grid.edges[1:] <= late.shortest + 1e-9, self.rows.of_plant(chain.firm.size))
-        self._written, self._scheduled = (limits.all, limits.pinned), scheduled
+        self._written = (limits.all, limits.pinned)
+        self._scheduled = scheduled
         self.posed = Posed(
             np.array([chain.lower, chain.upper]), functools.partial(self.rows.named, limits.all), self.horizon.tree
         )
@@ -147,7 +160,8 @@ class ControlProblem:
     @property
     def varies(self) -> bool:
         """Whether the numbers may differ from sample to sample, though nobody has changed them."""
-        objective, branches = self.objective, self.uncertainty
+        objective = self.objective
+        branches = self.uncertainty
         follows = self.ending.follows_disturbances or objective.source is not None or self._references is not None
         schedules = self.exogenous.schedules or objective.setpoints.schedules or objective.weighting.schedules
         clipped = isinstance(branches, Branches) and branches.follows_present
@@ -164,23 +178,29 @@ class ControlProblem:
 
         Returns the signals whose functions have given no number; their last values stand in for them.
         """
-        horizon, objective, edges = self.horizon, self.objective, self._edges_in_samples
+        horizon = self.horizon
+        objective = self.objective
+        edges = self._edges_in_samples
         if self.base.size:
             self.restore_limits()
-        self.base, self.limits.time = np.zeros(0), end_time(now, self.sample_time * edges.item(-1))
-        faults, end, length = self._write_limits(now), self.limits.time, horizon.chain.length
-        outside, count = (
-            Outlook(self._arriving(now), now, edges),
-            self.stage.previews.size,
-        )  # the clock comes after those
+        self.base = np.zeros(0)
+        self.limits.time = end_time(now, self.sample_time * edges.item(-1))
+        faults = self._write_limits(now)
+        end = self.limits.time
+        length = horizon.chain.length
+        outside = Preview(self._arriving(now), now, edges)
+        count = self.stage.previews.size  # the clock comes after those
         present = self.exogenous.current.copy()
         source = objective.follow(self.exogenous)
-        tracked = Outlook(shifted(objective.setpoints, now, objective.setpoint_delays, {}), now, edges)
+        tracked = Preview(shifted(objective.setpoints, now, objective.setpoint_delays, {}), now, edges)
         changes = self._preview_times.values(outside)[:, :, :count] - present[:count]
-        setpoints, last_setpoints, last = self._setpoint_times.values(tracked), tracked.end, outside.end
+        setpoints = self._setpoint_times.values(tracked)
+        last_setpoints = tracked.end
+        last = outside.end
         last[count:] = end
         if source is not None and outside.paths:
-            nodes, rule = self._setpoint_times.values(outside), self.stage.interval.rule
+            nodes = self._setpoint_times.values(outside)
+            rule = self.stage.interval.rule
             shares = np.tile(rule.weights, rule.pieces) / rule.pieces
             setpoints, last_setpoints = source.along(present, objective.setpoints.current.copy(), nodes, shares, last)
         if self._references is not None:
@@ -216,7 +236,8 @@ class ControlProblem:
         else:
             ending = end_with(last)
             table[-1, table.shape[1] - ending.size :] = ending
-        self.lead_parameters, horizon.parameters = table[: -horizon.length], table[-horizon.length :]
+        self.lead_parameters = table[: -horizon.length]
+        horizon.parameters = table[-horizon.length :]
         faults += [fault_of(name, error) for name, error in outside.failed.items()] + unweighed
         return faults + [fault_of(f"the setpoint of {name}", error) for name, error in tracked.failed.items()]
 
@@ -226,7 +247,8 @@ class ControlProblem:
             self._near = point = self.point_at(entering, self._near)
             added = np.zeros((*references.of_start.shape[:2], len(self.objective.tracked)))
             added[:, :, references.which] = references.of_start * self.objective.tracked_at(point)[references.which]
-            horizon, first = self.horizon, self.stage.changes.stop
+            horizon = self.horizon
+            first = self.stage.changes.stop
             added = added.reshape(len(added), -1)[slice(None) if horizon.tree is None else horizon.tree.depth]
             horizon.parameters[:, first : first + added.shape[1]] += added
 
@@ -240,7 +262,8 @@ class ControlProblem:
         """The variables, parameters and limits of one sample at `target`, with no preview and no terminal terms."""
         changes = self._preview_times.constant(np.zeros(self.stage.previews.size))[:1]
         end = target[self.dae.layout.clock].sum()
-        setpoints, weights = self._setpoint_times.constant(setpoints)[:1], self.objective.weights[None]
+        setpoints = self._setpoint_times.constant(setpoints)[:1]
+        weights = self.objective.weights[None]
         parameters = self.stage.parameters(np.arange(2.0), end, changes, setpoints, weights, self.rows.ranges[-1:])
         horizon = Horizon(self.stage.functions, np.zeros(2, dtype=bool))
         self.rows.write(horizon, self.sample_time, Intervals(np.ones(2), np.ones(2)), None, steady=True)
@@ -248,7 +271,9 @@ class ControlProblem:
 
     def point_at(self, entering: Floats, near: Floats) -> Floats:
         """The point of an entering state; its algebraics stay those of `near` if they cannot be solved for."""
-        point, layout, values = near.copy(), self.entering, entering * self.entering.scale
+        point = near.copy()
+        layout = self.entering
+        values = entering * self.entering.scale
         own = np.append(np.arange(layout.waiting.start), layout.waiting.start + self.dead_times.arriving)
         point[layout.embedded[own]] = values[own]
         with contextlib.suppress(SolveError):
@@ -263,11 +288,13 @@ class ControlProblem:
         plan = np.tile(self.stage.at(self.point_at(start, self.dae.nominal)), (self.horizon.length, 1))
         if not self.dead_times.lags.any():
             return plan
-        plan[:, : start.size], plan[:, self.stage.functions.controls] = start, start[self.entering.previous]
+        plan[:, : start.size] = start
+        plan[:, self.stage.functions.controls] = start[self.entering.previous]
         return self.horizon.linked(plan)
 
     def describe(self, failure: Failure) -> str:
-        tree, stage = self.horizon.tree, failure.stage
+        tree = self.horizon.tree
+        stage = failure.stage
         depth = stage if tree is None else int(tree.depth[stage])
         where = f"in {'sample' if self.grid.uniform else 'interval'} {depth + 1} of the horizon"
         if self.dead_times.lead or self.dead_times.lags.any():

@@ -62,21 +62,28 @@ class ControlStage:
         branches: bool,
     ) -> None:
         """If the horizon `branches`, the cost is weighted by the chance of going through the stage."""
-        self._dae, self._objective, self._sample_time = core.dae, objective, formulation.sample_time
+        self._dae = core.dae
+        self._objective = objective
+        self._sample_time = formulation.sample_time
         self.entering = layout = EnteringLayout.of(core.dae, late.waiting_inputs)
-        dae, columns = core.dae, formulation.degree + 1
+        dae = core.dae
+        columns = formulation.degree + 1
         inputs = np.tile(indices(dae.layout.inputs), columns)
         controls = slice(layout.embedded.size, layout.embedded.size + inputs.size)
-        entering, chosen = ca.SX.sym("s", layout.embedded.size), ca.SX.sym("v", inputs.size)
-        length, elapsed = ca.SX.sym("length"), ca.SX.sym("elapsed")
+        entering = ca.SX.sym("s", layout.embedded.size)
+        chosen = ca.SX.sym("v", inputs.size)
+        length = ca.SX.sym("length")
+        elapsed = ca.SX.sym("elapsed")
         previews = self.previews = Course(len(dae.names[dae.layout.exogenous]))
-        start, coefficients = entering * layout.scale, (chosen * dae.scale[inputs]).reshape((-1, columns))
+        start = entering * layout.scale
+        coefficients = (chosen * dae.scale[inputs]).reshape((-1, columns))
         moves = coefficients - ca.horzcat(take(start, layout.previous), coefficients[:, :-1])
         present = take(start, layout.present)
         if CLOCK in dae.position:
             present[-1] += elapsed
         arriving = ca.SX(coefficients)
-        lagging, waiting = np.flatnonzero(late.lags), layout.waiting.start + late.arriving
+        lagging = np.flatnonzero(late.lags)
+        waiting = layout.waiting.start + late.arriving
         if lagging.size:
             arriving[lagging.tolist()] = take(start, waiting)
         held = Previewed(ca.vertcat(arriving, ca.repmat(present, 1, columns)), previews)
@@ -91,7 +98,8 @@ class ControlStage:
             longest * formulation.sample_time,
             stretch,
         )
-        self.interval, self._origin = interval, np.append(layout.embedded, inputs)
+        self.interval = interval
+        self._origin = np.append(layout.embedded, inputs)
         points = StagePoints(dae, interval, previews, held, length * formulation.sample_time)
         self.setpoints = Course(len(objective.tracked))
         weighted = np.flatnonzero(np.tile(interval.rule.weights, interval.rule.pieces))
@@ -125,7 +133,9 @@ class ControlStage:
         parameters = column([length, elapsed, points.end_time, *signals, *rest])
         self._nodes = ca.Function("nodes", [variables, parameters], [ca.horzcat(*interval.nodes)])
         self._constraints = ca.Function("rows", [variables, parameters], [constraints])
-        depths, symbols, states = Depths(dae), [variables, parameters], take(start, layout.states)
+        depths = Depths(dae)
+        symbols = [variables, parameters]
+        states = take(start, layout.states)
         self.domain = Domain(dae, depths, symbols, states, interval.nodes) if depths.count else None
         residuals = column([objective.residuals(interval.quadrature, setpoints, moves), ending.residuals])
         rows = variables.numel() + constraints.numel()
@@ -143,18 +153,21 @@ class ControlStage:
             integration=interval.integration(variables, parameters, controls.stop),
         )
         last = parameters.numel() - ending.symbols.numel()
-        self.changes, self.chance = slice(_TIMES, _TIMES + previews.symbols.numel()), slice(last - chance.numel(), last)
+        self.changes = slice(_TIMES, _TIMES + previews.symbols.numel())
+        self.chance = slice(last - chance.numel(), last)
 
     def parameters(
         self, edges: Floats, end: float, changes: Floats, setpoints: Floats, weights: Floats, ranges: Floats
     ) -> Floats:
         """Those of consecutive stages, without terminal terms. `end` is the time of the last one's end."""
-        count, lengths = edges.size - 1, edges[1:] - edges[:-1]
-        table, roots = (
-            np.zeros((count, self.functions.parameters.numel())),
-            self._objective.roots_for(weights, self._sample_time * lengths),
-        )
-        table[:, 0], table[:, 1], table[:, 2], first = lengths, self._sample_time * edges[:-1], end, _TIMES
+        count = edges.size - 1
+        lengths = edges[1:] - edges[:-1]
+        table = np.zeros((count, self.functions.parameters.numel()))
+        roots = self._objective.roots_for(weights, self._sample_time * lengths)
+        table[:, 0] = lengths
+        table[:, 1] = self._sample_time * edges[:-1]
+        table[:, 2] = end
+        first = _TIMES
         for part in (
             changes.reshape(count, -1),
             setpoints.reshape(count, -1),

@@ -14,18 +14,23 @@ from pyomo_nmpc.solvers.staged import ELASTIC, KEPT
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
 
 # Of the distance from nominal, against a scaled cost of 100 or more: it decides only what the cost leaves open.
-_INPUT_PULL, _STATE_PULL = 1e-6, 1e-8
+_INPUT_PULL = 1e-6
+_STATE_PULL = 1e-8
 
 
 class SteadyProblem:
     """min cost subject to F(0, x, z, u, d, p) = 0 and the limits that hold along a horizon."""
 
     def __init__(self, dae: Dae, objective: Objective, limits: Limits) -> None:
-        self._dae, self.objective, self.limits = dae, objective, limits
+        self._dae = dae
+        self.objective = objective
+        self.limits = limits
         layout = dae.layout
         self._free = np.arange(layout.states.start, layout.inputs.stop)
-        scale, rows = dae.scale[self._free], limits.steady_rows()
-        count, squared = len(objective.tracked), objective.norms[0] == 2
+        scale = dae.scale[self._free]
+        rows = limits.steady_rows()
+        count = len(objective.tracked)
+        squared = objective.norms[0] == 2
         # Absolute values are rows too, as their own limits are 0.
         self._row_scales = np.concatenate(
             [
@@ -34,7 +39,8 @@ class SteadyProblem:
                 objective.scales[: 0 if squared else count],
             ]
         )
-        free, outside = ca.SX.sym("free", self._free.size), ca.SX.sym("outside", len(dae.names) - layout.inputs.stop)
+        free = ca.SX.sym("free", self._free.size)
+        outside = ca.SX.sym("outside", len(dae.names) - layout.inputs.stop)
         below, above, penalty, stiffness = (
             ca.SX.sym(name, self._row_scales.size) for name in ("below", "above", "w", "q")
         )
@@ -61,18 +67,24 @@ class SteadyProblem:
 
     def solve(self, outside: Floats, setpoints: Floats, sample_time: float = 1.0) -> Floats:
         """The optimal point, for the values `outside` of the disturbances, parameters and clock."""
-        dae, objective, rows = self._dae, self.objective, self.limits.steady_rows()
-        weights, factor = objective.weights, cost_scale(objective.curvature(objective.weights) / sample_time)
+        dae = self._dae
+        objective = self.objective
+        rows = self.limits.steady_rows()
+        weights = objective.weights
+        factor = cost_scale(objective.curvature(objective.weights) / sample_time)
         prices, sides = np.zeros((2, 2, self._row_scales.size))
         prices[0, len(rows) :] = np.append(np.ones(len(objective.absolute)), weights)[: prices.shape[1] - len(rows)]
         for i, row in enumerate(rows):
-            prices[:, i], sides[:, i] = (row.soft or 0.0, row.quadratic or 0.0), self.limits.steady_sides(row)
-        prices, sides = prices * self._row_scales ** np.array([[1], [2]]), sides / self._row_scales
+            prices[:, i] = (row.soft or 0.0, row.quadratic or 0.0)
+            sides[:, i] = self.limits.steady_sides(row)
+        prices = prices * self._row_scales ** np.array([[1], [2]])
+        sides = sides / self._row_scales
         given = np.concatenate([outside, setpoints, np.sqrt(weights)])
         result = self._solved(given, prices, sides, factor)
         ranks = np.pad([row.rank or 0 for row in rows], (0, sides.shape[1] - len(rows)))
         for rank in np.unique(ranks[ranks > 0])[::-1] if not result.ok else ():
-            own, below = ranks == rank, (ranks > 0) & (ranks < rank)
+            own = ranks == rank
+            below = (ranks > 0) & (ranks < rank)
             lifted = np.where(below, [[-np.inf], [np.inf]], sides)
             if not (result := self._solved(given, prices + [[ELASTIC / factor], [0]] * own, lifted, factor)).ok:
                 break
@@ -82,13 +94,15 @@ class SteadyProblem:
         )
         if not result.ok:
             raise SolveError(f"No steady state keeps the constraints ({result.status}): {self._blame(result, point)}.")
-        self.point, self.last = point, (result.x, result.x_duals, result.g_duals)
+        self.point = point
+        self.last = (result.x, result.x_duals, result.g_duals)
         return point
 
     def _solved(self, given: Floats, prices: Floats, sides: Floats, factor: float) -> ipopt.NlpResult:
         """`prices` has the rows' penalties and stiffnesses, and `sides` their limits."""
         lower, upper = ((bounds / self._dae.scale)[self._free] for bounds in self.limits.variable_bounds())
-        parameters, zeros = np.concatenate([given, *prices, [factor]]), np.zeros((2, self._dae.residual.numel()))
+        parameters = np.concatenate([given, *prices, [factor]])
+        zeros = np.zeros((2, self._dae.residual.numel()))
         slacks = np.tile(np.where(prices.any(axis=0), np.inf, 0.0), 2)
         limits = ipopt.Limits(
             np.append(lower, np.zeros(slacks.size)), np.append(upper, slacks), *np.hstack([zeros, sides])
@@ -97,7 +111,8 @@ class SteadyProblem:
         return result if result is not None and result.ok else self._ipopt.solve(self._start, parameters, limits)
 
     def _blame(self, result: ipopt.NlpResult, point: Floats) -> str:
-        dae, rows = self._dae, self.limits.steady_rows()
+        dae = self._dae
+        rows = self.limits.steady_rows()
         internal = indices(dae.layout.internal)
         names = [f"the bound on '{dae.names[i]}'" for i in internal] + [f"the {row.key}" for row in rows]
         duals = np.abs(np.append(result.x_duals[: internal.size], result.g_duals[dae.residual.numel() :]))[: len(names)]

@@ -63,7 +63,7 @@ def save(path: str | PathLike[str], planner: Planner, clock: float, entering: Fl
             "history": problem.history,
             "last_state": progress.last_state,
             "pinned": progress.pinned,
-            "lost": list(progress.lost),
+            "lost": list(progress.missing),
             "prepared": progress.expected is not None,
         },
     }
@@ -95,13 +95,16 @@ def read(content: dict[str, Any], version: int) -> Saved:
     problem = ControlProblem(system, formulation)
     problem.objective.setpoints.recall(goals["setpoints"])
     problem.objective.weighting.recall({"current": goals["weights"], "schedules": goals["weight_schedules"]})
-    problem.forks.endings, problem.covariance = data["endings"], data["covariance"]
+    problem.forks.endings = data["endings"]
+    problem.covariance = data["covariance"]
     problem.limits.pinned = dict.fromkeys(data["out_of_service"], math.nan)
     problem.objective.source_asked = goals["source_asked"]
     problem.exogenous.recall(data["exogenous"])
     problem.ending.recall(data["ending"])
     planner = planner_for(problem, options["strategy"], options["shrinking"], options["time_limit"])
-    progress = Progress(reached["samples"], reached["last_state"], pinned=reached["pinned"]).losing(reached["lost"])
+    progress = Progress(reached["samples"], reached["last_state"], pinned=reached["pinned"]).mark_missing(
+        reached["lost"]
+    )
     return Saved(
         planner,
         data["planner"],
@@ -128,7 +131,8 @@ def _goals(objective: Objective, limits: Limits) -> dict[str, Any]:
 
 
 def _cost(goals: dict[str, Any], source: Targets | None) -> list[Tracking | Economic]:
-    tracked, weights = goals["tracked"], goals["weights"]
+    tracked = goals["tracked"]
+    weights = goals["weights"]
     tracking = Tracking(
         setpoints=source or dict.fromkeys(tracked, 0.0),
         weights=dict(zip(tracked, weights, strict=False)),
@@ -159,5 +163,6 @@ def _optimizer_from(content: dict[str, Any]) -> SteadyStateOptimizer:
     problem = steady_problem_of(optimizer)
     problem.objective.setpoints.recall(data["goals"]["setpoints"])
     problem.objective.weighting.current[:] = data["goals"]["weights"]
-    problem.point, problem.last = data["point"], data["last"]
+    problem.point = data["point"]
+    problem.last = data["last"]
     return optimizer

@@ -123,13 +123,16 @@ def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
     if version < 2:
         own = content["controller"]
         own["options"] = dict(zip(("strategy", "shrinking", "time_limit"), own["options"][:3], strict=True))
-        own["progress"], own["planner"]["rescuer"] = own.pop("controller"), None
+        own["progress"] = own.pop("controller")
+        own["planner"]["rescuer"] = None
         content["source"] = _source_of_version_1(content["source"])
-    own, source = content["controller"], content["source"]
+    own = content["controller"]
+    source = content["source"]
     own["progress"].setdefault("history", np.zeros(0))
     if "endings" not in own:
         own |= {"endings": [], "covariance": None, "out_of_service": []}
-        own["formulation"]["robust"], own["planner"]["adjustments"] = None, {}
+        own["formulation"]["robust"] = None
+        own["planner"]["adjustments"] = {}
         own["goals"] |= (added := {"weight_schedules": {}, "time_constants": {}, "norms": [2, 2]})
         while source is not None:
             source["optimizer"]["goals"] |= added

@@ -19,7 +19,8 @@ WORDS = {
     "plan": "the last good plan goes on",
     "hold": "the inputs hold",
 }
-_ROUGHLY, _EXACTLY = 1e-3, 1e-6  # scaled residuals of a plan that is taken as it is
+_ROUGHLY = 1e-3
+_EXACTLY = 1e-6  # scaled residuals of a plan that is taken as it is
 
 
 class Fallback(NamedTuple):
@@ -62,7 +63,8 @@ class Fallbacks:
 
     def best(self, choices: Choices, state: Floats) -> Fallback:
         """A choice that breaks the limits least, and among those costs least."""
-        stage, found = self._problem.horizon.stage, list(self._appraised(choices, state))
+        stage = self._problem.horizon.stage
+        found = list(self._appraised(choices, state))
         if not found:
             return self.unchecked(choices, state)
         kind, best = found[0]
@@ -73,7 +75,8 @@ class Fallbacks:
         return Fallback(kind, best.plan[0, stage.controls], solution, self._problem.horizon.following(best.plan))
 
     def _appraised(self, choices: Choices, state: Floats) -> Iterator[tuple[str, "Appraisal"]]:
-        appraiser, resting = self._appraiser, self._problem.resting_plan(state)
+        appraiser = self._appraiser
+        resting = self._problem.resting_plan(state)
         if choices.softened is not None:
             plan = choices.softened.plan
             if own := appraiser.as_it_is(plan, _ROUGHLY) or appraiser.simulated(plan, state):
@@ -91,14 +94,16 @@ class Fallbacks:
             yield "hold", own
 
     def _with_controls(self, plan: Floats, controls: Floats) -> Floats:
-        horizon, plan = self._problem.horizon, plan.copy()
+        horizon = self._problem.horizon
+        plan = plan.copy()
         own = horizon.stage.controls
         plan[:, own] = np.clip(controls, horizon.lower[:, own], horizon.upper[:, own])
         return horizon.linked(plan)
 
     def _old_controls(self, choices: Choices) -> Floats | None:
         """What the last good plan has for each interval from now on, if it has not run out."""
-        problem, good = self._problem, choices.last_good
+        problem = self._problem
+        good = choices.last_good
         if (
             good is None
             or choices.age

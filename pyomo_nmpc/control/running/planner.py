@@ -53,7 +53,10 @@ class Planner:
     """
 
     def __init__(self, problem: ControlProblem, strategy: Strategy, shrinking: bool, time_limit: float) -> None:
-        self.problem, self.strategy, self.shrinking, self.time_limit = problem, strategy, shrinking, time_limit
+        self.problem = problem
+        self.strategy = strategy
+        self.shrinking = shrinking
+        self.time_limit = time_limit
         self.budget = time_limit  # the solvers' share of it
         self.failure: Failure | None = None  # why the solver has no move for this sample
         self._guarded_rti = isinstance(strategy, RealTimeIteration) and strategy.safeguards  # it rescues itself
@@ -89,7 +92,10 @@ class Planner:
 
     def reset(self) -> None:
         self.good: Solution | None = None
-        self.good_sample, self.restart, self.failure, self._logged = 0, True, None, ""
+        self.good_sample = 0
+        self.restart = True
+        self.failure = None
+        self._logged = ""
 
     def memory(self) -> dict[str, Any]:
         return {
@@ -104,7 +110,9 @@ class Planner:
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.lay_out((self.problem.full_grid.lengths.size - memory["length"]) // self.problem.dead_times.stride)
-        self.good, self.good_sample, self.restart = memory["good"], memory["good_sample"], memory["restart"]
+        self.good = memory["good"]
+        self.good_sample = memory["good_sample"]
+        self.restart = memory["restart"]
         self.solver.recall(memory["solver"])
         self.recall_adjustments(memory["adjustments"])
         if memory["rescuer"] is not None:
@@ -135,7 +143,8 @@ class Planner:
 
     def keep(self, solution: Solution, sample: int) -> None:
         """The solution behind the last move."""
-        self.good, self.good_sample = solution, sample
+        self.good = solution
+        self.good_sample = sample
         if self.active is not self.solver and not self._stays_rescued:
             self.active = self.solver
             self.solver.start(solution.plan, solution.duals)
@@ -164,14 +173,16 @@ class Planner:
 
     def lay_out(self, sample: int) -> bool:
         """Give a shrinking horizon the length that it has at this sample; True if that is a change."""
-        problem, left = self.problem, self._stages_left(sample)
+        problem = self.problem
+        left = self._stages_left(sample)
         if not self.shrinking or left == problem.grid.lengths.size or left < 1:
             return False
         problem.lay_out(problem.full_grid.after(sample * problem.dead_times.stride))
         self._build()
         self.restart = self.restart or self.good is None
         if self.good is not None and not self.restart:
-            tail, duals = problem.forks.tail_of(self.good.plan, problem.horizon), self.good.duals
+            tail = problem.forks.tail_of(self.good.plan, problem.horizon)
+            duals = self.good.duals
             self.solver.start(
                 problem.horizon.linked(self.good.plan[tail]), duals and Duals(*(own[tail] for own in duals))
             )
@@ -242,7 +253,8 @@ class Planner:
         outcome = self._rescue(state)
         if isinstance(outcome, Failure) and outcome.softened is None:
             return failure if failure.unfinished is not None else failure._replace(unfinished=outcome.unfinished)
-        self.active, self.restart = self._rescuer, False
+        self.active = self._rescuer
+        self.restart = False
         return outcome
 
     def fall_back(self, failure: Failure, state: Floats, sample: int) -> Fallback:

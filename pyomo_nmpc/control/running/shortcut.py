@@ -8,16 +8,18 @@ import pandas as pd
 
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.control.move import Move, Plan
+from pyomo_nmpc.control.running.initial_condition import InitialCondition
 from pyomo_nmpc.control.running.progress import Progress
-from pyomo_nmpc.control.running.situation import Situation
-from pyomo_nmpc.control.running.state_reader import Spelling
+from pyomo_nmpc.control.running.state_reader import StateLayout
 from pyomo_nmpc.solvers.kernels.real_time import feedback
 from pyomo_nmpc.solvers.kernels.real_time.feedback import UNANSWERED, VOUCHED, answer
 
 if TYPE_CHECKING:
     from pyomo_nmpc.solvers.iterations.real_time import RealTimeSolver
 
-_FLOAT, _ARRAY, _SERIES = np.dtype(float), np.ndarray, pd.Series
+_FLOAT = np.dtype(float)
+_ARRAY = np.ndarray
+_SERIES = pd.Series
 
 
 class Shortcut:
@@ -27,29 +29,33 @@ class Shortcut:
         "_address",
         "_given",
         "_index",
+        "_initial",
         "_inputs",
         "_problem",
         "_record",
-        "_situation",
         "_solver",
         "_taken",
         "_uses",
     )
 
-    def __init__(self, problem: ControlProblem, situation: Situation) -> None:
-        self._problem, self._situation = problem, situation
+    def __init__(self, problem: ControlProblem, initial: InitialCondition) -> None:
+        self._problem = problem
+        self._initial = initial
         self._uses: tuple[object, ...] = (None,) * 5
 
-    def __reduce__(self) -> tuple[type, tuple[ControlProblem, Situation]]:
-        return Shortcut, (self._problem, self._situation)
+    def __reduce__(self) -> tuple[type, tuple[ControlProblem, InitialCondition]]:
+        return Shortcut, (self._problem, self._initial)
 
-    def ready(self, solver: "RealTimeSolver", spelling: Spelling, progress: Progress, time: float) -> "Ready | None":
+    def ready(
+        self, solver: "RealTimeSolver", state_layout: StateLayout, progress: Progress, time: float
+    ) -> "Ready | None":
         """For a sample that is being prepared; None if it has to go the long way."""
-        problem, (last_solver, last_spelling, entering, limits, uncertainty) = self._problem, self._uses
-        same = last_solver is solver and last_spelling is spelling and uncertainty is problem.uncertainty
-        if not (same and entering is self._situation.entering and limits is problem.rows.inputs.table):
-            self._connect(solver, spelling)
-        if progress.lost or problem.rows.inputs.coupled:
+        problem = self._problem
+        (last_solver, last_layout, entering, limits, uncertainty) = self._uses
+        same = last_solver is solver and last_layout is state_layout and uncertainty is problem.uncertainty
+        if not (same and entering is self._initial.entering and limits is problem.rows.inputs.table):
+            self._connect(solver, state_layout)
+        if progress.missing or problem.rows.inputs.coupled:
             return None
         if self._taken and not self._taken.isdisjoint((*progress.pinned, *problem.exogenous.schedules)):
             return None
@@ -57,15 +63,21 @@ class Shortcut:
         finished = Progress(progress.sample + 1, solver.qp.posed.state, None, False)
         return Ready(self, (Move(problem.dae, time, self._inputs, plan), plan), finished)
 
-    def _connect(self, solver: "RealTimeSolver", spelling: Spelling) -> None:
-        problem, entering, layout = self._problem, self._situation.entering, self._problem.entering
-        source, self._uses = np.full(entering.size, -1), (None,) * 5
-        source[layout.states] = np.arange(spelling.size)[spelling.states]
-        taken = {i: place for i, place in spelling.exogenous if i not in problem.fixed}
+    def _connect(self, solver: "RealTimeSolver", state_layout: StateLayout) -> None:
+        problem = self._problem
+        entering = self._initial.entering
+        layout = self._problem.entering
+        source = np.full(entering.size, -1)
+        self._uses = (None,) * 5
+        source[layout.states] = np.arange(state_layout.size)[state_layout.states]
+        taken = {i: place for i, place in state_layout.exogenous if i not in problem.fixed}
         for i, place in taken.items():
             source[layout.present.start + i] = place
-        self._given, self._index, self._solver = np.full(spelling.size, np.nan), spelling.index, solver
-        self._taken, self._inputs = set(taken), entering[layout.previous]
+        self._given = np.full(state_layout.size, np.nan)
+        self._index = state_layout.index
+        self._solver = solver
+        self._taken = set(taken)
+        self._inputs = entering[layout.previous]
         self._record = feedback.Shortcut(
             posed=solver.qp.posed,
             given=self._given,
@@ -78,7 +90,7 @@ class Shortcut:
         )
         self._address = self._record.address
         answer(self._address)  # NaN changes nothing that is still needed, but the kernel is now loaded
-        self._uses = solver, spelling, entering, problem.rows.inputs.table, problem.uncertainty
+        self._uses = solver, state_layout, entering, problem.rows.inputs.table, problem.uncertainty
 
     def answers(self, state: Any) -> bool:
         """If so, the state has been taken up, and the new inputs are in force."""
@@ -101,7 +113,9 @@ class Ready:
     __slots__ = ("finished", "last", "shortcut")
 
     def __init__(self, shortcut: Shortcut, last: tuple[Move, Plan], finished: Progress) -> None:
-        self.shortcut, self.last, self.finished = shortcut, last, finished
+        self.shortcut = shortcut
+        self.last = last
+        self.finished = finished
 
     def __reduce__(self) -> tuple[Callable[[], None], tuple[()]]:
         return _nothing, ()  # the shortcut holds addresses, so a copy goes the long way once

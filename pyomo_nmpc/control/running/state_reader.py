@@ -22,7 +22,7 @@ class Given(NamedTuple):
     history: tuple[Indices, Floats] | None = None  # and the entries of the dead times' history, with their values
 
 
-class Spelling(NamedTuple):
+class StateLayout(NamedTuple):
     """Where a Series with this index, or else an array, has its values."""
 
     index: pd.Index | None  # type: ignore[assignment]
@@ -35,22 +35,27 @@ class StateReader:
     """Resolves the names of a Series or a dict once, and remembers where the values stand."""
 
     def __init__(self, core: Core, lines: Lines | None = None) -> None:
-        self._dae, self._vocabulary, self._lines = core.dae, core.vocabulary, lines
+        self._dae = core.dae
+        self._vocabulary = core.vocabulary
+        self._lines = lines
         self._shape = (len(core.dae.states),)
         self._index: pd.Index | None = None
         self._keys: tuple[Key, ...] | None = None
-        self.spelling = self._as_array = self._as_series = Spelling(None, *self._shape, slice(None), [])  # of the last
+        self.state_layout = self._as_array = self._as_series = StateLayout(
+            None, *self._shape, slice(None), []
+        )  # of the last
 
     def __call__(self, state: Any) -> Given:
         if type(state) is np.ndarray and state.shape == self._shape and state.dtype is _FLOAT:
-            self.spelling = self._as_array
+            self.state_layout = self._as_array
             return Given(state, [])
         if type(state) is pd.Series and (values := state.values).dtype is _FLOAT:
             if (index := state.index) is not self._index:
                 if self._index is None or not index.equals(self._index):
                     self._learn(tuple(index))
-                self._index, self._as_series = index, Spelling(index, index.size, self._states, self._exogenous)
-            self.spelling = self._as_series
+                self._index = index
+                self._as_series = StateLayout(index, index.size, self._states, self._exogenous)
+            self.state_layout = self._as_series
         elif is_named(state):
             if type(state) is not dict or not all(type(key) is str for key in state) or tuple(state) != self._keys:
                 past = {
@@ -77,7 +82,8 @@ class StateReader:
             raise DataError(f"The state lacks {listing(missing)}. A controller needs every state.")
         exogenous = (*dae.disturbances, *dae.parameters)
         places = [place[name] for name in dae.states]
-        self._keys, self._index = keys, None
+        self._keys = keys
+        self._index = None
         self._states = slice(len(places)) if places == list(range(len(places))) else indices(places)
         self._exogenous = [(i, place[name]) for i, name in enumerate(exogenous) if name in place]
         known = self._lines.place if self._lines else {}

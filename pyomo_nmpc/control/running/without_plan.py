@@ -23,7 +23,9 @@ class Present:
     """The model's point at the latest state. Inputs, disturbances and parameters persist in it."""
 
     def __init__(self, core: Core, lines: Lines) -> None:
-        self._core, self._read, dae = core, StateReader(core, lines), core.dae
+        self._core = core
+        self._read = StateReader(core, lines)
+        dae = core.dae
         self._following = {
             dae.position[name]: ModelSchedule(dae, name) for name in dae.schedules if name not in dae.inputs
         }
@@ -36,9 +38,11 @@ class Present:
         return self.point[self._core.dae.layout.inputs]
 
     def reset(self, inputs: Values | None) -> None:
-        dae, point = self._core.dae, self._core.dae.nominal.copy()
+        dae = self._core.dae
+        point = self._core.dae.nominal.copy()
         self._core.vocabulary.assign(point, inputs, "inputs", dae.layout.inputs)
-        self.inputs[:], self.lost = point[dae.layout.inputs], []
+        self.inputs[:] = point[dae.layout.inputs]
+        self.lost = []
 
     def set(self, disturbances: Values | None) -> None:
         """One that is NaN keeps its last value, and is `lost`."""
@@ -59,7 +63,9 @@ class Present:
 
     def at(self, state: Values, time: float) -> pd.Series:
         """All variables and outputs. After a `SolveError`, as for a state that is NaN, nothing has changed."""
-        dae, point, (states, exogenous, _) = self._core.dae, self.point.copy(), self._read(state)
+        dae = self._core.dae
+        point = self.point.copy()
+        (states, exogenous, _) = self._read(state)
         point[dae.layout.states] = states
         self.move_to(point, time)
         for i, value in exogenous:
@@ -77,9 +83,11 @@ class ControllerWithoutPlan(Copyable):
 
     def __init__(self, system: System, sample_time: float) -> None:
         self._core = core = core_of(system)
-        self._system, self._sample_time = system, checks.positive(sample_time, "sample_time")
+        self._system = system
+        self._sample_time = checks.positive(sample_time, "sample_time")
         self._lines = Lines(core, self._sample_time)
-        self._limits, self._present = Limits(core, ()), Present(core, self._lines)
+        self._limits = Limits(core, ())
+        self._present = Present(core, self._lines)
 
     @property
     def system(self) -> System:
@@ -99,15 +107,18 @@ class ControllerWithoutPlan(Copyable):
     def _restart(self, inputs: Values | None, time: float | None) -> None:
         clock = self._core.dae.start_time if time is None else checks.number(time, "time")
         self._present.reset(inputs)
-        self._clock, self._samples = clock, 0
+        self._clock = clock
+        self._samples = 0
 
     def _next_sample(self) -> None:
-        self._samples, self._present.lost = self._samples + 1, []
+        self._samples = self._samples + 1
+        self._present.lost = []
 
     def _move(self, seconds: float, status: str = "ok") -> Move:
         """The inputs in force, as this sample's move."""
         move = Move(self._core.dae, self.time, self._present.inputs.copy(), None, status)
-        move.fallback, move.timing = None if move.ok else "hold", Timing(0.0, seconds)
+        move.fallback = None if move.ok else "hold"
+        move.timing = Timing(0.0, seconds)
         return move
 
 

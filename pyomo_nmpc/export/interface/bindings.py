@@ -48,7 +48,8 @@ def cpp_methods(functions: list[Prototype], owner: str) -> Iterator[str]:
 def fortran_interfaces(functions: list[Prototype]) -> Iterator[str]:
     """A function that gives the address of a text ends in `_c`, and `fortran_wrappers` has the one for a string."""
     for result, name, arguments in functions:
-        kind, own = "subroutine" if result == "void" else "function", f"nmpc_{name}{'_c' * result.endswith('*')}"
+        kind = "subroutine" if result == "void" else "function"
+        own = f"nmpc_{name}{'_c' * result.endswith('*')}"
         yield f"    {kind} {own}({', '.join(a.name for a in arguments)}) &\n        bind(c, name='nmpc_{name}')"
         yield "      import"
         yield from (f"      {_declaration(argument)}" for argument in arguments)

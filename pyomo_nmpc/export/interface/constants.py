@@ -32,7 +32,9 @@ class Group(NamedTuple):
 def groups_of(
     prefix: str, taken: Iterable[str], problem: ControlProblem, limits: list[Settable], kalman: KalmanFilter | None
 ) -> list[Group]:
-    dae, docs, prefix = problem.dae, problem.core.remarks.docs, prefix.upper()
+    dae = problem.dae
+    docs = problem.core.remarks.docs
+    prefix = prefix.upper()
     history = [problem.dead_times.lines.names[i] for i in given_history(problem)]
     lists = [
         ("state", "The entries of a state", dae.states, docs),

@@ -29,7 +29,8 @@ def runtime_files() -> dict[str, str]:
 
 class Templates:
     def __init__(self, name: str, has_filter: bool) -> None:
-        self._name, self._has_filter = name, has_filter
+        self._name = name
+        self._has_filter = has_filter
         self._header = self._read("nmpc.h")
         self._functions = bindings.prototypes(self._header)
 
@@ -55,8 +56,11 @@ class Templates:
         return re.sub(r"^@(\w+)$", lambda found: "\n".join(parts[found[1]]), self._named(self._read(file)), flags=re.M)
 
     def files(self, groups: list[Group], sample_time: float, time_label: str, intervals: int) -> dict[str, str]:
-        name, functions, prefix = self._name, self._functions, self._name.upper()
-        unit, length = comment(time_label) or "in the model's unit of time", literal(sample_time)
+        name = self._name
+        functions = self._functions
+        prefix = self._name.upper()
+        unit = comment(time_label) or "in the model's unit of time"
+        length = literal(sample_time)
         c_constants = [
             f"#define {prefix}_SAMPLE_TIME {length} /* {unit} */",
             f"enum {{ {prefix}_INTERVALS = {intervals} }}; /* of a prediction */\n",

@@ -8,7 +8,8 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.errors import DataError
 
 _LONGEST_IDENTIFIER = 63  # in Fortran; and C need not tell longer ones apart
-_LONGEST_PREFIX, _LONGEST_TEXT = 24, 300
+_LONGEST_PREFIX = 24
+_LONGEST_TEXT = 300
 # NAME.h would be found in the place of these.
 _HEADERS = (
     "alloca assert complex ctype endian errno features fenv float inttypes iso646 libintl limits locale malloc math "
@@ -50,7 +51,8 @@ class Identifiers:
     def new(self, prefix: str, name: str) -> str:
         """A long name keeps its end, which is what tells it from its neighbours."""
         letters = [c if c.isascii() else _spelled(c) for c in unicodedata.normalize("NFKD", name)]
-        body, count = "_".join(re.findall(r"[A-Z0-9]+", "".join(letters).upper())) or "X", 1
+        body = "_".join(re.findall(r"[A-Z0-9]+", "".join(letters).upper())) or "X"
+        count = 1
         while True:
             ending = f"_{count}" * (count > 1)
             found = f"{prefix}_{(body + ending)[len(prefix) + 1 - _LONGEST_IDENTIFIER :].lstrip('_')}"

@@ -56,7 +56,8 @@ class Source:
         if len(items) > _SHARED and (first := self._written.setdefault((kind, values.tobytes()), name)) != name:
             self._tables.append(f"#define {name} {first}")
             return name
-        words, count = list(map(literal if kind == "double" else str, items)), _PER_LINE[kind]
+        words = list(map(literal if kind == "double" else str, items))
+        count = _PER_LINE[kind]
         lines = [", ".join(words[i : i + count]) for i in range(0, len(words), count)]
         body = lines[0] if len(lines) == 1 else "\n    " + ",\n    ".join(lines) + "\n"
         self._tables.append(f"LOCAL const {kind} {name}[] = {{{body}}};")

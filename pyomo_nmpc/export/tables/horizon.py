@@ -17,7 +17,8 @@ from pyomo_nmpc.solvers.symbolic.matrices import entries, nonzeros, take
 
 _SHORT_SWEEP = 20_000  # multiplications; a longer one in feedback is worth a bound on the slacks
 _SMALL_STAGE = 100  # variables, whose exact Hessian takes little memory however long the horizon
-_LEAST_HARD_ROWS, _MOST_HARD_ROWS = 128, 512  # in the dense QP, besides the moves and the soft rows
+_LEAST_HARD_ROWS = 128
+_MOST_HARD_ROWS = 512  # in the dense QP, besides the moves and the soft rows
 
 
 def given_history(problem: ControlProblem) -> Indices:
@@ -29,7 +30,9 @@ def write_problem(
     source: Source, problem: ControlProblem, strategy: RealTimeIteration, limits: list[Settable], plan: Floats
 ) -> None:
     """The pivots are chosen for `plan`."""
-    horizon, stage, entering = problem.horizon, problem.horizon.stage, problem.entering
+    horizon = problem.horizon
+    stage = problem.horizon.stage
+    entering = problem.entering
     source.define(
         ENTERING=stage.state_size,
         GIVEN=len(problem.exogenous.names),
@@ -49,10 +52,12 @@ def write_problem(
     _write_curvature(source, problem)
     source.doubles("entering_scale", entering.scale)
 
-    point, interval = Point(continued(problem.dae), problem.sample_time), problem.stage.interval
+    point = Point(continued(problem.dae), problem.sample_time)
+    interval = problem.stage.interval
     write_point(source, problem, limits, point)
     known = np.append(entering.embedded, indices(problem.dae.layout.inputs))
-    origin, scale = np.append(known, interval.origin), np.append(problem.dae.scale[known], interval.scale)
+    origin = np.append(known, interval.origin)
+    scale = np.append(problem.dae.scale[known], interval.scale)
     point.write_at_rest(source, "horizon_at_rest", origin, scale)
 
     write_limits(source, problem, limits)
@@ -66,7 +71,8 @@ def _write_curvature(source: Source, problem: ControlProblem) -> None:
     stage = problem.horizon.stage
     wanted = not problem.horizon.is_large or stage.size <= _SMALL_STAGE
     limited = ca.vertcat(stage.equations, stage.constraints)
-    scale, duals = ca.SX.sym("scale"), ca.SX.sym("duals", limited.numel())
+    scale = ca.SX.sym("scale")
+    duals = ca.SX.sym("duals", limited.numel())
     upper = ca.SX(0, 0)
     if wanted:
         upper = ca.triu(ca.hessian(scale * ca.sumsqr(stage.residuals) + ca.dot(duals, limited), stage.variables)[0])
@@ -78,9 +84,11 @@ def _write_curvature(source: Source, problem: ControlProblem) -> None:
 
 
 def _write_moves(source: Source, problem: ControlProblem, limits: list[Settable], multiplications: int) -> None:
-    horizon, inputs = problem.horizon, len(problem.dae.inputs)
+    horizon = problem.horizon
+    inputs = len(problem.dae.inputs)
     until = np.cumsum(~horizon.held) * inputs
-    moves, condenses = int(until[-1]), is_condensing_cheaper(horizon, multiplications)
+    moves = int(until[-1])
+    condenses = is_condensing_cheaper(horizon, multiplications)
     soft = sum(own.rows.size * (1 if limit.at_end else horizon.length) for limit, own in limits if limit.gives_way)
     hard = int(np.clip(2 * problem.stage.interval.times.size * horizon.length, _LEAST_HARD_ROWS, _MOST_HARD_ROWS))
     limited = horizon.length * sum(own.rows.size for _, own in limits)
@@ -99,9 +107,12 @@ def _write_moves(source: Source, problem: ControlProblem, limits: list[Settable]
 
 def _write_cost(source: Source, problem: ControlProblem) -> None:
     """With the places of its numbers among a stage's parameters."""
-    stage, objective, ending = problem.stage, problem.objective, problem.ending
+    stage = problem.stage
+    objective = problem.objective
+    ending = problem.ending
     roots_at = stage.changes.stop + stage.setpoints.symbols.numel()
-    functions, layout = stage.functions, problem.entering
+    functions = stage.functions
+    layout = problem.entering
     given = [*indices(layout.previous), *indices(layout.present), *indices(functions.controls)]
     others = take(functions.variables, np.setdiff1d(np.arange(functions.size), given))
     dense = np.array(ca.which_depends(functions.residuals, others, 1, True), dtype=bool)
@@ -123,8 +134,12 @@ def _write_cost(source: Source, problem: ControlProblem) -> None:
 
 
 def _write_dead_times(source: Source, problem: ControlProblem) -> None:
-    late, layout, stage = problem.dead_times, problem.entering, problem.horizon.stage
-    lines, kept, previews = late.lines.given, given_history(problem), problem.stage.previews
+    late = problem.dead_times
+    layout = problem.entering
+    stage = problem.horizon.stage
+    lines = late.lines.given
+    kept = given_history(problem)
+    previews = problem.stage.previews
     number = np.full(len(late.lines.names), -1.0)  # a history whose values are their own places in the runtime's
     number[kept] = np.arange(kept.size)
     lead = np.full((late.lead_edges.size, stage.controls.stop), -1.0)
@@ -132,7 +147,8 @@ def _write_dead_times(source: Source, problem: ControlProblem) -> None:
         lead[:, layout.previous], lead[:, layout.waiting], lead[:, stage.controls] = late.lead_inputs(number)
     arriving = indices(layout.previous)
     arriving[late.lags > 0] = layout.waiting.start + late.arriving
-    given, rule = [*problem.dae.inputs, *problem.exogenous.names], problem.stage.interval.rule
+    given = [*problem.dae.inputs, *problem.exogenous.names]
+    rule = problem.stage.interval.rule
     times, sides = np.array(list(previews.instants)).reshape(-1, 2).T
     source.heading("Dead times, and where the stages lie, in samples")
     source.define(

@@ -39,7 +39,9 @@ class KalmanFilter(NamedTuple):
 
 def write_filter(source: Source, own: KalmanFilter, problem: ControlProblem) -> None:
     """Its inputs, its known disturbances and its estimate meet the controller's by name."""
-    sampled, dae, system = own.sampled, own.sampled.dae, problem.system
+    sampled = own.sampled
+    dae = own.sampled.dae
+    system = problem.system
     start = own.point.copy()
     start[[sampled.flag_of(name) for name in dae.inputs if name in dae.schedules]] = 0.0
     source.heading("The extended Kalman filter")
@@ -48,8 +50,10 @@ def write_filter(source: Source, own: KalmanFilter, problem: ControlProblem) -> 
     def places(names: tuple[str, ...], among: tuple[str, ...] | list[str]) -> list[int]:
         return [point.place[dae.position[name]] if name in among else -1 for name in names]
 
-    unknowns, scale = own.unknowns.tolist(), dae.scale[own.unknowns, None]
-    first_recorded, copies = own.depths.numel() + own.shown.numel(), sampled.present.tolist()
+    unknowns = own.unknowns.tolist()
+    scale = dae.scale[own.unknowns, None]
+    first_recorded = own.depths.numel() + own.shown.numel()
+    copies = sampled.present.tolist()
     source.define(
         UNKNOWNS=len(unknowns),
         ESTIMATES=len(own.estimates),
@@ -81,9 +85,11 @@ def write_filter(source: Source, own: KalmanFilter, problem: ControlProblem) -> 
 def _write_ranges(source: Source, own: KalmanFilter, given: tuple[str, ...], known: list[str]) -> None:
     """Beyond which values are not believed. A known one may well break its bounds: a pump can stop."""
     dae = core_of(own.system).dae
-    readings, ranges = Ranges(dae, own.channels), Ranges(dae, known)
+    readings = Ranges(dae, own.channels)
+    ranges = Ranges(dae, known)
     source.doubles("nominal_reading", own.sampled.dae.function([own.shown])(own.point).full())
     source.doubles("reading_range", np.transpose(readings.limits(readings.nominal, _NOISE * own.noise)))
-    (lower, upper), far = ranges.limits(ranges.nominal), FAR * ranges.sizes(ranges.nominal)
+    (lower, upper) = ranges.limits(ranges.nominal)
+    far = FAR * ranges.sizes(ranges.nominal)
     sides = dict(zip(known, zip(np.minimum(lower, -far), np.maximum(upper, far), strict=True), strict=True))
     source.doubles("known_range", [sides.get(name, (-np.inf, np.inf)) for name in given])

@@ -36,7 +36,9 @@ class Settable(NamedTuple):
 
 def settable_limits(problem: ControlProblem) -> list[Settable]:
     """The bounds of all inputs, states and algebraics, whether they have any or not; then all that is declared."""
-    dae, rows, declared = problem.dae, problem.rows, problem.limits.all
+    dae = problem.dae
+    rows = problem.rows
+    declared = problem.limits.all
     hidden = [i for i in indices(dae.layout.lifted) if np.isfinite([dae.lower[i], dae.upper[i]]).any()]
     names = [*dae.inputs, *dae.states, *dae.algebraics, *(dae.names[i] for i in hidden)]
     bounds = [declared.get(Key(BOUND, name), Limit(BOUND, name, dae.expression(name))) for name in names]
@@ -47,10 +49,13 @@ def settable_limits(problem: ControlProblem) -> list[Settable]:
 
 
 def write_limits(source: Source, problem: ControlProblem, limits: list[Settable]) -> None:
-    horizon, number = problem.horizon, {own.limit.key: i for i, own in enumerate(limits)}
-    of_row, share = np.full(horizon.stage.row_size, -1), np.zeros(horizon.stage.row_size)
+    horizon = problem.horizon
+    number = {own.limit.key: i for i, own in enumerate(limits)}
+    of_row = np.full(horizon.stage.row_size, -1)
+    share = np.zeros(horizon.stage.row_size)
     for i, (_, own) in enumerate(limits):
-        of_row[own.rows], share[own.rows] = i, own.shares
+        of_row[own.rows] = i
+        share[own.rows] = own.shares
     chosen = problem.rows.mark(horizon)
     kinds = [
         _Kind.AT_END * limit.at_end | _Kind.GIVES_WAY * limit.gives_way | _Kind.OF_MOVE * (limit.kind == RATE)

@@ -24,8 +24,10 @@ def write_model(
 
     Returns that point, and the entry that each of the last kind is recorded in.
     """
-    dae, legs = continued(sampled.dae), sampled.legs
-    point, records = Point(dae, sampled.lines.sample_time), [i for leg in legs for i in leg.record.tolist()]
+    dae = continued(sampled.dae)
+    legs = sampled.legs
+    point = Point(dae, sampled.lines.sample_time)
+    records = [i for leg in legs for i in leg.record.tolist()]
     recorded = [continued_expression(sampled.dae, leg.recorded.expression) for leg in legs if leg.recorded is not None]
     point.write(source, f"{name}_point", start, [depths, shown, *recorded])
     point.write_step(source, f"{name}_step_stage", start)
@@ -66,7 +68,8 @@ def write_model(
 
 def write_plant(source: Source, core: Core, sample_time: float, point: Floats, history: Floats) -> None:
     """The controller's model, at this point of its own DAE. What is given follows no schedule."""
-    sampled, own = SampledModel(core, sample_time, (), ()), core.dae
+    sampled = SampledModel(core, sample_time, (), ())
+    own = core.dae
     start = sampled.dae.nominal.copy()
     start[[sampled.dae.position[name] for name in own.names]] = point
     start[[sampled.flag_of(name) for name in own.schedules]] = 0.0

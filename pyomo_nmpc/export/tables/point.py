@@ -26,9 +26,12 @@ class Point:
     """Its variables are scaled: first the states and what is given, which *enter*, then the rates and algebraics."""
 
     def __init__(self, dae: Dae, sample_time: float) -> None:
-        layout, self.dae, self._sample_time = dae.layout, dae, sample_time
+        layout = dae.layout
+        self.dae = dae
+        self._sample_time = sample_time
         entering = np.append(indices(layout.states), indices(layout.given))
-        self.entries, self.entering = np.append(entering, layout.dependent), entering.size
+        self.entries = np.append(entering, layout.dependent)
+        self.entering = entering.size
         self.place = np.argsort(self.entries)  # of each entry of the DAE's point
         self.scale = dae.scale[self.entries]
         self.variables = ca.SX.sym("point", self.entries.size)
@@ -62,16 +65,23 @@ class Point:
 
     def write_step(self, source: Source, name: str, near: Floats) -> None:
         """Three Radau points. Its parameters are its share of a sample, and the time since the clock's."""
-        dae, count, states = self.dae, self.entering, len(self.dae.states)
-        entering, share, elapsed = ca.SX.sym("entering", count), ca.SX.sym("share"), ca.SX.sym("elapsed")
+        dae = self.dae
+        count = self.entering
+        states = len(self.dae.states)
+        entering = ca.SX.sym("entering", count)
+        share = ca.SX.sym("share")
+        elapsed = ca.SX.sym("elapsed")
         start = entering * self.scale[:count]
         if CLOCK in dae.position:
             start[-1] += elapsed
-        state, given = take(start, slice(0, states)), take(start, slice(states, count))
+        state = take(start, slice(0, states))
+        given = take(start, slice(states, count))
         interval = transcribe(Collocation(), dae, state, given, self._sample_time, share)
         leaving = np.append(count + interval.end, np.arange(states, count))
-        variables, parameters = column([entering, interval.variables]), column([share, elapsed])
+        variables = column([entering, interval.variables])
+        parameters = column([share, elapsed])
         stage = _stage(variables, parameters, leaving, interval.equations, ca.SX(0, 1))
-        origin, scale = np.append(self.entries[:count], interval.origin), np.append(self.scale[:count], interval.scale)
+        origin = np.append(self.entries[:count], interval.origin)
+        scale = np.append(self.scale[:count], interval.scale)
         write_stage(source, name, "STEP", stage, (near[origin] / scale)[None], np.array([[1 / _FINE_STEPS, 0.0]]))
         self.write_at_rest(source, f"{name}_at_rest", origin, scale)

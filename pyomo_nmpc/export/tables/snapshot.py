@@ -24,16 +24,20 @@ class Snapshot:
 
     def __init__(self, controller: Controller) -> None:
         own = copy.deepcopy(controller)
-        planner, situation, self._progress, self._clock = running_state(own)
-        self.problem, self.time = planner.problem, own.time
-        self._entering, self._history = situation.entering.copy(), self.problem.history
-        self._lead = situation.lead_plan
+        planner, initial, self._progress, self._clock = running_state(own)
+        self.problem = planner.problem
+        self.time = own.time
+        self._entering = initial.entering.copy()
+        self._history = self.problem.history
+        self._lead = initial.lead_plan
         self._memory = memory = copy.deepcopy(planner.memory())
-        self._solver, self._expected = memory["solver"], self._entering / self.problem.entering.scale
+        self._solver = memory["solver"]
+        self._expected = self._entering / self.problem.entering.scale
         is_prepared = self._progress.expected is not None
         if memory["restart"] and not is_prepared:
             own.prepare()
-            self._solver, self._expected = planner.memory()["solver"], situation.entering / self.problem.entering.scale
+            self._solver = planner.memory()["solver"]
+            self._expected = initial.entering / self.problem.entering.scale
         self._is_first = memory["restart"] and planner.failure is None
         guarded = planner.active if isinstance(planner.active, GuardedRealTimeSolver) else None
         self._is_posed = (is_prepared or self._is_first) and not (planner.failure or (guarded and guarded.is_settled))
@@ -45,10 +49,14 @@ class Snapshot:
 
     def plant(self) -> tuple[Floats, Floats]:
         """The point at which the controller believes its plant to be, and the history."""
-        problem, layout, dae = self.problem, self.problem.entering, self.problem.dae
-        point, count = dae.nominal.copy(), layout.waiting.start
+        problem = self.problem
+        layout = self.problem.entering
+        dae = self.problem.dae
+        point = dae.nominal.copy()
+        count = layout.waiting.start
         point[layout.embedded[:count]] = self._entering[:count]
-        point[dae.layout.exogenous], point[dae.layout.clock] = self._given[: problem.stage.previews.size], self.time
+        point[dae.layout.exogenous] = self._given[: problem.stage.previews.size]
+        point[dae.layout.clock] = self.time
         if self._lead is not None:
             point[dae.layout.states] = self._lead[0, layout.states] * layout.scale[layout.states]
         with contextlib.suppress(SolveError):
@@ -60,9 +68,15 @@ class Snapshot:
         return self.problem.exogenous.current
 
     def write(self, source: Source) -> None:
-        problem, progress, memory, solver = self.problem, self._progress, self._memory, self._solver
-        good, guards, kept = memory["good"], solver["safeguards"], given_history(problem)
-        entering, stage = self._entering.copy(), problem.horizon.stage
+        problem = self.problem
+        progress = self._progress
+        memory = self._memory
+        solver = self._solver
+        good = memory["good"]
+        guards = solver["safeguards"]
+        kept = given_history(problem)
+        entering = self._entering.copy()
+        stage = problem.horizon.stage
         entering[problem.entering.present] = self._given
         proven, skipped = guards.get("check", (np.zeros(stage.size), 0))
         names = [*problem.exogenous.names, *(problem.dead_times.lines.names[i] for i in kept)]
@@ -95,7 +109,7 @@ class Snapshot:
         source.doubles("exported_expected", self._expected)
         source.doubles("exported_last_state", self._expected if progress.last_state is None else progress.last_state)
         source.doubles("exported_history", self._history[kept])
-        source.ints("exported_is_lost", [name in progress.lost for name in names])
+        source.ints("exported_is_lost", [name in progress.missing for name in names])
         source.doubles("exported_plan", self.plan)
         source.doubles("exported_good", self.plan if good is None else good.plan)
         source.doubles("exported_lead", np.zeros(stage.size) if self._lead is None else self._lead)

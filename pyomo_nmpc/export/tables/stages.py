@@ -49,7 +49,8 @@ def _pivot_order(stage: Stage, plan: Floats, parameters: Floats) -> Elimination:
         if linearization.update(plan, parameters) is None:
             return linearization.eliminations[np.bincount(linearization.factors.choice).argmax()]
     _, rows, columns, _ = stage.shared(functions_of)
-    values, solved = np.random.default_rng(0).uniform(1, 2, rows.size), range(stage.controls.stop, stage.size)
+    values = np.random.default_rng(0).uniform(1, 2, rows.size)
+    solved = range(stage.controls.stop, stage.size)
     return elimination(rows, columns, values, solved, indices(stage.exit), linearization.one, 0.1)
 
 
@@ -61,8 +62,11 @@ def write_stage(
     Returns the multiplications that one direction takes through the stage.
     """
     tape, rows, columns, place = stage.shared(functions_of)
-    order, equations, functions = _pivot_order(stage, plan, parameters), stage.equations.numel(), int(rows[-1]) + 1
-    one, entries = stage.size + functions - equations, order.arrangement.size
+    order = _pivot_order(stage, plan, parameters)
+    equations = stage.equations.numel()
+    functions = int(rows[-1]) + 1
+    one = stage.size + functions - equations
+    entries = order.arrangement.size
     dense = equations * (stage.size + 3) + np.count_nonzero(rows >= equations)
     room = padded(max(entries, min(dense, entries + max(entries // 2, _SPARE_ENTRIES))))
     source.needs_index(room)

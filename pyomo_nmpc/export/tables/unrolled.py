@@ -10,9 +10,11 @@ _MOST_ENTRIES = 600  # beyond these, the code takes long to compile and gains li
 
 def _statements(order: Elimination, kind: str, node: Callable[[int], str], *, seeded: bool) -> Iterator[str]:
     """A `seeded` forward row or function adds to what its node holds."""
-    equations, known = order.pivot_rows.size, dict[int, str]()
+    equations = order.pivot_rows.size
+    known = dict[int, str]()
     for row, target in enumerate(order.target.tolist()):
-        is_backward, is_final = equations <= row < 2 * equations, row >= equations
+        is_backward = equations <= row < 2 * equations
+        is_final = row >= equations
         sources = [(e, int(order.source[e])) for e in range(order.start[row], order.start[row + 1])]
         # What has been computed last comes last, so the rest of the sum need not wait for it.
         sources.sort(key=lambda entry: int(known.get(entry[1], "r-1")[1:]))

@@ -41,7 +41,8 @@ class AdvancedStepSolver(RealTimeSolver):
             return outcome
         plan, _, _, duals = self._ipopt.solution()
         assert duals is not None
-        self._duals, self._likely = duals, np.flatnonzero(np.abs(duals.rows) > _ACTIVE)
+        self._duals = duals
+        self._likely = np.flatnonzero(np.abs(duals.rows) > _ACTIVE)
         if (failure := self._linearize(plan) or self._pose(expected)) is None:
             self._get_ready()
         return failure

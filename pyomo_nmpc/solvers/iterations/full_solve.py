@@ -25,8 +25,10 @@ class IpoptSolver:
     def __init__(
         self, horizon: Horizon, backend: str, options: Mapping[str, Any], warm: Mapping[str, Any] | None = None
     ) -> None:
-        self.horizon, self.problem = horizon, StagedNlp(horizon)
-        self.iterations, self._limited = 0, any(name.startswith("max_") for name in options)  # by the user
+        self.horizon = horizon
+        self.problem = StagedNlp(horizon)
+        self.iterations = 0
+        self._limited = any(name.startswith("max_") for name in options)  # by the user
         self.log: list[Iterate] = []
         if horizon.safeguarded and horizon.stage.has_kinks:
             options = _KINKED | dict(options)
@@ -39,7 +41,8 @@ class IpoptSolver:
             self._solve = functools.partial(reduced.solve, ipopt.solve)
         self._x = np.zeros(self.problem.size)
         self._duals: tuple[Floats, Floats] | None = None
-        self._objective, self._saddles = np.nan, SaddleWatch(horizon)
+        self._objective = np.nan
+        self._saddles = SaddleWatch(horizon)
         self._source = np.empty(self.problem.size, dtype=np.int64)
         self._source[self.problem.layout] = self.problem.layout[horizon.later]
         self._source[horizon.layout] = horizon.layout.ravel()[horizon.shift_map]
@@ -49,7 +52,9 @@ class IpoptSolver:
         from pyomo_nmpc.solvers.linearized.shooting import Shooter
         from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 
-        horizon, stage, layout = self.horizon, self.horizon.stage, self.horizon.layout
+        horizon = self.horizon
+        stage = self.horizon.stage
+        layout = self.horizon.layout
         shooter = Shooter(StageLinearization(stage, horizon.length, tree=horizon.tree))
 
         def complete(x: Floats) -> Floats:
@@ -74,7 +79,8 @@ class IpoptSolver:
         self._duals = duals and self.problem.flat_duals(duals)
 
     def advance(self) -> None:
-        plan, self._x = self._x[self.horizon.layout], self._x[self._source]
+        plan = self._x[self.horizon.layout]
+        self._x = self._x[self._source]
         self._x[self.horizon.layout] = self.horizon.shifted(plan)
         if self._duals is not None:
             x_duals, g_duals = self._duals
@@ -89,7 +95,8 @@ class IpoptSolver:
     def feedback(self, state: Floats) -> Floats | Failure:
         if not np.isfinite(state).all():
             return Failure("not a number")
-        horizon, self.iterations = self.horizon, 0
+        horizon = self.horizon
+        self.iterations = 0
         first = horizon.layout[0, horizon.stage.controls]
         start = self._x[first]
         if (failure := self._converge(state)) is None and horizon.safeguarded and self._saddles.is_due(self._objective):
@@ -115,7 +122,8 @@ class IpoptSolver:
             result = self._solve(*arguments, None, self.horizon.deadline)
             self.iterations += result.iterations
         if result.interrupted and np.isfinite(result.x).all():
-            self._x, self._duals = result.x, (result.x_duals, result.g_duals)
+            self._x = result.x
+            self._duals = (result.x_duals, result.g_duals)
             failure = TIMEOUT if perf_counter() > self.horizon.deadline else self._diagnose(result)
             # The first iterate is little more than the guess, pushed away from the bounds.
             unfinished = result.x[self.horizon.layout] if result.iterations > 1 else None
@@ -123,7 +131,8 @@ class IpoptSolver:
             return failure._replace(resume=wanted, unfinished=unfinished)
         if not result.ok:
             return self._diagnose(result)
-        self._x, self._duals = result.x, (result.x_duals, result.g_duals)
+        self._x = result.x
+        self._duals = (result.x_duals, result.g_duals)
         # IPOPT's own value counts slacks that its relaxed bounds let go below zero.
         objective = (
             float(self.problem.nlp.values(result.x, arguments[1])[0]) if self.horizon.soft.any() else result.objective
@@ -143,11 +152,13 @@ class IpoptSolver:
         }
 
     def recall(self, memory: dict[str, Any]) -> None:
-        self._x, self._duals = memory["x"], memory["duals"] and tuple(memory["duals"])
+        self._x = memory["x"]
+        self._duals = memory["duals"] and tuple(memory["duals"])
         self._saddles.cleared = memory.get("safeguards", {}).get("cleared", -np.inf)
 
     def _diagnose(self, result: NlpResult) -> Failure:
-        horizon, stage = self.horizon, self.horizon.stage
+        horizon = self.horizon
+        stage = self.horizon.stage
         if result.infeasible:
             # Where IPOPT gives up, the multipliers show which limit keeps it from the equations.
             blame = np.nan_to_num(np.abs(self.problem.duals(result.x_duals, result.g_duals).rows))

@@ -30,7 +30,8 @@ class GuardedRealTimeSolver(SqpSolver):
         self._settled: tuple[Floats, Failure | None] | None = None
 
     def prepare(self, expected: Floats) -> Failure | None:
-        self._settled, self.iterations = None, 1
+        self._settled = None
+        self.iterations = 1
         if (failure := super().prepare(expected)) is not None:
             failure = failure if failure.resume else self._hand_over(expected, self._plan, failure)
         elif self._guessed or not self._holds() or self._may_be_at_a_saddle():
@@ -38,7 +39,8 @@ class GuardedRealTimeSolver(SqpSolver):
         else:
             self._get_ready()
             return None
-        self.log, self._guessed = [], False
+        self.log = []
+        self._guessed = False
         if failure is not None and failure.softened is None:
             return failure
         if self._posed_at is not None:
@@ -59,12 +61,15 @@ class GuardedRealTimeSolver(SqpSolver):
         A shift would then undo each sample's progress, and an iteration with little time would never finish.
         """
         self._take_step()
-        start, following = self._plan[0, : expected.size], self.horizon.following(self._plan)
+        start = self._plan[0, : expected.size]
+        following = self.horizon.following(self._plan)
         return bool(np.abs(expected - start).sum() < np.abs(expected - following).sum())
 
     def _stays(self, failure: Failure | None) -> bool:
         """Whether the QP at the last resort's solution agrees with it."""
-        return (failure is None) == (self.qp.unkept() is None) and self.qp.first_step() < 1e-3 and self._holds()
+        return (
+            (failure is None) == (self.qp.worst_violation() is None) and self.qp.first_step() < 1e-3 and self._holds()
+        )
 
     @property
     def is_settled(self) -> bool:

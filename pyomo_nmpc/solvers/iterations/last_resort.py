@@ -18,9 +18,13 @@ from pyomo_nmpc.solvers.symbolic.kinks import rounded
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
 
 # Widths, as shares of the largest term in a kink's argument. From `_SHARP` down, a solution is the problem's own.
-_FIRST, _LAST, _SHARP = 1e-1, 1e-4, 4e-3
-_NARROWING, _SETBACKS = 0.2, 3
-_COLD, _WARM = {"max_iter": 300}, {"max_iter": 30}
+_FIRST = 1e-1
+_LAST = 1e-4
+_SHARP = 4e-3
+_NARROWING = 0.2
+_SETBACKS = 3
+_COLD = {"max_iter": 300}
+_WARM = {"max_iter": 30}
 
 
 class Outcome(NamedTuple):
@@ -60,13 +64,15 @@ def _eased(stage: Stage, repeated: tuple[int, ...]) -> _Eased:
 
 class LastResort:
     def __init__(self, horizon: Horizon) -> None:
-        self._horizon, self.iterations = horizon, 0
+        self._horizon = horizon
+        self.iterations = 0
         self._feasible = False  # whether a solve has succeeded, at some width
         self._solvers: dict[bool, tuple[tuple[int, ...], IpoptSolver]] = {}
 
     def solve(self, guess: Floats, state: Floats, conflict: bool = False) -> Outcome:
         """From the plan `guess`. With `conflict`, the limits are known to have no solution together."""
-        self.iterations, self._feasible = 0, False
+        self.iterations = 0
+        self._feasible = False
         if not conflict:
             outcome = self.attempt(guess, state, elastic=False)
             if outcome.failure is None or outcome.failure.reason == TIMEOUT.reason or self._feasible:
@@ -74,15 +80,22 @@ class LastResort:
         return self.attempt(guess, state, elastic=True)
 
     def attempt(self, guess: Floats, state: Floats, *, elastic: bool) -> Outcome:
-        horizon, stage = self._horizon, self._horizon.stage
+        horizon = self._horizon
+        stage = self._horizon.stage
         limited = (np.isfinite(horizon.lower) | np.isfinite(horizon.upper)).any(axis=0) & ~horizon.firm
         repeated = np.flatnonzero(limited[: stage.size] & elastic)
         eased, solver = self._solver(elastic, tuple(repeated.tolist()))
-        own, rows = solver.horizon, np.append(np.arange(stage.row_size), repeated)
-        own.lower, own.upper, own.penalty = horizon.lower[:, rows], horizon.upper[:, rows], horizon.penalty[:, rows]
+        own = solver.horizon
+        rows = np.append(np.arange(stage.row_size), repeated)
+        own.lower = horizon.lower[:, rows]
+        own.upper = horizon.upper[:, rows]
+        own.penalty = horizon.penalty[:, rows]
         own.stiffness = horizon.stiffness[:, rows]
-        own.firm, own.cost_scale, own.deadline = horizon.firm[rows], horizon.cost_scale, horizon.deadline
-        own.lower[:, repeated], own.upper[:, repeated] = -np.inf, np.inf
+        own.firm = horizon.firm[rows]
+        own.cost_scale = horizon.cost_scale
+        own.deadline = horizon.deadline
+        own.lower[:, repeated] = -np.inf
+        own.upper[:, repeated] = np.inf
         yielding = ~own.is_soft & ~own.firm & own.soft & elastic
         own.penalty[yielding] = ELASTIC / horizon.cost_scale
 
@@ -107,7 +120,9 @@ class LastResort:
 
     def _sharpened(self, solver: IpoptSolver, guess: Floats, state: Floats, sizes: Floats) -> Solution | Failure:
         """Follow the solution as the kinks' widths fall. It is found only from within the new width."""
-        path, width, setbacks = list[tuple[float, Solution]](), _FIRST, 0
+        path = list[tuple[float, Solution]]()
+        width = _FIRST
+        setbacks = 0
         solver.start(guess)
         while True:
             solver.horizon.parameters = np.hstack([self._horizon.parameters, width * sizes])
@@ -128,7 +143,8 @@ class LastResort:
             else:
                 width = math.sqrt(width * path[-1][0])
             # A solution keeps about a fixed share of the width from its kink, so it moves along a line.
-            (wider, before), (last, now) = path[max(len(path) - 2, 0)], path[-1]
+            (wider, before) = path[max(len(path) - 2, 0)]
+            (last, now) = path[-1]
             solver.start(now.plan + (now.plan - before.plan) * (last - width) / (wider - last or 1.0), now.duals)
 
     def _solver(self, elastic: bool, repeated: tuple[int, ...]) -> tuple[_Eased, IpoptSolver]:

@@ -11,7 +11,8 @@ from pyomo_nmpc.solvers.qp.hessians import HESSIANS
 from pyomo_nmpc.solvers.qp.staged_qp import StagedQp
 from pyomo_nmpc.solvers.staged import FAR, Duals, Failure, Horizon, Iterate, Solution
 
-_LARGE_STEP, _HUGE_STEP = 0.5, 100.0  # of the first controls, scaled
+_LARGE_STEP = 0.5
+_HUGE_STEP = 100.0  # of the first controls, scaled
 _PATIENCE = 4  # samples with large steps that do not shrink
 
 
@@ -25,7 +26,8 @@ class RealTimeSolver:
     _QUICK = True  # whether feedback is one QP
 
     def __init__(self, horizon: Horizon, shift: bool, hessian: str = "gauss-newton", guarded: bool = False) -> None:
-        self.horizon, self._shift = horizon, shift
+        self.horizon = horizon
+        self._shift = shift
         self.iterations = 1
         self.log: list[Iterate] = []
         self.qp = StagedQp(horizon, self._QUICK)
@@ -37,12 +39,14 @@ class RealTimeSolver:
         self.start(np.zeros((horizon.length, horizon.stage.size)))
 
     def start(self, plan: Floats, duals: Duals | None = None) -> None:
-        self._plan, self._solution = plan, Solution(plan, np.nan)
+        self._plan = plan
+        self._solution = Solution(plan, np.nan)
         equations = np.zeros((len(plan), self.horizon.stage.equations.numel()))
         self._duals = duals or Duals(equations, np.zeros(self.horizon.lower.shape))
         self._likely = indices([])
         self._stepped = False  # whether the step of a feedback is still to be taken
-        self._last_step, self._growing = 0.0, 0
+        self._last_step = 0.0
+        self._growing = 0
 
     def advance(self) -> None:
         self._take_step()
@@ -82,8 +86,10 @@ class RealTimeSolver:
 
     def _divergence(self) -> Failure | None:
         """A converging iteration corrects its plan less and less."""
-        step, last = self.qp.first_step(), self._last_step
-        self._last_step, self._growing = step, self._growing + 1 if step > max(_LARGE_STEP, 0.9 * last) else 0
+        step = self.qp.first_step()
+        last = self._last_step
+        self._last_step = step
+        self._growing = self._growing + 1 if step > max(_LARGE_STEP, 0.9 * last) else 0
         if self._growing >= _PATIENCE or (self._growing > 1 and step > _HUGE_STEP):
             return Failure("the real-time iteration diverges")
         return None
@@ -96,7 +102,8 @@ class RealTimeSolver:
 
     def _linearize(self, plan: Floats) -> Failure | None:
         """Integrate if the stages are shooting intervals, linearize, and make that the present plan."""
-        integration, parameters = self.horizon.stage.integration, self.horizon.parameters
+        integration = self.horizon.stage.integration
+        parameters = self.horizon.parameters
         completed = plan if integration is None else self._shooter.complete(plan, parameters)
         if isinstance(completed, Failure):
             return completed
@@ -131,7 +138,8 @@ class RealTimeSolver:
         return self.qp.values()[:, : self.horizon.stage.size], self.qp
 
     def has_answered(self, unswept: bool) -> None:
-        self._stepped, self.qp.unswept = True, unswept
+        self._stepped = True
+        self.qp.unswept = unswept
 
     def solution(self) -> Solution:
         self._take_step()
@@ -145,10 +153,8 @@ class RealTimeSolver:
 
     def recall(self, memory: dict[str, Any]) -> None:
         self.start(memory["plan"], Duals(*memory["duals"]))
-        self._likely, (self._last_step, self._growing, self.qp.convexifier.damping) = (
-            memory["likely"],
-            memory["progress"],
-        )
+        self._likely = memory["likely"]
+        (self._last_step, self._growing, self.qp.convexifier.damping) = memory["progress"]
         self._recall_safeguards(memory.get("safeguards", {}))
 
     def _recall_safeguards(self, memory: dict[str, Any]) -> None:
@@ -162,7 +168,9 @@ class RealTimeSolver:
             if self._hessian.needs_duals:
                 self._duals = qp.duals()[0]
             self._solution = qp.solution(self._duals)
-            self._plan, self._likely, self._stepped = self._solution.plan, qp.binding_rows(), False
+            self._plan = self._solution.plan
+            self._likely = qp.binding_rows()
+            self._stepped = False
             if self._check is not None:
                 self._check.learn()
             if qp.bound is not None:

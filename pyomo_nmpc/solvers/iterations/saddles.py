@@ -22,7 +22,8 @@ class SaddleWatch:
     """
 
     def __init__(self, horizon: Horizon) -> None:
-        self._horizon, self._is_economic = horizon, bool(horizon.stage.cost.numel())
+        self._horizon = horizon
+        self._is_economic = bool(horizon.stage.cost.numel())
         self.cleared = -math.inf  # the least scaled cost since a point was last found to be a minimum
 
     def is_due(self, cost: float) -> bool:
@@ -39,8 +40,11 @@ class SaddleWatch:
 
     def nudged(self, start: Floats, plan: Floats, duals: Floats, cost: float) -> Floats | None:
         """`plan` is the solution from the first controls `start`; `duals` are those of its first controls' limits."""
-        horizon, controls = self._horizon, self._horizon.stage.controls
-        lower, upper, now = horizon.lower[0, controls], horizon.upper[0, controls], plan[0, controls]
+        horizon = self._horizon
+        controls = self._horizon.stage.controls
+        lower = horizon.lower[0, controls]
+        upper = horizon.upper[0, controls]
+        now = plan[0, controls]
         idle = (np.abs(now - start) <= IDLE) & (np.abs(duals) <= IDLE) & (lower < upper) & self.rests(plan)
         self.cleared = cost * horizon.cost_scale
         if not idle.any():

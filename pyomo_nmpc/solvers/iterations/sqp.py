@@ -22,10 +22,14 @@ _ADAPTIVE = 1e-8  # the least tolerance with an adaptive integrator, whose resul
 _PATIENCE = 8  # iterations, before slow progress makes "auto" take the exact Hessian
 _LEAST_STEP = 1e-6
 _ROUNDING = 1e-11  # a step this short cannot improve on the plan, whatever the tolerance
-_JAMMED, _MOST_JAMMED = 0.02, 4  # so many steps in a row of this length or less, and the last resort takes over
+_JAMMED = 0.02
+_MOST_JAMMED = 4  # so many steps in a row of this length or less, and the last resort takes over
 _SMALL = 2000  # variables, which IPOPT solves for in a tenth of a second
-_ENOUGH, _ENOUGH_FOR_BFGS = 40, 200  # iterations, before the last resort; a large problem gets the second number too
-_FEW_CONFLICTS, _MOST_CONFLICTS, _RELIEF = 3, 6, 0.7
+_ENOUGH = 40
+_ENOUGH_FOR_BFGS = 200  # iterations, before the last resort; a large problem gets the second number too
+_FEW_CONFLICTS = 3
+_MOST_CONFLICTS = 6
+_RELIEF = 0.7
 _NEARLY = 1e-3  # feasible
 
 
@@ -75,15 +79,18 @@ class SqpSolver(RealTimeSolver):
         guarded: bool = False,
     ) -> None:
         super().__init__(horizon, shift, "gauss-newton" if hessian == "auto" else hessian, guarded)
-        self._saddles, self._last_resort = SaddleWatch(horizon), LastResort(horizon)
+        self._saddles = SaddleWatch(horizon)
+        self._last_resort = LastResort(horizon)
         self._posed_at: Floats | None = None
         self.exact_posing: ExactPosing | None = None  # of the present QP, if the Hessian has been switched for it
         self._handed_over = self._is_unsolved = False
         self._conflicted = False  # whether the limits conflicted at the last solve
-        self._first_hessian, self._may_switch = self._hessian, hessian == "auto"
+        self._first_hessian = self._hessian
+        self._may_switch = hessian == "auto"
         integration = horizon.stage.integration
         self._tolerance = max(tolerance, _ADAPTIVE) if integration and integration.integrator else tolerance
-        self._max_iterations, self._embedding = max_iterations, embedding
+        self._max_iterations = max_iterations
+        self._embedding = embedding
 
     @functools.cached_property
     def _exact(self) -> Exact:
@@ -106,7 +113,8 @@ class SqpSolver(RealTimeSolver):
             self._hessian.blocks = self._hessian.blocks[self.horizon.later]
 
     def prepare(self, expected: Floats) -> Failure | None:
-        self._hessian, self._handed_over = self._first_hessian, False
+        self._hessian = self._first_hessian
+        self._handed_over = False
         failure = self._prepare(expected) if self._embedding else None
         self._is_unsolved = failure is UNSOLVED and not self._QUICK  # feedback gives that to the last resort
         return None if self._is_unsolved else failure
@@ -117,10 +125,8 @@ class SqpSolver(RealTimeSolver):
         return super()._pose(state)
 
     def memory(self) -> dict[str, Any]:
-        memory, own = (
-            super().memory(),
-            {"cleared": self._saddles.cleared, "conflicted": self._conflicted, "guessed": self._guessed},
-        )
+        memory = super().memory()
+        own = {"cleared": self._saddles.cleared, "conflicted": self._conflicted, "guessed": self._guessed}
         blocks = getattr(self._first_hessian, "blocks", None)
         return memory | {"blocks": blocks, "safeguards": memory["safeguards"] | own}
 
@@ -129,11 +135,13 @@ class SqpSolver(RealTimeSolver):
         if isinstance(self._first_hessian, BlockBfgs):
             self._first_hessian.blocks = memory["blocks"]
         own = memory.get("safeguards", {})
-        self._saddles.cleared, self._conflicted = own.get("cleared", -np.inf), own.get("conflicted", False)
+        self._saddles.cleared = own.get("cleared", -np.inf)
+        self._conflicted = own.get("conflicted", False)
         self._guessed = own.get("guessed", False)
 
     def feedback(self, state: Floats) -> Floats | Failure:
-        self.log, self.iterations = [], 0
+        self.log = []
+        self.iterations = 0
         if not np.isfinite(state).all():
             return Failure("not a number")
         if self._embedding:
@@ -149,19 +157,23 @@ class SqpSolver(RealTimeSolver):
         return failure or self._solution.plan[0, self.horizon.stage.controls].copy()
 
     def _merit(self, state: Floats, equations: Floats, nodes: Floats) -> _Merit:
-        horizon, rows = self.horizon, nodes[:, : self.horizon.stage.row_size]
+        horizon = self.horizon
+        rows = nodes[:, : self.horizon.stage.row_size]
         cost = horizon.cost_scale * (self.qp.linearization.objective(nodes) + horizon.violation_cost(rows))
         hard = np.where(horizon.is_soft, 0.0, horizon.violations(rows))
         return _Merit(cost, np.abs(np.concatenate([equations.ravel(), hard.ravel(), nodes[0, : state.size] - state])))
 
     def _converge(self, state: Floats, until_it_holds: bool = False) -> Failure | None:
         """Go on from the QP that is posed. Afterwards `_posed_at` is the plan of the last QP, if that stands."""
-        start, self.log, self.iterations = self._plan, [], 0
+        start = self._plan
+        self.log = []
+        self.iterations = 0
         failure = self._finish(state, until_it_holds)
         newly_conflicted = failure is not None and failure.softened is not None and not self._conflicted
         if newly_conflicted and self.horizon.safeguarded and self._check is None and not self._handed_over:
             failure = None if self._finds_a_way(state, start) else failure
-        guessed, self._guessed = self._guessed, False  # if time has run out, the next step that holds must do
+        guessed = self._guessed
+        self._guessed = False  # if time has run out, the next step that holds must do
         if failure is None and guessed and self.horizon.safeguarded and not self._handed_over:
             self._compare_with_ipopt(state, start)
         if failure is None and self.horizon.safeguarded and self._saddles.is_due(self._solution.objective):
@@ -175,7 +187,8 @@ class SqpSolver(RealTimeSolver):
         return self._hand_over(state, self._plan, failure) if failure is not None and stuck else failure
 
     def _hand_over(self, state: Floats, guess: Floats, failure: Failure) -> Failure | None:
-        self._posed_at, self._handed_over = None, True
+        self._posed_at = None
+        self._handed_over = True
         if perf_counter() > self.horizon.deadline or (self.horizon.hurried and not self.horizon.stage.has_kinks):
             return failure
         solution, last = self._last_resort.solve(guess, state, self._conflicted)
@@ -201,7 +214,8 @@ class SqpSolver(RealTimeSolver):
 
         Later plans stay near the first, so both ways are tried, if that is cheap.
         """
-        horizon, found = self.horizon, self._solution
+        horizon = self.horizon
+        found = self._solution
         assert found.duals is not None
         pressed = (np.abs(found.duals.rows[:, ~horizon.firm]) > IDLE).any()
         nonlinear = self.iterations > 2
@@ -213,20 +227,28 @@ class SqpSolver(RealTimeSolver):
 
     def _adopt(self, solution: Solution) -> None:
         assert solution.duals is not None
-        self._solution, self._plan, self._duals = solution, solution.plan, solution.duals
+        self._solution = solution
+        self._plan = solution.plan
+        self._duals = solution.duals
         self._likely = np.flatnonzero(np.abs(solution.duals.rows) > IDLE)
 
     def _leave_saddle(self, state: Floats, start: Floats) -> None:
-        found, log, iterations = self._solution, self.log, self.iterations
+        found = self._solution
+        log = self.log
+        iterations = self.iterations
         assert found.duals is not None
         duals = found.duals.rows[0, self.horizon.stage.controls]
         if (nudged := self._saddles.nudged(start, found.plan, duals, found.objective)) is None:
             return
-        self.log, self.iterations, self._posed_at = [], 0, None
+        self.log = []
+        self.iterations = 0
+        self._posed_at = None
         failure = self._follow(found.plan, nudged) or self._pose(state) or self._finish(state, False)
         if failure is not None or not self._saddles.is_better(self._solution.objective, found.objective):
             self._adopt(found)
-            self.log, self.iterations, self._posed_at = log, iterations, None
+            self.log = log
+            self.iterations = iterations
+            self._posed_at = None
 
     def _follow(self, plan: Floats, nudged: Floats) -> Failure | None:
         """Linearize where the states have followed the nudge; an unstable plant's only go a part of the way."""
@@ -237,17 +259,21 @@ class SqpSolver(RealTimeSolver):
 
     @shown_as("SQP is solving")
     def _iterate(self, state: Floats, until_it_holds: bool) -> Failure | None:
-        horizon, linearization = self.horizon, self.qp.linearization
+        horizon = self.horizon
+        linearization = self.qp.linearization
         history: deque[_Merit] = deque(maxlen=_MEMORY)
         weights: Floats | float = 0.0
-        jammed, large, conflicts = 0, horizon.is_large, list[float]()
+        jammed = 0
+        large = horizon.is_large
+        conflicts = list[float]()
         enough = _ENOUGH_FOR_BFGS if isinstance(self._hessian, BlockBfgs) or large else _ENOUGH
         while True:
             self.iterations += 1
             now_at(f"SQP is at iteration {self.iterations}")
             equations, nodes = linearization.values()
             history.append(now := self._merit(state, equations, nodes))
-            after, solution = self.qp.values(), self.qp.solution()
+            after = self.qp.values()
+            solution = self.qp.solution()
             promised = self._merit(state, 0 * equations, after)
             self._duals, costates = self.qp.duals()
             self._likely = self.qp.binding_rows()
@@ -259,7 +285,7 @@ class SqpSolver(RealTimeSolver):
             entry = Iterate(self._plan, now.cost / horizon.cost_scale, float(now.violations.max()), kkt, 1.0)
             self.log.append(entry)
             stationary = kkt <= self._tolerance and mended.max() <= np.sqrt(self._tolerance)
-            conflicts = [*conflicts, promised.violations.sum()] if large and self.qp.unkept() else []
+            conflicts = [*conflicts, promised.violations.sum()] if large and self.qp.worst_violation() else []
             if (
                 stationary
                 or _stay_in_conflict(conflicts, equations)
@@ -267,8 +293,9 @@ class SqpSolver(RealTimeSolver):
                 or (until_it_holds and self._holds(strictly=True))
             ):
                 self._posed_at = self._plan
-                self._solution, self._plan = solution._replace(duals=self._duals), solution.plan
-                return self.qp.unkept()
+                self._solution = solution._replace(duals=self._duals)
+                self._plan = solution.plan
+                return self.qp.worst_violation()
             if self.iterations >= self._max_iterations < enough:
                 return self._give_up(Failure(f"SQP: no convergence in {self.iterations} iterations", resume=True))
             if self.iterations >= min(enough, self._max_iterations) or jammed >= _MOST_JAMMED:
@@ -277,13 +304,15 @@ class SqpSolver(RealTimeSolver):
             weights = np.maximum(1.1 * sizes, (weights + sizes) / 2) + 1e-8  # Powell's rule
             slow = len(self.log) > 1 and kkt > self.log[-2].kkt / 2
             worst = max(merit.cost + weights @ merit.violations for merit in ([now] if slow else history))
-            bfgs, start = self._hessian if isinstance(self._hessian, BlockBfgs) else None, self._plan
+            bfgs = self._hessian if isinstance(self._hessian, BlockBfgs) else None
+            start = self._plan
             before = 0.0 if bfgs is None else bfgs.gradients(self._duals, costates)
             length = self._line_search(state, solution.plan - start, weights, worst, slope - weights @ mended)
             if length is None:
                 self._plan = start
                 return Failure("SQP: the line search has failed", unfinished=start)
-            self.log[-1], jammed = entry._replace(step=length), jammed + 1 if length <= _JAMMED else 0
+            self.log[-1] = entry._replace(step=length)
+            jammed = jammed + 1 if length <= _JAMMED else 0
             if perf_counter() > horizon.deadline:
                 return TIMEOUT._replace(unfinished=self._plan)
             if bfgs is not None:
@@ -302,7 +331,8 @@ class SqpSolver(RealTimeSolver):
 
     def _line_search(self, state: Floats, step: Floats, weights: Floats, worst: float, slope: float) -> float | None:
         """Move the plan and the linearization along `step`, by Armijo's rule."""
-        start, length = self._plan, 1.0
+        start = self._plan
+        length = 1.0
         while length >= _LEAST_STEP:
             if self._linearize(start + length * step) is None:
                 cost, violations = self._merit(state, *self.qp.linearization.values())

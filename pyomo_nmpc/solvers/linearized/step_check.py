@@ -28,8 +28,10 @@ class StepCheck:
     """For the step that stands in `posed.values`. It keeps the QP's reach to surprises like those that held."""
 
     def __init__(self, horizon: Horizon, posed: Posed) -> None:
-        self._horizon, stage = horizon, horizon.stage
-        self._tape, self._loaded = stage.shared(values_tape).sized(horizon.length), False
+        self._horizon = horizon
+        stage = horizon.stage
+        self._tape = stage.shared(values_tape).sized(horizon.length)
+        self._loaded = False
         self._trial = judging.Trial(
             posed=posed,
             depth=np.arange(horizon.length) if horizon.tree is None else horizon.tree.depth,
@@ -79,5 +81,6 @@ class StepCheck:
 
     def recall(self, memory: dict[str, Any]) -> None:
         trial = self._trial
-        trial.surprises[:], (trial.proven[:], trial.skipped[:]) = memory["proven"], memory["check"]
+        trial.surprises[:] = memory["proven"]
+        (trial.proven[:], trial.skipped[:]) = memory["check"]
         trial.effects[:] = memory.get("effects", 0.0)

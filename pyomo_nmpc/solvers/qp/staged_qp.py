@@ -30,7 +30,8 @@ from pyomo_nmpc.solvers.staged import ELASTIC, FAR, IDLE, KEPT, TIMEOUT, Duals, 
 UNSOLVED = Failure("the QP could not be solved")
 _LEAST_PIVOT = 1e-7  # below this share of its diagonal, condensing has cancelled too many digits
 _YIELDING = (0.0, ELASTIC, 1e-3 * ELASTIC)  # the penalty of hard limits, at each level of `elastic`
-_FIRST_BATCH, _MOST_YIELDING = 16, 500  # rows
+_FIRST_BATCH = 16
+_MOST_YIELDING = 500  # rows
 _SHORT_SWEEP = 20_000  # multiplications, which take about ten microseconds
 _MOST_STATES = 128  # for a bound, unless the reduction sweeps all of their directions anyway
 _NO_NUMBER = Failure("not a number")
@@ -40,7 +41,9 @@ NO_ROWS = indices([])
 class StagedQp:
     def __init__(self, horizon: Horizon, quick: bool = False) -> None:
         """If feedback is to be `quick`, preparation takes longer."""
-        self.horizon, self._quick, stage = horizon, quick, horizon.stage
+        self.horizon = horizon
+        self._quick = quick
+        stage = horizon.stage
         self.linearization = StageLinearization(stage, horizon.length, tree=horizon.tree)
         self.reduction: Reduction | None = None
         # 1 if the hard limits conflict, so all that are not firm give way. 2 if the firm ones conflict too, as
@@ -48,7 +51,8 @@ class StagedQp:
         self.elastic = 0
         self.convexifier = Convexifier(horizon, self.linearization)
         self.rechecks = 0  # feedback phases in which the QP has had to be posed again
-        self._controls, states = stage.control_size, stage.state_size
+        self._controls = stage.control_size
+        states = stage.state_size
         self.reach = np.full(states, np.inf)  # how far the state may be from the expected one
         self.posed = feedback.Posed(
             factors=self.linearization.factors,
@@ -72,7 +76,8 @@ class StagedQp:
         self._free: Floats | None = None  # its solution, if one does so now
 
     def _reduce_by(self, reduction: Reduction) -> Reduction:
-        posed, product = self.posed, aligned(reduction.optimal.shape[1])
+        posed = self.posed
+        product = aligned(reduction.optimal.shape[1])
         posed.replace(gain=reduction.gain, optimal=reduction.optimal, moving=reduction.moving, product=product)
         self._use(reduction.direct, reduction.by_free, reduction.by_state)
         affordable = posed.state.size <= _MOST_STATES or isinstance(reduction, Riccati)
@@ -84,16 +89,21 @@ class StagedQp:
 
     def _use(self, rows: Indices, by_free: Floats, by_state: Floats) -> None:
         """These rows make up the dense QP."""
-        table, posed = aligned(4, by_state.shape[1]), self.posed
+        table = aligned(4, by_state.shape[1])
+        posed = self.posed
         posed.in_qp.fill(False)
         posed.in_qp.flat[rows] = True
-        self._rows, self._by_free, self._table = rows, by_free, table[:3, : rows.size]
-        self._first, self._first_slopes = table[0, : self._controls], by_state[: posed.state.size, : self._controls].T
+        self._rows = rows
+        self._by_free = by_free
+        self._table = table[:3, : rows.size]
+        self._first = table[0, : self._controls]
+        self._first_slopes = by_state[: posed.state.size, : self._controls].T
         posed.replace(rows=rows, slopes=by_state, table=table)
 
     def prepare(self, plan: Floats, expected: Floats, likely: Indices, cost: Quadratic) -> Failure | None:
         """Solve for the `expected` state, once the linearization is at `plan`. The rows `likely` start in the QP."""
-        horizon, posed = self.horizon, self.posed
+        horizon = self.horizon
+        posed = self.posed
         reduction = self.reduction or self._reduce_by(
             (TreeRiccati if horizon.tree else cheaper_reduction)(horizon, self.linearization)
         )
@@ -115,7 +125,8 @@ class StagedQp:
         finally:
             if likely.size:
                 posed.in_qp.flat[new] = False
-        self._plan, self.elastic = plan, 0
+        self._plan = plan
+        self.elastic = 0
         if likely.size:
             self._add(likely[~posed.in_qp.take(likely)])
         return self._solve_and_check(expected)
@@ -139,7 +150,8 @@ class StagedQp:
 
     def _factor(self, cost: Quadratic, weights: Floats | None) -> bool:
         assert self.reduction is not None
-        self._cost, least = cost, self.reduction.factor(cost, weights)
+        self._cost = cost
+        least = self.reduction.factor(cost, weights)
         if least < _LEAST_PIVOT and isinstance(self.reduction, Condensing) and (cost.convex or least > -_LEAST_PIVOT):
             least = self._reduce_by(Riccati(self.horizon, self.linearization)).factor(cost)
         return bool(least > dense.PIVOT_FLOOR) or cost.convex
@@ -147,13 +159,16 @@ class StagedQp:
     def _add(self, rows: Indices) -> None:
         assert self.reduction is not None
         if rows.size:
-            (by_free, by_state), old = self.reduction.rows(rows), self._rows.size
+            (by_free, by_state) = self.reduction.rows(rows)
+            old = self._rows.size
             slopes = aligned(len(by_state), padded(old + rows.size))
-            slopes[:, :old], slopes[:, old : old + rows.size] = self.posed.slopes[: len(slopes), :old], by_state
+            slopes[:, :old] = self.posed.slopes[: len(slopes), :old]
+            slopes[:, old : old + rows.size] = by_state
             self._use(np.append(self._rows, rows), np.hstack([self._by_free, by_free]), slopes)
 
     def _dense_qp(self) -> LeastDistance:
-        horizon, nodes = self.horizon, self._rows % self.horizon.stage.row_size
+        horizon = self.horizon
+        nodes = self._rows % self.horizon.stage.row_size
         prices = horizon.cost_scale * np.array([horizon.penalty.take(self._rows), horizon.stiffness.take(self._rows)])
         if self.elastic:
             prices[0, ~prices.any(axis=0) & ~horizon.firm[nodes]] = _YIELDING[self.elastic]
@@ -171,13 +186,16 @@ class StagedQp:
             assert self.reduction is not None
             self._free, self.posed.pushed[...] = qp.free, self.reduction.pushed(qp.free)
         elif self._free is not None:
-            self._free, self.posed.pushed[...] = None, 0.0
+            self._free = None
+            self.posed.pushed[...] = 0.0
         return True
 
     def _solve_and_check(self, state: Floats) -> Failure | None:
         """Add violated rows until there are none."""
-        horizon, posed = self.horizon, self.posed
-        posed.state[...], self.unswept = state, False
+        horizon = self.horizon
+        posed = self.posed
+        posed.state[...] = state
+        self.unswept = False
         while True:
             self._qp = None
             feedback.pose(posed.address)
@@ -218,7 +236,7 @@ class StagedQp:
                 self.bound.withdraw()
             if (failure := self._solve_and_check(state)) is not None:
                 return failure
-        return (self.elastic and self.unkept()) or self._first_controls()
+        return (self.elastic and self.worst_violation()) or self._first_controls()
 
     def _first_controls(self) -> Floats:
         return self._first.copy() if (qp := self._acting) is None else self._first + qp.moved(self._controls)
@@ -236,7 +254,7 @@ class StagedQp:
     def _multipliers(self) -> Floats:
         return np.zeros(self._rows.size) if (qp := self._acting) is None else qp.duals
 
-    def unkept(self) -> Failure | None:
+    def worst_violation(self) -> Failure | None:
         """The hard limit that has given way most, if any has."""
         if not self.elastic:
             return None
@@ -256,7 +274,8 @@ class StagedQp:
         return any(abs(step) <= IDLE and not self._multipliers()[i] for i, step in enumerate(steps))
 
     def objective(self) -> float:
-        values, horizon = self.values(), self.horizon
+        values = self.values()
+        horizon = self.horizon
         penalties = horizon.violation_cost(values[:, : horizon.stage.row_size]) if self._free is not None else 0.0
         return self.posed.cost.item() + penalties
 
@@ -277,7 +296,8 @@ class StagedQp:
     def duals(self) -> tuple[Duals, Floats]:
         """The QP's multipliers, and those of each stage's entering state."""
         assert self.reduction is not None
-        horizon, size = self.horizon, self.horizon.stage.size
+        horizon = self.horizon
+        size = self.horizon.stage.size
         nodes = np.hstack([self.values(), np.ones((horizon.length, 1))])
         nodes[:, :size] -= self._plan
         rows = np.zeros(horizon.lower.shape)

@@ -17,7 +17,8 @@ from pyomo_nmpc.solvers.symbolic.kinks import KINKS
 from pyomo_nmpc.solvers.symbolic.matrices import column
 from pyomo_nmpc.solvers.symbolic.rewriting import has_operation, rewritten
 
-_COMPARISONS, _MOST_COMPARISONS = (ca.OP_LT, ca.OP_LE), 50
+_COMPARISONS = (ca.OP_LT, ca.OP_LE)
+_MOST_COMPARISONS = 50
 _DAMPING = 1e-4  # of the highest price
 INTEGRAL, MOVE, TERMINAL = range(3)
 
@@ -37,7 +38,8 @@ class AbsoluteRows:
 
     def __init__(self, terms: list[Term], first: int) -> None:
         self.constraints = column([term.values / term.scale for term in terms])
-        self.rows, counts = slice(first, first + self.constraints.numel()), [term.shares.size for term in terms]
+        self.rows = slice(first, first + self.constraints.numel())
+        counts = [term.shares.size for term in terms]
         self._prices = np.concatenate([[], *(term.scale * term.shares for term in terms)])
         self._kinds = indices([term.kind for term in terms]).repeat(counts)
         self._weights = indices([term.weight for term in terms]).repeat(counts)
@@ -50,7 +52,8 @@ class AbsoluteRows:
             * counted[:, self._kinds]
             * np.pad(weights, ((0, 0), (0, 1)), constant_values=1)[:, self._weights]
         )
-        horizon.penalty[:, self.rows], horizon.upper[:, self.rows] = prices, np.where(prices > 0, 0.0, np.inf)
+        horizon.penalty[:, self.rows] = prices
+        horizon.upper[:, self.rows] = np.where(prices > 0, 0.0, np.inf)
         horizon.lower[:, self.rows] = -horizon.upper[:, self.rows]
 
     def damping(self, horizon: Horizon) -> float:
@@ -62,7 +65,8 @@ def split_absolute(dae: Dae, cost: ca.SX) -> tuple[ca.SX, list[tuple[ca.SX, floa
     """The cost is the first plus the absolute values of the others, which come with their scales."""
     if not has_operation(dae.symbols, cost, KINKS):
         return cost, []
-    moving, kinks = dae.symbols_of(slice(0, dae.layout.inputs.stop)), list[tuple[ca.SX, ca.SX]]()
+    moving = dae.symbols_of(slice(0, dae.layout.inputs.stop))
+    kinks = list[tuple[ca.SX, ca.SX]]()
 
     def named(node: ca.SX, operands: list[ca.SX]) -> ca.SX | None:
         distance = node.dep(0) if node.is_op(ca.OP_FABS) else node.dep(0) - node.dep(1)
@@ -74,7 +78,10 @@ def split_absolute(dae: Dae, cost: ca.SX) -> tuple[ca.SX, list[tuple[ca.SX, floa
         return (operands[0] + operands[1] + (size if node.is_op(ca.OP_FMAX) else -size)) / 2
 
     general = rewritten(dae.symbols, _with_maxima(dae, cost, moving), (ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN), named)
-    sizes, terms, kept, rest = column([size for size, _ in kinks]), [], [], ca.SX(0)
+    sizes = column([size for size, _ in kinks])
+    terms = []
+    kept = []
+    rest = ca.SX(0)
     for size, distance in kinks:
         factor = ca.gradient(general, size)
         if ca.depends_on(factor, sizes) or (factor.is_constant() and float(factor) <= 0):

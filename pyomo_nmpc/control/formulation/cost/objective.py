@@ -13,7 +13,7 @@ from pyomo_nmpc.arrays import Floats, power_of_two
 from pyomo_nmpc.control.costs import Cost, Economic, Targets, Tracking
 from pyomo_nmpc.control.formulation.cost.absolute import INTEGRAL, MOVE, Term, split_absolute
 from pyomo_nmpc.control.formulation.previews.moving_targets import MovingTargets
-from pyomo_nmpc.control.formulation.previews.outlook import Outlook
+from pyomo_nmpc.control.formulation.previews.preview import Preview
 from pyomo_nmpc.control.formulation.previews.shifts import shifted
 from pyomo_nmpc.control.schedule import Formula, Ramps, Schedule, Signals, Steps, fault_of
 from pyomo_nmpc.errors import DataError
@@ -75,10 +75,13 @@ class Objective:
         tracking, *more = [item for item in costs if isinstance(item, Tracking)] or [Tracking()]
         if more:
             raise DataError("cost has several Tracking terms. Put all setpoints and weights into one.")
-        self._core, self._sample_time, dae = core, sample_time, core.dae
+        self._core = core
+        self._sample_time = sample_time
+        dae = core.dae
         self.economic = [scalar_expression(core, c.expression, "Economic") for c in costs if isinstance(c, Economic)]
         parts = [split_absolute(dae, expression) for expression in self.economic]
-        self.smooth, self.absolute = [own for own, _ in parts], [term for _, terms in parts for term in terms]
+        self.smooth = [own for own, _ in parts]
+        self.absolute = [term for _, terms in parts for term in terms]
         self.norms = tracking.norm, tracking.move_norm
 
         self.source = tracking.setpoints if isinstance(tracking.setpoints, Targets) else None
@@ -137,13 +140,15 @@ class Objective:
 
     def parse_weights(self, weights: ByName | None, moves: ByName | None, now: float) -> dict[int, float | Schedule]:
         """For `weighting`, which does not take them up yet."""
-        parsed, tracked = dict[int, float | Schedule](), self.setpoints.names
+        parsed = dict[int, float | Schedule]()
+        tracked = self.setpoints.names
         for values, what, names, first in (
             (weights, "weights, which belong to setpoints", tracked, 0),
             (moves, "move_weights", self._core.dae.inputs, len(tracked)),
         ):
             for name, value in self._core.vocabulary.ordered(values, what, names).items():
-                i, label = first + names.index(name), f"The weight of '{name}'"
+                i = first + names.index(name)
+                label = f"The weight of '{name}'"
                 parsed[i] = own = self.weighting.parsed(i, value, label, now)
                 if not isinstance(own, Formula):
                     checks.non_negative(own.values.min() if isinstance(own, Steps | Ramps) else own, label)
@@ -153,12 +158,12 @@ class Objective:
         """[interval, weight]: the mean of a setpoint's, and that of a move when it is sent. Then what has failed."""
         if not self.weighting.schedules:
             return np.tile(self.weighting.current, (edges.size - 1, 1)), []
-        outlook = Outlook(shifted(self.weighting, now, self.setpoint_delays, {}), now, edges)
-        table = np.tile(outlook.present, (edges.size - 1, 1))
-        for i, path in outlook.paths.items():
+        preview = Preview(shifted(self.weighting, now, self.setpoint_delays, {}), now, edges)
+        table = np.tile(preview.present, (edges.size - 1, 1))
+        for i, path in preview.paths.items():
             sent = np.maximum(edges[:-1] - lead, 0.0)
             table[:, i] = path.over(edges).mean if i < len(self.tracked) else path.at(sent, np.array(AFTER))
-        faults = [fault_of(name, error) for name, error in outlook.failed.items()]
+        faults = [fault_of(name, error) for name, error in preview.failed.items()]
         faults += [f"{self.weighting.names[i]}, which is negative" for i in np.flatnonzero((table < 0).any(axis=0))]
         self.weighting.current[:] = np.abs(self.weighting.current)
         return np.abs(table), faults
@@ -170,10 +175,13 @@ class Objective:
         """For each tracked variable: its errors, their shares of the interval, and what is left of its setpoint."""
         shares = np.array([weight for _, weight in quadrature])
         for i, expression in enumerate(self.tracked):
-            (values, weights), own, spread = self._along(quadrature, expression), setpoints[i, :].T, ca.SX(0, 1)
+            (values, weights) = self._along(quadrature, expression)
+            own = setpoints[i, :].T
+            spread = ca.SX(0, 1)
             if weights.size < shares.size:  # a held value tracks the mean, and cannot follow the rest
                 mean = own[0] + ca.dot(ca.SX(shares), own - own[0])
-                spread, own = np.sqrt(shares) * (own - mean), mean
+                spread = np.sqrt(shares) * (own - mean)
+                own = mean
             yield values - own, weights, spread
 
     def residuals(self, quadrature: list[tuple[ca.SX, float]], setpoints: ca.SX, moves: ca.SX) -> ca.SX:
@@ -189,7 +197,8 @@ class Objective:
         return column([duration * ca.dot(ca.SX(weights), values) for values, weights in integrals])
 
     def absolute_terms(self, quadrature: list[tuple[ca.SX, float]], setpoints: ca.SX, moves: ca.SX) -> list[Term]:
-        count, errors = len(self.tracked), self._errors(quadrature, setpoints) if self.norms[0] == 1 else ()
+        count = len(self.tracked)
+        errors = self._errors(quadrature, setpoints) if self.norms[0] == 1 else ()
         terms = [Term(values, self.scales[i], weights, INTEGRAL, i) for i, (values, weights, _) in enumerate(errors)]
         for i, own in enumerate(ca.vertsplit(moves) if self.norms[1] == 1 else [], count):
             terms.append(Term(own.T, self.scales[i], np.ones(own.numel()), MOVE, i))

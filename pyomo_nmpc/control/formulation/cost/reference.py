@@ -17,19 +17,23 @@ class References:
     def __init__(self, rule: Rule, edges: Floats, constants: Floats) -> None:
         self.which = np.flatnonzero(constants)
         shares = np.tile(rule.weights, rule.pieces) / rule.pieces
-        lengths, rates = np.diff(edges), 1 / constants[self.which]
+        lengths = np.diff(edges)
+        rates = 1 / constants[self.which]
         widths = np.outer(lengths, shares).ravel()
         times = ((edges[:-1] - edges[0])[:, None] + np.outer(lengths, rule.all_times)).ravel()
         into = np.clip(times - (np.cumsum(widths) - widths), 0.0, widths)
-        self._over_cell, self._to_node = np.exp(-np.outer(widths, rates)), np.exp(-np.outer(into, rates))
+        self._over_cell = np.exp(-np.outer(widths, rates))
+        self._to_node = np.exp(-np.outer(into, rates))
         self.of_start: Floats = np.exp(-np.outer(times, rates)).reshape(lengths.size, shares.size, -1)
 
     def from_zero(self, setpoints: Floats) -> Floats:
         """From the setpoints [interval, node, name], the references there if they start at 0."""
-        targets, result = setpoints[:, :, self.which].reshape(-1, self.which.size), setpoints.copy()
+        targets = setpoints[:, :, self.which].reshape(-1, self.which.size)
+        result = setpoints.copy()
         starts = np.zeros((len(targets) + 1, self.which.size))
         for j in range(self.which.size):
-            value, values = 0.0, []
+            value = 0.0
+            values = []
             for target, kept in zip(targets[:, j].tolist(), self._over_cell[:, j].tolist(), strict=True):
                 values.append(value := target + (value - target) * kept)
             starts[1:, j] = values

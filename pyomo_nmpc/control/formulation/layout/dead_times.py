@@ -35,7 +35,8 @@ class DeadTimes:
     def __init__(
         self, core: Core, sample_time: float, grid: Grid, degree: int, shrinking: bool, uncertain: bool
     ) -> None:
-        self.lines, inputs = Lines(core, sample_time), core.dae.inputs
+        self.lines = Lines(core, sample_time)
+        inputs = core.dae.inputs
         own = {line.name: line for line in self.lines.given}
         self.of_inputs = [own.get(name) for name in inputs]
         delays = np.array([0.0 if line is None else line.samples for line in self.of_inputs])
@@ -104,6 +105,7 @@ class DeadTimes:
 
     def lead_inputs(self, history: Floats) -> tuple[Floats, Floats, Floats]:
         """For each stage of the lead: the controls before it, those that are waiting, and its own."""
-        back, inputs = np.arange(self.lead_edges.size, 0, -1)[:, None], np.arange(self.lags.size)
+        back = np.arange(self.lead_edges.size, 0, -1)[:, None]
+        inputs = np.arange(self.lags.size)
         waiting = self._sent(history, self.waiting_inputs, back + self._waiting_ages)
         return self._sent(history, inputs, back + 1), waiting, self._sent(history, inputs, back)

@@ -26,7 +26,9 @@ class EnteringLayout:
 
     @classmethod
     def of(cls, dae: Dae, waiting_inputs: Indices) -> "EnteringLayout":
-        layout, states, moving = dae.layout, len(dae.states), len(dae.states) + len(dae.inputs)
+        layout = dae.layout
+        states = len(dae.states)
+        moving = len(dae.states) + len(dae.inputs)
         embedded = np.append(indices(layout.states), indices(layout.given))
         parts = slice(0, states), slice(states, moving), slice(moving, embedded.size)
         embedded = np.append(embedded, layout.inputs.start + waiting_inputs)

@@ -45,7 +45,8 @@ def check_size(dae: Dae, transcription: Transcription, degree: int, intervals: i
     elif isinstance(transcription, MultipleShooting | SingleShooting):
         points = least_points(transcription.integrator)
     variables = len(dae.names) - len(dae.states) + degree * len(dae.inputs)
-    size, parts = variables * points, f"{variables:,} variables at {points:,} points"
+    size = variables * points
+    parts = f"{variables:,} variables at {points:,} points"
     if size > _MOST_IN_INTERVAL:
         raise DataError(
             f"An interval has {parts}, which makes {size:,} values, but the limit is {_MOST_IN_INTERVAL:,}. "

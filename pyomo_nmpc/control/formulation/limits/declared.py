@@ -37,7 +37,9 @@ class Limits:
     """Only with a `sample_time` may they follow schedules."""
 
     def __init__(self, core: Core, constraints: Iterable[Constraint], sample_time: float | None = None) -> None:
-        self._core, self._dae, self._sample_time = core, core.dae, sample_time
+        self._core = core
+        self._dae = core.dae
+        self._sample_time = sample_time
         dae = self._dae
         own = [Limit(PATH, name, *inequality, of_model=True) for name, inequality in dae.inequalities.items()]
         for i in indices(dae.layout.rates):
@@ -79,7 +81,8 @@ class Limits:
             )
 
     def _limits_of(self, constraint: Constraint, now: float) -> Iterator[Limit]:
-        dae, vocabulary = self._dae, self._core.vocabulary
+        dae = self._dae
+        vocabulary = self._core.vocabulary
         if isinstance(constraint, RateLimit):
             for name in vocabulary.names(constraint.variable, "RateLimit", dae.inputs):
                 limit = Limit(RATE, name, dae.expression(name), least_move=float(constraint.min_move))
@@ -96,14 +99,16 @@ class Limits:
                 yield self._with_sides(limit, constraint, now) if isinstance(constraint, Bound) else limit
 
     def _bounds(self, bound: Bound) -> Iterator[Limit]:
-        dae, kind = self._dae, RANKED_BOUND if bound.rank else SOFT_BOUND if bound.soft or bound.quadratic else BOUND
+        dae = self._dae
+        kind = RANKED_BOUND if bound.rank else SOFT_BOUND if bound.soft or bound.quadratic else BOUND
         for name in self._core.vocabulary.names(bound.variable, "Bound"):
             if dae.position.get(name, 0) >= dae.layout.exogenous.start:
                 raise ModelError(f"In Bound: '{name}' is a disturbance or a parameter; no input can move it.")
             yield Limit(kind, name, dae.expression(name))
 
     def _paths(self, constraint: PathConstraint) -> Iterator[Limit]:
-        given, vocabulary = constraint.inequality, self._core.vocabulary
+        given = constraint.inequality
+        vocabulary = self._core.vocabulary
         if isinstance(given, str) or hasattr(given, "parent_component"):
             for name in vocabulary.inequalities(given):
                 yield Limit(PATH, name, *self._dae.inequalities[name])
@@ -115,7 +120,9 @@ class Limits:
         """Until a schedule's first time, the limit that it replaces holds, if there is one."""
         if self._sample_time is None:
             return replace(limit, lower=constraint.limits[0], upper=constraint.limits[1])
-        sides, schedules, before = [limit.lower, limit.upper], [], limit.at(np.array([now]))
+        sides = [limit.lower, limit.upper]
+        schedules = []
+        before = limit.at(np.array([now]))
         with contextlib.suppress(Exception):  # a function that fails can be replaced
             before = self.all.get(limit.key, limit).at(np.array([now]))
         for side, value in enumerate(sides_of(constraint)):
@@ -139,7 +146,8 @@ class Limits:
     def pin(self, inputs: Floats) -> bool:
         """These are in force. True if one that is out of service has moved."""
         pinned = {name: inputs.item(self._dae.inputs.index(name)) for name in self.pinned}
-        moved, self.pinned = pinned != self.pinned, self.pinned if pinned == self.pinned else pinned
+        moved = pinned != self.pinned
+        self.pinned = self.pinned if pinned == self.pinned else pinned
         return moved
 
     def within_model(self, limit: Limit, sides: Floats) -> Floats:
@@ -167,7 +175,8 @@ class Limits:
 
     def variable_bounds(self) -> tuple[Floats, Floats]:
         """The hard bounds of the entries of a point, at `time`."""
-        dae, bounds = self._dae, np.array([self._dae.lower, self._dae.upper])
+        dae = self._dae
+        bounds = np.array([self._dae.lower, self._dae.upper])
         for key, limit in self.all.items():
             if key == Key(BOUND, key.name) and key.name in dae.position:
                 bounds[:, dae.position[key.name]] = self.steady_sides(limit)
@@ -182,7 +191,8 @@ class Limits:
 
     def within_moving_bounds(self, point: Floats) -> Floats:
         """The inputs of `point`, within those of their bounds that depend on time or on what else is given."""
-        dae, inputs = self._dae, point[self._dae.layout.inputs].copy()
+        dae = self._dae
+        inputs = point[self._dae.layout.inputs].copy()
         for i, name in enumerate(dae.inputs):
             for key in (f"{name}.lb", f"{name}.ub"):
                 if (bound := dae.inequalities.get(key)) is not None:
@@ -197,7 +207,8 @@ class Limits:
         found = self._dae.bounds()
         for limit in self.all.values():
             if limit.kind in BOUNDS and not limit.at_end:
-                (lower, upper), sides = found.get(limit.name, (-math.inf, math.inf)), [limit.lower, limit.upper]
+                (lower, upper) = found.get(limit.name, (-math.inf, math.inf))
+                sides = [limit.lower, limit.upper]
                 with contextlib.suppress(Exception):
                     sides = sides if time is None else limit.at(np.array([time]))[:, 0].tolist()
                 found[limit.name] = (max(lower, sides[0]), min(upper, sides[1]))
@@ -205,7 +216,9 @@ class Limits:
 
 
 def _constraints_of(limit: Limit) -> Iterator[Constraint]:
-    name, lower, upper = limit.name, limit.lower, limit.upper
+    name = limit.name
+    lower = limit.lower
+    upper = limit.upper
     for _, own in limit.schedules:
         storable(own, f"The {limit.key}")
     if limit.kind == DWELL:

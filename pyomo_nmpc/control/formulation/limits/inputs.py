@@ -23,7 +23,8 @@ class InputDependence:
 
     def __init__(self, dae: Dae, lagging: Indices) -> None:
         """What the `lagging` inputs act on depends on the past, as a state does."""
-        self._dae, dependent = dae, dae.layout.dependent
+        self._dae = dae
+        dependent = dae.layout.dependent
         incidence = pattern(ca.jacobian_sparsity(dae.residual, dae.symbols))
         self._equation_of = maximum_bipartite_matching(incidence[:, dependent], perm_type="row")
         needs = self._needs = incidence[self._equation_of]
@@ -35,7 +36,8 @@ class InputDependence:
         self._of_state[dae.layout.rates] = True  # a limit on a rate is one on the state's path
 
     def _reached(self, needs: sparse.csr_array, start: slice | Indices) -> Flags:
-        dependent, reached = self._dae.layout.dependent, np.zeros(len(self._dae.names), dtype=bool)
+        dependent = self._dae.layout.dependent
+        reached = np.zeros(len(self._dae.names), dtype=bool)
         reached[start] = True
         while ((more := needs @ reached.astype(float) > 0) & ~reached[dependent]).any():
             reached[dependent] |= more
@@ -50,7 +52,8 @@ class InputDependence:
         """The rates, the inputs, and the algebraics that depend on anything but the states."""
         layout = self._dae.layout
         reached = self._reached(self._needs, layout.given)
-        reached[layout.rates], reached[layout.inputs.stop :] = True, False
+        reached[layout.rates] = True
+        reached[layout.inputs.stop :] = False
         return reached
 
     def is_on_inputs_alone(self, expression: ca.SX) -> bool:
@@ -61,7 +64,8 @@ class InputDependence:
         """The algebraics that do not depend on the state, and the scaled equations that determine them."""
         dae = self._dae
         free = ~self._of_state[dae.layout.dependent]
-        rows, unknown = indices(self._equation_of[free]), np.zeros(len(dae.names), dtype=bool)
+        rows = indices(self._equation_of[free])
+        unknown = np.zeros(len(dae.names), dtype=bool)
         unknown[dae.layout.dependent[free]] = True
         return unknown, take(dae.residual / equation_scales(dae, np.inf), rows)
 
@@ -70,7 +74,8 @@ class InputProjection:
     """The nearest inputs that keep such limits. A solver keeps them only as linearized, and holding not at all."""
 
     def __init__(self, dae: Dae, dependence: InputDependence, expressions: Sequence[ca.SX]) -> None:
-        self._dae, self._dependence = dae, dependence
+        self._dae = dae
+        self._dependence = dependence
         self._sizes = expression_scales(dae, column(list(expressions)))
         self._rows = column(list(expressions)) / self._sizes
         explicit = ~np.array(ca.which_depends(self._rows, dae.symbols_of(dae.layout.dependent), 1, True), dtype=bool)
@@ -79,7 +84,8 @@ class InputProjection:
 
     def breaks(self, point: Floats, sides: Floats) -> bool:
         """Whether those that are written in the inputs themselves are violated. `sides` has lower and upper."""
-        values, (lower, upper) = self._values(point), (sides / self._sizes)[:, self._explicit]
+        values = self._values(point)
+        (lower, upper) = (sides / self._sizes)[:, self._explicit]
         return not ((values >= lower - _TOLERANCE) & (values <= upper + _TOLERANCE)).all()
 
     @functools.cached_property
@@ -87,7 +93,8 @@ class InputProjection:
         dae = self._dae
         free, equations = self._dependence.equations()
         free[dae.layout.inputs] = True
-        scaled, given = ca.SX.sym("free", int(free.sum())), ca.SX.sym("given", free.size)
+        scaled = ca.SX.sym("free", int(free.sum()))
+        given = ca.SX.sym("given", free.size)
         point = ca.SX(given)
         point[np.flatnonzero(free).tolist()] = scaled * dae.scale[free]
         distance = ca.sumsqr(take((point - given) / dae.scale, dae.layout.inputs))
@@ -97,9 +104,11 @@ class InputProjection:
 
     def nearest(self, point: Floats, sides: Floats, bounds: Floats) -> Floats:
         """For the inputs of `point`, within the `bounds` of its entries; themselves if no inputs keep the limits."""
-        dae, (solver, free, count) = self._dae, self._nlp
+        dae = self._dae
+        (solver, free, count) = self._nlp
         limits = ipopt.Limits(*(bounds / dae.scale)[:, free], *np.hstack([np.zeros((2, count)), sides / self._sizes]))
-        result, inputs = solver.solve((point / dae.scale)[free], point, limits), point[dae.layout.inputs]
+        result = solver.solve((point / dae.scale)[free], point, limits)
+        inputs = point[dae.layout.inputs]
         found = result.x[-inputs.size :] * dae.scale[dae.layout.inputs]
         stays = np.abs((found - inputs) / dae.scale[dae.layout.inputs]).max() <= 1e-6 and not self.breaks(point, sides)
         return found if result.ok and not stays else inputs
@@ -110,14 +119,19 @@ class InputRange:
 
     def __init__(self, dae: Dae, projection: InputProjection | None, coupled: bool) -> None:
         """They are `coupled` if some limits are written in the inputs alone, besides their bounds and rates."""
-        self._dae, self._projection, self.coupled = dae, projection, coupled
+        self._dae = dae
+        self._projection = projection
+        self.coupled = coupled
         self.table = np.zeros((4, 0))  # the least and the greatest move, lower, upper; replaced if it changes
 
     def set(self, bounds: Floats, moves: Floats, sides: Floats) -> None:
         """Each has a row of lower and one of upper values: of a point, of the moves, and of the coupling limits."""
-        self._bounds, self._sides, table = bounds, sides, np.vstack([moves, bounds[:, self._dae.layout.inputs]])
+        self._bounds = bounds
+        self._sides = sides
+        table = np.vstack([moves, bounds[:, self._dae.layout.inputs]])
         if not np.array_equal(table, self.table):
-            self.table, self._moves_are_limited = table, bool(np.isfinite(moves).any())
+            self.table = table
+            self._moves_are_limited = bool(np.isfinite(moves).any())
 
     def clip(self, inputs: Floats, previous: Floats) -> Floats:
         """The nearest inputs within the limits. Should the two conflict, bounds win over rate limits."""
@@ -142,6 +156,7 @@ class InputRange:
         """
         if self._projection is None or (solved and not self.breaks(inputs, outside)):
             return inputs
-        bounds, own = self._bounds.copy(), self._dae.layout.inputs
+        bounds = self._bounds.copy()
+        own = self._dae.layout.inputs
         bounds[:, own] = [self.clip(side, previous) for side in bounds[:, own]]
         return self.clip(self._projection.nearest(self._point(inputs, outside), self._sides, bounds), previous)

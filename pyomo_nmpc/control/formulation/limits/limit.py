@@ -10,10 +10,15 @@ import numpy as np
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.schedule import Schedule
 
-BOUND, SOFT_BOUND, RANKED_BOUND = "bound on", "soft bound on", "ranked bound on"
-RATE, PATH, DWELL = "rate limit of", "constraint", "minimum time of"
+BOUND = "bound on"
+SOFT_BOUND = "soft bound on"
+RANKED_BOUND = "ranked bound on"
+RATE = "rate limit of"
+PATH = "constraint"
+DWELL = "minimum time of"
 BOUNDS = (BOUND, SOFT_BOUND, RANKED_BOUND)
-LOWER, UPPER = 0, 1
+LOWER = 0
+UPPER = 1
 
 
 class Key(NamedTuple):

@@ -65,15 +65,23 @@ class LimitRows:
         lagging: Indices,
         as_sent: Callable[[ca.SX], ca.SX],
     ) -> None:
-        self._dae, self._limits, self.variables, self.times = dae, limits, variables, points.times
-        origin, dependence, constraints = variables.origin, InputDependence(dae, lagging), list[ca.SX]()
-        self._jumps, self._on_inputs, self.count = dependence.may_jump(), dependence.entries, origin.size
+        self._dae = dae
+        self._limits = limits
+        self.variables = variables
+        self.times = points.times
+        origin = variables.origin
+        dependence = InputDependence(dae, lagging)
+        constraints = list[ca.SX]()
+        self._jumps = dependence.may_jump()
+        self._on_inputs = dependence.entries
+        self.count = origin.size
         self.own: dict[Key, Rows] = {}
         self._ranges: dict[Key, ca.SX] = {}
         for key, limit in limits.all.items():
             if key.kind == DWELL or self._is_variable_bound(key):
                 continue
-            scale, expression = expression_scale(dae, limit.expression), continued_expression(dae, limit.expression)
+            scale = expression_scale(dae, limit.expression)
+            expression = continued_expression(dae, limit.expression)
             along = key.kind != RATE and not key.at_end
             if along:
                 values, shares = self._along(points, key, expression, scale)
@@ -118,8 +126,10 @@ class LimitRows:
         return key == Key(BOUND, key.name) and self._dae.position.get(key.name, -2) in self.variables.origin
 
     def of_variable(self, name: str) -> Rows:
-        i, (origin, node) = self._dae.position[name], self.variables
-        rows, is_input = np.flatnonzero(origin == i), name in self._dae.inputs
+        i = self._dae.position[name]
+        (origin, node) = self.variables
+        rows = np.flatnonzero(origin == i)
+        is_input = name in self._dae.inputs
         nodes = None if self._on_inputs[i] else node[rows]
         return Rows(rows, self._dae.scale[i], np.ones(rows.size), nodes, not self._jumps[i], nodes is None, is_input)
 
@@ -137,10 +147,12 @@ class LimitRows:
 
     def mark(self, horizon: Horizon) -> Flags:
         """Say which rows may be soft, and which are firm. Returns those that limit a choice of inputs."""
-        origin, chosen = self.variables.origin, np.arange(horizon.firm.size) < horizon.stage.controls.stop
+        origin = self.variables.origin
+        chosen = np.arange(horizon.firm.size) < horizon.stage.controls.stop
         horizon.firm[: origin.size] |= (origin >= 0) & self._on_inputs[origin]
         for key, own in self.own.items():
-            horizon.soft[own.rows], chosen[own.rows] = self._limits.all[key].gives_way, key.kind == RATE
+            horizon.soft[own.rows] = self._limits.all[key].gives_way
+            chosen[own.rows] = key.kind == RATE
             horizon.firm[own.rows] = key.kind == RATE or key in self._coupling
         return chosen
 
@@ -151,11 +163,16 @@ class LimitRows:
 
         With no `now`, schedules are read at the limits' own `time`. For a `steady` state nothing else changes.
         """
-        dae, origin, faults = self._dae, self.variables.origin, list[str]()
-        sides, chosen = np.array([horizon.lower, horizon.upper]), self.mark(horizon)
+        dae = self._dae
+        origin = self.variables.origin
+        faults = list[str]()
+        sides = np.array([horizon.lower, horizon.upper])
+        chosen = self.mark(horizon)
         places = np.flatnonzero(origin >= 0)
         sides[:, :, places] = (np.array([dae.lower, dae.upper]) / dae.scale)[:, None, origin[places]]
-        edges, now_sides, ranges = np.append(0.0, np.cumsum(intervals.lengths)), {}, list[Floats]()
+        edges = np.append(0.0, np.cumsum(intervals.lengths))
+        now_sides = {}
+        ranges = list[Floats]()
         for key, limit in self._limits.all.items():
             if key.kind == DWELL:
                 continue
@@ -205,8 +222,10 @@ class LimitRows:
 
     def _note_inputs(self, first: Floats, now_sides: dict[Key, Floats]) -> None:
         """From the scaled limits of the first stage, and the first values of each declared limit."""
-        dae, origin = self._dae, self.variables.origin
-        bounds, places = np.array([dae.lower, dae.upper]), np.flatnonzero(origin >= 0)[::-1]
+        dae = self._dae
+        origin = self.variables.origin
+        bounds = np.array([dae.lower, dae.upper])
+        places = np.flatnonzero(origin >= 0)[::-1]
         bounds[:, origin[places]] = first[:, places] * dae.scale[origin[places]]
         moves = np.array([now_sides.get(Key(RATE, name), (-np.inf, np.inf)) for name in dae.inputs]).T
         self.inputs.set(bounds, moves, np.array([now_sides[key] for key in self._coupling]).reshape(-1, 2).T)
@@ -221,7 +240,8 @@ class LimitRows:
 
     def named(self, limits: dict[Key, Limit]) -> dict[Key, Rows]:
         """The rows of all limits but those on rates, with the model's own bounds."""
-        dae, origin = self._dae, self.variables.origin
+        dae = self._dae
+        origin = self.variables.origin
         limited = [
             dae.names[i] for i in np.unique(origin[origin >= 0]) if np.isfinite([dae.lower[i], dae.upper[i]]).any()
         ]
@@ -236,7 +256,8 @@ class LimitRows:
 
 def _over_blocks(sides: Floats, held: Flags) -> Floats:
     """A block's inputs must suit all of its intervals, if any can."""
-    starts, sides = np.flatnonzero(~held), sides.copy()
+    starts = np.flatnonzero(~held)
+    sides = sides.copy()
     if starts.size < held.size:
         whole = np.array([np.maximum.reduceat(sides[0], starts), np.minimum.reduceat(sides[1], starts)])
         sides[:, starts] = np.where(whole[0] <= whole[1], whole, sides[:, starts])
@@ -246,4 +267,5 @@ def _over_blocks(sides: Floats, held: Flags) -> Floats:
 def lift(horizon: Horizon, stages: Flags, rows: Flags) -> None:
     """These have no limits."""
     where = np.ix_(stages, rows)
-    horizon.lower[where], horizon.upper[where] = -np.inf, np.inf
+    horizon.lower[where] = -np.inf
+    horizon.upper[where] = np.inf

@@ -17,7 +17,9 @@ class MovingTargets:
 
     def __init__(self, source: Targets, tracked: Sequence[str], given: Sequence[str]) -> None:
         """`given` names the controller's disturbances and parameters."""
-        self._source, self._tracked, model = source, list(tracked), source.system
+        self._source = source
+        self._tracked = list(tracked)
+        model = source.system
         self._places = [
             {n: given.index(n) for n in names if n in given} for names in (model.disturbances, model.parameters)
         ]
@@ -50,7 +52,9 @@ class MovingTargets:
                 own = [self._key(interval[0])] * len(own)
             keys += own
             rows += list(interval)
-        known, solved, found = {self._key(present): setpoints}, False, [setpoints]
+        known = {self._key(present): setpoints}
+        solved = False
+        found = [setpoints]
         kept: dict[str, Floats | None] = {**known}
         for key, values in zip([*keys, self._key(end)], [*rows, end], strict=True):
             if key not in kept:

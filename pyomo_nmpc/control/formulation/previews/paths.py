@@ -44,15 +44,19 @@ class Path(ABC):
     def over(self, cuts: Floats) -> Summary:
         """From each cut to the next. They cover the horizon."""
         fine = np.union1d(cuts, self.breaks[self.breaks < cuts[-1]])
-        parts, first = self._between(fine), np.searchsorted(fine, cuts[:-1])
+        parts = self._between(fine)
+        first = np.searchsorted(fine, cuts[:-1])
         mean = np.add.reduceat(parts.mean * np.diff(fine), first) / np.diff(cuts)
-        least, greatest = np.minimum.reduceat(parts.least, first), np.maximum.reduceat(parts.greatest, first)
+        least = np.minimum.reduceat(parts.least, first)
+        greatest = np.maximum.reduceat(parts.greatest, first)
         return Summary(np.clip(mean, least, greatest), least, greatest)
 
 
 class StepPath(Path):
     def __init__(self, breaks: Floats, values: Floats) -> None:
-        self.breaks, self._values, self.end = breaks, values, values.item(-1)
+        self.breaks = breaks
+        self._values = values
+        self.end = values.item(-1)
 
     @classmethod
     def of(cls, steps: Steps, now: float, sample_time: float, span: float) -> "StepPath":
@@ -80,7 +84,8 @@ class RampPath(Path):
         return self._line(times)
 
     def _between(self, cuts: Floats) -> Summary:
-        starts, ends = self._line(cuts[:-1]), self._line(cuts[1:])
+        starts = self._line(cuts[:-1])
+        ends = self._line(cuts[1:])
         return Summary((starts + ends) / 2, np.minimum(starts, ends), np.maximum(starts, ends))
 
 
@@ -88,8 +93,12 @@ class FormulaPath(Path):
     """If the function fails, `error` has the cause, and the path goes on with the value `last`."""
 
     def __init__(self, formula: Formula, now: float, span: float, last: float) -> None:
-        self._formula, self._now, self._span, self._last = formula, now, span, last
-        self.breaks, self.end = _samples(span)[1:], last
+        self._formula = formula
+        self._now = now
+        self._span = span
+        self._last = last
+        self.breaks = _samples(span)[1:]
+        self.end = last
         self.end = _at_end(formula, now, span, self.at(np.array([span]), np.array([-1.0])).item())
 
     def at(self, times: Floats, sides: Floats) -> Floats:
@@ -108,12 +117,17 @@ class FormulaPath(Path):
     def _between(self, cuts: Floats) -> Summary:
         """Adaptive quadrature, which halves a stretch until it is smooth, or so short that its jump does not count."""
         count = cuts.size - 1
-        integral, least, greatest = np.zeros(count), np.full(count, np.inf), np.full(count, -np.inf)
-        owner, start, width = np.arange(count), cuts[:-1], np.diff(cuts)
+        integral = np.zeros(count)
+        least = np.full(count, np.inf)
+        greatest = np.full(count, -np.inf)
+        owner = np.arange(count)
+        start = cuts[:-1]
+        width = np.diff(cuts)
         for halvings in range(41):
             times = start[:, None] + width[:, None] * _TIMES
             values = self.at(np.minimum(times, self._span - NEAR * (_INWARD > 0)), _INWARD)
-            low, high = values.min(axis=1), values.max(axis=1)
+            low = values.min(axis=1)
+            high = values.max(axis=1)
             np.minimum.at(least, owner, low)
             np.maximum.at(greatest, owner, high)
             error = np.abs((values - values[:, :1]) @ _ERROR)
@@ -124,8 +138,11 @@ class FormulaPath(Path):
             np.add.at(integral, owner[done], (values @ _WEIGHTS * width)[done])
             if done.all():
                 break
-            owner, start, half = np.tile(owner[~done], 2), start[~done], width[~done] / 2
-            start, width = np.append(start, start + half), np.tile(half, 2)
+            owner = np.tile(owner[~done], 2)
+            start = start[~done]
+            half = width[~done] / 2
+            start = np.append(start, start + half)
+            width = np.tile(half, 2)
         return Summary(integral / np.diff(cuts), least, greatest)
 
 

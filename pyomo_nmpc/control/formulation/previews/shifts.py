@@ -14,8 +14,10 @@ def shifted(signals: Signals, now: float, delays: Mapping[int, float], past: Map
     if not delays:
         return signals
     signals.advance(now)
-    result, length = copy.copy(signals), signals.sample_time
-    result.current, result.schedules = signals.current.copy(), dict(signals.schedules)
+    result = copy.copy(signals)
+    length = signals.sample_time
+    result.current = signals.current.copy()
+    result.schedules = dict(signals.schedules)
     for i, delay in delays.items():
         if i in past or i in signals.schedules:
             values = np.append(past.get(i, []), signals.current[i])

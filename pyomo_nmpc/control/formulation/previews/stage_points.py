@@ -14,12 +14,17 @@ class StagePoints:
 
     def __init__(self, dae: Dae, interval: Interval, course: Course, held: ca.SX, duration: ca.SX) -> None:
         layout = dae.layout
-        self._dae, self._interval, self._course, self._duration = dae, interval, course, duration
+        self._dae = dae
+        self._interval = interval
+        self._course = course
+        self._duration = duration
         outside = held[len(dae.inputs) :, 0]
         self._present = take(outside, slice(0, course.size))
         self._clock = take(outside, slice(course.size, outside.numel()))
-        self._margin, self._inputs_hold = margin(ca.fabs(self._clock), duration), held.size2() == 1
-        self._moving, self._outside = slice(0, layout.inputs.stop), slice(layout.inputs.stop, layout.clock.stop)
+        self._margin = margin(ca.fabs(self._clock), duration)
+        self._inputs_hold = held.size2() == 1
+        self._moving = slice(0, layout.inputs.stop)
+        self._outside = slice(layout.inputs.stop, layout.clock.stop)
         self.times = interval.times
         self.end_time = ca.SX.sym("end_time")
         # As the last node, but with the values that belong to the instant itself, and not to the time before it.
@@ -38,7 +43,9 @@ class StagePoints:
         also suit the interval's start and the previews' extremes. Only the entries `jumping` can jump, so at the
         interval's end the others must suit the values from then on as well.
         """
-        dae, layout, nodes = self._dae, self._dae.layout, self._interval.nodes
+        dae = self._dae
+        layout = self._dae.layout
+        nodes = self._interval.nodes
         unchanged = ca.SX.zeros(self._course.size)
         plain = [self._with(node, unchanged, take(node, layout.clock)) for node in nodes]
         values, weights = along(dae, list(zip(plain, self._interval.weights, strict=True)), expression)
@@ -54,7 +61,8 @@ class StagePoints:
         return [[function(point) for point in own] for own in points], weights.tolist()
 
     def _all_through(self, expression: ca.SX) -> list[ca.SX]:
-        layout, course = self._dae.layout, self._course
+        layout = self._dae.layout
+        course = self._course
         changes = [course.at(0.0, AFTER)]
         if not self._depends(expression, layout.clock):
             used = ca.which_depends(expression, self._dae.symbols_of(layout.exogenous), 1, False)

@@ -18,13 +18,18 @@ def worst_value(values: list[ca.SX], middle: ca.SX, reach: ca.SX, scale: float) 
     values give themselves, with their own derivatives; a row for each would then be degenerate. If they are too far
     apart to fit, it lies above the upper limit, and least so where they are centred.
     """
-    greatest, least, tiny = functools.reduce(ca.fmax, values), functools.reduce(ca.fmin, values), _ROUNDING * scale
-    centre, spread = (greatest + least) / 2, ca.fmax((greatest - least) / 2 - tiny, 0)
-    offset, room = centre - middle, ca.fmax(reach - spread, tiny)
+    greatest = functools.reduce(ca.fmax, values)
+    least = functools.reduce(ca.fmin, values)
+    tiny = _ROUNDING * scale
+    centre = (greatest + least) / 2
+    spread = ca.fmax((greatest - least) / 2 - tiny, 0)
+    offset = centre - middle
+    room = ca.fmax(reach - spread, tiny)
     apart = middle + ca.sqrt(offset**2 + spread**2 + tiny**2)
     return ca.if_else(spread > reach, apart, centre + spread * (offset / room))
 
 
 def middle_and_reach(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    lower, upper = np.maximum(lower, -_FAR), np.minimum(upper, _FAR)
+    lower = np.maximum(lower, -_FAR)
+    upper = np.minimum(upper, _FAR)
     return (upper + lower) / 2, (upper - lower) / 2

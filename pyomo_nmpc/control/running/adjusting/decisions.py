@@ -34,8 +34,10 @@ class Decisions:
     """For one horizon."""
 
     def __init__(self, problem: ControlProblem) -> None:
-        self._problem, horizon = problem, problem.horizon
-        self._own, self._chooses = horizon.stage.controls, ~horizon.held & (horizon.leader == np.arange(horizon.length))
+        self._problem = problem
+        horizon = problem.horizon
+        self._own = horizon.stage.controls
+        self._chooses = ~horizon.held & (horizon.leader == np.arange(horizon.length))
 
     @functools.cached_property
     def _search(self) -> "Search":
@@ -47,13 +49,15 @@ class Decisions:
         self._problem.horizon.lower[:, self._own], self._problem.horizon.upper[:, self._own] = bounds
 
     def _tried(self, bounds: Floats, guess: Floats, solve: Solve) -> _Tried:
-        horizon, guess = self._problem.horizon, guess.copy()
+        horizon = self._problem.horizon
+        guess = guess.copy()
         self._write(bounds)
         guess[:, self._own] = np.clip(guess[:, self._own], *bounds)
         if (solution := solve(horizon.linked(guess))) is None:
             return _Tried(np.inf, np.inf, bounds, None)
         excess = horizon.violations(self._problem.stage.rows_at(solution.plan, horizon.parameters))
-        excess[excess <= KEPT], excess[:, self._problem.stage.absolute.rows] = 0.0, 0.0
+        excess[excess <= KEPT] = 0.0
+        excess[:, self._problem.stage.absolute.rows] = 0.0
         hard = np.where(horizon.is_soft, 0.0, excess * (1 + 1e3 * horizon.firm))
         return _Tried(float(hard.sum()), solution.objective, bounds, solution, float(excess[horizon.is_soft].sum()))
 
@@ -61,8 +65,11 @@ class Decisions:
         self, rules: Rules, switches: Switches, state: Floats, sample: int, guess: Floats, solve: Solve
     ) -> Solution | None:
         """Write them into the horizon, and return the solution with them, if there is one."""
-        problem, layout, tree = self._problem, self._problem.entering, self._problem.horizon.tree
-        values, bounds = state * layout.scale, problem.base[:2, :, self._own].copy()
+        problem = self._problem
+        layout = self._problem.entering
+        tree = self._problem.horizon.tree
+        values = state * layout.scale
+        bounds = problem.base[:2, :, self._own].copy()
         previous = values[layout.previous]
         start = Start(rules, previous, switches.locks(rules, previous, sample), switches.owed, values[layout.present])
         times = problem.grid.edges[:-1] if tree is None else problem.grid.edges[tree.depth]
@@ -75,7 +82,8 @@ class Decisions:
         inputs = relaxed.plan[:, self._own] * layout.input_scale
         switches.wanted = inputs[0].copy()
         if rules.is_integer.any():
-            rounded, last = summed_up(problem, inputs, start), guess[:, self._own] * layout.input_scale
+            rounded = summed_up(problem, inputs, start)
+            last = guess[:, self._own] * layout.input_scale
             # With the rest of the last plan among them, a sample never does worse than the last one has promised.
             kept = summed_up(problem, last, start._replace(owed=0 * start.owed))
             found = [own for own in (rounded, self._search.best(relaxed, rounded, start), kept) if own is not None]
@@ -96,19 +104,27 @@ class Decisions:
 
         Nothing is owed unless the plan's mean is nearer to that step than to the present value. So an input can rest.
         """
-        problem, scale, least = self._problem, self._problem.entering.input_scale, start.rules.least_move
+        problem = self._problem
+        scale = self._problem.entering.input_scale
+        least = start.rules.least_move
         assert free.solution is not None and switches.wanted is not None
-        plan, previous, (lower, upper) = free.solution.plan, start.previous, free.bounds[:, 0] * scale
+        plan = free.solution.plan
+        previous = start.previous
+        (lower, upper) = free.bounds[:, 0] * scale
         changes = plan[problem.forks.paths_in(plan, problem.horizon)[0]][:, self._own] * scale - previous
-        move, sign = changes[0], np.where(changes[0] < 0, -1.0, 1.0)
+        move = changes[0]
+        sign = np.where(changes[0] < 0, -1.0, 1.0)
         lasting = sign * np.average(changes, axis=0, weights=problem.grid.lengths) >= least / 2
         switches.wanted = np.where(least > 0, previous + move * lasting, switches.wanted)
-        step, rates = previous + sign * least, problem.rows.inputs.table[:2]
+        step = previous + sign * least
+        rates = problem.rows.inputs.table[:2]
         can_move = (lower <= step) & (step <= upper) & (rates[0] <= sign * least) & (sign * least <= rates[1])
-        must_move, large = (previous < lower) | (upper < previous), np.abs(move) >= least
+        must_move = (previous < lower) | (upper < previous)
+        large = np.abs(move) >= least
 
         def tried(moving: np.ndarray) -> _Tried:
-            bounds, ends = free.bounds.copy(), np.clip(np.where(moving, step, previous), lower, upper)
+            bounds = free.bounds.copy()
+            ends = np.clip(np.where(moving, step, previous), lower, upper)
             sides = np.where(moving & np.array([sign < 0, sign > 0]), [lower, upper], ends)
             bounds[:, 0] = np.where(least > 0, sides / scale, bounds[:, 0])
             if large[least > 0].all():
@@ -116,7 +132,8 @@ class Decisions:
             return self._tried(bounds, plan, solve)
 
         moving = must_move | large | (can_move & lasting & (sign * (start.owed + move) >= least))
-        best, needed = tried(moving), moving | (can_move & (np.abs(move) > KEPT * scale))
+        best = tried(moving)
+        needed = moving | (can_move & (np.abs(move) > KEPT * scale))
         breaks = best.violation > free.violation + KEPT or best.yielded > free.yielded + KEPT
         if breaks and (needed != moving).any():
             best = min(best, tried(needed), key=lambda own: own[:2])

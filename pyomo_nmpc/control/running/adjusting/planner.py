@@ -36,7 +36,8 @@ class AdjustingPlanner(Planner):
     """A strategy that iterates in feedback adjusts them there, for the real state. The others do in preparation."""
 
     def __init__(self, problem: ControlProblem, strategy: Strategy, shrinking: bool, time_limit: float) -> None:
-        self._ranks, self._iterates = Ranks(problem), isinstance(strategy, FullSolve | SQP)
+        self._ranks = Ranks(problem)
+        self._iterates = isinstance(strategy, FullSolve | SQP)
         self._tightens = isinstance(problem.uncertainty, Noise)
         self._ruled: tuple[object, object, Rules | None] = None, None, None
         super().__init__(problem, strategy, shrinking, time_limit)
@@ -66,8 +67,10 @@ class AdjustingPlanner(Planner):
 
     def warm_up(self) -> None:
         super().warm_up()
-        problem, entering = self.problem, self.problem.entering
-        state, problem.horizon.deadline = problem.dae.nominal[entering.embedded] / entering.scale, np.inf
+        problem = self.problem
+        entering = self.problem.entering
+        state = problem.dae.nominal[entering.embedded] / entering.scale
+        problem.horizon.deadline = np.inf
         guarded(self._adjust, state)
         if self._tightens:
             self._tightened(problem.resting_plan(state))
@@ -78,7 +81,8 @@ class AdjustingPlanner(Planner):
 
     def reset(self) -> None:
         super().reset()
-        self._switches, self._sample = Switches(len(self.problem.dae.inputs)), 0
+        self._switches = Switches(len(self.problem.dae.inputs))
+        self._sample = 0
         self._found: Found | None = None  # the margins with which this sample starts
         self._ranks.conflict = self._ranks.is_deep = False
 
@@ -109,14 +113,16 @@ class AdjustingPlanner(Planner):
         """The last plan, moved on to this sample."""
         if self.good is None or sample - self.good_sample > 1:
             return None
-        horizon, plan = self.problem.horizon, self.good.plan
+        horizon = self.problem.horizon
+        plan = self.good.plan
         if self.shrinking:
             return horizon.linked(plan[self.problem.forks.tail_of(plan, self.problem.horizon)])
         return horizon.shifted(plan) if sample > self.good_sample else plan
 
     def _outcome(self, state: Floats, guess: Floats) -> tuple[Floats | Failure, Solution | None]:
         """The rescuer's, with the limits as they are. It has a solution too if they conflict."""
-        horizon, rescuer = self.problem.horizon, self._rescuer
+        horizon = self.problem.horizon
+        rescuer = self._rescuer
         rescuer.start(
             guess, Duals(np.zeros((horizon.length, horizon.stage.equations.numel())), np.zeros(horizon.lower.shape))
         )
@@ -128,7 +134,8 @@ class AdjustingPlanner(Planner):
 
     def _decide(self, rules: Rules, state: Floats) -> bool:
         """True if the solver has been given a new start."""
-        guess, solve = self._guess(self._sample), functools.partial(self._solution, state)
+        guess = self._guess(self._sample)
+        solve = functools.partial(self._solution, state)
         guess = self.problem.resting_plan(state) if guess is None else guess
         self.problem.horizon.hurried = False
         if self._tightens and (relaxed := solve(guess)) is not None:
@@ -153,7 +160,8 @@ class AdjustingPlanner(Planner):
         if not (self._tightens or self._ranks or self._rules or self.problem.base.size) or self._has_ended(sample):
             return super().prepare(expected, sample, advance)
         if isinstance(started := guarded(self._adjust, expected), Failure):
-            self.failure, self.restart = started, True
+            self.failure = started
+            self.restart = True
             return None
         super().prepare(expected, sample, advance and not started)
         for _ in range(_MOST_TIGHTENINGS if self._tightens and not self._iterates else 0):
@@ -211,7 +219,8 @@ class AdjustingPlanner(Planner):
         def solve() -> tuple[Floats | Failure, Floats | None]:
             found, solution = self._outcome(state, plans[-1])
             plans.extend([] if solution is None else [solution.plan])
-            self.active, self.restart = self._rescuer, False
+            self.active = self._rescuer
+            self.restart = False
             return found, None if solution is None else solution.plan
 
         self.problem.horizon.hurried = False

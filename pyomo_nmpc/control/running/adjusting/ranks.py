@@ -21,7 +21,8 @@ class Ranks:
     """While only the lowest rank gives way, it stays soft from sample to sample, and any strategy needs one solve."""
 
     def __init__(self, problem: ControlProblem) -> None:
-        self._problem, limits = problem, problem.limits.all
+        self._problem = problem
+        limits = problem.limits.all
         ranked = [(limits[key].rank or 0, own) for key, own in problem.rows.own.items() if limits[key].rank]
         self._rows, self._shares = (
             [
@@ -37,7 +38,9 @@ class Ranks:
         return bool(self._rows)
 
     def _soften(self, level: int, soft: bool = True) -> None:
-        problem, horizon, rows = self._problem, self._problem.horizon, indices(self._rows[level])
+        problem = self._problem
+        horizon = self._problem.horizon
+        rows = indices(self._rows[level])
         weights = (
             problem.grid.lengths
             if horizon.tree is None
@@ -60,24 +63,30 @@ class Ranks:
 
     def _excess(self, level: int, plan: Floats) -> Floats:
         """[side, stage, row]"""
-        horizon, rows = self._problem.horizon, self._rows[level]
+        horizon = self._problem.horizon
+        rows = self._rows[level]
         values = self._problem.stage.rows_at(plan, horizon.parameters)[:, rows]
         return np.maximum([horizon.lower[:, rows] - values, values - horizon.upper[:, rows]], 0.0)
 
     def resolve(self, conflict: Failure, solve: Solve) -> Floats | Failure:
         """Once the limits, as they are posed, have had this conflict."""
-        horizon, outcome = self._problem.horizon, cast(Floats | Failure, conflict)
+        horizon = self._problem.horizon
+        outcome = cast(Floats | Failure, conflict)
         if not self.conflict:
             self.conflict = True
             self._soften(0)
             outcome = solve()[0]
         if len(self._rows) == 1 or not isinstance(outcome, Failure):
             return outcome
-        lower, upper, self.is_deep = horizon.lower.copy(), horizon.upper.copy(), True
+        lower = horizon.lower.copy()
+        upper = horizon.upper.copy()
+        self.is_deep = True
         for rows in self._rows:
-            horizon.lower[:, rows], horizon.upper[:, rows] = -np.inf, np.inf
+            horizon.lower[:, rows] = -np.inf
+            horizon.upper[:, rows] = np.inf
         for level, rows in reversed(list(enumerate(self._rows))):
-            horizon.lower[:, rows], horizon.upper[:, rows] = lower[:, rows], upper[:, rows]
+            horizon.lower[:, rows] = lower[:, rows]
+            horizon.upper[:, rows] = upper[:, rows]
             if level and not isinstance(solve()[0], Failure):
                 continue
             self._soften(level)

@@ -29,8 +29,10 @@ class Start(NamedTuple):
 
 def allowed(problem: ControlProblem, stage: int, before: Floats, locks: Floats) -> tuple[Floats, Floats]:
     """The range of whole values in a stage that chooses its controls. `locks` are in samples from now."""
-    horizon, spans = problem.horizon, problem.dead_times.spans
-    depth, own = stage if horizon.tree is None else horizon.tree.depth[stage], horizon.stage.controls
+    horizon = problem.horizon
+    spans = problem.dead_times.spans
+    depth = stage if horizon.tree is None else horizon.tree.depth[stage]
+    own = horizon.stage.controls
     bounds = problem.base[:2, horizon.leader[stage], own] * problem.entering.input_scale
     moves = problem.rows.inputs.table[:2] * (spans[depth - 1] if depth else 1.0)
     return reach(np.round(before), locks > problem.grid.edges[depth] + 1e-9, moves, bounds)
@@ -59,14 +61,22 @@ def near(start: Start, values: Floats, target: Floats, lower: Floats, upper: Flo
 
 def summed_up(problem: ControlProblem, relaxed: Floats, start: Start) -> Floats:
     """From the relaxed inputs [stage, input]. Scenarios round alike until they part, as their past is the same."""
-    horizon, edges, rules, inputs = problem.horizon, problem.grid.edges, start.rules, problem.rows.inputs
-    result, held = relaxed.copy(), horizon.chain.held
+    horizon = problem.horizon
+    edges = problem.grid.edges
+    rules = start.rules
+    inputs = problem.rows.inputs
+    result = relaxed.copy()
+    held = horizon.chain.held
     blocks = np.append(np.flatnonzero(~held), held.size)
     mean = relaxed if horizon.tree is None else horizon.tree.mean(relaxed)
     for path in problem.forks.paths_in(relaxed, problem.horizon):
-        before, locks, owed = np.round(start.previous), start.locks, start.owed
+        before = np.round(start.previous)
+        locks = start.locks
+        owed = start.owed
         for first, end in itertools.pairwise(blocks.tolist()):
-            now, length, own = edges[first], edges[end] - edges[first], relaxed[path[first]]
+            now = edges[first]
+            length = edges[end] - edges[first]
+            own = relaxed[path[first]]
             # What comes after this block is taken from the mean of the scenarios.
             windows = np.clip(rules.dwell, length, edges[-1] - now)
             later = np.clip(now + windows[:, None] - edges[end:-1, None], 0.0, np.diff(edges)[end:, None])
@@ -77,6 +87,8 @@ def summed_up(problem: ControlProblem, relaxed: Floats, start: Start) -> Floats:
             if inputs.coupled:
                 options = near(start, values, owed / length + own, lower, upper)
                 values = next((option for option in options if not inputs.breaks(option, start.outside)), values)
-            result[path[first:end]], locks = values, after(rules, locks, values - before, now)
-            before, owed = values, owed + length * (own - values)
+            result[path[first:end]] = values
+            locks = after(rules, locks, values - before, now)
+            before = values
+            owed = owed + length * (own - values)
     return result

@@ -21,7 +21,8 @@ from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.qp.reduction import Riccati
 from pyomo_nmpc.solvers.staged import ELASTIC, KEPT, Failure, Solution
 
-_VALUES, _WIDEST = 40_000, 256  # that are simulated in one interval, and the most sequences
+_VALUES = 40_000
+_WIDEST = 256  # that are simulated in one interval, and the most sequences
 _MOST_CHOICES = 16
 _LEAST = 1e-6  # curvature of a control
 
@@ -30,9 +31,11 @@ class Search:
     """For one horizon. In a tree it follows the first scenario, and gives all of them the same sequence."""
 
     def __init__(self, problem: ControlProblem) -> None:
-        self._problem, horizon = problem, problem.horizon
+        self._problem = problem
+        horizon = problem.horizon
         self._linearization = StageLinearization(horizon.stage, horizon.length, tree=horizon.tree)
-        self._hessian, self._riccati = GaussNewton(horizon, self._linearization), Riccati(horizon, self._linearization)
+        self._hessian = GaussNewton(horizon, self._linearization)
+        self._riccati = Riccati(horizon, self._linearization)
         self._to_go = self._riccati.keep_costs_to_go()
         self._width = int(np.clip(_VALUES // horizon.stage.size, 2 * LANES, _WIDEST)) // LANES * LANES
         self._beam = StageLinearization(horizon.stage, self._width)
@@ -40,11 +43,13 @@ class Search:
 
     def _costates(self, relaxed: Solution) -> Floats | None:
         """The slopes of the cost to go. Its curvature and the gains are found too."""
-        horizon, linearization = self._problem.horizon, self._linearization
+        horizon = self._problem.horizon
+        linearization = self._linearization
         if relaxed.duals is None or linearization.update(relaxed.plan, horizon.parameters) is not None:
             return None
         weights = np.zeros((horizon.length, linearization.one))
-        weights[:, linearization.residual_nodes], weights[:, horizon.stage.controls] = 2 * horizon.cost_scale, _LEAST
+        weights[:, linearization.residual_nodes] = 2 * horizon.cost_scale
+        weights[:, horizon.stage.controls] = _LEAST
         nodes = np.flatnonzero(weights[0])
         self._riccati.factor(Quadratic(nodes, nodes, np.ascontiguousarray(weights[:, nodes]), convex=True))
         gradient = self._hessian.gradient()
@@ -53,11 +58,17 @@ class Search:
 
     def best(self, relaxed: Solution, rounded: Floats, start: Start) -> Floats | None:
         """The inputs [stage, input] in the model's units; None if the model or the time gives out."""
-        problem, horizon, stage, plan = self._problem, self._problem.horizon, self._problem.horizon.stage, relaxed.plan
+        problem = self._problem
+        horizon = self._problem.horizon
+        stage = self._problem.horizon.stage
+        plan = relaxed.plan
         if (costates := self._costates(relaxed)) is None:
             return None
-        size, scale = stage.state_size, problem.entering.input_scale
-        states, costs, locks = plan[:1, :size], np.zeros(1), start.locks[:, None]
+        size = stage.state_size
+        scale = problem.entering.input_scale
+        states = plan[:1, :size]
+        costs = np.zeros(1)
+        locks = start.locks[:, None]
         sequences = np.zeros((1, 0, scale.size))
         for k in range(length := horizon.chain.length):
             before = states[:, stage.memory] * scale
@@ -67,10 +78,12 @@ class Search:
                 else self._choices(k, plan[k], rounded[k], states, locks, start)
             )
             rows = np.tile(plan[k], (self._width, 1))
-            rows[: parents.size, :size], rows[: parents.size, stage.controls] = states[parents], values / scale
+            rows[: parents.size, :size] = states[parents]
+            rows[: parents.size, stage.controls] = values / scale
             if (found := self._simulated(k, rows)) is None or perf_counter() > horizon.deadline:
                 return None
-            states, costs = found[0][: parents.size, stage.exit], costs[parents] + found[1][: parents.size]
+            states = found[0][: parents.size, stage.exit]
+            costs = costs[parents] + found[1][: parents.size]
             merits = costs
             if k + 1 < length:
                 change = states - plan[k + 1, :size]
@@ -82,15 +95,19 @@ class Search:
             order = np.argsort(merits, kind="stable")
             locks = after(start.rules, locks[:, parents], values - before[parents], problem.grid.edges[k])[:, order]
             sequences = np.concatenate([sequences[parents], values[:, None]], axis=1)[order]
-            states, costs = states[order], costs[order]
+            states = states[order]
+            costs = costs[order]
         return sequences[0] if horizon.tree is None else sequences[0, horizon.tree.depth]
 
     def _choices(
         self, k: int, planned: Floats, rounded: Floats, states: Floats, locks: Floats, start: Start
     ) -> tuple[np.ndarray, Floats]:
         """For the best sequences that there is room for: which goes on, and with which inputs."""
-        problem, stage, scale = self._problem, self._problem.horizon.stage, self._problem.entering.input_scale
-        bounds, own = problem.base[:2, k, stage.controls], planned[stage.controls]
+        problem = self._problem
+        stage = self._problem.horizon.stage
+        scale = self._problem.entering.input_scale
+        bounds = problem.base[:2, k, stage.controls]
+        own = planned[stage.controls]
         # Around the relaxed values: rounding may be a whole step from them, to make up for what it owes.
         nearest = np.where(start.rules.is_integer, np.round(own * scale), rounded)
         options = np.array(
@@ -100,7 +117,8 @@ class Search:
         lower, upper = allowed(problem, k, before, locks)
         free = (bounds[0] + KEPT < own) & (own < bounds[1] - KEPT)
         feedback = (states - planned[: stage.state_size]) @ self._riccati.gain[k, :, :-1].T * free
-        continuous, whole = np.clip(own + feedback, *bounds) * scale, start.rules.is_integer
+        continuous = np.clip(own + feedback, *bounds) * scale
+        whole = start.rules.is_integer
         values = np.where(whole, np.clip(options, lower[:, None], upper[:, None]), continuous[:, None])
         repeated = np.tril((values[:, :, None] == values[:, None]).all(axis=3), -1).any(axis=2)
         parents, choices = (own[: self._width] for own in np.nonzero(~repeated))
@@ -108,7 +126,8 @@ class Search:
 
     def _simulated(self, k: int, rows: Floats) -> tuple[Floats, Floats] | None:
         """The stages, and their scaled costs. A hard limit has the price at which it gives way."""
-        horizon, beam = self._problem.horizon, self._beam
+        horizon = self._problem.horizon
+        beam = self._beam
         parameters = np.tile(horizon.parameters[k], (len(rows), 1))
         solved = self._shooter.solve_each(rows, parameters)
         if isinstance(solved, Failure) or beam.update(solved, parameters) is not None:

@@ -24,7 +24,8 @@ class Rules(NamedTuple):
 
 
 def rules_of(problem: ControlProblem) -> Rules:
-    limits, names = problem.limits, problem.dae.inputs
+    limits = problem.limits
+    names = problem.dae.inputs
     serving = np.array([name not in limits.pinned for name in names])
     dwell = [limits.all[key].dwell if (key := Key(DWELL, name)) in limits.all else (0.0, 0.0) for name in names]
     least = [limits.all[key].least_move if (key := Key(RATE, name)) in limits.all else 0.0 for name in names]
@@ -45,7 +46,9 @@ class Switches:
         return {"before": self._before, "changes": self._changes, "owed": self.owed}
 
     def recall(self, memory: dict[str, Any]) -> None:
-        self._before, self._changes, self.owed = memory["before"], memory["changes"], memory["owed"]
+        self._before = memory["before"]
+        self._changes = memory["changes"]
+        self.owed = memory["owed"]
 
     def _latest(self, previous: Floats, sample: int) -> Floats:
         """The last move may have been overruled, so it is judged by the inputs in force."""
@@ -73,12 +76,16 @@ class Switches:
             self.owed = np.where(
                 rules.is_integer, np.clip(owed, -most, most), owed * (small & (self.wanted != previous))
             )
-        self._changes, self._before, self.wanted = self._latest(previous, sample), previous.copy(), None
+        self._changes = self._latest(previous, sample)
+        self._before = previous.copy()
+        self.wanted = None
         return inputs
 
 
 def reach(before: Floats, locked: Flags, moves: Floats, bounds: Floats) -> tuple[Floats, Floats]:
     """The least and the greatest whole values after these. The first axis of the others is down or up. Bounds win."""
-    lower, upper = np.ceil(bounds[0] - WHOLE), np.floor(bounds[1] + WHOLE)
-    down, up = np.where(locked[0], 0.0, np.ceil(moves[0] - WHOLE)), np.where(locked[1], 0.0, np.floor(moves[1] + WHOLE))
+    lower = np.ceil(bounds[0] - WHOLE)
+    upper = np.floor(bounds[1] + WHOLE)
+    down = np.where(locked[0], 0.0, np.ceil(moves[0] - WHOLE))
+    up = np.where(locked[1], 0.0, np.floor(moves[1] + WHOLE))
     return np.clip(before + down, lower, upper), np.clip(before + up, lower, upper)

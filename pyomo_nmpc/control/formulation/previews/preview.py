@@ -10,11 +10,13 @@ from pyomo_nmpc.transcription.course import AFTER, BEFORE, Course, Rule
 _OVERSHOOT = 0.05  # of a piece's range; a polynomial that leaves it by more does not resolve the signal
 
 
-class Outlook:
+class Preview:
     """What is known `now` of some signals, over the intervals between `edges`. It makes their values current."""
 
     def __init__(self, signals: Signals, now: float, edges: Floats) -> None:
-        self._failed, self._names, span = signals.advance(now), signals.names, edges.item(-1)
+        self._failed = signals.advance(now)
+        self._names = signals.names
+        span = edges.item(-1)
         self.present = signals.current.copy()
         self.paths: dict[int, Path] = {}  # of the signals that may change
         for i, schedule in signals.schedules.items():
@@ -49,8 +51,10 @@ class Timetable:
     def __init__(self, course: Course, edges: Floats, *, exact_means: bool = True) -> None:
         assert course.rule is not None
         rule = self._rule = course.rule
-        self._edges, self._extremes = edges, list(course.extremes)
-        self._exact_means, self._nodes = exact_means, rule.all_times.size
+        self._edges = edges
+        self._extremes = list(course.extremes)
+        self._exact_means = exact_means
+        self._nodes = rule.all_times.size
         times, sides = np.array(list(course.instants)).reshape(-1, 2).T
         self._times = edges[:-1, None] + np.outer(np.diff(edges), np.append(rule.all_times, times))
         self._sides = np.append(np.tile(rule.sides, rule.pieces), sides)
@@ -64,16 +68,16 @@ class Timetable:
         table[:] = values
         return table
 
-    def values(self, outlook: Outlook) -> Floats:
+    def values(self, preview: Preview) -> Floats:
         """[interval, value, signal]; an interval's, flattened, are those of the course's symbols."""
-        table = self.constant(outlook.present)
-        for i, path in outlook.paths.items():
+        table = self.constant(preview.present)
+        for i, path in preview.paths.items():
             values = path.at(self._times, self._sides)
             if self._exact_means and not self._is_constant_in_intervals(path):
                 values[:, : self._nodes] = self._with_exact_means(values[:, : self._nodes], path.over(self._cuts))
             table[:, : self._sides.size, i] = values
-        if self._extremes and outlook.paths:
-            self._fill_extremes(table[:, self._sides.size :], outlook.paths)
+        if self._extremes and preview.paths:
+            self._fill_extremes(table[:, self._sides.size :], preview.paths)
         return table
 
     def _is_constant_in_intervals(self, path: Path) -> bool:
@@ -81,7 +85,8 @@ class Timetable:
         return isinstance(path, StepPath) and bool((edges[edges.searchsorted(path.breaks)] == path.breaks).all())
 
     def _with_exact_means(self, at_nodes: Floats, cells: Summary) -> Floats:
-        rule, weights = self._rule, self._rule.weights[self._weighted]
+        rule = self._rule
+        weights = self._rule.weights[self._weighted]
         values = at_nodes.reshape(-1, rule.times.size).copy()
         gaps = cells.mean.reshape(-1, weights.size) - values[:, self._weighted]
         missing = gaps @ weights
@@ -96,7 +101,8 @@ class Timetable:
     def _fill_extremes(self, table: Floats, paths: dict[int, Path]) -> None:
         """The candidates are both sides of each cut and of each break."""
         cuts = np.unique(np.concatenate([self._cuts, *(path.breaks for path in paths.values())]))
-        times, sides = np.append(cuts[:-1], cuts[1:]), np.repeat([AFTER, BEFORE], cuts.size - 1)
+        times = np.append(cuts[:-1], cuts[1:])
+        sides = np.repeat([AFTER, BEFORE], cuts.size - 1)
         interval = np.searchsorted(self._edges[1:-1], times + NEAR * sides)
         values = {i: path.at(times, sides) for i, path in paths.items()}
         last = np.cumsum(np.bincount(interval)) - 1

@@ -21,14 +21,16 @@ _REAL_TIME = 1e-3  # of a surprise, which may be left for the next sample; one s
 _NEAR = 1e-5  # samples, on either side of a step of a schedule
 
 
-class Situation:
+class InitialCondition:
     """The horizon's `entering` state in the model's units, and with the problem, the history of the dead times.
 
     If the horizon starts after a lead, a state that is given is first carried through that.
     """
 
     def __init__(self, problem: ControlProblem, strategy: Strategy) -> None:
-        self._problem, self._layout, self._late = problem, problem.entering, problem.dead_times
+        self._problem = problem
+        self._layout = problem.entering
+        self._late = problem.dead_times
         self.entering = problem.dae.nominal[problem.entering.embedded]
         self.past: Past | None = None  # behind the present entering state
         self.failure: Failure | None = None  # why the last state could not be carried through the lead
@@ -54,8 +56,11 @@ class Situation:
 
     def reset(self, point: Floats) -> None:
         """The inputs of `point` have long been in force."""
-        problem, history = self._problem, self._late.lines.at_rest(point)
-        self.entering, self.past, self._solved = point[self._layout.embedded], None, None
+        problem = self._problem
+        history = self._late.lines.at_rest(point)
+        self.entering = point[self._layout.embedded]
+        self.past = None
+        self._solved = None
         for i, line in problem.late_disturbances.items():
             history[line.entries] = (
                 history[line.entries] if problem.exogenous.follows_model(i) else problem.exogenous.current[i]
@@ -68,7 +73,9 @@ class Situation:
 
     def take(self, given: Given, progress: Progress, now: float) -> Progress:
         """Take up what comes with a state. What was given by name for this sample, or has a preview, wins."""
-        problem, exogenous, first = self._problem, self._problem.exogenous, self._layout.present.start
+        problem = self._problem
+        exogenous = self._problem.exogenous
+        first = self._layout.present.start
         fixed = problem.fixed
         for i, value in given.exogenous:
             if (
@@ -78,21 +85,22 @@ class Situation:
             ):
                 continue
             if not math.isfinite(value):
-                progress = progress.losing([exogenous.names[i]])
+                progress = progress.mark_missing([exogenous.names[i]])
                 continue
             if exogenous.schedules.pop(i, None) is not None or (
                 i in problem.late_disturbances and value != exogenous.current[i]
             ):
                 progress = progress.updated(())
             self.entering[first + i] = exogenous.current[i] = value
-            if progress.lost:
-                progress = progress.finding([exogenous.names[i]])
+            if progress.missing:
+                progress = progress.clear_missing([exogenous.names[i]])
         if given.history is not None:
-            (entries, values), before = given.history, problem.history
+            (entries, values) = given.history
+            before = problem.history
             problem.history = before.copy()
             problem.history[entries] = np.where(np.isfinite(values), values, before[entries])
             if lost := [self._late.lines.names[i] for i in entries[~np.isfinite(values)]]:
-                progress = progress.losing(lost)
+                progress = progress.mark_missing(lost)
             for line in problem.late_disturbances.values():
                 if not np.allclose(problem.history[line.entries], before[line.entries], rtol=1e-12, atol=0):
                     progress = progress.updated(())
@@ -100,7 +108,8 @@ class Situation:
 
     def _ends_schedule(self, i: int, value: float, now: float) -> bool:
         """A value that is neither nominal nor the model's own is a reading or an estimate."""
-        problem, exogenous = self._problem, self._problem.exogenous
+        problem = self._problem
+        exogenous = self._problem.exogenous
         if not (exogenous.follows_model(i) and math.isfinite(value)):
             return False
         own = exogenous.schedules[i](now + problem.sample_time * np.array([-_NEAR, 0.0, _NEAR]))
@@ -120,31 +129,35 @@ class Situation:
 
     def place(self, states: Floats | None) -> None:
         """Complete the entering state; with None, for the states that are expected."""
-        layout, late, problem = self._layout, self._late, self._problem
+        layout = self._layout
+        late = self._late
+        problem = self._problem
         if not late.lines:
             if states is not None:
                 self.entering[layout.states] = states
             return
         self.entering[layout.waiting] = late.waiting(problem.history)
-        plan, self.failure = np.zeros((0, 0)), None
+        plan = np.zeros((0, 0))
+        self.failure = None
         if self._run_up is not None and states is None:
             self._run_up.prepare(problem.lead_parameters)
         elif self._run_up is not None and states is not None and math.isfinite(states.dot(states)):
             with np.errstate(all="ignore"):
                 found = self._carried(self._run_up, states)
             if isinstance(found, Failure):
-                self.failure, states = (
-                    Failure(f"no prediction through the dead time: {found.reason}", final=True),
-                    states * np.nan,
-                )
+                self.failure = Failure(f"no prediction through the dead time: {found.reason}", final=True)
+                states = states * np.nan
             else:
-                plan, states = found, found[-1, problem.horizon.stage.exit[layout.states]] * layout.scale[layout.states]
+                plan = found
+                states = found[-1, problem.horizon.stage.exit[layout.states]] * layout.scale[layout.states]
         if states is not None:
             self.entering[layout.states] = states
         self.past = Past(plan, problem.lead_parameters, problem.history)
 
     def _carried(self, run_up: "RunUp", states: Floats) -> Floats | Failure:
-        problem, layout, parameters = self._problem, self._layout, self._problem.lead_parameters
+        problem = self._problem
+        layout = self._layout
+        parameters = self._problem.lead_parameters
         known = np.tile(np.append(self.entering, self.previous), (len(parameters), 1))
         known[:, layout.previous], known[:, layout.waiting], known[:, layout.waiting.stop :] = self._late.lead_inputs(
             problem.history
@@ -169,27 +182,32 @@ class Situation:
         self, controls: Floats, stepped: Callable[[Floats, Floats], Floats], *, solved: bool
     ) -> tuple[Floats, Floats | None]:
         """The inputs for scaled controls, within their limits; and their coefficients, if they are polynomials."""
-        problem, previous, scale = self._problem, self.entering[self._layout.previous], self._layout.input_scale
+        problem = self._problem
+        previous = self.entering[self._layout.previous]
+        scale = self._layout.input_scale
         if problem.degree:
             profile = problem.rows.inputs.clip(controls.reshape(-1, previous.size) * scale, previous)
             if not solved:
                 profile = np.array([self._within_limits(row, previous, solved=False) for row in profile])
-            inputs, previous[:] = profile.mean(axis=0), profile[-1]
+            inputs = profile.mean(axis=0)
+            previous[:] = profile[-1]
         else:
-            profile, inputs = None, problem.rows.inputs.clip(controls * scale, previous)
+            profile = None
+            inputs = problem.rows.inputs.clip(controls * scale, previous)
             if not solved or problem.rows.inputs.coupled:
                 inputs = self._within_limits(inputs, previous, solved=solved)
             previous[:] = inputs = stepped(inputs, previous)
         if self._late.lines:
-            self.pass_time(1)
+            self.advance_history(1)
         return inputs, profile
 
     def _within_limits(self, inputs: Floats, previous: Floats, *, solved: bool) -> Floats:
         return self._problem.rows.inputs.project(inputs, previous, self.entering[self._layout.present], solved=solved)
 
-    def pass_time(self, samples: int) -> None:
+    def advance_history(self, samples: int) -> None:
         """So many samples have gone into the history, with the inputs in force and the present disturbances."""
-        problem, history = self._problem, self._problem.history.copy()
+        problem = self._problem
+        history = self._problem.history.copy()
         given = dict(
             zip(problem.dae.names[problem.dae.layout.given], [*self.previous, *problem.exogenous.current], strict=True)
         )
@@ -201,7 +219,8 @@ class Situation:
 
     def overrule(self, inputs: Floats) -> None:
         """These have been in force since the last move."""
-        self.previous[:], history = inputs, self._problem.history.copy()
+        self.previous[:] = inputs
+        history = self._problem.history.copy()
         for value, line in zip(inputs.tolist(), self._late.of_inputs, strict=True):
             if line is not None:
                 history[line.entries.stop - 1] = value
