@@ -1,5 +1,7 @@
 """Nonlinear model predictive control for Pyomo.DAE models."""
 
+from pyomo_nmpc.status import Status
+from pyomo_nmpc.transcription.interval import Transcription
 from pyomo_nmpc.campaign.results import Campaign
 from pyomo_nmpc.campaign.sweep import sweep
 from pyomo_nmpc.control.constraints import Bound, MinimumTime, PathConstraint, RateLimit
@@ -12,11 +14,11 @@ from pyomo_nmpc.control.recipe import Recipe
 from pyomo_nmpc.control.robust import BackOff, ScenarioTree
 from pyomo_nmpc.control.schedule import Ramp
 from pyomo_nmpc.control.steady import SteadyStateOptimizer
-from pyomo_nmpc.control.strategies import SQP, AdvancedStep, FullSolve, RealTimeIteration
+from pyomo_nmpc.control.strategies import SQP, AdvancedStep, FullSolve, RealTimeIteration, Strategy
 from pyomo_nmpc.control.terminal import QuasiInfinite, TerminalEquality, TerminalRegion
 from pyomo_nmpc.direct.optimize import optimize
 from pyomo_nmpc.direct.routing import in_process_ipopt
-from pyomo_nmpc.errors import DataError, ModelError, NmpcError, SolveError
+from pyomo_nmpc.errors import DataError, ModelError, NmpcError, NotExported, SolveError
 from pyomo_nmpc.export.exporting import export_c
 from pyomo_nmpc.io.reading.format import TableFormat
 from pyomo_nmpc.io.reading.historian import read_historian, read_schedule
@@ -81,6 +83,10 @@ __all__ = [
     "SolveError",
     "SteadyStateOptimizer",
     "Study",
+    "Status",
+    "Strategy",
+    "Transcription",
+    "NotExported",
     "System",
     "TableFormat",
     "Taylor",

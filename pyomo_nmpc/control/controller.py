@@ -1,14 +1,19 @@
 """`Controller`: nonlinear model predictive control of a `System`."""
 
+import logging
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from os import PathLike
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from pyomo_nmpc.solvers.state import SolverState
+from pyomo_nmpc.solvers.supervision.recoveries import FAILED
+from pyomo_nmpc.status import Status
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.constraints import Constraint
@@ -20,13 +25,12 @@ from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.control.formulation.stage import Formulation
 from pyomo_nmpc.control.formulation.terminal_terms import Ellipsoid
 from pyomo_nmpc.control.formulation.uncertainty.choice import revised
-from pyomo_nmpc.control.move import Move, Plan, Timing
+from pyomo_nmpc.control.move import Move, Plan, Timing, mark_conflicts, mark_failed
 from pyomo_nmpc.control.robust import Robust
 from pyomo_nmpc.control.running import checkpoint
-from pyomo_nmpc.control.running.adjusting.planner import planner_for
-from pyomo_nmpc.control.running.fallbacks import Fallback
+from pyomo_nmpc.control.running.fallbacks import WORDS, Fallback
 from pyomo_nmpc.control.running.initial_condition import InitialCondition
-from pyomo_nmpc.control.running.planner import Planner, solver_error
+from pyomo_nmpc.control.running.planner import Planner
 from pyomo_nmpc.control.running.progress import Progress
 from pyomo_nmpc.control.running.state_reader import StateReader
 from pyomo_nmpc.control.strategies import Strategy, default_strategy
@@ -35,7 +39,7 @@ from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import ByName, Values
-from pyomo_nmpc.solvers.staged import Failure
+from pyomo_nmpc.solvers.staged import Failure, Result
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.transcription.collocation import Collocation
 from pyomo_nmpc.transcription.interval import Transcription
@@ -43,9 +47,10 @@ from pyomo_nmpc.waiting import shown_as
 
 if TYPE_CHECKING:
     from pyomo_nmpc.control.running.shortcut import Ready, Shortcut
-    from pyomo_nmpc.solvers.iterations.real_time import RealTimeSolver
 
-_OVERRULED = 0.01  # scaled; actuators round
+_LOG = logging.getLogger("pyomo_nmpc")
+OVERRULED = 0.01  # scaled; actuators round
+LARGEST = 1e150  # of a scaled state that is a number
 _new_tuple = tuple.__new__  # a NamedTuple's own constructor is written in Python
 
 
@@ -79,6 +84,7 @@ class Controller(Copyable):
         "_clock",
         "_initial",
         "_last",
+        "_logged",
         "_planner",
         "_problem",
         "_progress",
@@ -124,7 +130,7 @@ class Controller(Copyable):
         )
         problem = ControlProblem(system, formulation)
         strategy = strategy or default_strategy(problem.horizon.stage, problem.horizon.length)
-        self._assemble(planner_for(problem, strategy, shrinking, seconds), None)
+        self._assemble(Planner(problem, strategy, shrinking, seconds), None)
 
     def _assemble(self, planner: Planner, now: float | None) -> None:
         self._planner = planner
@@ -147,7 +153,7 @@ class Controller(Copyable):
 
     def _resume(self, saved: checkpoint.Saved) -> None:
         self._assemble(saved.planner, saved.time)
-        saved.planner.recall(saved.plans)
+        saved.restore_planner()
         self._clock = saved.clock
         self._progress = saved.progress
         self._initial.entering = saved.entering
@@ -179,7 +185,9 @@ class Controller(Copyable):
         """The setpoints at `time`."""
         problem = self._problem
         problem.exogenous.advance(self.time)
-        problem.objective.follow(problem.exogenous)
+        if problem.limits.pin(self._initial.previous):
+            self._progress = self._progress._replace(stale=True)
+        problem.objective.follow(problem.exogenous, problem.limits.pinned)
         signals = problem.objective.setpoints
         signals.advance(self.time)
         return pd.Series(signals.current.copy(), list(signals.names), dtype=float)
@@ -206,6 +214,7 @@ class Controller(Copyable):
         self._initial.reset(point)
         self._planner.reset()
         self._progress = Progress()
+        self._logged = ""
 
     @interruptible
     def update(
@@ -297,10 +306,8 @@ class Controller(Copyable):
         values = np.array([checks.reading(given.get(n), f"The input '{n}'") for n in names])
         values = np.where(np.isfinite(values), values, previous)
         self._finish_last_move()
-        if (np.abs(values - previous) > _OVERRULED * self._problem.entering.input_scale).any():
-            self._planner.good = None  # a plan that was not followed is nothing to fall back on
-        if (self._problem.limits.pinned or self._planner.is_stepwise) and (values != previous).any():
-            self._progress = self._progress.updated(())
+        if (np.abs(values - previous) > OVERRULED * self._problem.entering.input_scale).any():
+            self._planner.note_overruled()
         self._initial.overrule(values)
 
     def step(self, state: Values, setpoints: ByName | None = None, disturbances: Values | None = None) -> Move:
@@ -350,19 +357,19 @@ class Controller(Copyable):
     def _get_ready(self, progress: Progress) -> "Ready | None":
         problem = self._problem
         planner = self._planner
-        if problem.degree or problem.dead_times.lines or not planner.is_affine():
+        if problem.degree or problem.dead_times.lines or not planner.is_affine:
             return None
         if self._shortcut is None:
             from pyomo_nmpc.control.running.shortcut import Shortcut  # with it comes Numba
 
             self._shortcut = Shortcut(problem, self._initial)
-        return self._shortcut.ready(cast("RealTimeSolver", planner.active), self._state_layout, progress, self.time)
+        return self._shortcut.ready(planner.solver, self._state_layout, progress, self.time)
 
     def _refresh(self) -> None:
         problem = self._problem
         moved = bool(problem.limits.pinned) and problem.limits.pin(self._initial.previous)
         if self._planner.lay_out(self._progress.sample) or moved or self._progress.stale or problem.varies:
-            failed_signals = problem.refresh(self.time)
+            failed_signals = problem.refresh(self.time, self._initial.previous)
             if failed_signals or self._progress.failed_signals:
                 self._progress = self._progress.set_failed_signals(failed_signals)
         self._initial.entering[problem.entering.present] = problem.exogenous.current
@@ -385,90 +392,119 @@ class Controller(Copyable):
                 move.u = move.u.copy()
                 move.timing = _new_tuple(Timing, (seconds, perf_counter() - start))
                 return move
+        start = self._take_up(state, start)
+        initial = self._initial.entering / self._problem.entering.scale
+        result = self._missing_values(initial) or self._solve(initial, start)
+        fallback = None if result.status is Status.OK else self._fall_back(result, initial)
+        move = self._send(result, fallback)
+        move.timing = Timing(self._progress.seconds, perf_counter() - start)
+        self._progress = self._progress.finished(initial)
+        return move
+
+    def _take_up(self, state: Values, start: float) -> float:
+        """See that the problem is the one for this state. Returns when feedback counts as started."""
+        given = self._read(state)
+        self._state_layout = self._read.state_layout
+        was_prepared = self._progress.expected is not None
+        seconds = self._progress.seconds
+        self._progress = self._initial.take(given, self._progress, self.time)
+        if self._progress.expected is not None:
+            self._initial.place(given.states)
+            if not self._changes_problem(self._progress.expected):
+                return start
+        self.prepare(state)
+        self._ready = None
+        self._initial.place(given.states)
+        if was_prepared:  # so all of this has delayed the move
+            self._progress = self._progress._replace(seconds=seconds)
+        return start if was_prepared else perf_counter()
+
+    def _changes_problem(self, expected: Floats) -> bool:
+        """Whether references, targets or limits have been found from values that have turned out otherwise."""
+        if not (entries := self._problem.depends_on).size:
+            return False
+        real = self._initial.entering / self._problem.entering.scale
+        return bool(np.isfinite(real).all() and (real != expected)[entries].any())
+
+    def _missing_values(self, initial: Floats) -> Result | None:
+        """With any of those there is nothing to solve, and the solver stays as it is."""
+        if not self._progress.missing and np.abs(initial).max() < LARGEST:
+            return None
+        unusable = [name for name, value in zip(self.system.states, initial, strict=False) if not abs(value) < LARGEST]
+        names = listing(dict.fromkeys([*unusable, *self._progress.missing]))
+        return Result.of(self._initial.failure or Failure(Status.NOT_A_NUMBER, f"not a finite number: {names}"))
+
+    def _solve(self, initial: Floats, start: float) -> Result:
+        self._problem.horizon.deadline = start + self._planner.budget - self._progress.seconds
+        return self._planner.feedback(initial)
+
+    def _fall_back(self, result: Result, initial: Floats) -> Fallback:
+        """It also decides which state the next sample expects, unless the move has a plan."""
+        expected = self._progress.expected
+        assert expected is not None
+        is_unknown = self._missing_values(initial) is not None
+        if is_unknown:
+            initial = initial.copy()
+            initial[self._problem.entering.states] = expected[self._problem.entering.states]
+        fallback = self._planner.fall_back(result, initial)
+        # A state for which there is no solution is more likely a fault than what comes next.
+        is_suspect = result.status in FAILED | {Status.INFEASIBLE} and not is_unknown
+        following = expected if is_suspect else fallback.following
+        self._initial.expect(initial if following is None else following)
+        return fallback
+
+    def _send(self, result: Result, fallback: Fallback | None) -> Move:
+        """The move, once it has passed the last check. Its inputs are then in force."""
         problem = self._problem
         planner = self._planner
         initial = self._initial
-        given = self._read(state)
-        self._state_layout = self._read.state_layout
-        if self._progress.expected is not None:
-            self._progress = initial.take(given, self._progress, self.time)
-        if self._progress.expected is None:
-            self.prepare(state)
-            self._ready = None
-            start = perf_counter()
-            self._progress = initial.take(given, self._progress, self.time)._replace(expected=self._progress.expected)
-        initial.place(given.states)
-        progress = self._progress
-        scaled = initial.entering / problem.entering.scale
-        problem.horizon.deadline = start + planner.budget - progress.seconds
-        trouble = None
-        try:
-            controls = None if planner.failure or progress.missing else planner.feedback(scaled)
-        except Exception as error:
-            controls = solver_error(error)
-        if type(controls) is not np.ndarray:
-            controls, trouble = self._recover(scaled, controls)
-        inputs, profile = initial.send(controls, planner.stepped, solved=trouble is None)
-        if trouble is None:
-            plan = Plan(problem, planner.active, planner.active, initial.past)
-            move = Move(problem.dae, self.time, inputs, plan)
-        else:
-            plan = Plan(problem, planner.active, trouble[1].solution, initial.past)
-            move = Move(
-                problem.dae, self.time, inputs, plan, trouble[0], None if trouble[0] == "ok" else trouble[1].kind
-            )
-            planner.log(move.time, move.status, move.fallback)
+        previous = initial.previous
+        controls = planner.solver.controls() if fallback is None else fallback.controls
+        wanted = controls.reshape(-1, previous.size) * problem.entering.input_scale
+        outside = initial.entering[problem.entering.present]
+        profile, conflicts = problem.inputs.check_profile(wanted, previous, outside, planner.locks(previous))
+        plan = Plan(problem, result, planner.solver if fallback is None else fallback.solution, initial.past)
+        move = Move(problem.dae, self.time, profile.mean(axis=0) if problem.degree else profile[0], plan)
+        move.profile = profile if problem.degree else None
+        if fallback is not None and result.failure is not None:
+            mark_failed(move, result.failure.status, problem.describe(result.failure), fallback.kind)
+        mark_conflicts(move, conflicts)
+        if not move.ok:
+            self._log(move)
+        planner.note_sent(move.u, previous)
+        previous[:] = profile[-1]
+        if problem.dead_times.lines:
+            initial.advance_history(1)
         self._last = (move, plan)
-        self._progress = progress.finished(scaled)
-        planner.failure = None
-        move.profile = profile
-        move.timing = Timing(progress.seconds, perf_counter() - start)
         return move
 
-    @interruptible
-    def _recover(self, scaled: Floats, outcome: Floats | Failure | None) -> tuple[Floats, tuple[str, Fallback] | None]:
-        """Controls when the solver has given none; and unless a new try works, the status and the fallback."""
-        problem = self._problem
-        planner = self._planner
-        progress = self._progress
-        entering = self._problem.entering
-        assert progress.expected is not None
-        unusable = [name for name, value in zip(self.system.states, scaled, strict=False) if not abs(value) < 1e150]
-        if unusable or progress.missing:
-            scaled = self._initial.entering / entering.scale
-            scaled[entering.states] = progress.expected[entering.states]
-            names = listing(dict.fromkeys([*unusable, *progress.missing]))
-            outcome = self._initial.failure or Failure(f"not a finite number: {names}", final=True)
-            outcome = outcome._replace(resume=not planner.restart)
-        elif planner.is_waiting(progress.sample):
-            return scaled[entering.previous], ("ok", Fallback("hold", scaled[entering.previous]))
-        failure = planner.recover(outcome, scaled, progress.expected, progress.sample)
-        if not isinstance(failure, Failure):
-            return failure, None
-        fallback = planner.fall_back(failure, scaled, progress.sample)
-        # A state for which there is no solution is more likely a fault than what comes next.
-        following = fallback.following if failure.resume or failure.final else progress.expected
-        self._initial.expect(scaled if following is None else following)
-        return fallback.controls, (problem.describe(failure), fallback)
+    def _log(self, move: Move) -> None:
+        """Each new cause once, and the recovery."""
+        message = f"{move.status}; {WORDS[move.fallback]}" if move.fallback else ""
+        if message != self._logged:
+            _LOG.log(logging.WARNING if message else logging.INFO, "At time %g: %s", move.time, message or "ok again")
+            self._logged = message
 
     def _finish_last_move(self) -> None:
-        """Finish the last move, while the solver still has it."""
+        """Take its solution, while the solver still has it."""
         self._ready = None
         if self._last is None:
             return
-        (move, plan) = self._last
+        move, plan = self._last
         self._last = None
-        self._planner.log(move.time, move.status, move.fallback)
-        if (solution := plan.solution()) is not None:
-            self._planner.keep(solution, self._progress.sample - 1)
+        if self._logged:
+            self._log(move)
+        solution = plan.solution()
+        self._planner.note_followed(solution, is_finished=move.fallback != "unfinished")
         self._initial.follow(solution and solution.plan)
 
     def _skip(self, samples: int, inputs: Values) -> None:
+        self._finish_last_move()
         sample = self._progress.sample + samples
         history = self._problem.history
-        adjustments = self._planner.adjustments()
+        state = self._planner.state
         self.reset(inputs=inputs, time=self._clock)
-        self._planner.recall_adjustments(adjustments)
+        self._planner.restore(replace(state, solver=SolverState(), last_solution=None))
         self._problem.history = history
         self._initial.overrule(self._initial.previous.copy())
         self._initial.advance_history(samples)

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from pyomo.core.base.block import BlockData
 
+from pyomo_nmpc.solvers.supervision.solver import Solver
+from pyomo_nmpc.status import Status
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.forecast import Forecast
 from pyomo_nmpc.control.formulation.layout.dead_times import Past
@@ -19,7 +21,7 @@ from pyomo_nmpc.io import plans, plots
 from pyomo_nmpc.model.components import write_back
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.vocabulary import Key, keys
-from pyomo_nmpc.solvers.staged import KEPT, Iterate, Solution, StagedSolver
+from pyomo_nmpc.solvers.staged import KEPT, Iterate, Result, Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,24 +44,24 @@ class Plan:
     The rest of a solver's step waits until someone asks for it; the controller does before the solver moves on.
     """
 
-    __slots__ = ("_result", "iterations", "log", "parameters", "past", "posed", "problem")
+    __slots__ = ("_holder", "iterations", "log", "parameters", "past", "posed", "problem")
 
     def __init__(
-        self, problem: ControlProblem, solver: StagedSolver, holder: StagedSolver | Solution | None, past: Past | None
+        self, problem: ControlProblem, result: Result, holder: Solver | Solution | None, past: Past | None
     ) -> None:
-        """`solver` has done this sample's work, and `holder` has or is its solution, if there is one."""
+        """`holder` has or is the solution, if there is one."""
         self.problem = problem
         self.parameters = problem.horizon.parameters
         self.past = past
-        self.iterations = solver.iterations
-        self.log = solver.log
+        self.iterations = result.iterations
+        self.log = result.log
         self.posed = problem.posed
-        self._result: StagedSolver | Solution | None = holder
+        self._holder: Solver | Solution | None = holder
 
     def solution(self) -> Solution | None:
-        if self._result is not None and not isinstance(self._result, Solution):
-            self._result = self._result.solution()
-        return self._result
+        if self._holder is not None and not isinstance(self._holder, Solution):
+            self._holder = self._holder.solution()
+        return self._holder
 
     def forecast(self, plan: Floats, scenario: int = 0) -> Forecast:
         stages = slice(None) if self.posed.tree is None else self.posed.tree.paths[scenario]
@@ -92,7 +94,8 @@ class Move(Copyable):
         u: The inputs, as an array in the system's order. Always within their bounds.
         profile: With polynomial inputs, their Bernstein coefficients over the sample, one row each; `u` is then
             their mean. Else None.
-        ok: False if the solve has failed.
+        ok: False if the solve has failed, or if the limits on the inputs conflict.
+        code: A `Status` that says how it has ended.
         fallback: Then, what the inputs are: "softened", the best with the limits giving way; "unfinished", those at
             which the solver has stopped; "plan", the next of the last good plan; or "hold", the last ones. Else None.
         status: "ok", or what went wrong, in the model's own names.
@@ -101,18 +104,17 @@ class Move(Copyable):
         timing: How long preparation and feedback took.
     """
 
-    __slots__ = ("_dae", "_plan", "fallback", "iterations", "ok", "profile", "status", "time", "timing", "u")
+    __slots__ = ("_dae", "_plan", "code", "fallback", "iterations", "ok", "profile", "status", "time", "timing", "u")
 
-    def __init__(
-        self, dae: Dae, time: float, u: Floats, plan: Plan | None, status: str = "ok", fallback: str | None = None
-    ) -> None:
+    def __init__(self, dae: Dae, time: float, u: Floats, plan: Plan | None) -> None:
         self._dae = dae
         self._plan = plan
         self.time = time
         self.u = u
-        self.ok = status == "ok"
-        self.status = status
-        self.fallback = fallback
+        self.ok = True
+        self.code = Status.OK
+        self.status = "ok"
+        self.fallback: str | None = None
         self.iterations = 0 if plan is None else plan.iterations
         self.profile: Floats | None = None
         self.timing = _NO_TIME
@@ -247,6 +249,23 @@ class Move(Copyable):
     def __repr__(self) -> str:
         inputs = ", ".join(f"{name}={value:g}" for name, value in self.inputs.items())
         return f"<Move at {self.time:g}: {inputs}; {self.status}>"
+
+
+def mark_failed(move: Move, code: Status, cause: str, fallback: str | None) -> None:
+    """The first cause gives the code and the fallback, and further ones join the status."""
+    if move.ok:
+        move.ok = False
+        move.code = code
+        move.status = cause
+        move.fallback = fallback
+    else:
+        move.status += f"; {cause}"
+
+
+def mark_conflicts(move: Move, conflicts: list[str]) -> None:
+    """As the last check has found them."""
+    for conflict in conflicts:
+        mark_failed(move, Status.INFEASIBLE, f"infeasible: {conflict}", "softened")
 
 
 def overview_of(move: Move) -> pd.DataFrame:

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyomo_nmpc.control.move import Timing, mark_conflicts, mark_failed
+from pyomo_nmpc.status import Status
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.constraints import Bound, RateLimit
 from pyomo_nmpc.control.formulation.limits.declared import Limits
 from pyomo_nmpc.control.move import Move
-from pyomo_nmpc.control.running.without_plan import ControllerWithoutPlan
+from pyomo_nmpc.control.running.without_plan import ControllerWithoutPlan, code_of
 from pyomo_nmpc.control.schedule import Signals, fault_of
 from pyomo_nmpc.errors import DataError, SolveError, listing
 from pyomo_nmpc.model.system import System
@@ -61,7 +63,7 @@ class PI(ControllerWithoutPlan):
         constraints: Hard `Bound` and `RateLimit` objects on inputs.
     """
 
-    __slots__ = ("_gains", "_integrals", "_moved", "_ranges", "_setpoints", "_shares")
+    __slots__ = ("_gains", "_integrals", "_moved", "_setpoints", "_shares")
 
     @interruptible
     def __init__(
@@ -99,20 +101,17 @@ class PI(ControllerWithoutPlan):
     def _limit(self, constraints: Iterable[Bound | RateLimit]) -> None:
         system = self._system
         given = [constraints] if isinstance(constraints, Bound | RateLimit) else list(constraints)
-        steps = np.tile([[-math.inf], [math.inf]], len(system.inputs))
         for limit in given:
             checks.instance(limit, (Bound, RateLimit), "A PI controller's constraint", "a Bound or a RateLimit")
             for name in self._core.vocabulary.names(limit.variable, "a PI controller's constraints", system.inputs):
                 if isinstance(limit, RateLimit):
-                    steps[:, system.inputs.index(name)] = limit.limits
                     if limit.min_move:
                         raise DataError(f"A PI controller can only clip '{name}', so it can have no min_move.")
                 elif limit.soft or limit.quadratic or limit.rank or limit.at_end:
                     raise DataError(
                         f"A PI controller can only clip '{name}', so its Bound cannot be soft or at_end, or ranked."
                     )
-        self._limits = Limits(self._core, given)
-        self._ranges = steps, np.array(self._limits.variable_bounds())[:, self._core.dae.layout.inputs]
+        self._set_limits(given)
 
     @property
     def setpoints(self) -> pd.Series:
@@ -153,31 +152,29 @@ class PI(ControllerWithoutPlan):
         start = perf_counter()
         if setpoints is not None:
             self.update(setpoints=setpoints)
-        measured, status = self._controlled(values)
+        measured, error = self._controlled(values)
         names = self._setpoints.names
         failed = self._setpoints.advance(self.time)
         errors = self._setpoints.current - measured
         inputs = self._present.inputs
-        lost = [name for name, error in zip(names, errors, strict=True) if not math.isfinite(error)]
+        lost = [name for name, value in zip(names, errors, strict=True) if not math.isfinite(value)]
         usable = np.array([name not in lost and name not in failed for name in names])
-        lost += [fault_of(f"the setpoint of {name}", error) for name, error in failed.items()] + self._present.lost
-        if status == "ok" and lost:
-            status = f"not a finite number: {listing(lost)}"
+        lost += [fault_of(f"the setpoint of {name}", cause) for name, cause in failed.items()] + self._present.lost
         proportional = self._gains * np.where(usable, errors, 0.0)
         wanted = inputs.copy()
-        (steps, bounds) = self._ranges
         wanted[self._moved] = np.where(usable, self._integrals + proportional, inputs[self._moved])
-        inputs[:] = np.clip(np.clip(wanted, *(inputs + steps)), *bounds)
-        self._present.move_to(self._present.point, self.time)
-        inputs[:] = self._limits.within_moving_bounds(self._present.point)
+        move, conflicts = self._move(wanted, ~np.isin(np.arange(inputs.size), self._moved))
         self._integrals += self._shares * proportional + np.minimum(self._shares, 1) * (inputs - wanted)[self._moved]
-        move = self._move(perf_counter() - start, status)
-        if usable.all():  # a disturbance that the loops do not need has not stopped them
-            move.fallback = None
+        if error is not None or lost:
+            fallback = None if usable.all() else "hold"  # a disturbance that the loops do not need has not stopped them
+            code = Status.NOT_A_NUMBER if error is None else code_of(error)
+            mark_failed(move, code, str(error or f"not a finite number: {listing(lost)}"), fallback)
+        mark_conflicts(move, conflicts)
+        move.timing = Timing(0.0, perf_counter() - start)
         self._next_sample()
         return move
 
-    def _controlled(self, values: Values) -> tuple[Floats, str]:
+    def _controlled(self, values: Values) -> tuple[Floats, SolveError | None]:
         names = self._setpoints.names
         lines = self._lines
         values = self._lines.named(values)
@@ -189,13 +186,13 @@ class PI(ControllerWithoutPlan):
                     given[line.name] = value
         missing = [name for name in names if name not in given]
         if not missing:
-            return np.array([checks.reading(given[n], f"In values: '{n}'") for n in names]), "ok"
+            return np.array([checks.reading(given[n], f"In values: '{n}'") for n in names]), None
         if is_named(values) and not given.keys() >= set(self._system.states):
             raise DataError(f"The values lack {listing(missing)}. Give the controlled variables, or all states.")
         try:
-            return self._present.at(values, self.time)[list(names)].to_numpy(), "ok"
+            return self._present.at(values, self.time)[list(names)].to_numpy(), None
         except SolveError as error:
-            return np.full(len(names), np.nan), str(error)
+            return np.full(len(names), np.nan), error
 
 
 def loops_of(controller: PI) -> tuple[list[int], Signals]:

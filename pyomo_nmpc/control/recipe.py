@@ -4,8 +4,11 @@ import math
 from collections.abc import Iterable
 from time import perf_counter
 
+import numpy as np
 import pandas as pd
 
+from pyomo_nmpc.control.move import mark_conflicts, mark_failed
+from pyomo_nmpc.control.running.without_plan import code_of
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.controller import Controller, problem_of, samples_left
@@ -41,6 +44,7 @@ class Recipe(ControllerWithoutPlan):
     @interruptible
     def __init__(self, system: System, *, sample_time: float, phases: Iterable[Phase]) -> None:
         super().__init__(system, sample_time)
+        self._set_limits(())
         self._phases = [phases] if isinstance(phases, Phase) else list(phases)
         if not self._phases:
             raise DataError("A Recipe needs at least one Phase.")
@@ -144,12 +148,12 @@ class Recipe(ControllerWithoutPlan):
             state: All states. Disturbances and parameters among them, as in an estimate, are taken up too.
         """
         start = perf_counter()
-        status = "ok"
+        untested = None
         values = None
         try:
             values = self._present.at(state, self.time)
         except SolveError as error:
-            status = f"the phase's condition cannot be tested: {error}"
+            untested = error
         point = self._present.point.copy()
         while not self.finished and (cause := self._cause(point, values)):
             before = self._controller
@@ -160,15 +164,16 @@ class Recipe(ControllerWithoutPlan):
         seconds = perf_counter() - start
         self._tracked = pd.Series(dtype=float) if controller is None else controller.setpoints
         if controller is None:
-            move = self._move(0.0)
+            held = self._present.inputs.copy()
+            move, conflicts = self._move(held, np.ones(held.size, dtype=bool))
+            mark_conflicts(move, conflicts)
         else:
             move = controller.feedback(state) if isinstance(controller, Controller) else controller.step(state)
         for name, value in ({} if self.finished else self._holds[len(self._ended)]).items():
             move.u[self._system.inputs.index(name)] = value  # whatever a PI controller's limits say
-        if move.ok and status != "ok":
-            move.ok = False
-            move.status = status
-            move.fallback = "hold" if controller is None else None
+        if move.ok and untested is not None:
+            cause = f"the phase's condition cannot be tested: {untested}"
+            mark_failed(move, code_of(untested), cause, "hold" if controller is None else None)
         move.timing = Timing(move.timing.prepare, move.timing.feedback + seconds)
         self._present.inputs[:] = move.u
         self._next_sample()

@@ -13,7 +13,7 @@ from pyomo_nmpc.control.formulation.steady_problem import SteadyProblem
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.model.system import System, core_of
-from pyomo_nmpc.model.vocabulary import Values
+from pyomo_nmpc.model.vocabulary import ByName, Values
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 
@@ -21,7 +21,7 @@ class SteadyStateOptimizer(Copyable):
     """Finds the steady state of least cost, by IPOPT from the last optimum.
 
     As `Tracking(setpoints=optimizer, weights=...)` it hands its optimum to a controller, whenever the
-    controller's disturbances or parameters change.
+    controller's disturbances, parameters or inputs out of service change.
 
     Args:
         system: The model; its inputs are the decisions. For an on/off input, that is the share of the time.
@@ -46,12 +46,13 @@ class SteadyStateOptimizer(Copyable):
         return self._system
 
     @interruptible
-    def solve(self, disturbances: Values | None = None, *, parameters: Values | None = None) -> pd.Series:
+    def solve(self, disturbances: Values | None = None, *, parameters: Values | None = None, out_of_service: ByName | None = None) -> pd.Series:
         """All variables at the optimum. Raises `SolveError` if there is none.
 
         Args:
             disturbances: Their values; what is not given keeps its last one.
             parameters: Likewise.
+            out_of_service: Inputs that stay at these values in this solve, whatever their limits.
         """
         core = core_of(self._system)
         problem = self._problem
@@ -59,6 +60,7 @@ class SteadyStateOptimizer(Copyable):
         point = problem.point.copy()
         core.vocabulary.assign(point, disturbances, "disturbances", dae.layout.disturbances)
         core.vocabulary.assign(point, parameters, "parameters", dae.layout.parameters)
+        problem.limits.pinned = core.vocabulary.numbers(out_of_service, "out_of_service", dae.inputs)
         setpoints = problem.objective.setpoints.at(np.array([dae.start_time]))[0]
         return pd.Series(dae.report(problem.solve(point[dae.layout.inputs.stop :], setpoints)), list(dae.reported))
 

@@ -1,34 +1,49 @@
-"""How a controller solves its problem at each sample.
-
-The solvers of the tuned path are imported when one is built: importing Numba takes half a second.
-"""
+"""How a controller or an estimator solves its problem at each sample."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.solvers.ipopt import choose_backend
-from pyomo_nmpc.solvers.iterations.full_solve import IpoptSolver
-from pyomo_nmpc.solvers.staged import LARGE, Horizon, Stage, StagedSolver
+from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.solvers.ipopt import DEFAULTS
+from pyomo_nmpc.solvers.iterations.options import IpoptOptions, SqpOptions
+from pyomo_nmpc.solvers.staged import LARGE, Horizon, Stage
+from pyomo_nmpc.solvers.supervision import attempts
+from pyomo_nmpc.solvers.supervision.recoveries import CONTROL, ESTIMATION
+from pyomo_nmpc.solvers.supervision.solver import Method, Solver
 
 _HESSIANS = ("auto", "gauss-newton", "exact", "bfgs")
+_RESCUE_TOLERANCE = 1e-9  # of SQP, where it stands in for another method
+_REAL_TIME_TOLERANCE = 1e-8
+_KINKED_ITERATIONS = 100  # IPOPT jams on a kink, and a controller has better ways to go on
 
 
 class Strategy(ABC):
-    """A way to solve one staged problem after another."""
+    """The type of `FullSolve`, `AdvancedStep`, `RealTimeIteration` and `SQP`."""
 
     __slots__ = ()
 
     @abstractmethod
-    def _solver(self, horizon: Horizon) -> StagedSolver:
-        """A solver with no past."""
+    def _method(self, stage: Stage) -> Method:
+        """With a controller's recoveries."""
 
 
-def solver_of(strategy: Strategy, horizon: Horizon) -> StagedSolver:
-    return strategy._solver(horizon)  # noqa: SLF001
+def control_solver(strategy: Strategy, horizon: Horizon, cold_plan: Callable[[Floats], Floats]) -> Solver:
+    method = strategy._method(horizon.stage)  # noqa: SLF001
+    if method.ipopt is not None and horizon.stage.has_kinks:
+        method = method._replace(ipopt=method.ipopt._replace(max_iterations=_KINKED_ITERATIONS))
+    return Solver(horizon, method, cold_plan, SQP(tolerance=_RESCUE_TOLERANCE)._method(horizon.stage))  # noqa: SLF001
+
+
+def estimation_solver(strategy: Strategy, horizon: Horizon, cold_plan: Callable[[Floats], Floats]) -> Solver:
+    """An estimator tests no steps, as its readings judge them."""
+    if isinstance(strategy, RealTimeIteration):
+        strategy = replace(strategy, safeguards=False)
+    method = strategy._method(horizon.stage)  # noqa: SLF001
+    return Solver(horizon, method._replace(recoveries=ESTIMATION[method.name], tests_steps=False), cold_plan)
 
 
 def default_strategy(stage: Stage, length: int) -> Strategy:
@@ -39,19 +54,24 @@ def default_strategy(stage: Stage, length: int) -> Strategy:
     return FullSolve() if stage.size * length <= LARGE else SQP()
 
 
-def _hessian(choice: str, horizon: Horizon, for_least_squares: str) -> str:
+def _sqp_options(stage: Stage, hessian: str = "auto", tolerance: float = _RESCUE_TOLERANCE) -> SqpOptions:
     """Only a least-squares cost has curvature that does not come from the dynamics."""
-    return choice if choice != "auto" else "exact" if horizon.stage.cost.numel() else for_least_squares
+    switches = hessian == "auto" and not stage.has_cost_terms
+    return SqpOptions("gauss-newton" if switches else "exact" if hessian == "auto" else hessian, switches, tolerance)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class _ByIpopt(Strategy):
     backend: str = "auto"
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, object] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         choose_backend(self.backend)
         checks.instance(self.options, Mapping, "options", "a mapping of IPOPT's options")
+
+    def _by_ipopt(self, name: str, stage: Stage) -> Method:
+        ipopt = IpoptOptions(self.backend, self.options, DEFAULTS["max_iter"])
+        return Method(name, attempts.by_ipopt, CONTROL[name], "exact", _sqp_options(stage), ipopt)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -66,8 +86,8 @@ class FullSolve(_ByIpopt):
         options: IPOPT's options, such as `{"tol": 1e-6, "linear_solver": "ma27"}`.
     """
 
-    def _solver(self, horizon: Horizon) -> StagedSolver:
-        return IpoptSolver(horizon, self.backend, self.options)
+    def _method(self, stage: Stage) -> Method:
+        return self._by_ipopt("FullSolve", stage)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -82,10 +102,8 @@ class AdvancedStep(_ByIpopt):
         options: As for `FullSolve`.
     """
 
-    def _solver(self, horizon: Horizon) -> StagedSolver:
-        from pyomo_nmpc.solvers.iterations.advanced_step import AdvancedStepSolver
-
-        return AdvancedStepSolver(horizon, self.backend, self.options)
+    def _method(self, stage: Stage) -> Method:
+        return self._by_ipopt("AdvancedStep", stage)._replace(anticipates=True, tests_steps=True)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -115,12 +133,12 @@ class RealTimeIteration(Strategy):
                 'Use SQP(hessian="bfgs"), or another Hessian.'
             )
 
-    def _solver(self, horizon: Horizon) -> StagedSolver:
-        from pyomo_nmpc.solvers.iterations.guarded_real_time import GuardedRealTimeSolver
-        from pyomo_nmpc.solvers.iterations.real_time import RealTimeSolver
-
-        kind = GuardedRealTimeSolver if self.safeguards and horizon.safeguarded else RealTimeSolver
-        return kind(horizon, self.shift, _hessian(self.hessian, horizon, "gauss-newton"))
+    def _method(self, stage: Stage) -> Method:
+        sqp = _sqp_options(stage, self.hessian, _REAL_TIME_TOLERANCE)
+        sqp = sqp._replace(switches_hessian=sqp.hessian == "gauss-newton")
+        name = "RealTimeIteration" if self.safeguards else "RealTimeIteration(safeguards=False)"
+        attempt = attempts.tested_step if self.safeguards else attempts.plain_step
+        return Method(name, attempt, CONTROL[name], sqp.hessian, sqp if self.safeguards else _sqp_options(stage), shifts=self.shift, anticipates=True, tests_steps=self.safeguards)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -155,9 +173,7 @@ class SQP(Strategy):
         checks.choice(self.initialization, ("embedding", "conventional"), "initialization")
         checks.instance(self.shift, bool, "shift", "True or False")
 
-    def _solver(self, horizon: Horizon) -> StagedSolver:
-        from pyomo_nmpc.solvers.iterations.sqp import SqpSolver
-
-        hessian = _hessian(self.hessian, horizon, "auto")
-        embedding = self.initialization == "embedding"
-        return SqpSolver(horizon, self.shift, hessian, self.tolerance, self.max_iterations, embedding)
+    def _method(self, stage: Stage) -> Method:
+        sqp = _sqp_options(stage, self.hessian, self.tolerance)
+        sqp = sqp._replace(max_iterations=self.max_iterations, embeds=self.initialization == "embedding")
+        return Method("SQP", attempts.by_sqp, CONTROL["SQP"], sqp.hessian, sqp, shifts=self.shift)

@@ -124,7 +124,7 @@ class Cycle:
 
     def orders(self, moves: Mapping[str, float]) -> dict[str, Order]:
         """For the moves that `decide` has just given."""
-        limits = dict(zip(moves, problem_of(self.controller).rows.inputs.table.T.tolist(), strict=False))
+        limits = dict(zip(moves, problem_of(self.controller).inputs.table.T.tolist(), strict=False))
         return {name: Order(moves[name], *limits[name]) for name in self.in_service if name in moves}
 
     def _estimate(self, estimator: Estimator, time: float, measured: dict[str, float], missed: int | None) -> Estimate:

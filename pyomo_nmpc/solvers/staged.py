@@ -14,7 +14,8 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, TypeVar
+from time import perf_counter
+from typing import Any, NamedTuple, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -24,6 +25,7 @@ from pyomo_nmpc.solvers.symbolic.kinks import KINKS
 from pyomo_nmpc.solvers.symbolic.matrices import column
 from pyomo_nmpc.solvers.symbolic.rewriting import has_operation
 from pyomo_nmpc.solvers.tree import Tree
+from pyomo_nmpc.status import Status
 
 T = TypeVar("T")
 KEPT = 1e-6  # a hard limit is kept if it is violated by less
@@ -83,6 +85,11 @@ class Stage:
         return has_operation(self.arguments, self.functions, KINKS)
 
     @functools.cached_property
+    def has_cost_terms(self) -> bool:
+        """Whether the cost is more than least squares."""
+        return bool(self.cost.numel())
+
+    @functools.cached_property
     def size(self) -> int:
         return int(self.variables.numel())
 
@@ -137,8 +144,6 @@ class Horizon:
         # The scaled surprise in each entry of the initial state beyond which one linearization is of no use.
         self.trust = np.full(stage.state_size, np.inf)
         self.deadline = math.inf  # on `perf_counter`; iterations stop there
-        self.safeguarded = False  # whether solvers are to check their steps and their stationary points
-        self.hurried = False  # whether a quick failure is better than the last resort, unless there are kinks
         self.domain: Callable[[Floats, Floats], Failure | None] | None = None  # of a plan and its parameters
         self.layout = self._layout()
 
@@ -159,6 +164,10 @@ class Horizon:
     @property
     def is_large(self) -> bool:
         return self.length * self.stage.size > LARGE
+
+    @property
+    def is_late(self) -> bool:
+        return perf_counter() > self.deadline
 
     def _layout(self) -> Indices:
         """For each stage variable, its place in a vector that has every distinct variable once."""
@@ -211,7 +220,7 @@ class Horizon:
         """By how much the values of all rows exceed their limits."""
         return np.maximum(np.maximum(self.lower - rows, rows - self.upper), 0.0)
 
-    def objection(self, plan: Floats) -> "Failure | None":
+    def domain_failure(self, plan: Floats) -> "Failure | None":
         """Why a plan that satisfies the stages' equations is no solution of the model, if so."""
         return None if self.domain is None else self.domain(plan, self.parameters)
 
@@ -260,46 +269,42 @@ class Region(NamedTuple):
 class Failure(NamedTuple):
     """Why a solve has failed, and the limit (`row`) or the `equation` of `stage` that is to blame."""
 
-    reason: str
+    status: Status
+    detail: str = ""  # if there is more to say than the status does
     stage: int = 0
     row: int | None = None
     equation: int | None = None
-    softened: Floats | None = None  # first controls that violate the limits least; the solver then has their solution
-    resume: bool = False  # what the solver has is a better start for the next sample than a new guess
-    unfinished: Floats | None = None  # the plan at which the iterations have stopped
-    final: bool = False  # no other solver can do better
+
+    @property
+    def reason(self) -> str:
+        return self.detail or _REASONS.get(self.status, self.status.meaning)
 
 
-TIMEOUT = Failure("out of time", resume=True)
-FAR = Failure("the state is far from the plan")
+_REASONS = {
+    Status.NOT_A_NUMBER: "not a number",
+    Status.INFEASIBLE: "infeasible",
+    Status.SINGULAR: "singular",
+    Status.NO_SOLUTION: "the integration failed",
+    Status.OUT_OF_TIME: "out of time",
+}
+SOLVED = frozenset({Status.OK, Status.INFEASIBLE})  # with the second, the solution breaks the limits least
+INTERRUPTED = frozenset({Status.OUT_OF_TIME, Status.ITERATION_LIMIT})  # the next sample goes on from the iterate
 
 
-class StagedSolver(Protocol):
-    """Solves a `Horizon` for one initial state after another. A solver returns failures; it does not raise."""
+class Result(NamedTuple):
+    """What every solver returns. None of them decides what is tried next."""
 
-    iterations: int
-    log: list[Iterate]  # of the last feedback
+    status: Status
+    # The solution, or else the plan at which the iterations have stopped. A single step leaves its own in the QP.
+    iterate: Solution | None = None
+    failure: Failure | None = None
+    iterations: int = 0
+    log: tuple[Iterate, ...] = ()
 
-    def start(self, plan: Floats, duals: Duals | None = None) -> None:
-        """Forget the past, and take this as the guess."""
+    @classmethod
+    def of(cls, failure: Failure | None, iterate: Solution | None = None) -> "Result":
+        return cls(Status.OK if failure is None else failure.status, iterate, failure)
 
-    def advance(self) -> None:
-        """Time has moved on by one stage."""
-
-    def prepare(self, expected: Floats) -> Failure | None:
-        """Do all that can be done before the initial state is known."""
-
-    def is_affine(self) -> bool:
-        """Whether the prepared feedback is a `RealTimeSolver`'s QP, on which no limit acts."""
-
-    def feedback(self, state: Floats) -> Floats | Failure:
-        """The first controls for this initial state."""
-
-    def solution(self) -> Solution:
-        """The whole result of the last feedback that gave controls."""
-
-    def memory(self) -> dict[str, Any]:
-        """All that the next solve depends on, as arrays and numbers."""
-
-    def recall(self, memory: dict[str, Any]) -> None:
-        """Take up the `memory` of a solver for the same horizon."""
+    @property
+    def is_solved(self) -> bool:
+        return self.status in SOLVED

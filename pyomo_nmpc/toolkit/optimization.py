@@ -1,13 +1,15 @@
 """Staged problems: how to write one, and the solvers that take it."""
 
-from pyomo_nmpc.control.strategies import Strategy, default_strategy, solver_of
+from pyomo_nmpc.solvers.state import SolverState
+from pyomo_nmpc.solvers.supervision.supervisor import Recovery, guarded, supervise
+from pyomo_nmpc.control.strategies import Strategy, default_strategy, estimation_solver
 from pyomo_nmpc.solvers.kernels.compilation.simd import padded
 from pyomo_nmpc.solvers.kernels.estimation import smoothing
 from pyomo_nmpc.solvers.kernels.estimation.correction import AffineCorrection, correct
 from pyomo_nmpc.solvers.linearized.shooting import Shooter
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization, functions_of
 from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
-from pyomo_nmpc.solvers.staged import Failure, Horizon, Stage
+from pyomo_nmpc.solvers.staged import Failure, Horizon, Result, Stage
 from pyomo_nmpc.solvers.symbolic.tape import Tape
 from pyomo_nmpc.transcription.chain import chained
 from pyomo_nmpc.transcription.collocation import differentiation_matrix, radau_points
@@ -20,6 +22,11 @@ __all__ = [
     "Interval",
     "LeastDistance",
     "Shooter",
+    "Result",
+    "Recovery",
+    "SolverState",
+    "guarded",
+    "supervise",
     "Stage",
     "StageLinearization",
     "Strategy",
@@ -33,6 +40,6 @@ __all__ = [
     "padded",
     "radau_points",
     "smoothing",
-    "solver_of",
+    "estimation_solver",
     "transcribe",
 ]

@@ -1,6 +1,6 @@
 """Checkpoints of objects that stand on a System."""
 
-from pyomo_nmpc.control.running.checkpoint_schema import OPTIONS, SOLVER
+from pyomo_nmpc.control.running.checkpoint_schema import OPTIONS, SOLVER_RECORDS, solver_state_of_version_2
 from pyomo_nmpc.io.checkpoints.archive import write_archive
 from pyomo_nmpc.io.checkpoints.codec import record
 from pyomo_nmpc.io.checkpoints.schema import ARRAY, FLAG, NUMBER, Either, Schema, checked
@@ -11,7 +11,8 @@ __all__ = [
     "FLAG",
     "NUMBER",
     "OPTIONS",
-    "SOLVER",
+    "SOLVER_RECORDS",
+    "solver_state_of_version_2",
     "Either",
     "Schema",
     "checked",

@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 
+from pyomo_nmpc.status import Status
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.domain_edges import Depths
@@ -33,4 +34,4 @@ class Domain:
         if not beyond.size:
             return None
         stage, root = divmod(int(beyond[0]), self._depths.count)
-        return Failure(f"the root in the equation '{self._depths.equation(root)}' has a negative argument", stage)
+        return Failure(Status.OUTSIDE_DOMAIN, f"the root in the equation '{self._depths.equation(root)}' has a negative argument", stage)

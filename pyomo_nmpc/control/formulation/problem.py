@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomo_nmpc.arrays import Floats, Indices
+from pyomo_nmpc.control.formulation.limits.inputs import InputLimits
+from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.control.formulation.cost.objective import Objective, cost_scale
 from pyomo_nmpc.control.formulation.cost.reference import References
 from pyomo_nmpc.control.formulation.layout.dead_times import DeadTimes
@@ -95,6 +96,7 @@ class ControlProblem:
         self.entering = stage.entering
         self.ending = stage.ending
         self.rows = stage.rows
+        self.inputs = InputLimits(dae, self.limits, stage.rows.couplings, self.sample_time)
         self._near = dae.nominal
         self.lay_out(self.full_grid)
 
@@ -111,7 +113,6 @@ class ControlProblem:
         horizon = Horizon(self.stage.functions, grid.held, later, late.stride, self.forks.tree_of(grid.lengths.size))
         horizon.trust[self.entering.states] = horizon.trust[self.entering.present] = _TRUST
         horizon.soft[self.stage.functions.convex] = horizon.soft[self.stage.absolute.rows] = True
-        horizon.safeguarded = True
         horizon.domain = self.stage.domain
         self.horizon = horizon
         self._chosen = self.rows.mark(horizon)
@@ -120,6 +121,7 @@ class ControlProblem:
             self.integer_rows[self.rows.of_variable(name).rows] = True
         self._written: tuple[object, object] = None, None
         self.base = np.zeros(0)
+        self.depends_on = indices([])  # the entries of the entering state from which some numbers are found
         edges = np.append(late.lead_edges, late.lead + grid.edges)
         rule = self.stage.interval.rule
         self._edges_in_samples = edges
@@ -130,7 +132,7 @@ class ControlProblem:
         self._references = References(rule, grid.edges, constants) if constants.any() else None
         self._write_limits(None)
 
-    def _write_limits(self, now: float | None) -> list[str]:
+    def _write_limits(self, start: tuple[float, Floats] | None) -> list[str]:
         limits = self.limits
         chain = self.horizon.chain
         late = self.dead_times
@@ -138,7 +140,9 @@ class ControlProblem:
         if not scheduled and self._written[0] is limits.all and self._written[1] is limits.pinned:
             return []
         intervals = Intervals(self.grid.lengths, late.spans[: chain.length], late.lead)
-        faults = self.rows.write(chain, self.sample_time, intervals, now)
+        written = self.rows.write(chain, self.sample_time, intervals, start)
+        self.inputs.set(written.bounds, written.sides, written.ahead)
+        self._ranges = written.ranges
         if late.shortest > late.lead:  # no move reaches these stages
             lift(chain, self.grid.edges[1:] <= late.shortest + 1e-9, self.rows.of_plant(chain.firm.size))
         self._written = (limits.all, limits.pinned)
@@ -146,7 +150,7 @@ class ControlProblem:
         self.posed = Posed(
             np.array([chain.lower, chain.upper]), functools.partial(self.rows.named, limits.all), self.horizon.tree
         )
-        return faults
+        return written.faults
 
     def restore_limits(self) -> None:
         """Give the horizon the limits and penalties of the last `refresh`. Call it before they are changed, too."""
@@ -158,14 +162,18 @@ class ControlProblem:
         self.posed = self.posed._replace(margins=None, ranked=None)
 
     @property
+    def _follows_present(self) -> bool:
+        """Whether targets or scenarios are found from the present disturbances and parameters."""
+        clipped = isinstance(self.uncertainty, Branches) and self.uncertainty.follows_present
+        return clipped or self.ending.follows_disturbances or self.objective.source is not None
+
+    @property
     def varies(self) -> bool:
         """Whether the numbers may differ from sample to sample, though nobody has changed them."""
         objective = self.objective
-        branches = self.uncertainty
-        follows = self.ending.follows_disturbances or objective.source is not None or self._references is not None
         schedules = self.exogenous.schedules or objective.setpoints.schedules or objective.weighting.schedules
-        clipped = isinstance(branches, Branches) and branches.follows_present
-        return follows or clipped or self._scheduled or bool(schedules or self.late_disturbances)
+        follows = self._follows_present or self._references is not None
+        return follows or self._scheduled or bool(schedules or self.late_disturbances)
 
     @property
     def fixed(self) -> frozenset[int]:
@@ -173,10 +181,11 @@ class ControlProblem:
         own = self.uncertainty
         return frozenset(own.places.tolist()) if isinstance(own, Branches) and own.is_absolute else _NONE
 
-    def refresh(self, now: float) -> list[str]:
+    def refresh(self, now: float, previous: Floats) -> list[str]:
         """Write the limits, setpoints, weights, previews and terminal ingredients of the horizon that starts `now`.
 
-        Returns the signals whose functions have given no number; their last values stand in for them.
+        `previous` are the inputs in force. Returns the signals whose functions have given no number; their last values
+        stand in for them.
         """
         horizon = self.horizon
         objective = self.objective
@@ -185,13 +194,17 @@ class ControlProblem:
             self.restore_limits()
         self.base = np.zeros(0)
         self.limits.time = end_time(now, self.sample_time * edges.item(-1))
-        faults = self._write_limits(now)
+        faults = self._write_limits((now, previous))
+        depends = np.full(self.entering.scale.size, self._references is not None)
+        depends[self.entering.present] |= self._follows_present
+        depends[self.entering.previous] |= bool(self.limits.pinned or self.inputs.ahead)
+        self.depends_on = np.flatnonzero(depends)
         end = self.limits.time
         length = horizon.chain.length
         outside = Preview(self._arriving(now), now, edges)
         count = self.stage.previews.size  # the clock comes after those
         present = self.exogenous.current.copy()
-        source = objective.follow(self.exogenous)
+        source = objective.follow(self.exogenous, self.limits.pinned)
         tracked = Preview(shifted(objective.setpoints, now, objective.setpoint_delays, {}), now, edges)
         changes = self._preview_times.values(outside)[:, :, :count] - present[:count]
         setpoints = self._setpoint_times.values(tracked)
@@ -213,7 +226,7 @@ class ControlProblem:
             self.stage.absolute.write(horizon.chain, weights[-length:], self.sample_time * self.grid.lengths)
             horizon.damping = self.stage.absolute.damping(horizon.chain)
         table = self.stage.parameters(
-            edges, end, changes, setpoints, weights, self.rows.ranges
+            edges, end, changes, setpoints, weights, self._ranges
         )  # earlier Moves keep theirs
         end_with = functools.partial(
             self.ending.refresh, horizon.chain, setpoints=last_setpoints, steady_stage=self._steady_stage
@@ -264,9 +277,9 @@ class ControlProblem:
         end = target[self.dae.layout.clock].sum()
         setpoints = self._setpoint_times.constant(setpoints)[:1]
         weights = self.objective.weights[None]
-        parameters = self.stage.parameters(np.arange(2.0), end, changes, setpoints, weights, self.rows.ranges[-1:])
+        parameters = self.stage.parameters(np.arange(2.0), end, changes, setpoints, weights, self._ranges[-1:])
         horizon = Horizon(self.stage.functions, np.zeros(2, dtype=bool))
-        self.rows.write(horizon, self.sample_time, Intervals(np.ones(2), np.ones(2)), None, steady=True)
+        self.rows.write(horizon, self.sample_time, Intervals(np.ones(2), np.ones(2)), None)
         return self.stage.at(target), parameters[0], horizon.lower[0], horizon.upper[0]
 
     def point_at(self, entering: Floats, near: Floats) -> Floats:
@@ -284,7 +297,7 @@ class ControlProblem:
         """A first guess: everything stays as it is."""
         start = entering.copy()
         previous = start[self.entering.previous] * self.entering.input_scale
-        start[self.entering.previous] = self.rows.inputs.clip(previous, previous) / self.entering.input_scale
+        start[self.entering.previous] = self.inputs.clip(previous, previous) / self.entering.input_scale
         plan = np.tile(self.stage.at(self.point_at(start, self.dae.nominal)), (self.horizon.length, 1))
         if not self.dead_times.lags.any():
             return plan

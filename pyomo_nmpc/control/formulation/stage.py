@@ -122,7 +122,7 @@ class ControlStage:
                 rows = ca.substitute(rows, take(entering, waiting), take(chosen, lagging))
             return ca.substitute(rows, elapsed, elapsed - late.lead * formulation.sample_time) if late.lead else rows
 
-        self.rows = LimitRows(dae, limits, points, own, moves, lagging, as_sent)
+        self.rows = LimitRows(dae, limits, points, own, moves, late, as_sent)
         terms = objective.absolute_terms(interval.quadrature, setpoints, moves) + ending.absolute
         self.absolute = AbsoluteRows(terms, self.rows.count)
         constraints = column([self.rows.constraints, self.absolute.constraints, ending.constraints])

@@ -1,17 +1,18 @@
 """A controller as plain data: its System, arguments that build it as it is now, and its memory."""
 
 import math
+from dataclasses import replace
 from os import PathLike
 from typing import Any, NamedTuple
 
+from pyomo_nmpc.control.running.state import PlannerState
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.costs import Economic, Targets, Tracking
 from pyomo_nmpc.control.formulation.cost.objective import Objective
 from pyomo_nmpc.control.formulation.limits.declared import Limits
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.control.formulation.stage import Formulation
-from pyomo_nmpc.control.running.adjusting.planner import planner_for
-from pyomo_nmpc.control.running.checkpoint_schema import CONTROLLER, OPTIMIZER, RECORDS, migrated
+from pyomo_nmpc.control.running.checkpoint_schema import CONTROLLER, OPTIMIZER, RECORDS, migrated, planner_state_of_version_2
 from pyomo_nmpc.control.running.planner import Planner
 from pyomo_nmpc.control.running.progress import Progress
 from pyomo_nmpc.control.steady import SteadyStateOptimizer, steady_problem_of
@@ -25,7 +26,8 @@ class Saved(NamedTuple):
     """A planner as it was built, and all that has happened since."""
 
     planner: Planner
-    plans: dict[str, Any]  # the planner's memory
+    state: PlannerState | dict[str, Any]  # the second up to version 2
+    length: int  # of the horizon
     clock: float
     entering: Floats
     history: Floats
@@ -36,9 +38,19 @@ class Saved(NamedTuple):
     def time(self) -> float:
         return self.clock + self.progress.sample * self.planner.problem.sample_time
 
+    def restore_planner(self) -> None:
+        planner = self.planner
+        problem = planner.problem
+        planner.lay_out((problem.full_grid.lengths.size - self.length) // problem.dead_times.stride)
+        state = self.state
+        if isinstance(state, dict):
+            state = planner_state_of_version_2(state, self.progress.sample, problem.horizon, len(problem.dae.inputs))
+        planner.restore(state)
+
 
 def save(path: str | PathLike[str], planner: Planner, clock: float, entering: Floats, progress: Progress) -> None:
     problem = planner.problem
+    last = planner.state.last_solution
     data = {
         "formulation": {
             "sample_time": problem.sample_time,
@@ -55,7 +67,8 @@ def save(path: str | PathLike[str], planner: Planner, clock: float, entering: Fl
         "endings": problem.forks.endings,
         "covariance": problem.covariance,
         "out_of_service": list(problem.limits.pinned),
-        "planner": planner.memory(),
+        "length": problem.grid.lengths.size,
+        "planner": replace(planner.state, last_solution=last and last._replace(gain=None)),
         "progress": {
             "clock": clock,
             "samples": progress.sample,
@@ -101,13 +114,14 @@ def read(content: dict[str, Any], version: int) -> Saved:
     problem.objective.source_asked = goals["source_asked"]
     problem.exogenous.recall(data["exogenous"])
     problem.ending.recall(data["ending"])
-    planner = planner_for(problem, options["strategy"], options["shrinking"], options["time_limit"])
+    planner = Planner(problem, options["strategy"], options["shrinking"], options["time_limit"])
     progress = Progress(reached["samples"], reached["last_state"], pinned=reached["pinned"]).mark_missing(
         reached["lost"]
     )
     return Saved(
         planner,
         data["planner"],
+        data["length"],
         reached["clock"],
         reached["entering"],
         reached["history"],

@@ -6,15 +6,18 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
+from pyomo_nmpc.control.formulation.uncertainty.noise import Found
+from pyomo_nmpc.control.running.state import PlannerState, Switches
+from pyomo_nmpc.solvers.state import SolverState, StepHistory
 from pyomo_nmpc.control.constraints import Bound, MinimumTime, PathConstraint, RateLimit
 from pyomo_nmpc.control.formulation.layout.grid import Grid
 from pyomo_nmpc.control.robust import BackOff, ScenarioTree
 from pyomo_nmpc.control.schedule import Ramps, Steps
 from pyomo_nmpc.control.strategies import SQP, AdvancedStep, FullSolve, RealTimeIteration, Strategy
 from pyomo_nmpc.control.terminal import QuasiInfinite, TerminalEquality
-from pyomo_nmpc.io.checkpoints.codec import record
+from pyomo_nmpc.io.checkpoints.codec import checked_record, record
 from pyomo_nmpc.io.checkpoints.schema import ARRAY, FLAG, NUMBER, Either, Schema
-from pyomo_nmpc.solvers.staged import Duals, Region, Solution
+from pyomo_nmpc.solvers.staged import Duals, Horizon, Region, Solution
 from pyomo_nmpc.transcription.collocation import Collocation
 from pyomo_nmpc.transcription.integrators import BDF, Radau, RungeKutta, Taylor
 from pyomo_nmpc.transcription.interval import Transcription
@@ -38,30 +41,56 @@ OPTIONS = (
     record("RungeKutta", RungeKutta, "order steps"),
     record("Taylor", Taylor, "order steps"),
 )
+SOLVER_RECORDS = (
+    record("Duals", Duals, "equations rows"),
+    checked_record("StepHistory", StepHistory, dict.fromkeys(("proven", "skipped", "errors", "effects"), ARRAY)),
+    checked_record(
+        "SolverState",
+        SolverState,
+        {
+            "plan": Either(ARRAY, None),
+            "duals": Either(Duals, None),
+            "is_guess": FLAG,
+            "active_set_guess": ARRAY,
+            "hessian": Either(str, None),
+            "bfgs_blocks": Either(ARRAY, None),
+            "damping": NUMBER,
+            "last_step": NUMBER,
+            "growing_steps": NUMBER,
+            "step_history": Either(StepHistory, None),
+            "saddle_free_cost": NUMBER,
+            "limits_conflict": FLAG,
+            "needs_rounding": FLAG,
+            "had_solution": FLAG,
+        },
+    ),
+)
 RECORDS = (
     *OPTIONS,
+    *SOLVER_RECORDS,
     record("Grid", Grid, "lengths held"),
     record("Steps", Steps, "times values"),
     record("Ramps", Ramps, "times values"),
     record("MinimumTime", MinimumTime, "variable on off"),
     record("ScenarioTree", ScenarioTree, "values branching probabilities offsets std"),
     record("BackOff", BackOff, "std probability covariance process_noise measurements"),
-    record("Duals", Duals, "equations rows"),
     record("Region", Region, "gain root level"),
     record("Solution", Solution, "plan objective gain duals"),
+    checked_record("Margins", Found, dict.fromkeys(("rows", "margins", "leeway"), ARRAY)),
+    checked_record("Switches", Switches, {"before": Either(ARRAY, None), "changes": ARRAY, "owed": ARRAY}),
+    checked_record(
+        "PlannerState",
+        PlannerState,
+        {
+            "switches": Switches,
+            "solver": SolverState,
+            "last_solution": Either(Solution, None),
+            "solved_sample": NUMBER,
+            "ranks_conflict": FLAG,
+            "margins": Either(Found, None),
+        },
+    ),
 )
-
-# `progress` is the last step's length, the count of steps that have grown, and the Hessian's damping.
-_TUNED: dict[str, Schema] = {"plan": ARRAY, "duals": list, "likely": ARRAY, "progress": list}
-_SOLVERS: list[dict[str, Schema]] = [
-    {"x": ARRAY, "duals": Either(list, None)},
-    _TUNED,
-    _TUNED | {"blocks": Either(ARRAY, None)},
-]
-# Version 1 has no `safeguards`. They hold the surprises over which the linearization is `proven`, the last step's
-# `check`, the latest surprises' `effects`, the cost at which a stationary point was `cleared`, and whether
-# the limits have `conflicted` and the plan is only `guessed`.
-SOLVER = Either(*_SOLVERS, *(solver | {"safeguards": dict} for solver in _SOLVERS))
 
 _SIGNALS: Schema = {"current": ARRAY, "schedules": dict}
 _GOALS: Schema = {
@@ -75,7 +104,6 @@ _GOALS: Schema = {
     "constraints": list,
     "source_asked": Either(ARRAY, None),
 }
-_SWITCHES: Schema = {"before": Either(ARRAY, None), "changes": ARRAY, "owed": ARRAY}
 _TARGET: dict[str, Schema] = {"asked": tuple, "point": Either(ARRAY, None)}
 
 # The optimizer that gives the setpoints, if one does. It may have another System, so it is encoded on its own.
@@ -96,15 +124,8 @@ CONTROLLER: Schema = {
     "endings": list,  # like that, for each branch of a tree
     "covariance": Either(pd.DataFrame, None),
     "out_of_service": list,
-    "planner": {
-        "adjustments": Either({}, {"switches": _SWITCHES, "conflict": FLAG, "margins": Either(list, None)}),
-        "length": NUMBER,
-        "good": Either(Solution, None),
-        "good_sample": NUMBER,
-        "restart": FLAG,
-        "solver": SOLVER,
-        "rescuer": Either(SOLVER, None),  # while it is in charge
-    },
+    "length": NUMBER,  # of a shrinking horizon, as it now is
+    "planner": Either(PlannerState, dict),  # the second up to version 2
     "progress": {
         "clock": NUMBER,
         "samples": NUMBER,
@@ -119,7 +140,7 @@ CONTROLLER: Schema = {
 
 
 def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
-    """The content of a file, still encoded, as this version has it."""
+    """The content of a file, still encoded, as this version has it; but for the planner's state."""
     if version < 2:
         own = content["controller"]
         own["options"] = dict(zip(("strategy", "shrinking", "time_limit"), own["options"][:3], strict=True))
@@ -137,6 +158,8 @@ def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
         while source is not None:
             source["optimizer"]["goals"] |= added
             source = source["source"]
+    if version < 3:
+        own["length"] = own["planner"]["length"]
     return content
 
 
@@ -145,3 +168,37 @@ def _source_of_version_1(stored: list[Any] | None) -> dict[str, Any] | None:
         return None
     system, optimizer = stored
     return {"system": system, "optimizer": optimizer, "source": _source_of_version_1(optimizer["goals"].pop("source"))}
+
+
+def planner_state_of_version_2(stored: dict[str, Any], samples: int, horizon: Horizon, inputs: int) -> PlannerState:
+    """From its decoded entries, after so many samples."""
+    good = stored["good"]
+    solver = solver_state_of_version_2(stored["rescuer"] or stored["solver"], horizon)
+    solver.plan = None if stored["restart"] else solver.plan
+    solver.needs_rounding = stored["rescuer"] is not None and not solver.limits_conflict
+    solver.had_solution = bool(good and good.duals) and samples - stored["good_sample"] <= 1
+    state = PlannerState(Switches.at_rest(inputs), solver, good, stored["good_sample"])
+    if adjustments := stored["adjustments"]:
+        state.switches = Switches(**adjustments["switches"])
+        state.ranks_conflict = adjustments["conflict"]
+        state.margins = adjustments["margins"] and Found(*adjustments["margins"])
+    return state
+
+
+def solver_state_of_version_2(stored: dict[str, Any], horizon: Horizon) -> SolverState:
+    """Version 1 has no `safeguards`. IPOPT's multipliers were in its own order, and its next solve finds them anew."""
+    guards = stored.get("safeguards", {})
+    state = SolverState(
+        plan=stored["x"][horizon.layout] if "x" in stored else stored["plan"],
+        is_guess=guards.get("guessed", False),
+        bfgs_blocks=stored.get("blocks"),
+        saddle_free_cost=guards.get("cleared", -np.inf),
+        limits_conflict=guards.get("conflicted", False),
+    )
+    if "x" not in stored:
+        state.duals = Duals(*stored["duals"])
+        state.active_set_guess = stored["likely"]
+        state.last_step, state.growing_steps, state.damping = stored["progress"]
+    if (check := guards.get("check")) is not None:
+        state.step_history = StepHistory(check[0], np.array([check[1]]), guards["proven"], guards.get("effects", np.zeros(7)))
+    return state

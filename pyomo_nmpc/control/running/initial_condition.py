@@ -1,7 +1,6 @@
 """What a controller knows of its plant between two moves."""
 
 import math
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -145,7 +144,7 @@ class InitialCondition:
             with np.errstate(all="ignore"):
                 found = self._carried(self._run_up, states)
             if isinstance(found, Failure):
-                self.failure = Failure(f"no prediction through the dead time: {found.reason}", final=True)
+                self.failure = Failure(found.status, f"no prediction through the dead time: {found.reason}")
                 states = states * np.nan
             else:
                 plan = found
@@ -177,32 +176,6 @@ class InitialCondition:
             found = run_up.solve(known, parameters, np.tile(resting, (len(known), 1)))
         assert found is not None
         return found
-
-    def send(
-        self, controls: Floats, stepped: Callable[[Floats, Floats], Floats], *, solved: bool
-    ) -> tuple[Floats, Floats | None]:
-        """The inputs for scaled controls, within their limits; and their coefficients, if they are polynomials."""
-        problem = self._problem
-        previous = self.entering[self._layout.previous]
-        scale = self._layout.input_scale
-        if problem.degree:
-            profile = problem.rows.inputs.clip(controls.reshape(-1, previous.size) * scale, previous)
-            if not solved:
-                profile = np.array([self._within_limits(row, previous, solved=False) for row in profile])
-            inputs = profile.mean(axis=0)
-            previous[:] = profile[-1]
-        else:
-            profile = None
-            inputs = problem.rows.inputs.clip(controls * scale, previous)
-            if not solved or problem.rows.inputs.coupled:
-                inputs = self._within_limits(inputs, previous, solved=solved)
-            previous[:] = inputs = stepped(inputs, previous)
-        if self._late.lines:
-            self.advance_history(1)
-        return inputs, profile
-
-    def _within_limits(self, inputs: Floats, previous: Floats, *, solved: bool) -> Floats:
-        return self._problem.rows.inputs.project(inputs, previous, self.entering[self._layout.present], solved=solved)
 
     def advance_history(self, samples: int) -> None:
         """So many samples have gone into the history, with the inputs in force and the present disturbances."""

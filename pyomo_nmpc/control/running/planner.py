@@ -1,161 +1,90 @@
-"""A controller's solver from sample to sample: warm starts, restarts, a shrinking horizon, and the rescue."""
+"""A controller's solves within one sample. Margins, ranks and whole values only change the limits between them."""
 
 import functools
-import logging
 import math
-from collections.abc import Callable
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.problem import ControlProblem
-from pyomo_nmpc.control.running.fallbacks import WORDS, Choices, Fallback, Fallbacks
-from pyomo_nmpc.control.strategies import SQP, AdvancedStep, FullSolve, RealTimeIteration, Strategy, solver_of
-from pyomo_nmpc.solvers.staged import FAR, Duals, Failure, Solution, StagedSolver
-from pyomo_nmpc.solvers.symbolic.interrupts import raise_if_interrupted
+from pyomo_nmpc.control.formulation.uncertainty.noise import Noise
+from pyomo_nmpc.control.running.adjusting.decisions import Decisions
+from pyomo_nmpc.control.running.adjusting.ranks import Ranks
+from pyomo_nmpc.control.running.fallbacks import Choices, Fallback, Fallbacks
+from pyomo_nmpc.control.running.state import PlannerState, Switches
+from pyomo_nmpc.control.strategies import Strategy, control_solver
+from pyomo_nmpc.solvers.staged import INTERRUPTED, Duals, Failure, Result, Solution
+from pyomo_nmpc.solvers.state import SolverState
+from pyomo_nmpc.solvers.supervision.recoveries import FAILED
+from pyomo_nmpc.solvers.supervision.supervisor import Recovery, guarded, supervise
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
+from pyomo_nmpc.status import Status
 
 if TYPE_CHECKING:
-    from pyomo_nmpc.solvers.iterations.guarded_real_time import GuardedRealTimeSolver
-    from pyomo_nmpc.solvers.iterations.sqp import SqpSolver
+    from pyomo_nmpc.control.running.adjusting.margins import Margins
 
-Outcome = TypeVar("Outcome")
-_LOG = logging.getLogger("pyomo_nmpc")
-_RESCUE = SQP(tolerance=1e-9)
 _RESERVE = 0.25  # the largest share of a time limit that is kept for choosing a fallback
-
-
-@np.errstate(all="ignore")
-def guarded(call: Callable[..., Outcome], *arguments: object) -> Outcome | Failure:
-    """Nothing that goes wrong inside a solver may stop the loop."""
-    try:
-        return call(*arguments)
-    except Exception as error:
-        return solver_error(error)
-
-
-def solved_by(solver: StagedSolver, state: Floats) -> Floats | Failure:
-    failure = guarded(solver.prepare, state)
-    return guarded(solver.feedback, state) if failure is None else failure
-
-
-def solver_error(error: Exception) -> Failure:
-    raise_if_interrupted(error)
-    _LOG.debug("The solver has raised an error", exc_info=error)
-    return Failure(f"solver error: {type(error).__name__}: {error}", final=True)
+_MOST_TIGHTENINGS = 8  # in one phase
+_AMPLE_SLACK = 0.25  # scaled; no error of a linearization that holds is so large
 
 
 class Planner:
-    """Where the strategy's `solver` fails, a rescuer tries: SQP, which can soften limits and round off kinks.
-
-    It stays `active` in the place of IPOPT for as long as that is needed, as IPOPT takes long to fail.
-    """
-
     def __init__(self, problem: ControlProblem, strategy: Strategy, shrinking: bool, time_limit: float) -> None:
         self.problem = problem
         self.strategy = strategy
         self.shrinking = shrinking
         self.time_limit = time_limit
         self.budget = time_limit  # the solvers' share of it
-        self.failure: Failure | None = None  # why the solver has no move for this sample
-        self._guarded_rti = isinstance(strategy, RealTimeIteration) and strategy.safeguards  # it rescues itself
-        self._plain_rti = isinstance(strategy, RealTimeIteration) and not strategy.safeguards
+        self.ranks = Ranks(problem)
+        self._tightens = isinstance(problem.uncertainty, Noise)
         self._build()
         self.reset()
 
     def _build(self) -> None:
-        self.solver = self.active = solver_of(self.strategy, self.problem.horizon)
+        """All that depends on the horizon's length."""
+        self.solver = control_solver(self.strategy, self.problem.horizon, self.problem.resting_plan)
         self._fallbacks = Fallbacks(self.problem)
-        self.__dict__.pop("_rescuer", None)
+        self._decisions = Decisions(self.problem, self.solver)
+        self.__dict__.pop("_margins", None)
 
     @functools.cached_property
-    def _rescuer(self) -> "SqpSolver":
-        return cast("SqpSolver", solver_of(_RESCUE, self.problem.horizon))
+    def _margins(self) -> "Margins":
+        from pyomo_nmpc.control.running.adjusting.margins import Margins  # with it comes Numba
+
+        return Margins(self.problem)
+
+    def reset(self) -> None:
+        self.restore(PlannerState(Switches.at_rest(len(self.problem.dae.inputs))))
+
+    def restore(self, state: PlannerState) -> None:
+        self.state = state
+        self.solver.restore(state.solver)
+        self._sample = 0
+        self._failed: Result | None = None  # if this sample has nothing to solve, or its preparation has raised
 
     def warm_up(self) -> None:
         """Compile and analyse now what would otherwise eat the time of the first sample, or of the first failure."""
         problem = self.problem
-        state = problem.dae.nominal[problem.entering.embedded] / problem.entering.scale
-        for solver in (self._rescuer, self.solver):
-            solver.start(problem.resting_plan(state))
-            problem.horizon.deadline = perf_counter()
-            guarded(solver.prepare, state)
-            guarded(solver.feedback, state)
-        self._rescuer.qp.warm_up()
-        choose = functools.partial(self._fallbacks.best, Choices(None, problem.resting_plan(state), None, 0))
-        guarded(choose, state)
+        initial = problem.dae.nominal[problem.entering.embedded] / problem.entering.scale
+        resting = problem.resting_plan(initial)
+        problem.horizon.deadline = perf_counter()
+        guarded(self.solver.solve, initial)
+        guarded(self.solver.converge, initial, resting)
+        self.solver.qp.warm_up()
+        choices = Choices(None, resting, None, 0)
+        guarded(self._fallbacks.best, choices, initial)
         start = perf_counter()
-        guarded(choose, state)
+        guarded(self._fallbacks.best, choices, initial)
         if (needed := 3 * (perf_counter() - start)) <= _RESERVE * self.time_limit:
             self.budget = self.time_limit - needed
-
-    def reset(self) -> None:
-        self.good: Solution | None = None
-        self.good_sample = 0
-        self.restart = True
-        self.failure = None
-        self._logged = ""
-
-    def memory(self) -> dict[str, Any]:
-        return {
-            "length": self.problem.grid.lengths.size,
-            "good": self.good and self.good._replace(gain=None),
-            "good_sample": self.good_sample,
-            "restart": self.restart,
-            "solver": self.solver.memory(),
-            "rescuer": None if self.active is self.solver else self.active.memory(),
-            "adjustments": self.adjustments(),
-        }
-
-    def recall(self, memory: dict[str, Any]) -> None:
-        self.lay_out((self.problem.full_grid.lengths.size - memory["length"]) // self.problem.dead_times.stride)
-        self.good = memory["good"]
-        self.good_sample = memory["good_sample"]
-        self.restart = memory["restart"]
-        self.solver.recall(memory["solver"])
-        self.recall_adjustments(memory["adjustments"])
-        if memory["rescuer"] is not None:
-            self.active = self._rescuer
-            self.active.recall(memory["rescuer"])
-
-    def adjustments(self) -> dict[str, Any]:
-        """What a subclass remembers, besides plans."""
-        return {}
-
-    def recall_adjustments(self, memory: dict[str, Any]) -> None:
-        """Take that up."""
-
-    @property
-    def is_stepwise(self) -> bool:
-        """Whether some inputs move in steps, which depend on the inputs in force."""
-        return False
-
-    def stepped(self, inputs: Floats, previous: Floats) -> Floats:
-        """The inputs that are sent in the place of these."""
-        return inputs
-
-    def is_affine(self) -> bool:
-        return self.failure is None and self.active.is_affine()
-
-    def feedback(self, state: Floats) -> Floats | Failure:
-        return self.active.feedback(state)
-
-    def keep(self, solution: Solution, sample: int) -> None:
-        """The solution behind the last move."""
-        self.good = solution
-        self.good_sample = sample
-        if self.active is not self.solver and not self._stays_rescued:
-            self.active = self.solver
-            self.solver.start(solution.plan, solution.duals)
-
-    @property
-    def _stays_rescued(self) -> bool:
-        return self._by_ipopt and self._rescuer.struggled
-
-    @property
-    def _by_ipopt(self) -> bool:
-        return isinstance(self.strategy, FullSolve | AdvancedStep)
+        if self._tightens or problem.inputs.is_stepwise:
+            problem.horizon.deadline = math.inf
+            self.prepare(initial, 0, advance=False)
+            self.feedback(initial)
+            problem.restore_limits()
+        self.reset()
 
     def start_clock(self, spent: float) -> None:
         """The solvers get what this sample has left of its time."""
@@ -164,115 +93,173 @@ class Planner:
     def _stages_left(self, sample: int) -> int:
         return self.problem.full_grid.lengths.size - sample * self.problem.dead_times.stride
 
-    def _has_ended(self, sample: int) -> bool:
-        return self.shrinking and self._stages_left(sample) < 1
-
-    def is_waiting(self, sample: int) -> bool:
-        """Whether a shrinking horizon goes on, but ends before a move could arrive."""
-        return self._has_ended(sample) and sample < self.problem.given_grid.lengths.size
-
     def lay_out(self, sample: int) -> bool:
         """Give a shrinking horizon the length that it has at this sample; True if that is a change."""
         problem = self.problem
-        left = self._stages_left(sample)
-        if not self.shrinking or left == problem.grid.lengths.size or left < 1:
+        if not self.shrinking or not 1 <= self._stages_left(sample) != problem.grid.lengths.size:
             return False
         problem.lay_out(problem.full_grid.after(sample * problem.dead_times.stride))
         self._build()
-        self.restart = self.restart or self.good is None
-        if self.good is not None and not self.restart:
-            tail = problem.forks.tail_of(self.good.plan, problem.horizon)
-            duals = self.good.duals
-            self.solver.start(
-                problem.horizon.linked(self.good.plan[tail]), duals and Duals(*(own[tail] for own in duals))
-            )
+        before = self.state.solver
+        self.state.solver = SolverState(had_solution=before.had_solution)
+        if (last := self.state.last_solution) is not None and before.plan is not None:
+            tail = problem.forks.tail_of(last.plan, problem.horizon)
+            duals = last.duals and Duals(last.duals.equations[tail], last.duals.rows[tail])
+            self.state.solver.start(problem.horizon.linked(last.plan[tail]), duals, is_guess=not before.had_solution)
+        self.solver.restore(self.state.solver)
         return True
 
-    def prepare(self, expected: Floats, sample: int, advance: bool) -> None:
-        # One faulty state must not stall a real-time iteration. If the next sample fails too, it takes its time.
-        finished = self.good is not None and self.good.duals is not None and sample - self.good_sample <= 1
-        self.problem.horizon.hurried = finished and (self._guarded_rti or self._plain_rti)
-        if self._has_ended(sample):
-            self.failure = Failure("the shrinking horizon has ended", final=True)
+    def prepare(self, expected: Floats, sample: int, *, advance: bool) -> None:
+        self._sample = sample
+        self._failed = None
+        if self.shrinking and self._stages_left(sample) < 1:
+            # A batch that goes on, but ends before a move could arrive, has not failed.
+            has_ended = sample >= self.problem.given_grid.lengths.size
+            self._failed = Result(Status.HORIZON_ENDED, None, Failure(Status.HORIZON_ENDED) if has_ended else None)
+        elif (error := guarded(self._prepare, expected, advance and not self.shrinking)) is not None:
+            self._failed = self._after_error(error)
+
+    def _prepare(self, expected: Floats, advance: bool) -> None:
+        problem = self.problem
+        solver = self.solver
+        if self._tightens or self.ranks or problem.inputs.is_stepwise or problem.base.size:
+            problem.restore_limits()
+            if self._tightens:
+                self._margins.impose(self.state.margins)
+            self.ranks.pose(self.state)
+        if advance:
+            solver.advance(expected)
+        if problem.inputs.is_stepwise:  # the steps are chosen for the real state
+            return
+        result = solver.prepare(expected)
+        for _ in range(_MOST_TIGHTENINGS if self._tightens and solver.method.anticipates else 0):
+            if not (result.is_solved and self._tightened()):
+                break
+            result = solver.prepare(expected)
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether the move is just the prepared QP's, unless a limit of that comes to act."""
+        problem = self.problem
+        if self._failed or problem.inputs.is_stepwise or not self.solver.is_affine:
+            return False
+        if (rows := problem.rows.curved).size:
+            values = self.solver.qp.values()[0, rows]
+            slack = np.minimum(values - problem.horizon.lower[0, rows], problem.horizon.upper[0, rows] - values)
+            if slack.min() < _AMPLE_SLACK:
+                return False
+        return not (problem.inputs.couplings.keys or (self._tightens and self._margins.no_room))
+
+    def feedback(self, initial: Floats) -> Result:
+        result = self._failed or guarded(self._feedback, initial)
+        return self._after_error(result) if isinstance(result, Failure) else result
+
+    def _after_error(self, error: Failure) -> Result:
+        self.state.solver.forget_plan()
+        self.solver.restore(self.state.solver)
+        return Result.of(error)
+
+    def _feedback(self, initial: Floats) -> Result:
+        stepwise = self.problem.inputs.is_stepwise
+        result = self._decide(initial) if stepwise else self.solver.feedback(initial)
+        if self._tightens:
+            result = self._with_margins(result, initial)
+        if result.status is not Status.OK:
+            result = supervise(RECOVERIES, self, result)
+        if self._tightens and result.status is Status.OK and self._margins.no_room is not None:
+            return result._replace(status=Status.INFEASIBLE, failure=self._margins.no_room)
+        return result
+
+    @interruptible
+    def _decide(self, initial: Floats) -> Result:
+        """Choose the whole values and the smallest moves, from the last plan as it stands at this sample."""
+        problem = self.problem
+        last = self.state.last_solution
+        age = self._sample - self.state.solved_sample
+        if last is None or age > 1:
+            guess = problem.resting_plan(initial)
+        elif self.shrinking:
+            guess = problem.horizon.linked(last.plan[problem.forks.tail_of(last.plan, problem.horizon)])
         else:
-            advance = advance and not self.shrinking and (finished or not self._stayed_behind(expected))
-            self.failure = guarded(self._prepare, advance, expected)
-            self.restart = self.failure is not None and not self.failure.resume
+            guess = problem.horizon.shifted(last.plan) if age else last.plan
+        if self._tightens and self.solver.converge(initial, guess).is_solved:
+            guess = self.solver.solution().plan
+            self._tightened()
+        return self._decisions.make(self.state.switches, initial, self._sample, guess)
 
-    def _stayed_behind(self, expected: Floats) -> bool:
-        solver = cast("GuardedRealTimeSolver", self.active)
-        return self._guarded_rti and not self.restart and solver.stays_behind(expected)
+    def _with_margins(self, result: Result, initial: Floats) -> Result:
+        """Solve again while the plan for the real state needs other margins. Where no limit acts, none do."""
+        solver = self.solver
+        for _ in range(_MOST_TIGHTENINGS):
+            if not result.is_solved or solver.is_affine or not self._tightened():
+                break
+            stepwise = self.problem.inputs.is_stepwise
+            result = solver.converge(initial, solver.solution().plan) if stepwise else solver.solve(initial)
+        return result
 
-    def _prepare(self, advance: bool, expected: Floats) -> Failure | None:
-        if not self.restart:
-            if advance:
-                self.active.advance()
-            failure = self.active.prepare(expected)
-            if failure is None or failure.resume or failure.row is not None:
-                return failure
-            _LOG.info("Starting the plan anew: %s", self.problem.describe(failure))
-            if self._plain_rti:
-                rescued = self._rescue(expected)
-                if not isinstance(rescued, Failure) or rescued.softened is not None:
-                    plan, _, _, duals = self._rescuer.solution()
-                    self.solver.start(plan, duals)
-                    return self.solver.prepare(expected)
-        self.active = self.solver
-        self.solver.start(self.problem.resting_plan(expected))
-        return self.solver.prepare(expected)
+    def _tightened(self) -> bool:
+        """Whether the solver's latest plan has needed other margins."""
+        if self.problem.horizon.is_late and self._margins.in_force is not None:
+            return False
+        changed = self._margins.revise(*self.solver.latest_plan(), exactly=not self.solver.method.anticipates)
+        self.ranks.pose(self.state)
+        return changed
 
-    def _rescue(self, state: Floats) -> Floats | Failure:
-        """Controls from a fresh start."""
-        self._rescuer.start(self.problem.resting_plan(state))
-        return solved_by(self._rescuer, state)
+    @interruptible
+    def fall_back(self, result: Result, initial: Floats) -> Fallback:
+        """After this result, for the best initial state that is known."""
+        state = self.state
+        interrupted = result.status in INTERRUPTED
+        softened = self.solver.solution() if result.is_solved else None
+        # What was planned for a state that may be a fault is not to be trusted either.
+        trusted = not result.is_solved and (interrupted or not self.solver.suspects_state)
+        unfinished = result.iterate.plan if trusted and result.iterate is not None else None
+        choices = Choices(softened, unfinished, state.last_solution, self._sample - state.solved_sample, interrupted)
+        has_time = math.isinf(self.time_limit) or self.budget < self.time_limit
+        has_ended = self._failed is not None and self._failed.status is Status.HORIZON_ENDED
+        best = guarded(self._fallbacks.best, choices, initial) if has_time and not has_ended else None
+        return best if isinstance(best, Fallback) else self._fallbacks.unchecked(choices, initial)
 
-    def recover(
-        self, outcome: Floats | Failure | None, state: Floats, expected: Floats, sample: int
-    ) -> Floats | Failure:
-        """Controls after all, or the failure that stays. `outcome` is feedback's; None if preparation has failed."""
-        late = self.failure is not None and self.failure.resume
-        if not late and (outcome is FAR or (outcome is None and not np.array_equal(state, expected))):
-            outcome = self._retry(state, sample)
-        elif outcome is None or outcome is FAR:
-            outcome = self.failure
-        assert outcome is not None
-        return self._rescued(outcome, state) if isinstance(outcome, Failure) else outcome
+    def locks(self, previous: Floats) -> Floats:
+        inputs = self.problem.inputs
+        return self.state.switches.locks(inputs, previous, self._sample) if inputs.is_stepwise else 0 * inputs.dwell
 
-    def _retry(self, state: Floats, sample: int) -> Floats | Failure:
-        """The real state may be fine where the expected one was not."""
-        if self._plain_rti:
-            self.restart = False  # it gets a rescue instead
-        self.prepare(state, sample, advance=False)
-        return self.failure or guarded(self.feedback, state)
+    def note_sent(self, inputs: Floats, previous: Floats) -> None:
+        if (limits := self.problem.inputs).is_stepwise:
+            wanted = self._decisions.take_wanted()
+            self.state.switches = self.state.switches.after(limits, inputs, wanted, previous, self._sample)
 
-    def _rescued(self, failure: Failure, state: Floats) -> Floats | Failure:
-        """The rescuer's controls, or the failure that stays."""
-        late = perf_counter() > self.problem.horizon.deadline
-        if failure.final or failure.resume or failure.softened is not None or self._guarded_rti or late:
-            return failure
-        outcome = self._rescue(state)
-        if isinstance(outcome, Failure) and outcome.softened is None:
-            return failure if failure.unfinished is not None else failure._replace(unfinished=outcome.unfinished)
-        self.active = self._rescuer
-        self.restart = False
-        return outcome
+    def note_followed(self, solution: Solution | None, *, is_finished: bool) -> None:
+        """The last move has followed this plan, if any."""
+        state = self.state
+        state.solver.had_solution = solution is not None and is_finished
+        if solution is None:
+            return
+        state.last_solution = solution
+        state.solved_sample = self._sample
+        if state.ranks_conflict:
+            state.ranks_conflict = self.ranks.still_conflict(solution.plan)
+        if self._tightens:
+            state.margins = self._margins.latest or self._margins.in_force
 
-    def fall_back(self, failure: Failure, state: Floats, sample: int) -> Fallback:
-        """`state` is the best that is known."""
-        self.restart = failure.softened is None and not failure.resume
-        softened = None if failure.softened is None else self.active.solution()
-        # A state that suddenly defeats a real-time iteration is taken for a fault, and so is what was planned for it.
-        unfinished = None if self.problem.horizon.hurried and not failure.resume else failure.unfinished
-        choices = Choices(softened, unfinished, self.good, sample - self.good_sample, failure.resume)
-        if not self._has_ended(sample) and (math.isinf(self.time_limit) or self.budget < self.time_limit):
-            best = guarded(functools.partial(self._fallbacks.best, choices), state)
-            if isinstance(best, Fallback):
-                return best
-        return self._fallbacks.unchecked(choices, state)
+    def note_overruled(self) -> None:
+        """A plan that was not followed is nothing to fall back on."""
+        self.state.last_solution = None
+        self.state.solver.had_solution = False
 
-    def log(self, time: float, status: str, fallback: str | None) -> None:
-        """Each new cause once, and the recovery."""
-        message = f"{status}; {WORDS[fallback]}" if fallback else ""
-        if message != self._logged:
-            _LOG.log(logging.WARNING if message else logging.INFO, "At time %g: %s", time, message or "ok again")
-            self._logged = message
+
+def give_way_by_rank(planner: Planner, result: Result) -> Result:
+    """Let the ranked limits give way, the lowest first"""
+    solver = planner.solver
+    guess = solver.solution().plan if result.is_solved else solver.cold_plan(solver.initial)
+    return planner.ranks.resolve(planner.state, solver, guess) or result
+
+
+def ranks_may_conflict(planner: Planner, result: Result) -> bool:
+    """limits have ranks, and one is to blame or the state is not suspect"""
+    blamed = result.failure is not None and result.failure.row is not None
+    return bool(planner.ranks) and (blamed or not planner.solver.suspects_state)
+
+
+# These follow each strategy's own. A solver may get stuck on a conflict without finding out that it is one.
+RECOVERIES = (Recovery(give_way_by_rank, FAILED | {Status.INFEASIBLE}, (ranks_may_conflict,)),)

@@ -1,11 +1,12 @@
 """Feedback as one call of a kernel, for a sample in which nothing is out of the ordinary."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pyomo_nmpc.solvers.supervision.solver import Solver
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.control.move import Move, Plan
 from pyomo_nmpc.control.running.initial_condition import InitialCondition
@@ -13,9 +14,6 @@ from pyomo_nmpc.control.running.progress import Progress
 from pyomo_nmpc.control.running.state_reader import StateLayout
 from pyomo_nmpc.solvers.kernels.real_time import feedback
 from pyomo_nmpc.solvers.kernels.real_time.feedback import UNANSWERED, VOUCHED, answer
-
-if TYPE_CHECKING:
-    from pyomo_nmpc.solvers.iterations.real_time import RealTimeSolver
 
 _FLOAT = np.dtype(float)
 _ARRAY = np.ndarray
@@ -27,6 +25,8 @@ class Shortcut:
 
     __slots__ = (
         "_address",
+        "_changes_problem",
+        "_qp",
         "_given",
         "_index",
         "_initial",
@@ -47,23 +47,23 @@ class Shortcut:
         return Shortcut, (self._problem, self._initial)
 
     def ready(
-        self, solver: "RealTimeSolver", state_layout: StateLayout, progress: Progress, time: float
+        self, solver: Solver, state_layout: StateLayout, progress: Progress, time: float
     ) -> "Ready | None":
         """For a sample that is being prepared; None if it has to go the long way."""
         problem = self._problem
         (last_solver, last_layout, entering, limits, uncertainty) = self._uses
         same = last_solver is solver and last_layout is state_layout and uncertainty is problem.uncertainty
-        if not (same and entering is self._initial.entering and limits is problem.rows.inputs.table):
+        if not (same and entering is self._initial.entering and limits is problem.inputs.table):
             self._connect(solver, state_layout)
-        if progress.missing or problem.rows.inputs.coupled:
+        if progress.missing or self._changes_problem:
             return None
         if self._taken and not self._taken.isdisjoint((*progress.pinned, *problem.exogenous.schedules)):
             return None
-        plan = Plan(problem, solver, solver, None)
+        plan = Plan(problem, solver.prepared, solver, None)
         finished = Progress(progress.sample + 1, solver.qp.posed.state, None, False)
         return Ready(self, (Move(problem.dae, time, self._inputs, plan), plan), finished)
 
-    def _connect(self, solver: "RealTimeSolver", state_layout: StateLayout) -> None:
+    def _connect(self, solver: Solver, state_layout: StateLayout) -> None:
         problem = self._problem
         entering = self._initial.entering
         layout = self._problem.entering
@@ -76,6 +76,8 @@ class Shortcut:
         self._given = np.full(state_layout.size, np.nan)
         self._index = state_layout.index
         self._solver = solver
+        self._qp = solver.qp
+        self._changes_problem = bool((source[problem.depends_on] >= 0).any())
         self._taken = set(taken)
         self._inputs = entering[layout.previous]
         self._record = feedback.Shortcut(
@@ -86,11 +88,11 @@ class Shortcut:
             scale=layout.scale,
             previous=layout.previous.start,
             present=problem.exogenous.current,
-            limits=np.vstack([layout.input_scale, problem.rows.inputs.table]),
+            limits=np.vstack([layout.input_scale, problem.inputs.table]),
         )
         self._address = self._record.address
         answer(self._address)  # NaN changes nothing that is still needed, but the kernel is now loaded
-        self._uses = solver, state_layout, entering, problem.rows.inputs.table, problem.uncertainty
+        self._uses = solver, state_layout, entering, problem.inputs.table, problem.uncertainty
 
     def answers(self, state: Any) -> bool:
         """If so, the state has been taken up, and the new inputs are in force."""
@@ -103,7 +105,8 @@ class Shortcut:
         self._given[...] = state
         if (outcome := answer(self._address)) == UNANSWERED:
             return False
-        self._solver.has_answered(outcome == VOUCHED)
+        self._solver.has_stepped = True
+        self._qp.unswept = outcome == VOUCHED
         return True
 
 

@@ -1,14 +1,19 @@
 """What controllers without a plan share: a clock, the present values of all variables, and their kind of move."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
+from pyomo_nmpc.status import Status
+from pyomo_nmpc.control.formulation.limits.couplings import Couplings, InputDependence
+from pyomo_nmpc.control.formulation.limits.inputs import InputLimits
+from pyomo_nmpc.control.constraints import Constraint
 from pyomo_nmpc import checks
-from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.arrays import Flags, Floats, indices
 from pyomo_nmpc.control.formulation.limits.declared import Limits
-from pyomo_nmpc.control.move import Move, Timing
+from pyomo_nmpc.control.move import Move
 from pyomo_nmpc.control.running.state_reader import StateReader
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import SolveError, listing
@@ -17,6 +22,15 @@ from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.timing.lines import Lines
 from pyomo_nmpc.model.timing.schedules import ModelSchedule
 from pyomo_nmpc.model.vocabulary import Values
+
+
+class _Missing(SolveError):
+    """A value that was given is no number."""
+
+
+def code_of(error: SolveError) -> Status:
+    """For an error of `Present.at`."""
+    return Status.NOT_A_NUMBER if isinstance(error, _Missing) else Status.NO_SOLUTION
 
 
 class Present:
@@ -71,7 +85,7 @@ class Present:
         for i, value in exogenous:
             point[dae.layout.exogenous.start + i] = value
         if lost := dict.fromkeys([*(dae.names[i] for i in np.flatnonzero(~np.isfinite(point))), *self.lost]):
-            raise SolveError(f"not a finite number: {listing(lost)}")
+            raise _Missing(f"not a finite number: {listing(lost)}")
         self.point = dae.consistent(point)
         return pd.Series(dae.report(self.point), list(dae.reported))
 
@@ -79,15 +93,22 @@ class Present:
 class ControllerWithoutPlan(Copyable):
     """The clock and the inputs of a `PI` or a `Recipe`."""
 
-    __slots__ = ("_clock", "_core", "_limits", "_lines", "_present", "_sample_time", "_samples", "_system")
+    __slots__ = ("_clock", "_core", "_inputs", "_limits", "_lines", "_present", "_sample_time", "_samples", "_system")
 
     def __init__(self, system: System, sample_time: float) -> None:
         self._core = core = core_of(system)
         self._system = system
         self._sample_time = checks.positive(sample_time, "sample_time")
         self._lines = Lines(core, self._sample_time)
-        self._limits = Limits(core, ())
         self._present = Present(core, self._lines)
+
+    def _set_limits(self, constraints: Iterable[Constraint]) -> None:
+        dae = self._core.dae
+        self._limits = limits = Limits(self._core, constraints)
+        couplings = Couplings(dae, InputDependence(dae, indices([])), limits.all, delayed=bool(self._lines.given))
+        self._inputs = InputLimits(dae, limits, couplings, self._sample_time)
+        sides = {key: limits.steady_sides(limit) for key, limit in limits.all.items()}
+        self._inputs.set(np.array(limits.variable_bounds()), sides, {})
 
     @property
     def system(self) -> System:
@@ -114,12 +135,17 @@ class ControllerWithoutPlan(Copyable):
         self._samples = self._samples + 1
         self._present.lost = []
 
-    def _move(self, seconds: float, status: str = "ok") -> Move:
-        """The inputs in force, as this sample's move."""
-        move = Move(self._core.dae, self.time, self._present.inputs.copy(), None, status)
-        move.fallback = None if move.ok else "hold"
-        move.timing = Timing(0.0, seconds)
-        return move
+    def _move(self, wanted: Floats, fixed: Flags) -> tuple[Move, list[str]]:
+        """It has passed the last check, and is in force. Inputs that are `fixed` move only if nothing else will do."""
+        present = self._present
+        present.move_to(present.point, self.time)
+        outside = present.point[self._core.dae.layout.inputs.stop :]
+        arguments = wanted, present.inputs, outside, 0 * self._inputs.dwell
+        inputs, conflicts = self._inputs.check(*arguments, fixed)
+        if conflicts:
+            inputs, conflicts = self._inputs.check(*arguments)
+        present.inputs[:] = inputs
+        return Move(self._core.dae, self.time, inputs, None), conflicts
 
 
 def present_of(controller: ControllerWithoutPlan) -> Present:

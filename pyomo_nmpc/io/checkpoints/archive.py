@@ -1,6 +1,6 @@
 """The checkpoint format: a ZIP file of one JSON document and NumPy arrays. Reading it runs no code.
 
-`content.json` holds {"format": "pyomo-nmpc", "version": 2, "kind": ..., "content": ...}. In the content,
+`content.json` holds {"format": "pyomo-nmpc", "version": 3, "kind": ..., "content": ...}. In the content,
 {"@array": n} stands for the member `n.npy`, and {"@float": "inf"} for a number that JSON lacks.
 """
 
@@ -17,7 +17,7 @@ import numpy as np
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.io.files import write_atomically
 
-FORMAT, VERSION = "pyomo-nmpc", 2
+FORMAT, VERSION = "pyomo-nmpc", 3
 _DOCUMENT = "content.json"
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pyomo_nmpc.io.checkpoints.schema import Schema, checked
 from pyomo_nmpc.errors import DataError, listing
 
 
@@ -45,6 +46,15 @@ def record(tag: str, kind: Any, names: str = "", **renamed: str) -> Stored:
         return item
 
     return Stored(tag, kind, to_data, from_data)
+
+
+def checked_record(tag: str, kind: type, schema: Mapping[str, Schema]) -> Stored:
+    """A `record` whose fields are those of this schema, against which it is checked both ways."""
+    plain = record(tag, kind, " ".join(schema))
+    return plain._replace(
+        to_data=lambda item: checked(plain.to_data(item), schema),
+        from_data=lambda data: plain.from_data(checked(data, schema)),
+    )
 
 
 def _columns(frame: pd.DataFrame) -> dict[str, Any]:

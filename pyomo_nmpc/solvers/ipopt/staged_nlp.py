@@ -142,8 +142,21 @@ class StagedNlp:
         rows[np.isinf(horizon.lower) & np.isinf(horizon.upper)] = 0.0  # copies of a variable with limits
         return Duals(by_stage[:, : self._equations], rows)
 
-    def flat_duals(self, duals: Duals) -> tuple[Floats, Floats]:
-        """The inverse of `duals`."""
-        size, layout = self.horizon.stage.size, self.horizon.layout
-        x_duals = np.bincount(layout.ravel(), duals.rows[:, :size].ravel(), self.size).astype(float)
-        return x_duals, np.hstack([duals.equations, duals.rows[:, size:]]).ravel()
+    def start(self, plan: Floats, duals: Duals | None, state: Floats) -> tuple[Floats, tuple[Floats, Floats] | None]:
+        """IPOPT's variables and multipliers. In a warm start, the slacks have those that suit the plan."""
+        horizon = self.horizon
+        size = horizon.stage.size
+        x = np.zeros(self.size)
+        x[horizon.layout] = plan
+        x[: state.size] = state
+        if duals is None:
+            return x, None
+        x_duals = np.bincount(horizon.layout.ravel(), duals.rows[:, :size].ravel(), self.size).astype(float)
+        if (soft := self._soft).size:
+            values = self.rows(plan)[:, soft]
+            slacks = np.fmax(np.hstack([horizon.lower[:, soft] - values, values - horizon.upper[:, soft]]), 0.0)
+            prices = np.tile(horizon.penalty[:, soft], 2) + 2 * np.tile(horizon.stiffness[:, soft], 2) * slacks
+            pull = np.hstack([duals.rows[:, soft], -duals.rows[:, soft]])
+            x[self.layout[:, size:]] = slacks
+            x_duals[self.layout[:, size:]] = np.minimum(-horizon.cost_scale * prices - pull, 0.0)
+        return x, (x_duals, np.hstack([duals.equations, duals.rows[:, size:]]).ravel())

@@ -1,1 +1,1 @@
-"""One solver for each strategy. All take a staged problem from sample to sample."""
+"""The numerical methods for a staged problem. Each returns a status and an iterate, and decides nothing."""

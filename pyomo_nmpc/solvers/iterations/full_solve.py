@@ -1,51 +1,41 @@
-"""A staged problem solved by IPOPT, sample after sample."""
+"""A staged problem solved by IPOPT."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
-from time import perf_counter
-from typing import Any
 
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.solvers.ipopt import Ipopt, NlpResult
+from pyomo_nmpc.solvers.ipopt import Ipopt, NlpResult, choose_backend
+from pyomo_nmpc.solvers.ipopt.nlp import STATUS
+from pyomo_nmpc.solvers.ipopt.options import accepted
 from pyomo_nmpc.solvers.ipopt.reduced_nlp import ReducedNlp
 from pyomo_nmpc.solvers.ipopt.staged_nlp import StagedNlp
-from pyomo_nmpc.solvers.iterations.saddles import SaddleWatch
-from pyomo_nmpc.solvers.staged import TIMEOUT, Duals, Failure, Horizon, Integration, Iterate, Solution
+from pyomo_nmpc.solvers.iterations.options import IpoptOptions
+from pyomo_nmpc.solvers.staged import IDLE, KEPT, Failure, Horizon, Integration, Result, Solution
+from pyomo_nmpc.solvers.state import SolverState
+from pyomo_nmpc.status import Status
 
 # An adaptive integrator's results are smooth only down to its tolerance.
-_KINKED = {"max_iter": 100}  # IPOPT jams on a kink, and a controller has better ways to go on
 _ADAPTIVE = {"tol": 1e-6, "acceptable_tol": 1e-4, "acceptable_iter": 3}
 
 
 class IpoptSolver:
-    """Solves each problem to convergence, from the last primal and dual solution."""
-
-    def __init__(
-        self, horizon: Horizon, backend: str, options: Mapping[str, Any], warm: Mapping[str, Any] | None = None
-    ) -> None:
+    def __init__(self, horizon: Horizon, chosen: IpoptOptions, warm: Mapping[str, object] | None = None) -> None:
+        """In a warm start, the options `warm` win over those `chosen`."""
         self.horizon = horizon
         self.problem = StagedNlp(horizon)
-        self.iterations = 0
-        self._limited = any(name.startswith("max_") for name in options)  # by the user
-        self.log: list[Iterate] = []
-        if horizon.safeguarded and horizon.stage.has_kinks:
-            options = _KINKED | dict(options)
+        backend = choose_backend(chosen.backend)
+        options = {"max_iter": chosen.max_iterations} | accepted(backend, chosen.options)
+        self._is_cut_short = options["max_iter"] < chosen.max_iterations
         self._solve: Callable[..., NlpResult]
         if (integration := horizon.stage.integration) is None:
             self._solve = Ipopt(self.problem.nlp, backend, options, warm).solve
         else:
             reduced = self._reduced(integration)
-            ipopt = Ipopt(reduced.nlp, backend, (_ADAPTIVE if integration.integrator else {}) | dict(options))
+            ipopt = Ipopt(reduced.nlp, backend, (_ADAPTIVE if integration.integrator else {}) | options)
             self._solve = functools.partial(reduced.solve, ipopt.solve)
-        self._x = np.zeros(self.problem.size)
-        self._duals: tuple[Floats, Floats] | None = None
-        self._objective = np.nan
-        self._saddles = SaddleWatch(horizon)
-        self._source = np.empty(self.problem.size, dtype=np.int64)
-        self._source[self.problem.layout] = self.problem.layout[horizon.later]
-        self._source[horizon.layout] = horizon.layout.ravel()[horizon.shift_map]
 
     def _reduced(self, integration: Integration) -> ReducedNlp:
         # Importing Numba takes half a second, which collocation can do without.
@@ -73,101 +63,51 @@ class IpoptSolver:
         limited = layout[:, integration.limited].ravel()
         return ReducedNlp(self.problem.nlp, list(blocks), limited, np.arange(stage.state_size), complete)
 
-    def start(self, plan: Floats, duals: Duals | None = None) -> None:
-        self._x = np.zeros(self.problem.size)
-        self._x[self.horizon.layout] = plan
-        self._duals = duals and self.problem.flat_duals(duals)
-
-    def advance(self) -> None:
-        plan = self._x[self.horizon.layout]
-        self._x = self._x[self._source]
-        self._x[self.horizon.layout] = self.horizon.shifted(plan)
-        if self._duals is not None:
-            x_duals, g_duals = self._duals
-            self._duals = (x_duals[self._source], g_duals.reshape(self.horizon.length, -1)[self.horizon.later].ravel())
-
-    def prepare(self, expected: Floats) -> Failure | None:
-        return None
-
-    def is_affine(self) -> bool:
-        return False
-
-    def feedback(self, state: Floats) -> Floats | Failure:
-        if not np.isfinite(state).all():
-            return Failure("not a number")
+    def converge(self, state: SolverState, initial: Floats) -> Result:
+        """From the state's plan, and its multipliers if it has any. It moves to where IPOPT ends or is stopped."""
+        assert state.plan is not None
         horizon = self.horizon
-        self.iterations = 0
-        first = horizon.layout[0, horizon.stage.controls]
-        start = self._x[first]
-        if (failure := self._converge(state)) is None and horizon.safeguarded and self._saddles.is_due(self._objective):
-            self._leave_saddle(start, state)
-        return failure or horizon.objection(self._x[horizon.layout]) or self._x[first]
-
-    def _leave_saddle(self, start: Floats, state: Floats) -> None:
-        plan, cost, _, duals = self.solution()
-        assert duals is not None
-        if (nudged := self._saddles.nudged(start, plan, duals.rows[0, self.horizon.stage.controls], cost)) is not None:
-            found = self._x, self._duals, cost, self.iterations
-            self.start(nudged)
-            if self._converge(state) is not None or not self._saddles.is_better(self._objective, cost):
-                self._x, self._duals, self._objective, self.iterations = found
-
-    def _converge(self, state: Floats) -> Failure | None:
-        self._x[: state.size] = state
-        arguments = (self._x, self.problem.parameters(), self.problem.limits(state))
-        result = self._solve(*arguments, self._duals, self.horizon.deadline)
-        self.iterations += result.iterations
-        if not result.ok and self._duals is not None and not result.interrupted:
-            # A warm start keeps so close to the old active set that a large change can trap it.
-            result = self._solve(*arguments, None, self.horizon.deadline)
-            self.iterations += result.iterations
-        if result.interrupted and np.isfinite(result.x).all():
-            self._x = result.x
-            self._duals = (result.x_duals, result.g_duals)
-            failure = TIMEOUT if perf_counter() > self.horizon.deadline else self._diagnose(result)
+        problem = self.problem
+        parameters = problem.parameters()
+        guess, duals = problem.start(state.plan, state.duals, initial)
+        found = self._solve(guess, parameters, problem.limits(initial), duals, horizon.deadline)
+        if not (found.ok or (found.interrupted and np.isfinite(found.x).all())):
+            failure = self._diagnose(found)
+            # Where IPOPT finds no feasible point, it has no plan of least violation either.
+            status = Status.NO_SOLUTION if failure.status is Status.INFEASIBLE else failure.status
+            return Result(status, None, failure, found.iterations)
+        multipliers = problem.duals(found.x_duals, found.g_duals)
+        solution = Solution(found.x[horizon.layout], math.nan, None, multipliers)
+        state.move_to(solution, np.flatnonzero(np.abs(multipliers.rows) > IDLE))
+        if not found.ok:
+            failure = Failure(Status.OUT_OF_TIME) if horizon.is_late else self._diagnose(found)
             # The first iterate is little more than the guess, pushed away from the bounds.
-            unfinished = result.x[self.horizon.layout] if result.iterations > 1 else None
-            wanted = failure is TIMEOUT or self._limited or not self.horizon.safeguarded
-            return failure._replace(resume=wanted, unfinished=unfinished)
-        if not result.ok:
-            return self._diagnose(result)
-        self._x = result.x
-        self._duals = (result.x_duals, result.g_duals)
+            return Result(failure.status, solution if found.iterations > 1 else None, failure, found.iterations)
+        if (outside := horizon.domain_failure(solution.plan)) is not None:
+            return Result(outside.status, None, outside, found.iterations)
         # IPOPT's own value counts slacks that its relaxed bounds let go below zero.
-        objective = (
-            float(self.problem.nlp.values(result.x, arguments[1])[0]) if self.horizon.soft.any() else result.objective
-        )
-        self._objective = objective / self.horizon.cost_scale
-        return None
+        objective = float(problem.nlp.values(found.x, parameters)[0]) if horizon.soft.any() else found.objective
+        return Result(Status.OK, solution._replace(objective=objective / horizon.cost_scale), None, found.iterations)
 
-    def solution(self) -> Solution:
-        duals = self._duals and self.problem.duals(*self._duals)
-        return Solution(self._x[self.horizon.layout], self._objective, None, duals)
-
-    def memory(self) -> dict[str, Any]:
-        return {
-            "x": self._x,
-            "duals": self._duals and list(self._duals),
-            "safeguards": {"cleared": self._saddles.cleared},
-        }
-
-    def recall(self, memory: dict[str, Any]) -> None:
-        self._x = memory["x"]
-        self._duals = memory["duals"] and tuple(memory["duals"])
-        self._saddles.cleared = memory.get("safeguards", {}).get("cleared", -np.inf)
-
-    def _diagnose(self, result: NlpResult) -> Failure:
+    def _diagnose(self, found: NlpResult) -> Failure:
         horizon = self.horizon
-        stage = self.horizon.stage
-        if result.infeasible:
+        if found.infeasible:
             # Where IPOPT gives up, the multipliers show which limit keeps it from the equations.
-            blame = np.nan_to_num(np.abs(self.problem.duals(result.x_duals, result.g_duals).rows))
+            blame = np.nan_to_num(np.abs(self.problem.duals(found.x_duals, found.g_duals).rows))
             blame[horizon.firm | horizon.is_soft] = 0
-            if blame.max() > 1e-6:
+            if blame.max() > IDLE:
                 k, row = np.unravel_index(np.argmax(blame), blame.shape)
-                return Failure("infeasible", int(k), row=int(row))
-        residuals = self.problem.nlp.values(result.x, self.problem.parameters())[1].full().reshape(horizon.length, -1)
-        residuals = np.nan_to_num(np.abs(residuals[:, : stage.equations.numel()]), nan=np.inf)
+                return Failure(Status.INFEASIBLE, stage=int(k), row=int(row))
+        residuals = self.problem.nlp.values(found.x, self.problem.parameters())[1].full().reshape(horizon.length, -1)
+        residuals = np.nan_to_num(np.abs(residuals[:, : horizon.stage.equations.numel()]), nan=np.inf)
         k, equation = np.unravel_index(np.argmax(residuals), residuals.shape)
-        worst = int(equation) if residuals[k, equation] > 1e-6 else None
-        return Failure(f"IPOPT: {result.status}", int(k), equation=worst)
+        worst = int(equation) if residuals[k, equation] > KEPT else None
+        return Failure(self._status_of(found), f"IPOPT: {found.status}", int(k), equation=worst)
+
+    def _status_of(self, found: NlpResult) -> Status:
+        """Only a limit that is tighter than ours says that the user wants no further attempt."""
+        if found.code == STATUS[-1]:
+            return Status.ITERATION_LIMIT if self._is_cut_short else Status.NO_CONVERGENCE
+        if found.code == STATUS[-13]:
+            return Status.NOT_A_NUMBER
+        return Status.OUT_OF_TIME if found.interrupted else Status.NO_CONVERGENCE

@@ -38,7 +38,7 @@ class Appraiser:
     def as_it_is(self, plan: Floats, tolerance: float) -> Appraisal | None:
         """A plan that satisfies the equations to this tolerance. An unstable plant's cannot be simulated."""
         horizon, linearization = self._horizon, self._linearization
-        if linearization.update(plan, horizon.parameters) is not None or horizon.objection(plan) is not None:
+        if linearization.update(plan, horizon.parameters) is not None or horizon.domain_failure(plan) is not None:
             return None
         equations, nodes = linearization.values()
         if not np.abs(equations).max() <= tolerance:

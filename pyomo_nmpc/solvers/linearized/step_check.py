@@ -12,10 +12,9 @@ Behind a noisy estimate, each sample's surprise moves the residuals anyway. An e
 such changes is not held against a step.
 """
 
-from typing import Any
-
 import numpy as np
 
+from pyomo_nmpc.solvers.state import StepHistory
 from pyomo_nmpc.solvers.kernels.real_time import judging
 from pyomo_nmpc.solvers.kernels.real_time.feedback import Posed
 from pyomo_nmpc.solvers.linearized.stages import values_tape
@@ -39,14 +38,20 @@ class StepCheck:
             found=self._tape.results,
             change=np.zeros((horizon.length, posed.values.shape[1] + 1)),
             steps=np.zeros(stage.size),
-            proven=np.zeros(stage.size),
-            skipped=np.zeros(1, int),
             expected=np.zeros(stage.state_size),
             unlimited=np.where(np.isinf(horizon.trust), np.inf, judging.TINY),
-            surprises=np.zeros(stage.state_size),
             residuals=np.zeros((horizon.length, stage.residuals.numel())),
-            effects=np.zeros(_LATEST),
         )
+
+    def use(self, history: StepHistory | None) -> StepHistory:
+        """Read and write this history from now on; with None, a new one."""
+        stage = self._horizon.stage
+        if history is None:
+            history = StepHistory(np.zeros(stage.size), np.zeros(1, int), np.zeros(stage.state_size), np.zeros(_LATEST))
+        self._trial.replace(
+            proven=history.proven, skipped=history.skipped, surprises=history.errors, effects=history.effects
+        )
+        return history
 
     def expect(self) -> None:
         """The QP is solved for the expected state."""
@@ -73,14 +78,3 @@ class StepCheck:
 
     def distrust(self) -> None:
         self._trial.surprises[:] = 0.0
-
-    def memory(self) -> dict[str, Any]:
-        trial = self._trial
-        own = [trial.proven.copy(), trial.skipped.item()]
-        return {"proven": trial.surprises.copy(), "check": own, "effects": trial.effects.copy()}
-
-    def recall(self, memory: dict[str, Any]) -> None:
-        trial = self._trial
-        trial.surprises[:] = memory["proven"]
-        (trial.proven[:], trial.skipped[:]) = memory["check"]
-        trial.effects[:] = memory.get("effects", 0.0)

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import casadi as ca
 import numpy as np
 
+from pyomo_nmpc.solvers.state import SolverState
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.solvers.kernels.compilation.simd import padded
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
@@ -20,10 +21,11 @@ class Hessian(ABC):
     def __init__(self, horizon: Horizon, linearization: StageLinearization) -> None:
         self.horizon, self.linearization = horizon, linearization
         self._no_gain = np.zeros((horizon.length, horizon.stage.control_size, horizon.stage.state_size + 1))
+        self._no_duals = Duals(np.zeros((horizon.length, horizon.stage.equations.numel())), np.zeros(horizon.lower.shape))
 
     @abstractmethod
-    def cost(self, plan: Floats, duals: Duals) -> Quadratic:
-        """The QP's cost, once the linearization is at `plan`."""
+    def cost(self, state: SolverState) -> Quadratic:
+        """The QP's cost, once the linearization is at the state's plan."""
 
     def _slopes(self) -> tuple[Indices, Floats]:
         """The gradient of the scaled cost in the nodes of its residuals and terms."""
@@ -52,7 +54,9 @@ class _Curvature:
         arguments = ca.vertcat(stage.variables, stage.parameters, scale, duals)
         self.tape = Tape(arguments, ca.vertcat(nonzeros(upper), 0), 0)
 
-    def values(self, tape: Tape, horizon: Horizon, plan: Floats, duals: list[Floats]) -> Floats:
+    def values(self, tape: Tape, horizon: Horizon, state: SolverState, duals: list[Floats]) -> Floats:
+        plan = state.plan
+        assert plan is not None
         arguments = np.hstack([plan, horizon.parameters, np.full((len(plan), 1), horizon.cost_scale), *duals])
         return np.ascontiguousarray(by_row(tape(arguments), self.place, len(plan)))
 
@@ -81,15 +85,16 @@ class GaussNewton(Hessian):
         if self._curvature is not None:
             self._tape = self._curvature.tape.sized(horizon.length)
 
-    def cost(self, plan: Floats, duals: Duals) -> Quadratic:
+    def cost(self, state: SolverState) -> Quadratic:
         horizon, curvature, terms = self.horizon, self._curvature, self.linearization.cost_nodes
         self._squares.values.fill(2 * horizon.cost_scale)
         if curvature is None:
             return self._squares
-        values = curvature.values(self._tape, horizon, plan, [np.maximum(duals.rows[:, horizon.stage.convex], 0)])
+        duals = state.duals or self._no_duals
+        values = curvature.values(self._tape, horizon, state, [np.maximum(duals.rows[:, horizon.stage.convex], 0)])
         cost = self._squares.plus(curvature.rows, curvature.columns, values)
         cost.convex = not terms.size
-        return cost.sloped(terms, np.full((len(plan), terms.size), horizon.cost_scale), self.linearization.one)
+        return cost.sloped(terms, np.full((horizon.length, terms.size), horizon.cost_scale), self.linearization.one)
 
 
 class Exact(Hessian):
@@ -100,11 +105,12 @@ class Exact(Hessian):
         self._curvature = horizon.stage.shared(_full_curvature)
         self._tape = self._curvature.tape.sized(horizon.length)
 
-    def cost(self, plan: Floats, duals: Duals) -> Quadratic:
+    def cost(self, state: SolverState) -> Quadratic:
         horizon, curvature = self.horizon, self._curvature
-        if horizon.stage.cost.numel() and not duals.equations.any():
+        duals = state.duals or self._no_duals
+        if horizon.stage.has_cost_terms and not duals.equations.any():
             duals = duals._replace(equations=self._first_duals())
-        values = curvature.values(self._tape, horizon, plan, [duals.equations, duals.rows[:, horizon.stage.size :]])
+        values = curvature.values(self._tape, horizon, state, [duals.equations, duals.rows[:, horizon.stage.size :]])
         return Quadratic(curvature.rows, curvature.columns, values).sloped(*self._slopes(), self.linearization.one)
 
     def _first_duals(self) -> Floats:
@@ -122,7 +128,6 @@ class BlockBfgs(Hessian):
     def __init__(self, horizon: Horizon, linearization: StageLinearization) -> None:
         super().__init__(horizon, linearization)
         self._size = horizon.stage.controls.stop
-        self.blocks: Floats | None = None
 
     def _first_blocks(self) -> Floats:
         """The diagonal of the Gauss-Newton Hessian, which gives each variable its scale."""
@@ -138,11 +143,11 @@ class BlockBfgs(Hessian):
         floor = 1e-6 * diagonal.max() if not horizon.stage.cost.numel() and diagonal.any() else 1.0
         return np.maximum(diagonal, floor)[:, :, None] * np.eye(self._size)
 
-    def cost(self, plan: Floats, duals: Duals) -> Quadratic:
-        if self.blocks is None:
-            self.blocks = self._first_blocks()
+    def cost(self, state: SolverState) -> Quadratic:
+        if state.bfgs_blocks is None:
+            state.bfgs_blocks = self._first_blocks()
         rows, columns = np.divmod(np.arange(self._size**2), self._size)
-        blocks = Quadratic(indices(rows), indices(columns), self.blocks.reshape(len(plan), -1), convex=True)
+        blocks = Quadratic(indices(rows), indices(columns), state.bfgs_blocks.reshape(self.horizon.length, -1), convex=True)
         return blocks.sloped(*self._slopes(), self.linearization.one)
 
     def gradients(self, duals: Duals, costates: Floats) -> Floats:
@@ -153,17 +158,18 @@ class BlockBfgs(Hessian):
         np.add.at(weights, (followed[:, None], self.horizon.stage.exit), costates[followed + 1])
         return self.linearization.multipliers(weights, self._no_gain, chain=False)[1]
 
-    def update(self, step: Floats, change: Floats) -> None:
+    def update(self, state: SolverState, step: Floats, change: Floats) -> None:
         """From the step of the plan and the change of `gradients`."""
-        assert self.blocks is not None
+        blocks = state.bfgs_blocks
+        assert blocks is not None
         step = step[:, : self._size]
-        predicted = np.einsum("kij,kj->ki", self.blocks, step)
+        predicted = np.einsum("kij,kj->ki", blocks, step)
         expected, found = (step * predicted).sum(axis=1), (step * change).sum(axis=1)
         for k in np.flatnonzero(np.abs(step).max(axis=1) > 1e-9):
             share = 1.0 if found[k] >= 0.2 * expected[k] else 0.8 * expected[k] / (expected[k] - found[k])
             damped = share * change[k] + (1 - share) * predicted[k]
-            self.blocks[k] += np.outer(damped, damped) / (step[k] @ damped)
-            self.blocks[k] -= np.outer(predicted[k], predicted[k]) / expected[k]
+            blocks[k] += np.outer(damped, damped) / (step[k] @ damped)
+            blocks[k] -= np.outer(predicted[k], predicted[k]) / expected[k]
 
 
 HESSIANS: dict[str, type[Hessian]] = {"gauss-newton": GaussNewton, "exact": Exact, "bfgs": BlockBfgs}

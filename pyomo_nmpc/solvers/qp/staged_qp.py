@@ -9,10 +9,11 @@ nothing. A small model has no need of one, and for a tree or for very many state
 
 import functools
 from collections.abc import Callable
-from time import perf_counter
 
 import numpy as np
 
+from pyomo_nmpc.solvers.state import NO_ROWS
+from pyomo_nmpc.status import Status
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.solvers.kernels.algebra import dense
 from pyomo_nmpc.solvers.kernels.compilation.simd import aligned, padded
@@ -25,17 +26,15 @@ from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.qp.reduction import Condensing, Reduction, Riccati, cheaper_reduction
 from pyomo_nmpc.solvers.qp.slack_bound import SlackBound
 from pyomo_nmpc.solvers.qp.tree_reduction import TreeRiccati
-from pyomo_nmpc.solvers.staged import ELASTIC, FAR, IDLE, KEPT, TIMEOUT, Duals, Failure, Horizon, Solution
+from pyomo_nmpc.solvers.staged import ELASTIC, IDLE, KEPT, Duals, Failure, Horizon, Solution
 
-UNSOLVED = Failure("the QP could not be solved")
 _LEAST_PIVOT = 1e-7  # below this share of its diagonal, condensing has cancelled too many digits
 _YIELDING = (0.0, ELASTIC, 1e-3 * ELASTIC)  # the penalty of hard limits, at each level of `elastic`
 _FIRST_BATCH = 16
 _MOST_YIELDING = 500  # rows
 _SHORT_SWEEP = 20_000  # multiplications, which take about ten microseconds
 _MOST_STATES = 128  # for a bound, unless the reduction sweeps all of their directions anyway
-_NO_NUMBER = Failure("not a number")
-NO_ROWS = indices([])
+_NO_NUMBER = Failure(Status.NOT_A_NUMBER)
 
 
 class StagedQp:
@@ -121,7 +120,7 @@ class StagedQp:
             if cost.convex:
                 self._factor(cost, weights)
             elif not any(self._factor(own, weights) for own in self.convexifier.versions(cost, likely)):
-                return Failure("the Hessian is not a number")
+                return Failure(Status.NOT_A_NUMBER, "the Hessian is not a number")
         finally:
             if likely.size:
                 posed.in_qp.flat[new] = False
@@ -204,13 +203,13 @@ class StagedQp:
             if not self._solve(standing):
                 if self.elastic > 1:
                     numbers = np.isfinite(self._by_free).all() and np.isfinite(self._table[0]).all()
-                    return UNSOLVED if numbers else _NO_NUMBER
+                    return Failure(Status.QP_FAILED) if numbers else _NO_NUMBER
                 self.elastic += 1
                 continue
             if (violated := feedback.follow(posed.address)) <= 0:
                 return _NO_NUMBER if violated else None
-            if perf_counter() > horizon.deadline:
-                return TIMEOUT
+            if horizon.is_late:
+                return Failure(Status.OUT_OF_TIME)
             violation = np.where(
                 posed.in_qp, 0.0, horizon.violations(posed.values[:, : horizon.stage.row_size])
             ).ravel()
@@ -222,12 +221,12 @@ class StagedQp:
             worst = np.argsort(-violation[(rows := np.flatnonzero(violation))])
             self._add(rows[worst[: min(violated, max(_FIRST_BATCH, self._rows.size))]])
 
-    def feedback(self, state: Floats) -> Floats | Failure:
-        """The first controls for the real initial state."""
+    def feedback(self, state: Floats) -> Failure | None:
+        """Solve for the real initial state. If that is `INFEASIBLE`, the solution breaks the limits least."""
         posed = self.posed
         posed.state[...] = state
         if (standing := feedback.place(posed.address)) > BEYOND:
-            return FAR if np.isfinite(state).all() else _NO_NUMBER
+            return Failure(Status.TOO_FAR) if np.isfinite(state).all() else _NO_NUMBER
         solved = self._solve(standing)
         self.unswept = solved and self.bound is not None and self.bound.holds(self._free)
         if not self.unswept and (not solved or feedback.follow(posed.address)):
@@ -236,9 +235,9 @@ class StagedQp:
                 self.bound.withdraw()
             if (failure := self._solve_and_check(state)) is not None:
                 return failure
-        return (self.elastic and self.worst_violation()) or self._first_controls()
+        return self.worst_violation()
 
-    def _first_controls(self) -> Floats:
+    def first_controls(self) -> Floats:
         return self._first.copy() if (qp := self._acting) is None else self._first + qp.moved(self._controls)
 
     @property
@@ -262,15 +261,15 @@ class StagedQp:
         if violations.max() <= KEPT:
             return None
         stage, row = divmod(int(self._rows[np.argmax(violations)]), self.horizon.stage.row_size)
-        return Failure("infeasible", stage, row, softened=self._first_controls())
+        return Failure(Status.INFEASIBLE, stage=stage, row=row)
 
     def first_step(self) -> float:
         """How far the first controls move from the plan's."""
-        return float(np.abs(self._first_controls() - self._plan[0, self.horizon.stage.controls]).max())
+        return float(np.abs(self.first_controls() - self._plan[0, self.horizon.stage.controls]).max())
 
     def is_idle(self) -> bool:
         """Whether one of the first controls stays as it is in the plan, though no limit holds it."""
-        steps = (self._first_controls() - self._plan[0, self.horizon.stage.controls]).tolist()
+        steps = (self.first_controls() - self._plan[0, self.horizon.stage.controls]).tolist()
         return any(abs(step) <= IDLE and not self._multipliers()[i] for i, step in enumerate(steps))
 
     def objective(self) -> float:

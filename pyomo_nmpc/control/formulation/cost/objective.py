@@ -207,13 +207,16 @@ class Objective:
             terms.append(Term(values, scale, weights, INTEGRAL))
         return terms
 
-    def follow(self, exogenous: Signals) -> MovingTargets | None:
+    def follow(self, exogenous: Signals, out_of_service: dict[str, float]) -> MovingTargets | None:
         """Take the source's optimum for the present disturbances and parameters; if it has none, the last stays."""
         if self.source is None:
             return None
         targets = self._moving = self._moving or MovingTargets(self.source, self.setpoints.names, exogenous.names)
-        if self.source_asked is None or not np.array_equal(self.source_asked, exogenous.current):
-            self.source_asked = exogenous.current.copy()
+        held = [(self._core.dae.position[name], value) for name, value in out_of_service.items()]
+        asked = np.append(exogenous.current, held)
+        targets.hold(out_of_service)
+        if self.source_asked is None or not np.array_equal(self.source_asked, asked):
+            self.source_asked = asked
             if (optimum := targets.optimum(exogenous.current)) is not None:
                 self.setpoints.current[:] = optimum
         return targets

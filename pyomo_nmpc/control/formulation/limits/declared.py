@@ -8,6 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
+from pyomo_nmpc.control.formulation.previews.paths import NEAR
 from pyomo_nmpc.arrays import Floats, indices
 from pyomo_nmpc.checks import instance
 from pyomo_nmpc.control.constraints import Bound, Constraint, MinimumTime, PathConstraint, RateLimit, sides_of
@@ -28,7 +29,6 @@ from pyomo_nmpc.errors import DataError, ModelError
 from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.dae import Inequality
 from pyomo_nmpc.model.vocabulary import ByName
-from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 
 _KINDS = "a Bound, RateLimit, MinimumTime or PathConstraint"
 
@@ -40,6 +40,7 @@ class Limits:
         self._core = core
         self._dae = core.dae
         self._sample_time = sample_time
+        self.integers = core.remarks.integers
         dae = self._dae
         own = [Limit(PATH, name, *inequality, of_model=True) for name, inequality in dae.inequalities.items()]
         for i in indices(dae.layout.rates):
@@ -49,7 +50,6 @@ class Limits:
         self.all = self.all | self.resolve(constraints, dae.start_time)
         self.pinned: dict[str, float] = {}  # the inputs that are out of service, at their values
         self.time = dae.start_time  # at which a steady state is to keep the schedules
-        self._moving_bounds: dict[str, Differentiable] = {}
 
     def resolve(self, constraints: Iterable[Constraint], now: float) -> dict[Key, Limit]:
         """Within one list, a lower and an upper Bound on the same variable make one."""
@@ -189,18 +189,10 @@ class Limits:
         own = [limit for limit in self.all.values() if limit.kind in (*BOUNDS, PATH) and not limit.at_end]
         return [limit for limit in own if limit.kind != BOUND or limit.name not in self._dae.position]
 
-    def within_moving_bounds(self, point: Floats) -> Floats:
-        """The inputs of `point`, within those of their bounds that depend on time or on what else is given."""
-        dae = self._dae
-        inputs = point[self._dae.layout.inputs].copy()
-        for i, name in enumerate(dae.inputs):
-            for key in (f"{name}.lb", f"{name}.ub"):
-                if (bound := dae.inequalities.get(key)) is not None:
-                    if key not in self._moving_bounds:
-                        self._moving_bounds[key] = Differentiable(dae.symbols, bound.expression)
-                    distance = self._moving_bounds[key](point).item()
-                    inputs[i] += min(max(distance, bound.lower), bound.upper) - distance
-        return inputs
+    def dwell(self, name: str, sample_time: float) -> tuple[float, float]:
+        """The samples for which an input must stay on, and off."""
+        on, off = limit.dwell if (limit := self.all.get(Key(DWELL, name))) is not None else (0.0, 0.0)
+        return math.ceil(on / sample_time - NEAR), math.ceil(off / sample_time - NEAR)
 
     def declared(self, time: float | None = None) -> dict[str, tuple[float, float]]:
         """The tightest bounds, hard or soft, of each variable and output. Schedules count only with a `time`."""

@@ -1,162 +1,193 @@
-"""Limits that concern the inputs alone, such as a supply that two of them share. They never give way."""
+"""All that is asked of the next inputs, and the last check of every move against it."""
 
-import functools
-from collections.abc import Sequence
+import heapq
+import itertools
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from pyomo_nmpc.arrays import Flags, Floats, Indices, indices
+from pyomo_nmpc.arrays import Flags, Floats
+from pyomo_nmpc.control.formulation.limits.couplings import Couplings
+from pyomo_nmpc.control.formulation.limits.declared import Limits
+from pyomo_nmpc.control.formulation.limits.limit import BOUND, DWELL, RATE, Key
+from pyomo_nmpc.control.formulation.limits.look_ahead import WHOLE, LookAhead, whole_within
+from pyomo_nmpc.errors import listing
 from pyomo_nmpc.model.dae import Dae
-from pyomo_nmpc.model.scaling import equation_scales, expression_scales
-from pyomo_nmpc.solvers import ipopt
-from pyomo_nmpc.solvers.symbolic.functions import Differentiable
-from pyomo_nmpc.solvers.symbolic.matrices import column, pattern, take
+from pyomo_nmpc.solvers.staged import KEPT
 
-_TOLERANCE = 1e-8  # scaled
+_MOST_PROJECTIONS = 200  # in the search for inputs that keep all limits
 
 
-class InputDependence:
-    """Which entries of a point follow from what is given, whatever the state."""
+class Checked(NamedTuple):
+    inputs: Floats
+    conflicts: list[str]  # among the limits, if they cannot all be kept
 
-    def __init__(self, dae: Dae, lagging: Indices) -> None:
-        """What the `lagging` inputs act on depends on the past, as a state does."""
+
+class _Allowed(NamedTuple):
+    """The values that one input may take by its own limits."""
+
+    pieces: list[tuple[float, float]]  # intervals, in ascending order
+    is_integer: bool = False
+
+    def nearest(self, value: float) -> float:
+        value = float(round(value)) if self.is_integer else value
+        return min((min(max(value, low), high) for low, high in self.pieces), key=lambda near: abs(near - value)) + 0.0
+
+    def split(self, value: float) -> list["_Allowed"]:
+        """Those below and those above a value that is not among them."""
+        below, above = (math.floor(value), math.ceil(value)) if self.is_integer else (value, value)
+        lower = [(low, min(high, below)) for low, high in self.pieces if low <= below]
+        upper = [(max(low, above), high) for low, high in self.pieces if high >= above]
+        return [self._replace(pieces=pieces) for pieces in (lower, upper) if pieces]
+
+
+class InputLimits:
+    """In the model's units. An input that is out of service has its value as both bounds, and no other limit."""
+
+    def __init__(self, dae: Dae, limits: Limits, couplings: Couplings, sample_time: float) -> None:
         self._dae = dae
-        dependent = dae.layout.dependent
-        incidence = pattern(ca.jacobian_sparsity(dae.residual, dae.symbols))
-        self._equation_of = maximum_bipartite_matching(incidence[:, dependent], perm_type="row")
-        needs = self._needs = incidence[self._equation_of]
-        self._of_state, self._of_inputs = (
-            self._reached(needs, part) for part in (dae.layout.states, dae.layout.inputs)
-        )
-        if lagging.size:
-            self._of_state[dependent] |= self._reached(needs, dae.layout.inputs.start + lagging)[dependent]
-        self._of_state[dae.layout.rates] = True  # a limit on a rate is one on the state's path
-
-    def _reached(self, needs: sparse.csr_array, start: slice | Indices) -> Flags:
-        dependent = self._dae.layout.dependent
-        reached = np.zeros(len(self._dae.names), dtype=bool)
-        reached[start] = True
-        while ((more := needs @ reached.astype(float) > 0) & ~reached[dependent]).any():
-            reached[dependent] |= more
-        return reached
-
-    @property
-    def entries(self) -> Flags:
-        """Those that the inputs determine alone."""
-        return self._of_inputs & ~self._of_state
-
-    def may_jump(self) -> Flags:
-        """The rates, the inputs, and the algebraics that depend on anything but the states."""
-        layout = self._dae.layout
-        reached = self._reached(self._needs, layout.given)
-        reached[layout.rates] = True
-        reached[layout.inputs.stop :] = False
-        return reached
-
-    def is_on_inputs_alone(self, expression: ca.SX) -> bool:
-        used = pattern(ca.jacobian_sparsity(expression, self._dae.symbols)).nonzero()[1]
-        return bool(self._of_inputs[used].any() and not self._of_state[used].any())
-
-    def equations(self) -> tuple[Flags, ca.SX]:
-        """The algebraics that do not depend on the state, and the scaled equations that determine them."""
-        dae = self._dae
-        free = ~self._of_state[dae.layout.dependent]
-        rows = indices(self._equation_of[free])
-        unknown = np.zeros(len(dae.names), dtype=bool)
-        unknown[dae.layout.dependent[free]] = True
-        return unknown, take(dae.residual / equation_scales(dae, np.inf), rows)
-
-
-class InputProjection:
-    """The nearest inputs that keep such limits. A solver keeps them only as linearized, and holding not at all."""
-
-    def __init__(self, dae: Dae, dependence: InputDependence, expressions: Sequence[ca.SX]) -> None:
-        self._dae = dae
-        self._dependence = dependence
-        self._sizes = expression_scales(dae, column(list(expressions)))
-        self._rows = column(list(expressions)) / self._sizes
-        explicit = ~np.array(ca.which_depends(self._rows, dae.symbols_of(dae.layout.dependent), 1, True), dtype=bool)
-        self._explicit = explicit if expressions else np.zeros(0, dtype=bool)
-        self._values = Differentiable(dae.symbols, take(self._rows, np.flatnonzero(self._explicit)))
-
-    def breaks(self, point: Floats, sides: Floats) -> bool:
-        """Whether those that are written in the inputs themselves are violated. `sides` has lower and upper."""
-        values = self._values(point)
-        (lower, upper) = (sides / self._sizes)[:, self._explicit]
-        return not ((values >= lower - _TOLERANCE) & (values <= upper + _TOLERANCE)).all()
-
-    @functools.cached_property
-    def _nlp(self) -> tuple[ipopt.Ipopt, Flags, int]:
-        dae = self._dae
-        free, equations = self._dependence.equations()
-        free[dae.layout.inputs] = True
-        scaled = ca.SX.sym("free", int(free.sum()))
-        given = ca.SX.sym("given", free.size)
-        point = ca.SX(given)
-        point[np.flatnonzero(free).tolist()] = scaled * dae.scale[free]
-        distance = ca.sumsqr(take((point - given) / dae.scale, dae.layout.inputs))
-        rows = dae.function([equations, self._rows])(point)
-        nlp = ipopt.Nlp.from_expressions(scaled, given, 1e4 * distance, rows)
-        return ipopt.Ipopt(nlp, "embedded", {"tol": 1e-10, "bound_relax_factor": 0.0}), free, equations.numel()
-
-    def nearest(self, point: Floats, sides: Floats, bounds: Floats) -> Floats:
-        """For the inputs of `point`, within the `bounds` of its entries; themselves if no inputs keep the limits."""
-        dae = self._dae
-        (solver, free, count) = self._nlp
-        limits = ipopt.Limits(*(bounds / dae.scale)[:, free], *np.hstack([np.zeros((2, count)), sides / self._sizes]))
-        result = solver.solve((point / dae.scale)[free], point, limits)
-        inputs = point[dae.layout.inputs]
-        found = result.x[-inputs.size :] * dae.scale[dae.layout.inputs]
-        stays = np.abs((found - inputs) / dae.scale[dae.layout.inputs]).max() <= 1e-6 and not self.breaks(point, sides)
-        return found if result.ok and not stays else inputs
-
-
-class InputRange:
-    """What the next inputs must keep, in the model's units, whether a solver has found them or not."""
-
-    def __init__(self, dae: Dae, projection: InputProjection | None, coupled: bool) -> None:
-        """They are `coupled` if some limits are written in the inputs alone, besides their bounds and rates."""
-        self._dae = dae
-        self._projection = projection
-        self.coupled = coupled
+        self._limits = limits
+        self._sample_time = sample_time
+        self._scale = dae.scale[dae.layout.inputs]
+        self.couplings = couplings
         self.table = np.zeros((4, 0))  # the least and the greatest move, lower, upper; replaced if it changes
 
-    def set(self, bounds: Floats, moves: Floats, sides: Floats) -> None:
-        """Each has a row of lower and one of upper values: of a point, of the moves, and of the coupling limits."""
-        self._bounds = bounds
-        self._sides = sides
+    def set(self, bounds: Floats, sides: Mapping[Key, Floats], ahead: Mapping[int, LookAhead]) -> None:
+        """From the present bounds of a point, the lower and upper side of each limit, and the bounds to come."""
+        limits = self._limits
+        names = self._dae.inputs
+        moves = np.array([sides.get(Key(RATE, name), (-np.inf, np.inf)) for name in names]).T
         table = np.vstack([moves, bounds[:, self._dae.layout.inputs]])
         if not np.array_equal(table, self.table):
             self.table = table
             self._moves_are_limited = bool(np.isfinite(moves).any())
+        self.couplings.set(bounds, sides)
+        self.ahead = ahead
+        serving = np.array([name not in limits.pinned for name in names])
+        least = [limits.all[key].least_move if (key := Key(RATE, name)) in limits.all else 0.0 for name in names]
+        self.is_integer: Flags = np.isin(names, limits.integers) & serving
+        self.least_move: Floats = least * (serving & ~self.is_integer)
+        self.dwell = np.array([limits.dwell(name, self._sample_time) for name in names]).T  # [on or off, input]
+        self.is_stepwise = bool(self.is_integer.any() or self.least_move.any())
 
     def clip(self, inputs: Floats, previous: Floats) -> Floats:
-        """The nearest inputs within the limits. Should the two conflict, bounds win over rate limits."""
+        """The nearest inputs within the bounds and the rate limits. Should the two conflict, bounds win."""
         table = self.table
         if self._moves_are_limited:
             inputs = np.minimum(np.maximum(inputs, previous + table[0]), previous + table[1])
         return np.minimum(np.maximum(inputs, table[2]), table[3])
 
-    def _point(self, inputs: Floats, outside: Floats) -> Floats:
-        point = self._dae.nominal.copy()
-        point[self._dae.layout.given] = np.append(inputs, outside)
-        return point
+    def check(
+        self, wanted: Floats, previous: Floats, outside: Floats, locks: Floats, fixed: Flags | None = None
+    ) -> Checked:
+        """The inputs nearest to those `wanted` that keep all limits, if any do. It knows nothing of their origin.
 
-    def breaks(self, inputs: Floats, outside: Floats) -> bool:
-        """Whether a limit that is written in the inputs is violated, at these disturbances, parameters and time."""
-        return self._projection is not None and self._projection.breaks(self._point(inputs, outside), self._sides)
-
-    def project(self, inputs: Floats, previous: Floats, outside: Floats, *, solved: bool) -> Floats:
-        """The nearest inputs that keep all limits on inputs alone.
-
-        If a solver has `solved` for them, it has seen to the limits that go through algebraic variables.
+        `outside` has the disturbances, parameters and time. `locks` [fall or rise, input] are the samples until the
+        least times allow that. Inputs that are `fixed` do not make room for others.
         """
-        if self._projection is None or (solved and not self.breaks(inputs, outside)):
-            return inputs
-        bounds = self._bounds.copy()
-        own = self._dae.layout.inputs
-        bounds[:, own] = [self.clip(side, previous) for side in bounds[:, own]]
-        return self.clip(self._projection.nearest(self._point(inputs, outside), self._sides, bounds), previous)
+        inputs = self.clip(wanted, previous)
+        if not (self.is_stepwise or self._leaves_bounds(previous) or self.couplings.violated(inputs, outside)):
+            return Checked(inputs, [])
+        conflicts: list[str] = []
+        allowed = [self._allowed(i, value, locks[:, i], conflicts) for i, value in enumerate(previous.tolist())]
+        wanted = np.where(np.abs(wanted - previous) < self.least_move * (1 - WHOLE), previous, wanted)
+        inputs = _nearest(allowed, wanted)
+        if not (violated := self.couplings.violated(inputs, outside)):
+            return Checked(inputs, conflicts)
+        for i in np.flatnonzero(fixed) if fixed is not None else ():
+            allowed[i] = _Allowed([(inputs[i], inputs[i])])
+        if (found := self._search(allowed, inputs, outside)) is not None:
+            return Checked(found, conflicts)
+        limits = listing(f"the {key}" for key in violated)
+        return Checked(inputs, [*conflicts, f"{limits} conflicts with {self._others(violated, locks)}"])
+
+    def check_profile(self, wanted: Floats, previous: Floats, outside: Floats, locks: Floats) -> Checked:
+        """For the coefficients of polynomials, one row each. They may lie beyond a coupling that their mean keeps."""
+        if len(wanted) == 1:
+            inputs, conflicts = self.check(wanted[0], previous, outside, locks)
+            return Checked(inputs[None], conflicts)
+        clipped = self.clip(wanted, previous)
+        if not (self._leaves_bounds(previous) or self.couplings.violated(clipped.mean(axis=0), outside)):
+            return Checked(clipped, [])
+        rows = [self.check(row, previous, outside, locks) for row in wanted]
+        return Checked(np.array([row.inputs for row in rows]), rows[0].conflicts)
+
+    def _leaves_bounds(self, previous: Floats) -> bool:
+        """Only from outside the bounds can a rate limit conflict with them."""
+        return self._moves_are_limited and bool(np.count_nonzero((previous < self.table[2]) | (previous > self.table[3])))
+
+    def _allowed(self, i: int, previous: float, locks: Floats, conflicts: list[str]) -> _Allowed:
+        """Where they conflict, bounds win over the rate limit, the least times and the smallest move."""
+        name = self._dae.inputs[i]
+        down, up, lower, upper = self.table[:, i].tolist()
+        tolerance = KEPT * self._scale.item(i)
+        narrower = {Key(RATE, name): (previous + down, previous + up)}
+        if is_integer := bool(self.is_integer[i]):
+            lower, upper = whole_within(lower, upper)
+            if lower > upper:
+                conflicts.append(f"the {Key(BOUND, name)} allows no whole value")
+                lower = upper
+            held = float(round(previous))
+            tolerance = 0.0
+            narrower[Key(RATE, name)] = whole_within(previous + down, previous + up)
+            narrower[Key(DWELL, name)] = (held if locks[0] > 0 else -math.inf, held if locks[1] > 0 else math.inf)
+        for key, (low, high) in narrower.items():
+            if max(low, lower) > min(high, upper) + tolerance:
+                conflicts.append(f"the {key} conflicts with {'whole values' if low > high else 'its bounds'}")
+            lower, upper = sorted(min(max(side, lower), upper) for side in (low, high))
+        if is_integer and i in self.ahead:
+            lower, upper = self.ahead[i].narrowed(0, held, locks, lower, upper)
+        if not (least := self.least_move.item(i)):
+            return _Allowed([(lower, upper)], is_integer)
+        pieces = [
+            (min(max(low, lower), upper), min(max(high, lower), upper))
+            for low, high in ((-math.inf, previous - least), (previous, previous), (previous + least, math.inf))
+            if max(low, lower) <= min(high, upper) + min(tolerance, WHOLE * least)
+        ]
+        if not pieces:
+            conflicts.append(f"the smallest move of '{name}' conflicts with its bounds")
+        return _Allowed(pieces or [(lower, upper)])
+
+    def _search(self, allowed: list[_Allowed], inputs: Floats, outside: Floats) -> Floats | None:
+        """Branch and bound, best first, for the nearest inputs that keep the couplings too."""
+        order = itertools.count()
+        queue: list[tuple[float, int, list[_Allowed], Floats]] = []
+        parts = [allowed]
+        while True:
+            for part in parts:
+                box = np.array([(choices.pieces[0][0], choices.pieces[-1][1]) for choices in part]).T
+                if (found := self.couplings.nearest(inputs, outside, box)) is not None:
+                    distance = float(np.linalg.norm((found - inputs) / self._scale))
+                    heapq.heappush(queue, (distance, next(order), part, found))
+            if not queue or next(order) > _MOST_PROJECTIONS:
+                return None
+            _, _, part, found = heapq.heappop(queue)
+            nearest = _nearest(part, found)
+            gaps = np.abs(nearest - found) / self._scale
+            if gaps.max() <= WHOLE and not self.couplings.violated(nearest, outside):
+                return nearest
+            i = int(np.argmax(gaps))
+            parts = [[*part[:i], half, *part[i + 1 :]] for half in part[i].split(found.item(i))]
+
+    def _others(self, violated: list[Key], locks: Floats) -> str:
+        """In words, what else holds the inputs on which these limits depend."""
+        kinds = {
+            "bounds": np.isfinite(self.table[2:]).any(axis=0),
+            "rate limits": np.isfinite(self.table[:2]).any(axis=0),
+            "whole values": self.is_integer,
+            "smallest moves": self.least_move > 0,
+            "minimum times": (locks > 0).any(axis=0) & self.is_integer,
+        }
+        involved = self.couplings.inputs_of(violated)
+        names = [
+            f"'{name}'" + " (out of service)" * (name in self._limits.pinned)
+            for name in itertools.compress(self._dae.inputs, involved)
+        ]
+        others = [kind for kind, has in kinds.items() if (has & involved).any()]
+        return f"the {listing(others) if others else 'other limits'} of {listing(names)}"
+
+
+def _nearest(allowed: list[_Allowed], values: Floats) -> Floats:
+    return np.array([choices.nearest(value) for choices, value in zip(allowed, values.tolist(), strict=True)])

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from pyomo_nmpc.control.formulation.layout.dead_times import DeadTimes
 from pyomo_nmpc.arrays import Flags, Floats, Indices, indices
 from pyomo_nmpc.control.formulation.limits.declared import Limits
-from pyomo_nmpc.control.formulation.limits.inputs import InputDependence, InputProjection, InputRange
+from pyomo_nmpc.control.formulation.limits.couplings import Couplings, InputDependence
+from pyomo_nmpc.control.formulation.limits.look_ahead import LookAhead
 from pyomo_nmpc.control.formulation.limits.limit import BOUND, BOUNDS, DWELL, PATH, RATE, Key, Limit
 from pyomo_nmpc.control.formulation.limits.over_time import Calendar, course_of
 from pyomo_nmpc.control.formulation.previews.stage_points import StagePoints
@@ -48,10 +50,20 @@ class Intervals(NamedTuple):
     lead: float = 0.0  # until the horizon starts
 
 
+class Written(NamedTuple):
+    """What holds for the next move, in the model's units."""
+
+    bounds: Floats  # [side, entry of a point]
+    sides: dict[Key, Floats]  # of each declared limit
+    ahead: dict[int, LookAhead]  # for the inputs whose scheduled bounds must be approached
+    ranges: Floats  # the values of the rows' `symbols` in each stage
+    faults: list[str]  # the schedules that have failed
+
+
 class LimitRows:
     """A hard bound on a variable of the stage needs no row of its own, so it can be added at any time.
 
-    `moves` has a column for each change of the inputs within the stage. The `lagging` inputs arrive from earlier
+    `moves` has a column for each change of the inputs within the stage. Inputs with dead times arrive from earlier
     stages, so a limit that is written in the inputs alone takes them `as_sent`.
     """
 
@@ -62,7 +74,7 @@ class LimitRows:
         points: StagePoints,
         variables: Variables,
         moves: ca.SX,
-        lagging: Indices,
+        late: DeadTimes,
         as_sent: Callable[[ca.SX], ca.SX],
     ) -> None:
         self._dae = dae
@@ -70,7 +82,7 @@ class LimitRows:
         self.variables = variables
         self.times = points.times
         origin = variables.origin
-        dependence = InputDependence(dae, lagging)
+        dependence = InputDependence(dae, np.flatnonzero(late.lags))
         constraints = list[ca.SX]()
         self._jumps = dependence.may_jump()
         self._on_inputs = dependence.entries
@@ -98,12 +110,9 @@ class LimitRows:
             constraints.append((as_sent(values) if direct else values) / scale)
             self.count += shares.size
         self.constraints = column(constraints)
-        self._coupling = [key for key, own in self.own.items() if own.on_inputs and not limits.all[key].gives_way]
-        expressions = [limits.all[key].expression for key in self._coupling]
-        through_algebraics = bool(dependence.entries[dae.layout.dependent].any())
-        projection = InputProjection(dae, dependence, expressions) if expressions or through_algebraics else None
-        self.inputs = InputRange(dae, projection, bool(expressions))
-        self.ranges = np.zeros((1, 0))  # the values of `symbols` in each stage
+        self.couplings = Couplings(dae, dependence, limits.all, delayed=bool(late.lead))
+        # The limits on inputs alone that a QP keeps only to first order, besides those that are written out.
+        self.curved = np.flatnonzero((origin >= 0) & dependence.curved()[origin])
 
     def _along(self, points: StagePoints, key: Key, expression: ca.SX, scale: float) -> tuple[ca.SX, Floats]:
         rows, weights = points.rows(expression, np.flatnonzero(self._jumps))
@@ -153,15 +162,15 @@ class LimitRows:
         for key, own in self.own.items():
             horizon.soft[own.rows] = self._limits.all[key].gives_way
             chosen[own.rows] = key.kind == RATE
-            horizon.firm[own.rows] = key.kind == RATE or key in self._coupling
+            horizon.firm[own.rows] = key.kind == RATE or key in self.couplings.keys
         return chosen
 
     def write(
-        self, horizon: Horizon, sample_time: float, intervals: Intervals, now: float | None, *, steady: bool = False
-    ) -> list[str]:
-        """Fill the limits of a chain of stages, and return the schedules that have failed.
+        self, horizon: Horizon, sample_time: float, intervals: Intervals, start: tuple[float, Floats] | None
+    ) -> Written:
+        """Fill the limits of a chain of stages. `start` has its time, and the inputs in force.
 
-        With no `now`, schedules are read at the limits' own `time`. For a `steady` state nothing else changes.
+        Without that, schedules are read at the limits' own `time`.
         """
         dae = self._dae
         origin = self.variables.origin
@@ -178,9 +187,9 @@ class LimitRows:
                 continue
             own = self.own[key] if key in self.own else self.of_variable(key.name)
             values = np.tile(self._limits.steady_sides(limit)[:, None, None], (1, horizon.length, own.rows.size))
-            if limit.schedules and now is not None:
+            if limit.schedules and start is not None:
                 lead = 0.0 if own.as_sent or key.kind == RATE else intervals.lead
-                values[...] = self._scheduled(limit, own, Calendar(now, sample_time, lead + edges), faults)
+                values[...] = self._scheduled(limit, own, Calendar(start[0], sample_time, lead + edges), faults)
             now_sides[key] = values[:, 0, 0].copy()
             if key in self._ranges:
                 ranges += middle_and_reach(*values[:, :, 0])
@@ -197,12 +206,30 @@ class LimitRows:
             own = self.of_variable(name)
             sides[:, :, own.rows] = value / own.scale
         sides[:, :, controls] = _over_blocks(sides[:, :, controls], horizon.held)
-        if not steady:
-            self.ranges = np.array(ranges).reshape(-1, horizon.length).T
-            self._note_inputs(sides[:, 0], now_sides)
+        bounds = np.array([dae.lower, dae.upper])
+        bounds[:, origin[places[::-1]]] = sides[:, 0, places[::-1]] * dae.scale[origin[places[::-1]]]
+        ahead = {} if start is None else self._look_ahead(Calendar(start[0], sample_time, edges), start[1])
+        for i, coming in ahead.items():
+            scale = dae.scale[dae.layout.inputs][i]
+            last = controls[i - len(dae.inputs)]  # of a polynomial, the value with which it ends
+            rate = self.own.get(Key(RATE, dae.inputs[i]))
+            moves = np.array([[-np.inf], [np.inf]]) if rate is None else sides[:, :, rate.rows].sum(axis=2) * rate.scale
+            sides[:, :, last] = coming.of_plan(sides[:, :, last] * scale, moves, ~horizon.held) / scale
+            bounds[:, dae.layout.inputs.start + i] = coming.present
         horizon.lower[...], horizon.upper[...] = sides
         lift(horizon, horizon.held, chosen)  # a held input has been limited where it was chosen
-        return faults
+        return Written(bounds, now_sides, ahead, np.array(ranges).reshape(-1, horizon.length).T, faults)
+
+    def _look_ahead(self, calendar: Calendar, previous: Floats) -> dict[int, LookAhead]:
+        limits = self._limits
+        return {
+            i: LookAhead(limits, name, calendar, self.times, previous.item(i))
+            for i, name in enumerate(self._dae.inputs)
+            if (bound := limits.all.get(Key(BOUND, name))) is not None
+            and bound.schedules
+            and name not in limits.pinned
+            and (Key(RATE, name) in limits.all or Key(DWELL, name) in limits.all)
+        }
 
     def _scheduled(self, limit: Limit, own: Rows, calendar: Calendar, faults: list[str]) -> Floats:
         course = course_of(limit, calendar, self.times, faults)
@@ -219,16 +246,6 @@ class LimitRows:
                 wrong, self._limits.within_model(limit, np.array([-np.inf, np.inf]))[:, None, None], values
             )
         return values
-
-    def _note_inputs(self, first: Floats, now_sides: dict[Key, Floats]) -> None:
-        """From the scaled limits of the first stage, and the first values of each declared limit."""
-        dae = self._dae
-        origin = self.variables.origin
-        bounds = np.array([dae.lower, dae.upper])
-        places = np.flatnonzero(origin >= 0)[::-1]
-        bounds[:, origin[places]] = first[:, places] * dae.scale[origin[places]]
-        moves = np.array([now_sides.get(Key(RATE, name), (-np.inf, np.inf)) for name in dae.inputs]).T
-        self.inputs.set(bounds, moves, np.array([now_sides[key] for key in self._coupling]).reshape(-1, 2).T)
 
     def of_plant(self, size: int) -> Flags:
         """Among the `size` rows of a stage, the limits of all but the inputs as they are sent."""

@@ -1,6 +1,7 @@
 """Setpoints from an optimizer, for the disturbances and parameters of each time."""
 
 import contextlib
+import inspect
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,11 +26,22 @@ class MovingTargets:
         ]
         self._used = [i for places in self._places for i in places.values()]
         self._known: dict[str, Floats | None] = {}
+        self._held: dict[str, dict[str, float]] = {}  # an argument that a source of the user's own need not take
+        self._takes_held = "out_of_service" in inspect.signature(source.solve).parameters
+
+    def hold(self, out_of_service: dict[str, float]) -> None:
+        """These inputs stay at these values."""
+        inputs = {name: value for name, value in out_of_service.items() if name in self._source.system.inputs}
+        held = {"out_of_service": inputs} if inputs and self._takes_held else {}
+        if held != self._held:
+            self._held = held
+            self._known = {}
 
     def optimum(self, values: Floats) -> Floats | None:
         disturbances, parameters = ({name: values[i] for name, i in places.items()} for places in self._places)
         with contextlib.suppress(SolveError):
-            return self._source.solve(disturbances, parameters=parameters)[self._tracked].to_numpy(dtype=float)
+            found = self._source.solve(disturbances, parameters=parameters, **self._held)
+            return found[self._tracked].to_numpy(dtype=float)
         return None
 
     def _key(self, values: Floats) -> str:

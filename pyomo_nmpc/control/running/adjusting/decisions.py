@@ -5,7 +5,6 @@ solved again, so that the plan and its limits are those of the inputs that will 
 """
 
 import functools
-from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,30 +12,31 @@ import numpy as np
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.control.running.adjusting.rounding import Start, summed_up
-from pyomo_nmpc.control.running.adjusting.switches import Rules, Switches
-from pyomo_nmpc.solvers.staged import KEPT, Solution
+from pyomo_nmpc.control.running.state import Switches
+from pyomo_nmpc.solvers.staged import KEPT, Result
+from pyomo_nmpc.solvers.supervision.solver import Solver
 
 if TYPE_CHECKING:
     from pyomo_nmpc.control.running.adjusting.search import Search
-
-Solve = Callable[[Floats], Solution | None]  # from a guess, with the limits as they are or else softened
 
 
 class _Tried(NamedTuple):
     violation: float
     cost: float
     bounds: Floats  # of the controls
-    solution: Solution | None
+    result: Result
     yielded: float = np.inf  # the violations of soft limits
 
 
 class Decisions:
     """For one horizon."""
 
-    def __init__(self, problem: ControlProblem) -> None:
+    def __init__(self, problem: ControlProblem, solver: Solver) -> None:
+        self._solver = solver
+        self._wanted: Floats | None = None
         self._problem = problem
         horizon = problem.horizon
-        self._own = horizon.stage.controls
+        self._controls = horizon.stage.controls
         self._chooses = ~horizon.held & (horizon.leader == np.arange(horizon.length))
 
     @functools.cached_property
@@ -46,78 +46,88 @@ class Decisions:
         return Search(self._problem)
 
     def _write(self, bounds: Floats) -> None:
-        self._problem.horizon.lower[:, self._own], self._problem.horizon.upper[:, self._own] = bounds
+        self._problem.horizon.lower[:, self._controls], self._problem.horizon.upper[:, self._controls] = bounds
 
-    def _tried(self, bounds: Floats, guess: Floats, solve: Solve) -> _Tried:
+    def _tried(self, bounds: Floats, guess: Floats, initial: Floats) -> _Tried:
         horizon = self._problem.horizon
         guess = guess.copy()
         self._write(bounds)
-        guess[:, self._own] = np.clip(guess[:, self._own], *bounds)
-        if (solution := solve(horizon.linked(guess))) is None:
-            return _Tried(np.inf, np.inf, bounds, None)
+        guess[:, self._controls] = np.clip(guess[:, self._controls], *bounds)
+        result = self._solver.converge(initial, horizon.linked(guess))
+        if not result.is_solved:
+            return _Tried(np.inf, np.inf, bounds, result)
+        solution = self._solver.solution()
         excess = horizon.violations(self._problem.stage.rows_at(solution.plan, horizon.parameters))
         excess[excess <= KEPT] = 0.0
         excess[:, self._problem.stage.absolute.rows] = 0.0
         hard = np.where(horizon.is_soft, 0.0, excess * (1 + 1e3 * horizon.firm))
-        return _Tried(float(hard.sum()), solution.objective, bounds, solution, float(excess[horizon.is_soft].sum()))
+        return _Tried(float(hard.sum()), solution.objective, bounds, result, float(excess[horizon.is_soft].sum()))
 
-    def make(
-        self, rules: Rules, switches: Switches, state: Floats, sample: int, guess: Floats, solve: Solve
-    ) -> Solution | None:
-        """Write them into the horizon, and return the solution with them, if there is one."""
+    def take_wanted(self) -> Floats | None:
+        """The first inputs of this sample's continuous plan, if it has had one."""
+        wanted = self._wanted
+        self._wanted = None
+        return wanted
+
+    def make(self, switches: Switches, initial: Floats, sample: int, guess: Floats) -> Result:
+        """Write them into the horizon, and leave the solver with the solution for them, if there is one."""
+        limits = self._problem.inputs
         problem = self._problem
         layout = self._problem.entering
         tree = self._problem.horizon.tree
-        values = state * layout.scale
-        bounds = problem.base[:2, :, self._own].copy()
+        values = initial * layout.scale
+        bounds = problem.base[:2, :, self._controls].copy()
         previous = values[layout.previous]
-        start = Start(rules, previous, switches.locks(rules, previous, sample), switches.owed, values[layout.present])
+        start = Start(limits, previous, switches.locks(limits, previous, sample), switches.owed, values[layout.present])
         times = problem.grid.edges[:-1] if tree is None else problem.grid.edges[tree.depth]
-        locked = (start.locks[:, None] > times[:, None] + 1e-9) & rules.is_integer & self._chooses[:, None]
+        locked = (start.locks[:, None] > times[:, None] + 1e-9) & limits.is_integer & self._chooses[:, None]
         best = self._tried(
-            np.where(locked, np.clip(np.round(previous) / layout.input_scale, *bounds), bounds), guess, solve
+            np.where(locked, np.clip(np.round(previous) / layout.input_scale, *bounds), bounds), guess, initial
         )
-        if (relaxed := best.solution) is None:
-            return None
-        inputs = relaxed.plan[:, self._own] * layout.input_scale
-        switches.wanted = inputs[0].copy()
-        if rules.is_integer.any():
+        if not best.result.is_solved:
+            return best.result
+        relaxed = self._solver.solution()
+        inputs = relaxed.plan[:, self._controls] * layout.input_scale
+        self._wanted = inputs[0].copy()
+        if limits.is_integer.any():
             rounded = summed_up(problem, inputs, start)
-            last = guess[:, self._own] * layout.input_scale
+            last = guess[:, self._controls] * layout.input_scale
             # With the rest of the last plan among them, a sample never does worse than the last one has promised.
             kept = summed_up(problem, last, start._replace(owed=0 * start.owed))
             found = [own for own in (rounded, self._search.best(relaxed, rounded, start), kept) if own is not None]
-            sequences = {(own[:, rules.is_integer] + 0.0).tobytes(): own for own in found}.values()
-            pinned = self._chooses[:, None] & rules.is_integer
+            sequences = {(own[:, limits.is_integer] + 0.0).tobytes(): own for own in found}.values()
+            pinned = self._chooses[:, None] & limits.is_integer
             tried = [
-                self._tried(np.where(pinned, own / layout.input_scale, bounds), relaxed.plan, solve)
+                self._tried(np.where(pinned, own / layout.input_scale, bounds), relaxed.plan, initial)
                 for own in sequences
             ]
             best = min(tried, key=lambda own: own[:2])
-        if rules.least_move.any() and best.solution is not None:
-            best = self._without_small_moves(best, start, switches, solve)
+        if limits.least_move.any() and best.result.is_solved:
+            best = self._without_small_moves(best, start, initial)
         self._write(best.bounds)
-        return best.solution
+        if best.result.is_solved:
+            self._solver.adopt(best.result)
+        return best.result
 
-    def _without_small_moves(self, free: _Tried, start: Start, switches: Switches, solve: Solve) -> _Tried:
+    def _without_small_moves(self, free: _Tried, start: Start, initial: Floats) -> _Tried:
         """A small move is owed, and made when the debt reaches the smallest size, or when a limit needs it.
 
         Nothing is owed unless the plan's mean is nearer to that step than to the present value. So an input can rest.
         """
         problem = self._problem
         scale = self._problem.entering.input_scale
-        least = start.rules.least_move
-        assert free.solution is not None and switches.wanted is not None
-        plan = free.solution.plan
+        least = start.limits.least_move
+        assert free.result.iterate is not None and self._wanted is not None
+        plan = free.result.iterate.plan
         previous = start.previous
         (lower, upper) = free.bounds[:, 0] * scale
-        changes = plan[problem.forks.paths_in(plan, problem.horizon)[0]][:, self._own] * scale - previous
+        changes = plan[problem.forks.paths_in(plan, problem.horizon)[0]][:, self._controls] * scale - previous
         move = changes[0]
         sign = np.where(changes[0] < 0, -1.0, 1.0)
         lasting = sign * np.average(changes, axis=0, weights=problem.grid.lengths) >= least / 2
-        switches.wanted = np.where(least > 0, previous + move * lasting, switches.wanted)
+        self._wanted = np.where(least > 0, previous + move * lasting, self._wanted)
         step = previous + sign * least
-        rates = problem.rows.inputs.table[:2]
+        rates = problem.inputs.table[:2]
         can_move = (lower <= step) & (step <= upper) & (rates[0] <= sign * least) & (sign * least <= rates[1])
         must_move = (previous < lower) | (upper < previous)
         large = np.abs(move) >= least
@@ -129,7 +139,7 @@ class Decisions:
             bounds[:, 0] = np.where(least > 0, sides / scale, bounds[:, 0])
             if large[least > 0].all():
                 return free._replace(bounds=bounds)
-            return self._tried(bounds, plan, solve)
+            return self._tried(bounds, plan, initial)
 
         moving = must_move | large | (can_move & lasting & (sign * (start.owed + move) >= least))
         best = tried(moving)

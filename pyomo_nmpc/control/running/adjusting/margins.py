@@ -12,6 +12,7 @@ import functools
 import casadi as ca
 import numpy as np
 
+from pyomo_nmpc.status import Status
 from pyomo_nmpc.arrays import Flags, Floats, Indices, indices
 from pyomo_nmpc.control.formulation.limits.limit import BOUND, Key
 from pyomo_nmpc.control.formulation.limits.rows import Rows
@@ -158,7 +159,7 @@ class Margins:
             own = self._linearization
             found = own.update(plan, self._problem.horizon.parameters) or self._along(plan, own, own.values()[1])
         if isinstance(found, Failure):
-            self.no_room = found._replace(reason=f"no margins could be found: {found.reason}")
+            self.no_room = found._replace(detail=f"no margins could be found: {found.reason}")
             return False
         margins, self._checked = self._noise.quantile * found[0], plan.copy()
         self.latest = Found(self._rows, margins, self._leeway(*found))
@@ -182,7 +183,7 @@ class Margins:
         size = horizon.stage.state_size
         slopes = np.zeros((len(plan), 0, size)) if self._instant is None else self._instant(plan, horizon.parameters)
         if slopes is None:
-            return Failure("singular")
+            return Failure(Status.SINGULAR)
         at_once = np.zeros((len(plan), rows.size if self._ends else 0, size))
         at_once[:, self._last[: self._ends]] = slopes[:, : self._ends]
         roots = noise.roots(problem.entering, problem.covariance)
@@ -227,7 +228,7 @@ class Margins:
             room = np.minimum(values[:, own] - lower[:, own], upper[:, own] - values[:, own])
             weights[:, first : first + room.shape[1]] += (defence * margins**2).max() / np.maximum(room, 1e-3) ** 2
             deviations = deviations_with(np.hstack([weights, defence[:, near]]), np.append(places, size + near))
-        return (deviations, distances) if np.isfinite(deviations).all() else Failure("not a number")
+        return (deviations, distances) if np.isfinite(deviations).all() else Failure(Status.NOT_A_NUMBER)
 
     def _distances(self, values: Floats) -> Floats:
         """Of the rows, from the nearer of their uncertain limits."""
@@ -260,7 +261,7 @@ class Margins:
         if crossed.any():
             lower[crossed] = upper[crossed] = np.clip((lower + upper)[crossed] / 2, base[0][crossed], base[1][crossed])
             for stage, place in np.argwhere(crossed & ~horizon.soft[rows])[:1].tolist():
-                self.no_room = Failure("the margins leave no room", stage, int(rows[place]))
+                self.no_room = Failure(Status.INFEASIBLE, "the margins leave no room", stage, int(rows[place]))
         horizon.lower[:, rows], horizon.upper[:, rows] = lower, upper
         problem.posed = problem.posed._replace(margins=functools.partial(_by_name, self._named, margins[:, self._last]))
 

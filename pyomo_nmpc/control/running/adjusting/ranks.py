@@ -4,17 +4,16 @@ One rank after another, from the highest, is kept as well as it can be with the 
 widened to what it has reached, and are hard again. So no weights trade one rank against another.
 """
 
-from collections.abc import Callable
-from typing import cast
-
 import numpy as np
 
+from pyomo_nmpc.control.running.state import PlannerState
+from pyomo_nmpc.solvers.supervision.solver import Solver
+from pyomo_nmpc.status import Status
 from pyomo_nmpc.arrays import Floats, indices
 from pyomo_nmpc.control.formulation.problem import ControlProblem
-from pyomo_nmpc.solvers.staged import ELASTIC, KEPT, Failure
+from pyomo_nmpc.solvers.staged import ELASTIC, KEPT, Result
 
 _ROOM = 2e-6  # scaled; a limit that could only just be kept would leave the solvers no interior
-Solve = Callable[[], tuple[Floats | Failure, Floats | None]]  # with the limits as they are: the outcome, and its plan
 
 
 class Ranks:
@@ -31,8 +30,7 @@ class Ranks:
             ]
             for field in (0, 2)
         )
-        self.conflict = False  # whether the last sample had one
-        self.is_deep = False  # and more than the lowest rank had to give way
+        self._is_deep = False  # whether more than the lowest rank gives way in this sample
 
     def __bool__(self) -> bool:
         return bool(self._rows)
@@ -51,15 +49,15 @@ class Ranks:
         paid = rows, prices, np.array([horizon.lower[:, rows], horizon.upper[:, rows]])
         problem.posed = problem.posed._replace(ranked=paid if soft else None)
 
-    def pose(self) -> None:
+    def pose(self, state: PlannerState) -> None:
         """For a new sample, or after the limits have moved."""
-        if self.conflict:
+        self._is_deep = False
+        if state.ranks_conflict:
             self._soften(0)
 
-    def learn(self, plan: Floats) -> None:
-        """From the last sample's solution."""
-        if self.conflict and not self.is_deep:
-            self.conflict = bool(self._excess(0, plan).max() > KEPT)
+    def still_conflict(self, plan: Floats) -> bool:
+        """By the solution of a sample in which they have been allowed to."""
+        return self._is_deep or bool(self._excess(0, plan).max() > KEPT)
 
     def _excess(self, level: int, plan: Floats) -> Floats:
         """[side, stage, row]"""
@@ -68,33 +66,40 @@ class Ranks:
         values = self._problem.stage.rows_at(plan, horizon.parameters)[:, rows]
         return np.maximum([horizon.lower[:, rows] - values, values - horizon.upper[:, rows]], 0.0)
 
-    def resolve(self, conflict: Failure, solve: Solve) -> Floats | Failure:
-        """Once the limits, as they are posed, have had this conflict."""
+    def resolve(self, state: PlannerState, solver: Solver, guess: Floats) -> Result | None:
+        """Once the limits, as they are posed, have had no solution; None if no rank is left to give way."""
         horizon = self._problem.horizon
-        outcome = cast(Floats | Failure, conflict)
-        if not self.conflict:
-            self.conflict = True
+
+        def solve() -> Result:
+            nonlocal guess
+            result = solver.converge(solver.initial, guess)
+            guess = solver.solution().plan if result.is_solved else guess
+            return result
+
+        result = None
+        if not state.ranks_conflict:
+            state.ranks_conflict = True
             self._soften(0)
-            outcome = solve()[0]
-        if len(self._rows) == 1 or not isinstance(outcome, Failure):
-            return outcome
+            result = solve()
+        if len(self._rows) == 1 or (result is not None and result.status is Status.OK):
+            return result
         lower = horizon.lower.copy()
         upper = horizon.upper.copy()
-        self.is_deep = True
+        self._is_deep = True
         for rows in self._rows:
             horizon.lower[:, rows] = -np.inf
             horizon.upper[:, rows] = np.inf
         for level, rows in reversed(list(enumerate(self._rows))):
             horizon.lower[:, rows] = lower[:, rows]
             horizon.upper[:, rows] = upper[:, rows]
-            if level and not isinstance(solve()[0], Failure):
-                continue
-            self._soften(level)
-            outcome, plan = solve()
-            if plan is None or not level:
-                break
-            below, above = self._excess(level, plan)
-            horizon.lower[:, rows] -= (below + _ROOM) * (below.max() > KEPT)
-            horizon.upper[:, rows] += (above + _ROOM) * (above.max() > KEPT)
+            if not level or solve().status is not Status.OK:
+                self._soften(level)
+                result = solve()
+                if not level or not result.is_solved:
+                    break
+            below, above = self._excess(level, guess)
+            horizon.lower[:, rows] -= below + _ROOM
+            horizon.upper[:, rows] += above + _ROOM
             self._soften(level, soft=False)
-        return outcome
+        state.solver.limits_conflict = True  # as the next sample will find them
+        return result

@@ -12,7 +12,8 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.problem import ControlProblem
-from pyomo_nmpc.control.running.adjusting.switches import Rules, reach
+from pyomo_nmpc.control.formulation.limits.inputs import InputLimits
+from pyomo_nmpc.control.formulation.limits.look_ahead import whole_within
 
 _MOST_COMBINATIONS = 4096
 
@@ -20,7 +21,7 @@ _MOST_COMBINATIONS = 4096
 class Start(NamedTuple):
     """In the model's units."""
 
-    rules: Rules
+    limits: InputLimits
     previous: Floats
     locks: Floats
     owed: Floats
@@ -34,19 +35,29 @@ def allowed(problem: ControlProblem, stage: int, before: Floats, locks: Floats) 
     depth = stage if horizon.tree is None else horizon.tree.depth[stage]
     own = horizon.stage.controls
     bounds = problem.base[:2, horizon.leader[stage], own] * problem.entering.input_scale
-    moves = problem.rows.inputs.table[:2] * (spans[depth - 1] if depth else 1.0)
-    return reach(np.round(before), locks > problem.grid.edges[depth] + 1e-9, moves, bounds)
+    down, up = whole_within(*problem.inputs.table[:2] * (spans[depth - 1] if depth else 1.0))
+    now = problem.grid.edges[depth]
+    locked = locks > now + 1e-9
+    before = np.round(before)
+    # Where they conflict, bounds win.
+    lower = np.clip(before + np.where(locked[0], 0.0, down), *whole_within(*bounds))
+    upper = np.clip(before + np.where(locked[1], 0.0, up), *whole_within(*bounds))
+    for i, coming in problem.inputs.ahead.items():
+        for row in np.ndindex(before.shape[:-1]) if problem.inputs.is_integer[i] else ():
+            at = (*row, i)
+            lower[at], upper[at] = coming.narrowed(round(now), before[at], locks[:, *at], lower[at], upper[at])
+    return lower, upper
 
 
-def after(rules: Rules, locks: Floats, move: Floats, time: float) -> Floats:
+def after(limits: InputLimits, locks: Floats, move: Floats, time: float) -> Floats:
     """The locks once the inputs have made this move."""
-    dwell = rules.dwell.reshape(2, *[1] * (move.ndim - 1), -1)
+    dwell = limits.dwell.reshape(2, *[1] * (move.ndim - 1), -1)
     return np.where([move > 0.5, move < -0.5], time + dwell, locks)
 
 
 def near(start: Start, values: Floats, target: Floats, lower: Floats, upper: Floats) -> Iterator[Floats]:
     """`values`, and then others that differ by one in some of the integers, the nearest to `target` first."""
-    which = np.flatnonzero(start.rules.is_integer)
+    which = np.flatnonzero(start.limits.is_integer)
     sides = [
         [value + step for step in (0, -1, 1) if not step or lower[i] <= value + step <= upper[i]]
         for i, value in zip(which, values[which], strict=True)
@@ -63,8 +74,7 @@ def summed_up(problem: ControlProblem, relaxed: Floats, start: Start) -> Floats:
     """From the relaxed inputs [stage, input]. Scenarios round alike until they part, as their past is the same."""
     horizon = problem.horizon
     edges = problem.grid.edges
-    rules = start.rules
-    inputs = problem.rows.inputs
+    limits = start.limits
     result = relaxed.copy()
     held = horizon.chain.held
     blocks = np.append(np.flatnonzero(~held), held.size)
@@ -78,17 +88,17 @@ def summed_up(problem: ControlProblem, relaxed: Floats, start: Start) -> Floats:
             length = edges[end] - edges[first]
             own = relaxed[path[first]]
             # What comes after this block is taken from the mean of the scenarios.
-            windows = np.clip(rules.dwell, length, edges[-1] - now)
+            windows = np.clip(limits.dwell, length, edges[-1] - now)
             later = np.clip(now + windows[:, None] - edges[end:-1, None], 0.0, np.diff(edges)[end:, None])
             rise, fall = (owed + length * own + (later * (mean[end:] + own - mean[first])).sum(axis=1)) / windows
             target = np.where(rise > before + 0.5, rise, np.where(fall < before - 0.5, fall, before))
             lower, upper = allowed(problem, path[first], before, locks)
-            values = np.where(rules.is_integer, np.clip(np.round(target), lower, upper), own)
-            if inputs.coupled:
+            values = np.where(limits.is_integer, np.clip(np.round(target), lower, upper), own)
+            if limits.couplings.violated(values, start.outside):
                 options = near(start, values, owed / length + own, lower, upper)
-                values = next((option for option in options if not inputs.breaks(option, start.outside)), values)
+                values = next((option for option in options if not limits.couplings.violated(option, start.outside)), values)
             result[path[first:end]] = values
-            locks = after(rules, locks, values - before, now)
+            locks = after(limits, locks, values - before, now)
             before = values
             owed = owed + length * (own - values)
     return result

@@ -6,7 +6,6 @@ problem's cost to go, to second order. With room for all sequences, it is an enu
 """
 
 import itertools
-from time import perf_counter
 
 import numpy as np
 
@@ -80,7 +79,7 @@ class Search:
             rows = np.tile(plan[k], (self._width, 1))
             rows[: parents.size, :size] = states[parents]
             rows[: parents.size, stage.controls] = values / scale
-            if (found := self._simulated(k, rows)) is None or perf_counter() > horizon.deadline:
+            if (found := self._simulated(k, rows)) is None or horizon.is_late:
                 return None
             states = found[0][: parents.size, stage.exit]
             costs = costs[parents] + found[1][: parents.size]
@@ -93,7 +92,7 @@ class Search:
                     + (change @ self._to_go[k + 1, :size, :size] * change).sum(axis=1) / 2
                 )
             order = np.argsort(merits, kind="stable")
-            locks = after(start.rules, locks[:, parents], values - before[parents], problem.grid.edges[k])[:, order]
+            locks = after(start.limits, locks[:, parents], values - before[parents], problem.grid.edges[k])[:, order]
             sequences = np.concatenate([sequences[parents], values[:, None]], axis=1)[order]
             states = states[order]
             costs = costs[order]
@@ -109,7 +108,7 @@ class Search:
         bounds = problem.base[:2, k, stage.controls]
         own = planned[stage.controls]
         # Around the relaxed values: rounding may be a whole step from them, to make up for what it owes.
-        nearest = np.where(start.rules.is_integer, np.round(own * scale), rounded)
+        nearest = np.where(start.limits.is_integer, np.round(own * scale), rounded)
         options = np.array(
             [rounded, *itertools.islice(near(start, nearest, own * scale, *bounds * scale), _MOST_CHOICES)]
         )
@@ -118,7 +117,7 @@ class Search:
         free = (bounds[0] + KEPT < own) & (own < bounds[1] - KEPT)
         feedback = (states - planned[: stage.state_size]) @ self._riccati.gain[k, :, :-1].T * free
         continuous = np.clip(own + feedback, *bounds) * scale
-        whole = start.rules.is_integer
+        whole = start.limits.is_integer
         values = np.where(whole, np.clip(options, lower[:, None], upper[:, None]), continuous[:, None])
         repeated = np.tril((values[:, :, None] == values[:, None]).all(axis=3), -1).any(axis=2)
         parents, choices = (own[: self._width] for own in np.nonzero(~repeated))
