@@ -48,8 +48,10 @@ def build(*, horizon: float = 60.0, elements: int | None = None) -> pyo.Concrete
 
 def _holdups(fs: Any) -> list[Any]:
     volumes = [unit.control_volume for unit in (fs.drum, *fs.walls.values())]
-    fluid = [data for own in volumes for data in (*own.material_holdup[0, ...], *own.energy_holdup[0, ...])]
-    return fluid + [own[0] for wall in fs.walls.values() for own in (wall.energy_holdup_slag, wall.energy_holdup_metal)]
+    fluid = [data for volume in volumes for data in (*volume.material_holdup[0, ...], *volume.energy_holdup[0, ...])]
+    return fluid + [
+        holdup[0] for wall in fs.walls.values() for holdup in (wall.energy_holdup_slag, wall.energy_holdup_metal)
+    ]
 
 
 def _assembled(horizon: float, elements: int | None) -> pyo.ConcreteModel:
@@ -90,8 +92,8 @@ def _assembled(horizon: float, elements: int | None) -> pyo.ConcreteModel:
         }
         sizes[fs.walls[i]] |= {"tube_diameter": 0.047, "tube_thickness": 0.0035, "slag_thickness": 0.001}
         sizes[fs.walls[i]] |= {"fin_thickness": 0.00455, "fin_length": 0.0115}
-    for unit, own in sizes.items():
-        for name, value in own.items():
+    for unit, dimensions in sizes.items():
+        for name, value in dimensions.items():
             unit.component(name).fix(value)
     fs.valve.outlet.pressure.fix(BACK_PRESSURE)
     feed = fs.drum.feedwater_inlet

@@ -169,9 +169,9 @@ def _model(order: int, trays: int) -> pyo.ConcreteModel:
 
     @m.Constraint(m.t, m.trays)
     def energy_balance(m: pyo.Block, t: float, k: int) -> object:
-        own = h(t, k)
+        enthalpy = h(t, k)
         vapour, liquid, feed = inflows(t, k)
-        gain = vapour * (H(t, k - 1) - own) + liquid * (h(t, k + 1) - own) + feed * (FEED_ENTHALPY - own)
-        return holdup(t, k) * dh(t, k) == gain - m.V[t, k] * (H(t, k) - own)
+        gain = vapour * (H(t, k - 1) - enthalpy) + liquid * (h(t, k + 1) - enthalpy) + feed * (FEED_ENTHALPY - enthalpy)
+        return holdup(t, k) * dh(t, k) == gain - m.V[t, k] * (H(t, k) - enthalpy)
 
     return m

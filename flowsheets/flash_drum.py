@@ -85,27 +85,29 @@ def _assembled(horizon: float, elements: int | None) -> pyo.ConcreteModel:
 def _draw_off(fs: Any, phase: str, valve: Any) -> None:
     def pairs(t: float) -> dict[str, tuple[Any, Any]]:
         inside, inlet = fs.drum.control_volume.properties_out[t], valve.control_volume.properties_in[t]
-        own = {name: (inlet.component(name), inside.component(name)) for name in ("temperature", "pressure")}
-        own |= {j: (inlet.mole_frac_comp[j], inside.mole_frac_phase_comp[phase, j]) for j in fs.mixture.component_list}
-        return own | {"flow": (inlet.flow_mol, inside.flow_mol_phase[phase])}
+        by_name = {name: (inlet.component(name), inside.component(name)) for name in ("temperature", "pressure")}
+        by_name |= {
+            j: (inlet.mole_frac_comp[j], inside.mole_frac_phase_comp[phase, j]) for j in fs.mixture.component_list
+        }
+        return by_name | {"flow": (inlet.flow_mol, inside.flow_mol_phase[phase])}
 
     valve.supply = pyo.Constraint(fs.time, list(pairs(0)), rule=lambda _, t, name: pairs(t)[name])
 
 
 def _of_both_phases() -> dict[str, Any]:
     """IDAES's example, with what the internal energy of a holdup needs."""
-    own: dict[str, Any] = copy.deepcopy(configuration)
-    own["include_enthalpy_of_formation"] = False
-    return own
+    package: dict[str, Any] = copy.deepcopy(configuration)
+    package["include_enthalpy_of_formation"] = False
+    return package
 
 
 def _of_one_phase(phase: str) -> dict[str, Any]:
-    own = {key: value for key, value in _of_both_phases().items() if "equilibrium" not in key}
-    own["phases"] = {phase: own["phases"][phase]}
-    for component in own["components"].values():
+    package = {key: value for key, value in _of_both_phases().items() if "equilibrium" not in key}
+    package["phases"] = {phase: package["phases"][phase]}
+    for component in package["components"].values():
         component.pop("phase_equilibrium_form")
-    own.pop("bubble_dew_method")
-    return own
+    package.pop("bubble_dew_method")
+    return package
 
 
 def _guess(fs: Any) -> None:

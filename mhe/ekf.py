@@ -86,7 +86,7 @@ class EKF(Filter):
             loss=loss,
             screening=screening,
         )
-        self._acting = np.append(problem.unknowns[: len(problem.own)], problem.sampled.acting)
+        self._acting = np.append(problem.unknowns[: len(problem.declared)], problem.sampled.acting)
         self._flow = Flow(problem.sampled.dae, problem.sample_time, self._acting)
         super().__init__(problem, max_delay, time_limit)
 

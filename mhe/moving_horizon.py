@@ -156,17 +156,17 @@ class MHE(BaseEstimator):
     @property
     def trajectory_std(self) -> pd.DataFrame:
         """The standard deviations of the states and estimated values in `trajectory`."""
-        return self._by_time([np.linalg.norm(root, axis=1) for root in self._smoothed_roots()], self._problem.own)
+        return self._by_time([np.linalg.norm(root, axis=1) for root in self._smoothed_roots()], self._problem.declared)
 
     @property
     def trajectory_covariance(self) -> pd.DataFrame:
         """Their covariance at each sample; `.loc[time]` is one matrix."""
-        rows, names = [row for root in self._smoothed_roots() for row in root @ root.T], list(self._problem.own)
+        rows, names = [row for root in self._smoothed_roots() for row in root @ root.T], list(self._problem.declared)
         return pd.DataFrame(rows, pd.MultiIndex.from_product([self._times(), names]), names)
 
     def _smoothed_roots(self) -> list[Floats]:
         self._settle()
-        return [root[: len(self._problem.own)] for root in smoother.smoothed_roots(self._problem, self._solved)]
+        return [root[: len(self._problem.declared)] for root in smoother.smoothed_roots(self._problem, self._solved)]
 
     def _times(self) -> pd.Index:
         shares = [sample.share for sample in self._solved[:0:-1]]

@@ -42,7 +42,7 @@ class Observability:
 
 def observability(problem: EstimationProblem, point: Floats) -> Observability:
     """A dead time changes when a sensor tells, and not what."""
-    dae, size, unknowns = problem.dae, len(problem.own), problem.unknowns[: len(problem.own)]
+    dae, size, unknowns = problem.dae, len(problem.declared), problem.unknowns[: len(problem.declared)]
     dynamics = problem.sample_time * problem.dynamics(point)[:size, :size]
     shown = problem.shown
     if problem.sampled.lines:
@@ -60,7 +60,7 @@ def observability(problem: EstimationProblem, point: Floats) -> Observability:
     if hidden.size:  # Hautus finds a cart's unknown position, but not the unknown speed that drives it
         _, vectors, count = schur(hidden @ dynamics @ hidden.T, sort=lambda real, _: real > -_STEADY)
         lasting |= _involved(vectors[:, :count].T @ hidden)
-    names = np.array(problem.own)
+    names = np.array(problem.declared)
     return Observability(
         unobservable=tuple(names[lasting | _involved(hidden)].tolist()), undetectable=tuple(names[lasting].tolist())
     )

@@ -83,7 +83,7 @@ def check_model(
     """Read a model, and report its sizes, states, index and problems. The exit code is 1 if there are any."""
     roles = {"inputs": inputs, "disturbances": disturbances, "parameters": parameters, "states": states, "time": time}
     declared: dict[str, Any] = {role: names for role, names in roles.items() if names}
-    found, clean = _models_in(file, own_roles=bool(declared)), True
+    found, clean = _models_in(file, models_only=bool(declared)), True
     for name, item in found.items():
         system = item if isinstance(item, System) else System(item, **declared)
         typer.echo(f"{name}: {system.report()}")
@@ -94,8 +94,8 @@ def check_model(
     typer.echo("Nothing needs attention.")
 
 
-def _models_in(file: Path, *, own_roles: bool) -> dict[str, Any]:
-    """A file's Systems, or else its models; with `own_roles`, only its models."""
+def _models_in(file: Path, *, models_only: bool) -> dict[str, Any]:
+    """A file's Systems, or else its models; with `models_only`, only its models."""
     if not file.is_file():
         raise DataError(f"The file '{file}' does not exist.")
     sys.path.insert(0, str(file.resolve().parent))
@@ -103,7 +103,7 @@ def _models_in(file: Path, *, own_roles: bool) -> dict[str, Any]:
         namespace = runpy.run_path(str(file), run_name=file.stem)
     except SyntaxError as error:
         raise DataError(f"'{file}', line {error.lineno}, is not valid Python in UTF-8: {error.msg}.") from None
-    kinds = (ConcreteModel,) if own_roles else (System, ConcreteModel)
+    kinds = (ConcreteModel,) if models_only else (System, ConcreteModel)
     for kind in kinds:
         if found := {name: item for name, item in namespace.items() if isinstance(item, kind)}:
             return found
@@ -114,7 +114,7 @@ def _models_in(file: Path, *, own_roles: bool) -> dict[str, Any]:
             if isinstance(item, kinds):
                 return {f"{name}()": item}
     raise DataError(
-        f"'{file}' has no {'' if own_roles else 'System and no '}Pyomo model at its top level, and no function "
+        f"'{file}' has no {'' if models_only else 'System and no '}Pyomo model at its top level, and no function "
         'build() that returns one. What stands under `if __name__ == "__main__"` is not run.'
     )
 

@@ -88,9 +88,14 @@ def fit(
             raise DataError("estimate is empty. Name the parameters, disturbances or states to fit.")
         if isinstance(validate, int | float):
             cuts = _cuts(whole, validate)
-            recordings = [own.recording for own in whole.experiments]
-            tables = {own.label: own.table[own.times <= cut] for own, cut in zip(recordings, cuts, strict=True)}
-            problem = FitProblem(system, tables, task._replace(start=[own.start for own in whole.experiments]))
+            recordings = [experiment.recording for experiment in whole.experiments]
+            tables = {
+                recording.label: recording.table[recording.times <= cut]
+                for recording, cut in zip(recordings, cuts, strict=True)
+            }
+            problem = FitProblem(
+                system, tables, task._replace(start=[experiment.start for experiment in whole.experiments])
+            )
             problem.notes = whole.notes
         elif validate is not None:
             as_tables(validate, "validate")
@@ -119,7 +124,7 @@ def _cuts(problem: FitProblem, share: float) -> list[float]:
     """The time of each experiment's last row that is fitted."""
     if isinstance(share, bool) or not 0 < share < 1:
         raise DataError(f"validate must be data, or a share between 0 and 1 to hold out, such as 0.3, not {share}.")
-    rows = [own.recording.times for own in problem.experiments]
-    if few := [own.recording.label for own in problem.experiments if own.recording.times.size < 3]:
+    rows = [experiment.recording.times for experiment in problem.experiments]
+    if few := [experiment.recording.label for experiment in problem.experiments if experiment.recording.times.size < 3]:
         raise DataError(f"{few[0]} has too few rows to hold some out.")
     return [times.item(int(np.clip(round((1 - share) * times.size), 2, times.size - 1)) - 1) for times in rows]

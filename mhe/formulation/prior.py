@@ -45,15 +45,15 @@ def with_history(
     """The values from before the start are as uncertain as the present ones, but say nothing about them."""
     dae, lines = sampled.dae, sampled.lines
     point[sampled.legs[0].arrive] = point[sampled.arriving]
-    present = lines.at_rest(sampled.own_point(point := dae.consistent(point)))
-    history = lines.take(lines.at_start(sampled.own_point(point), given), initial, "initial")
+    present = lines.at_rest(sampled.plain_point(point := dae.consistent(point)))
+    history = lines.take(lines.at_start(sampled.plain_point(point), given), initial, "initial")
     sampled.start(point, history)
     point = dae.consistent(point)
     point[sampled.present] = sampled.present_values(point)
     spread = np.linalg.norm(total_derivative(dae, point, dae.report.jacobian(point), unknowns) @ root, axis=1)
     added = np.zeros(point.size)
     for line in lines.all:
-        own = np.hypot(spread[dae.reported.index(line.name)], (present - history)[line.entries])
-        added[sampled.history[line.entries]] = np.nan_to_num(own)
+        deviations = np.hypot(spread[dae.reported.index(line.name)], (present - history)[line.entries])
+        added[sampled.history[line.entries]] = np.nan_to_num(deviations)
     added = np.where(root.any(axis=1), 0.0, added[unknowns])
     return point, square_root.triangular(np.hstack([root, np.diag(added)]))

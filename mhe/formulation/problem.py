@@ -30,7 +30,7 @@ _MOST_HISTORY = 1000  # unknowns
 class EstimationProblem(Instruments):
     """The unknowns are the states, then the estimated disturbances and parameters, which are random walks.
 
-    After these `own` ones come the uncertain entries of the dead times' history.
+    After these `declared` ones come the uncertain entries of the dead times' history.
     """
 
     def __init__(
@@ -64,8 +64,8 @@ class EstimationProblem(Instruments):
             warnings.warn(
                 f"{listing(tabled)} is estimated, so the model's values of it over time are not used.", stacklevel=5
             )
-        self.own = (*system.states, *self.estimated)
-        self.names = (*self.own, *sampled.uncertain)
+        self.declared = (*system.states, *self.estimated)
+        self.names = (*self.declared, *sampled.uncertain)
         self.unknowns = indices([self.dae.position[name] for name in self.names])
         self.tuned = TunedDae(self.dae)
         self.restrictions = Restrictions(
@@ -78,7 +78,7 @@ class EstimationProblem(Instruments):
         self._units: dict[str, Floats] = {}
         self._intensity = self._root(process_intensity, "process_intensity", {})
         initial = sampled.lines.named(initial)
-        given = self.vocabulary.numbers(initial, "initial", self.own, extra=True)
+        given = self.vocabulary.numbers(initial, "initial", self.declared, extra=True)
         self.prior, self.prior_root = self._prior(
             initial, given, self._prior_root(initial_std, initial_covariance, steps), initial_covariance is None
         )
@@ -89,7 +89,7 @@ class EstimationProblem(Instruments):
             raise DataError(
                 "Nothing is uncertain, so measurements would be ignored. Give initial_std or process_noise."
             )
-        by_name = functools.partial(self.vocabulary.ordered, what="", order=self.own)
+        by_name = functools.partial(self.vocabulary.ordered, what="", order=self.declared)
         mean = dict(zip(sampled.lines.reported, sampled.report(self.prior), strict=True))
         self.arguments |= {
             "sample_time": self.sample_time,
@@ -135,8 +135,8 @@ class EstimationProblem(Instruments):
 
     def _root(self, given: Values | None, what: str, default: dict[str, float]) -> Floats:
         """The root of independent noise on the unknowns, without its empty columns."""
-        own = noise.deviations(self.vocabulary, given, what, self.own, default)
-        root = np.diag(np.pad(own, (0, len(self.names) - own.size)))
+        deviations = noise.deviations(self.vocabulary, given, what, self.declared, default)
+        root = np.diag(np.pad(deviations, (0, len(self.names) - deviations.size)))
         for name, offset in self.offsets.items():
             if offset.variable in self.system.states:  # such a state includes its offset, and jumps with it
                 root[self.names.index(offset.variable)] += root[self.names.index(name)]
@@ -150,7 +150,7 @@ class EstimationProblem(Instruments):
         names = (
             self.names
             if not isinstance(covariance, pd.DataFrame) and np.shape(covariance) == (len(self.names),) * 2
-            else self.own
+            else self.declared
         )
         if isinstance(covariance, pd.DataFrame):  # that of an earlier estimate has its history too
             past = [key for key in covariance.index if split_past(key) and key in self.sampled.lines.place]

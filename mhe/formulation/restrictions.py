@@ -41,11 +41,11 @@ class Restrictions:
         dae, self._tuned = self._dae, tuned
         self._free = np.union1d(unknowns, dae.layout.dependent)
         self.lower, self.upper = np.full(len(dae.names), -np.inf), np.full(len(dae.names), np.inf)
-        own = {}
+        of_model = {}
         self.given: list[Bound | PathConstraint] = []  # the constraints, with no Pyomo object in them
         if bounded:
             self.lower[self._free], self.upper[self._free] = dae.lower[self._free], dae.upper[self._free]
-            own = {name: self._inequality(name, None) for name in dae.inequalities}
+            of_model = {name: self._inequality(name, None) for name in dae.inequalities}
         several = isinstance(constraints, Iterable) and not isinstance(constraints, str)
         given = [
             row for item in (constraints if several else [cast(Bound, constraints)]) for row in self._rows_of(item)
@@ -53,7 +53,7 @@ class Restrictions:
         if known := [row.label for row in given if not self._is_uncertain(row)]:
             raise ModelError(f"In constraints: {listing(known)} concerns nothing that is estimated.")
         replaced = {row.label for row in given}
-        self.rows = [row for row in own.values() if row.label not in replaced and self._is_uncertain(row)] + given
+        self.rows = [row for row in of_model.values() if row.label not in replaced and self._is_uncertain(row)] + given
         self.scales = np.array([expression_scale(dae, row.expression) for row in self.rows])
         if (crossed := np.flatnonzero(self.lower > self.upper)).size:
             raise DataError(f"The bounds on '{dae.names[crossed[0]]}' allow no value, with the model's own.")

@@ -70,10 +70,10 @@ def recording(
     unknown = [str(key) for key in table.columns if spelled[key] is None]
     found = Recording(label, table.iloc[order], times[order], {}, unknown)
     for name, key in chosen.items():
-        if differ(stated := table.attrs.get("units", {}).get(key), own := unit_in(core.remarks.docs.get(name))):
+        if differ(stated := table.attrs.get("units", {}).get(key), model_unit := unit_in(core.remarks.docs.get(name))):
             warnings.warn(
-                f"{label} came from a file that has '{name}' in {stated}, but the model has it in {own}. Unless you "
-                f'have converted it, read it with units={{"{name}": "{own}"}}.',
+                f"{label} came from a file that has '{name}' in {stated}, but the model has it in {model_unit}. "
+                f'Unless you have converted it, read it with units={{"{name}": "{model_unit}"}}.',
                 stacklevel=5,
             )
         values = _numbers(found, name, found.table[key])

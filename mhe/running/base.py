@@ -84,8 +84,8 @@ class BaseEstimator(Copyable, ABC):
     def __init__(
         self, problem: EstimationProblem, max_delay: float, time_limit: float | None, least_reach: int = 0
     ) -> None:
-        self._problem, self._index = problem, pd.Index([*problem.own, *problem.sampled.lines.names])
-        self._entries = np.append(problem.unknowns[: len(problem.own)], problem.sampled.history)
+        self._problem, self._index = problem, pd.Index([*problem.declared, *problem.sampled.lines.names])
+        self._entries = np.append(problem.unknowns[: len(problem.declared)], problem.sampled.history)
         rows = np.full(len(problem.dae.names), len(problem.names))  # what is known gets a row of zeros
         rows[problem.unknowns] = np.arange(len(problem.names))
         self._rows = rows[self._entries] if problem.sampled.lines else None

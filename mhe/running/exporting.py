@@ -25,7 +25,7 @@ def described(
     return KalmanFilter(
         system=problem.system,
         sampled=problem.sampled,
-        estimates=problem.own,
+        estimates=problem.declared,
         unknowns=problem.unknowns,
         channels=problem.channels,
         shown=problem.shown.expression,

@@ -26,11 +26,11 @@ class Stopwatch:
     @contextlib.contextmanager
     def at_most(self, limit: float | None) -> Iterator[None]:
         """A lower limit for a while."""
-        own, self.limit = self.limit, min(self.limit, math.inf if limit is None else limit)
+        previous, self.limit = self.limit, min(self.limit, math.inf if limit is None else limit)
         try:
             yield
         finally:
-            self.limit = own
+            self.limit = previous
 
     @property
     def expired(self) -> bool:

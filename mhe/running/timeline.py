@@ -110,10 +110,10 @@ class Timeline:
         """To the sample of this number. `kept` steps are remembered."""
         share = self.share_until(time, number - 1)
         if self._lines and (share % 1 or self._sent is not None):
-            sent = [own + np.array([[share], [0.0]]) for own in self._with_new(last, known)]
+            sent = [record + np.array([[share], [0.0]]) for record in self._with_new(last, known)]
             self._sent = [
-                own[:, np.append(own[0, 1:] < line.places.size, True)]
-                for line, own in zip(self._lines, sent, strict=True)
+                record[:, np.append(record[0, 1:] < line.places.size, True)]
+                for line, record in zip(self._lines, sent, strict=True)
             ]
         if share != 1 or self._shares:
             self._shares = [*self._shares, share][-kept:]

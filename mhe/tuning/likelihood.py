@@ -67,7 +67,7 @@ def filtered(record: Record, variances: np.ndarray) -> Innovations:
 def _scores(record: Record, variances: Floats, free: Floats) -> tuple[float, Floats, Floats]:
     """The cost, and the least-squares problem whose solution is the scoring step, as shares of the variances."""
     found = filtered(record, variances * (1 + 1j * _STEP * free))
-    values, spreads = (own[:, ~np.isnan(found.values[0].real)] for own in found)
+    values, spreads = (table[:, ~np.isnan(found.values[0].real)] for table in found)
     roots = np.sqrt(spreads[0].real)
     matrix = np.hstack([values.imag / roots, spreads.imag / spreads[0].real / np.sqrt(2)]).T / _STEP
     sizes = values[0].real / roots

@@ -36,9 +36,9 @@ class Recorder(EKF):
     _steps: list[Step]
 
     def __init__(self, system: System, arguments: dict[str, Any], sources: list[Source], widening: float) -> None:
-        own = {name: arguments[name] for name in (*_FILTERS, "bounded", "constraints")}
+        options = {name: arguments[name] for name in (*_FILTERS, "bounded", "constraints")}
         prior = np.array(arguments["initial_covariance"])
-        super().__init__(system, **own, initial_covariance=prior, screening=False)
+        super().__init__(system, **options, initial_covariance=prior, screening=False)
         self._sources, problem = sources, self._problem
         problem.prior_root = np.hstack([problem.prior_root, widening * self.sizes])
 
@@ -46,7 +46,7 @@ class Recorder(EKF):
     def sizes(self) -> Floats:
         """The root of `START`."""
         problem = self._problem
-        root = np.diag(problem.dae.scale[problem.unknowns])[:, : len(problem.own)]
+        root = np.diag(problem.dae.scale[problem.unknowns])[:, : len(problem.declared)]
         return problem.with_copies(root, problem.prior)
 
     def _propagate(self, point: Floats, root: Floats, share: float) -> tuple[Floats, Floats]:
@@ -56,7 +56,7 @@ class Recorder(EKF):
             for i, (argument, name) in enumerate(self._sources)
             if argument.startswith("process")
         }
-        owners = indices([i for i, own in roots.items() for _ in own.T])
+        owners = indices([i for i, entry_root in roots.items() for _ in entry_root.T])
         self._motions.append(Motion(transition, np.hstack([root[:, :0], *roots.values()]), owners))
         return end, transition @ root
 

@@ -65,7 +65,7 @@ class _Tuner:
         problem, core = self._problem, core_of(estimator.system)
         given = {"measurements": estimator.measurement_noise, "process_noise": estimator.process_noise}
         given["process_intensity"] = estimator.process_intensity
-        values = {(argument, name): value for argument, own in given.items() for name, value in own.items()}
+        values = {(argument, name): value for argument, by_name in given.items() for name, value in by_name.items()}
         self._sources: list[Source] = [*values, START]
         self._first = np.append(list(values.values()), _FIRST_WIDENING)
         self._uneven, self._samples = not problem.sampled.uncertain_lines, {}
@@ -79,8 +79,10 @@ class _Tuner:
                 )
             refuse_fault_codes(core, found, [name for name in problem.known_names if name not in problem.channels])
             self._samples[label] = samples_of(estimator, pd.DataFrame(found.columns), found.times, self._uneven)
-        self._readings = np.vstack([np.column_stack(list(own.measured.values())) for own in self._samples.values()])
-        self._ends = np.cumsum([own.times.size for own in self._samples.values()])[:-1]
+        self._readings = np.vstack(
+            [np.column_stack(list(samples.measured.values())) for samples in self._samples.values()]
+        )
+        self._ends = np.cumsum([samples.times.size for samples in self._samples.values()])[:-1]
         kept = {name for key in keys(keep) for name in core.vocabulary.names(key, "keep", problem.channels)}
         counts = dict(zip(problem.channels, (~np.isnan(self._readings)).sum(axis=0).tolist(), strict=True))
         if few := [name for name, count in counts.items() if count < _READINGS_EACH and name not in kept]:
@@ -113,9 +115,9 @@ class _Tuner:
     def _spikes(self) -> Flags:
         """With fault codes among them. They would spoil the first pass, which cannot trust the noise to tell."""
         found = np.zeros(self._readings.shape, dtype=bool)
-        for readings, own in zip(np.split(self._readings, self._ends), np.split(found, self._ends), strict=True):
+        for readings, flags in zip(np.split(self._readings, self._ends), np.split(found, self._ends), strict=True):
             for j, column in enumerate(readings.T):
-                own[~np.isnan(column), j] = are_spikes(column[~np.isnan(column)], self._problem.noise[j])
+                flags[~np.isnan(column), j] = are_spikes(column[~np.isnan(column)], self._problem.noise[j])
         usual, ranges = (
             np.nan_to_num(np.nanmedian(np.vstack([self._readings, self._problem.channel_ranges.nominal]), axis=0)),
             self._problem.channel_ranges,
@@ -132,8 +134,8 @@ class _Tuner:
             # Noise below a thousandth of the readings' steps changes nothing, but would cost the filter its digits.
             least = 1e-6 * np.minimum(self._first, deviations)
             least[:sensors] = [
-                1e-3 * np.diff(own[~np.isnan(own)]).std() if (own == own).sum() > 2 else 0.0
-                for own in np.where(left_out, np.nan, self._readings).T
+                1e-3 * np.diff(column[~np.isnan(column)]).std() if (column == column).sum() > 2 else 0.0
+                for column in np.where(left_out, np.nan, self._readings).T
             ]
             variances, errors, converged = most_likely(record, deviations**2, self._free, least**2)
             after = filtered(record, variances[None])
@@ -159,10 +161,10 @@ class _Tuner:
 
     def _described(self, found: Innovations) -> pd.DataFrame:
         rows, sizes = [], found.values[0] / np.sqrt(found.variances[0])
-        for own, values in zip(sizes.T, found.values[0].T, strict=True):
-            white, read = whiteness(np.split(own, self._ends)), ~np.isnan(own)
-            later = read & ~np.isin(np.arange(own.size), [0, *self._ends])  # the first shows only the prior's error
-            mean, square = (part[read].sum() / read.sum() for part in (own, own**2))
+        for errors, values in zip(sizes.T, found.values[0].T, strict=True):
+            white, read = whiteness(np.split(errors, self._ends)), ~np.isnan(errors)
+            later = read & ~np.isin(np.arange(errors.size), [0, *self._ends])  # the first shows only the prior's error
+            mean, square = (part[read].sum() / read.sum() for part in (errors, errors**2))
             error = (values[later] ** 2).sum() / later.sum()
             first = white.correlations[0] if white.correlations.size else np.nan
             rows.append([int(read.sum()), mean, np.sqrt(square), first, white.p_value, np.sqrt(error)])

@@ -213,8 +213,8 @@ class Window:
         feed, widths = np.tile(state[:size], (self.length, 1, 1)), indices([state.shape[1]] * self.length)
         record = np.append(stages.end, self._linearization.residual_nodes)
         nodes = self._linearization.forward(record, self._no_gain, state, feed, widths, False)
-        for sample, own in zip(active, nodes[-len(active) :], strict=True):
-            row, slopes, constants = sample.row, own[:, :size] / scale, own[:, size]
+        for sample, stage_nodes in zip(active, nodes[-len(active) :], strict=True):
+            row, slopes, constants = sample.row, stage_nodes[:, :size] / scale, stage_nodes[:, size]
             sample.sensors = Affine(row[stages.unknowns] * scale, constants[size:].copy(), slopes[size:])
             if sample.integrated:
                 end = (row[stages.end] + constants[:size]) * scale

@@ -124,13 +124,13 @@ def _drain(executor: Executor, work: Work, waiting: deque[Case], room: int, done
             for future in [future for future in running if future in finished]:
                 case = running.pop(future)
                 try:
-                    outcome, own = future.result(), True
+                    outcome, from_run = future.result(), True
                 except (BrokenExecutor, CancelledError):
                     lost.append(case)
                     continue
                 except Exception as error:
-                    outcome, own = work.failure(described(error)), False
-                done(case, outcome, own)
+                    outcome, from_run = work.failure(described(error)), False
+                done(case, outcome, from_run)
     finally:
         for future in running:
             future.cancel()

@@ -50,9 +50,9 @@ class Campaign:
 
     def _series(self, column: str, runs: pd.Index) -> pd.DataFrame:
         found = {
-            run: pd.Series(own.trajectories[:, own.columns.index(column)], own.trajectories[:, 0])
+            run: pd.Series(outcome.trajectories[:, outcome.columns.index(column)], outcome.trajectories[:, 0])
             for run in runs
-            if column in (own := self._outcomes[run]).columns
+            if column in (outcome := self._outcomes[run]).columns
         }
         return pd.DataFrame(found, dtype=float).rename_axis(index="time", columns="run")
 
@@ -113,7 +113,9 @@ class Campaign:
         if not self.table["steps"].any():
             return paths[:1]
         spreads = self._envelopes(self._names)
-        parts = {(name, point): part for name, own in spreads.items() for point, part in own.items()}
+        parts = {
+            (name, point): part for name, parts_by_point in spreads.items() for point, part in parts_by_point.items()
+        }
         write_atomically(paths[1], csv_bytes(pd.concat(parts, names=["variable", "point"]).reset_index()))
         self._draw(plots.file_figure(), spreads).savefig(paths[2], dpi=130)
         return paths

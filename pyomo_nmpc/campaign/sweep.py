@@ -94,8 +94,8 @@ def sweep(
     if directory is not None:
         spans = {name: [quantile(given, share) for share in (0.1, 0.5, 0.9)] for name, given in ranges.items()}
         defaults = {n: p.default for n, p in inspect.signature(function).parameters.items() if n not in points[0]}
-        own, chosen = identity(function, defaults | options, points[0])
-        settings = {"study": own, "options": chosen, "grid": points, "seed": seed}
+        study_fingerprint, chosen = identity(function, defaults | options, points[0])
+        settings = {"study": study_fingerprint, "options": chosen, "grid": points, "seed": seed}
         settings |= {"parameters": spans, "steps": steps, "names": job.names}
         store = Store(directory_for_results(directory), settings)
         outcomes = {case.key: saved for case in planned if (saved := store.get(case))}
@@ -155,7 +155,7 @@ def _kept(study: Study, names: Iterable[Key] | None) -> list[str]:
         if not found:
             raise DataError("names must have at least one variable.")
         return list(dict.fromkeys(found))
-    own = core_of(controller.system).dae.bounds()
-    bounded = [name for name, ends in limits_of(controller).declared().items() if own.get(name) != ends]
+    model_bounds = core_of(controller.system).dae.bounds()
+    bounded = [name for name, ends in limits_of(controller).declared().items() if model_bounds.get(name) != ends]
     wanted = dict.fromkeys([*controller.setpoints.index[: _MOST_NAMES // 2], *controller.system.inputs, *bounded])
     return [name for name in wanted if name in plant.values.index][:_MOST_NAMES]

@@ -62,9 +62,9 @@ class Watched:
         with _LOCK:
             if self._key in _CLOSED:
                 raise SolveError("The campaign has ended.")
-            own = _HELPERS[self._key] = [helper for helper in _HELPERS.get(self._key, []) if not helper.has_ended]
-            if is_new := (helper := next((helper for helper in own if not helper.is_busy), None)) is None:
-                own.append(helper := _Helper())
+            helpers = _HELPERS[self._key] = [helper for helper in _HELPERS.get(self._key, []) if not helper.has_ended]
+            if is_new := (helper := next((helper for helper in helpers if not helper.is_busy), None)) is None:
+                helpers.append(helper := _Helper())
             assert helper is not None
             helper.is_busy = True
             return helper, is_new
@@ -89,12 +89,12 @@ class _Helper:
         self._pipe, far = context.Pipe()
         self._stack = Path(tempfile.gettempdir(), f"pyomo-nmpc-{uuid.uuid4().hex}.stack")
         self._process = context.Process(target=_help, args=(far, self._stack), daemon=True)
-        own = multiprocessing.current_process()
-        was, own.daemon = own.daemon, False  # Dask's workers are daemons, which may not start processes
+        process = multiprocessing.current_process()
+        was, process.daemon = process.daemon, False  # Dask's workers are daemons, which may not start processes
         try:
             self._process.start()
         finally:
-            own.daemon = was
+            process.daemon = was
             far.close()
 
     def start(self, function: bytes, cases: bytes, seconds: float) -> bool:

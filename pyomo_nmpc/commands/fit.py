@@ -87,7 +87,7 @@ def fit_data(
         if profile and result.ok:
             result.intervals(profile=True)
     finally:
-        others = [text for text in (str(own.message) for own in caught) if text not in result.notes]
+        others = [text for text in (str(warning.message) for warning in caught) if text not in result.notes]
         typer.echo("\n".join(["", str(result), *(text for text in others if result.status not in text or result.ok)]))
         wrote(result.save(folder))
     if not result.ok:

@@ -41,11 +41,11 @@ class DataFile:
                 else ""
             )
             typer.echo(f"{name}: {column.count()} values{span}{unit}")
-            if not converted and differ(stated.get(name), own := unit_in(label_of(name))):
+            if not converted and differ(stated.get(name), model_unit := unit_in(label_of(name))):
                 remark = (
                     "'%s' has %s in %s, but the model has it in %s. To convert it, give a tag map convert_units = true."
                 )
-                logging.getLogger("pyomo_nmpc").warning(remark, self._path, name, stated[name], own)
+                logging.getLogger("pyomo_nmpc").warning(remark, self._path, name, stated[name], model_unit)
         for name, value in tag_map.constants.items() if tag_map else ():
             table[name] = value
         return table

@@ -51,8 +51,8 @@ def sweep_study(
         switches = _SWITCHES if isinstance(arguments[key].default, bool) else {}
         words = [word.strip() for word in values.split(",")]
         flags[key] = [switches[w.lower()] + option if w.lower() in switches else f"--{option}={w}" for w in words]
-    common = [*context.args, *(own[0] for own in flags.values())]
-    axes = {key: [vars(parser.parse_args([*common, flag]))[key] for flag in own] for key, own in flags.items()}
+    common = [*context.args, *(choices[0] for choices in flags.values())]
+    axes = {key: [vars(parser.parse_args([*common, flag]))[key] for flag in choices] for key, choices in flags.items()}
     options = {key: value for key, value in vars(parser.parse_args(common)).items() if key not in axes}
     ranges = {name: _range(name, text) for name, text in pairs(vary, "--vary", "k10=1.2e12:1.3e12").items()}
     folder = results_folder(out, study, "sweep")

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from types import CellType, FunctionType, MethodType
 from typing import Any
 
-from pyomo_nmpc.copying.stand_ins import Reduction, StandIn, is_own, single, stand_in, stand_ins
+from pyomo_nmpc.copying.stand_ins import Reduction, StandIn, is_library_module, single, stand_in, stand_ins
 from pyomo_nmpc.errors import DataError
 
 
@@ -17,7 +17,7 @@ def _function(function: FunctionType) -> object:
     found: object = sys.modules.get(function.__module__)
     for name in function.__qualname__.split("."):
         found = getattr(found, name, None)
-    local = found is not function and is_own(function.__globals__.get("__name__"))
+    local = found is not function and is_library_module(function.__globals__.get("__name__"))
     return single(function, _reduce_function) if local else function
 
 

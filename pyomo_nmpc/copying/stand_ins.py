@@ -63,7 +63,7 @@ def single(
     return found
 
 
-def is_own(module: str | None) -> bool:
+def is_library_module(module: str | None) -> bool:
     return (module or "").partition(".")[0] in _PACKAGES
 
 
@@ -77,9 +77,9 @@ def stand_in(item: object) -> object:
         return item if _holds_only_atoms(item) else single(item, _by_parts)
     if kind is tuple:
         return tuple(stand_ins(item))  # type: ignore[arg-type]
-    inherits = any(is_own(base.__module__) for base in kind.__mro__) and not hasattr(kind, "__deepcopy__")
+    inherits = any(is_library_module(base.__module__) for base in kind.__mro__) and not hasattr(kind, "__deepcopy__")
     # A sparse matrix may share its entries with an array.
-    if is_own(kind.__module__) or inherits or kind.__module__.startswith("scipy.sparse._c"):
+    if is_library_module(kind.__module__) or inherits or kind.__module__.startswith("scipy.sparse._c"):
         return single(item, _by_name_or_parts)
     return item
 
@@ -107,7 +107,7 @@ def _holds_only_atoms(container: object) -> bool:
 def _by_name_or_parts(item: object) -> Reduction:
     """A module's constant stays the very same object, as code may compare with `is`."""
     module = type(item).__module__
-    if is_own(module):
+    if is_library_module(module):
         for name, value in vars(sys.modules[module]).items():
             if value is item:
                 return _constant, (module, name)

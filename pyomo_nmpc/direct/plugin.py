@@ -109,15 +109,17 @@ class PyomoIpopt(OptSolver):
         scaled = more.pop("scale_model", writer.get("scale_model", True))
         given = {"tee": tee, "load_solutions": load_solutions, "time_limit": timelimit}
         config = dict(self.config) | _with_effect(more) | {key: v for key, v in given.items() if v is not None}
-        own = dict(self.config.solver_options) | dict(self.options) | _either(options, solver_options)
-        own |= self._options_string_to_dict(options_string)
+        given_options = dict(self.config.solver_options) | dict(self.options) | _either(options, solver_options)
+        given_options |= self._options_string_to_dict(options_string)
         settings: dict[str, Any] = {"print_level": 5 if config["tee"] else 0, "max_cpu_time": config["time_limit"]}
         settings |= {"output_file": logfile and str(logfile), "file_print_level": 5 if logfile else None}
-        if "option_file_name" in own or os.path.isfile("ipopt.opt"):
-            settings |= in_file(own.pop("option_file_name", "ipopt.opt"))
+        if "option_file_name" in given_options or os.path.isfile("ipopt.opt"):
+            settings |= in_file(given_options.pop("option_file_name", "ipopt.opt"))
         self._log_file = logfile
         with _printing_to(config["tee"]):
-            results = solve_block(model, self.backend, settings | own, scaled=scaled, load=config["load_solutions"])
+            results = solve_block(
+                model, self.backend, settings | given_options, scaled=scaled, load=config["load_solutions"]
+            )
         if report_timing:
             print(f"      {results.solver.time:6.2f} seconds required for solver")
         if config["raise_exception_on_nonoptimal_result"] and not pyo.check_optimal_termination(results):

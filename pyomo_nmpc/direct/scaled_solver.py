@@ -24,8 +24,8 @@ class ScaledSolver:
         self.iterations = 0  # of all solves
 
     def solve(self, guess: Floats, sizes: Sizes, duals: Duals = None, most_iterations: int | None = None) -> NlpResult:
-        (x, g, f), own = sizes, self._limits
-        limits = Limits(own.x_lower / x, own.x_upper / x, own.g_lower / g, own.g_upper / g)
+        (x, g, f), unscaled = sizes, self._limits
+        limits = Limits(unscaled.x_lower / x, unscaled.x_upper / x, unscaled.g_lower / g, unscaled.g_upper / g)
         duals = duals and (duals[0] * x / f, duals[1] * g / f)
         parameters = np.concatenate([x, 1 / g, [1 / f]])
         found = self._ipopt.solve(guess / x, parameters, limits, duals, most_iterations=most_iterations)
@@ -36,12 +36,12 @@ class ScaledSolver:
 
     def error(self, result: NlpResult, sizes: Sizes) -> float:
         """The largest residual of the conditions for an optimum, in these sizes."""
-        own, slopes = self._limits, self.nlp.jacobian(result.x, 1.0)[1]
+        limits, slopes = self._limits, self.nlp.jacobian(result.x, 1.0)[1]
         gradient = (self.nlp.gradient(result.x, 1.0)[1] + slopes.T @ result.g_duals).full().ravel() + result.x_duals
         errors = [np.abs(gradient) * sizes.x / sizes.f]
         for value, lower, upper, duals, size in (
-            (result.x, own.x_lower, own.x_upper, result.x_duals, sizes.x),
-            (result.g, own.g_lower, own.g_upper, result.g_duals, sizes.g),
+            (result.x, limits.x_lower, limits.x_upper, result.x_duals, sizes.x),
+            (result.g, limits.g_lower, limits.g_upper, result.g_duals, sizes.g),
         ):
             room = np.clip(np.where(duals > 0, upper - value, value - lower), 0.0, size)
             errors += [np.maximum(lower - value, value - upper) / size, np.abs(duals) * room / sizes.f]

@@ -53,24 +53,27 @@ def _restarted(solver: ScaledSolver, result: NlpResult, sizes: Sizes, options: d
 
 class _Square:
     def __init__(self, problem: BlockNlp, sizes: Sizes, tolerance: float) -> None:
-        self._problem, self._sizes, self._tolerance, own = problem, sizes, tolerance, problem.limits
-        self.rows, self.unknown = np.flatnonzero(own.g_lower == own.g_upper), np.flatnonzero(own.x_lower < own.x_upper)
-        self._x = ca.SX.sym("x", own.x_lower.size)
+        self._problem, self._sizes, self._tolerance, limits = problem, sizes, tolerance, problem.limits
+        self.rows, self.unknown = (
+            np.flatnonzero(limits.g_lower == limits.g_upper),
+            np.flatnonzero(limits.x_lower < limits.x_upper),
+        )
+        self._x = ca.SX.sym("x", limits.x_lower.size)
 
     @functools.cached_property
     def constraints(self) -> Differentiable:
         return Differentiable(self._x, self._problem.expressions(self._x)[1])
 
     def is_root(self, point: Floats) -> bool:
-        own, values = self._problem.limits, self.constraints(point)
+        limits, values = self._problem.limits, self.constraints(point)
         terms = abs(self.constraints.jacobian(point)) @ np.abs(point)
         allowed = np.fmax(_ROUNDING * np.where(terms < np.inf, terms, 0), self._tolerance * self._sizes.g)
-        return bool((np.maximum(own.g_lower - values, values - own.g_upper) <= allowed).all())
+        return bool((np.maximum(limits.g_lower - values, values - limits.g_upper) <= allowed).all())
 
     def root(self, guess: Floats) -> Floats | None:
-        own = self._problem.limits
-        residual = take(self.constraints.expression, self.rows) - own.g_lower[self.rows].reshape(-1, 1)
-        equations, bounds = Differentiable(self._x, residual), (own.x_lower, own.x_upper)
+        limits = self._problem.limits
+        residual = take(self.constraints.expression, self.rows) - limits.g_lower[self.rows].reshape(-1, 1)
+        equations, bounds = Differentiable(self._x, residual), (limits.x_lower, limits.x_upper)
         guess = np.clip(guess, *bounds)
         with np.errstate(all="ignore"):
             root, _ = first_root(equations, guess, self.unknown, np.maximum(np.abs(guess), self._sizes.x), bounds)

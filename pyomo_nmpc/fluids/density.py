@@ -23,10 +23,10 @@ def density_routine(label: str, state: EquationOfState, curve: Saturation, hotte
     """
     pressure, tau, vapour = arguments = [ca.SX.sym(name) for name in ("p", "tau", "vapour")]
     b, logs = ca.log(tau), ca.SX.sym("b")
-    own, hot = curve.at_temperature(logs), logs < curve.critical_b
+    saturated, hot = curve.at_temperature(logs), logs < curve.critical_b
     isochore = state.near(ca.SX(curve.critical_a), logs, 1).p()
-    sides = ca.if_else(hot, curve.critical_a, ca.vertcat(own["a_liq"], own["a_vap"]))
-    border = ca.Function("border", [logs], [ca.if_else(hot, isochore, ca.exp(own["log_p"])), sides])
+    sides = ca.if_else(hot, curve.critical_a, ca.vertcat(saturated["a_liq"], saturated["a_vap"]))
+    border = ca.Function("border", [logs], [ca.if_else(hot, isochore, ca.exp(saturated["log_p"])), sides])
     temperatures = [doubling(1e-6, 0.05, abs(end - curve.critical_b)) for end in (hottest, curve.last_b)]
     grids = curve.critical_b + np.append(-temperatures[0][:0:-1], temperatures[1]), doubling(1e-7, math.inf, 3e4)
     table = _tabulated(state, curve, border, grids)
@@ -58,10 +58,10 @@ def _tabulated(state: EquationOfState, curve: Saturation, border: ca.Function, g
     walks = np.union1d(walks[0], np.arange(0.02, 2.5, 0.02)), -np.union1d(-walks[1], np.arange(0.04, 4, 0.04))
     pressure = ca.Function("p", [a, b], [state.near(a, b, 1).p()])
     table = np.zeros((2, *map(len, grids)))
-    for i, own in enumerate(grids[0].tolist()):
-        between, sides = (part.full().ravel() for part in border(own))
+    for i, log_tau in enumerate(grids[0].tolist()):
+        between, sides = (part.full().ravel() for part in border(log_tau))
         for side, walk in enumerate(walks):
-            values = pressure((sides[side] + walk)[None], own).full().ravel()
+            values = pressure((sides[side] + walk)[None], log_tau).full().ravel()
             with np.errstate(all="ignore"):
                 distances = np.log(between / values) if side else (values - between) / curve.critical_pressure
             # Rounding blurs the first steps, and an equation may turn back where no fluid is.

@@ -71,16 +71,16 @@ class Energy:
         variables = [ca.exp(logs[self._order.index(place)]) for place in (0, 1)]
         total = dict.fromkeys(powers_up_to(order, 2), ca.SX(0))
         for rest, terms in self._groups.items():
-            own = dict.fromkeys(total, ca.SX(0))
+            product = dict.fromkeys(total, ca.SX(0))
             for d, pairs in terms.items():
                 for j in range(order + 1):
                     row = of_delta(d) * sum(factor * t**j / math.factorial(j) * of_tau(t) for factor, t in pairs)
                     for i in range(order + 1 - j):
-                        own[i, j] = own[i, j] + d**i / math.factorial(i) * row
+                        product[i, j] = product[i, j] + d**i / math.factorial(i) * row
             other = series_of(expression_of(("*", ("n", 1.0), *rest), variables), logs, order)
-            for (i, j), (k, m) in itertools.product(own, other):
+            for (i, j), (k, m) in itertools.product(product, other):
                 if (i + k, j + m) in total:
-                    total[i + k, j + m] = total[i + k, j + m] + own[i, j] * other[k, m]
+                    total[i + k, j + m] = total[i + k, j + m] + product[i, j] * other[k, m]
         return ca.Function("energy", list(logs), [ca.cse(ca.vertcat(*total.values()))])
 
 

@@ -47,8 +47,8 @@ def flash_routine(
         ca.vertcat(y, pressure),
     )
     for order in (*[1] * _NEWTON_STEPS, ORDER):
-        own = state.near(root[0], root[1], order + 1, STEPS)
-        series = at_no_step(ca.vertcat(given(own), own.p()), order)
+        local = state.near(root[0], root[1], order + 1, STEPS)
+        series = at_no_step(ca.vertcat(given(local), local.p()), order)
         root += (step := newton_step(series, wanted))
     inside = (root[1] >= hottest) * (root[1] <= curve.last_b + 0.02) * (pressure <= most)
     return Routine(label, arguments, inverted(series, root, inside * (ca.norm_1(step) < _SETTLED)))
@@ -70,10 +70,10 @@ def _tabulated(
     dome = ca.Function("dome", [pressure], [ca.vertcat(*saturated(pressure))])
     walks: list[list[Floats]] = [[], []]
     for depth in rows.tolist():
-        own = curve.critical_pressure * math.exp(-math.copysign(depth**2, depth)) * (1 - 1e-12 * np.sign(-depth))
-        tau, *deltas, y_liq, y_vap = dome(own).full().ravel().tolist()
+        isobar = curve.critical_pressure * math.exp(-math.copysign(depth**2, depth)) * (1 - 1e-12 * np.sign(-depth))
+        tau, *deltas, y_liq, y_vap = dome(isobar).full().ravel().tolist()
         phases = [
-            along(own, (math.log(tau) + (end - math.log(tau)) * _SHARES)[None], vapour).full()
+            along(isobar, (math.log(tau) + (end - math.log(tau)) * _SHARES)[None], vapour).full()
             for vapour, end in enumerate((curve.last_b, hottest + 1e-12))
         ]
         for vapour, y_sat in enumerate((y_liq, y_vap)):
@@ -82,10 +82,13 @@ def _tabulated(
             walk[0] *= 2 * vapour - 1
             walk = walk[:, np.isfinite(walk[0])]
             walks[vapour].append(walk[:, np.argsort(walk[0])])
-    liquid, most = np.median([walk[0, -1] for walk in walks[0]]), max(walk[0, -1] for own in walks for walk in own)
+    liquid, most = (
+        np.median([walk[0, -1] for walk in walks[0]]),
+        max(walk[0, -1] for of_phase in walks for walk in of_phase),
+    )
     distances = doubling(liquid / 200, liquid / 14, liquid)
     distances = np.append(distances[:-1], np.geomspace(liquid, most, 18))
-    tables = [[[_continued(distances, walk[0], walk[k]) for walk in own] for own in walks] for k in (1, 2)]
+    tables = [[[_continued(distances, walk[0], walk[k]) for walk in of_phase] for of_phase in walks] for k in (1, 2)]
     return distances, np.array(tables)
 
 

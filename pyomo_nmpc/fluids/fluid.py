@@ -62,8 +62,8 @@ class Fluid:
 
     @property
     def range(self) -> str:
-        own = self.numbers
-        return f"the range of {self.name}, {own['T_min']:g} to {own['T_max']:g} K at up to {own['P_max']:g} kPa"
+        coldest, hottest, pressure = (self.numbers[limit] for limit in ("T_min", "T_max", "P_max"))
+        return f"the range of {self.name}, {coldest:g} to {hottest:g} K at up to {pressure:g} kPa"
 
     @property
     def _limits(self) -> tuple[float, float]:
@@ -76,8 +76,10 @@ class Fluid:
 
     def near(self, delta: ca.SX, tau: ca.SX, part: str = "phi") -> Local:
         def build(label: str) -> Routine:
-            own = ca.SX.sym("delta"), ca.SX.sym("tau")
-            return Routine(label, own, self._energies[part].series(ca.log(own[0]), ca.log(own[1]), ORDER + 2))
+            symbols = ca.SX.sym("delta"), ca.SX.sym("tau")
+            return Routine(
+                label, symbols, self._energies[part].series(ca.log(symbols[0]), ca.log(symbols[1]), ORDER + 2)
+            )
 
         steps = [ca.log(x / frozen(x)) for x in (delta, tau)]
         return Local(self.constants, self._routine(part, build).series(delta, tau), delta, tau, steps)
@@ -86,8 +88,8 @@ class Fluid:
         """(delta, tau) -> one of `TRANSPORT`."""
 
         def build(label: str) -> Routine:
-            own = ca.SX.sym("delta"), ca.SX.sym("tau")
-            return Routine(label, own, series_of(self._correlation(name, *own), own))
+            symbols = ca.SX.sym("delta"), ca.SX.sym("tau")
+            return Routine(label, symbols, series_of(self._correlation(name, *symbols), symbols))
 
         return self._routine(name, build)
 
@@ -104,11 +106,11 @@ class Fluid:
         """p -> tau, delta of liquid and vapour, and their h, s or u."""
 
         def build(label: str) -> Routine:
-            own = self.curve.at_pressure(pressure := ca.SX.sym("p"))
-            deltas = ca.exp(ca.vertcat(own["a_liq"], own["a_vap"]))
-            values = ca.vertcat(*(own[f"{'s' if basis == 's' else 'h'}_{phase}"] for phase in ("liq", "vap")))
-            values -= (basis == "u") * ca.exp(own["log_p"]) / (self.constants.density * deltas)
-            results = ca.vertcat(ca.exp(own["b"]), deltas, values) + ca.if_else(pressure > 0, 0, math.nan)
+            saturated = self.curve.at_pressure(pressure := ca.SX.sym("p"))
+            deltas = ca.exp(ca.vertcat(saturated["a_liq"], saturated["a_vap"]))
+            values = ca.vertcat(*(saturated[f"{'s' if basis == 's' else 'h'}_{phase}"] for phase in ("liq", "vap")))
+            values -= (basis == "u") * ca.exp(saturated["log_p"]) / (self.constants.density * deltas)
+            results = ca.vertcat(ca.exp(saturated["b"]), deltas, values) + ca.if_else(pressure > 0, 0, math.nan)
             return Routine(label, [pressure], series_of(results, [pressure]))
 
         return self._routine(f"saturation_p{basis}", build)
@@ -117,10 +119,10 @@ class Fluid:
         """tau -> p, delta of liquid and vapour, the least p of a metastable liquid and the greatest of a vapour."""
 
         def build(label: str) -> Routine:
-            own = self.curve.at_temperature(ca.log(tau := ca.SX.sym("tau")))
-            pressure, *deltas = (ca.exp(own[name]) for name in ("log_p", "a_liq", "a_vap"))
+            saturated = self.curve.at_temperature(ca.log(tau := ca.SX.sym("tau")))
+            pressure, *deltas = (ca.exp(saturated[name]) for name in ("log_p", "a_liq", "a_vap"))
             results = ca.vertcat(
-                pressure, *deltas, pressure - own["superheat"], pressure * (1 + own["supersaturation"])
+                pressure, *deltas, pressure - saturated["superheat"], pressure * (1 + saturated["supersaturation"])
             )
             return Routine(label, [tau], series_of(results + ca.if_else(tau > 0, 0, math.nan), [tau]))
 

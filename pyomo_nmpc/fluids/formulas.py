@@ -90,8 +90,8 @@ def expression_of(tree: Tree, variables: Sequence[ca.SX], call: Callable[..., ca
     """`call` gets a function's name, and its arguments but for the texts."""
 
     @functools.cache
-    def build(own: Tree) -> ca.SX:
-        kind, *rest = own
+    def build(subtree: Tree) -> ca.SX:
+        kind, *rest = subtree
         if kind in ("n", "v"):
             return ca.SX(rest[0]) if kind == "n" else variables[rest[0]]
         if kind == "call":

@@ -70,7 +70,7 @@ class Properties:
         return self._shared("saturated", self._fluid.saturated_at_temperature(), tau)
 
     def _tau(self, temperature: ca.SX) -> ca.SX:
-        return self._shared("tau", lambda own: self._fluid.constants.temperature / own, temperature)
+        return self._shared("tau", lambda value: self._fluid.constants.temperature / value, temperature)
 
     def _mixture(self, basis: str, given: ca.SX, pressure: ca.SX) -> _Mixture:
         """Only the nearer phase is solved for, at the edge of the two-phase region if y is inside: one kink."""
@@ -82,18 +82,23 @@ class Properties:
         side = _is_positive(thin + _is_positive(2 * given - liquid - vapour))
         sign, edge = 2 * side - 1, ca.if_else(side, vapour, liquid)
         inside = (subcritical - thin) * ca.fmax(sign * (edge - given), 0)
-        own = ca.vertcat(
+        single_phase = ca.vertcat(
             *self._fluid.flash(basis)(
                 given + sign * inside, pressure, side, edge, ca.if_else(side, deltas[1], deltas[0]), tau_sat
             )
         )
         absent = subcritical * side, subcritical * (1 - side)
-        phases = [ca.if_else(gone, ca.vertcat(delta, tau_sat), own) for gone, delta in zip(absent, deltas, strict=True)]
-        fraction = subcritical * side - sign * inside / (vapour - liquid) + ca.floor(own[1] / (1 + own[1]))  # 0 or NaN
-        return _Mixture(fraction, own[1], [(phase[0], phase[1]) for phase in phases])
+        phases = [
+            ca.if_else(gone, ca.vertcat(delta, tau_sat), single_phase)
+            for gone, delta in zip(absent, deltas, strict=True)
+        ]
+        fraction = (
+            subcritical * side - sign * inside / (vapour - liquid) + ca.floor(single_phase[1] / (1 + single_phase[1]))
+        )  # 0 or NaN
+        return _Mixture(fraction, single_phase[1], [(phase[0], phase[1]) for phase in phases])
 
     def of_mixture(self, name: str, phase: str | None, basis: str, given: ca.SX, pressure: ca.SX) -> ca.SX:
-        fraction, tau, phases = self._shared(basis, lambda *own: self._mixture(basis, *own), given, pressure)
+        fraction, tau, phases = self._shared(basis, lambda *symbols: self._mixture(basis, *symbols), given, pressure)
         if name in ("T", "tau", "vf"):
             return fraction if name == "vf" else tau if name == "tau" else self._fluid.constants.temperature / tau
         if phase is not None:
@@ -120,15 +125,19 @@ class Properties:
     def of_saturated_phase(self, name: str, phase: str, by: str, given: ca.SX) -> ca.SX:
         if by == "t":
             return self.of_phase(name, self._at_temperature(tau := self._tau(given))[1 + _PHASES[phase]], tau)
-        own = self._at_pressure("h" if name == "v" else name, given)
-        return self.of_phase(name, own[1 + _PHASES[phase]], own[0]) if name == "v" else own[3 + _PHASES[phase]]
+        saturated = self._at_pressure("h" if name == "v" else name, given)
+        return (
+            self.of_phase(name, saturated[1 + _PHASES[phase]], saturated[0])
+            if name == "v"
+            else saturated[3 + _PHASES[phase]]
+        )
 
     def of_saturation_curve(self, name: str, given: ca.SX) -> ca.SX:
         if name in ("tau_sat", "T_sat"):
             tau = self._at_pressure("h", given)[0]
             return tau if name == "tau_sat" else self._fluid.constants.temperature / tau
-        own = self._at_temperature(self._tau(given) if name == "p_sat_t" else given)
-        return own[0] if name.startswith("p") else own[1 + _PHASES[name[-1]]]
+        saturated = self._at_temperature(self._tau(given) if name == "p_sat_t" else given)
+        return saturated[0] if name.startswith("p") else saturated[1 + _PHASES[name[-1]]]
 
 
 _FUNCTIONS: list[tuple[str, Callable[..., ca.SX]]] = [

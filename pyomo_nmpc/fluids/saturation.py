@@ -42,16 +42,18 @@ class Pieces:
                 todo += [(low, (low + high) / 2), ((low + high) / 2, high)]
             else:
                 done[low] = [
-                    np.resize(np.append(chebyshev.cheb2poly(own), 0 * _NODES), _NODES.size) for own in fitted.T
+                    np.resize(np.append(chebyshev.cheb2poly(series), 0 * _NODES), _NODES.size) for series in fitted.T
                 ]
         self.end, self._edges = end, np.array([*sorted(done), end])
         self._coefficients = np.array([done[low] for low in sorted(done)]).transpose(1, 2, 0)  # column, power, piece
 
     def __call__(self, x: ca.SX) -> list[ca.SX]:
         piece, halves = locate(self._edges[1:-1], x), np.diff(self._edges) / 2
-        middle, half, *own = entries(np.vstack([self._edges[:-1] + halves, halves, *self._coefficients]), piece)
+        middle, half, *coefficients = entries(
+            np.vstack([self._edges[:-1] + halves, halves, *self._coefficients]), piece
+        )
         series: dict[tuple[int, ...], ca.SX] = {
-            (power,): ca.vertcat(*own[power :: _DEGREE + 1]) for power in range(_DEGREE + 1)
+            (power,): ca.vertcat(*coefficients[power :: _DEGREE + 1]) for power in range(_DEGREE + 1)
         }
         return ca.vertsplit(polynomial(series, [(x - middle) / half]))
 
@@ -61,8 +63,10 @@ class Saturation:
 
     def __init__(self, name: str, state: EquationOfState, critical: tuple[float, float], ends: list[float]) -> None:
         a, b = ca.SX.sym("a"), ca.SX.sym("b")
-        own, self._name, self._state = state.near(a, b, 2), name, state
-        results = ca.vertcat(own.p(), own.h(), own.s(), own.phi(1), own.phi() + own.phi(1), own.stiffness())
+        local, self._name, self._state = state.near(a, b, 2), name, state
+        results = ca.vertcat(
+            local.p(), local.h(), local.s(), local.phi(1), local.phi() + local.phi(1), local.stiffness()
+        )
         self._phase = Buffered(ca.Function("phase", [a, b], [results]))
         self.critical_a, self.critical_b, width = self._critical_point(np.array(critical))
         self.critical_pressure = float(self._phase(self.critical_a, self.critical_b)[0][0])

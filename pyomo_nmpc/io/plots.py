@@ -113,10 +113,10 @@ def _variable(axes: "Axes", frame: pd.DataFrame, name: str, held: bool) -> None:
 
 def limits_in(frame: pd.DataFrame, name: str, bounds: tuple[float, float]) -> Floats:
     """[side, row]: those of the columns `NAME.lower` and `NAME.upper`, and else these."""
-    own = [
+    of_run = [
         frame.get(f"{name}.{kind}", pd.Series(np.nan, frame.index)).to_numpy(dtype=float) for kind in ("lower", "upper")
     ]
-    return np.array([np.fmax(own[0], bounds[0]), np.fmin(own[1], bounds[1])])
+    return np.array([np.fmax(of_run[0], bounds[0]), np.fmin(of_run[1], bounds[1])])
 
 
 def moving_limits(axes: "Axes", frame: pd.DataFrame, name: str, bounds: tuple[float, float]) -> None:
@@ -166,8 +166,8 @@ def timing(figure: "Figure", frame: pd.DataFrame, labels: Mapping[str, str]) -> 
     axes = figure.add_subplot(yscale="log", ylabel="computing time, ms")
     for (column, label), colour in zip(PHASES.items(), (BLUE, GREEN, RED, ORANGE), strict=True):
         if column in frame:
-            own = frame[["time", column]].dropna()
-            axes.plot(own["time"], 1e3 * own[column], ".-", color=colour, linewidth=0.6, markersize=3, label=label)
+            timed = frame[["time", column]].dropna()
+            axes.plot(timed["time"], 1e3 * timed[column], ".-", color=colour, linewidth=0.6, markersize=3, label=label)
     style_axes(axes, labels)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure

@@ -60,8 +60,8 @@ def failures(frame: pd.DataFrame, column: str) -> int:
     """A move counts once, however many rows it is in force."""
     if column not in frame:
         return 0
-    own = frame["feedback_s"].notna() if column == "status" and "feedback_s" in frame else True
-    return int((frame[column].notna() & (frame[column] != "ok") & own).sum())
+    had_feedback = frame["feedback_s"].notna() if column == "status" and "feedback_s" in frame else True
+    return int((frame[column].notna() & (frame[column] != "ok") & had_feedback).sum())
 
 
 def _busy_seconds(frame: pd.DataFrame) -> pd.Series:
@@ -93,13 +93,13 @@ def _add_budget(figure: "Figure", frame: pd.DataFrame, budget: float | None) -> 
 
 
 def _by_name(caption: str, figures: Mapping[Any, Any] | None, columns: Sequence[str]) -> str:
-    rows = [[name, *(own[column] for column in columns)] for name, own in (figures or {}).items()]
+    rows = [[name, *(by_column[column] for column in columns)] for name, by_column in (figures or {}).items()]
     return pages.table(caption, ["variable", *columns], rows)
 
 
 def _margins(frame: pd.DataFrame) -> dict[str, dict[str, float]]:
-    own = {column.removesuffix(".margin"): frame[column] for column in frame if column.endswith(".margin")}
-    return {name: {"least": m.min(), "median": m.median(), "greatest": m.max()} for name, m in own.items()}
+    margins = {column.removesuffix(".margin"): frame[column] for column in frame if column.endswith(".margin")}
+    return {name: {"least": m.min(), "median": m.median(), "greatest": m.max()} for name, m in margins.items()}
 
 
 def _residuals(frame: pd.DataFrame) -> dict[str, dict[str, float]]:
@@ -121,8 +121,8 @@ def _events(frame: pd.DataFrame) -> str:
     rows = []
     for column, part in _STATUS.items():
         if column in frame:
-            own = frame[frame[column].notna()]
-            status, times = own[column].astype(str).to_numpy(), own["time"].tolist()
+            filled = frame[frame[column].notna()]
+            status, times = filled[column].astype(str).to_numpy(), filled["time"].tolist()
             starts = np.flatnonzero(np.append(True, status[1:] != status[:-1])).tolist()
             for first, end in zip(starts, [*starts[1:], len(status)], strict=True):
                 if status[first] != "ok":

@@ -46,10 +46,10 @@ def elapsed(table: pd.DataFrame, unit: str | float | None, what: str) -> Floats:
         return spans.total_seconds().to_numpy() / seconds
     if not pd.api.types.is_numeric_dtype(index):
         raise DataError(f"{what} must be indexed by times: numbers, durations or dates.")
-    own = stated_unit(table.attrs.get("time_unit"))
-    if table.attrs.get("time_unit", "") not in ("", "-") and not (own and seconds):
+    unit_seconds = stated_unit(table.attrs.get("time_unit"))
+    if table.attrs.get("time_unit", "") not in ("", "-") and not (unit_seconds and seconds):
         remark = (
             "%s has its times in '%s', which is taken for the model's unit. If it is not, give time_unit or convert."
         )
         logging.getLogger("pyomo_nmpc").warning(remark, what, table.attrs["time_unit"])
-    return index.to_numpy(dtype=float) * (own / seconds if own and seconds else 1.0)
+    return index.to_numpy(dtype=float) * (unit_seconds / seconds if unit_seconds and seconds else 1.0)

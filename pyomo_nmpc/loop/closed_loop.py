@@ -132,10 +132,10 @@ class ClosedLoop(Copyable):
         if self._preview:
             # The plant holds a disturbance over each sample, so that is what the controller must expect.
             foreseen = {name: self._exogenous.sampled(name, core_of(system).dae.start_time) for name in self._known}
-            for i, own in (
+            for i, setpoint in (
                 self._setpoints.schedules.items() if self._moving > 1 else ()
             ):  # a list is by the plant's samples
-                targets |= {} if isinstance(own, Formula) else {self._setpoints.names[i]: own}
+                targets |= {} if isinstance(setpoint, Formula) else {self._setpoints.names[i]: setpoint}
             controller.update(setpoints=targets, disturbances=self._news(foreseen, controller.system))
 
     def _signals(self, start: pd.Series, schedules: dict[str, Any]) -> Signals:
@@ -314,7 +314,7 @@ class ClosedLoop(Copyable):
         late: list[tuple[float, dict[str, float]]],
         notes: dict[str, Any],
     ) -> Estimate:
-        inputs, known = (mean_of([own[part] for own in self._applied]) for part in (0, 1))
+        inputs, known = (mean_of([applied[part] for applied in self._applied]) for part in (0, 1))
         known = known and self._news(known, estimator.system)
         start, phased = perf_counter(), estimator if isinstance(estimator, HasPhases) else None
         for time, values in late:
@@ -343,10 +343,10 @@ def is_history(name: object, system: System, *, whole: bool) -> bool:
 
 def for_controller(estimate: Estimate, model: System, *, whole: bool = True) -> pd.Series:
     """That part of an estimate which a controller's model has."""
-    own = estimate.state.index.isin([*model.states, *model.disturbances, *model.parameters])
+    known = estimate.state.index.isin([*model.states, *model.disturbances, *model.parameters])
     if core_of(model).delays:
-        own |= [is_history(name, model, whole=whole) for name in estimate.state.index]
-    return estimate.state if own.all() else estimate.state[own]
+        known |= [is_history(name, model, whole=whole) for name in estimate.state.index]
+    return estimate.state if known.all() else estimate.state[known]
 
 
 def estimate_columns(estimate: Estimate, others: Sequence[str], exact: Sequence[str] = ()) -> dict[str, Any]:
@@ -361,7 +361,8 @@ def estimate_columns(estimate: Estimate, others: Sequence[str], exact: Sequence[
         if split_past(name) is None
     }
     state, std = (
-        {names[name]: value for name, value in own.items() if name in names} for own in (estimate.state, estimate.std)
+        {names[name]: value for name, value in series.items() if name in names}
+        for series in (estimate.state, estimate.std)
     )
     notes = _columns(state, "estimate") | _columns(estimate.sensors["std"].dropna(), "std") | _columns(std, "std")
     notes |= _columns(estimate.values[estimate.values.index.isin(others)], "estimate")

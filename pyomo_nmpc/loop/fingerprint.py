@@ -28,7 +28,13 @@ def identity(
     A study that only hands on to another for some values of its options says so, as `same_as = other, those values`.
     """
     other, values = getattr(function, "same_as", (function, {}))
-    defaults = {name: own.default for name, own in inspect.signature(function).parameters.items()} if values else {}
-    if values and all(name not in varied and (defaults | dict(options))[name] == own for name, own in values.items()):
+    defaults = (
+        {name: parameter.default for name, parameter in inspect.signature(function).parameters.items()}
+        if values
+        else {}
+    )
+    if values and all(
+        name not in varied and (defaults | dict(options))[name] == wanted for name, wanted in values.items()
+    ):
         return fingerprint(other), {name: value for name, value in options.items() if name not in values}
     return fingerprint(function), dict(options)

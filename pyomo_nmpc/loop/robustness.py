@@ -17,41 +17,41 @@ _MOST_MARGINS = 12  # with more, only those of the user's own constraints are re
 
 def _within(controller: Controller | PI | Recipe) -> list[Controller]:
     return [
-        own
-        for own in (controllers_of(controller) if isinstance(controller, Recipe) else [controller])
-        if isinstance(own, Controller)
+        member
+        for member in (controllers_of(controller) if isinstance(controller, Recipe) else [controller])
+        if isinstance(member, Controller)
     ]
 
 
 def tell_of_estimator(controller: Controller | PI | Recipe, estimator: Estimator) -> None:
     """A BackOff that names no sensors gets the estimator's, and its process noise, as over one of its own samples."""
     sensors = getattr(estimator, "measurement_noise", {})
-    for own in _within(controller):
-        problem, ratio = problem_of(own), own.sample_time / estimator.sample_time
+    for member in _within(controller):
+        problem, ratio = problem_of(member), member.sample_time / estimator.sample_time
         if not isinstance(noise := problem.uncertainty, Noise) or noise.sensors:
             continue
         variances = {name: std**2 * ratio for name, std in getattr(estimator, "process_noise", {}).items()}
         for name, intensity in getattr(estimator, "process_intensity", {}).items():
-            variances[name] = variances.get(name, 0.0) + intensity**2 * own.sample_time
+            variances[name] = variances.get(name, 0.0) + intensity**2 * member.sample_time
         process = {name: math.sqrt(variance) for name, variance in variances.items() if name in noise.names}
         shared = {name: std / math.sqrt(ratio) for name, std in sensors.items() if name in problem.dae.reported}
-        own.update(robust=replace(noise.option, measurements=shared, process_noise=process | noise.process))
+        member.update(robust=replace(noise.option, measurements=shared, process_noise=process | noise.process))
 
 
 def tell_of_estimate(controller: Controller | PI | Recipe, estimate: Estimate) -> None:
-    for own in _within(controller):
-        problem, system = problem_of(own), own.system
+    for member in _within(controller):
+        problem, system = problem_of(member), member.system
         if problem.uncertainty is not None and problem.uncertainty.takes_covariance:
             known = estimate.state.index.isin([*system.states, *system.disturbances, *system.parameters])
             if (covariance := estimate.covariance.loc[known, known]).abs().max(axis=None, skipna=False) < math.inf:
-                own.update(covariance=covariance)
+                member.update(covariance=covariance)
 
 
 def limit_columns(controller: Controller | PI | Recipe, time: float, move: Move | None) -> dict[str, Any]:
     """The limits that follow schedules or stand in for setpoints, and the margins one sample ahead."""
     found: dict[str, Any] = {}
-    for own in _within(controller):
-        problem = problem_of(own)
+    for member in _within(controller):
+        problem = problem_of(member)
         limits = [limit for limit in problem.limits.all.values() if not limit.of_model]
         zones = not problem.objective.tracked and not problem.objective.economic
         if moving := [limit.name for limit in limits if limit.kind in BOUNDS and (limit.schedules or zones)]:

@@ -162,7 +162,9 @@ class Simulator(Copyable):
         point[late] = [history[line.entries.start] for line in lines.given] if first else self._point[late]
         margin = rounding_margin(self.time, self._sample_time)
         ended = [
-            n for n, own in self._following.items() if n in given and not is_scheduled(own, given[n], self.time, margin)
+            n
+            for n, schedule in self._following.items()
+            if n in given and not is_scheduled(schedule, given[n], self.time, margin)
         ]
         self._point, self._sent, self._kept = dae.consistent(point), sent, kept
         self._pipeline = self._pipeline.with_history(history)
@@ -238,7 +240,8 @@ class Simulator(Copyable):
         dae, lines, length, point = self._core.dae, self._lines, self._sample_time, self._point.copy()
         held = slice(dae.layout.inputs.start, dae.layout.clock.start)
         sent = {
-            line.name: tuple((start, own.item(dae.position[line.name])) for start, own in moves) for line in lines.given
+            line.name: tuple((start, move.item(dae.position[line.name])) for start, move in moves)
+            for line in lines.given
         }
         sent |= {name: self._scheduled(following[name]) for name in sent.keys() & following.keys()}
         arrivals = {
@@ -252,7 +255,7 @@ class Simulator(Copyable):
             for line, place in zip(lines.outputs, lines.shown, strict=True):
                 if line.name not in recorded and line.share < (start + end) / 2:
                     recorded[line.name] = dae.report(point).item(place)
-            point[held] = [own for first, own in moves if first < (start + end) / 2][-1][held]
+            point[held] = [move for first, move in moves if first < (start + end) / 2][-1][held]
             for name, steps in arrivals.items():
                 point[dae.position[name]] = value_at(steps, start)
             if profile is None:

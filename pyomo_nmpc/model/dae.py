@@ -135,11 +135,11 @@ class Dae:
     def reported(self) -> tuple[str, ...]:
         """The names in tables of results: all variables, then the outputs."""
         layout = self.layout
-        own = (
+        variables = (
             self.names[layout.states.start : layout.algebraics.stop]
             + self.names[layout.inputs.start : layout.clock.start]
         )
-        return (*own, *self.outputs)
+        return (*variables, *self.outputs)
 
     @functools.cached_property
     def report(self) -> Differentiable:
@@ -200,9 +200,11 @@ class Dae:
             return root if share else None
         if cause := self.outside_range(point):
             raise SolveError(_OUTSIDE_RANGE.format(cause))
-        own = indices(self.layout.algebraics)
-        own = own[(root * self.nominal)[own] > (1e-2 * self.scale[own]) ** 2]  # near zero, any change looks large
-        most = own[np.argsort(-np.abs(np.log(root[own] / self.nominal[own])), kind="stable")[:5]]
+        candidates = indices(self.layout.algebraics)
+        candidates = candidates[
+            (root * self.nominal)[candidates] > (1e-2 * self.scale[candidates]) ** 2
+        ]  # near zero, any change looks large
+        most = candidates[np.argsort(-np.abs(np.log(root[candidates] / self.nominal[candidates])), kind="stable")[:5]]
         changes = listing(f"{self.names[i]} (from {self.nominal[i]:.4g} to {root[i]:.4g})" for i in most)
         raise SolveError(
             f"The model's equations have no solution near these values. From the nominal point it ends after "

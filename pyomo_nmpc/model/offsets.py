@@ -47,14 +47,14 @@ def with_offsets(system: System, offsets: ByName) -> System:
 
 def _augmented(dae: Dae, added: dict[str, Offset]) -> Dae:
     layout, place, count = dae.layout, dae.layout.disturbances.stop, len(added)
-    new, own = ca.SX.sym("offset", count), ca.SX(dae.symbols)
+    new, shifted = ca.SX.sym("offset", count), ca.SX(dae.symbols)
     on_outputs = {}
     for i, (variable, _) in enumerate(added.values()):
         if (position := dae.position.get(variable)) is None:
             on_outputs[variable] = new[i]
         else:
-            own[position] += new[i] if position >= layout.inputs.start else -new[i]
-    residual, *outputs = ca.substitute([dae.residual, *dae.outputs.values()], [dae.symbols], [own])
+            shifted[position] += new[i] if position >= layout.inputs.start else -new[i]
+    residual, *outputs = ca.substitute([dae.residual, *dae.outputs.values()], [dae.symbols], [shifted])
     symbols = ca.vertcat(take(dae.symbols, slice(0, place)), new, take(dae.symbols, slice(place, len(dae.names))))
 
     def inserted(values: Floats, more: float | list[float]) -> Floats:

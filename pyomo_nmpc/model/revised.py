@@ -31,7 +31,7 @@ def revised(system: System, values: Mapping[str, float], delays: Mapping[str, fl
     far = (wanted > 0) & ((wanted > _MISSCALED * scale) | (_MISSCALED * wanted < scale))
     scale[far] = power_of_two(wanted[far])
     scale[layout.rates] *= (scale / dae.scale)[layout.states]
-    schedules = {name: own for name, own in dae.schedules.items() if name not in values}
+    schedules = {name: schedule for name, schedule in dae.schedules.items() if name not in values}
     dae = replace(dae, nominal=dae.consistent(point), scale=scale, schedules=schedules)
     return system_with(
         replace(

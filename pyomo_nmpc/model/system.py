@@ -211,7 +211,7 @@ def _indexed_by_time(parameters: list[Key]) -> list[Key]:
     sets = (
         (key, key.index_set().subsets()) for key in parameters if isinstance(key, IndexedComponent) and key.is_indexed()
     )
-    return [key for key, own in sets if any(item.local_name.lower() in ("t", "time") for item in own)]
+    return [key for key, index_sets in sets if any(item.local_name.lower() in ("t", "time") for item in index_sets)]
 
 
 def _dead_times(dae: Dae, vocabulary: Vocabulary, remarks: Remarks, given: ByName | None) -> dict[str, float]:

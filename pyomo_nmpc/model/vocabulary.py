@@ -86,9 +86,10 @@ class Vocabulary:
         if not is_named(values):
             return self.mapping(values, what)
         parts = [(key, value, split_past(key)) for key, value in values.items()]
-        if not (past := [(own, value) for _, value, own in parts if own is not None and own[0] in self._kind]):
+        past = [(history, value) for _, value, history in parts if history is not None and history[0] in self._kind]
+        if not past:
             return self.mapping(values, what)
-        rest = {key: value for key, value, own in parts if own is None or own[0] not in self._kind}
+        rest = {key: value for key, value, history in parts if history is None or history[0] not in self._kind}
         return self.mapping(rest, what) | {name: value for (name, is_now), value in past if is_now}
 
     def ordered(self, values: Values | None, what: str, order: Sequence[str], *, extra: bool = False) -> dict[str, Any]:

@@ -118,7 +118,7 @@ class Journal:
                 cells = [row.get(name, "") for name in self._columns]
                 cells = ["" if isinstance(cell, float) and math.isnan(cell) else cell for cell in cells]
                 rows = [cells] if file.tell() else [self._columns, cells]
-                csv.writer(file, lineterminator="\n").writerows(map(as_text, own) for own in rows)
+                csv.writer(file, lineterminator="\n").writerows(map(as_text, line) for line in rows)
             self._failing.discard("table")
         except OSError as error:
             self._failed("table", error)

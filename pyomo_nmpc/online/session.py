@@ -125,8 +125,8 @@ class Session:
         faults = [f"{name}: {fault}" for name, fault in seen.faults.items()]
         faults += [row["sensor_status"]] if row.get("sensor_status", "ok") != "ok" else []
         stamp = datetime.datetime.fromtimestamp(self._clock, datetime.UTC)
-        own = {"time": self._cycle.time, "timestamp": stamp, "mode": str(outcome)}
-        row = own | {f"{name}.value" if name in own else name: value for name, value in row.items()}
+        fixed_columns = {"time": self._cycle.time, "timestamp": stamp, "mode": str(outcome)}
+        row = fixed_columns | {f"{name}.value" if name in fixed_columns else name: value for name, value in row.items()}
         self._rows.append(row | {"sensor_status": "; ".join(faults) or "ok"})
         self._done += 1
         if self._journal is not None:

@@ -34,11 +34,11 @@ class Wiring:
     def __init__(
         self, tag_map: TagMap, settings: Settings, controller: Controller, estimator: Estimator | None, write: bool
     ) -> None:
-        own = controller.system
-        self._systems, self._path = [own] if estimator is None else [estimator.system, own], tag_map.path
+        controlled = controller.system
+        self._systems, self._path = [controlled] if estimator is None else [estimator.system, controlled], tag_map.path
         tag_map = tag_map.converted(self._label, None)
-        self.measurements = own.states if estimator is None else estimator.measurements
-        if estimator is None and (late := [name for name in own.states if name in own.delays]):
+        self.measurements = controlled.states if estimator is None else estimator.measurements
+        if estimator is None and (late := [name for name in controlled.states if name in controlled.delays]):
             raise DataError(
                 f"The readings of {listing(late)} are old by their dead times, so the controller needs an estimator."
             )
@@ -47,15 +47,15 @@ class Wiring:
         exogenous = [name for system in self._systems for name in system.disturbances]
         self.constants = self._named(tag_map.constants, "constants", [*self.inputs, *exogenous])
         self.setpoints = self._named(tag_map.setpoints, "setpoints", list(controller.setpoints.index))
-        self.moves = self._named(tag_map.moves, "moves", own.inputs)
+        self.moves = self._named(tag_map.moves, "moves", controlled.inputs)
         self.estimates = self._named(tag_map.estimates, "estimates", core_of(self._systems[0]).dae.reported)
-        self._require([*self.measurements, *own.inputs], self.tags, "[tags]")
+        self._require([*self.measurements, *controlled.inputs], self.tags, "[tags]")
         self._require(self.inputs, self.tags | self.constants, "[tags] or [constants]")
-        self._require(own.inputs if write else (), self.moves, "[moves]")
+        self._require(controlled.inputs if write else (), self.moves, "[moves]")
         if self.estimates and estimator is None:
             raise DataError(f"'{self._path}' has [estimates], but there is no estimator.")
 
-        self.unit = tag_map.time_unit or stated_unit(core_of(own).remarks.docs.get("time"))
+        self.unit = tag_map.time_unit or stated_unit(core_of(controlled).remarks.docs.get("time"))
         if self.unit is None:
             raise DataError(
                 f"'{self._path}' needs the model's unit of time in its first line, as in time_unit = \"s\"."
@@ -73,11 +73,11 @@ class Wiring:
         for name, move in self.moves.items():
             if move.tag in readbacks and (move.scale, move.offset) != (self.tags[name].scale, self.tags[name].offset):
                 raise DataError(f"'{self._path}': {move.tag} has another scale or offset in [moves] than in [tags].")
-        self.roles = dict.fromkeys(reads, nodes.READ) | (self._written_roles(own) if write else {})
+        self.roles = dict.fromkeys(reads, nodes.READ) | (self._written_roles(controlled) if write else {})
         moved = [tag for tag, role in self.roles.items() if role.is_moved]
         self.reads = [*reads, *moved]  # at each sample; and the next, just before a move is written
         self.second_look = [*filter(None, [settings.enable]), *(self.tags[name].tag for name in self.moves), *moved]
-        sections = [sorted((name, tag.tag) for name, tag in own.items()) for own in self._sections()]
+        sections = [sorted((name, tag.tag) for name, tag in section.items()) for section in self._sections()]
         self.revision = sha256(
             repr((sections, settings.enable, settings.heartbeat, settings.status)).encode()
         ).hexdigest()

@@ -23,7 +23,7 @@ class Tree:
         numbers = np.cumsum(is_first).reshape(is_first.shape) - 1
         self.paths = indices(numbers[scenarios[:, None] // sharing * sharing, depths])  # [scenario, depth]
         self.scenario, self.depth = (
-            indices(own).copy() for own in np.nonzero(is_first)
+            indices(axis).copy() for axis in np.nonzero(is_first)
         )  # the first through each stage
         self.parent = indices(np.where(self.depth > 0, self.paths[self.scenario, self.depth - 1], -1))
         self.level = indices(np.where(np.isin(self.depth, splits), levels[self.depth], 0))  # 0 has no siblings

@@ -57,12 +57,12 @@ def collocate(builder: IntervalBuilder, state: ca.SX, element: int, limited: boo
     )
     points = []
     for j, (moment, weight) in enumerate(zip(builder.moments(element), weights / elements, strict=True)):
-        own = ca.vertcat(rates[:, j], values[j])
-        builder.require(builder.residual(own, moment.time, builder.constants_at(moment)))
-        points.append(builder.point(own, moment))
+        variables = ca.vertcat(rates[:, j], values[j])
+        builder.require(builder.residual(variables, moment.time, builder.constants_at(moment)))
+        points.append(builder.point(variables, moment))
         builder.quadrature.append((points[-1], weight))
         if limited:
-            builder.nodes.append((builder.point(own, moment.time), moment.time, weight))
+            builder.nodes.append((builder.point(variables, moment.time), moment.time, weight))
     return points
 
 

@@ -26,8 +26,8 @@ def algebraic_part(dae: Dae) -> tuple[Indices, Indices]:
 
 def explicit_form(residual: ca.Function, layout: Layout) -> ca.Function | None:
     """Solve `residual(own, time, constants) = 0` symbolically, if each equation in turn is linear in one unknown."""
-    own, time, constants = residual.sx_in()
-    equations, unknowns = residual(own, time, constants), take(own, layout.dependent)
+    variables, time, constants = residual.sx_in()
+    equations, unknowns = residual(variables, time, constants), take(variables, layout.dependent)
     jacobian = ca.jacobian(equations, unknowns)
     blocks, rows, columns, *_ = jacobian.sparsity().btf()
     if blocks < unknowns.numel():
@@ -45,5 +45,5 @@ def explicit_form(residual: ca.Function, layout: Layout) -> ca.Function | None:
         values[place], used = ca.SX(0), incidence.indices[incidence.indptr[row] : incidence.indptr[row + 1]].tolist()
         known = column([symbols[i] for i in used]), column([values[i] for i in used])
         values[place] = ca.substitute(-equations[row] / slope, *known)
-    solved = ca.substitute(own, unknowns, column(values))
-    return ca.Function("explicit", [take(own, layout.states), time, constants], [solved])
+    solved = ca.substitute(variables, unknowns, column(values))
+    return ca.Function("explicit", [take(variables, layout.states), time, constants], [solved])

@@ -247,12 +247,12 @@ class Taylor(ExplicitIntegrator):
                 rates, algebraics = (
                     builder.unknowns(part, change=order > 0) for part in (layout.rates, layout.all_algebraics)
                 )
-                own = ca.vertcat(rates, state, algebraics)
-                builder.require(expansion.next(own, *rest))
+                coefficient = ca.vertcat(rates, state, algebraics)
+                builder.require(expansion.next(coefficient, *rest))
             else:
-                own = expansion.next(state, *rest)
-            coefficients.append(own)
-            state = take(own, layout.rates) * builder.duration / (steps * (order + 1))
+                coefficient = expansion.next(state, *rest)
+            coefficients.append(coefficient)
+            state = take(coefficient, layout.rates) * builder.duration / (steps * (order + 1))
         zeros = ca.SX.zeros(layout.inputs.start)
         coefficients.append(ca.vertcat(take(zeros, layout.rates), state, take(zeros, layout.all_algebraics)))
         for time, weight, moment in zip(rule.times, rule.weights, builder.moments(step), strict=True):

@@ -47,7 +47,7 @@ class Interval:
         """For each variable, the first node that has it as its own entry; failing that, the last."""
         rows, variables = entries(ca.jacobian_sparsity(ca.vertcat(*self.nodes), self.variables))
         (nodes, entry), found = np.divmod(rows, self.nodes[0].numel()), np.full(self.origin.size, len(self.nodes) - 1)
-        np.minimum.at(found, variables[own := entry == self.origin[variables]], nodes[own])
+        np.minimum.at(found, variables[matches := entry == self.origin[variables]], nodes[matches])
         return found
 
     def at_rest(self, point: Floats) -> Floats:
@@ -58,12 +58,12 @@ class Interval:
         self, variables: ca.SX, parameters: ca.SX, first_variable: int, first_equation: int = 0
     ) -> Integration | None:
         """For a stage with these symbols, in which the interval's variables and equations start as given."""
-        own = self.shooting
-        return own and replace(
-            own,
-            variables=first_variable + own.variables,
-            equations=first_equation + own.equations,
-            limited=first_variable + own.limited,
+        shooting = self.shooting
+        return shooting and replace(
+            shooting,
+            variables=first_variable + shooting.variables,
+            equations=first_equation + shooting.equations,
+            limited=first_variable + shooting.limited,
             integrator=self.adaptive and self.adaptive(variables, parameters),
         )
 

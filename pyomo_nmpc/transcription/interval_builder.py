@@ -36,12 +36,12 @@ def relaxed_residual(dae: Dae, length: float, degree: int) -> ca.Function:
     The constants are the held values column by column, the duration, and the relaxation.
     """
     layout = dae.layout
-    own, time, duration = ca.SX.sym("own", layout.inputs.start), ca.SX.sym("time"), ca.SX.sym("duration")
+    variables, time, duration = ca.SX.sym("variables", layout.inputs.start), ca.SX.sym("time"), ca.SX.sym("duration")
     held = ca.SX.sym("held", len(dae.names) - layout.inputs.start, degree + 1)
     relaxation = ca.SX.sym("relaxation", dae.residual.numel())
-    residual = dae.function([dae.residual])(ca.vertcat(own, given_at(dae, held, duration, time)))
+    residual = dae.function([dae.residual])(ca.vertcat(variables, given_at(dae, held, duration, time)))
     relaxed = residual / equation_scales(dae, length) - ca.exp(-_DECAY * time) * relaxation
-    return ca.Function("relaxed", [own, time, ca.vertcat(ca.vec(held), duration, relaxation)], [relaxed])
+    return ca.Function("relaxed", [variables, time, ca.vertcat(ca.vec(held), duration, relaxation)], [relaxed])
 
 
 class Moment(NamedTuple):
@@ -133,14 +133,14 @@ class IntervalBuilder:
 
     def run_through(self) -> None:
         """Make `residual` with `constants` right at every time, for an integrator that chooses its own steps."""
-        own, time, constants = self.residual.sx_in()
+        variables, time, constants = self.residual.sx_in()
         polynomial = ca.SX(0, 1) if self._changes is None else self._polynomial(0)
         coefficients, nudge = ca.SX.sym("coefficients", *polynomial.shape), ca.SX.sym("nudge")
         change = ca.mtimes(coefficients, ca.vertcat(*(time**k for k in range(polynomial.size2()))))
         size = self._held.numel()
         held = shifted(self.dae, constants[:size].reshape(self._held.shape), change, nudge * (1 - 2 * time))
-        residual = self.residual(own, time, ca.vertcat(ca.vec(held), constants[size:]))
-        arguments = [own, time, ca.vertcat(ca.vec(coefficients), nudge, constants)]
+        residual = self.residual(variables, time, ca.vertcat(ca.vec(held), constants[size:]))
+        arguments = [variables, time, ca.vertcat(ca.vec(coefficients), nudge, constants)]
         self.residual = ca.Function("relaxed", arguments, [residual])
         self._start, self._leading = Moment(0.0, self._held), ca.vertcat(ca.vec(polynomial), self._margin)
 
@@ -165,10 +165,10 @@ class IntervalBuilder:
         self.names += [f"continuity of {self.dae.names[i]}" for i in indices(entries)]
         return copies
 
-    def point(self, own: ca.SX, when: Moment | float) -> ca.SX:
+    def point(self, variables: ca.SX, when: Moment | float) -> ca.SX:
         """The whole point; at a time, as it is just before."""
         time, held = when if isinstance(when, Moment) else self.moment(when)
-        return ca.vertcat(own, given_at(self.dae, held, self.duration, time))
+        return ca.vertcat(variables, given_at(self.dae, held, self.duration, time))
 
     def require(self, residual: ca.SX, rows: Indices | None = None) -> None:
         """These rows of the model's equations, or of one of their Taylor coefficients, are zero."""
@@ -181,9 +181,11 @@ class IntervalBuilder:
         layout, constants = self.dae.layout, self.constants_at(moment)
         if not limited and self.explicit is not None:
             return self.point(self.explicit(state, moment.time, constants), moment)
-        own = ca.vertcat(self.unknowns(layout.rates), state, self.unknowns(layout.all_algebraics, limited=limited))
-        self.require(self.residual(own, moment.time, constants))
-        return self.point(own, moment)
+        variables = ca.vertcat(
+            self.unknowns(layout.rates), state, self.unknowns(layout.all_algebraics, limited=limited)
+        )
+        self.require(self.residual(variables, moment.time, constants))
+        return self.point(variables, moment)
 
     def finish(self) -> Interval:
         origin, limited, states = indices(self.origin), np.array(self._limited), self.dae.layout.states

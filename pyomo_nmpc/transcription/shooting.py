@@ -102,8 +102,8 @@ def _shoot(
     first = len(builder.origin)
     end = integrate(integrator, builder, state, steps)
     last = len(builder.origin)
-    own = ca.vertcat(take(end, layout.rates), builder.copies(take(end, layout.internal), layout.internal))
-    builder.nodes.append((builder.point(own, 1.0), 1.0, 1.0))
+    variables = ca.vertcat(take(end, layout.rates), builder.copies(take(end, layout.internal), layout.internal))
+    builder.nodes.append((builder.point(variables, 1.0), 1.0, 1.0))
     interval = builder.finish()
 
     inner = np.arange(first, len(builder.origin) if chained else last)

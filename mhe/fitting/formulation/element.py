@@ -28,15 +28,15 @@ class Element:
     def __init__(self, problem: FitProblem, typical_length: float) -> None:
         dae, unknowns = continued(problem.dae), problem.unknowns
         layout, delays = dae.layout, len(unknowns.delayed)
-        self.states, self.own_size = len(dae.states), layout.given.start
+        self.states, self.node_size = len(dae.states), layout.given.start
         self._has_clock = layout.clock.stop > layout.clock.start
         self.constants = indices([dae.position[name] for name in unknowns.constants])
         self.entering = self.states + self.constants.size + delays
-        self.scale = dae.scale[: self.own_size]
+        self.scale = dae.scale[: self.node_size]
         self.unknown_scale = np.append(dae.scale[self.constants], np.full(delays, typical_length))
 
-        entering, nodes = ca.SX.sym("s", self.entering), [ca.SX.sym("w", self.own_size) for _ in NODES]
-        given, length = ca.SX.sym("given", len(dae.names) - self.own_size), ca.SX.sym("length")
+        entering, nodes = ca.SX.sym("s", self.entering), [ca.SX.sym("w", self.node_size) for _ in NODES]
+        given, length = ca.SX.sym("given", len(dae.names) - self.node_size), ca.SX.sym("length")
         moves = ca.SX.sym("moves", 2 * delays)
         unknown = take(entering, slice(self.states, self.entering)) * self.unknown_scale
         shift, longer = (
@@ -44,40 +44,42 @@ class Element:
             for first in (0, delays)
         )
         slopes, start = differentiation_matrix(np.append(0.0, NODES))[1:, 1:], take(entering, layout.rates)
-        changes = ca.mtimes(ca.horzcat(*(take(own, layout.states) - start for own in nodes)), ca.DM(slopes.T))
+        changes = ca.mtimes(ca.horzcat(*(take(node, layout.states) - start for node in nodes)), ca.DM(slopes.T))
         residual, equations = dae.function([dae.residual / equation_scales(dae, typical_length)]), []
 
-        def point_at(own: ca.SX, held: ca.SX, later: ca.SX) -> ca.SX:
-            point = ca.vertcat(own * self.scale, held)
+        def point_at(scaled: ca.SX, held: ca.SX, later: ca.SX) -> ca.SX:
+            point = ca.vertcat(scaled * self.scale, held)
             for entry, value in zip(self.constants.tolist(), ca.vertsplit(unknown), strict=False):
                 point[entry] = value
             if self._has_clock:
                 point[-1] += shift + later
             return point
 
-        for j, own in enumerate(nodes):
-            speeds = take(own, layout.rates) * (self.scale[layout.rates] / self.scale[layout.states])
-            equations += [residual(point_at(own, given, NODES[j] * (length + longer)))]
+        for j, node in enumerate(nodes):
+            speeds = take(node, layout.rates) * (self.scale[layout.rates] / self.scale[layout.states])
+            equations += [residual(point_at(node, given, NODES[j] * (length + longer)))]
             equations += [changes[:, j] - (length + longer) * speeds]
         shown = column([dae.expression(name) for name in problem.channels])
         self._dependent = layout.dependent if ca.depends_on(shown, dae.symbols_of(layout.dependent)) else indices([])
         before, solved, first = (
             ca.SX.sym("before", given.numel()),
             ca.SX.sym("z", self._dependent.size),
-            ca.SX(self.own_size, 1),
+            ca.SX(self.node_size, 1),
         )
         first[indices(layout.states).tolist()] = start
         if self._dependent.size:
             first[self._dependent.tolist()] = solved
             equations.append(residual(point_at(first, before, ca.SX(0))))
-        self.last = slice(self.entering + (NODES.size - 1) * self.own_size, self.entering + NODES.size * self.own_size)
+        self.last = slice(
+            self.entering + (NODES.size - 1) * self.node_size, self.entering + NODES.size * self.node_size
+        )
         self.end = self.last.start + indices(layout.states)
         # For each variable, the entry of a point that it is a value of; -1 for the unknowns.
         self.origin = np.concatenate(
             [
                 indices(layout.states),
                 np.full(self.unknown_scale.size, -1),
-                np.tile(np.arange(self.own_size), NODES.size),
+                np.tile(np.arange(self.node_size), NODES.size),
                 self._dependent,
             ]
         )
@@ -107,7 +109,7 @@ class Element:
 
     def nodes(self, plan: Floats) -> Floats:
         """A view as [element, node, entry of a point]."""
-        return plan[:, self.entering : self.last.stop].reshape(len(plan), NODES.size, self.own_size)
+        return plan[:, self.entering : self.last.stop].reshape(len(plan), NODES.size, self.node_size)
 
     def within(self, plan: Floats, shares: Floats) -> Floats:
         """The polynomials [element, share, entry] at these shares of an element, which may have a row for each."""
@@ -126,10 +128,10 @@ class Element:
         # A polynomial swings wildly where it does not resolve the motion.
         result, low, high = plan[source[:, -1]], self.nodes(plan).min(axis=1), self.nodes(plan).max(axis=1)
         for ends, extreme in ((low, np.minimum), (high, np.maximum)):
-            extreme(own := ends[:, self.states : 2 * self.states], plan[:, : self.states], out=own)
-        for j, (own, time) in enumerate(zip(source.T, times.T, strict=True)):
-            shares = np.clip(1 - (old.ends[own] - time) / np.maximum(old.lengths[own], 1e-300), 0, 1)
-            values = np.clip(self.within(plan[own], shares[:, None])[:, 0], low[own], high[own])
+            extreme(state_ends := ends[:, self.states : 2 * self.states], plan[:, : self.states], out=state_ends)
+        for j, (elements, time) in enumerate(zip(source.T, times.T, strict=True)):
+            shares = np.clip(1 - (old.ends[elements] - time) / np.maximum(old.lengths[elements], 1e-300), 0, 1)
+            values = np.clip(self.within(plan[elements], shares[:, None])[:, 0], low[elements], high[elements])
             if j:
                 self.nodes(result)[:, j - 1] = values
             else:

@@ -32,7 +32,7 @@ class Experiment:
     steady: bool
 
 
-def experiment(
+def experiment_of(
     core: Core,
     found: Recording,
     channels: Sequence[str],
@@ -75,19 +75,21 @@ def _changes(times: Floats, values: Floats) -> Signal:
 
 def _start(core: Core, found: Recording, driven: bool, given: float | None, notes: list[str]) -> float:
     """The first reading of a batch comes some time after its start, but a log may begin at any time."""
-    first, own = found.times.item(0), core.dae.start_time
+    first, model_start = found.times.item(0), core.dae.start_time
     if given is not None:
         if checks.number(given, "start") > first:
             raise DataError(
                 f"start={given:g} is after the first row of {found.label}, at {first:g}. Drop earlier rows."
             )
         return float(given)
-    if first <= own:
+    if first <= model_start:
         return first
     reach = 2 * np.diff(found.times).max(initial=0) if driven else np.ptp(found.times)
-    start, other = (own, first) if first - own <= reach or found.times.size == 1 else (first, own)
+    start, other = (
+        (model_start, first) if first - model_start <= reach or found.times.size == 1 else (first, model_start)
+    )
     notes.append(
-        f"The first row of {found.label} is at {first:g}, and the model begins at {own:g}. The initial states are "
-        f"taken to be those at {start:g}; if they are not, give start={other:g}."
+        f"The first row of {found.label} is at {first:g}, and the model begins at {model_start:g}. The initial states "
+        f"are taken to be those at {start:g}; if they are not, give start={other:g}."
     )
     return start

@@ -54,11 +54,11 @@ class InitialStates:
         dae, entries = self._dae, [self._dae.position[name] for name in conditions.follows]
         solved = conditions.solved(dict(zip(conditions.follows, point[entries].tolist(), strict=True)))
         jacobian = solved.equations.jacobian(solved.point).toarray()
-        own = jacobian[:, solved.unknown]
-        rows = np.maximum(np.abs(own).max(axis=1, keepdims=True), 1e-300)
-        columns = np.maximum(np.abs(own / rows).max(axis=0), 1e-300)
+        block = jacobian[:, solved.unknown]
+        rows = np.maximum(np.abs(block).max(axis=1, keepdims=True), 1e-300)
+        columns = np.maximum(np.abs(block / rows).max(axis=0), 1e-300)
         pushed = jacobian[:, [solved.names.index(name) for name in conditions.follows]] @ slopes[entries]
-        changes = -np.linalg.lstsq(own / rows / columns, pushed / rows)[0] / columns[:, None]
+        changes = -np.linalg.lstsq(block / rows / columns, pushed / rows)[0] / columns[:, None]
         for (name, value), change in zip(solved.values.items(), changes, strict=True):
             if name in dae.states and name not in self._kept:
                 point[dae.position[name]], slopes[dae.position[name]] = value, change

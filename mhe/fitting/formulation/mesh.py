@@ -52,46 +52,46 @@ class Mesh:
         return self.numbers[self.present]
 
     def place(self, problem: FitProblem, element: int) -> str:
-        own = problem.experiments[int(np.searchsorted(self.firsts, element, side="right")) - 1]
-        return f"near the time {self.ends[element]:g} of {own.recording.label}"
+        experiment = problem.experiments[int(np.searchsorted(self.firsts, element, side="right")) - 1]
+        return f"near the time {self.ends[element]:g} of {experiment.recording.label}"
 
     def finer(self, pieces: Indices) -> tuple[Floats, ...]:
         """Knots that cut each element into so many equal pieces."""
         found = []
         for part, knots in zip(self.parts, self.knots, strict=True):
-            own = part.start + np.repeat(np.arange(part.stop - part.start), pieces[part] - 1)
-            counts = np.arange(own.size) - np.searchsorted(own, own) + 1
-            found.append(np.append(knots, self.ends[own] - self.lengths[own] * counts / pieces[own]))
+            elements = part.start + np.repeat(np.arange(part.stop - part.start), pieces[part] - 1)
+            counts = np.arange(elements.size) - np.searchsorted(elements, elements) + 1
+            found.append(np.append(knots, self.ends[elements] - self.lengths[elements] * counts / pieces[elements]))
         return tuple(found)
 
 
 def mesh_of(problem: FitProblem, values: Floats, knots: tuple[Floats, ...] | None = None) -> Mesh:
     knots = knots or tuple(np.zeros(0) for _ in problem.experiments)
-    parts = [_elements(problem, number, values, own) for number, own in enumerate(knots)]
+    parts = [_elements(problem, number, values, times) for number, times in enumerate(knots)]
     firsts = np.cumsum([0, *(len(part[0]) for part in parts)])
     return Mesh(knots, firsts, *(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
 
 def _elements(problem: FitProblem, number: int, values: Floats, knots: Floats) -> tuple[np.ndarray, ...]:
-    own, dae, delays = problem.experiments[number], problem.dae, problem.delays(number, values)
-    rows, numbers = own.recording.times, problem.numbers[number]
+    experiment, dae, delays = problem.experiments[number], problem.dae, problem.delays(number, values)
+    rows, numbers = experiment.recording.times, problem.numbers[number]
     mover = {name: i for i, name in enumerate(problem.unknowns.delayed, 1)}
     read = [
         _Events(rows[taken >= 0] - delays.get(name, 0.0), -mover.get(name, 0))
         for name, taken in zip(problem.channels, numbers.T, strict=True)
     ]
-    last = max(own.start, *(events.times.max(initial=own.start) for events in read))
+    last = max(experiment.start, *(events.times.max(initial=experiment.start) for events in read))
     arrive = [
         _Events((times := signal.times + delays.get(name, 0.0))[times < last], mover.get(name, 0))
-        for name, signal in own.signals.items()
+        for name, signal in experiment.signals.items()
     ]
-    fixed = _Events(np.array([own.start, *dae.switches.between(own.start, last)]))
-    rounding = 64 * np.spacing(max(abs(own.start), abs(rows[-1]), rows[-1] - own.start))
+    fixed = _Events(np.array([experiment.start, *dae.switches.between(experiment.start, last)]))
+    rounding = 64 * np.spacing(max(abs(experiment.start), abs(rows[-1]), rows[-1] - experiment.start))
     groups = [*read, *arrive, fixed, _Events(knots[knots < last])]
     times, movers, places = _merged(groups, min(rounding, np.diff(rows).min(initial=np.inf) / 4))
 
     ends, movers, size = (
-        np.maximum(np.append(times, times[-1]), own.start),
+        np.maximum(np.append(times, times[-1]), experiment.start),
         np.append(movers, movers[-1]),
         times.size + 1,
     )
@@ -99,8 +99,8 @@ def _elements(problem: FitProblem, number: int, values: Floats, knots: Floats) -
     movers[: places[-2][0]] = 0  # before the start the plant rests
     shifts = np.sign(movers)[:, None] * (np.abs(movers)[:, None] == np.arange(1, len(mover) + 1))
     earlier = np.vstack([shifts[:1], shifts[:-1]])
-    given = np.tile(own.before[dae.layout.given], (size, 1))
-    for (name, signal), where in zip(own.signals.items(), places[len(read) :], strict=False):
+    given = np.tile(experiment.before[dae.layout.given], (size, 1))
+    for (name, signal), where in zip(experiment.signals.items(), places[len(read) :], strict=False):
         column = given[:, dae.position[name] - dae.layout.given.start]
         column[:] = np.append(column[0], signal.values)[np.searchsorted(where, np.arange(size))]
     if dae.layout.clock.stop > dae.layout.clock.start:  # the last node stays before a switch at the element's end

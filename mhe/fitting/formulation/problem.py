@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mhe.fitting.formulation.experiments import experiment
+from mhe.fitting.formulation.experiments import experiment_of
 from mhe.fitting.formulation.initial_states import InitialStates
 from mhe.fitting.formulation.unknowns import DELAY, Unknowns
 from mhe.losses import Loss
@@ -52,7 +52,9 @@ class FitProblem(Copyable):
         for (label, table), initial, start in zip(tables.items(), *settings, strict=True):
             found = recording(core, table, label, {*self.channels, *given}, task.time_unit)
             refuse_fault_codes(core, found, known if task.loss else [*known, *self.channels])
-            self.experiments.append(experiment(core, found, self.channels, unknowns.bases, initial, start, self.notes))
+            self.experiments.append(
+                experiment_of(core, found, self.channels, unknowns.bases, initial, start, self.notes)
+            )
         self._check_columns()
         self.dae = self._with_schedules(known)
         self.initial = [InitialStates(core, self.dae, unknowns, *pair) for pair in enumerate(self.experiments)]
@@ -73,7 +75,7 @@ class FitProblem(Copyable):
         return tuple(sensors), np.array(noise)
 
     def _check_columns(self) -> None:
-        dae, recordings = self.core.dae, [own.recording for own in self.experiments]
+        dae, recordings = self.core.dae, [experiment.recording for experiment in self.experiments]
         unread = [name for name in self.channels if not any(name in found.columns for found in recordings)]
         if unread and self._whole:
             raise lacking(recordings[0], "the measurement", unread, "Add its column, or leave it out of measurements.")
@@ -101,37 +103,42 @@ class FitProblem(Copyable):
     def _improve_guess(self) -> None:
         """A state's guess is what `initial` says of it, or else its first reading. A dead time is sized by the rows."""
         unknowns = self.unknowns
-        for number, own in enumerate(self.experiments):
+        for number, experiment in enumerate(self.experiments):
             for name, i in zip(unknowns.states, unknowns.of(number, unknowns.states), strict=True):
-                value = own.before[self.dae.position[name]]
-                if name not in own.stated and name in self.channels and name in own.recording.columns:
-                    column = own.recording.columns[name]
+                value = experiment.before[self.dae.position[name]]
+                if name not in experiment.stated and name in self.channels and name in experiment.recording.columns:
+                    column = experiment.recording.columns[name]
                     value = column[~np.isnan(column)][0] if self.task.loss is None else value
                 if not unknowns.guessed[i]:
                     unknowns.guess[i] = np.clip(value, unknowns.lower[i], unknowns.upper[i])
-        spans = [(own.recording.times[-1] - own.start, own.recording.times.size) for own in self.experiments]
+        spans = [
+            (experiment.recording.times[-1] - experiment.start, experiment.recording.times.size)
+            for experiment in self.experiments
+        ]
         unknowns.scale[unknowns.is_delay] = max(span / min(rows, 50) for span, rows in spans) or 1.0
 
     def _leave_out_first_readings(self) -> None:
         """A reading is taken before its row's inputs act. Before the first row, those are not known."""
         dae = self.dae
-        for own, initial in zip(self.experiments, self.initial, strict=True):
+        for experiment, initial in zip(self.experiments, self.initial, strict=True):
             new = {
                 dae.position[name]: signal.values[0]
-                for name, signal in own.signals.items()
-                if name not in (*own.stated, *self.core.delays) and signal.values[0] != own.before[dae.position[name]]
+                for name, signal in experiment.signals.items()
+                if name not in (*experiment.stated, *self.core.delays)
+                and signal.values[0] != experiment.before[dae.position[name]]
             }
-            if not new or own.start < own.recording.times[0] or set(self.channels) <= set(dae.states):
+            if not new or experiment.start < experiment.recording.times[0] or set(self.channels) <= set(dae.states):
                 continue
             with contextlib.suppress(SolveError):
                 before = dae.consistent(initial(self.unknowns.guess)[0])
                 after = before.copy()
                 after[list(new)] = list(new.values())
                 change = (dae.report(dae.consistent(after)) - dae.report(before))[self._shown]
-                if (unsure := (np.abs(change) > 0.01 * self.noise) & ~np.isnan(own.readings[0])).any():
-                    own.readings[0, unsure] = np.nan
+                if (unsure := (np.abs(change) > 0.01 * self.noise) & ~np.isnan(experiment.readings[0])).any():
+                    experiment.readings[0, unsure] = np.nan
+                    label = experiment.recording.label
                     self.notes.append(
-                        f"The first reading of {listing(np.array(self.channels)[unsure])} in {own.recording.label} is "
+                        f"The first reading of {listing(np.array(self.channels)[unsure])} in {label} is "
                         "left out, as it depends on the inputs before that row. To use it, give those in initial."
                     )
 
@@ -142,11 +149,13 @@ class FitProblem(Copyable):
     def _number_readings(self) -> None:
         self.numbers: list[Indices] = []  # for each experiment, [row, channel]; -1 where there is no reading
         count = 0
-        for own in self.experiments:
-            present = ~np.isnan(own.readings)
+        for experiment in self.experiments:
+            present = ~np.isnan(experiment.readings)
             self.numbers.append(np.where(present, count + present.cumsum().reshape(present.shape) - 1, -1))
             count += int(present.sum())
-        self.readings = np.concatenate([own.readings[~np.isnan(own.readings)] for own in self.experiments])
+        self.readings = np.concatenate(
+            [experiment.readings[~np.isnan(experiment.readings)] for experiment in self.experiments]
+        )
         self.channel_of = np.concatenate([np.nonzero(numbers >= 0)[1] for numbers in self.numbers])
         if count < (needed := max(int(np.isinf(self.unknowns.prior_std).sum()) * self._whole, 1)):
             raise DataError(

@@ -33,14 +33,16 @@ class Unknowns:
         self.states = [name for name in self.bases if name in dae.states]
         self.constants = [name for name in self.bases if name in dae.position and name not in self.states]
         self.delayed = [name.removesuffix(DELAY) for name in self.bases if name not in dae.position]
-        apart = self.states if separate is None else [n for key in keys(separate) for n in self._own(key, "separate")]
+        apart = (
+            self.states if separate is None else [n for key in keys(separate) for n in self._matching(key, "separate")]
+        )
         self.separate = [name for name in self.bases if name in apart]
         self.names: list[str] = []
         self._places: dict[str, Indices] = {}  # for each experiment
         for base in self.bases:
-            own = [f"{base}#{i}" for i in range(experiments)] if base in apart and experiments > 1 else [base]
-            self._places[base] = len(self.names) + np.arange(experiments) % len(own)
-            self.names += own
+            entries = [f"{base}#{i}" for i in range(experiments)] if base in apart and experiments > 1 else [base]
+            self._places[base] = len(self.names) + np.arange(experiments) % len(entries)
+            self.names += entries
         self.base_of = [name if name in self._places else name.rpartition("#")[0] for name in self.names]
         table = np.array([self._described(base) for base in self.base_of]).reshape(-1, 4).T
         self.guess, self.lower, self.upper, self.scale = table
@@ -76,7 +78,7 @@ class Unknowns:
             )
         return list(names)
 
-    def _own(self, key: Key, what: str) -> list[str]:
+    def _matching(self, key: Key, what: str) -> list[str]:
         if strangers := [name for name in self._expand(key, what) if name not in self.bases]:
             raise DataError(f"In {what}: '{strangers[0]}' is not in estimate, which has {listing(self.bases)}.")
         return self._expand(key, what)
@@ -85,7 +87,7 @@ class Unknowns:
         """The unknowns that a key stands for."""
         if isinstance(key, str) and key in self.names:
             return [self.names.index(key)]
-        return sorted({i for base in self._own(key, what) for i in self._places[base].tolist()})
+        return sorted({i for base in self._matching(key, what) for i in self._places[base].tolist()})
 
     def _given(self, values: ByName | None, what: str) -> dict[int, Any]:
         """An unknown's own entry wins over one that it shares."""

@@ -37,8 +37,10 @@ def certainty(unknowns: Unknowns, values: Floats, scale: Floats, root: Floats) -
     errors, weak = np.sqrt(covariance.diagonal()), directions[null | (strengths < 1 / _OPEN)]
     projector, doubts = weak.T @ weak, []
     if (open_ := np.flatnonzero(errors > _OPEN)).size:
-        own = projector[np.ix_(open_, open_)]
-        count, labels = connected_components(np.abs(own) > 0.01 * np.sqrt(np.outer(*[own.diagonal()] * 2)))
+        open_block = projector[np.ix_(open_, open_)]
+        count, labels = connected_components(
+            np.abs(open_block) > 0.01 * np.sqrt(np.outer(*[open_block.diagonal()] * 2))
+        )
         for group in (open_[labels == label] for label in range(count)):
             hopeless = bool(errors[group].max() > _HOPELESS)
             words = _words(unknowns, group, projector[np.ix_(group, group)], values[group], sizes[group], hopeless)

@@ -42,16 +42,16 @@ class Comparison:
         shown = shooting.outcome(reduced).shown
         shown[mesh.present] += problem.readings[mesh.read]
         self._runs, weights = [], problem.by_row(reduced.weighing.weights)
-        for number, (own, part) in enumerate(zip(problem.experiments, mesh.parts, strict=True)):
+        for number, (experiment, part) in enumerate(zip(problem.experiments, mesh.parts, strict=True)):
             delays, numbers = problem.delays(number, reduced.values), problem.numbers[number]
             times = (mesh.ends - mesh.lengths)[part, None] + [delays.get(name, 0.0) for name in problem.channels]
-            rows = own.recording.times
+            rows = experiment.recording.times
             model = np.column_stack([np.interp(rows, *curve) for curve in zip(times.T, shown[part].T, strict=True)])
             exact = np.empty(problem.readings.size)
             exact[mesh.numbers[part][mesh.present[part]]] = shown[part][mesh.present[part]]
             model[numbers >= 0] = exact[numbers[numbers >= 0]]
             counted = rows > (-np.inf if cuts is None else cuts[number])
-            self._runs.append(plots.Compared(own, counted, model, weights[number], times, shown[part]))
+            self._runs.append(plots.Compared(experiment, counted, model, weights[number], times, shown[part]))
         self._troubles = [solution.trouble] if solution.trouble else []
         for j, row in enumerate(self._sensors):
             readings = np.concatenate([run.experiment.readings[run.weights[:, j] >= 0.5, j] for run in self._runs])
@@ -96,7 +96,7 @@ class Comparison:
         rows = []
         for j, (noise, white) in enumerate(zip(self._problem.noise, self._whiteness, strict=True)):
             parts = [(r.readings[:, j], r.residuals[:, j], r.weights[r.counted, j]) for r in self._runs]
-            readings, residuals, weights = (own := np.hstack(parts))[:, ~np.isnan(own[0])]
+            readings, residuals, weights = (stacked := np.hstack(parts))[:, ~np.isnan(stacked[0])]
             with np.errstate(all="ignore"):
                 shares = weights**2 / (weights**2).sum()
                 square, variance = shares @ residuals**2, shares @ (readings - shares @ readings) ** 2

@@ -225,9 +225,9 @@ class Fit(Comparison):
 
     def __str__(self) -> str:
         lines = [self._table().to_string(float_format="{:.6g}".format), "", f"Status: {self.status}"]
-        for name, own in self.sensors["rms"].items():
+        for name, rms in self.sensors["rms"].items():
             held_out = "" if self.validation is None else f", and {self.validation.sensors['rms'][name]:.3g} held out"
-            lines.append(f"{name}: off by {own:.3g} rms{held_out}")
+            lines.append(f"{name}: off by {rms:.3g} rms{held_out}")
         return "\n".join([*lines, *self.notes])
 
     def __repr__(self) -> str:

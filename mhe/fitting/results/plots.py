@@ -94,11 +94,11 @@ def residuals(
     for row, ((name, j), (left, right)) in enumerate(zip(sensors.items(), grid, strict=True)):
         end = None
         for run in runs:
-            times, own = run.experiment.recording.times[run.counted], run.residuals[:, j]
+            times, deviations = run.experiment.recording.times[run.counted], run.residuals[:, j]
             if end is not None:
                 times = times - times[0] + end
                 left.axvline(end, color="0.3", lw=0.6)
-            _readings(left, times, own, run.weights[run.counted, j], 0 * own)
+            _readings(left, times, deviations, run.weights[run.counted, j], 0 * deviations)
             end = times[-1]
         left.axhspan(-2 * noise[j], 2 * noise[j], color=BLUE, alpha=0.12, lw=0, label="± 2 stated deviations")
         left.axhline(0, color=BLUE, lw=0.8)

@@ -36,10 +36,12 @@ def _is_convincing(shooting: Shooting, solution: Solution, confirmed: bool) -> b
     problem, residuals = shooting.problem, shooting.residuals(solution.reduced) * solution.reduced.weighing.weights
     runs, used = problem.by_row(residuals), solution.reduced.weighing.weights > 0.5
     for j in np.unique(problem.channel_of):
-        own = problem.channel_of == j
-        left = np.mean(residuals[own] ** 2)
-        spread = np.var(problem.readings[own & used]) / problem.noise[j] ** 2 if (own & used).any() else 0.0
-        white = left < 2 + 20 / own.sum() and whiteness([run[:, j] for run in runs]).is_white
+        in_channel = problem.channel_of == j
+        left = np.mean(residuals[in_channel] ** 2)
+        spread = (
+            np.var(problem.readings[in_channel & used]) / problem.noise[j] ** 2 if (in_channel & used).any() else 0.0
+        )
+        white = left < 2 + 20 / in_channel.sum() and whiteness([run[:, j] for run in runs]).is_white
         if not (white or left <= (_CLOSE if confirmed else 1e-10) * spread):
             return False
     return not solution.trouble

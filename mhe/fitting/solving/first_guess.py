@@ -22,8 +22,8 @@ def spikes(problem: FitProblem) -> Floats:
     found = np.zeros(problem.readings.size)
     for numbers in problem.numbers:
         for column, noise in zip(numbers.T, problem.noise, strict=True):
-            own = column[column >= 0]
-            found[own] = are_spikes(problem.readings[own], noise)
+            in_channel = column[column >= 0]
+            found[in_channel] = are_spikes(problem.readings[in_channel], noise)
     return found
 
 
@@ -53,7 +53,7 @@ def along_the_data(shooting: Shooting, values: Floats) -> Path:
     plan = np.zeros((len(mesh.ends), element.stage.size))
     for number, part in enumerate(mesh.parts):
         times = mesh.ends[part, None] - mesh.lengths[part, None] * (1 - np.append(0.0, NODES))
-        points = np.tile(_initial_point(problem, number, values)[: element.own_size], (*times.shape, 1))
+        points = np.tile(_initial_point(problem, number, values)[: element.node_size], (*times.shape, 1))
         points[..., : element.states] = 0.0
         for entry, line in _measured_states(problem, number, values, times).items():
             points[..., entry] = line
@@ -80,9 +80,9 @@ def simulated(shooting: Shooting, values: Floats, nudged: bool) -> Path:
                 point[entry] = line[k - part.start]
         knots.append(np.array(march.ends[first:]))
     ends, lengths, firsts = np.array(march.ends), np.array(march.lengths), np.cumsum([0, *map(len, knots)])
-    own = Mesh(mesh.knots, firsts, ends, lengths, *[ends] * 5)  # its times are all that is needed
+    marched = Mesh(mesh.knots, firsts, ends, lengths, *[ends] * 5)  # its times are all that is needed
     new = mesh_of(problem, values, tuple(np.setdiff1d(times, mesh.ends) for times in knots))
-    return Path(values, new, element.carried(np.array(march.rows), own, new))
+    return Path(values, new, element.carried(np.array(march.rows), marched, new))
 
 
 class _March:
@@ -105,7 +105,7 @@ class _March:
         if splits and len(self.rows) < self._most // 2 and (np.abs(change) > _RESOLVED * sizes).any():
             return self.over(self.over(start, end - length / 2, length / 2, splits - 1), end, length / 2, splits - 1)
         first = start[layout.states] / element.scale[layout.states]
-        nodes = (points[:, : element.own_size] / element.scale).ravel()
+        nodes = (points[:, : element.node_size] / element.scale).ravel()
         self.rows.append(
             np.concatenate(
                 [

@@ -36,7 +36,7 @@ def guesses(unknowns: Unknowns, seed: int, count: int) -> list[Floats]:
     from scipy.stats import qmc  # it is slow to import
 
     shares = qmc.Halton(unknowns.guess.size, rng=np.random.default_rng(seed)).random(count - 1)
-    return [unknowns.guess, *(_drawn(unknowns, own) for own in shares)]
+    return [unknowns.guess, *(_drawn(unknowns, draw) for draw in shares)]
 
 
 def _drawn(unknowns: Unknowns, shares: Floats) -> Floats:
@@ -100,7 +100,7 @@ def best_of(
         return found, table()
     with progress_bar("Starts", starts, progress) as advance:
 
-        def done(number: int, reached: _Reached, _own: bool) -> None:
+        def done(number: int, reached: _Reached, _from_run: bool) -> None:
             nonlocal best
             values = np.full(len(unknowns.names), np.nan) if reached.path is None else reached.path.values
             rows[number] = [reached.cost, reached.status, *values]

@@ -31,14 +31,15 @@ def errors(shooting: Shooting, reduced: Reduced, tolerance: float) -> Floats:
     except SolveError:
         rough = _roughness(shooting, plan)
         return np.where(rough >= rough.max() / 10, np.inf, 0.0)
-    own = np.flatnonzero(mesh.at_knot & (np.abs(found) > tolerance * sizes).any(axis=1))
+    elements = np.flatnonzero(mesh.at_knot & (np.abs(found) > tolerance * sizes).any(axis=1))
     for later in range(1, _FADING + 1):
-        if not (own := own[own + later < len(plan)]).size:
+        if not (elements := elements[elements + later < len(plan)]).size:
             break
         carried = (
-            shooting.slopes(reduced.linearized)[own + later, : element.states, : element.states] @ found[own, :, None]
+            shooting.slopes(reduced.linearized)[elements + later, : element.states, : element.states]
+            @ found[elements, :, None]
         )[..., 0]
-        found[own], own = carried, own[mesh.at_knot[own + later]]
+        found[elements], elements = carried, elements[mesh.at_knot[elements + later]]
     return np.nan_to_num(np.abs(found) / sizes, nan=np.inf).max(axis=1, initial=0.0)
 
 

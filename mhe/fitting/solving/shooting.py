@@ -115,10 +115,10 @@ class Shooting:
             self._linearization, self._sloped, self._gained = None, None, None  # their memory is freed first
             self._slopes = self._gains = np.zeros(0)
             self._linearization = StageLinearization(self.element.stage, len(plan), orders)
-        own = self._linearization
-        if (failure := own.update(plan, parameters)) is not None:
+        linearization = self._linearization
+        if (failure := linearization.update(plan, parameters)) is not None:
             raise _Unsolved(failure)
-        return own
+        return linearization
 
     def with_values(self, values: Floats, mesh: Mesh, plan: Floats) -> Linearized:
         """These unknowns and their initial states are written into the plan."""
@@ -126,10 +126,10 @@ class Shooting:
         constants = slice(element.states, element.states + element.constants.size)
         plan[:, constants.stop : element.entering] = 0.0
         for part, places, initial in zip(mesh.parts, self._places, self.problem.initial, strict=True):
-            point, own = initial(values)
+            point, initial_slopes = initial(values)
             plan[part, constants] = (values[places] / element.unknown_scale)[: element.constants.size]
             plan[part.start, : element.states] = point[layout.states] / element.scale[layout.states]
-            slopes.append(own / element.scale[layout.states, None])
+            slopes.append(initial_slopes / element.scale[layout.states, None])
         return Linearized(Path(values, mesh, plan), slopes)
 
     def slopes(self, linearized: Linearized) -> Floats:
@@ -137,16 +137,18 @@ class Shooting:
         if self._sloped is linearized:
             return self._slopes
         element, (_, mesh, plan), self._sloped = self.element, linearized.path, None
-        own, size, states, count = (
+        linearization, size, states, count = (
             self.factor(plan, element.parameters(mesh)),
             element.entering,
             element.states,
             len(plan),
         )
-        record, width = np.append(element.end, own.residual_nodes), padded(size + 1)
+        record, width = np.append(element.end, linearization.residual_nodes), padded(size + 1)
         no_gain, no_feed = np.zeros((count, 0, size + 1)), np.zeros((count, 0, width))
         slopes = self._slopes = _reused(self._slopes, count, record.size, width)
-        own.forward(record, no_gain, np.eye(size + 1, width), no_feed, indices(np.full(count, width)), False, slopes)
+        linearization.forward(
+            record, no_gain, np.eye(size + 1, width), no_feed, indices(np.full(count, width)), False, slopes
+        )
         defects = plan[:, element.end]
         defects[:-1] -= plan[1:, :states]
         slopes[:, :states, size] += defects
@@ -184,8 +186,10 @@ class Shooting:
         entering, shown = np.empty((len(mesh.ends), element.entering)), np.empty(mesh.numbers.shape)
         noise = self._noise(mesh, reduced.weighing)
         for part, places, initial in zip(mesh.parts, self._places, linearized.initial, strict=True):
-            own = np.concatenate([np.zeros(element.states), initial @ step, step[places] / element.unknown_scale, [1]])
-            arrays = slopes[part], noise[part], self._gains[part], own, entering[part], shown[part]
+            stacked = np.concatenate(
+                [np.zeros(element.states), initial @ step, step[places] / element.unknown_scale, [1]]
+            )
+            arrays = slopes[part], noise[part], self._gains[part], stacked, entering[part], shown[part]
             jumps += smoothing.substitute(*arrays)
         return Outcome(entering, shown, jumps)
 
@@ -227,9 +231,9 @@ class Shooting:
         high, low = last.max(axis=0), last.min(axis=0)
         return self._for_plan(np.maximum(2 * (high - low), 0.2 * np.maximum(np.maximum(high, -low), 1.0)))
 
-    def _for_plan(self, own: Floats) -> Floats:
+    def _for_plan(self, by_entry: Floats) -> Floats:
         """From numbers for the entries of a point. Rates and unknowns get infinity."""
-        return np.where(self.element.origin >= self.element.states, own[self.element.origin], np.inf)
+        return np.where(self.element.origin >= self.element.states, by_entry[self.element.origin], np.inf)
 
     def settle(self, path: Path, weighing: Weighing, tolerance: float, iterations: int) -> Reduced:
         """Iterate on the trajectories alone, until their step is below this share of their sizes.

@@ -53,8 +53,8 @@ def reweighed(shooting: Shooting, reduced: Reduced, *, coarse: bool) -> Reduced:
         return reduced
     sizes = np.abs(shooting.residuals(reduced))
     for j in np.unique(problem.channel_of) if coarse else ():
-        own = problem.channel_of == j
-        sizes[own] /= max(1.0, 1.5 * float(np.median(sizes[own])))
+        in_channel = problem.channel_of == j
+        sizes[in_channel] /= max(1.0, 1.5 * float(np.median(sizes[in_channel])))
     weights = losses.weights_of(loss, sizes, np.full(sizes.size, coarse))
     reduced = shooting.reduce(reduced.linearized, reduced.weighing._replace(weights=weights))
     discount = (weights * (1 - weights)) @ shooting.residuals(reduced) ** 2
@@ -66,5 +66,5 @@ def whole_cost(shooting: Shooting, reduced: Reduced) -> float:
     if (loss := shooting.problem.task.loss) is None:
         return reduced.cost
     residuals = shooting.residuals(reduced)
-    own = 2 * losses.values_of(loss, np.abs(residuals)) - reduced.weighing.weights * residuals**2
-    return reduced.cost + float(own.sum())
+    excess = 2 * losses.values_of(loss, np.abs(residuals)) - reduced.weighing.weights * residuals**2
+    return reduced.cost + float(excess.sum())

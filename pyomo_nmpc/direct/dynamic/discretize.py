@@ -57,7 +57,7 @@ def _rounding_to_suit(element: float) -> Iterator[None]:
         return
     digits, thread = 6 - math.floor(math.log10(element)), threading.get_ident()
     with _ROUNDING:
-        misc.round = lambda value, own: round(value, digits if threading.get_ident() == thread else own)
+        misc.round = lambda value, asked: round(value, digits if threading.get_ident() == thread else asked)
         try:
             yield
         finally:

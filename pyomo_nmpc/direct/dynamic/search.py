@@ -65,20 +65,20 @@ def _settled(solver: ScaledSolver, sizer: Sizer, result: NlpResult, sizes: Sizes
     for _ in range(_ROUNDS):
         if result.code in _FINAL or result.code.endswith("Time_Exceeded") or not np.isfinite(result.x).all():
             break
-        own = sizer(result.x)
-        if result.ok and _misjudged(sizes, own) <= _TOLERATED:
+        actual = sizer(result.x)
+        if result.ok and _misjudged(sizes, actual) <= _TOLERATED:
             return result, sizes
-        if not result.ok and (own.x / sizes.x).max() <= _OUTGROWN:
+        if not result.ok and (actual.x / sizes.x).max() <= _OUTGROWN:
             break
-        if result.ok and solver.error(result, own) <= _ACCURATE:
+        if result.ok and solver.error(result, actual) <= _ACCURATE:
             accurate = result, sizes
-        sizes, result = own, solver.solve(result.x, own, (result.x_duals, result.g_duals) if result.ok else None)
+        sizes, result = actual, solver.solve(result.x, actual, (result.x_duals, result.g_duals) if result.ok else None)
     if result.ok and solver.error(result, sizer(result.x)) > _ACCURATE:
         result = dataclasses.replace(result, code="Solution_Does_Not_Settle")
     return (result, sizes) if result.ok else accurate or (result, sizes)
 
 
-def _misjudged(used: Sizes, own: Sizes) -> float:
+def _misjudged(used: Sizes, actual: Sizes) -> float:
     """By how much IPOPT's tolerances, which are absolute, were wider than they would be in a solution's own sizes."""
-    of_slopes = used.f / own.f * max((own.x / used.x).max(), 1.0)
-    return float(max((used.x / own.x).max(), (used.g / own.g).max(initial=0.0), of_slopes))
+    of_slopes = used.f / actual.f * max((actual.x / used.x).max(), 1.0)
+    return float(max((used.x / actual.x).max(), (used.g / actual.g).max(initial=0.0), of_slopes))

@@ -24,21 +24,21 @@ def starts(
     problem: BlockNlp,
     timeline: Timeline,
     sizer: Sizer,
-    own_first: bool,
+    values_first: bool,
 ) -> Iterator[Floats]:
     """A simulation, and the model's own values with their gaps filled; the more promising first."""
-    own = _clipped(timeline.filled(_defaults(problem.limits)), problem.limits)
-    if complete := own_first and not np.isnan(timeline.values).any():
-        yield own
-    simulation = _Simulation(model, inventory, inputs, problem, timeline, sizer(own).x)
-    own = _clipped(timeline.filled(simulation.at_start(own)), problem.limits)
-    if own_first and not complete:
-        yield own
-    simulated = _clipped(_bent_to_fixed_values(simulation.run(own), timeline), problem.limits)
-    if own_first:
+    guess = _clipped(timeline.filled(_defaults(problem.limits)), problem.limits)
+    if complete := values_first and not np.isnan(timeline.values).any():
+        yield guess
+    simulation = _Simulation(model, inventory, inputs, problem, timeline, sizer(guess).x)
+    guess = _clipped(timeline.filled(simulation.at_start(guess)), problem.limits)
+    if values_first and not complete:
+        yield guess
+    simulated = _clipped(_bent_to_fixed_values(simulation.run(guess), timeline), problem.limits)
+    if values_first:
         yield simulated
     else:
-        yield from (own, simulated) if _runs_away(simulated, own, timeline) else (simulated, own)
+        yield from (guess, simulated) if _runs_away(simulated, guess, timeline) else (simulated, guess)
 
 
 def _clipped(x: Floats, limits: Limits) -> Floats:
@@ -93,14 +93,14 @@ class _Simulation:
 
 def _bent_to_fixed_values(x: Floats, timeline: Timeline) -> Floats:
     """What a state misses of a boundary condition is spread evenly over the time before it."""
-    for number, own in timeline.members():
-        times = timeline.time[own]
-        if timeline.is_state[own[0]] and not timeline.is_input[own[0]]:
-            misses = {t: value - np.interp(t, times, x[own]) for t, value in timeline.fixed[number].items()}
-            x[own] += np.interp(times, *np.array(sorted((misses | {timeline.edges[0]: 0.0}).items())).T)
+    for number, members in timeline.members():
+        times = timeline.time[members]
+        if timeline.is_state[members[0]] and not timeline.is_input[members[0]]:
+            misses = {t: value - np.interp(t, times, x[members]) for t, value in timeline.fixed[number].items()}
+            x[members] += np.interp(times, *np.array(sorted((misses | {timeline.edges[0]: 0.0}).items())).T)
     return x
 
 
-def _runs_away(simulated: Floats, own: Floats, timeline: Timeline) -> bool:
-    sizes = (np.abs([simulated[i], own[i]]).max(axis=1) for _, i in timeline.members() if timeline.is_state[i[0]])
+def _runs_away(simulated: Floats, guess: Floats, timeline: Timeline) -> bool:
+    sizes = (np.abs([simulated[i], guess[i]]).max(axis=1) for _, i in timeline.members() if timeline.is_state[i[0]])
     return any(reached > _RUNAWAY * given > 0 for reached, given in sizes)

@@ -46,18 +46,18 @@ class Timeline:
     def filled(self, default: Floats) -> Floats:
         """The model's values. A missing one is interpolated in its family, or failing that is the default."""
         values = np.where(np.isnan(self.values), default, self.values)
-        for number, own in self.members():
-            missing = np.isnan(self.values[own])
-            known = dict(zip(self.time[own[~missing]], values[own[~missing]], strict=True)) | self.fixed[number]
+        for number, members in self.members():
+            missing = np.isnan(self.values[members])
+            known = dict(zip(self.time[members[~missing]], values[members[~missing]], strict=True)) | self.fixed[number]
             if known:
                 times, levels = np.array(sorted(known.items())).T
-                values[own[missing]] = np.interp(self.time[own[missing]], times, levels)
+                values[members[missing]] = np.interp(self.time[members[missing]], times, levels)
         return values
 
 
 def _row_families(problem: BlockNlp, inventory: Inventory) -> Indices:
     """What is not indexed by time goes by its component, as do the equations of the discretization."""
-    names = {id(c): name for name, own in inventory.constraints.items() for t, c in own.items() if t is not None}
+    names = {id(c): name for name, family in inventory.constraints.items() for t, c in family.items() if t is not None}
     keys = [
         names.get(id(c)) or (inventory.locate(c.parent_block())[0], c.parent_component().local_name)
         for c in problem.constraints

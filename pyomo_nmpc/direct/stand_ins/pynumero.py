@@ -70,10 +70,10 @@ class _Interface:
                 rows.append(emit(translate(body)))
             except Unreadable as reason:
                 raise ModelError(f"'{owner.name}' cannot be read: {reason}.") from None
-        own = Nlp.from_expressions(x, ca.SX(0, 1), rows[0], column(rows[1:]))
-        self._values, self._gradient, self._jacobian, self._hessian = map(Buffered, vars(own).values())
-        self._jacobian_entries = entries(own.jacobian.sparsity_out(1))
-        self._hessian_entries = entries(own.hessian.sparsity_out(0))
+        problem = Nlp.from_expressions(x, ca.SX(0, 1), rows[0], column(rows[1:]))
+        self._values, self._gradient, self._jacobian, self._hessian = map(Buffered, vars(problem).values())
+        self._jacobian_entries = entries(problem.jacobian.sparsity_out(1))
+        self._hessian_entries = entries(problem.hessian.sparsity_out(0))
         self._counts = len(variables), len(constraints)
         given: dict[str, Any] = {
             "get_init_x": [variable.value or 0.0 for variable in variables],

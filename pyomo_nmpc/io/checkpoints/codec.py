@@ -28,8 +28,8 @@ def record(tag: str, kind: Any, names: str = "", **renamed: str) -> Stored:
     A field that a file lacks gets its default.
     """
     fields = {name: name for name in names.split()} | renamed
-    own = {f.name: f.init for f in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else None
-    in_constructor = dict.fromkeys(inspect.signature(kind).parameters, True) if own is None else own
+    declared = {f.name: f.init for f in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else None
+    in_constructor = dict.fromkeys(inspect.signature(kind).parameters, True) if declared is None else declared
     if odd := in_constructor.keys() ^ set(fields.values()):
         raise TypeError(f"The record '{tag}' and the class {kind} differ in {listing(sorted(odd))}.")
 

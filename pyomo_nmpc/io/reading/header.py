@@ -85,7 +85,10 @@ class Names:
 
     def matches(self, tag: str) -> list[int]:
         spellings = (label(tag), label(tag), folded(label(tag)), folded(label(tag)))
-        return next((places[own] for places, own in zip(self._places, spellings, strict=True) if own in places), [])
+        return next(
+            (places[spelling] for places, spelling in zip(self._places, spellings, strict=True) if spelling in places),
+            [],
+        )
 
 
 def find_header(source: Source, head: list[Row], tags: Collection[str], format: TableFormat) -> int:
@@ -139,12 +142,12 @@ class Header:
             if (parts := _OWN_QUALITY.fullmatch(name)) and parts[1]:
                 owners.setdefault(parts[1], i)
         for i, name in enumerate(self.names):
-            own = folded(split_unit(name)[0]).removesuffix("value").rstrip(".:/-")
+            stem = folded(split_unit(name)[0]).removesuffix("value").rstrip(".:/-")
             following = spelled[i + 1] if i + 1 < len(spelled) else ""
-            if following in ("quality", "opcquality", "statuscode") or (not own and following in _ROLES["quality"]):
+            if following in ("quality", "opcquality", "statuscode") or (not stem and following in _ROLES["quality"]):
                 found[i] = i + 1
-            elif own in owners:
-                found[i] = owners[own]
+            elif stem in owners:
+                found[i] = owners[stem]
         return found
 
     def find(self, tag: str, among: Names) -> int:

@@ -43,8 +43,10 @@ class Qualities:
         self._source, self._numbers, self._names = source, numbers, {i: name for i, (name, _) in columns.items()}
         self._good = {plain(str(cell)).casefold() for cell in format.good} | set(map(_code, format.good)) - {None}
         codes = {i: {_code(cell) for cell in dict.fromkeys(cells)} - {None} for i, (_, cells) in columns.items()}
-        self._kinds = {i: format.quality_codes or self._by_name(self._names[i], own) for i, own in codes.items()}
-        self._pooled = {code or 0 for i, own in codes.items() if not self._kinds[i] for code in own}
+        self._kinds = {
+            i: format.quality_codes or self._by_name(self._names[i], column_codes) for i, column_codes in codes.items()
+        }
+        self._pooled = {code or 0 for i, column_codes in codes.items() if not self._kinds[i] for code in column_codes}
         da, ua = any(map(_is_good_in_da, self._pooled)), any(map(_is_of_ua, self._pooled))
         self._mixed = da and any(code >= 2**30 for code in self._pooled)
         self._kinds = {i: kind or ("da" if da else "ua" if ua else "") for i, kind in self._kinds.items()}

@@ -105,7 +105,7 @@ def _sheet(source: Source, book: Workbook, name: str | None, expected: Collectio
         return max(counts, default=0) > 1, len(wanted & {folded(str(c)) for row in head for c in row}), bool(head)
 
     merits = [(*merit(_filled(book.rows(sheet, checked=False))), sheet.sheet_state == "visible") for sheet in sheets]
-    best = [sheet for sheet, own in zip(sheets, merits, strict=True) if own == max(merits)]
+    best = [sheet for sheet, sheet_merit in zip(sheets, merits, strict=True) if sheet_merit == max(merits)]
     if len(best) > 1 and max(merits)[0]:
         titles = listing(sheet.title for sheet in best)
         raise source.error(None, f'the sheets {titles} all hold data. Choose one, as in sheet = "{best[0].title}".')

@@ -140,7 +140,7 @@ class Table:
             line, cells = rows.pop(0)
             time = label(cells[self._clocks[0][0]])
             if broken := [
-                c for c in (cells[own[0]] for own in self._clocks) if is_formula(c) or is_spreadsheet_error(c)
+                c for c in (cells[clock[0]] for clock in self._clocks) if is_formula(c) or is_spreadsheet_error(c)
             ]:
                 cause = f"the time is the spreadsheet's error '{broken[0]}'. Correct it, or remove the row."
                 raise self._source.error(line, uncalculated(broken[0]) if is_formula(broken[0]) else cause)
@@ -186,7 +186,7 @@ class Table:
         names = ["" if i in timed else name for i, name in enumerate(header.names)]
         if (shared := header.role("quality", self._format.quality)) is not None and self._format.quality:
             quality = {i: shared for i in range(len(names)) if i != shared}
-        quality = {i: own for i, own in quality.items() if names[i]}
+        quality = {i: place for i, place in quality.items() if names[i]}
         judging = set(quality.values())
         if not self._tags:
             names = ["" if not name or i in judging or self._is_text(i) else name for i, name in enumerate(names)]
@@ -236,10 +236,10 @@ class Table:
         for tag, place in self._chosen(names).items():
             usual = first[folded(names[place])]
             others = rows.get(usual, []) if exact and usual != names[place] and usual not in exact else []
-            own = sorted(rows[names[place]] + others)
-            tracks[tag] = self._track(cells, column, quality, self._index(cells, clock, own), own, tag)
+            tag_rows = sorted(rows[names[place]] + others)
+            tracks[tag] = self._track(cells, column, quality, self._index(cells, clock, tag_rows), tag_rows, tag)
             if unit is not None:
-                tracks[tag] = tracks[tag]._replace(unit=self._one_unit(cells[unit], own, tag) or tracks[tag].unit)
+                tracks[tag] = tracks[tag]._replace(unit=self._one_unit(cells[unit], tag_rows, tag) or tracks[tag].unit)
         return tracks
 
     def _one_unit(self, cells: list[Any], rows: list[int], tag: str) -> str:

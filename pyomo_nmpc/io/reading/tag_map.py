@@ -88,9 +88,9 @@ class TagMap:
         if differ(tag.unit, in_file):
             raise DataError(f"{where}: its unit is '{tag.unit}', but the file has it in '{in_file}'.")
         if not (old and new):
-            own = "a server's tag" if stated is None else "the file"
+            origin = "a server's tag" if stated is None else "the file"
             cause = (
-                f'{own} states no unit; add unit = "..."' if new else "the model states no unit; give its Var units="
+                f'{origin} states no unit; add unit = "..."' if new else "the model states no unit; give its Var units="
             )
             if tag.convert or (new and stated is None):
                 raise DataError(f"{where} cannot be converted, as {cause}, or set convert = false.")

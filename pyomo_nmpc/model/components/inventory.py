@@ -43,8 +43,8 @@ def find_time(model: BlockData, time: ContinuousSet | str | None, hints: list[An
         raise ModelError("The model has no ContinuousSet. Declare time as a pyomo.dae.ContinuousSet.")
     candidates = sets
     for hint in hints if len(sets) > 1 else []:
-        own = _sets_along(model.model(), hint)
-        candidates = [s for s in candidates if any(s is other for other in own)] or candidates
+        along = _sets_along(model.model(), hint)
+        candidates = [s for s in candidates if any(s is other for other in along)] or candidates
     if len(candidates) != 1:
         raise ModelError(f"The model has several ContinuousSets ({listing(sets)}). Name time with time=.")
     return candidates[0]
@@ -112,8 +112,8 @@ class Inventory:
         if isinstance(component, pyo.Param):
             items = component.sparse_items() if component.is_indexed() else [(None, component)]
         for index, data in items:
-            index, own_time = split_time(as_tuple(index), position)
-            yield prefix + segment(local_name, index), time if position is None else own_time, data
+            index, index_time = split_time(as_tuple(index), position)
+            yield prefix + segment(local_name, index), time if position is None else index_time, data
 
     def _walk(self, block: BlockData, prefix: str, time: float | None, active: bool) -> None:
         active = block is self._block or (active and block.active)
@@ -216,10 +216,10 @@ class Inventory:
         try:
             yield
         finally:
-            for members, own in before:
-                if len(members) != len(own):
+            for members, saved in before:
+                if len(members) != len(saved):
                     members.clear()
-                    members.update(own)
+                    members.update(saved)
 
     def places_in(self, member: ComponentData) -> list[tuple[str, float | None]]:
         """The name and the time of each variable in a Constraint."""

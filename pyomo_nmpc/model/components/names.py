@@ -54,10 +54,10 @@ def locate(data: ComponentData, time_name: str, *, sliced: bool = False) -> tupl
     while data.parent_block() is not None:
         component = data.parent_component()
         position = time_position(component, time_name)
-        index, own_time = split_time(as_tuple(data.index() if component.is_indexed() else None), position)
+        index, index_time = split_time(as_tuple(data.index() if component.is_indexed() else None), position)
         if sliced and position is not None:
             index = (*index[:position], slice(None), *index[position:])
-        time = time if own_time is None else own_time
+        time = time if index_time is None else index_time
         parts.append(segment(component.getname(), index))
         data = data.parent_block()
     return ".".join(reversed(parts)), time

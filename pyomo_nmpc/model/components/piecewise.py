@@ -13,7 +13,7 @@ from pyomo_nmpc.model.tables.interpolate import applied
 def as_constraint(data: PiecewiseData, scratch: pyo.ConcreteModel) -> ConstraintData:
     """It is added to `scratch`. Beyond its points the table goes on with its last slopes."""
     *table, kind = table_of(data)
-    points, values = (np.array([pyo.value(number) for number in own], dtype=float) for own in table)
+    points, values = (np.array([pyo.value(number) for number in numbers], dtype=float) for numbers in table)
     x, y = data.referenced_variables()
     excess = y - applied(Curve.linear(points, values, extend=True), [x])
     if scratch.component("tables") is None:

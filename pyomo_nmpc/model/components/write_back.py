@@ -55,9 +55,9 @@ def write_values(dae: Dae, remarks: Remarks, model: BlockData, values: Mapping[s
         if name not in inventory.variables:
             cause = "it is an immutable Param; declare it with mutable=True" if name in remarks.recovered else ""
             raise ModelError(f"'{name}' cannot be written: {cause or 'this model has no such Var or mutable Param'}.")
-        own = inventory.variables[name]
+        family = inventory.variables[name]
         targets += [
-            (data, value) for time, data in own.items() if name not in dae.states or time == inventory.points[0]
+            (data, value) for time, data in family.items() if name not in dae.states or time == inventory.points[0]
         ]
     for data, value in targets:
         _set(data, value)

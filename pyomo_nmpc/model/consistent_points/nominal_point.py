@@ -60,10 +60,10 @@ def started(
         solved = set(dae.names[dae.layout.algebraics])
         remarks.without_value = [name for name in remarks.without_value if name not in solved]
         dae = _with_room_to_grow(dae, span, remarks)
-    own = np.array([scales.get(name, np.nan) for name in dae.names])
-    ratio = np.maximum(np.abs(dae.nominal) / own, own / dae.scale)
+    given_scales = np.array([scales.get(name, np.nan) for name in dae.names])
+    ratio = np.maximum(np.abs(dae.nominal) / given_scales, given_scales / dae.scale)
     remarks.misscaled = [dae.names[i] for i in np.flatnonzero(ratio > _MISSCALED) if i >= dae.layout.states.start]
-    dae.scale[~np.isnan(own)] = power_of_two(own[~np.isnan(own)])
+    dae.scale[~np.isnan(given_scales)] = power_of_two(given_scales[~np.isnan(given_scales)])
     return dae
 
 

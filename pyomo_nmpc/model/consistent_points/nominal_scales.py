@@ -87,14 +87,14 @@ class _Evidence:
 
     def fill_chains(self) -> None:
         """What is learnt from neighbour to neighbour may dwindle along a chain, as in a rod that starts cold."""
-        dae, layout, sizes, own = self._dae, self._dae.layout, self.found.sizes, self._dae.layout.internal
+        dae, layout, sizes, internal = self._dae, self._dae.layout, self.found.sizes, self._dae.layout.internal
         if self._values[layout.states].all():
             return
         changes: Floats = np.abs(self._values)
         told = (self.found.guessed | (ranges(dae) < np.inf)) & (changes == 0)
         changes[layout.inputs] = np.where(told, sizes, changes)[layout.inputs]
-        reach = np.minimum(settling_reach(dae, changes, self.found.duration), ranges(dae))[own]
-        if (short := (self._values[own] == 0) & (reach > GROWTH * sizes[own])).any():
-            before, self._values[own][short] = self.found, reach[short]
+        reach = np.minimum(settling_reach(dae, changes, self.found.duration), ranges(dae))[internal]
+        if (short := (self._values[internal] == 0) & (reach > GROWTH * sizes[internal])).any():
+            before, self._values[internal][short] = self.found, reach[short]
             self._learn()
             self.found = before._replace(sizes=self.found.sizes)

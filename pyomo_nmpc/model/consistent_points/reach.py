@@ -33,16 +33,16 @@ def negligible(dae: Dae, duration: float, *, consistent: bool) -> Flags:
     none[outer] = (customary & np.isfinite(matters) & (size < _NEGLIGIBLE * matters))[outer]
 
     # Bounds may be absurdly wide, and the equations far off at a guess: neither overrules an ordinary value.
-    changes, own, ranged = size.copy(), layout.internal, (none | (size == 0)) & (width < np.inf)
+    changes, internal, ranged = size.copy(), layout.internal, (none | (size == 0)) & (width < np.inf)
     if consistent:
-        none[own] = (size < _NEGLIGIBLE * _from_nominal(dae, changes, duration))[own]
+        none[internal] = (size < _NEGLIGIBLE * _from_nominal(dae, changes, duration))[internal]
     changes[layout.inputs] = np.where(ranged, width, size)[layout.inputs]
     driven = _from_nominal(dae, changes, duration)
-    none[own] |= (customary & (size < _CUSTOMARY_SHARE * driven))[own]
+    none[internal] |= (customary & (size < _CUSTOMARY_SHARE * driven))[internal]
     if consistent:
         # The true response, as the linear one is far too large for the likes of a pH at neutrality.
         changes = size.copy()
-        changes[own] = np.where(none & (size > 0), driven, size)[own]
+        changes[internal] = np.where(none & (size > 0), driven, size)[internal]
         nudge = _NUDGE * changes * _factors(dae)[:, 0]
         nudge[layout.dependent] = 0.0
         nudge[dae.nominal + nudge < dae.lower] *= -1

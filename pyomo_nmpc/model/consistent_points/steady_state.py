@@ -28,8 +28,8 @@ def steady_point(dae: Dae, fix: dict[str, float], guess: Floats) -> Floats:
             f"fix= sets {len(targets)} dependent variables ({listing(targets)}), but only {free_inputs.size} "
             f"inputs are free to meet them ({listing(dae.names[i] for i in free_inputs)}). Fix fewer."
         )
-    own = np.setdiff1d(np.arange(layout.states.start, layout.inputs.start), given)
-    unknown = np.concatenate([own, free_inputs])
+    dependent = np.setdiff1d(np.arange(layout.states.start, layout.inputs.start), given)
+    unknown = np.concatenate([dependent, free_inputs])
     equations = dae.equations
     if outputs := [dae.outputs[name] - fix[name] for name in targets if name in dae.outputs]:
         equations = Differentiable(dae.symbols, column([dae.residual, *outputs]))

@@ -77,8 +77,8 @@ class Rereader:
             return None
         return Relation(*translator.relation(result)) if data.ctype is pyo.Constraint else Relation(translator(result))
 
-    def probe(self, family: Family, own: Relation | None, position: int | None) -> Probed | None:
-        """None if no rule speaks for the family, whose last member is `own`."""
+    def probe(self, family: Family, expected: Relation | None, position: int | None) -> Probed | None:
+        """None if no rule speaks for the family, whose last member is `expected`."""
         time, data = max(family.items())
         rule = Rule.of(data, self._inventory.time.name, position)
         if rule is None or time is None or (rule.owner is not data and time != self._points[-1]):
@@ -93,12 +93,12 @@ class Rereader:
             inside = self._read(self.translator, data, rule.pick(built))
         except Exception as error:  # the user's code, at a time that it may not expect
             return Probed(rule, error=error)
-        if inside != own:
+        if inside != expected:
             plain = Translator(self._graph, self._through_twins(time))
-            if self._read(plain, data, rule.pick(rule.build(time, self._twins))) != own:
+            if self._read(plain, data, rule.pick(rule.build(time, self._twins))) != expected:
                 return None  # the rule no longer says what the component is
         courses = self._courses(probe, lambda: identify_mutable_parameters(data.expr), time)
-        timed = probe.used or bool(courses) or inside != own or self._computes(rule)
+        timed = probe.used or bool(courses) or inside != expected or self._computes(rule)
         return Probed(rule, inside, timed, courses, probe.singling, probe.counted)
 
     def _courses(self, probe: ProbeTime, symbolic: Callable[[], Any], time: float) -> Courses:

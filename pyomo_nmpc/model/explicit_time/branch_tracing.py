@@ -73,9 +73,9 @@ class Tracer:
         first, span = self._points[0], self._points[-1] - self._points[0]
         times = first + span * np.append(np.linspace(0, 1, 2001), np.geomspace(1, 1e9, 2000))
         values = self._graph.function([node], CLOCK)(times)[0]
-        if not np.isfinite(own := values[:2001]).all():
+        if not np.isfinite(head := values[:2001]).all():
             raise Unreadable("its rule looks up an index that is no number")
-        low, high = int(own.min()), int(own.max())
+        low, high = int(head.min()), int(head.max())
         for index in range(low, high + 1):
             results[index] = results[index] if index in results else self._explore([*before, index])
         for edge, step, farthest in ((high, 1, np.nanmax(values)), (low, -1, np.nanmin(values))):

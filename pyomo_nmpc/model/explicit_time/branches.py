@@ -59,10 +59,10 @@ def stepped(graph: Graph, argument: int, breaks: Sequence[float], steps: Sequenc
             graph.apply(Curve.of_steps([start for start, _ in runs[1:]], [n or 0.0 for n in numbers]), argument)
         )
 
-    def tree(own: list[tuple[float, Relation | None]]) -> Relation | None:
-        if (middle := len(own) // 2) == 0:
-            return own[0][1]
-        condition = graph.apply(ca.OP_LT, argument, graph.constant(own[middle][0]))
-        return either(graph, condition, tree(own[:middle]), tree(own[middle:]))
+    def tree(pieces: list[tuple[float, Relation | None]]) -> Relation | None:
+        if (middle := len(pieces) // 2) == 0:
+            return pieces[0][1]
+        condition = graph.apply(ca.OP_LT, argument, graph.constant(pieces[middle][0]))
+        return either(graph, condition, tree(pieces[:middle]), tree(pieces[middle:]))
 
     return tree(runs)

@@ -33,8 +33,8 @@ def curve_of(function: Any) -> Curve:
     coefficients[0] += values[0]
     coefficients /= widths ** np.arange(degree + 1)[:, None]
     # At a jump, the break itself may belong to the piece before it.
-    own, before = function(breaks), horner(coefficients[:, :-1], breaks - origins[:-1])
-    early = np.abs(own - before) + 1e-9 * np.abs(values).max() < np.abs(own - coefficients[0, 1:])
+    at_breaks, before = function(breaks), horner(coefficients[:, :-1], breaks - origins[:-1])
+    early = np.abs(at_breaks - before) + 1e-9 * np.abs(values).max() < np.abs(at_breaks - coefficients[0, 1:])
     return Curve(np.where(early, np.nextafter(breaks, np.inf), breaks), coefficients)
 
 

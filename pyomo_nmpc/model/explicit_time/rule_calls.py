@@ -58,11 +58,11 @@ class Rule:
 
 def _pair(scratch: BlockData, block: BlockData, twins: dict[int, tuple[Any, Any]]) -> None:
     for component in scratch.component_objects((pyo.Var, pyo.Param, pyo.Block), descend_into=False):
-        own = block.component(component.local_name)
-        if own is None or not getattr(component, "mutable", True):
+        twin = block.component(component.local_name)
+        if twin is None or not getattr(component, "mutable", True):
             continue
         for index, data in component.items():
-            if index in own and component.ctype is pyo.Block:
-                _pair(data, own[index], twins)
-            elif index in own:
-                twins[id(data)] = own[index], data  # holds the scratch object, so that its id is not used again
+            if index in twin and component.ctype is pyo.Block:
+                _pair(data, twin[index], twins)
+            elif index in twin:
+                twins[id(data)] = twin[index], data  # holds the scratch object, so that its id is not used again

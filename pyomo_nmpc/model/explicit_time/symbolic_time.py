@@ -60,9 +60,9 @@ class Path:
     def _follows(self, node: int) -> float | None:
         """The value of a node, if the choices so far settle it."""
         graph, new = self.graph, {chosen: self.graph.constant(float(value)) for chosen, value in self.choices.items()}
-        for own in graph.below([node], new.__contains__):
-            operands = graph.operands[own]
-            new[own] = graph.apply(graph.operations[own], *(new[i] for i in operands)) if operands else own
+        for member in graph.below([node], new.__contains__):
+            operands = graph.operands[member]
+            new[member] = graph.apply(graph.operations[member], *(new[i] for i in operands)) if operands else member
         return graph.constants.get(new[node])
 
 

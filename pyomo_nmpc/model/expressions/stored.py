@@ -47,8 +47,8 @@ def _listed(function: ca.Function) -> dict[str, Any]:
 def from_data(symbols: ca.SX, data: dict[str, Any]) -> ca.SX:
     values, constants = ca.vertsplit(symbols), [ca.SX(value) for value in data["constants"].tolist()]
     routines = [
-        routine_function(label, arguments := ca.SX.sym("x", count), from_data(arguments, own))
-        for label, count, own in data.get("routines", ())
+        routine_function(label, arguments := ca.SX.sym("x", count), from_data(arguments, stored))
+        for label, count, stored in data.get("routines", ())
     ]
 
     def value(number: int) -> ca.SX:

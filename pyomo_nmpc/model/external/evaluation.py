@@ -70,8 +70,10 @@ def evaluate_without_libraries() -> None:
             numbers = [i for i, argument in enumerate(arguments) if text_of(argument) is None]
             if identity_of(function) in FORMULAS:
                 return _spread(_by_formula(function, arguments, numbers, order), numbers, len(arguments))
-            if (own := built_in(function, arguments)) is not None:
-                return _spread(_by_built_in(own, [arguments[i] for i in numbers], order), numbers, len(arguments))
+            if (implementation := built_in(function, arguments)) is not None:
+                return _spread(
+                    _by_built_in(implementation, [arguments[i] for i in numbers], order), numbers, len(arguments)
+                )
         return by_library(function, arguments, fixed, order)
 
     def apply_and_name(call: ExternalFunctionExpression, arguments: list[Any]) -> Any:

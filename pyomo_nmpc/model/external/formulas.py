@@ -19,13 +19,14 @@ def applied(function: Any, arguments: Sequence[Any]) -> Any:
     """None if there is no formula."""
     if (formula := FORMULAS.get(identity_of(function))) is None:
         return None
-    own = arguments[:-1] if isinstance(function, PythonCallbackFunction) else arguments  # Pyomo appends its number
+    passed = arguments[:-1] if isinstance(function, PythonCallbackFunction) else arguments  # Pyomo appends its number
     try:
-        result = formula(*(text_of(argument) or argument for argument in own))
+        result = formula(*(text_of(argument) or argument for argument in passed))
     except Exception as error:
         raise ModelError(
-            f"The formula for '{function.name}' fails. It must take {len(own)} arguments, and use Pyomo's functions, "
-            f"such as pyo.exp and Expr_if, in the place of math, NumPy and if. {type(error).__name__}: {error}"
+            f"The formula for '{function.name}' fails. It must take {len(passed)} arguments, and use Pyomo's "
+            "functions, such as pyo.exp and Expr_if, in the place of math, NumPy and if. "
+            f"{type(error).__name__}: {error}"
         ) from error
     if not (isinstance(result, int | float) or getattr(result, "is_numeric_type", bool)()):
         raise ModelError(f"The formula for '{function.name}' gives {result!r}, and no number or Pyomo expression.")

@@ -60,20 +60,20 @@ def _usual_folder() -> str:
 @functools.cache
 def compiled(function: FluidFunction | Callable[..., ca.SX], count: int, derivatives: bool) -> Buffered:
     """The vector of its arguments -> its value, and its gradient and Hessian."""
-    own = (
+    implementation = (
         functools.partial(Properties(function.fluid), function.name)
         if isinstance(function, FluidFunction)
         else function
     )
     x = ca.SX.sym("x", count)
-    value = own(*ca.vertsplit(x)[:count])
+    value = implementation(*ca.vertsplit(x)[:count])
     return Buffered(ca.Function("f", [x], [value, *map(ca.densify, ca.hessian(value, x)[::-1] if derivatives else ())]))
 
 
 def out_of_range(function: FluidFunction, values: Sequence[float], arguments: Sequence[Any] = ()) -> str:
     """Why a fluid's function has no value, with the variables in its `arguments`."""
-    own = (argument for argument in arguments if hasattr(argument, "is_expression_type"))
-    variables = {id(v): v for argument in own for v in identify_variables(argument)}
+    expressions = (argument for argument in arguments if hasattr(argument, "is_expression_type"))
+    variables = {id(v): v for argument in expressions for v in identify_variables(argument)}
     named = listing((f"'{v.name}' = {pyo.value(v, exception=False) or 0:.6g}" for v in variables.values()), 4)
     given = " and ".join(text.format(value) for text, value in zip(meaning_of(function.name), values, strict=True))
     return f"{f'at {named}, ' if variables else ''}{given} is outside of {function.fluid.range}"

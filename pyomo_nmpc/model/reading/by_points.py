@@ -79,10 +79,10 @@ def masked(graph: Graph, mesh: Mesh, relation: Relation | None, slices: ByTime) 
     if relation is None or all(there.values()):
         return relation
     for held, run in itertools.groupby(times, there.__getitem__):
-        if held and len(own := list(run)) == 1 and own[0] != times[0]:
+        if held and len(run_times := list(run)) == 1 and run_times[0] != times[0]:
             raise Unreadable(
-                f"it holds at the time {own[0]:g} but not at the points beside it. Deactivate it, or let it hold over "
-                "a stretch of time"
+                f"it holds at the time {run_times[0]:g} but not at the points beside it. Deactivate it, or let it "
+                "hold over a stretch of time"
             )
     there = {mesh.points[0]: there[times[0]], **there}
     if relation.lower == relation.upper:

@@ -79,7 +79,7 @@ class Constraints:
     def _set_aside(self, name: str, family: Family, reason: Unreadable) -> None:
         member = family[max(family, key=lambda t: t or 0.0)]
         places = self._inventory.places_in(member)
-        names, times = {own for own, _ in places}, {time for _, time in places} - {None}
+        names, times = {variable for variable, _ in places}, {time for _, time in places} - {None}
         states = {*self._inventory.rates.values()} - {*self._declared}
         if len(names) == 1 < len(times) and names.isdisjoint(states) and _allows_constant(member):
             self._slices.note(f"'{name}' is left out: it only holds '{names.pop()}' constant for a while.")
@@ -128,16 +128,16 @@ class Constraints:
         uses = {name: set(graph.names_in([node])) for name, node in self.equations.items()}
         for name in self._unread:
             members = inventory.constraints[name].values()
-            uses[name] = {own for member in members for own, _ in inventory.places_in(member)}
+            uses[name] = {variable for member in members for variable, _ in inventory.places_in(member)}
         counts = Counter(itertools.chain(*uses.values(), graph.names_in(r.node for r in self.inequalities.values())))
         states = {state for rate, state in derivatives.items() if counts[rate]}
-        own: dict[str, set[str]] = {}  # the equations that feed nothing but each other, with what they determine
+        detached: dict[str, set[str]] = {}  # the equations that feed nothing but each other, with what they determine
         balances = (derivatives.keys() | inventory.unreadable.keys()) - stepping  # no equation with these is idle
         candidates = [name for name, used in uses.items() if used.isdisjoint(balances)]
         while found := [
             (name, loose)
             for name in candidates
-            if name not in own
+            if name not in detached
             and (
                 loose := {
                     v
@@ -147,23 +147,23 @@ class Constraints:
             )
         ]:
             for name, loose in found:
-                own[name] = loose
+                detached[name] = loose
                 counts.subtract(uses[name])
         for name, reason in self._unread.items():
-            if name not in own:
+            if name not in detached:
                 raise _refusal(name, reason) from reason.__cause__
         gone: set[str] = set()
-        for name in reversed(own):
+        for name in reversed(detached):
             if name in self._unread or uses[name] & (stepping | gone):
-                gone |= own[name]
+                gone |= detached[name]
                 self.equations.pop(name, None)
                 self.at_first.pop(name, None)
                 why = f"; {self._unread[name]}" if name in self._unread else ""
                 self.left_out |= dict.fromkeys(
-                    own[name], f"is left out with '{name}', which feeds no other equation{why}"
+                    detached[name], f"is left out with '{name}', which feeds no other equation{why}"
                 )
                 self._slices.note(
-                    f"'{name}' is left out: it gives only '{min(own[name])}', on which the plant does not depend."
+                    f"'{name}' is left out: it gives only '{min(detached[name])}', on which the plant does not depend."
                 )
 
     def _is_free(self, name: str) -> bool:

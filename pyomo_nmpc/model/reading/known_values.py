@@ -142,11 +142,11 @@ class KnownValues:
         for function in self._functions(lookup.component) if lookup is not None else []:
             assert lookup is not None
             if (
-                own := _values_of(function, lookup, [*values, *mesh.points], self._spelt)
-            ) is not None and values.items() <= own.items():
-                if (node := self._traced(name, lookup, function, own, declared=declared)) is not None:
+                sampled := _values_of(function, lookup, [*values, *mesh.points], self._spelt)
+            ) is not None and values.items() <= sampled.items():
+                if (node := self._traced(name, lookup, function, sampled, declared=declared)) is not None:
                     return node
-                values = own
+                values = sampled
                 break
         return self._table(name, lookup, values)
 
@@ -194,17 +194,17 @@ class KnownValues:
 
     def _check_default(self, name: str, default: object, values: Table) -> None:
         """A table that was given before discretization has the Param's default at all of the new points."""
-        mesh, own = self._mesh, [t for t, value in values.items() if value != default]
-        places = [i for i, t in enumerate(mesh.points) if t in own]
+        mesh, stated = self._mesh, [t for t, value in values.items() if value != default]
+        places = [i for i, t in enumerate(mesh.points) if t in stated]
         isolated = self._inventory.discretized and all(b - a > 1 for a, b in itertools.pairwise(places))
         at_ends = (
-            set(own) <= set(mesh.ends)
+            set(stated) <= set(mesh.ends)
             if len(mesh.ends) < len(mesh.points)
-            else {mesh.points[0], mesh.points[-1]} <= set(own)
+            else {mesh.points[0], mesh.points[-1]} <= set(stated)
         )
         if isinstance(default, numbers.Real) and isolated and at_ends:
             raise ModelError(
-                f"'{name}' has values that change with time only at single points, such as {own[-1]:g}, and its "
+                f"'{name}' has values that change with time only at single points, such as {stated[-1]:g}, and its "
                 "default between them. Give it a value at each point after discretizing, or leave out the default."
             )
 

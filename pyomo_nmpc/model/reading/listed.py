@@ -60,16 +60,16 @@ def regroup(inventory: Inventory) -> dict[str, int | None]:
                     time
                 ] = name
 
-    for key, own in groups.items():
+    for key, names_by_time in groups.items():
         assert isinstance(key, tuple)
-        members_by_time: Family = {time: constraints[name][None] for time, name in own.items()}
+        members_by_time: Family = {time: constraints[name][None] for time, name in names_by_time.items()}
         if key[0] is None and not _is_one_family(inventory, members_by_time):
-            own.pop(first, None)
+            names_by_time.pop(first, None)
             members_by_time.pop(first, None)
-        if set(own) - {first}:
-            for name in own.values():
+        if set(names_by_time) - {first}:
+            for name in names_by_time.values():
                 del constraints[name]
-            name = own[min(own)] if key[0] is None else key[1]
+            name = names_by_time[min(names_by_time)] if key[0] is None else key[1]
             constraints[name], listed[name] = members_by_time, key[0]
     return listed
 

@@ -93,14 +93,14 @@ class _Reader:
 
     def reading(self, wanted: Sequence[str]) -> Reading:
         graph, roles, inventory, equations = self._graph, self.roles, self._inventory, self._constraints.equations
-        own = [*(roles.rate_of[state] for state in roles.states), *roles.states, *roles.algebraics]
+        internal = [*(roles.rate_of[state] for state in roles.states), *roles.states, *roles.algebraics]
         limits, schedules = Bounds(inventory, self._slices), self._schedules()
         bounds = {
-            name: limits.of(name, is_input=name in roles.declared.inputs) for name in (*own, *roles.declared.names)
+            name: limits.of(name, is_input=name in roles.declared.inputs) for name in (*internal, *roles.declared.names)
         }
         relations = self._constraints.inequalities | limits.inequalities
         self._expressions |= self._slices.tables()
-        lifted = nodes_to_lift(graph, list(equations.values()), set(own))
+        lifted = nodes_to_lift(graph, list(equations.values()), set(internal))
         named = {node: name for name, node in reversed(self._expressions.items())}
         lifted_names = [f"<{named.get(node, f'subexpression {i}')}>" for i, node in enumerate(lifted)]
         if strangers := sorted(set(wanted) - {*roles.states, *roles.algebraics}):
@@ -108,7 +108,7 @@ class _Reader:
         acting = [*equations.values(), *schedules.values(), *(relation.node for relation in relations.values())]
         clock = [CLOCK] if schedules or CLOCK in graph.names_in([*acting, *self._expressions.values()]) else []
         count = len(roles.states)
-        groups = [own[:count], roles.states, roles.algebraics, lifted_names, *roles.declared, clock]
+        groups = [internal[:count], roles.states, roles.algebraics, lifted_names, *roles.declared, clock]
         layout = Layout.of_sizes([len(group) for group in groups])
         names = tuple(name for group in groups for name in group)
         symbol = {name: ca.SX.sym(name) for name in names}

@@ -94,9 +94,9 @@ class Roles:
             if rate == last and not given:
                 self.rate_of[state] = rate
             else:
-                self.rate_of[state] = own = f"<{state}'>"
+                self.rate_of[state] = rate_name = f"<{state}'>"
                 self._constraints.equations[f"{rate} is the rate of {state}"] = graph.apply(
-                    ca.OP_SUB, graph.symbol(own), graph.symbol(rate)
+                    ca.OP_SUB, graph.symbol(rate_name), graph.symbol(rate)
                 )
 
     def chain_to(self, name: str) -> list[str]:

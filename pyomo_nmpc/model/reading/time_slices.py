@@ -146,21 +146,21 @@ class Slices:
     def typical(self, name: str, family: Family) -> Relation | None:
         """A time-indexed family after the first point; None if it exists only there."""
         mesh, first, last = self.mesh, self._points[0], self._points[-1]
-        own_times = [t for t in family if t is not None]
+        member_times = [t for t in family if t is not None]
         throughout = name in self._inventory.piecewise and {first, last} <= family.keys()
-        sparse = throughout or mesh.are_samples(own_times)
-        times = sorted(set(own_times) - {first}) if sparse else [*mesh.interior, last]
-        own = self.at(family, max(own_times))  # before the others, as a lag shows its length there
+        sparse = throughout or mesh.are_samples(member_times)
+        times = sorted(set(member_times) - {first}) if sparse else [*mesh.interior, last]
+        latest = self.at(family, max(member_times))  # before the others, as a lag shows its length there
         slices = {t: self.at(family, t) for t in times}
-        probed = self.rules.probe(family, own, self.listed.get(name))
+        probed = self.rules.probe(family, latest, self.listed.get(name))
         complete = self._inventory.discretized and bool(mesh.interior)
         if probed is not None and probed.counted and not mesh.interior:
-            self._check_not_previous(family[max(own_times)])
+            self._check_not_previous(family[max(member_times)])
         if probed is None or not self._speaks(name, probed, slices, complete):
             return by_points.read(self.graph, mesh, name, self.at(family, first), slices, self.note)
         if name in self.listed or sparse:
             present = {t: relation for t, relation in slices.items() if relation is not None}
-            if not present or (not mesh.interior and first not in family and not self._has_rate(own)):
+            if not present or (not mesh.interior and first not in family and not self._has_rate(latest)):
                 return by_points.read(self.graph, mesh, name, self.at(family, first), slices, self.note)
             return by_points.masked(self.graph, mesh, self._by_rule(name, family, probed, present, complete), slices)
         return self._by_rule(name, family, probed, slices, complete)

@@ -83,8 +83,8 @@ class Reduction:
     def _states(self, dae: Dae, point: Floats, claims: Mapping[str, int], sizes: Floats) -> tuple[str, ...]:
         """Among equal claims, the variables that weigh most in the differentiated equations are solved for."""
         names, times = list(self.chains), indices(list(self.differentiated.values()))
-        own, highest = ([dae.position[chain[i]] for chain in self.chains.values()] for i in (0, -1))
-        jacobian = sparse.csr_array(dae.equations.jacobian(point)[:, highest] * sizes[own])[self.rows]
+        lowest, highest = ([dae.position[chain[i]] for chain in self.chains.values()] for i in (0, -1))
+        jacobian = sparse.csr_array(dae.equations.jacobian(point)[:, highest] * sizes[lowest])[self.rows]
         jacobian.data = np.nan_to_num(jacobian.data, nan=0.0, posinf=0.0, neginf=0.0)
         jacobian.eliminate_zeros()
         order = indices([len(chain) - 1 for chain in self.chains.values()])  # of the highest true derivative

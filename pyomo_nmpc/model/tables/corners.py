@@ -23,12 +23,13 @@ def with_kinks(grids: Sequence[Floats], pieces: Floats, arguments: Sequence[ca.S
     """`pieces` is [power, piece] for each argument in turn: straight pieces that meet at the points of its grid."""
     place, terms = ca.SX(0), []
     for breaks, x in zip(grids, arguments, strict=True):
-        nearest, own, pieces = _along(breaks, pieces, x)
+        nearest, axis_terms, pieces = _along(breaks, pieces, x)
         place, pieces = place * breaks.size + nearest, np.moveaxis(pieces, (0, 1), (-2, -1))
-        terms.append(own)
+        terms.append(axis_terms)
     factors = np.moveaxis(pieces, range(0, pieces.ndim, 2), range(len(grids)))  # the terms' axes first
     return sum(
-        math.prod(own[k] for own, k in zip(terms, which, strict=True)) * entry(factors[which].ravel(), place)
+        math.prod(axis_terms[k] for axis_terms, k in zip(terms, which, strict=True))
+        * entry(factors[which].ravel(), place)
         for which in np.ndindex(*map(len, terms))
     )
 
@@ -41,12 +42,12 @@ def _along(breaks: Floats, pieces: Floats, x: ca.SX) -> tuple[ca.SX, list[ca.SX]
     sharpness, steepest = (np.abs(a if a.ndim == 1 else a[:, 0]).reshape(len(a), -1) for a in (bend, slopes))
     sharpest = np.argsort(-sharpness.max(axis=1), kind="stable")[:_MOST_CORNERS]
     corners = [k for k in sharpest.tolist() if sharpness[k].max() > _SHARP * steepest.max()]
-    own = [np.broadcast_to(bend[k].copy(), bend.shape) for k in corners]
-    for k, factor in zip(corners, own, strict=True):
+    kink_factors = [np.broadcast_to(bend[k].copy(), bend.shape) for k in corners]
+    for k, factor in zip(corners, kink_factors, strict=True):
         away = (breaks - breaks[k]).reshape(-1, *[1] * (bend.ndim - 1))
         level, slope, bend[k] = level - np.abs(away) * factor, slope - np.sign(away) * factor, 0
     halves = np.diff(breaks) / 2
     place = locate(breaks[:-1] + halves, x)
     distance, reach = x - entry(breaks, place), np.minimum(np.append(halves, np.inf), np.append(np.inf, halves))
     terms = [ca.SX(1), distance, narrow_absolute(distance, entry(reach, place))]
-    return place, [*terms, *(ca.fabs(x - breaks[k]) for k in corners)], np.array([level, slope, bend, *own])
+    return place, [*terms, *(ca.fabs(x - breaks[k]) for k in corners)], np.array([level, slope, bend, *kink_factors])

@@ -49,13 +49,13 @@ class Mesh:
             return Curve.of_steps(breaks, [values[t] for t in owners])
         pieces: list[tuple[float, Sequence[float]]] = [(-np.inf, [values[times[0]]])]
         for start, nodes, cuts in self._elements():
-            own = np.array([values[t] for t in nodes])
-            fitted = polynomial.polyfit(np.array(nodes) - start, own, len(nodes) - 1)
+            at_nodes = np.array([values[t] for t in nodes])
+            fitted = polynomial.polyfit(np.array(nodes) - start, at_nodes, len(nodes) - 1)
             before = values.get(start, np.nan)
-            if np.ptp(own) and abs(fitted[0] - before) <= _ROUGH * np.ptp(np.append(own, before)):
+            if np.ptp(at_nodes) and abs(fitted[0] - before) <= _ROUGH * np.ptp(np.append(at_nodes, before)):
                 pieces.append((cuts[0], fitted.tolist()))
             else:  # a step, which a polynomial would overshoot
-                pieces += [(cut, [value]) for cut, value in zip(cuts, own.tolist(), strict=True)]
+                pieces += [(cut, [value]) for cut, value in zip(cuts, at_nodes.tolist(), strict=True)]
         pieces.append((self._after(self.points[-1]), [values[times[-1]]]))
         pieces = [next(run) for _, run in itertools.groupby(pieces, lambda p: p[1][0] if len(p[1]) == 1 else object())]
         if len(pieces) == 1:

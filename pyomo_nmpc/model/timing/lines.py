@@ -77,8 +77,8 @@ class Lines:
     def at_rest(self, point: Floats) -> Floats:
         """The history of a plant that has long been at this point."""
         values = self._dae.report(point)
-        own = [values[self._dae.reported.index(line.name)] for line in self.all]
-        return np.repeat(np.array(own, dtype=float), [line.size for line in self.all])
+        present = [values[self._dae.reported.index(line.name)] for line in self.all]
+        return np.repeat(np.array(present, dtype=float), [line.size for line in self.all])
 
     def at_start(self, point: Floats, named: Collection[str]) -> Floats:
         """Nominal; but a start for which all inputs are `named`, as in a steady state, is taken to have lasted."""

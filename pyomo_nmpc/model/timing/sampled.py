@@ -46,16 +46,20 @@ class SampledModel:
     """A disturbance that is estimated and has no sensor needs no history: its estimate is of what arrives."""
 
     def __init__(self, core: Core, sample_time: float, estimated: Collection[str], channels: Collection[str]) -> None:
-        self.lines, self._own, self._sample_time = Lines(core, sample_time), core.dae, sample_time
-        own, lines = core.dae, self.lines
+        self.lines, self._plain_dae, self._sample_time = Lines(core, sample_time), core.dae, sample_time
+        plain_dae, lines = core.dae, self.lines
         self._given = [line for line in lines.given if line.name not in estimated or line.name in channels]
-        self._schedules = {name: ModelSchedule(own, name) for name in own.schedules if name not in estimated}
+        self._schedules = {
+            name: ModelSchedule(plain_dae, name) for name in plain_dae.schedules if name not in estimated
+        }
         added = {name: line.name for line in (*self._given, *lines.outputs) for name in self._registers(line)}
         added |= {_arrived(line.name): line.name for line in self._given}
         self.uncertain = tuple(
-            name for name, of in added.items() if of in estimated or of not in (*own.inputs, *own.disturbances)
+            name
+            for name, of in added.items()
+            if of in estimated or of not in (*plain_dae.inputs, *plain_dae.disturbances)
         )
-        self.dae = self._extended(added, core) if added or self._schedules else own
+        self.dae = self._extended(added, core) if added or self._schedules else plain_dae
         position = self.dae.position
         self.remembered = indices(
             [position[n] for n in (*added, *map(_follows, self._schedules)) if n not in self.uncertain]
@@ -95,26 +99,34 @@ class SampledModel:
         return [self.dae.position[name] for name in self._registers(line)]
 
     def _extended(self, added: dict[str, str], core: Core) -> Dae:
-        own, names = self._own, [*added, *map(_follows, self._schedules)]
-        place, new, nominal = own.layout.parameters.stop, ca.SX.sym("past", len(names)), own.report(own.nominal)
+        plain_dae, names = self._plain_dae, [*added, *map(_follows, self._schedules)]
+        place, new, nominal = (
+            plain_dae.layout.parameters.stop,
+            ca.SX.sym("past", len(names)),
+            plain_dae.report(plain_dae.nominal),
+        )
         symbol = dict(zip(names, ca.vertsplit(new), strict=True))
-        sizes = {name: expression_scale(own, own.expression(name)) for name in set(added.values())}
+        sizes = {name: expression_scale(plain_dae, plain_dae.expression(name)) for name in set(added.values())}
         flags, values = [1.0] * len(self._schedules), {line.name: symbol[_arrived(line.name)] for line in self._given}
         for name in self._schedules:
-            scheduled = arriving(own, name, core.delays.get(name, 0.0))
-            values[name] = ca.if_else(symbol[_follows(name)], scheduled, values.get(name, own.expression(name)))
-        symbols = ca.vertcat(take(own.symbols, slice(0, place)), new, take(own.symbols, slice(place, len(own.names))))
+            scheduled = arriving(plain_dae, name, core.delays.get(name, 0.0))
+            values[name] = ca.if_else(symbol[_follows(name)], scheduled, values.get(name, plain_dae.expression(name)))
+        symbols = ca.vertcat(
+            take(plain_dae.symbols, slice(0, place)), new, take(plain_dae.symbols, slice(place, len(plain_dae.names)))
+        )
         wider = dataclasses.replace(
-            own,
-            layout=Layout.of_sizes([p.stop - p.start + len(names) * (p is own.layout.parameters) for p in own.layout]),
-            names=(*own.names[:place], *names, *own.names[place:]),
-            symbols=symbols,
-            lower=np.insert(own.lower, place, np.full(len(names), -np.inf)),
-            upper=np.insert(own.upper, place, np.full(len(names), np.inf)),
-            nominal=np.insert(
-                own.nominal, place, [*(nominal[own.reported.index(of)] for of in added.values()), *flags]
+            plain_dae,
+            layout=Layout.of_sizes(
+                [p.stop - p.start + len(names) * (p is plain_dae.layout.parameters) for p in plain_dae.layout]
             ),
-            scale=np.insert(own.scale, place, [*(sizes[of] for of in added.values()), *flags]),
+            names=(*plain_dae.names[:place], *names, *plain_dae.names[place:]),
+            symbols=symbols,
+            lower=np.insert(plain_dae.lower, place, np.full(len(names), -np.inf)),
+            upper=np.insert(plain_dae.upper, place, np.full(len(names), np.inf)),
+            nominal=np.insert(
+                plain_dae.nominal, place, [*(nominal[plain_dae.reported.index(of)] for of in added.values()), *flags]
+            ),
+            scale=np.insert(plain_dae.scale, place, [*(sizes[of] for of in added.values()), *flags]),
         )
         return with_values(wider, values, [core.delays.get(name, 0.0) for name in self._schedules])
 
@@ -147,7 +159,7 @@ class SampledModel:
 
     def start(self, point: Floats, history: Floats) -> None:
         """Give a point a history."""
-        kept = self.history >= self._own.layout.parameters.stop
+        kept = self.history >= self._plain_dae.layout.parameters.stop
         point[self.history[kept]] = history[kept]
         point[self.legs[0].arrive] = point[self.legs[0].sources]
 
@@ -155,13 +167,16 @@ class SampledModel:
         """These inputs have long had these values."""
         for name, value in values.items():
             past = [
-                own for line in self._given if line.name == name for own in (*self._registers(line), _arrived(name))
+                register
+                for line in self._given
+                if line.name == name
+                for register in (*self._registers(line), _arrived(name))
             ]
-            point[[self.dae.position[own] for own in (name, *past)]] = value
+            point[[self.dae.position[entry] for entry in (name, *past)]] = value
 
-    def own_point(self, point: Floats) -> Floats:
+    def plain_point(self, point: Floats) -> Floats:
         """Without what has been added to the System's DAE."""
-        return np.append(point[: self._own.layout.parameters.stop], point[self.dae.layout.clock])
+        return np.append(point[: self._plain_dae.layout.parameters.stop], point[self.dae.layout.clock])
 
     def tell(self, point: Floats, told: Collection[str]) -> None:
         """Values have been given for these, which end their schedules. The others get their means over the sample."""
@@ -206,13 +221,13 @@ class SampledModel:
     def report(self, point: Floats) -> Floats:
         """The values of `lines.reported`."""
         values = self.dae.report(point)
-        if self.dae is self._own:
+        if self.dae is self._plain_dae:
             return values
-        outputs = len(self._own.outputs)
-        values = np.append(values[: len(self._own.reported) - outputs], values[values.size - outputs :])
+        outputs = len(self._plain_dae.outputs)
+        values = np.append(values[: len(self._plain_dae.reported) - outputs], values[values.size - outputs :])
         for name, schedule in self._schedules.items():
             if point[self.dae.position[_follows(name)]]:
-                values[self._own.reported.index(name)] = schedule(point[self.dae.layout.clock].item())
+                values[self._plain_dae.reported.index(name)] = schedule(point[self.dae.layout.clock].item())
         return self.lines.report(values, point[self.history])
 
 

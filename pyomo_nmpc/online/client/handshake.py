@@ -146,11 +146,11 @@ async def _mismatch(settings: Settings, endpoints: list[Any]) -> str:
         shown = [endpoint.ServerCertificate for endpoint in suited if endpoint.ServerCertificate]
         if shown and not any(chain.startswith(trusted) for chain in shown):
             return "Its certificate is not the one that server_certificate names."
-        own, now = await uacrypto.load_certificate(settings.certificate), datetime.datetime.now(datetime.UTC)
+        certificate, now = await uacrypto.load_certificate(settings.certificate), datetime.datetime.now(datetime.UTC)
         key = await uacrypto.load_private_key(settings.private_key, settings.key_password())
-        if key.public_key() != own.public_key():
+        if key.public_key() != certificate.public_key():
             return "private_key is not the key of certificate."
-        if not (start := own.not_valid_before_utc) <= now <= (end := own.not_valid_after_utc):
+        if not (start := certificate.not_valid_before_utc) <= now <= (end := certificate.not_valid_after_utc):
             return f"The client's certificate is valid only from {start:%F} to {end:%F}."
     kinds = ua.UserTokenType
     token = kinds.Certificate if settings.user_certificate else kinds.UserName if settings.user else kinds.Anonymous

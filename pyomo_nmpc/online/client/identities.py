@@ -55,8 +55,8 @@ class Identities:
         self.server, self._spaces, self._edited = server, list(spaces), False
         self.names |= names
         if self._path is not None:
-            own = {"server": server, "spaces": self._spaces, "names": self.names}
+            learned = {"server": server, "spaces": self._spaces, "names": self.names}
             try:
-                write_atomically(self._path, json.dumps(self._about | own, indent=1).encode())
+                write_atomically(self._path, json.dumps(self._about | learned, indent=1).encode())
             except DataError as error:
                 logging.getLogger("pyomo_nmpc").error("%s Control goes on.", error)

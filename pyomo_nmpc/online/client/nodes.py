@@ -163,5 +163,7 @@ async def _places(requests: Requests, ids: Sequence[Any]) -> dict[Any, str]:
         above = {node: parents[top] for node, top in tops.items() if top in parents}
         above = {node: parent for node, parent in above.items() if parent.NodeId.NamespaceIndex}
         places |= {node: f"{parent.BrowseName.Name}/{places[node]}" for node, parent in above.items()}
-        tops = {node: ua.NodeId(own.NodeId.Identifier, own.NodeId.NamespaceIndex) for node, own in above.items()}
+        tops = {
+            node: ua.NodeId(parent.NodeId.Identifier, parent.NodeId.NamespaceIndex) for node, parent in above.items()
+        }
     return places

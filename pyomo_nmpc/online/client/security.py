@@ -17,9 +17,9 @@ async def secure(client: Any, settings: Settings) -> None:
         client.set_password(settings.password())
     try:
         if settings.certificate:
-            own = await uacrypto.load_certificate(settings.certificate)
+            certificate = await uacrypto.load_certificate(settings.certificate)
             with contextlib.suppress(x509.ExtensionNotFound, IndexError):  # servers compare the two
-                names = own.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+                names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
                 client.application_uri = names.get_values_for_type(x509.UniformResourceIdentifier)[0]
             await client.set_security(
                 getattr(security_policies, f"SecurityPolicy{settings.policy}"),

@@ -28,19 +28,19 @@ def binding_limits(move: Move) -> list[Binding]:
     starts = problem.sample_time * np.append(0.0, np.cumsum(plan.parameters[: depth.max(), 0]))
     declared = posed.declared if posed.tree is None else posed.declared[:, depth]
     in_force = declared if posed.margins is None else np.array([problem.horizon.lower, problem.horizon.upper])
-    rates = {key: own for key, own in problem.rows.own.items() if key.kind == RATE}
-    for key, own in (posed.named() | rates).items():
+    rates = {key: limit for key, limit in problem.rows.own.items() if key.kind == RATE}
+    for key, limit in (posed.named() | rates).items():
         if key.name in problem.limits.pinned:
             continue
-        lead = 0.0 if own.as_sent or key.kind == RATE else problem.sample_time * problem.dead_times.lead
+        lead = 0.0 if limit.as_sent or key.kind == RATE else problem.sample_time * problem.dead_times.lead
         for side, sign in enumerate((1, -1)):
-            room, kept = (sign * (values - sides[side])[:, own.rows] for sides in (declared, in_force))
+            room, kept = (sign * (values - sides[side])[:, limit.rows] for sides in (declared, in_force))
             if not (met := (np.minimum(room, kept) <= _NEAR).any(axis=1)).any():
                 continue
             state = "broken" if room.min() < -_NEAR else "reached" if room.min() <= _NEAR else "margin"
             direction = (("downward", "upward") if key.kind == RATE else ("lower", "upper"))[side]
             kind = key.kind.removesuffix(" on").removesuffix(" of")
             words = f"{'terminal ' * key.at_end}{direction} {kind}" if kind != key.kind else kind
-            excess = -room.min() * own.scale if state == "broken" else 0.0
+            excess = -room.min() * limit.scale if state == "broken" else 0.0
             found.append(Binding(key.name, words, float(lead + starts[depth[met].min()]), state, float(excess)))
-    return sorted(found, key=lambda own: (own.state != "broken", own.after))
+    return sorted(found, key=lambda binding: (binding.state != "broken", binding.after))

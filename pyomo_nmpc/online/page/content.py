@@ -110,14 +110,14 @@ class Content:
         bounds = [limits.declared(time) for time in times] if moving else [limits.declared()] * times.size
         planned = []
         for name in self._names:
-            own = _branches(table, name)
+            traces = _branches(table, name)
             for side, kind in enumerate(("lower", "upper")):
-                own[kind] = [at.get(name, (math.nan, math.nan))[side] for at in bounds]
+                traces[kind] = [at.get(name, (math.nan, math.nan))[side] for at in bounds]
             if name in setpoints.names and times.size:
                 schedule = setpoints.schedules.get(i := setpoints.names.index(name))
-                own["setpoint"] = np.full(times.size, setpoints.current[i]) if schedule is None else schedule(times)
-            planned.append(own)
-        binding = [own._asdict() for own in binding_limits(move)[:_MOST_ROWS]]
+                traces["setpoint"] = np.full(times.size, setpoints.current[i]) if schedule is None else schedule(times)
+            planned.append(traces)
+        binding = [entry._asdict() for entry in binding_limits(move)[:_MOST_ROWS]]
         return {"plan_times": times, "plan": planned, "binding": binding, "fallback": move.fallback}
 
 

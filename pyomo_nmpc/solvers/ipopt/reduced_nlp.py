@@ -95,9 +95,9 @@ class ReducedNlp:
             self._constraints, self._slope = self._constraint_rows(jacobian), self._full["gradient"](self._x, p)[1]
             factors = []
             for block in self._blocks:
-                own = jacobian[block.equations].tocsc()
-                lu = splu(own[:, block.variables])
-                factors.append((lu, -lu.solve(own[:, self._outer[block.columns]].toarray())))
+                block_rows = jacobian[block.equations].tocsc()
+                lu = splu(block_rows[:, block.variables])
+                factors.append((lu, -lu.solve(block_rows[:, self._outer[block.columns]].toarray())))
             self._factors = factors
 
     def _values(self, outer: Floats, p: Floats) -> tuple[Floats, Floats]:
@@ -133,8 +133,10 @@ class ReducedNlp:
         hessian = (upper + sparse.triu(upper, 1).T).tocsr()
         parts = [_at(upper[self._outer][:, self._outer], self._direct[1])]
         for block, (_, sensitivity) in zip(self._blocks, self._factors, strict=True):
-            own = hessian[block.variables]
-            half = sensitivity.T @ (own[:, block.variables] @ sensitivity / 2 + own[:, self._outer[block.columns]])
+            block_rows = hessian[block.variables]
+            half = sensitivity.T @ (
+                block_rows[:, block.variables] @ sensitivity / 2 + block_rows[:, self._outer[block.columns]]
+            )
             parts.append((half + half.T)[np.triu_indices(len(half))])
         return (self._curvatures.sum(np.concatenate(parts)),)
 

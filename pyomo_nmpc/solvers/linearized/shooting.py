@@ -58,8 +58,8 @@ class Shooter:
             if parent >= 0:
                 plan[k, stage.controls.stop :] = plan[parent, stage.controls.stop :]
             plan[k, : stage.state_size] = state if parent < 0 else plan[parent, stage.exit]
-            own = (plan[k : k + 1], parameters[k : k + 1])
-            result = self._integrate(*own) if adaptive else _newton(self._single, *own, *self._everything)
+            single = (plan[k : k + 1], parameters[k : k + 1])
+            result = self._integrate(*single) if adaptive else _newton(self._single, *single, *self._everything)
             if isinstance(result, Failure):
                 return result._replace(stage=k)
             plan[k] = result[0]

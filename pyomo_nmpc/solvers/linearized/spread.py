@@ -47,15 +47,15 @@ def variances(slopes: Floats, gain: Floats, sources: Sources, fed_back: Flags) -
     deviation, error = (np.zeros((most + added, width), slopes.dtype) for width in (inputs + controls, size))
     aware, result = np.ones(most + added, slopes.dtype), np.zeros((len(slopes), fed_back.size))
     deviation[:count, :size], error[:count], aware[:count] = sources.error.T, sources.error.T, sources.aware
-    gains, seeing = (own.transpose(0, 2, 1).astype(slopes.dtype) for own in (gain[:, :, :size], sources.sensors))
+    gains, seeing = (matrix.transpose(0, 2, 1).astype(slopes.dtype) for matrix in (gain[:, :, :size], sources.sensors))
     kept, noise = np.flatnonzero(~fed_back), np.eye(sensors)
-    for k, (own, samples) in enumerate(zip(slopes, sources.samples.tolist(), strict=True)):
+    for k, (stage_slopes, samples) in enumerate(zip(slopes, sources.samples.tolist(), strict=True)):
         deviation[:count, inputs:] = (deviation[:count, :size] - error[:count]) @ gains[k]
-        moved = deviation[:count] @ own[:, : inputs + controls].T
+        moved = deviation[:count] @ stage_slopes[:, : inputs + controls].T
         result[k] = np.einsum("ij,ij->j", moved[:, size:], moved[:, size:])
         if kept.size:
-            result[k, kept] = ((error[:count] @ own[size + kept, :size].T) ** 2).sum(axis=0)
-        deviation[:count, :size], error[:count] = moved[:, :size], error[:count] @ own[:size, :size].T
+            result[k, kept] = ((error[:count] @ stage_slopes[size + kept, :size].T) ** 2).sum(axis=0)
+        deviation[:count, :size], error[:count] = moved[:, :size], error[:count] @ stage_slopes[:size, :size].T
         if not samples:
             continue
         first, start, count = count, count + sources.process.shape[1], count + added

@@ -142,7 +142,7 @@ class StageLinearization:
         )
         blocks = np.arange(padded(length) // LANES)
         threads = min(stage.integration.threads if stage.integration else 1, blocks.size)
-        self._shares = [_Share(own, tape, self.factors) for own in np.array_split(blocks, threads)]
+        self._shares = [_Share(part, tape, self.factors) for part in np.array_split(blocks, threads)]
         self._pool = _Pool(threads - 1) if threads > 1 else None
         self._tolerance = _ACCURATE
         self.eliminations: list[Elimination] = []
@@ -160,11 +160,11 @@ class StageLinearization:
             return task(self._shares[0], *arguments)
         others = [self._pool.submit(task, share, *arguments) for share in self._shares[1:]]
         try:
-            own = task(self._shares[0], *arguments)
+            first = task(self._shares[0], *arguments)
         except BaseException:
             wait(others)  # after Ctrl-C, none may go on writing into the buffers
             raise
-        return max(own, *(other.result() for other in others))
+        return max(first, *(other.result() for other in others))
 
     def update(self, plan: Floats, parameters: Floats, satisfied: Indices | None = None) -> Failure | None:
         """Linearize at `plan`, and factor. The equations `satisfied` count as having no residual."""
@@ -190,15 +190,17 @@ class StageLinearization:
         for k, threshold in itertools.product(range(self.length), _THRESHOLDS):
             if errors[k] <= self._tolerance:
                 continue
-            own = self._values[k // LANES, self._place, k % LANES]
-            if not np.isfinite(own).all():
-                row = int(self._rows[np.argmin(np.isfinite(own))])
+            matrix = self._values[k // LANES, self._place, k % LANES]
+            if not np.isfinite(matrix).all():
+                row = int(self._rows[np.argmin(np.isfinite(matrix))])
                 return Failure("not a number", k, equation=row if row < self._equations else None)
             try:
                 self._use(
                     [
                         *self.eliminations,
-                        elimination(self._rows, self._columns, own, solved, self.factors.leaving, self.one, threshold),
+                        elimination(
+                            self._rows, self._columns, matrix, solved, self.factors.leaving, self.one, threshold
+                        ),
                     ]
                 )
             except Singular as singular:
@@ -220,7 +222,7 @@ class StageLinearization:
 
     def _use(self, eliminations: list[Elimination]) -> None:
         """Stack the programs, and make room for the longest."""
-        factors, longest = self.factors, padded(max(own.arrangement.size for own in eliminations))
+        factors, longest = self.factors, padded(max(order.arrangement.size for order in eliminations))
         if longest > self.entries:
             coefficients = aligned(self.length + 1, longest)
             coefficients[:, : self.entries] = factors.coefficients
@@ -229,10 +231,10 @@ class StageLinearization:
             factors.coefficients = coefficients
         tables = {}
         for name, arrays in zip(Elimination.__annotations__, zip(*eliminations, strict=True), strict=True):
-            width = longest if name == "arrangement" else max(own.size for own in arrays)
+            width = longest if name == "arrangement" else max(array.size for array in arrays)
             tables[name] = np.zeros((len(arrays), width), np.uint32)
-            for row, own in zip(tables[name], arrays, strict=True):
-                row[: own.size] = own
+            for row, array in zip(tables[name], arrays, strict=True):
+                row[: array.size] = array
         factors.replace(**tables)
         self.eliminations = eliminations
 

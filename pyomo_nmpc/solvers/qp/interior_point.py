@@ -41,11 +41,11 @@ class _Factors:
         for width in widths:
             shared = squares.shape[1] - width
             inverse = np.empty((len(squares), width, width))
-            for own, block in zip(inverse, squares[:, shared:, shared:] + np.eye(width), strict=True):
+            for block_inverse, block in zip(inverse, squares[:, shared:, shared:] + np.eye(width), strict=True):
                 root, failed = dpotrf(block, lower=True) if width else (block, 0)
                 if failed:
                     raise Unsolved
-                own[...] = dtrtri(root, lower=True)[0] if width else root
+                block_inverse[...] = dtrtri(root, lower=True)[0] if width else root
             coupling = inverse @ squares[:, shared:, :shared]
             self._levels.append((inverse, coupling))
             squares = self._joined(squares[:, :shared, :shared] - coupling.transpose(0, 2, 1) @ coupling)
@@ -59,11 +59,11 @@ class _Factors:
         forward, result = [], np.zeros((1, 0))
         for inverse, coupling in self._levels:
             shared = coupling.shape[2]
-            forward.append(own := inverse @ parts[:, shared:, None])
-            parts = self._joined(parts[:, :shared] - (own.transpose(0, 2, 1) @ coupling)[:, 0])
-        for (inverse, coupling), own in zip(self._levels[::-1], forward[::-1], strict=True):
-            result = result.repeat(len(own) // len(result), axis=0)
-            result = np.hstack([result, ((own - coupling @ result[:, :, None]).transpose(0, 2, 1) @ inverse)[:, 0]])
+            forward.append(reduced := inverse @ parts[:, shared:, None])
+            parts = self._joined(parts[:, :shared] - (reduced.transpose(0, 2, 1) @ coupling)[:, 0])
+        for (inverse, coupling), reduced in zip(self._levels[::-1], forward[::-1], strict=True):
+            result = result.repeat(len(reduced) // len(result), axis=0)
+            result = np.hstack([result, ((reduced - coupling @ result[:, :, None]).transpose(0, 2, 1) @ inverse)[:, 0]])
         return result
 
 

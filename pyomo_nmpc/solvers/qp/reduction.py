@@ -241,13 +241,13 @@ class Riccati(Reduction):
         return self._recur(cost)
 
     def _room_for(self, cost: Quadratic) -> Floats:
-        own, (length, _, width), count = self._recursion, self._units.shape, cost.nodes.size
+        recursion, (length, _, width), count = self._recursion, self._units.shape, cost.nodes.size
         if self._count != count:
-            own.replace(
+            recursion.replace(
                 recorded=aligned(length, self.gain.shape[2] + count, width), weighted=aligned(length, count, width)
             )
             self._count = count
-        return own.recorded
+        return recursion.recorded
 
     def keep_costs_to_go(self) -> Floats:
         """An array that each `factor` fills with the Hessians [stage, state, state] of the cost from that stage on."""
@@ -255,9 +255,9 @@ class Riccati(Reduction):
         return self._recursion.to_go
 
     def _recur(self, cost: Quadratic) -> float:
-        own, controls = self._recursion, self.gain.shape[1]
-        cost.times(own.recorded, own.weighted)
-        least: float = dense.riccati(own.address)
+        recursion, controls = self._recursion, self.gain.shape[1]
+        cost.times(recursion.recorded, recursion.weighted)
+        least: float = dense.riccati(recursion.address)
         if (siblings := self._siblings).size:
             leaders = self.horizon.leader[siblings]
             self.gain[siblings], self._roots[siblings] = self.gain[leaders], self._roots[leaders]

@@ -46,18 +46,20 @@ class TreeRiccati(Riccati):
         batches, lanes = np.divmod(ranks_within(owners, -depths), _ROWS_AT_ONCE)
         for number in range(batches.max() + 1):
             batch = np.flatnonzero(batches == number)
-            (scenarios, path), own = np.unique(owners[batch], return_inverse=True), lanes[batch]
+            (scenarios, path), batch_lanes = np.unique(owners[batch], return_inverse=True), lanes[batch]
             record, place = np.unique(nodes[batch], return_inverse=True)
-            seeds = np.zeros((scenarios.size, length, record.size, width := padded(own.max() + 1)))
-            seeds[path, depths[batch], place, own] = 1.0
+            seeds = np.zeros((scenarios.size, length, record.size, width := padded(batch_lanes.max() + 1)))
+            seeds[path, depths[batch], place, batch_lanes] = 1.0
             ending = np.bincount(path * length + depths[batch], minlength=scenarios.size * length)
             started = ending.reshape(-1, length)[:, ::-1].cumsum(axis=1)[:, ::-1].ravel()
             state, feed = self.linearization.reverse(
                 record, self.gain, seeds.reshape(-1, record.size, width), -(-started // LANES) * LANES, scenarios
             )
             feed = feed.reshape(scenarios.size, length, -1, width)[:, self._depths]
-            by_free[:, batch] = (self._roots[self._choosing[scenarios]] @ feed)[path, ..., own].reshape(own.size, -1).T
-            by_state[:, batch] = state.reshape(scenarios.size, -1, width)[path, :, own].T
+            by_free[:, batch] = (
+                (self._roots[self._choosing[scenarios]] @ feed)[path, ..., batch_lanes].reshape(batch_lanes.size, -1).T
+            )
+            by_state[:, batch] = state.reshape(scenarios.size, -1, width)[path, :, batch_lanes].T
         return by_free, by_state
 
     def least_distance(self, rows: Indices, normals: Floats, table: Floats, prices: Floats) -> LeastDistance:

@@ -70,9 +70,9 @@ class _Listing:
                 return [add(RESULT, called, constant(float(k))) for k in range(routine.nnz_out(0))]
             body = self._body(routine)
             new = np.concatenate([arguments, size + len(codes) + np.arange(body.codes.size)])
-            own, results = (np.where(old < 0, old, new[np.maximum(old, 0)]).tolist() for old in body[1:])
+            body_operands, results = (np.where(old < 0, old, new[np.maximum(old, 0)]).tolist() for old in body[1:])
             codes.extend(body.codes.tolist())
-            operands.extend(own)
+            operands.extend(body_operands)
             return list(results)
 
         for i in range(function.n_instructions()):

@@ -19,7 +19,7 @@ def jacobian_of(expression: ca.SX, variables: ca.SX) -> ca.SX:
         long = pattern(ca.jacobian_sparsity(expression, variables)).sum(axis=1) > _LONG
         if long.any() and not long.all():
             rows = np.flatnonzero(long), np.flatnonzero(~long)
-            parts = ca.vertcat(*(ca.jacobian(take(expression, own), variables) for own in rows))
+            parts = ca.vertcat(*(ca.jacobian(take(expression, group), variables) for group in rows))
             return take(parts, np.argsort(np.concatenate(rows)))
     return ca.jacobian(expression, variables)
 

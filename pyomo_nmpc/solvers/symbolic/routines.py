@@ -48,8 +48,8 @@ def polynomial(series: Series, steps: Sequence[ca.SX]) -> ca.SX:
         return series[()]
     result = ca.SX(0)
     for power in range(max(powers[0] for powers in series), -1, -1):
-        own = {powers[1:]: value for powers, value in series.items() if powers[0] == power}
-        result = result * steps[0] + (polynomial(own, steps[1:]) if own else 0)
+        factor = {powers[1:]: value for powers, value in series.items() if powers[0] == power}
+        result = result * steps[0] + (polynomial(factor, steps[1:]) if factor else 0)
     return result
 
 

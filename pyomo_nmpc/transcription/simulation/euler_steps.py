@@ -27,14 +27,14 @@ class EulerStep:
     def __call__(self, start: Floats, given: Floats, length: float, tolerance: float) -> Floats | None:
         """The point after `length`, where `given` holds; None if there is none, or its error is too large."""
         dae, layout = self._dae, self._dae.layout
-        sizes, own = np.maximum(dae.scale, np.abs(start)), np.arange(layout.inputs.start)
-        guess = np.concatenate([start[own], given, start[layout.states], [length]])
+        sizes, unknown = np.maximum(dae.scale, np.abs(start)), np.arange(layout.inputs.start)
+        guess = np.concatenate([start[unknown], given, start[layout.states], [length]])
         scale = np.concatenate([sizes, sizes[layout.states], [length]])
         nudges = np.where(dae.upper > start, _NUDGE, -_NUDGE) * sizes
         guess[layout.all_algebraics] += nudges[layout.all_algebraics]
-        if (root := newton(self._equations, guess, own, scale)) is None:
+        if (root := newton(self._equations, guess, unknown, scale)) is None:
             return None
-        change = np.abs(root[own] - start[own])
+        change = np.abs(root[unknown] - start[unknown])
         accurate = (length * change[layout.rates] <= 2 * tolerance * sizes[layout.states]).all()
-        near = (change <= _SAME_BRANCH * sizes[own])[layout.all_algebraics].all()
+        near = (change <= _SAME_BRANCH * sizes[unknown])[layout.all_algebraics].all()
         return root[: start.size] if accurate and near else None

@@ -148,7 +148,7 @@ class Idas:
         duration, begin, share, shallow, fading = ca.vertsplit(numbers)
         scaled, sizes = (ca.SX.sym(name, layout.inputs.start) for name in ("scaled", "sizes"))
         faded, now = slopes * ca.exp(-fading * time), begin + share * time
-        own = sizes * column(
+        variables = sizes * column(
             [
                 take(scaled, layout.rates),
                 take(scaled, layout.states) + faded * time,
@@ -163,11 +163,11 @@ class Idas:
             "z": take(scaled, layout.dependent),
             "p": ca.vertcat(ca.vec(held), numbers, sizes, slopes, floors),
             "ode": speeds * take(scaled, layout.rates) - faded * (1 - fading * time),
-            "alg": relaxed_residual(dae, _typical_time(dae), degree)(own, now, constants),
+            "alg": relaxed_residual(dae, _typical_time(dae), degree)(variables, now, constants),
         }
-        problem["ode"][0] += ca.if_else(ca.sum1(take(own, layout.states) < floors), math.nan, 0)
+        problem["ode"][0] += ca.if_else(ca.sum1(take(variables, layout.states) < floors), math.nan, 0)
         if self._depths is not None:  # a sum that stays exactly zero unless a root's argument does go below
-            depths = dae.function([self._depths.expression])(ca.vertcat(own, given_at(dae, held, duration, now)))
+            depths = dae.function([self._depths.expression])(ca.vertcat(variables, given_at(dae, held, duration, now)))
             problem["quad"] = ca.fmax(depths - shallow, 0)
         return problem
 

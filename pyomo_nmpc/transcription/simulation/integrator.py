@@ -75,8 +75,8 @@ class Integrator:
                 given = held.repeat(1 if self._degree else 2, axis=0)
                 given[:, -1] += np.linspace(0, length, len(given))
             sizes = error_sizes(dae, start, length, self._tolerance, shrink=True, stalled=0.0)
-            if (own := radau(start, given, length, sizes, self._tolerance, deadline)) is not None:
-                points = whole_points(layout, own, held, length, self._times / self._times[-1])
+            if (solved := radau(start, given, length, sizes, self._tolerance, deadline)) is not None:
+                points = whole_points(layout, solved, held, length, self._times / self._times[-1])
                 rest_on_bounds(dae, points[-1], dae.lower, self._tolerance * sizes)
                 if (end := tuned.solved(points[-1])) is not None and slipped_below_zero(dae, start, end) is None:
                     points[-1] = end

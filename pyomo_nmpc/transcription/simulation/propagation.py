@@ -126,15 +126,15 @@ class Flow:
         linearization, count = self._elements.linearization, len(plan)
         if linearization.update(plan, np.full((count, 1), share)) is not None:
             return None
-        own, directions = self._dae.layout.rates, directions.copy()
+        differential, directions = self._dae.layout.rates, directions.copy()
         directions[:, self._wrt.size] = 0.0
         directions[-1, self._wrt.size] = 1.0
         no_gain, no_feed = (np.zeros((count, 0, size)) for size in directions.shape)
         linearization.forward(indices([]), no_gain, directions, no_feed, np.full(count, directions.shape[1]))
-        states = np.vstack([plan[:1, own], plan[:, self._elements.stage.exit[own]]])
+        states = np.vstack([plan[:1, differential], plan[:, self._elements.stage.exit[differential]]])
         sizes = np.maximum(1, np.abs(states).max(axis=0))
         allowed = _RESOLVED * (np.ptp(states, axis=0) / sizes).max() + _NOISE * self._tolerance
-        return directions if (np.abs(directions[own, self._wrt.size]) <= allowed * sizes).all() else None
+        return directions if (np.abs(directions[differential, self._wrt.size]) <= allowed * sizes).all() else None
 
     def _differences(self, start: Floats, deadline: float, share: float) -> Floats:
         """Central, or to one side where the other has no solution."""

@@ -30,8 +30,8 @@ def _method() -> Floats:
     method[kernels.INTO_MODES, :STAGES] = np.hstack([into.real, into.imag])
     method[kernels.FROM_MODES, :, :STAGES] = np.vstack([back.real, -back.imag])
     method[kernels.INTO_MODES, :, 4] = method[kernels.FROM_MODES, 4] = np.eye(LANES)[STAGES]
-    own = nodes, np.append(values[order].real, values[order].imag), np.repeat([-1, 1], 4), np.arange(LANES) < STAGES
-    method[kernels.VECTORS, :4] = own
+    rows = nodes, np.append(values[order].real, values[order].imag), np.repeat([-1, 1], 4), np.arange(LANES) < STAGES
+    method[kernels.VECTORS, :4] = rows
     return method
 
 
@@ -42,9 +42,9 @@ class Radau:
         dae, layout = tuned.dae, tuned.dae.layout
         tape, rows, columns, place = tuned.stage.shared(functions_of)
         self._dae, size, states = dae, int(dae.residual.numel()), len(dae.states)
-        self._own = np.append(indices(layout.internal), indices(layout.rates))  # as the kernel has them
+        self._variables = np.append(indices(layout.internal), indices(layout.rates))  # as the kernel has them
         variable = np.full(tuned.place.size + 1, -1)
-        variable[tuned.place[self._own]] = np.arange(self._own.size)
+        variable[tuned.place[self._variables]] = np.arange(self._variables.size)
         kept, variable = variable[columns] >= 0, variable[columns]
         # Of each entry of Newton's matrix: the row, the column, its place among the tape's results, and its rate.
         self._entries = np.array([rows, variable % size, place, np.maximum(variable - size, -1)])[:, kept]
@@ -55,7 +55,7 @@ class Radau:
             residuals=tuned.stage.shared(values_tape).sized(0).instructions,
             slopes=slopes.instructions,
             results=slopes.results,
-            argument=LANES * tuned.place[np.append(self._own, indices(layout.given))],
+            argument=LANES * tuned.place[np.append(self._variables, indices(layout.given))],
             work=aligned(size, LANES),
             given=np.zeros((0, 0)),
             speeds=np.zeros(states),
@@ -63,7 +63,7 @@ class Radau:
             start=np.zeros(size),
             change=aligned(size, LANES),
             times=np.array(shares),
-            out=np.zeros((shares.size, self._own.size)),
+            out=np.zeros((shares.size, self._variables.size)),
             progress=np.zeros(4),
             lanes=aligned(2, LANES),
         )
@@ -75,20 +75,20 @@ class Radau:
 
         `given` has the Bernstein coefficients of what is given, and `sizes` are those of `error_sizes`.
         """
-        own, layout, scale = self._record, self._dae.layout, self._dae.scale
-        if own.given.shape != given.shape:
-            own.given = np.zeros(given.shape)
-        own.given[0], own.given[1:] = given[0] / scale[layout.given], (given[1:] - given[0]) / scale[layout.given]
-        own.speeds[:] = scale[layout.states] / (scale[layout.rates] * length)
-        own.start[:], own.progress[:] = start[layout.internal] / scale[layout.internal], (0, 1, 0, 0)
-        own.allowed[1], own.allowed[1, own.speeds.size :] = tolerance, max(tolerance, _ALGEBRAIC)
-        own.allowed[0] = own.allowed[1] * sizes[layout.internal] / scale[layout.internal]
+        record, layout, scale = self._record, self._dae.layout, self._dae.scale
+        if record.given.shape != given.shape:
+            record.given = np.zeros(given.shape)
+        record.given[0], record.given[1:] = given[0] / scale[layout.given], (given[1:] - given[0]) / scale[layout.given]
+        record.speeds[:] = scale[layout.states] / (scale[layout.rates] * length)
+        record.start[:], record.progress[:] = start[layout.internal] / scale[layout.internal], (0, 1, 0, 0)
+        record.allowed[1], record.allowed[1, record.speeds.size :] = tolerance, max(tolerance, _ALGEBRAIC)
+        record.allowed[0] = record.allowed[1] * sizes[layout.internal] / scale[layout.internal]
         attempts, analyses = 0, 0
         while attempts < _MOST_ATTEMPTS and perf_counter() <= deadline:
-            outcome = kernels.advance(own.address, count := min(self._at_once, _MOST_ATTEMPTS))
+            outcome = kernels.advance(record.address, count := min(self._at_once, _MOST_ATTEMPTS))
             if outcome == FINISHED:
-                points = np.empty(own.out.shape)
-                points[:, self._own] = own.out * scale[self._own]
+                points = np.empty(record.out.shape)
+                points[:, self._variables] = record.out * scale[self._variables]
                 return points
             if outcome == PAUSED:
                 attempts += count
@@ -98,9 +98,11 @@ class Radau:
 
     def _analyse(self) -> bool:
         """Choose the pivots for the present Jacobian and step."""
-        own, (rows, columns, place, rates) = self._record, self._entries
-        size, real = own.start.size, _method()[kernels.VECTORS, kernels.EIGENVALUES, 0]
-        values = own.results[0, place, STAGES] * np.where(rates < 0, 1.0, real * own.speeds[rates] / own.progress[STEP])
+        record, (rows, columns, place, rates) = self._record, self._entries
+        size, real = record.start.size, _method()[kernels.VECTORS, kernels.EIGENVALUES, 0]
+        values = record.results[0, place, STAGES] * np.where(
+            rates < 0, 1.0, real * record.speeds[rates] / record.progress[STEP]
+        )
         if not np.isfinite(values).all():
             return False
         keys, entry = np.unique(rows * size + columns, return_inverse=True)
@@ -113,7 +115,7 @@ class Radau:
         pattern, pivots = np.sort(found.pattern[0] * size + found.pattern[1]), np.arange(size + 1)
         row = np.argsort(found.rows)[rows]
         order = np.argsort(row, kind="stable")
-        own.replace(
+        record.replace(
             pivot_row=found.rows.copy(),
             pivot_column=found.columns.copy(),
             entry_start=np.searchsorted(row[order], pivots),

@@ -49,12 +49,12 @@ def rest_on_bounds(dae: Dae, point: Floats, lower: Floats, errors: Floats) -> No
     np.copyto(point[states], inside, where=np.abs(inside - point[states]) <= _ERRORS * errors[states])
 
 
-def whole_points(layout: Layout, own: Floats, held: Floats, length: float, shares: Floats) -> Floats:
+def whole_points(layout: Layout, variables: Floats, held: Floats, length: float, shares: Floats) -> Floats:
     """From their rates, states and algebraics, and the Bernstein coefficients of what is `held`."""
-    points = np.empty((len(own), layout.clock.stop))
-    points[:, : layout.given.start], points[:, layout.given] = own, held[0]
+    points = np.empty((len(variables), layout.clock.stop))
+    points[:, : layout.given.start], points[:, layout.given] = variables, held[0]
     points[:, layout.clock] += length * shares[:, None]
-    if len(held) > 1 and len(own):
+    if len(held) > 1 and len(variables):
         points[:, layout.inputs] = BPoly(held[:, None, : layout.inputs.stop - layout.inputs.start], [0, 1])(shares)
     return points
 
@@ -206,8 +206,8 @@ class Sample:
         self._steps += reached.steps
         return reached
 
-    def _points(self, own: Floats, shares: Floats) -> list[Floats]:
-        return list(whole_points(self._dae.layout, own, self._held, self._length, shares[: len(own)]))
+    def _points(self, variables: Floats, shares: Floats) -> list[Floats]:
+        return list(whole_points(self._dae.layout, variables, self._held, self._length, shares[: len(variables)]))
 
     def _check_domain(self, reached: Reached) -> None:
         if reached.root is not None:

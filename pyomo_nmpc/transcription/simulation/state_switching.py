@@ -46,8 +46,8 @@ class SwitchingIntegrator:
 
     def _note_sizes(self, point: Floats) -> None:
         self._sizes = np.maximum(self._sizes, np.abs(point))
-        own = slice(self._dae.layout.inputs.start)
-        if (self._sizes > _OUTGROWN * self._dae.scale)[own].any():
+        unknown = slice(self._dae.layout.inputs.start)
+        if (self._sizes > _OUTGROWN * self._dae.scale)[unknown].any():
             self._dae = dataclasses.replace(self._dae, scale=power_of_two(self._sizes))
             self._charts = {}
 

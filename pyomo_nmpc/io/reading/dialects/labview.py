@@ -33,7 +33,7 @@ def plain_rows(source: Source, rows: Iterator[Row]) -> Iterator[Row]:
             segment = _Segment(source, line, cells, fields, segment)
             if first is None:
                 first = segment
-                yield from ((line, own) for own in segment.titles())
+                yield from ((line, title) for title in segment.titles())
             elif segment.channels != first.channels:
                 raise source.error(line, "this segment has other channels than the first. Split the file here.")
         elif segment is not None and (not key or readings(cells[0])):

@@ -52,15 +52,15 @@ def _best(s: Search, row: int, threshold: float) -> tuple[int, int]:
     for choosing in range(2):
         entry = s.head[0, row]
         while entry >= 0:
-            own, count = abs(s.value[entry]), s.count[1, s.column[entry]]
+            magnitude, count = abs(s.value[entry]), s.count[1, s.column[entry]]
             if s.turn[1, s.column[entry]] < 0:
-                largest = max(largest, own)
+                largest = max(largest, magnitude)
                 if (
                     choosing
-                    and 0 < threshold * largest <= own < np.inf
-                    and (count < users or (count == users and own > size))
+                    and 0 < threshold * largest <= magnitude < np.inf
+                    and (count < users or (count == users and magnitude > size))
                 ):
-                    best, users, size = entry, count, own
+                    best, users, size = entry, count, magnitude
             entry = s.next_in[0, entry]
     return best, (s.count[0, row] - 1) * (users - 1) if best >= 0 else 0
 
@@ -77,15 +77,15 @@ def _update(s: Search, pivot: int, really: bool) -> int:
                 s.marks[s.column[entry]], entry = entry, s.next_in[0, entry]
             entry = s.head[0, s.row[pivot]]
             while entry >= 0:
-                column, own = s.column[entry], s.marks[s.column[entry]]
+                column, target = s.column[entry], s.marks[s.column[entry]]
                 if s.turn[1, column] < 0:
-                    if own < 0 or s.row[own] != row:
-                        fill, own = fill + 1, s.used[0]
+                    if target < 0 or s.row[target] != row:
+                        fill, target = fill + 1, s.used[0]
                         if really:
-                            s.row[own], s.column[own], s.value[own], s.used[0] = row, column, 0.0, own + 1
-                            _link(s, own)
+                            s.row[target], s.column[target], s.value[target], s.used[0] = row, column, 0.0, target + 1
+                            _link(s, target)
                     if really:
-                        s.value[own] -= s.value[below] / s.value[pivot] * s.value[entry]
+                        s.value[target] -= s.value[below] / s.value[pivot] * s.value[entry]
                 entry = s.next_in[0, entry]
             if really:
                 s.count[0, row] -= 1

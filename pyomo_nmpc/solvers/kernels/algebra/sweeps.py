@@ -124,11 +124,11 @@ def _choose_nodes(f: Factors, k: int, record: Indices, weights: Floats, roughly:
     A node y = sum of n terms c x has w |y| <= max n w |c| |x|. So its weight can be passed on to those x, if that does
     not raise theirs too much.
     """
-    order, own, needed, equations = f.choice[k], f.weights, f.needed, f.pivot_rows.shape[1]
+    order, node_weights, needed, equations = f.choice[k], f.weights, f.needed, f.pivot_rows.shape[1]
     start, stop, source, coefficient = f.start[order], f.driven_stop[order], f.source[order], f.coefficients[k]
     more, exactly = roughly, weights.size > 0 and not roughly
-    for node in range(own.size):
-        needed[node], own[node] = (
+    for node in range(node_weights.size):
+        needed[node], node_weights[node] = (
             f.essential[order, node] | exactly,
             weights[k, node] if node < weights.shape[1] else 0.0,
         )
@@ -138,15 +138,15 @@ def _choose_nodes(f: Factors, k: int, record: Indices, weights: Floats, roughly:
         node = f.target[order, r]
         if needed[node] == 1:  # and so are its sources
             continue
-        weight, keep = own[node] * (stop[r] - start[r]), needed[node] > 0
+        weight, keep = node_weights[node] * (stop[r] - start[r]), needed[node] > 0
         for e in range(start[r], stop[r] if weight and not keep else start[r]):
             keep |= weight * abs(coefficient[e]) > _LOOSER * max(weights[k, source[e]], 1.0)
-        own[node], needed[node] = own[node] if keep else 0.0, 2 * keep
+        node_weights[node], needed[node] = node_weights[node] if keep else 0.0, 2 * keep
         for e in range(start[r], stop[r]):
             if keep:
                 needed[source[e]] = needed[source[e]] or 2
             else:
-                own[source[e]] = max(own[source[e]], weight * abs(coefficient[e]))
+                node_weights[source[e]] = max(node_weights[source[e]], weight * abs(coefficient[e]))
 
 
 @helper
@@ -259,23 +259,23 @@ def multipliers(address: int, gain: Floats, weights: Floats, duals: Floats, chai
     f = opened(Factors, address)
     states, equations = f.leaving.size, duals.shape[1]
     for k in range(f.choice.size - 1, -1, -1):
-        order, own, coefficient = f.choice[k], weights[k], f.coefficients[k]
+        order, stage_weights, coefficient = f.choice[k], weights[k], f.coefficients[k]
         target, start, source = f.target[order], f.start[order], f.source[order]
         for i in range(states if chain and k + 1 < f.choice.size and f.parent[k + 1] == k else 0):
-            own[f.leaving[i]] += weights[k + 1, i]
+            stage_weights[f.leaving[i]] += weights[k + 1, i]
         for r in range(target.size - 1, -1, -1):
-            weight, own[target[r]] = own[target[r]], 0.0
+            weight, stage_weights[target[r]] = stage_weights[target[r]], 0.0
             for e in range(start[r], start[r + 1]):
-                own[source[e]] += coefficient[e] * weight
+                stage_weights[source[e]] += coefficient[e] * weight
             if r < equations:
                 duals[k, f.pivot_rows[order, r]] = weight * coefficient[start[-1] + r]
         if chain and f.leader[k] != k:
             for i in range(states + gain.shape[1]):
-                weights[f.leader[k], i] += own[i]
+                weights[f.leader[k], i] += stage_weights[i]
             continue
         for j in range(gain.shape[1]):
             for i in range(states):
-                own[i] += gain[k, j, i] * own[states + j]
+                stage_weights[i] += gain[k, j, i] * stage_weights[states + j]
 
 
 @kernel

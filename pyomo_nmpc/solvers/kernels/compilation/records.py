@@ -91,9 +91,9 @@ class Record(metaclass=_RecordClass):
                 table[place : place + 1 + dimensions] = value.ctypes.data, *value.shape
             else:
                 raise TypeError(f"{name} must be a contiguous array of {kind} with {dimensions} dimensions.")
-        own = vars(self)
+        attributes = vars(self)
         self._table[:] = table  # Python looks for signals only after a call
-        own.update(values)  # which also keeps the arrays alive
+        attributes.update(values)  # which also keeps the arrays alive
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name in self._fields}

@@ -63,10 +63,10 @@ def substitute(
     `unknowns` is (scratch for e, the first x, p, 1).
     """
     states, total = noise.shape[1], 0.0
-    own = unknowns[states:]
+    carried = unknowns[states:]
     for k in range(slopes.shape[0]):
-        for c in range(own.size - 1):
-            entering[k, c] = own[c]
+        for c in range(carried.size - 1):
+            entering[k, c] = carried[c]
         for i in range(states - 1, -1, -1):
             rest = 0.0
             for c in range(i + 1, unknowns.size):
@@ -75,12 +75,12 @@ def substitute(
             total += unknowns[i] * unknowns[i]
         for i in range(slopes.shape[1]):
             value = 0.0
-            for c in range(own.size):
-                value += slopes[k, i, c] * own[c]
+            for c in range(carried.size):
+                value += slopes[k, i, c] * carried[c]
             if i < states:
                 unknowns[i] = value + noise[k, i] * unknowns[i]
             else:
                 shown[k, i - states] = value
         for i in range(states):
-            own[i] = unknowns[i]
+            carried[i] = unknowns[i]
     return total

@@ -156,15 +156,15 @@ def weigh_rows(address: int, after_step: bool, weights: Floats) -> float:
     f, equations = q.factors, q.factors.pivot_rows.shape[1]
     size = q.gain.shape[1] + q.state.size + equations
     for k in range(weights.shape[0]):
-        values, lower, upper, in_qp, own = q.values[k], q.lower[k], q.upper[k], q.in_qp[k], weights[k]
+        values, lower, upper, in_qp, stage_weights = q.values[k], q.lower[k], q.upper[k], q.in_qp[k], weights[k]
         for i in range(0 if after_step else lower.size):
             values[i] = f.arguments[k, i] if i < size else f.values[k // LANES, equations + i - size, k % LANES]
         for i in range(lower.size):
             slack = max(min(values[i] - lower[i], upper[i] - values[i]) + TOLERANCE, 1e-3 * TOLERANCE)
             weight = 0.0 if in_qp[i] else 1 / slack
-            if weight > growth * own[i]:
-                growth = weight / own[i]
-            own[i] = weight
+            if weight > growth * stage_weights[i]:
+                growth = weight / stage_weights[i]
+            stage_weights[i] = weight
     return growth
 
 

@@ -108,19 +108,21 @@ def correction(address: int, gain: Floats, found: Floats, predicted: Floats, cha
     f = opened(Factors, address)
     states, equations = f.leaving.size, f.pivot_rows.shape[1]
     for k in range(f.choice.size):
-        order, own = f.choice[k], change[k]
+        order, stage_change = f.choice[k], change[k]
         for i in range(states + gain.shape[1]):
-            own[i] = 0.0
+            stage_change[i] = 0.0
         for i in range(states if f.parent[k] >= 0 else 0):
-            own[i] = change[f.parent[k], f.leaving[i]]
+            stage_change[i] = change[f.parent[k], f.leaving[i]]
             for j in range(gain.shape[1]):
-                own[states + j] += gain[k, j, i] * own[i]
+                stage_change[states + j] += gain[k, j, i] * stage_change[i]
         for r in range(equations):
             residual = found[k // LANES, f.pivot_rows[order, r], k % LANES]
-            own[f.target[order, r]] = residual * f.coefficients[k, f.start[order, -1] + r]
+            stage_change[f.target[order, r]] = residual * f.coefficients[k, f.start[order, -1] + r]
         for r in range(2 * equations, f.target.shape[1]):
-            own[f.target[order, r]] = found[k // LANES, r - equations, k % LANES] - predicted[k, f.target[order, r]]
-        one_direction(f, k, own, True)
+            stage_change[f.target[order, r]] = (
+                found[k // LANES, r - equations, k % LANES] - predicted[k, f.target[order, r]]
+            )
+        one_direction(f, k, stage_change, True)
 
 
 @helper
