@@ -18,13 +18,16 @@ from mhe.window.smoother import Affine, Belief, Sample
 from mhe.window.stages import WindowStages
 from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Floats, indices
-from pyomo_nmpc.toolkit.optimization import Failure, Shooter, StageLinearization, padded
+from pyomo_nmpc.toolkit.optimization import Failure, NewtonOptions, Shooter, StageLinearization, padded, solve_stages
 from pyomo_nmpc.toolkit.simulation import Integrator
 
-_NEWTON_STEPS = 25
-_CAUTIOUS = 0.15  # a full step overshoots an exponential by more than all later ones can take back
-_NEAR = 1e-3  # a scaled Newton step so short that the linearization is right to its square
-_TOLERANCE = 1e-8
+_NEWTON = NewtonOptions(
+    tolerance=1e-3,  # a step so short that the linearization is right to its square
+    max_iterations=25,
+)
+# A full step overshoots an exponential by more than all later ones can take back.
+_CAUTIOUS_NEWTON = _NEWTON._replace(max_step=0.15)
+_TOLERANCE = 1e-8  # scaled, of the limits
 
 
 class Window:
@@ -111,10 +114,10 @@ class Window:
         """Solve the newest stage from rest, or failing that from where the integrator ends."""
         stages, given = self._stages, self._problem.dae.layout.given
         sample.row, sample.held, sample.given = stages.resting_row(start, start, end), start[given], end[given]
-        if (failure := self._newton(sample)) is not None:
+        if (failure := self._newton(sample, _NEWTON)) is not None:
             reached = self._integrate(start, deadline=deadline, stretch=sample.share)[-1]
             sample.row = stages.resting_row(start, reached, reached if sample.integrated else end)
-            failure = self._newton(sample, _CAUTIOUS)
+            failure = self._newton(sample, _CAUTIOUS_NEWTON)
         if failure is not None:
             at = "" if failure.equation is None else f" at '{stages.equation_names[failure.equation]}'"
             raise SolveError(f"The discretized equations have no solution: {failure.reason}{at}.")
@@ -157,33 +160,30 @@ class Window:
             "values. Check those, give the transcription more elements, or shorten sample_time."
         )
 
-    def _newton(self, sample: Sample, longest: float = math.inf) -> Failure | None:
-        """Solve the equations of the newest row, and leave the whole window linearized.
+    def _newton(self, sample: Sample, options: NewtonOptions) -> Failure | None:
+        """Solve the equations of the newest row, and leave the whole window linearized."""
+        result = solve_stages(functools.partial(self._step_at, sample), sample.row, options, self._sizes_at)
+        if result.failure is None:
+            self.prediction = result.point
+        return result.failure
 
-        No step moves a variable by more than the share `longest` of its value or scale.
-        """
-        stages, step, failure = self._stages, None, None
-        for _ in range(_NEWTON_STEPS):
-            if (failure := self._update()) is not None:
-                if step is None:
-                    return failure
-                step = step / 2
-                sample.row = sample.row - step
-                continue
-            moves = np.zeros((self.length, stages.size, 1))
-            if sample.integrated:
-                end = (sample.row + self._sweep(moves)[-1, : sample.row.size, 0])[stages.end]
-                moves[-1, :, 0] = end - sample.row[stages.unknowns]
-            step = self._sweep(moves)[-1, : sample.row.size, 0]
-            if not np.isfinite(step).all():
-                return Failure("not a number")
-            if (np.abs(step) <= _NEAR * np.maximum(1, np.abs(sample.row)))[self._not_rates].all():
-                self.prediction = sample.row + step
-                return None
-            most = np.where(self._not_rates, longest * np.maximum(1, np.abs(sample.row)), np.inf)
-            step = np.clip(step, -most, most)
-            sample.row = sample.row + step
-        return failure or Failure("Newton's method does not converge")
+    def _step_at(self, sample: Sample, row: Floats) -> Floats | Failure:
+        """Newton's step for the newest sample at this row, which gets the values of any integration."""
+        sample.row = row.copy()
+        failure = self._update()
+        row[:] = sample.row
+        if failure is not None:
+            return failure
+        stages = self._stages
+        moves = np.zeros((self.length, stages.size, 1))
+        if sample.integrated:
+            end = (row + self._sweep(moves)[-1, : row.size, 0])[stages.end]
+            moves[-1, :, 0] = end - row[stages.unknowns]
+        return self._sweep(moves)[-1, : row.size, 0]
+
+    def _sizes_at(self, row: Floats) -> Floats:
+        """Rates follow the states, so their steps are neither tested nor cut."""
+        return np.where(self._not_rates, np.maximum(1, np.abs(row)), np.inf)
 
     def _update(self) -> Failure | None:
         """Integrate if the intervals are shot, and linearize."""

@@ -5,6 +5,7 @@ from pyomo_nmpc.solvers.kernels.compilation.simd import padded
 from pyomo_nmpc.solvers.kernels.estimation import smoothing
 from pyomo_nmpc.solvers.kernels.estimation.correction import AffineCorrection, correct
 from pyomo_nmpc.solvers.linearized.shooting import Shooter
+from pyomo_nmpc.solvers.linearized.stage_newton import NewtonOptions, solve_stages
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization, functions_of
 from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.staged import Failure, Horizon, Stage
@@ -19,6 +20,7 @@ __all__ = [
     "Horizon",
     "Interval",
     "LeastDistance",
+    "NewtonOptions",
     "Shooter",
     "Stage",
     "StageLinearization",
@@ -33,6 +35,7 @@ __all__ = [
     "padded",
     "radau_points",
     "smoothing",
+    "solve_stages",
     "solver_of",
     "transcribe",
 ]

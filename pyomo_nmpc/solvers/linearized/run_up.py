@@ -1,18 +1,21 @@
 """The stages before a horizon, whose controls are known: those of a dead time."""
 
-import math
-
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.solvers.kernels.compilation.simd import padded
 from pyomo_nmpc.solvers.linearized.shooting import Shooter
+from pyomo_nmpc.solvers.linearized.stage_newton import NewtonOptions, solve_stages
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization, values_tape
 from pyomo_nmpc.solvers.staged import Failure, Stage
 
-_TOLERANCE = 1e-7  # scaled, of the error that is left
-_SLOW, _DIVERGING = 0.05, 0.5  # rates of convergence at which the factors are renewed: for the next sample, and at once
-_MOST_ITERATIONS = 8
+_NEWTON = NewtonOptions(
+    tolerance=1e-7,
+    max_iterations=8,
+    safety=2.0,  # the sum of all later steps, up to the rate below
+    max_rate=0.5,  # beyond it the factors are renewed at once
+)
+_SLOW = 0.05  # the rate of convergence at which they are renewed for the next sample
 
 
 class RunUp:
@@ -26,7 +29,8 @@ class RunUp:
 
         The error that is left may be this `share` of the change from the last solution.
         """
-        self._stage, self._states, self._share = stage, states, share
+        self._stage, self._states = stage, states
+        self._options = _NEWTON._replace(relative_tolerance=share)
         self._linearization = StageLinearization(stage, length)
         self._shooter, self._tape = Shooter(self._linearization), stage.shared(values_tape).sized(length)
         self._arguments = np.zeros((length, stage.size + stage.parameters.numel()))
@@ -64,23 +68,16 @@ class RunUp:
         return result
 
     def _iterate(self, plan: Floats, parameters: Floats) -> Floats | None:
-        arguments, size, last = self._arguments, self._stage.size, math.inf
-        arguments[:, :size], arguments[:, size:] = plan, parameters
-        sizes, allowed = 1 + np.abs(plan).max(axis=0), _TOLERANCE
-        for _ in range(_MOST_ITERATIONS):
-            change = self._linearization.correction(self._tape(arguments), self._no_nodes, self._no_gain)[:, :size]
-            arguments[:, :size] += change
-            length = float((np.maximum(change.max(axis=0), -change.min(axis=0)) / sizes).max())
-            # Without a second step to measure it by, the rate is taken to grow, so that it is measured now and then.
-            self._rate = 1.5 * max(self._rate, length, 1e-4) if math.isinf(last) else length / last
-            if not (math.isfinite(length) and (self._rate < _DIVERGING or math.isinf(last) or length < _TOLERANCE)):
-                return None
-            allowed = max(allowed, self._share * length) if math.isinf(last) else allowed
-            if 2 * min(self._rate, 0.5) * length <= allowed:
-                self._rate = min(self._rate, _SLOW) if length < _TOLERANCE else self._rate
-                return arguments[:, :size].copy()
-            last = length
-        return None
+        self._arguments[:, self._stage.size :] = parameters
+        sizes = 1 + np.abs(plan).max(axis=0)
+        result = solve_stages(self._step_at, plan, self._options, lambda _: sizes, self._rate)
+        self._rate = min(result.rate, _SLOW) if result.length < _NEWTON.tolerance else result.rate
+        return result.point if result.failure is None else None
+
+    def _step_at(self, plan: Floats) -> Floats:
+        size = self._stage.size
+        self._arguments[:, :size] = plan
+        return self._linearization.correction(self._tape(self._arguments), self._no_nodes, self._no_gain)[:, :size]
 
 
 def slopes_through(stage: Stage, plan: Floats, parameters: Floats) -> Floats:

@@ -5,11 +5,15 @@ import functools
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
+from pyomo_nmpc.solvers.linearized.stage_newton import NewtonOptions, solve_stages
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.staged import Failure
 
-_TOLERANCE = 1e-7  # of the last Newton step; what remains after it is about its square
-_ITERATIONS = 30
+_NEWTON = NewtonOptions(
+    tolerance=1e-7,  # what remains after the last step is about its square
+    max_iterations=30,
+)
+_NOT_INTEGRATED = Failure("the integration failed")
 
 
 class Shooter:
@@ -38,7 +42,7 @@ class Shooter:
         integration, plan = self._stage.integration, plan.copy()
         assert integration is not None and integration.integrator is not None
         plan[:, integration.variables] = integration.integrator(plan, parameters)
-        return plan if np.isfinite(plan).all() else Failure("the integration failed")
+        return plan if np.isfinite(plan).all() else _NOT_INTEGRATED
 
     def solve_each(self, plan: Floats, parameters: Floats) -> Floats | Failure:
         """The plan with all internal variables solved for, each stage from its own entering state."""
@@ -74,18 +78,18 @@ def _newton(
     equations: Indices,
     state: Floats | None = None,
 ) -> Floats | Failure:
-    """Solve `equations` for `variables`; the other equations must not pull them. A step into NaN is halved."""
+    """Solve `equations` for `variables`; the other equations must not pull them."""
     others = np.setdiff1d(np.arange(linearization.stage.equations.numel()), equations, assume_unique=True)
-    plan, step = plan.copy(), None
-    for _ in range(_ITERATIONS):
+    plan = plan.copy()
+
+    def step_at(values: Floats) -> Floats | Failure:
+        plan[:, variables] = values
         if (failure := linearization.update(plan, parameters, others)) is not None:
-            if step is None:
-                return failure
-            step = step / 2
-            plan[:, variables] -= step
-            continue
-        step = linearization.newton_step(None if state is None else state - plan[0, : state.size])[:, variables]
-        plan[:, variables] += step
-        if (np.abs(step) <= _TOLERANCE * (1 + np.abs(plan[:, variables]))).all():
-            return plan
-    return Failure("the integration failed")
+            return failure
+        return linearization.newton_step(None if state is None else state - plan[0, : state.size])[:, variables]
+
+    result = solve_stages(step_at, plan[:, variables], _NEWTON, lambda values: 1 + np.abs(values))
+    if result.failure is not None:
+        return _NOT_INTEGRATED if result.steps else result.failure
+    plan[:, variables] = result.point
+    return plan

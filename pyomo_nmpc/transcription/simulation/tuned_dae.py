@@ -12,12 +12,19 @@ from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.linear import total_derivative
 from pyomo_nmpc.solvers.kernels.compilation.simd import padded
 from pyomo_nmpc.solvers.linearized.neighbourhood import Neighbourhood
+from pyomo_nmpc.solvers.linearized.stage_newton import NewtonOptions, solve_stages
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
-from pyomo_nmpc.solvers.staged import Stage
+from pyomo_nmpc.solvers.staged import Failure, Stage
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.solvers.symbolic.matrices import take
 
-_TOLERANCE, _CONTRACTION, _MOST_ITERATIONS = 1e-10, 0.25, 8
+_NEWTON = NewtonOptions(
+    tolerance=1e-10,
+    max_iterations=8,
+    safety=100.0,
+    max_rate=0.25,  # a slower iteration may be on its way to another root
+    backtracks=False,  # what is not ordinary is left to the `Dae`
+)
 _STAGES: "weakref.WeakKeyDictionary[Dae, Stage]" = weakref.WeakKeyDictionary()
 
 
@@ -49,27 +56,21 @@ class TunedDae:
         """The consistent point, if full Newton steps lead straight to it."""
         if point.tobytes() == self._solved:
             return point.copy()
-        guess, linearization, before = point[self._order] / self._scale, self._linearization, np.inf
-        plan, self._factored = guess[None].copy(), b""
-        for _ in range(_MOST_ITERATIONS):
-            if linearization.update(plan, _NO_PARAMETERS) is not None:
-                return None
-            step = linearization.newton_step(None)
-            length = (np.abs(step) / np.maximum(1.0, np.abs(plan))).max()
-            plan += step
-            if length <= _TOLERANCE or length * length <= _TOLERANCE * before / 100 < np.inf:
-                was, now = guess[self._at_zero], plan[0, self._at_zero]
-                if np.count_nonzero((was > 0) & (now < -1e-6 * was)):
-                    return None  # there may be a positive root too
-                root = plan[0].take(self.place) * self.dae.scale
-                root[self._known] = point[self._known]
-                self._solved = root.tobytes()
-                self._factored = self._solved if length <= _TOLERANCE else b""
-                return root
-            if not length <= _CONTRACTION * before:
-                return None
-            before = length
-        return None
+        guess, self._factored = point[self._order] / self._scale, b""
+        result = solve_stages(self._step_at, guess[None], _NEWTON)
+        if result.failure is not None:
+            return None
+        was, now = guess[self._at_zero], result.point[0, self._at_zero]
+        if np.count_nonzero((was > 0) & (now < -1e-6 * was)):
+            return None  # there may be a positive root too
+        root = result.point[0].take(self.place) * self.dae.scale
+        root[self._known] = point[self._known]
+        self._solved = root.tobytes()
+        self._factored = self._solved if result.length <= _NEWTON.tolerance else b""
+        return root
+
+    def _step_at(self, plan: Floats) -> Floats | Failure:
+        return self._linearization.update(plan, _NO_PARAMETERS) or self._linearization.newton_step(None)
 
     def consistent(self, point: Floats) -> Floats:
         return self.dae.consistent(point) if (root := self.solved(point)) is None else root
