@@ -16,7 +16,7 @@ from mhe.filters.span import EVEN, Span
 from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
 from mhe.running.base import BaseEstimator, Outcome, report
-from mhe.running.shortcut import Prospect
+from mhe.running.shortcut import LinearizedUpdate
 from mhe.window import smoother
 from mhe.window.optimizer import Optimizer
 from mhe.window.samples import Window
@@ -242,12 +242,12 @@ class MHE(BaseEstimator):
             point, sample.prior.root, sample.sensors(sample.prior.mean), spread, age is None and bool(self._trouble)
         )
 
-    def _prospect(self) -> Prospect | None:
+    def _linearized_update(self) -> LinearizedUpdate | None:
         if not self._by_smoother or self._limited:
             return None
         newest = self._window.samples[-1]
-        return Prospect(
-            newest.prior.mean, newest.surprise(self._problem, newest.readings)[0], self._window.keeps_limits
+        return LinearizedUpdate(
+            newest.prior.mean, newest.prediction_error(self._problem, newest.readings)[0], self._window.keeps_limits
         )
 
     def _restart(self, point: Floats, root: Floats) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from mhe.formulation.instruments import Instruments
-from mhe.plant_data.known_screen import doubts_about
+from mhe.plant_data.known_screen import screen_inputs
 from mhe.running.checkpoint_schema import encoded, tag_of
 from pyomo_nmpc import DataError, System
 from pyomo_nmpc.toolkit.basics import ByName, Copyable, Flags, Floats, Key, Values, checks, indices, interruptible
@@ -167,21 +167,21 @@ class Reconciler(Copyable):
             for place, schedule in self._schedules.items():  # a value that was given has ended its schedule
                 last[place] = schedule(time) if last[place] == schedule(before) else last[place]
         with np.errstate(all="ignore"):
-            doubts = doubts_about(
+            screened = screen_inputs(
                 known, instruments.known_names, instruments.known_ranges, last[instruments.known_entries]
             )
             near = instruments.shown(last)
             coded = ranges.coded(readings, near) & ranges.coded(readings, ranges.nominal)
             possible = ~(np.isnan(readings) | ranges.impossible(readings, near, 10 * instruments.noise) | coded)
-            fit = self._fit(instruments.with_known(last, doubts.values()), readings, possible, deadline)
-            for refused in list(doubts.alternatives()):
+            fit = self._fit(instruments.with_known(last, screened.values()), readings, possible, deadline)
+            for refused in list(screened.alternatives()):
                 if not fit.trouble and (fit.used == possible).all():
                     break
-                other = self._fit(instruments.with_known(last, doubts.values(refused)), readings, possible, deadline)
+                other = self._fit(instruments.with_known(last, screened.values(refused)), readings, possible, deadline)
                 if not other.trouble and (other.used == possible).all():
-                    fit, doubts.refused = other, refused
+                    fit, screened.refused = other, refused
             self._point = fit.point
-            return self._result(fit, readings, doubts.troubles())
+            return self._result(fit, readings, screened.troubles())
 
     def _fit(self, start: Floats, readings: Floats, possible: Flags, deadline: float) -> _Fit:
         """From the last solution; and if that fails, as a wrong reading may have led it astray, from nominal values."""

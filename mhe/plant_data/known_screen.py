@@ -15,7 +15,7 @@ from pyomo_nmpc.toolkit.plant_data import FAR, Ranges
 _MOST_TRIALS = 4
 
 
-class Doubts:
+class SuspectInputs:
     """The values that are given for one sample, and which of them are `refused`."""
 
     def __init__(self, given: dict[str, float]) -> None:
@@ -39,11 +39,11 @@ class Doubts:
         return [f"{name} = {self.given[name]:g} is implausible, so its last good value was used" for name in refused]
 
 
-def doubts_about(given: dict[str, float], names: Sequence[str], ranges: Ranges, good: Floats) -> Doubts:
+def screen_inputs(given: dict[str, float], names: Sequence[str], ranges: Ranges, good: Floats) -> SuspectInputs:
     """`ranges` and the last `good` values are those of `names`."""
-    doubts, values = Doubts(given), np.array([given.get(name, np.nan) for name in names])
+    screened, values = SuspectInputs(given), np.array([given.get(name, np.nan) for name in names])
     if not (np.abs(values - good) > 0.1 * np.abs(good)).any():
-        return doubts
+        return screened
     values[np.isinf(values)] = np.nan  # no number, rather than a wrong one
     sizes, undeclared = ranges.sizes(good), ~ranges.declared(values)
     outside, coded = ranges.impossible(values, good), ranges.coded(values, good)
@@ -52,9 +52,9 @@ def doubts_about(given: dict[str, float], names: Sequence[str], ranges: Ranges, 
     impossible = outside & (np.abs(values) > FAR * sizes)  # a pump can stop, whatever its bounds say
     suspect = ~impossible & (outside | coded | far | ((values == 0) & (good != 0)))
     refused = outside | (coded & undeclared) | (far & (np.abs(values) > FAR**4 * sizes))
-    doubts.good = dict(compress(zip(names, good.tolist(), strict=True), impossible | suspect))
-    doubts.suspects, doubts.refused = list(compress(names, suspect)), frozenset(compress(names, refused))
-    return doubts
+    screened.good = dict(compress(zip(names, good.tolist(), strict=True), impossible | suspect))
+    screened.suspects, screened.refused = list(compress(names, suspect)), frozenset(compress(names, refused))
+    return screened
 
 
 class KnownScreen:
@@ -71,14 +71,14 @@ class KnownScreen:
     def recall(self, memory: dict[str, dict[str, float]]) -> None:
         self._good, self._refused = memory["good"], memory["refused"]
 
-    def judge(self, given: dict[str, float], last: Floats) -> Doubts:
+    def judge(self, given: dict[str, float], last: Floats) -> SuspectInputs:
         """`last` has the values in the latest estimate."""
         good = np.array([self._good.get(name, value) for name, value in zip(self._names, last, strict=True)])
-        doubts = doubts_about(given, self._names, self._ranges, good)
-        doubts.refused |= {name for name in doubts.suspects if self._refused.get(name) == given[name]}
-        return doubts
+        screened = screen_inputs(given, self._names, self._ranges, good)
+        screened.refused |= {name for name in screened.suspects if self._refused.get(name) == given[name]}
+        return screened
 
-    def note(self, doubts: Doubts, borne_out: bool) -> None:
+    def note(self, screened: SuspectInputs, borne_out: bool) -> None:
         """The sample is over; its readings may have `borne_out` the values that were used."""
-        self._refused = {name: doubts.given[name] for name in sorted(doubts.refused)}
-        self._good = {} if borne_out else {name: doubts.good[name] for name in doubts.suspects}
+        self._refused = {name: screened.given[name] for name in sorted(screened.refused)}
+        self._good = {} if borne_out else {name: screened.good[name] for name in screened.suspects}

@@ -14,7 +14,7 @@ from pyomo_nmpc.toolkit.plant_data import FAR, Ranges, is_fault_code, spans_a_co
 # In standard deviations of the innovation.
 GROSS = 50.0  # one such reading is left out
 LARGE = 20.0  # several in a row are no noise
-SURPRISING = 3.0
+UNLIKELY = 3.0  # a reading that looks like a fault is believed up to here
 
 _NOISE = 10.0  # what a sensor's noise can never be, in its standard deviations
 _FASTER = 1.5  # a reading this many times the predicted change ahead of it shows a wrong rate, and no spike
@@ -67,7 +67,7 @@ class ReadingScreen:
             expected + wide, np.minimum(upper, 1e100)
         )
 
-    def _implausible(self, readings: Floats, expected: Floats, surprise: Floats, lively: Flags) -> Flags:
+    def _implausible(self, readings: Floats, expected: Floats, innovation: Floats, lively: Flags) -> Flags:
         ranges, noise, magnitude = self._ranges, _NOISE * self._noise, np.abs(readings)
         distance, repeated = np.abs(readings - expected), readings == self._previous
         if not (apart := ~((distance <= noise) | np.isnan(readings))).any():
@@ -76,29 +76,29 @@ class ReadingScreen:
         if not (jumped := apart & (np.abs(readings - self._believed) > noise)).any():
             return implausible
         # While a reading is left out its prediction gets vaguer, which makes it no better.
-        unlikely = ~(surprise <= SURPRISING) | (repeated & self._refused)
+        unlikely = ~(innovation <= UNLIKELY) | (repeated & self._refused)
         dead = (readings == 0) & unlikely & ~(distance <= np.abs(ranges.nominal) / 4)
         coded = is_fault_code(readings) & (unlikely | (distance > magnitude / 2))
         sizes = np.where(ranges.declared(readings), np.inf, ranges.sizes(expected))
-        absurd = (magnitude > FAR**3 * sizes) & (surprise > 1e5)
+        absurd = (magnitude > FAR**3 * sizes) & (innovation > 1e5)
         # A nominal value of zero says nothing of a variable's size.
-        far = (magnitude > FAR * sizes) & ((np.abs(ranges.nominal) > noise) | (surprise > 1e4))
+        far = (magnitude > FAR * sizes) & ((np.abs(ranges.nominal) > noise) | (innovation > 1e4))
         pinned = repeated & (self._refused | (self._waiting & (far | lively)))
-        pinned &= ~((surprise <= SURPRISING) & (distance <= np.abs(ranges.nominal) / 10))
+        pinned &= ~((innovation <= UNLIKELY) & (distance <= np.abs(ranges.nominal) / 10))
         return implausible | (jumped & (dead | coded | absurd | pinned))
 
     def judge(self, readings: Floats, expected: Floats, spread: Floats, lively: Flags, sample: int) -> Verdict:
         """`spread` is the standard deviation of `readings - expected`, and `lively` sensors never repeat a value."""
         arrived, error = ~np.isnan(readings), readings - expected
-        surprise = np.abs(error) / spread
-        implausible = self._implausible(readings, expected, surprise, lively)
+        innovation = np.abs(error) / spread
+        implausible = self._implausible(readings, expected, innovation, lively)
         self._gap = np.where(arrived, np.fmax(sample - self._arrival, 1), self._gap)
         self._arrival = np.where(arrived, sample, self._arrival)
         previous, self._previous = self._previous, np.where(arrived, readings, self._previous)
         self._refused = np.where(arrived, implausible, self._refused)
 
         present = arrived & ~implausible
-        large = present & (surprise > LARGE)
+        large = present & (innovation > LARGE)
         self._run = np.where(present, large * (self._run + 1), self._run)
         earlier, last = self._errors
         self._errors = np.where(present, [last, error], self._errors)
@@ -113,7 +113,7 @@ class ReadingScreen:
         confirmed = large & (self._run > np.where(smooth, wait, np.maximum(wait, _ERRATIC_WAIT)))
         motion = expected - self._believed
         faster = (error * motion > 0) & (np.abs(error) <= _FASTER * np.abs(motion)) & (self._run == 1)
-        gross = large & (((surprise > GROSS) & ~faster) | self._waiting)
+        gross = large & (((innovation > GROSS) & ~faster) | self._waiting)
         return Verdict(implausible, gross, confirmed, large & (self._run > np.where(same_side, 1, 2)))
 
     def note(self, readings: Floats, used: Flags, waiting: Flags) -> None:

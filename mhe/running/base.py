@@ -17,13 +17,13 @@ from mhe.filters.prediction import Forecast
 from mhe.filters.span import Span
 from mhe.formulation.problem import EstimationProblem
 from mhe.observability import Observability, observability
-from mhe.plant_data.known_screen import Doubts
+from mhe.plant_data.known_screen import SuspectInputs
 from mhe.plant_data.noise_tuning import NoiseTuning
 from mhe.running.checkpoint_schema import encoded, tag_of
 from mhe.running.guard import Guard
 from mhe.running.late_values import place_late
-from mhe.running.restart import Search
-from mhe.running.shortcut import EarlyEstimate, Prospect, affine_correction
+from mhe.running.restart import RestartSearch
+from mhe.running.shortcut import EarlyEstimate, LinearizedUpdate, affine_correction
 from mhe.running.stopwatch import Stopwatch
 from mhe.running.timeline import LONGEST, Timeline
 from pyomo_nmpc import DataError, Estimate, SolveError, System
@@ -50,7 +50,7 @@ class _Pending:
     """The sample whose measurements are awaited."""
 
     known: dict[str, float] = field(default_factory=dict)  # as given
-    doubts: Doubts | None = None  # once it is prepared
+    doubts: SuspectInputs | None = None  # once it is prepared
     early: EarlyEstimate | None = None  # and if it has a shortcut
     owed: Floats | None = None  # the readings that have taken it, while the sample is still to be finished
     time: float | None = None  # if it is not one `sample_time` after the last
@@ -97,7 +97,7 @@ class BaseEstimator(Copyable, ABC):
             )
         self._reach = max(math.ceil(delay - 1e-9), least_reach)  # in samples before the latest
         problem.arguments |= {"max_delay": max_delay, "time_limit": time_limit}
-        stopwatch, self._search, self._pending = Stopwatch(time_limit), Search(problem), _Pending()
+        stopwatch, self._search, self._pending = Stopwatch(time_limit), RestartSearch(problem), _Pending()
         self._tuning: NoiseTuning | None = None
         self._has_readings = False  # within `step`, where a shortcut would save nothing
         if time_limit is not None:
@@ -124,7 +124,7 @@ class BaseEstimator(Copyable, ABC):
         """Of that sample, or of the one `age` before the latest."""
 
     @abstractmethod
-    def _prospect(self) -> Prospect | None:
+    def _linearized_update(self) -> LinearizedUpdate | None:
         """Of that sample, if its estimate is a Kalman filter's."""
 
     @abstractmethod
@@ -304,7 +304,7 @@ class BaseEstimator(Copyable, ABC):
     def _shortcut(self) -> EarlyEstimate | None:
         problem, forecast, doubts = self._problem, self._forecast(), self._pending.doubts
         assert doubts is not None
-        ordinary, prospect = self._guard.ordinary(forecast, doubts), self._prospect()
+        ordinary, prospect = self._guard.ordinary(forecast, doubts), self._linearized_update()
         if ordinary is None or prospect is None:
             return None
         channels = np.vstack([forecast.expected, ordinary])
@@ -366,7 +366,7 @@ class BaseEstimator(Copyable, ABC):
             self._reach += 1
             self._past = deque(self._past, self._reach + 1)
 
-    def _predict_pending(self) -> Doubts:
+    def _predict_pending(self) -> SuspectInputs:
         with self._stopwatch, np.errstate(all="ignore"):
             doubts = self._guard.doubts(self._pending.known, self._last)
             self._prepare_for(doubts.values())
@@ -428,7 +428,7 @@ class BaseEstimator(Copyable, ABC):
         self._problem.vocabulary.assign(values, point, "point", dae.layout.states, extra=True)
         return observability(self._problem, dae.consistent(values))
 
-    def _try_suspects(self, doubts: Doubts, readings: Floats) -> None:
+    def _try_suspects(self, doubts: SuspectInputs, readings: Floats) -> None:
         """Let the readings decide on suspect inputs and known disturbances, and leave the sample prepared for that."""
         surprise, prepared = self._guard.surprise(readings, self._forecast()), doubts.refused
         if not surprise > _MISFIT:

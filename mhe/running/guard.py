@@ -11,10 +11,10 @@ from mhe.filters import square_root
 from mhe.filters.prediction import Forecast
 from mhe.formulation.problem import EstimationProblem
 from mhe.losses import insistent_sensors, patience_of
-from mhe.plant_data.known_screen import Doubts, KnownScreen
+from mhe.plant_data.known_screen import KnownScreen, SuspectInputs
 from mhe.plant_data.monitor import Monitor
 from mhe.plant_data.reading_screen import GROSS, ReadingScreen, Verdict
-from mhe.running.restart import Search
+from mhe.running.restart import RestartSearch
 from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Flags, Floats, listing
 
@@ -58,7 +58,7 @@ class Diagnosis(NamedTuple):
 
 
 class Guard:
-    def __init__(self, problem: EstimationProblem, search: Search) -> None:
+    def __init__(self, problem: EstimationProblem, search: RestartSearch) -> None:
         self._problem, self._search, ranges = problem, search, problem.channel_ranges
         self.monitor = Monitor(problem.noise, ranges.lower, ranges.upper)
         self._readings = ReadingScreen(ranges, problem.noise, patience_of(problem.loss))
@@ -78,9 +78,13 @@ class Guard:
         self._readings.recall(memory["readings"])
         self._known.recall(memory["known"])
 
-    def doubts(self, given: dict[str, float], last: Floats) -> Doubts:
+    def doubts(self, given: dict[str, float], last: Floats) -> SuspectInputs:
         """About inputs and known disturbances, after the estimate `last`."""
-        return self._known.judge(given, last[self._problem.known_entries]) if self._problem.screening else Doubts(given)
+        return (
+            self._known.judge(given, last[self._problem.known_entries])
+            if self._problem.screening
+            else SuspectInputs(given)
+        )
 
     def surprise(self, readings: Floats, forecast: Forecast) -> float:
         """The largest normalized innovation among the readings that can be right; NaN if there is none."""
@@ -92,7 +96,7 @@ class Guard:
         loss = self._problem.loss
         return ~np.isnan(readings) & (loss is not None and insistent_sensors(loss, self.monitor.innovations))
 
-    def ordinary(self, forecast: Forecast, doubts: Doubts) -> Floats | None:
+    def ordinary(self, forecast: Forecast, doubts: SuspectInputs) -> Floats | None:
         """Which readings would be used without a remark: lower, upper, and a value between those that is not."""
         known = not doubts.suspects and not doubts.refused and all(map(math.isfinite, doubts.given.values()))
         if not known or forecast.held or self._failures or self._settling > 0 or self._late:
@@ -186,7 +190,13 @@ class Guard:
         self._late_faults = [new or old for new, old in zip(faults, self._late_faults, strict=True)]
 
     def review(
-        self, admission: Admission, forecast: Forecast, doubts: Doubts, shown: Floats, weights: Floats, sample: int
+        self,
+        admission: Admission,
+        forecast: Forecast,
+        doubts: SuspectInputs,
+        shown: Floats,
+        weights: Floats,
+        sample: int,
     ) -> tuple[list[str], Diagnosis]:
         """When a sample is over: what speaks against its estimate, and what is known of the sensors."""
         problem, monitor, readings = self._problem, self.monitor, admission.readings

@@ -13,7 +13,7 @@ from mhe.filters.span import Span
 from mhe.formulation.domain import OVERSHOOT, ROUNDING
 from mhe.plant_data.reading_screen import GROSS
 from mhe.running.base import BaseEstimator, Outcome
-from mhe.running.shortcut import Prospect
+from mhe.running.shortcut import LinearizedUpdate
 from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Flags, Floats
 
@@ -61,8 +61,8 @@ class Filter(BaseEstimator):
         spread = spread_of(self._problem.noise, prediction.response)
         return Forecast(prediction.point, prediction.root, prediction.expected, spread, bool(prediction.troubles))
 
-    def _prospect(self) -> Prospect | None:
-        return Prospect(self._next.point[self._problem.unknowns], self._next.response)
+    def _linearized_update(self) -> LinearizedUpdate | None:
+        return LinearizedUpdate(self._next.point[self._problem.unknowns], self._next.response)
 
     def _restart(self, point: Floats, root: Floats) -> None:
         self._next = self._with_sensors(self._next.known, point, root, self._next.troubles, anew=True)

@@ -20,7 +20,7 @@ _MOST_STD = 100.0  # sizes
 _MOST_SHARE = 0.1  # of its size: the most uncertainty that a variable gets without a sign that it is involved
 
 
-class Search:
+class RestartSearch:
     """Gauss-Newton steps of the least scaled length, within the widened bounds and the equations' domain."""
 
     def __init__(self, problem: EstimationProblem) -> None:

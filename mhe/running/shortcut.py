@@ -25,7 +25,7 @@ _LONGEST, _CURVATURE = 30.0, 10.0
 _ACCURACY = 1e-4  # of the corners, as a share of their distance
 
 
-class Prospect(NamedTuple):
+class LinearizedUpdate(NamedTuple):
     """The unknowns are mean + root e, and the sensors show what is expected + noise (response e + v)."""
 
     mean: Floats
@@ -34,13 +34,13 @@ class Prospect(NamedTuple):
 
 
 def affine_correction(
-    problem: EstimationProblem, forecast: Forecast, prospect: Prospect, channels: Floats, entries: Indices
+    problem: EstimationProblem, forecast: Forecast, update: LinearizedUpdate, channels: Floats, entries: Indices
 ) -> AffineCorrection | None:
     """For these entries of a point. `channels` are as `AffineCorrection` has them."""
     present, noise = ~np.isnan(channels[0]), problem.noise
-    if not (present.any() and np.isfinite(prospect.response).all()):
+    if not (present.any() and np.isfinite(update.response).all()):
         return None
-    response, count = prospect.response[present], int(present.sum())
+    response, count = update.response[present], int(present.sum())
     squares, axes = np.linalg.eigh(response @ response.T)
     spreads = np.sqrt(1 + np.maximum(squares, 0))
     shifts, whitening = (axes / spreads).T @ response, np.zeros((count, noise.size))
@@ -49,18 +49,18 @@ def affine_correction(
     for radius in (typical + 3 * math.sqrt(count), typical + 0.6 * math.sqrt(count)):
         corners = radius * np.vstack([np.eye(count), -np.eye(count)])
         points, readings = np.tile(forecast.point, (len(corners), 1)), np.tile(channels[0], (len(corners), 1))
-        points[:, problem.unknowns] = prospect.mean + corners @ gain
+        points[:, problem.unknowns] = update.mean + corners @ gain
         readings[:, present] += corners @ (axes * spreads).T * noise[present]
         shown, depths, limited = problem.gauges(problem.tuned.around(forecast.point, points, _ACCURACY))
-        linear = forecast.expected + corners @ shifts @ prospect.response.T * noise
+        linear = forecast.expected + corners @ shifts @ update.response.T * noise
         if (
             (np.abs(shown - linear) <= _CURVATURE * noise).all()
             and (depths <= 0).all()
             and problem.restrictions.allow(limited)
-            and (prospect.allows is None or prospect.allows(readings))
+            and (update.allows is None or update.allows(readings))
         ):
             table = np.vstack([forecast.point, np.zeros((count, forecast.point.size))])
-            table[0, problem.unknowns], table[1:, problem.unknowns] = prospect.mean, gain
+            table[0, problem.unknowns], table[1:, problem.unknowns] = update.mean, gain
             table = table.take(entries, axis=1)
             return AffineCorrection(
                 readings=np.full(noise.size, np.inf),

@@ -61,13 +61,13 @@ class Sample:
         root = square_root.with_noise(self.motion.slopes @ before.root, self.noise)
         self.prior = Belief(self.motion(before.mean), root)
 
-    def surprise(self, problem: EstimationProblem, readings: Floats) -> tuple[Floats, Floats]:
+    def prediction_error(self, problem: EstimationProblem, readings: Floats) -> tuple[Floats, Floats]:
         """The response of the sensors to the prior's noise, and the innovations; both over the sensors' noise."""
         response = self.sensors.slopes @ self.prior.root / problem.noise[:, None]
         return response, (readings - self.sensors(self.prior.mean)) / problem.noise
 
     def correct(self, problem: EstimationProblem) -> None:
-        (mean, root), (response, innovations) = self.prior, self.surprise(problem, self.readings)
+        (mean, root), (response, innovations) = self.prior, self.prediction_error(problem, self.readings)
         if (new := np.isnan(self.weights)).any():
             chosen = losses.choose_weights(problem.loss, response, innovations, self.insistent)
             self.weights = np.where(new, chosen, self.weights)

@@ -23,15 +23,15 @@ from pyomo_nmpc.campaign.watchdog import DIED, Watched, end_with_parent
 from pyomo_nmpc.errors import DataError, SolveError, described
 
 Case: TypeAlias = Any
-Outcome: TypeAlias = Any
-Done = Callable[[Case, Outcome, bool], None]  # the flag: whether the outcome is the run's own, and not its machine's
+CaseResult: TypeAlias = Any
+Done = Callable[[Case, CaseResult, bool], None]  # the flag: whether the outcome is the run's own, and not its machine's
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _QUEUED = 2000  # on an executor of unknown size
 
 
 class Work(NamedTuple):
-    run: Callable[[Case], Outcome]  # it is sent to the workers
-    failure: Callable[[str], Outcome]  # of a run that has given none, from the cause
+    run: Callable[[Case], CaseResult]  # it is sent to the workers
+    failure: Callable[[str], CaseResult]  # of a run that has given none, from the cause
     caller: str  # the public function
     unsendable: str = ""  # the remedy if it cannot be sent
     broken: str = ""  # and if the executor breaks down
@@ -110,7 +110,7 @@ def _on_processes(workers: int | None, work: Work, cases: list[Case], done: Done
 
 def _drain(executor: Executor, work: Work, waiting: deque[Case], room: int, done: Done) -> list[Case]:
     """Until none is waiting; or until the executor breaks, and then the runs that were lost with it."""
-    running: dict[Future[Outcome], Case] = {}
+    running: dict[Future[CaseResult], Case] = {}
     lost: list[Case] = []
     try:
         while running or (waiting and not lost):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from pyomo_nmpc.campaign.cases import Case
-from pyomo_nmpc.campaign.worker import Outcome
+from pyomo_nmpc.campaign.worker import RunResult
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io import envelopes, plots
 from pyomo_nmpc.io.files import directory_for_results, write_atomically
@@ -33,7 +33,7 @@ class Campaign:
 
     __slots__ = ("_legend", "_names", "_outcomes", "_points", "table")
 
-    def __init__(self, cases: Sequence[Case], outcomes: Sequence[Outcome], names: Sequence[str], like: Run) -> None:
+    def __init__(self, cases: Sequence[Case], outcomes: Sequence[RunResult], names: Sequence[str], like: Run) -> None:
         self._outcomes, self._names, self._legend = outcomes, names, legend_of(like)
         self._points = {case.point: ", ".join(f"{k} = {v}" for k, v in case.options.items()) for case in cases}
         rows = []

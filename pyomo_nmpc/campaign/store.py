@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_nmpc.campaign.cases import Case
-from pyomo_nmpc.campaign.worker import Outcome
+from pyomo_nmpc.campaign.worker import RunResult
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io.files import directory_for_results, write_atomically
 
@@ -37,18 +37,18 @@ class Store:
                 raise DataError(f"'{folder}' holds a campaign that differs in: {listing(changed)}. {remedy}")
         write_atomically(path, f"{text}\n".encode())
 
-    def get(self, case: Case) -> Outcome | None:
+    def get(self, case: Case) -> RunResult | None:
         path = self._runs / f"{case.key}.npz"
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
-                return Outcome(**json.loads(saved["about"].item()), trajectories=saved["trajectories"])
+                return RunResult(**json.loads(saved["about"].item()), trajectories=saved["trajectories"])
         except FileNotFoundError:
             return None
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
             logging.getLogger("pyomo_nmpc").warning("'%s' is damaged, so that run is done again.", path)
             return None
 
-    def put(self, case: Case, outcome: Outcome) -> None:
+    def put(self, case: Case, outcome: RunResult) -> None:
         about, data = outcome._asdict(), io.BytesIO()
         np.savez(data, trajectories=about.pop("trajectories"), about=json.dumps(about))
         write_atomically(self._runs / f"{case.key}.npz", data.getvalue())

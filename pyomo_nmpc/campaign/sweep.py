@@ -13,7 +13,7 @@ from pyomo_nmpc.campaign.cases import Case, cases, checked_range, grid_points, q
 from pyomo_nmpc.campaign.dispatch import Work, check_executor, dispatch, limited
 from pyomo_nmpc.campaign.results import Campaign
 from pyomo_nmpc.campaign.store import Store
-from pyomo_nmpc.campaign.worker import Job, Outcome, run_case, try_building
+from pyomo_nmpc.campaign.worker import Job, RunResult, run_case, try_building
 from pyomo_nmpc.control.formulation.limits.declared import limits_of
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.io.files import directory_for_results
@@ -85,12 +85,12 @@ def sweep(
     points, options = grid_points(grid), dict(options or {})
     unsendable = " Give the study as the path of a file, or as a function that can be imported."
     broken = " With a directory, the same call goes on from the finished runs."
-    work = Work(functools.partial(try_building, study), Outcome.failure, "sweep", unsendable, broken, run_timeout)
+    work = Work(functools.partial(try_building, study), RunResult.failure, "sweep", unsendable, broken, run_timeout)
     example = _example(function, options, points, work)
     ranges = _ranges(example, example.uncertainty if parameters is None else parameters)
     job, planned = Job(study, options, steps, _kept(example, names)), cases(points, ranges, runs, corners, seed)
 
-    store, outcomes = None, dict[str, Outcome]()
+    store, outcomes = None, dict[str, RunResult]()
     if directory is not None:
         spans = {name: [quantile(given, share) for share in (0.1, 0.5, 0.9)] for name, given in ranges.items()}
         defaults = {n: p.default for n, p in inspect.signature(function).parameters.items() if n not in points[0]}
@@ -102,7 +102,7 @@ def sweep(
 
     with progress_bar("Campaign", len(planned), progress, len(outcomes)) as advance:
 
-        def done(case: Case, outcome: Outcome, lasting: bool) -> None:
+        def done(case: Case, outcome: RunResult, lasting: bool) -> None:
             outcomes[case.key] = outcome
             if store is not None and lasting:
                 store.put(case, outcome)

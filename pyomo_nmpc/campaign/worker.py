@@ -32,18 +32,18 @@ class Job(NamedTuple):
     names: list[str]  # whose trajectories are kept
 
 
-class Outcome(NamedTuple):
+class RunResult(NamedTuple):
     status: str
     figures: dict[str, float]
     columns: list[str]
     trajectories: Floats  # [sample, column]
 
     @classmethod
-    def failure(cls, status: str) -> "Outcome":
+    def failure(cls, status: str) -> "RunResult":
         return cls(status, {"steps": 0}, [], np.zeros((0, 0)))
 
 
-def run_case(job: Job, case: Case) -> Outcome:
+def run_case(job: Job, case: Case) -> RunResult:
     """The study is built anew, so that no run depends on those that its process has done before."""
     log, quiet = logging.getLogger("pyomo_nmpc"), logging.Filter("nothing")  # the table counts the fallbacks
     with _ONE_AT_A_TIME:
@@ -51,7 +51,7 @@ def run_case(job: Job, case: Case) -> Outcome:
         try:
             return _run(job, case)
         except (Exception, SystemExit) as error:
-            return Outcome.failure(described(error))
+            return RunResult.failure(described(error))
         finally:
             log.removeFilter(quiet)
 
@@ -62,7 +62,7 @@ def try_building(study: StudySource, options: dict[str, Any]) -> None:
         build(study, options)
 
 
-def _run(job: Job, case: Case) -> Outcome:
+def _run(job: Job, case: Case) -> RunResult:
     study, status = build(job.study, job.options | case.options), "ok"
     loop = _varied(study.loop, case)
     try:
@@ -79,7 +79,7 @@ def _run(job: Job, case: Case) -> Outcome:
             status = f"In the study's metrics: {described(error)}"
     wanted = ["time", *job.names, *(f"{name}.setpoint" for name in job.names)]
     columns = [name for name in wanted if name in run.frame]
-    return Outcome(status, figures, columns, run.frame[columns].to_numpy(float))
+    return RunResult(status, figures, columns, run.frame[columns].to_numpy(float))
 
 
 def _varied(loop: ClosedLoop, case: Case) -> ClosedLoop:

@@ -14,7 +14,7 @@ from pyomo_nmpc.model.tables.switches import Switches
 from pyomo_nmpc.solvers.newton import continuation, find_root, newton, relative_residuals
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
-from pyomo_nmpc.solvers.symbolic.roots import Forgiving, floored
+from pyomo_nmpc.solvers.symbolic.roots import FlooredFallback, floored
 
 CLOCK = "<time>"
 _LARGE = 2000  # equations, from which IPOPT may search minutes for a root that is not there
@@ -145,7 +145,7 @@ class Dae:
     def report(self) -> Differentiable:
         """point -> the values of `reported`."""
         values = column([self.expression(name) for name in self.reported])
-        return Forgiving(self.symbols, values, self.nominal, self.scale)
+        return FlooredFallback(self.symbols, values, self.nominal, self.scale)
 
     @functools.cached_property
     def floored(self) -> Differentiable:

@@ -23,7 +23,7 @@ _ROUNDING = 1e-6  # relative
 _log = logging.getLogger("pyomo_nmpc")
 
 
-class Outcome(NamedTuple):
+class Actuation(NamedTuple):
     mode: str
     cause: str = ""
     written: Mapping[str, float] = {}  # the inputs that have moved, in the model's units
@@ -59,7 +59,7 @@ class Actuator:
         self._locked_until, self._lockout = 0.0, ""
         self._suspects: list[str] = []  # the tags that were not taken last time
         self._last: dict[str, float] = {}  # what was sent at the last move, if that was written
-        self._in_force = Outcome(WRITING)  # until the next move is due
+        self._in_force = Actuation(WRITING)  # until the next move is due
 
     def check_access(self, seen: Snapshot, names: list[str]) -> None:
         """At the start. A plant may grant access only while its switch is on, so with one this is no error."""
@@ -68,39 +68,39 @@ class Actuator:
                 raise DataError(f"A move cannot be written to {locks}. Check the tag map, and the user's rights.")
             _log.warning("No move is written until the server grants access to %s.", locks)
 
-    def act(self, orders: Mapping[str, Order], seen: Snapshot, objection: str, deadline: float) -> Outcome:
+    def act(self, orders: Mapping[str, Order], seen: Snapshot, objection: str, deadline: float) -> Actuation:
         """At each sample, with no `orders` if no move is due."""
         if seen.switched_off:
-            self._locked_until, self._in_force = 0.0, Outcome(WRITING)
+            self._locked_until, self._in_force = 0.0, Actuation(WRITING)
         if objection or not seen.enabled:
-            outcome = Outcome(HOLDING, objection) if objection else Outcome(MANUAL)
+            outcome = Actuation(HOLDING, objection) if objection else Actuation(MANUAL)
         elif time.monotonic() < self._locked_until:
-            outcome = Outcome(HOLDING, self._lockout)
+            outcome = Actuation(HOLDING, self._lockout)
         elif not orders:
             return self._in_force
         else:
             with self._link.uninterrupted():
                 outcome = self._move(orders, deadline)
-            self._in_force = Outcome(HOLDING, outcome.cause) if outcome.cause else Outcome(WRITING)
+            self._in_force = Actuation(HOLDING, outcome.cause) if outcome.cause else Actuation(WRITING)
         if outcome.mode != WRITING:
             self._last = {}
         return outcome
 
-    def _move(self, orders: Mapping[str, Order], deadline: float) -> Outcome:
+    def _move(self, orders: Mapping[str, Order], deadline: float) -> Actuation:
         """The solve has taken time, in which the operator may have acted; so the plant is read once more."""
         wiring, readings = self._wiring, self._link.read(self._wiring.second_look)
         if readings is None:
-            return Outcome(HOLDING, "no connection")
+            return Actuation(HOLDING, "no connection")
         if not wiring.is_enabled(readings):
-            return Outcome(MANUAL)
+            return Actuation(MANUAL)
         if locks := [locked for name in orders if (locked := readings[wiring.moves[name].tag].locked)]:
-            return Outcome(HOLDING, "; ".join(locks))
+            return Actuation(HOLDING, "; ".join(locks))
         try:
             steps = {wiring.moves[name].tag: self._step(name, order, readings) for name, order in orders.items()}
         except _Unfit as error:
-            return Outcome(HOLDING, str(error))
+            return Actuation(HOLDING, str(error))
         if time.monotonic() > deadline:
-            return Outcome(HOLDING, "the move came too late")
+            return Actuation(HOLDING, "the move came too late")
         self._announce()
         answers: dict[str, str] = {}
         # Those that failed last time go first, one by one: if they fail again, nothing has moved.
@@ -111,9 +111,9 @@ class Actuator:
                 return self._undo(steps, answers)
         return self._done(steps)
 
-    def _done(self, steps: Mapping[str, _Step]) -> Outcome:
+    def _done(self, steps: Mapping[str, _Step]) -> Actuation:
         self._suspects, self._last = [], {tag: step.sent for tag, step in steps.items()}
-        return Outcome(WRITING, "", {step.name: step.value for step in steps.values()})
+        return Actuation(WRITING, "", {step.name: step.value for step in steps.values()})
 
     def _step(self, name: str, order: Order, readings: Mapping[str, Reading]) -> _Step:
         move, readback = self._wiring.moves[name], self._wiring.tags[name]
@@ -135,10 +135,10 @@ class Actuator:
             raise _Unfit(f"the move of {name} does not fit the type of its tag")
         return _Step(name, value, sent, before)
 
-    def _undo(self, steps: Mapping[str, _Step], answers: Mapping[str, str]) -> Outcome:
+    def _undo(self, steps: Mapping[str, _Step], answers: Mapping[str, str]) -> Actuation:
         """Some of the move has failed. A value may have arrived in spite of its answer, so the nodes are asked."""
         if not answers:
-            return Outcome(HOLDING, "no connection")
+            return Actuation(HOLDING, "no connection")
         failed = {tag: answer for tag, answer in answers.items() if answer}
         refused = {tag: answer for tag, answer in failed.items() if answer != UNANSWERED}
         readings = self._link.read(list(steps))
@@ -161,7 +161,7 @@ class Actuator:
         if stuck:
             cause = f"{listing(steps[tag].name for tag in stuck)} could not be restored after {cause}"
         written = {steps[tag].name: steps[tag].value for tag in stuck}
-        return Outcome(INTERRUPTED if stuck or unknown else HOLDING, cause, written)
+        return Actuation(INTERRUPTED if stuck or unknown else HOLDING, cause, written)
 
     def _restore(self, tag: str, step: _Step) -> bool:
         for _ in range(2):

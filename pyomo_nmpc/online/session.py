@@ -14,7 +14,7 @@ from pyomo_nmpc.control.formulation.limits.declared import limits_of
 from pyomo_nmpc.errors import listing
 from pyomo_nmpc.loop.run import Run
 from pyomo_nmpc.model.system import core_of
-from pyomo_nmpc.online.actuator import HOLDING, Actuator, Outcome
+from pyomo_nmpc.online.actuator import HOLDING, Actuation, Actuator
 from pyomo_nmpc.online.client.link import Link
 from pyomo_nmpc.online.cycle import Cycle
 from pyomo_nmpc.online.journal import Checkpoint, Journal
@@ -70,7 +70,7 @@ class Session:
                 outcome, row = self._sample(start + sample * length, seen, deadline)
             else:
                 unread = listing(name for name in wiring.inputs if math.isnan(seen.values[name]))
-                outcome, row = Outcome(HOLDING, f"no value of {unread}" if seen.connected else "no connection"), {}
+                outcome, row = Actuation(HOLDING, f"no value of {unread}" if seen.connected else "no connection"), {}
             answer = time.monotonic() - began
             unwritten = self._tell(outcome, row)
             if row:
@@ -89,11 +89,11 @@ class Session:
         if self._has_checked and self._settings.status:
             self._link.note({self._settings.status: "stopped"}, is_last=True)
 
-    def _sample(self, now: float, seen: Snapshot, deadline: float) -> tuple[Outcome, dict[str, Any]]:
+    def _sample(self, now: float, seen: Snapshot, deadline: float) -> tuple[Actuation, dict[str, Any]]:
         cycle, self._clock = self._cycle, time.time()
         row, moves, objection = cycle.decide(now, seen)
         if self._actuator is None:
-            outcome = Outcome(HOLDING, objection) if objection else Outcome("advising")
+            outcome = Actuation(HOLDING, objection) if objection else Actuation("advising")
         else:
             outcome = self._actuator.act(cycle.orders(moves), seen, objection, deadline)
         cycle.applied(outcome.written)
@@ -103,7 +103,7 @@ class Session:
             _log.info("%.10g %s: %s", now, outcome, inputs)
         return outcome, row | dict(outcome.written)
 
-    def _tell(self, outcome: Outcome, row: dict[str, Any]) -> dict[str, str]:
+    def _tell(self, outcome: Actuation, row: dict[str, Any]) -> dict[str, str]:
         """Write the status, and while all is well the heartbeat and the estimates. Returns what has failed."""
         settings = self._settings
         self._say("Holding", outcome.cause)
@@ -121,7 +121,7 @@ class Session:
         self._say("Not written", "; ".join(f"{tag}: {cause}" for tag, cause in troubles.items()))
         return troubles
 
-    def _note(self, outcome: Outcome, row: dict[str, Any], seen: Snapshot) -> None:
+    def _note(self, outcome: Actuation, row: dict[str, Any], seen: Snapshot) -> None:
         faults = [f"{name}: {fault}" for name, fault in seen.faults.items()]
         faults += [row["sensor_status"]] if row.get("sensor_status", "ok") != "ok" else []
         stamp = datetime.datetime.fromtimestamp(self._clock, datetime.UTC)

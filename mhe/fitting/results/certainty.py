@@ -13,7 +13,7 @@ _ROUNDING = 1e-8  # of the largest singular value
 _OPEN, _HOPELESS = 1.0, 100.0  # standard errors, as shares of an unknown's size
 
 
-class Doubt(NamedTuple):
+class UndeterminedGroup(NamedTuple):
     """Unknowns that the data leave open together."""
 
     names: tuple[str, ...]
@@ -21,7 +21,9 @@ class Doubt(NamedTuple):
     words: str
 
 
-def certainty(unknowns: Unknowns, values: Floats, scale: Floats, root: Floats) -> tuple[Floats, list[Doubt]]:
+def certainty(
+    unknowns: Unknowns, values: Floats, scale: Floats, root: Floats
+) -> tuple[Floats, list[UndeterminedGroup]]:
     """(J'J)^-1 for root'root = J'J. An unknown in J's null space has an infinite variance; the others keep theirs.
 
     `scale` is the size of an unknown that may well be zero.
@@ -35,7 +37,7 @@ def certainty(unknowns: Unknowns, values: Floats, scale: Floats, root: Floats) -
     covariance[lost], covariance[:, lost] = np.nan, np.nan
     covariance[lost, lost] = np.inf
     errors, weak = np.sqrt(covariance.diagonal()), directions[null | (strengths < 1 / _OPEN)]
-    projector, doubts = weak.T @ weak, []
+    projector, groups = weak.T @ weak, []
     if (open_ := np.flatnonzero(errors > _OPEN)).size:
         open_block = projector[np.ix_(open_, open_)]
         count, labels = connected_components(
@@ -44,8 +46,8 @@ def certainty(unknowns: Unknowns, values: Floats, scale: Floats, root: Floats) -
         for group in (open_[labels == label] for label in range(count)):
             hopeless = bool(errors[group].max() > _HOPELESS)
             words = _words(unknowns, group, projector[np.ix_(group, group)], values[group], sizes[group], hopeless)
-            doubts.append(Doubt(tuple(unknowns.names[i] for i in group), hopeless, words))
-    return covariance * np.outer(sizes, sizes), doubts
+            groups.append(UndeterminedGroup(tuple(unknowns.names[i] for i in group), hopeless, words))
+    return covariance * np.outer(sizes, sizes), groups
 
 
 def _words(unknowns: Unknowns, group: Indices, projector: Floats, values: Floats, sizes: Floats, hopeless: bool) -> str:

@@ -39,7 +39,7 @@ class Comparison:
         """Only the rows after an experiment's cut count."""
         self._problem, reduced = shooting.problem, solution.reduced
         problem, mesh = self._problem, reduced.path.mesh
-        shown = shooting.outcome(reduced).shown
+        shown = shooting.response(reduced).shown
         shown[mesh.present] += problem.readings[mesh.read]
         self._runs, weights = [], problem.by_row(reduced.weighing.weights)
         for number, (experiment, part) in enumerate(zip(problem.experiments, mesh.parts, strict=True)):

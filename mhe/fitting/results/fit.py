@@ -19,7 +19,7 @@ from mhe.fitting.results.certainty import certainty
 from mhe.fitting.results.comparison import Comparison
 from mhe.fitting.results.profiles import profile_end
 from mhe.fitting.results.validation import Validation
-from mhe.fitting.solving.search import Search, Solution
+from mhe.fitting.solving.search import LocalSearch, Solution
 from mhe.fitting.solving.shooting import Shooting
 from mhe.fitting.solving.trust_region import Box
 from mhe.plant_data.tables import as_tables
@@ -52,15 +52,15 @@ class Fit(Comparison):
         scale, position = unknowns.scale.copy(), shooting.problem.dae.position
         for i in np.flatnonzero(unknowns.is_state):
             scale[i] = max(scale[i], self._sizes[position[unknowns.base_of[i]]])
-        covariance, doubts = certainty(unknowns, reduced.values, scale, reduced.root[:-1, :-1])
+        covariance, groups = certainty(unknowns, reduced.values, scale, reduced.root[:-1, :-1])
         self.parameters = pd.Series(reduced.values, unknowns.names)
         self.covariance = pd.DataFrame(covariance, unknowns.names, unknowns.names)
-        self.undetermined = [doubt.names for doubt in doubts]
+        self.undetermined = [group.names for group in groups]
         self.cost, self.starts = solution.cost, starts
         self.validation: Validation | None = None
         self._profiles: pd.DataFrame | None = None
-        self._troubles += [doubt.words for doubt in doubts if doubt.hopeless] + self._rejections()
-        self.notes = [*self._problem.notes, *(_sentence(doubt.words) for doubt in doubts if not doubt.hopeless)]
+        self._troubles += [group.words for group in groups if group.hopeless] + self._rejections()
+        self.notes = [*self._problem.notes, *(_sentence(group.words) for group in groups if not group.hopeless)]
         self.notes += [*self._about_bounds(), *self._about_residuals(), *self._about_starts()]
 
     def _rejections(self) -> list[str]:
@@ -173,7 +173,7 @@ class Fit(Comparison):
         sides = ndtri((1 + probability) / 2) * np.array([-1, 1])
         if profile:
             shooting = Shooting(self._problem)
-            search = Search(shooting, Box(unknowns.lower, unknowns.upper), values)
+            search = LocalSearch(shooting, Box(unknowns.lower, unknowns.upper), values)
             best = search.from_path(self._path, self._weighing)
             ends = np.array([[profile_end(shooting, best, i, std[i], z) for z in sides] for i in places])
         else:

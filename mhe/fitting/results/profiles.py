@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mhe.fitting.solving.search import Search, Solution
+from mhe.fitting.solving.search import LocalSearch, Solution
 from mhe.fitting.solving.shooting import Shooting
 from mhe.fitting.solving.trust_region import Box
 from pyomo_nmpc import SolveError
@@ -59,7 +59,7 @@ def _fixed_at(shooting: Shooting, near: Solution, place: int, value: float) -> S
     box = Box(unknowns.lower.copy(), unknowns.upper.copy())
     box.lower[place] = box.upper[place] = value
     try:
-        found = Search(shooting, box, near.reduced.values).from_nearby(near.reduced)
+        found = LocalSearch(shooting, box, near.reduced.values).from_nearby(near.reduced)
     except SolveError:
         return None
     return None if found.trouble else found

@@ -2,22 +2,27 @@
 
 import numpy as np
 
-from mhe.fitting.solving.search import Search, Solution, Way
+from mhe.fitting.solving.search import LocalSearch, SearchOptions, Solution
 from mhe.fitting.solving.shooting import Shooting
 from mhe.fitting.solving.trust_region import Box
 from mhe.plant_data.whiteness import whiteness
 from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Floats
 
-_WAYS = (Way(1.0, 0.01, True), Way(30.0, 1.0, True), Way(1.0, 1.0, False), Way(0.0, 1.0, False))
+_ATTEMPTS = (
+    SearchOptions(1.0, 0.01, True),
+    SearchOptions(30.0, 1.0, True),
+    SearchOptions(1.0, 1.0, False),
+    SearchOptions(0.0, 1.0, False),
+)
 _CLOSE = 0.05  # the share of the readings' variance that a good fit to real data may leave
 
 
 def best_from(shooting: Shooting, values: Floats, box: Box) -> Solution:
     found, errors, free = list[Solution](), list[SolveError](), (box.lower < box.upper).any()
-    for way in _WAYS if free else _WAYS[::-1]:
+    for options in _ATTEMPTS if free else _ATTEMPTS[::-1]:
         try:
-            found.append(Search(shooting, box, values).run(way))
+            found.append(LocalSearch(shooting, box, values).run(options))
         except SolveError as error:
             errors.append(error)
             continue

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from mhe.fitting.formulation.problem import FitProblem
 from mhe.fitting.formulation.unknowns import Unknowns
 from mhe.fitting.solving.attempts import best_from
-from mhe.fitting.solving.search import Search, Solution
+from mhe.fitting.solving.search import LocalSearch, Solution
 from mhe.fitting.solving.shooting import Path, Shooting, Weighing
 from mhe.fitting.solving.trust_region import Box
 from pyomo_nmpc import SolveError
@@ -115,5 +115,5 @@ def best_of(
             dispatch(work, list(range(starts)), done, executor, workers)
     if best[0].path is None or best[0].weighing is None:
         raise SolveError(f"All {starts} starts have failed. The first: {rows[0][1]}")
-    search = Search(shooting, Box(unknowns.lower, unknowns.upper), best[0].path.values)
+    search = LocalSearch(shooting, Box(unknowns.lower, unknowns.upper), best[0].path.values)
     return search.from_path(best[0].path, best[0].weighing), table()

@@ -38,29 +38,31 @@ class Solution(NamedTuple):
         return self.cost + (1 + 1e-3 * self.cost) * bool(self.trouble), bool(self.trouble)
 
 
-class Way(NamedTuple):
+class SearchOptions(NamedTuple):
     looseness: float  # of the first jumps, beside the readings' noise; with 0 it is single shooting
     unseen: float  # of the jumps of a state that no sensor shows, beside the others'
     keeps_signs: bool
 
 
-class Search:
+class LocalSearch:
     def __init__(self, shooting: Shooting, box: Box, values: Floats) -> None:
         self._shooting, self._problem, self._values, self._box = shooting, shooting.problem, values, box
         self._descent = Descent(shooting, box, values)
 
-    def run(self, way: Way) -> Solution:
+    def run(self, options: SearchOptions) -> Solution:
         """The integrator is slow on long data, so it serves only where the iteration fails without it."""
         shooting, values, descent = self._shooting, self._values, self._descent
-        first = descent if way.looseness else Descent(shooting, Box(values, values), values)
-        descent.keeps_signs = way.keeps_signs
+        first = descent if options.looseness else Descent(shooting, Box(values, values), values)
+        descent.keeps_signs = options.keeps_signs
         try:
-            reduced = self._tightened(self._loosely(first_guess.along_the_data(shooting, values), way, first), first)
+            reduced = self._tightened(
+                self._loosely(first_guess.along_the_data(shooting, values), options, first), first
+            )
         except SolveError:
-            descent.simulate = functools.partial(first_guess.simulated, shooting, nudged=way.looseness > 0)
+            descent.simulate = functools.partial(first_guess.simulated, shooting, nudged=options.looseness > 0)
             path = descent.simulate(values)
-            if way.looseness:
-                reduced = self._tightened(self._loosely(path, way, descent), descent)
+            if options.looseness:
+                reduced = self._tightened(self._loosely(path, options, descent), descent)
             else:
                 weighing = Weighing(last_noise(shooting, path.plan), first_weights(self._problem))
                 reduced = shooting.settle(path, weighing, 1e-6, 30)
@@ -82,9 +84,9 @@ class Search:
             raise SolveError("The model has no solution there.")
         return self._polished(reduced)
 
-    def _loosely(self, path: Path, way: Way, descent: Descent) -> Reduced:
+    def _loosely(self, path: Path, options: SearchOptions, descent: Descent) -> Reduced:
         shooting = self._shooting
-        noise = (way.looseness or 1.0) * first_noise(shooting, path, way.unseen)
+        noise = (options.looseness or 1.0) * first_noise(shooting, path, options.unseen)
         reduced = refinement.coarsely(
             shooting, shooting.settle(path, Weighing(noise, first_weights(self._problem)), COARSE, 40)
         )
@@ -118,7 +120,7 @@ class Search:
             step = descent.proposal(tighter, 1.0, np.sqrt(reduced.variance))[0]
             if (
                 descent.length(step) < 0.3
-                and (np.abs(shooting.outcome(tighter, step).entering[:, :states]) < 0.05 * reach).all()
+                and (np.abs(shooting.response(tighter, step).entering[:, :states]) < 0.05 * reach).all()
             ):
                 break
         return factor, tighter, step
@@ -157,7 +159,7 @@ class Search:
 def _no_solution(shooting: Shooting, reduced: Reduced) -> str:
     """Why the trajectories are none of the model's, if so."""
     (_, mesh, plan), dae, element = reduced.path, shooting.problem.dae, shooting.element
-    if shooting.outcome(reduced).jumps > 1e-3 + 0.01 * reduced.cost:
+    if shooting.response(reduced).jumps > 1e-3 + 0.01 * reduced.cost:
         return "the model is unstable, and runs away from the data unless it jumps; estimate its initial states"
     if (depths := Depths(dae)).count:
         points = np.hstack([plan[:, element.last] * element.scale, mesh.given])

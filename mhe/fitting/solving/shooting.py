@@ -72,8 +72,8 @@ class Reduced:
         return (self.cost - self.discount) / self.weighing.weights.size
 
 
-class Outcome(NamedTuple):
-    """Of the linear model."""
+class LinearResponse(NamedTuple):
+    """To a step of the unknowns."""
 
     entering: Floats  # the step of each element's entering state
     shown: Floats  # [element, channel], less any reading
@@ -177,7 +177,7 @@ class Shooting:
         self._gained, leverage = (linearized, weighing), 2 * np.log(np.abs(gains.diagonal(axis1=1, axis2=2))).sum()
         return Reduced(linearized, weighing, np.asarray(np.linalg.qr(stacked, mode="r")), float(leverage))
 
-    def outcome(self, reduced: Reduced, step: Floats | None = None) -> Outcome:
+    def response(self, reduced: Reduced, step: Floats | None = None) -> LinearResponse:
         """For this step of the unknowns."""
         element, linearized, slopes, jumps = self.element, reduced.linearized, self.slopes(reduced.linearized), 0.0
         if self._gained is None or self._gained[0] is not linearized or self._gained[1] is not reduced.weighing:
@@ -191,17 +191,17 @@ class Shooting:
             )
             arrays = slopes[part], noise[part], self._gains[part], stacked, entering[part], shown[part]
             jumps += smoothing.substitute(*arrays)
-        return Outcome(entering, shown, jumps)
+        return LinearResponse(entering, shown, jumps)
 
     def residuals(self, reduced: Reduced) -> Floats:
         """Reading less model, in standard deviations."""
         mesh, found = reduced.path.mesh, np.empty(self.problem.readings.size)
-        found[mesh.read] = -(self.outcome(reduced).shown / self.problem.noise)[mesh.present]
+        found[mesh.read] = -(self.response(reduced).shown / self.problem.noise)[mesh.present]
         return found
 
     def step(self, reduced: Reduced, step: Floats | None = None) -> Floats:
         """That of the whole plan."""
-        (_, mesh, plan), entering = reduced.path, self.outcome(reduced, step).entering
+        (_, mesh, plan), entering = reduced.path, self.response(reduced, step).entering
         if self._factored is not reduced.linearized:
             self.factor(plan, self.element.parameters(mesh))
             self._factored = reduced.linearized

@@ -72,7 +72,7 @@ class Forecast:
         problem, entering, system = self._problem, self._problem.entering, self._problem.system
         slopes = scaled.reshape(problem.degree + 1, -1, entering.scale.size).mean(axis=0)
         if self._past is not None and len(self._past.plan):
-            from pyomo_nmpc.solvers.linearized.run_up import slopes_through  # with it comes Numba
+            from pyomo_nmpc.solvers.linearized.delay_predictor import slopes_through  # with it comes Numba
 
             slopes = slopes @ slopes_through(problem.horizon.stage, self._past.plan, self._past.parameters)
         names, own = [problem.dae.names[i] for i in entering.embedded], slice(entering.waiting.start)

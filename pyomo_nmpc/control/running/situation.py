@@ -15,7 +15,7 @@ from pyomo_nmpc.control.strategies import RealTimeIteration, Strategy
 from pyomo_nmpc.solvers.staged import Failure
 
 if TYPE_CHECKING:
-    from pyomo_nmpc.solvers.linearized.run_up import RunUp
+    from pyomo_nmpc.solvers.linearized.delay_predictor import DelayPredictor
 
 _REAL_TIME = 1e-3  # of a surprise, which may be left for the next sample; one step of the horizon leaves more
 _NEAR = 1e-5  # samples, on either side of a step of a schedule
@@ -32,13 +32,13 @@ class Situation:
         self.entering = problem.dae.nominal[problem.entering.embedded]
         self.past: Past | None = None  # behind the present entering state
         self.failure: Failure | None = None  # why the last state could not be carried through the lead
-        self._run_up: RunUp | None = None
+        self._run_up: DelayPredictor | None = None
         self._solved: tuple[Floats, Floats] | None = None  # what the run-up was last solved for
         if self._late.lead:
-            from pyomo_nmpc.solvers.linearized import run_up  # with it comes Numba
+            from pyomo_nmpc.solvers.linearized import delay_predictor  # with it comes Numba
 
             share = _REAL_TIME if isinstance(strategy, RealTimeIteration) else 0.0
-            self._run_up = run_up.RunUp(
+            self._run_up = delay_predictor.DelayPredictor(
                 problem.horizon.stage, self._late.lead_edges.size, len(problem.dae.states), share
             )
 
@@ -143,7 +143,7 @@ class Situation:
             self.entering[layout.states] = states
         self.past = Past(plan, problem.lead_parameters, problem.history)
 
-    def _carried(self, run_up: "RunUp", states: Floats) -> Floats | Failure:
+    def _carried(self, run_up: "DelayPredictor", states: Floats) -> Floats | Failure:
         problem, layout, parameters = self._problem, self._layout, self._problem.lead_parameters
         known = np.tile(np.append(self.entering, self.previous), (len(parameters), 1))
         known[:, layout.previous], known[:, layout.waiting], known[:, layout.waiting.stop :] = self._late.lead_inputs(

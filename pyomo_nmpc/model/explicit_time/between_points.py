@@ -14,7 +14,7 @@ from pyomo_nmpc.errors import ModelError
 from pyomo_nmpc.model.components.internals import stored
 from pyomo_nmpc.model.components.inventory import Family, Inventory
 from pyomo_nmpc.model.explicit_time.branch_tracing import Tracer, agrees, is_skipped
-from pyomo_nmpc.model.explicit_time.interior_time import Lookup, ProbeTime, Singling
+from pyomo_nmpc.model.explicit_time.interior_time import Lookup, ProbeTime, TimeSelection
 from pyomo_nmpc.model.explicit_time.rule_calls import Rule
 from pyomo_nmpc.model.explicit_time.stand_ins import from_library, rebound
 from pyomo_nmpc.model.explicit_time.symbolic_time import Path, SymbolicTime
@@ -54,7 +54,7 @@ class Probed(NamedTuple):
     relation: Relation | None = None  # at one interior time
     timed: bool = False  # whether the rule computes with time, or with a Param that varies
     courses: Courses = ()
-    singling: Singling | None = None
+    singling: TimeSelection | None = None
     counted: bool = False  # whether it has asked for the place of time among the points, as `prev` does
     error: Exception | None = None  # what it has raised at that time
 
@@ -155,7 +155,9 @@ class Rereader:
         except Exception as error:
             raise Unreadable(f"its rule fails between the model's time points ({error!r})") from error
         if probe.singling is not None or probe.counted:
-            is_table = self._inventory.discretized or (len(self._points) > 2 and probe.singling is not Singling.INSTANT)
+            is_table = self._inventory.discretized or (
+                len(self._points) > 2 and probe.singling is not TimeSelection.INSTANT
+            )
             raise Unreadable("its rule knows only single time points") from LookupError() if is_table else None
         parts = result if isinstance(result, tuple | list) else [result]
         courses = self._courses(

@@ -26,7 +26,7 @@ from pyomo_nmpc.model.explicit_time.symbolic_time import is_pyomos
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow")
 
 
-class Singling(enum.Enum):
+class TimeSelection(enum.Enum):
     """How a rule picks out some of the time points. The times between those are then unknown to it."""
 
     KEY = "looks time up in a dict"
@@ -51,7 +51,7 @@ class ProbeTime(float):
     def __init__(self, points: list[float]) -> None:
         self.first, self.anchor = points[0], points[-1]
         self.used = self.counted = False
-        self.singling: Singling | None = None
+        self.singling: TimeSelection | None = None
         self._parameters: dict[tuple[int, str], tuple[pyo.Param, Any]] = {}
 
     def __hash__(self) -> int:
@@ -61,13 +61,13 @@ class ProbeTime(float):
             return float.__hash__(self)
         if not is_pyomos(caller):
             asks = dis.opname[caller.f_code.co_code[caller.f_lasti]] == "CONTAINS_OP"
-            self.singling = self.singling or (Singling.MEMBER if asks else Singling.KEY)
+            self.singling = self.singling or (TimeSelection.MEMBER if asks else TimeSelection.KEY)
         elif isinstance(owner, pyo.Param) and "index" in caller.f_locals:
             self._parameters[id(owner), repr(caller.f_locals["index"])] = (owner, caller.f_locals["index"])
         elif isinstance(owner, ContinuousSet):
             self.counted |= caller.f_code.co_name == "ord"
         elif isinstance(owner, FiniteSetData) and caller.f_code.co_name == "get":
-            self.singling = self.singling or Singling.MEMBER
+            self.singling = self.singling or TimeSelection.MEMBER
         return hash(self.anchor)
 
     def __eq__(self, other: object) -> bool:
@@ -76,7 +76,7 @@ class ProbeTime(float):
         if is_pyomos(caller):
             return other is self or bool(other == self.anchor)
         if isinstance(other, numbers.Real) and other is not self and other not in (self.first, self.anchor):
-            self.singling = self.singling or Singling.INSTANT
+            self.singling = self.singling or TimeSelection.INSTANT
         return NotImplemented if isinstance(other, pyo.NumericValue) else float.__eq__(self, other) is True
 
     def __ne__(self, other: object) -> bool:

@@ -12,7 +12,7 @@ from pyomo_nmpc.errors import ModelError
 from pyomo_nmpc.model.components.inventory import Family, Inventory
 from pyomo_nmpc.model.dae import CLOCK
 from pyomo_nmpc.model.explicit_time.between_points import Probed, Rereader
-from pyomo_nmpc.model.explicit_time.interior_time import Lookup, Singling
+from pyomo_nmpc.model.explicit_time.interior_time import Lookup, TimeSelection
 from pyomo_nmpc.model.explicit_time.stand_ins import from_library
 from pyomo_nmpc.model.expressions.graph import Graph
 from pyomo_nmpc.model.expressions.translation import OtherTime, Relation, Translator, Unreadable
@@ -196,9 +196,9 @@ class Slices:
             return False
         if probed.singling is None or (complete and not varies):
             return True
-        if complete or (varies and probed.singling is not Singling.INSTANT):
+        if complete or (varies and probed.singling is not TimeSelection.INSTANT):
             return False
-        if probed.singling is not Singling.MEMBER:
+        if probed.singling is not TimeSelection.MEMBER:
             raise Unreadable(
                 f"its rule {probed.singling.value}, which says nothing of the times between the model's points. "
                 "Discretize the model first, or compare time with < and >"

@@ -25,7 +25,7 @@ from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
 
 
-class Leg(NamedTuple):
+class Subinterval(NamedTuple):
     start: float  # as a share of the sample
     share: float
     arrive: Indices  # these entries of a point get the values ...
@@ -130,7 +130,7 @@ class SampledModel:
         )
         return with_values(wider, values, [core.delays.get(name, 0.0) for name in self._schedules])
 
-    def _legs(self) -> Iterator[Leg]:
+    def _legs(self) -> Iterator[Subinterval]:
         dae, outputs = self.dae, self.lines.outputs
         cuts = [0.0]
         for share in sorted({*(line.share for line in (*self._given, *outputs)), 1.0}):
@@ -143,7 +143,7 @@ class SampledModel:
             # The oldest entry has been read by now, and becomes the newest when the history moves on.
             record = indices([self._places(line)[0] for line in due])
             recorded = Differentiable(dae.symbols, column([dae.expression(line.name) for line in due])) if due else None
-            yield Leg(start, end - start, arrive, indices(sources), record, recorded)
+            yield Subinterval(start, end - start, arrive, indices(sources), record, recorded)
 
     def expression(self, name: str) -> ca.SX:
         """What a sensor of this name shows."""
@@ -186,7 +186,7 @@ class SampledModel:
             if point[flag]:
                 point[self.dae.position[name]] = schedule.mean(time, time + self._sample_time)
 
-    def stretches(self, point: Floats, leg: Leg, share: float = 1.0) -> Iterator[float]:
+    def stretches(self, point: Floats, leg: Subinterval, share: float = 1.0) -> Iterator[float]:
         """Set `point` to the start of each smooth part of a leg in turn, and give that part's share of `sample_time`.
 
         The whole sample takes this `share` of it.

@@ -37,7 +37,7 @@ def markowitz(rows: Indices, columns: Indices, values: Floats, driven: Flags, th
     size, groups = driven.size, driven.size // pivots.GROUP + 1
     room, outcome = 2 * rows.size + size, pivots.FULL
     while outcome == pivots.FULL:
-        search = pivots.Search(
+        search = pivots.PivotSearch(
             row=np.pad(rows, (0, room)),
             column=np.pad(columns, (0, room)),
             value=np.pad(values, (0, room)),

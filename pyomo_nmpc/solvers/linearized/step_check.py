@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_nmpc.solvers.kernels.real_time import judging
-from pyomo_nmpc.solvers.kernels.real_time.feedback import Posed
+from pyomo_nmpc.solvers.kernels.real_time.feedback import FeedbackQp
 from pyomo_nmpc.solvers.linearized.stages import values_tape
 from pyomo_nmpc.solvers.staged import Horizon
 
@@ -27,10 +27,10 @@ _LATEST = 7
 class StepCheck:
     """For the step that stands in `posed.values`. It keeps the QP's reach to surprises like those that held."""
 
-    def __init__(self, horizon: Horizon, posed: Posed) -> None:
+    def __init__(self, horizon: Horizon, posed: FeedbackQp) -> None:
         self._horizon, stage = horizon, horizon.stage
         self._tape, self._loaded = stage.shared(values_tape).sized(horizon.length), False
-        self._trial = judging.Trial(
+        self._trial = judging.TrialStep(
             posed=posed,
             depth=np.arange(horizon.length) if horizon.tree is None else horizon.tree.depth,
             arguments=np.zeros(posed.factors.arguments.shape),
@@ -41,7 +41,7 @@ class StepCheck:
             skipped=np.zeros(1, int),
             expected=np.zeros(stage.state_size),
             unlimited=np.where(np.isinf(horizon.trust), np.inf, judging.TINY),
-            surprises=np.zeros(stage.state_size),
+            prediction_errors=np.zeros(stage.state_size),
             residuals=np.zeros((horizon.length, stage.residuals.numel())),
             effects=np.zeros(_LATEST),
         )
@@ -52,7 +52,7 @@ class StepCheck:
         if not self._loaded:  # now, and not at the first large step of a running loop
             judging.holds.compile("(int64, float64, boolean)")
             judging.needs_test.compile("(int64,)")
-            judging.note_surprise.compile("(int64,)")
+            judging.note_prediction_error.compile("(int64,)")
             self._loaded = True
 
     def holds(self, *, strictly: bool = False) -> bool:
@@ -66,18 +66,18 @@ class StepCheck:
 
     def learn(self) -> None:
         """From the step of a feedback."""
-        if judging.note_surprise(self._trial.address) and not self.holds():
+        if judging.note_prediction_error(self._trial.address) and not self.holds():
             self.distrust()
 
     def distrust(self) -> None:
-        self._trial.surprises[:] = 0.0
+        self._trial.prediction_errors[:] = 0.0
 
     def memory(self) -> dict[str, Any]:
         trial = self._trial
         own = [trial.proven.copy(), trial.skipped.item()]
-        return {"proven": trial.surprises.copy(), "check": own, "effects": trial.effects.copy()}
+        return {"proven": trial.prediction_errors.copy(), "check": own, "effects": trial.effects.copy()}
 
     def recall(self, memory: dict[str, Any]) -> None:
         trial = self._trial
-        trial.surprises[:], (trial.proven[:], trial.skipped[:]) = memory["proven"], memory["check"]
+        trial.prediction_errors[:], (trial.proven[:], trial.skipped[:]) = memory["proven"], memory["check"]
         trial.effects[:] = memory.get("effects", 0.0)

@@ -36,7 +36,7 @@ class Reduction(ABC):
         self.gain = np.zeros((horizon.length, stage.control_size, stage.state_size + 1))
         self.gain[np.flatnonzero(horizon.held)[:, None], np.arange(stage.control_size), stage.memory] = 1.0
         self._control_rows = (self._free[:, None] * stage.row_size + indices(stage.controls)).ravel()
-        # The step that the first state gives the controls, beside the gain: as `Posed` has it.
+        # The step that the first state gives the controls, beside the gain: as `FeedbackQp` has it.
         self.optimal, self.moving = np.zeros((0, 0)), np.full(horizon.length, -1)
 
     @abstractmethod

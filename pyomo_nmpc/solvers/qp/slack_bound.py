@@ -1,11 +1,11 @@
 """A proof that no limit outside the dense QP is reached, which spares feedback a sweep through the horizon.
 
-Every row is linear in the surprise d = state - expected, and in the change of e. Preparation sweeps every direction of
-both, and keeps for each the largest |slope| / slack over all rows. The sum of those, each times the size of its own
-direction's change, bounds the share of any row's slack that is used. Below 1, all limits hold.
+Every row is linear in the prediction error d = state - expected, and in the change of e. Preparation sweeps every
+direction of both, and keeps for each the largest |slope| / slack over all rows. The sum of those, each times the size
+of its own direction's change, bounds the share of any row's slack that is used. Below 1, all limits hold.
 
 That sum is far too large for a d in which many entries move together, as in an estimator's corrections. So the part
-of d along the main directions of the recent surprises is bounded apart. These make the bound tighter, and no less sure.
+of d along the main directions of the recent errors is bounded apart. These make the bound tighter, and no less sure.
 """
 
 import numpy as np
@@ -17,11 +17,11 @@ from pyomo_nmpc.solvers.kernels.real_time import feedback
 from pyomo_nmpc.solvers.qp.reduction import Reduction
 
 _FORGETTING = 0.8
-_AMPLE = 0.01  # if the recent surprises use less than this by the plain sum, their directions are not needed
+_AMPLE = 0.01  # if the recent prediction errors use less by the plain sum, their directions are not needed
 
 
 class SlackBound:
-    def __init__(self, posed: feedback.Posed) -> None:
+    def __init__(self, posed: feedback.FeedbackQp) -> None:
         self._posed, states = posed, posed.state.size
         self._weights, self._recent = np.zeros(posed.lower.shape), np.zeros((min(LANES, states) + 1, states))
         posed.replace(basis=np.eye(min(LANES, states), states), rates=np.zeros(LANES), by_state=np.full(states, np.nan))
@@ -31,8 +31,8 @@ class SlackBound:
 
     def learn(self) -> None:
         """From the state of the last feedback."""
-        self._recent[-1] = surprise = self._posed.state - self._expected
-        sizes = np.abs(surprise)
+        self._recent[-1] = prediction_error = self._posed.state - self._expected
+        sizes = np.abs(prediction_error)
         if sizes.max() < 1e100:
             self._sizes = np.maximum(_FORGETTING * self._sizes, sizes)
             if self._has_basis:

@@ -50,7 +50,7 @@ class StagedQp:
         self.rechecks = 0  # feedback phases in which the QP has had to be posed again
         self._controls, states = stage.control_size, stage.state_size
         self.reach = np.full(states, np.inf)  # how far the state may be from the expected one
-        self.posed = feedback.Posed(
+        self.posed = feedback.FeedbackQp(
             factors=self.linearization.factors,
             lower=horizon.lower,
             upper=horizon.upper,

@@ -70,7 +70,7 @@ def floored(function: Differentiable, point: Floats, scale: Floats) -> Different
     return Differentiable(function.variables, with_roots(function.variables, function.expression, root))
 
 
-class Forgiving(Differentiable):
+class FlooredFallback(Differentiable):
     """Evaluates exactly; entries that are then no number are taken from the `floored` function."""
 
     def __init__(self, variables: ca.SX, expression: ca.SX, point: Floats, scale: Floats) -> None:

@@ -48,7 +48,7 @@ def test_the_bound_is_above_the_slack_that_is_really_used(horizon, method, seed)
         assert used <= bound * (1 + 1e-6)
         shares.append(bound / used)
     assert type(qp.reduction) is method
-    assert shares[-1] < 10  # along the usual surprises it is tight, once they are large enough to matter
+    assert shares[-1] < 10  # along the usual errors it is tight, once they are large enough to matter
 
 
 @pytest.mark.parametrize("horizon", [4, 20, 90], ids=["swept", "condensed", "riccati"])

@@ -11,7 +11,7 @@ FULL, DONE = -1, -2  # what a search returns, other than a row without a pivot
 NEVER = 2**62
 
 
-class Search(Record):
+class PivotSearch(Record):
     """The entries of a square matrix and of its factors, each in a list by row and in one by column."""
 
     row: Indices = array(int)
@@ -30,7 +30,7 @@ class Search(Record):
 
 
 @helper
-def _link(s: Search, entry: int) -> None:
+def _link(s: PivotSearch, entry: int) -> None:
     for side in range(2):
         line = s.column[entry] if side else s.row[entry]
         s.next_in[side, entry], s.head[side, line] = s.head[side, line], entry
@@ -38,7 +38,7 @@ def _link(s: Search, entry: int) -> None:
 
 
 @helper
-def _set_cost(s: Search, row: int, cost: int) -> None:
+def _set_cost(s: PivotSearch, row: int, cost: int) -> None:
     s.cost[row], least = cost, NEVER
     for i in range(row - row % GROUP, row - row % GROUP + GROUP):
         least = min(least, s.cost[i])
@@ -46,7 +46,7 @@ def _set_cost(s: Search, row: int, cost: int) -> None:
 
 
 @helper
-def _best(s: Search, row: int, threshold: float) -> tuple[int, int]:
+def _best(s: PivotSearch, row: int, threshold: float) -> tuple[int, int]:
     """The entry of a row that is large enough and in the shortest column, or -1; and its cost."""
     largest, best, users, size = 0.0, -1, NEVER, 0.0
     for choosing in range(2):
@@ -66,7 +66,7 @@ def _best(s: Search, row: int, threshold: float) -> tuple[int, int]:
 
 
 @helper
-def _update(s: Search, pivot: int, really: bool) -> int:
+def _update(s: PivotSearch, pivot: int, really: bool) -> int:
     """Subtract the pivot's row from the others in its column, or only count the new entries that this would make."""
     fill, below = 0, s.head[1, s.column[pivot]]
     while below >= 0:
@@ -95,7 +95,7 @@ def _update(s: Search, pivot: int, really: bool) -> int:
 
 
 @helper
-def _look_again(s: Search, column: int, threshold: float) -> None:
+def _look_again(s: PivotSearch, column: int, threshold: float) -> None:
     entry = s.head[1, column]
     while entry >= 0:
         if s.turn[0, s.row[entry]] < 0:
@@ -106,7 +106,7 @@ def _look_again(s: Search, column: int, threshold: float) -> None:
 @kernel
 def search(address: int, threshold: float) -> int:
     """Of the entries with the least (row count - 1) (column count - 1), each pivot is that with the least fill."""
-    s = opened(Search, address)
+    s = opened(PivotSearch, address)
     for entry in range(s.used[0]):
         _link(s, entry)
     for turn in range(s.driven.size):

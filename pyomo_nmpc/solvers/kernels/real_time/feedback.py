@@ -15,7 +15,7 @@ CLEAR, CLOSE, BEYOND, FAR = range(4)  # how the QP's rows stand if no limit acts
 SWEPT, VOUCHED, UNANSWERED = range(3)
 
 
-class Posed(Record):
+class FeedbackQp(Record):
     factors: Factors = inner(Factors)
     lower: Floats = array(float, 2)  # [stage, row]
     upper: Floats = array(float, 2)
@@ -63,7 +63,7 @@ def _multiply(matrix: Floats, vector: Floats, out: Floats) -> None:
 @kernel
 def pose(address: int) -> None:
     """Take up the rows' limits and their values in the plan. The `state` becomes the anchor."""
-    q = opened(Posed, address)
+    q = opened(FeedbackQp, address)
     size, table = q.gain.shape[1] + q.state.size + q.factors.pivot_rows.shape[1], q.table
     for i in range(q.rows.size):
         k, node = q.rows[i] // q.lower.shape[1], q.rows[i] % q.lower.shape[1]
@@ -76,7 +76,7 @@ def pose(address: int) -> None:
 @kernel
 def place(address: int) -> int:
     """Fill the table for the `state`, and say how it stands."""
-    q, standing = opened(Posed, address), CLEAR
+    q, standing = opened(FeedbackQp, address), CLEAR
     table = q.table
     for j in range(q.state.size):
         if not abs(q.state[j] - q.anchor[j]) <= min(q.reach[j], 1e300):
@@ -95,7 +95,7 @@ def place(address: int) -> int:
 @kernel
 def follow(address: int) -> int:
     """Sweep the solution into `values` and `cost`. Returns how many rows outside the QP it violates; -1 for a NaN."""
-    q = opened(Posed, address)
+    q = opened(FeedbackQp, address)
     f, states, controls, carried = q.factors, q.state.size, q.gain.shape[1], q.carried
     nodes, size, violated, broken, cost = f.work, states + controls + f.pivot_rows.shape[1], 0, 0, 0.0
     if q.optimal.size:
@@ -133,7 +133,7 @@ def follow(address: int) -> int:
 @kernel
 def slack_used(address: int) -> float:
     """At most this share of any slack outside the QP goes to the state's distance from the anchor."""
-    q = opened(Posed, address)
+    q = opened(FeedbackQp, address)
     rest, basis, share = q.carried, q.basis, 0.0 if q.basis.size else np.inf
     for j in range(q.state.size):
         rest[j] = q.state[j] - q.anchor[j]
@@ -152,7 +152,7 @@ def slack_used(address: int) -> float:
 @kernel
 def weigh_rows(address: int, after_step: bool, weights: Floats) -> float:
     """weights = 1 / slack outside the QP, in the plan or after the step. Returns the most that one has grown."""
-    q, growth = opened(Posed, address), 0.0
+    q, growth = opened(FeedbackQp, address), 0.0
     f, equations = q.factors, q.factors.pivot_rows.shape[1]
     size = q.gain.shape[1] + q.state.size + equations
     for k in range(weights.shape[0]):
@@ -171,7 +171,7 @@ def weigh_rows(address: int, after_step: bool, weights: Floats) -> float:
 class Shortcut(Record):
     """A controller's whole feedback phase. Values are in the model's units."""
 
-    posed: Posed = inner(Posed)
+    posed: FeedbackQp = inner(FeedbackQp)
     given: Floats = array(float)
     source: Indices = array(int)  # for each entry of the entering state, its place in `given`, or -1
     entering: Floats = array(float)

@@ -8,7 +8,7 @@ from pyomo_nmpc.solvers.kernels.algebra.sweeps import one_direction
 from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
 from pyomo_nmpc.solvers.kernels.compilation.records import Record, address_of, array, inner, opened
 from pyomo_nmpc.solvers.kernels.compilation.simd import LANES
-from pyomo_nmpc.solvers.kernels.real_time.feedback import Posed
+from pyomo_nmpc.solvers.kernels.real_time.feedback import FeedbackQp
 
 SHORT, TINY = 1e-3, 1e-7  # a change by this share of a value, plus this much, needs no test
 _FAMILIAR, _MARGIN, _RENEWAL = 0.05, 2.0, 8  # for a step that another vouches for
@@ -18,11 +18,11 @@ _CONTRACTION, _SHARE, _GAIN = 0.25, 0.05, 0.25
 _AT_FIRST, _AT_LAST, _LATER = 1e-6, 1e-3, 3.0
 _OF_COST = 1e-4  # a share of the cost that does not matter
 _NEGLIGIBLE = 1e-8  # of the scaled cost, which is 100 or more when a variable is off by its scale
-_REACH, _FORGETTING = 3.0, 0.98  # for the surprises over which the linearization has held
+_REACH, _FORGETTING = 3.0, 0.98  # for the prediction errors over which the linearization has held
 
 
-class Trial(Record):
-    posed: Posed = inner(Posed)
+class TrialStep(Record):
+    posed: FeedbackQp = inner(FeedbackQp)
     depth: Indices = array(int)  # of each stage: how many come before it
     arguments: Floats = array(float, 2)  # of the stages after the step
     found: Floats = array(float, 3)  # their functions
@@ -34,33 +34,33 @@ class Trial(Record):
     # In the entering state:
     expected: Floats = array(float)
     unlimited: Floats = array(float)  # infinite for an entry in which the model is linear, and else TINY
-    surprises: Floats = array(float)  # over which the linearization has lately held
+    prediction_errors: Floats = array(float)  # over which the linearization has lately held
     residuals: Floats = array(float, 2)  # for the expected state
-    effects: Floats = array(float)  # the squared changes of those by the latest surprises
+    effects: Floats = array(float)  # the squared changes of those by the latest prediction errors
 
 
 @kernel
 def expect(address: int) -> None:
     """The QP is ready for feedback, at its anchor: say how far that may be trusted."""
-    t = opened(Trial, address)
+    t = opened(TrialStep, address)
     q = t.posed
     for j in range(t.expected.size):
         t.expected[j] = q.anchor[j]
-        q.reach[j] = max(SHORT * abs(q.anchor[j]) + t.unlimited[j], _REACH * t.surprises[j])
+        q.reach[j] = max(SHORT * abs(q.anchor[j]) + t.unlimited[j], _REACH * t.prediction_errors[j])
     for k in range(t.residuals.shape[0]):
         for i in range(t.residuals.shape[1]):
             t.residuals[k, i] = q.values[k, q.lower.shape[1] + i]
 
 
 @kernel
-def note_surprise(address: int) -> bool:
+def note_prediction_error(address: int) -> bool:
     """Take up the state of a feedback that has been swept. True if it was far enough to need a test."""
-    t, far, effect = opened(Trial, address), False, 0.0
+    t, far, effect = opened(TrialStep, address), False, 0.0
     q = t.posed
     for j in range(t.expected.size):
-        surprise = abs(q.state[j] - t.expected[j])
-        far |= surprise > SHORT * abs(t.expected[j]) + t.unlimited[j]
-        t.surprises[j] = max(_FORGETTING * t.surprises[j], surprise)
+        error = abs(q.state[j] - t.expected[j])
+        far |= error > SHORT * abs(t.expected[j]) + t.unlimited[j]
+        t.prediction_errors[j] = max(_FORGETTING * t.prediction_errors[j], error)
     for k in range(t.residuals.shape[0]):
         for i in range(t.residuals.shape[1]):
             change = q.values[k, q.lower.shape[1] + i] - t.residuals[k, i]
@@ -77,7 +77,7 @@ def needs_test(address: int) -> bool:
     A step that has held with room to spare vouches for the next few, if they are at most twice as long in every
     variable, and within 5 % of its value.
     """
-    t, longer = opened(Trial, address), 0
+    t, longer = opened(TrialStep, address), 0
     before, after, size = t.posed.factors.arguments, t.posed.values, t.proven.size
     if t.skipped[0] >= _RENEWAL:
         t.skipped[0] = 0
@@ -126,14 +126,14 @@ def correction(address: int, gain: Floats, found: Floats, predicted: Floats, cha
 
 
 @helper
-def _step_of(t: Trial, k: int, node: int) -> float:
+def _step_of(t: TrialStep, k: int, node: int) -> float:
     """Of a node that is no variable."""
     f = t.posed.factors
     return t.posed.values[k, node] - f.values[k // LANES, f.pivot_rows.shape[1] + node - t.steps.size, k % LANES]
 
 
 @helper
-def _keeps_limits(t: Trial, margin: float, at_last: float) -> bool:
+def _keeps_limits(t: TrialStep, margin: float, at_last: float) -> bool:
     """Whether the correction is below a share of the longest step of its row, wherever it meets a limit."""
     q = t.posed
     for k in range(q.lower.shape[0]):
@@ -163,7 +163,7 @@ def _median(values: Floats) -> float:
 @kernel
 def holds(address: int, cost_scale: float, strictly: bool) -> bool:
     """Once the functions after the step have been `found`."""
-    t = opened(Trial, address)
+    t = opened(TrialStep, address)
     q, change = t.posed, t.change
     correction(address_of(q.factors), q.gain, t.found, q.values, change)
     longest, beyond, close = 0.0, 0, 0

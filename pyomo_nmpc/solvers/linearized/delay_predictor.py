@@ -18,7 +18,7 @@ _NEWTON = NewtonOptions(
 _SLOW = 0.05  # the rate of convergence at which they are renewed for the next sample
 
 
-class RunUp:
+class DelayPredictor:
     """Solves their equations sample after sample, by Newton's method with old factors.
 
     The last solution, shifted, is nearly the next. So an iteration takes only the residuals and one sweep.
