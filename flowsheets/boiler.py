@@ -20,9 +20,12 @@ from flowsheets._idaes import connect, dynamic_flowsheet, settled
 
 __all__ = ["build"]
 
-PRESSURE, LEVEL = 11e6, 0.9  # Pa, m
-FIRING, OPENING = 250e6, 0.7  # W; of the turbine's valve
-FEED_ENTHALPY, BACK_PRESSURE = 22.7e3, 3e6  # J/mol, Pa
+PRESSURE = 11e6  # Pa, in the drum
+LEVEL = 0.9  # m, in the drum
+FIRING = 250e6  # W
+OPENING = 0.7  # of the turbine's valve
+FEED_ENTHALPY = 22.7e3  # J/mol
+BACK_PRESSURE = 3e6  # Pa, behind that valve
 WALLS = {1: (8.0, 0.3), 2: (10.0, 0.4), 3: (12.0, 0.3)}  # height in m, and share of the heat
 
 

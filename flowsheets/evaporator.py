@@ -15,7 +15,8 @@ from flowsheets._steady import assign
 __all__ = ["build", "equations"]
 
 CIRCULATION = 50.0  # F3, kg/min
-ACTUATOR_LAG, DISTURBANCE_LAG = 0.5, 0.2  # min
+ACTUATOR_LAG = 0.5  # min
+DISTURBANCE_LAG = 0.2  # min
 STATES = {
     "L2": (1.0, "separator level, m"),
     "X2": (25.0, "product composition, %"),

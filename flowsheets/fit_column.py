@@ -17,7 +17,8 @@ from flowsheets._column import reduced
 
 __all__ = ["fit", "misfit"]
 
-SAMPLE_TIME, SAMPLES = 300, 4
+SAMPLE_TIME = 300  # between two readings
+SAMPLES = 4  # of one experiment
 STEPS = [
     (name, 1 + sign * size)
     for name, size in {"reflux": 0.05, "boilup": 0.03, "feed": 0.05, "xF": 0.1}.items()

@@ -18,9 +18,14 @@ from flowsheets._idaes import connect, dynamic_flowsheet, settled
 
 __all__ = ["build"]
 
-PRESSURE, TEMPERATURE, LEVEL = 3e5, 409.0, 0.4  # Pa, K, and the liquid's share of the volume
-FEED, BENZENE, FEED_TEMPERATURE = 50.0, 0.5, 380.0  # mol/s, its share, K
-VOLUME, DISCHARGE = 3.0, 1.5e5  # m3, Pa
+PRESSURE = 3e5  # Pa
+TEMPERATURE = 409.0  # K
+LEVEL = 0.4  # the liquid's share of the volume
+FEED = 50.0  # mol/s
+BENZENE = 0.5  # its share of the feed
+FEED_TEMPERATURE = 380.0  # K
+VOLUME = 3.0  # m3
+DISCHARGE = 1.5e5  # Pa, behind both valves
 PHASES = {"Vap": "vapour_valve", "Liq": "liquid_valve"}
 
 

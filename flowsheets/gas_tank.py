@@ -21,7 +21,9 @@ from flowsheets._idaes import connect, dynamic_flowsheet, start_steady
 __all__ = ["build"]
 
 GASES = {"N2": (0.028013, 29.12, 0.8), "CO2": (0.044010, 37.13, 0.2)}  # kg/mol, J/(mol K), share of the feed
-SUPPLY, SETPOINT, DISCHARGE = 5e5, 3e5, 101325.0  # Pa
+SUPPLY = 5e5  # Pa
+SETPOINT = 3e5  # Pa, in the tank
+DISCHARGE = 101325.0  # Pa, behind the outlet valve
 TEMPERATURE = 300.0  # K
 VOLUME = 2.0  # m3
 

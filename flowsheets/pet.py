@@ -26,8 +26,10 @@ TEMPERATURE = {"IP": 545.0, "HP": 550.0}
 HENRY = {"IP": 5e5, "HP": 6e5}  # Pa of glycol per mol/kg in the melt
 PRESSURE = {"IP": (450.0, 150, 1200), "HP": (100.0, 20, 300)}  # nominal, least, most
 TRANSFER = 10.0  # kLa, 1/min
-EQUILIBRIUM, LINKS = 0.5, 5.2  # the constant of polycondensation; mol/kg of diester groups
-DENSITY, GLYCOL_MASS = 1.18, 0.062  # kg/l, kg/mol
+EQUILIBRIUM = 0.5  # the constant of polycondensation
+LINKS = 5.2  # mol/kg of diester groups
+DENSITY = 1.18  # kg/l
+GLYCOL_MASS = 0.062  # kg/mol
 LEAK = 0.05  # kg/min of air into each reactor
 
 

@@ -11,9 +11,12 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 __all__ = ["CHARGE", "DOSE", "build"]
 
-CHARGE, DOSE = 10.0, 9.5  # kmol of A at the start, and of B in the recipe
-START_VOLUME, MOLAR_VOLUME = 3.0, 0.1  # m3; m3 of feed per kmol of B
-HEAT_OF_REACTION, HEAT_CAPACITY = 110.0, 2.0  # MJ/kmol, MJ/(m3 K); the decay gives no heat
+CHARGE = 10.0  # kmol of A at the start
+DOSE = 9.5  # kmol of B in the recipe
+START_VOLUME = 3.0  # m3
+MOLAR_VOLUME = 0.1  # m3 of feed per kmol of B
+HEAT_OF_REACTION = 110.0  # MJ/kmol; the decay gives no heat
+HEAT_CAPACITY = 2.0  # MJ/(m3 K)
 WALL = 0.1  # MJ/(min K) per m3 of liquid, as the wetted area grows with it
 AMBIENT = 25.0
 

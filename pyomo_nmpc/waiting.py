@@ -19,7 +19,8 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 VARIABLE = "PYOMO_NMPC_PROGRESS"  # "0" turns it off
-_PATIENCE, _TICK = 4.0, 1.0  # seconds
+_PATIENCE = 4.0  # seconds before the first sign of life
+_TICK = 1.0  # seconds between two looks
 
 
 class _Task:

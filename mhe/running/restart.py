@@ -12,7 +12,8 @@ from pyomo_nmpc.toolkit.basics import Flags, Floats
 from pyomo_nmpc.toolkit.equations import newton
 from pyomo_nmpc.toolkit.plant_data import Ranges
 
-_ITERATIONS, _HALVINGS = 30, 12
+_ITERATIONS = 30  # of one search
+_HALVINGS = 12  # of one step
 _AT_LEAST = 3  # iterations, or an estimator that is always out of time could never follow an upset
 _EXPLAINED = 10.0  # standard deviations of a sensor
 _RANK = 1e-6

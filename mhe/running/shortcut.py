@@ -20,8 +20,8 @@ from pyomo_nmpc.toolkit.basics import Floats, Indices
 from pyomo_nmpc.toolkit.optimization import AffineCorrection, correct
 from pyomo_nmpc.toolkit.plant_data import root_of
 
-# In standard deviations: of all innovations together, and of a sensor's distance from its linear model.
-_LONGEST, _CURVATURE = 30.0, 10.0
+_LONGEST = 30.0  # in standard deviations, of all innovations together
+_CURVATURE = 10.0  # in standard deviations, of a sensor's distance from its linear model
 _ACCURACY = 1e-4  # of the corners, as a share of their distance
 
 

@@ -16,8 +16,18 @@ from mhe.tuning.recorder import Step
 from pyomo_nmpc.toolkit.basics import Floats
 
 _STEP = 1e-20
-_ITERATIONS, _SETTLED = 100, 1e-3
-_SHRINKING, _GROWTH = 0.03, 1e14  # the factors by which one iteration may change a variance
+
+
+class _Options(NamedTuple):
+    """Of the search for the most likely variances."""
+
+    iterations: int = 100  # of one search
+    tolerance: float = 1e-3  # the predicted gain at which it ends
+    min_factor: float = 0.03  # the least factor by which one iteration changes a variance
+    max_factor: float = 1e14  # and the greatest
+
+
+_OPTIONS = _Options()
 
 
 class Record(NamedTuple):
@@ -80,14 +90,14 @@ def most_likely(record: Record, variances: Floats, free: Floats, least: Floats) 
     `free` has a row of the identity for each variance that may change.
     """
     (cost, matrix, target), converged = _scores(record, variances, free), False
-    for _ in range(_ITERATIONS):
+    for _ in range(_OPTIONS.iterations):
         lengths = np.maximum(np.linalg.norm(matrix, axis=0), 1e-150)
-        lower = np.minimum(np.maximum(_SHRINKING, free @ (least / variances)) - 1, 0.0)
+        lower = np.minimum(np.maximum(_OPTIONS.min_factor, free @ (least / variances)) - 1, 0.0)
         triangle = np.asarray(np.linalg.qr(np.column_stack([matrix / lengths, target]), mode="r"))
         damped = np.vstack([triangle[:, :-1], 1e-6 * np.eye(len(free))]), np.append(triangle[:, -1], 0 * lower)
-        step = lsq_linear(*damped, (lower * lengths, _GROWTH * lengths), "bvls").x / lengths
+        step = lsq_linear(*damped, (lower * lengths, _OPTIONS.max_factor * lengths), "bvls").x / lengths
         change = matrix @ step
-        if converged := change @ (2 * target - change) < _SETTLED:
+        if converged := change @ (2 * target - change) < _OPTIONS.tolerance:
             break
         for share in (1, 0.5, 0.1, 1e-2, 1e-4, 1e-6):
             trial = variances * (1 + share * step @ free)

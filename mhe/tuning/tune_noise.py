@@ -19,7 +19,8 @@ from pyomo_nmpc.toolkit.equations import core_of
 from pyomo_nmpc.toolkit.plant_data import samples_of
 
 Tuned = TypeVar("Tuned", bound=BaseEstimator)
-_PASSES, _SETTLED = 6, 0.3  # the second in standard errors
+_PASSES = 6  # over the data
+_SETTLED = 0.3  # in standard errors: a smaller change needs no further pass
 _OUTLIER = 6.0  # standard deviations of an innovation
 _READINGS_EACH = 10  # the least, for each value that is tuned
 _FIRST_WIDENING = 1e-4

@@ -12,7 +12,8 @@ from pyomo_nmpc.fluids.solving import STEPS, at_no_step, doubling, guessed, inve
 from pyomo_nmpc.solvers.symbolic.routines import ORDER, Routine
 
 _NEWTON_STEPS = 4
-_LONGEST_STEP, _SETTLED = 0.2, 1e-6
+_LONGEST_STEP = 0.2  # of Newton's method, in the density's logarithm
+_SETTLED = 1e-6  # the last step, if it has converged
 
 
 def density_routine(label: str, state: EquationOfState, curve: Saturation, hottest: float, most: float) -> Routine:

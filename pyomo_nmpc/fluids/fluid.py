@@ -18,9 +18,12 @@ from pyomo_nmpc.fluids.saturation import Saturation
 from pyomo_nmpc.solvers.symbolic.routines import ORDER, Routine, frozen, series_of
 
 TRANSPORT = {"mu": "visc", "lambda": "tcx", "sigma": "st"}
-_IDEAL, _RESIDUAL = 0, 6  # among IDAES's expressions
+_IDEAL = 0  # the ideal Helmholtz energy's place among IDAES's expressions
+_RESIDUAL = 6  # the residual one's
 # The equations are followed somewhat beyond the stated range, as IDAES's own bounds and first values lie there.
-_COLDER, _HOTTER, _HIGHER = (0.9, 0.95, 0.98, 1.0), 1.25, 1.25
+_COLDER = (0.9, 0.95, 0.98, 1.0)  # shares of the lowest temperature
+_HOTTER = 1.25  # times the highest temperature
+_HIGHER = 1.25  # times the highest pressure
 
 
 @functools.cache

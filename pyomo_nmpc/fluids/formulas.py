@@ -19,7 +19,10 @@ Tree = tuple[Any, ...]
 _UNARY = {15: "fabs", 37: "tanh", 38: "tan", 39: "sqrt", 40: "sinh", 41: "sin", 43: "log", 44: "exp", 45: "cosh"}
 _UNARY |= {46: "cos", 47: "atanh", 49: "atan", 50: "asinh", 51: "asin", 52: "acosh", 53: "acos"}
 _BINARY = {0: "+", 2: "*", 3: "/", 5: "^"}
-_MINUS, _NEGATION, _LOG10, _SUM = 1, 16, 42, 54
+_MINUS = 1  # the code of a - b
+_NEGATION = 16  # of -a
+_LOG10 = 42  # of the decimal logarithm
+_SUM = 54  # of a sum of many terms
 _MINUS_ONE = ("n", -1.0)
 
 

@@ -21,7 +21,8 @@ from pyomo_nmpc.solvers.symbolic.lookups import entries, locate
 from pyomo_nmpc.solvers.symbolic.routines import polynomial
 
 COLUMNS = ("a_liq", "a_vap", "log_p", "h_liq", "h_vap", "s_liq", "s_vap", "superheat", "supersaturation")
-_DEGREE, _TOLERANCE = 10, 1e-12
+_DEGREE = 10  # of each piece's polynomial
+_TOLERANCE = 1e-12  # the error above which a piece is halved
 _NARROWEST = 0.03  # change of a over a piece; nearer to the critical point, rounding would show
 _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
 _STRIDE = 0.004  # of t, along the curve

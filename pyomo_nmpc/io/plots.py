@@ -20,7 +20,10 @@ PHASES = {
     "estimator_prepare_s": "estimator's preparation",
     "estimate_s": "estimator's feedback",
 }
-BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"  # safe for colour-blind readers
+BLUE = "#0072B2"  # these four are safe for colour-blind readers
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
 
 
 def shown_figure() -> "Figure":

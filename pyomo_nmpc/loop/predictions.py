@@ -7,7 +7,8 @@ import pandas as pd
 
 from pyomo_nmpc.control.move import Move, overview_of, scenarios_in
 
-_MOST, _MOST_TREES = 24, 8
+_MOST = 24  # plans that are kept
+_MOST_TREES = 8  # if they are scenario trees
 
 
 class Predictions:

@@ -19,7 +19,8 @@ from pyomo_nmpc.loop.instruments.plausibility import FAR, Ranges
 from pyomo_nmpc.loop.run import Run
 from pyomo_nmpc.model.system import core_of
 
-_LONGEST_GAP, _LONGEST_REPLAY = 100_000, 5_000_000  # samples
+_LONGEST_GAP = 100_000  # samples
+_LONGEST_REPLAY = 5_000_000  # samples
 _log = logging.getLogger("pyomo_nmpc")
 
 

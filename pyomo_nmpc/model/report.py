@@ -13,7 +13,8 @@ from pyomo_nmpc.model.structure.unstable_modes import Mode, fastest_growth
 from pyomo_nmpc.solvers.newton import outside
 from pyomo_nmpc.solvers.symbolic.matrices import pattern
 
-_FAST, _MOST_NOTES = 300, 40
+_FAST = 300  # times the other states' median speed: a mode that runs away
+_MOST_NOTES = 40  # that are listed
 
 
 def describe(dae: Dae, remarks: Remarks, delays: Mapping[str, float]) -> str:

@@ -17,7 +17,10 @@ from pyomo_nmpc.online.cycle import Order
 from pyomo_nmpc.online.settings import Settings
 from pyomo_nmpc.online.wiring import Snapshot, Wiring
 
-WRITING, MANUAL, HOLDING, INTERRUPTED = "writing", "manual", "holding", "interrupted"
+WRITING = "writing"  # moves are written
+MANUAL = "manual"  # the operator has not enabled the controller
+HOLDING = "holding"  # nothing was written, or all was restored
+INTERRUPTED = "interrupted"  # a move was taken in part, and could not be restored
 _RETRY_UNATTENDED = 30.0  # seconds, if there is no switch with which an operator could acknowledge
 _ROUNDING = 1e-6  # relative
 _log = logging.getLogger("pyomo_nmpc")

@@ -15,7 +15,8 @@ from pyomo_nmpc.solvers.symbolic.matrices import take
 
 _TOLERANCE = 1e-10
 _ROUNDING_FLOOR = 1e-6  # a step this small that cannot be improved is rounding noise
-_MOST_DECADES, _MOST_STRIDES = 15, 20
+_MOST_DECADES = 15  # steps that are cut to a tenth of a variable that must stay positive
+_MOST_STRIDES = 20  # of a continuation
 _RESIDUAL_TOLERANCE = 1e-8
 _DENSE = 50  # equations, up to which setting up a sparse matrix costs more than a dense factorization
 

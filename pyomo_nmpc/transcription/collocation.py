@@ -14,7 +14,8 @@ from pyomo_nmpc.transcription.course import Rule
 from pyomo_nmpc.transcription.interval import Interval, Transcription
 from pyomo_nmpc.transcription.interval_builder import IntervalBuilder
 
-MOST_POINTS, MOST_STEPS = 50, 10_000  # in an element or a step; elements or steps in an interval
+MOST_POINTS = 50  # in an element or a step
+MOST_STEPS = 10_000  # elements or steps in an interval
 
 
 def legendre_points(points: int) -> Floats:

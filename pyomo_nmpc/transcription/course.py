@@ -13,7 +13,8 @@ import numpy as np
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.solvers.symbolic.matrices import column
 
-BEFORE, AFTER = -1.0, 1.0  # the sides of an instant, which differ where something jumps
+BEFORE = -1.0  # the sides of an instant, which differ where something jumps
+AFTER = 1.0
 
 
 def margin(time: ca.SX | Floats, duration: ca.SX | float) -> ca.SX | Floats:

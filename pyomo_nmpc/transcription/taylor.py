@@ -46,7 +46,8 @@ def _constant(value: ca.SX | float) -> Series:
     return Series(lambda k: ca.SX(0 if k else value))
 
 
-_ONE, _ZERO = _constant(1), _constant(0)
+_ONE = _constant(1)
+_ZERO = _constant(0)
 # The derivative of v = f(u), from u and v.
 _SLOPES: dict[int, Callable[[Series, Series], Series]] = {
     ca.OP_EXP: lambda u, v: v,

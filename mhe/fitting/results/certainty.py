@@ -10,7 +10,8 @@ from mhe.fitting.formulation.unknowns import Unknowns
 from pyomo_nmpc.toolkit.basics import Floats, Indices, listing
 
 _ROUNDING = 1e-8  # of the largest singular value
-_OPEN, _HOPELESS = 1.0, 100.0  # standard errors, as shares of an unknown's size
+_OPEN = 1.0  # the standard error, as a share of an unknown's size, above which the data leave it open
+_HOPELESS = 100.0  # and above which the fit is not ok
 
 
 class UndeterminedGroup(NamedTuple):

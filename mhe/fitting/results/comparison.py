@@ -17,7 +17,8 @@ from pyomo_nmpc.toolkit.reporting import shown_figure
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FAR_OFF, _UNEXPLAINED = 3.0, 0.45  # of the sensor's standard deviation, and of the readings'
+_FAR_OFF = 3.0  # a misfit is too large above this many of the sensor's standard deviations
+_UNEXPLAINED = 0.45  # if it is also above this share of the readings' spread
 
 
 class _Sensor(NamedTuple):

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MOST_SENSORS, _MOST_SIGNALS, _MOST_COLUMNS = 8, 4, 4
+MOST_SENSORS = 8  # that are drawn
+_MOST_SIGNALS = 4  # inputs and disturbances that are drawn
+_MOST_COLUMNS = 4  # experiments side by side
 _MANY = 2000  # points, which are drawn as a bitmap
 
 

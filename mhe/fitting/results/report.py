@@ -16,7 +16,8 @@ from pyomo_nmpc.toolkit.reporting import directory_for_results, pages, write_ato
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_WHOLE_MATRIX, _CLOSE = 10, 0.9  # unknowns; and beyond those, the least correlation that is listed
+_WHOLE_MATRIX = 10  # unknowns, up to which all correlations are shown
+_CLOSE = 0.9  # beyond that, the least correlation that is listed
 _HEADS = {"r_squared": "R²", "p_value": "p of white", "std": "standard error", "lower": "95 % from", "upper": "to"}
 _HEADS |= {"profile_lower": "by profile, from", "profile_upper": "to"}
 

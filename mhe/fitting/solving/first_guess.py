@@ -13,7 +13,8 @@ from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Floats
 from pyomo_nmpc.toolkit.simulation import Integrator
 
-_RESOLVED, _MOST_SPLITS = 1e-3, 16
+_RESOLVED = 1e-3  # the share of a state's size above which an element is split
+_MOST_SPLITS = 16  # of one element, one within the other
 _WEIGHTS = np.linalg.solve(np.vander(NODES, increasing=True).T, 1 / np.arange(1, NODES.size + 1))
 
 

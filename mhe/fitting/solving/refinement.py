@@ -9,8 +9,11 @@ from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Floats, indices
 
 MOST_ROUNDS = 8
-_COARSE_ERROR, _ROUGH = 1e-4, 0.03  # as shares of the states' sizes
-_ORDER, _MOST_PIECES, _ITERATIONS = 6, 8, 6  # the first is that of the error in one element
+_COARSE_ERROR = 1e-4  # of an element in a coarse search, as a share of the states' sizes
+_ROUGH = 0.03  # the roughness, likewise, below which no error is estimated
+_ORDER = 6  # of the error in one element
+_MOST_PIECES = 8  # into which one round cuts an element
+_ITERATIONS = 6  # of Newton's method on half an element
 _FADING = 8  # elements over which an error is followed toward the next reading
 _THIRD_DIFFERENCE = np.linalg.inv(np.vander(np.append(0.0, NODES)))[0]
 

@@ -22,7 +22,8 @@ from pyomo_nmpc.toolkit.basics import Floats
 from pyomo_nmpc.toolkit.equations import Depths
 from pyomo_nmpc.toolkit.optimization import Tape
 
-_FINE_ERROR, _FINEST_ERROR = 1e-8, 1e-11  # of an element, as shares of the states' sizes
+_FINE_ERROR = 1e-8  # the loosest tolerance of an element, as a share of the states' sizes
+_FINEST_ERROR = 1e-11  # and the tightest
 _RUNG = 5.0  # the least factor by which the noise shrinks, while that works
 _LEAPS = (3e3, 100.0, 20.0)  # and larger ones that are tried
 

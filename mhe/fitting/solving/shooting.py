@@ -19,7 +19,8 @@ from pyomo_nmpc.toolkit.optimization import Failure, StageLinearization, functio
 
 COARSE = 0.01  # a step of the trajectories that a coarse search can neglect
 _MOST_BYTES = 8e9
-_ROUNDING, _FLOOR = 1e-11, 1e-6  # steps that are none, and steps that may fail to shrink for rounding
+_ROUNDING = 1e-11  # a step that is none
+_FLOOR = 1e-6  # a step that may fail to shrink for rounding
 _MOST_HALVINGS = 8
 
 

@@ -17,8 +17,20 @@ from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Floats, now_at
 
 _RANK = 1e-12  # of the largest singular value
-_FIRST_RADIUS, _LONGEST, _SHORTEST = 2.0, 5.0, 1e-10
-_ITERATIONS, _COARSE_ITERATIONS, _TRIAL_ITERATIONS = 200, 40, 12
+
+
+class _Options(NamedTuple):
+    """Of the trust-region method."""
+
+    first_radius: float = 2.0  # in scaled unknowns
+    max_radius: float = 5.0  # likewise
+    min_step: float = 1e-10  # a step so short that the search ends
+    iterations: int = 200  # of a whole search
+    coarse_iterations: int = 40  # of a coarse one
+    trial_iterations: int = 12  # for the trajectories of one trial step
+
+
+_OPTIONS = _Options()
 
 
 class Box(NamedTuple):
@@ -35,7 +47,7 @@ class Descent:
         self._sizes = np.where(
             self._additive | (values == 0), np.maximum(unknowns.scale, np.abs(values)), np.abs(values)
         )
-        self._radius, self._geometric = _FIRST_RADIUS, True
+        self._radius, self._geometric = _OPTIONS.first_radius, True
         self.keeps_signs = False  # in a coarse search
         self.simulate: Callable[[Floats], Path] | None = None  # for values to which the linear model does not lead
 
@@ -63,7 +75,9 @@ class Descent:
     def _moved(self, values: Floats, step: Floats, geometric: bool) -> Floats:
         scaling = geometric & ~self._additive & (values != 0)
         scaling &= (np.abs(values) >= 0.99 * self._sizes) | (self.keeps_signs & (values * step < 0))
-        factors = np.exp(np.maximum(np.divide(step, values, out=np.zeros(step.size), where=scaling), -_LONGEST))
+        factors = np.exp(
+            np.maximum(np.divide(step, values, out=np.zeros(step.size), where=scaling), -_OPTIONS.max_radius)
+        )
         moved = np.clip(np.where(scaling, values * factors, values + step), *self._box)
         for bound in self._box:  # one that is reached is reached exactly, unless a logarithm keeps away from zero
             moved = np.where(
@@ -80,10 +94,10 @@ class Descent:
         shooting, values = self._shooting, self._moved(reduced.values, step, geometric)
         with contextlib.suppress(SolveError):
             path = shooting.path_after(reduced, values, step)
-            return shooting.settle(path, reduced.weighing, tolerance, _TRIAL_ITERATIONS * (1 if length else 3))
+            return shooting.settle(path, reduced.weighing, tolerance, _OPTIONS.trial_iterations * (1 if length else 3))
         if self.simulate is not None:
             with contextlib.suppress(SolveError):
-                return shooting.settle(self.simulate(values), reduced.weighing, tolerance, _TRIAL_ITERATIONS)
+                return shooting.settle(self.simulate(values), reduced.weighing, tolerance, _OPTIONS.trial_iterations)
         return None
 
     def _tried(self, reduced: Reduced, step: Floats, promised: float, coarse: bool) -> tuple[Reduced | None, float]:
@@ -115,19 +129,19 @@ class Descent:
     def minimize(self, reduced: Reduced, *, coarse: bool) -> tuple[Reduced, bool]:
         """The end, and whether it is a minimum. A `coarse` search leaves alone what the noise hides."""
         count, self._radius = self._shooting.problem.readings.size, max(self._radius, 0.5)
-        for _ in range(_COARSE_ITERATIONS if coarse else _ITERATIONS):
+        for _ in range(_OPTIONS.coarse_iterations if coarse else _OPTIONS.iterations):
             reduced, self._count = reweighed(self._shooting, reduced, coarse=coarse), self._count + 1
             self._resize(reduced)
             now_at(f"fitting, iteration {self._count}, misfit {np.sqrt(reduced.variance):.4g}")
             variance = reduced.variance
             damping = np.sqrt(variance) if coarse else 0.0
-            step, promised = self.proposal(reduced, _LONGEST, damping)
-            if self.length(step) < _SHORTEST or promised <= variance * (1 + 1e-3 * count if coarse else 1e-9):
+            step, promised = self.proposal(reduced, _OPTIONS.max_radius, damping)
+            if self.length(step) < _OPTIONS.min_step or promised <= variance * (1 + 1e-3 * count if coarse else 1e-9):
                 return reduced, True
             while True:
                 step, part = self.proposal(reduced, self._radius, damping)
                 length = self.length(step)
-                if length < (1e-3 if coarse else _SHORTEST) or part <= 1e-14 * reduced.cost:
+                if length < (1e-3 if coarse else _OPTIONS.min_step) or part <= 1e-14 * reduced.cost:
                     return reduced, promised < variance  # at a kink, or at the limit of rounding
                 trial, kept = self._tried(reduced, step, part, coarse)
                 if trial is not None and promised < 1e-5 * variance and trial.cost < reduced.cost + 1e-5 * variance:
@@ -137,12 +151,12 @@ class Descent:
                 if kept < 0.25:
                     self._radius = length / (2 if kept > 0 else 4)
                 elif kept > 0.7:
-                    self._radius = min(max(self._radius, 2 * length), _LONGEST)
+                    self._radius = min(max(self._radius, 2 * length), _OPTIONS.max_radius)
                 if kept > 1e-3:
                     break
             assert trial is not None
             reduced = trial
-        return reduced, self.proposal(reduced, _LONGEST)[1] < 1e-2 * reduced.variance
+        return reduced, self.proposal(reduced, _OPTIONS.max_radius)[1] < 1e-2 * reduced.variance
 
 
 def _damped_step(matrix: Floats, residuals: Floats, box: Box, radius: float, damping: float) -> Floats:

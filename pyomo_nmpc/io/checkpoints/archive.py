@@ -17,7 +17,8 @@ import numpy as np
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.io.files import write_atomically
 
-FORMAT, VERSION = "pyomo-nmpc", 2
+FORMAT = "pyomo-nmpc"  # marks a file as a checkpoint
+VERSION = 2  # of the content; each earlier one has a migration
 _DOCUMENT = "content.json"
 
 

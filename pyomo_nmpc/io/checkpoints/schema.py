@@ -19,7 +19,9 @@ class Either:
         self.choices = choices
 
 
-ARRAY, NUMBER, FLAG = np.ndarray, numbers.Real, Either(bool, np.bool_)
+ARRAY = np.ndarray
+NUMBER = numbers.Real
+FLAG = Either(bool, np.bool_)
 
 
 class Mismatch(ValueError):

@@ -15,7 +15,8 @@ from pyomo_nmpc.io.reading.format import TableFormat
 from pyomo_nmpc.io.reading.numerals import Numbers, readings
 from pyomo_nmpc.io.reading.text import Source
 
-_DAY, _HOUR = 86400.0, 3600.0
+_DAY = 86400.0  # seconds
+_HOUR = 3600.0  # seconds
 _UNIX = datetime.datetime(1970, 1, 1)
 
 

@@ -16,7 +16,8 @@ from pyomo_nmpc.model.scaling import influential_sizes, ranges
 from pyomo_nmpc.solvers.newton import finite, newton
 
 _NEGLIGIBLE = 1e-6  # of a variable's reach
-_CUSTOMARY, _CUSTOMARY_SHARE = 1e-7, 1e-3  # modellers write such values for "none yet", so less proof will do
+_CUSTOMARY = 1e-7  # modellers write values up to this for "none yet"
+_CUSTOMARY_SHARE = 1e-3  # so for those, this share of what drives them is proof enough
 _NUDGE = 1e-5
 _TRIALS = 3
 _ODD = 1.0371  # an Euler step is singular if an unstable mode's time constant equals it, as round numbers would

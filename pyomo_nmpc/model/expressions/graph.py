@@ -16,7 +16,8 @@ from pyomo_nmpc.model.external.known import FluidFunction, compiled
 from pyomo_nmpc.model.tables.curves import Table
 
 Operation = int | Table | FluidFunction | Callable[..., ca.SX]
-CONSTANT, SYMBOL = -1, -2
+CONSTANT = -1  # the operation of a node that is a number; CasADi's codes are not negative
+SYMBOL = -2  # and of one that is a name
 _COMMUTATIVE: dict[Operation, float] = {ca.OP_ADD: 0.0, ca.OP_MUL: 1.0}  # with the neutral element
 _ARITHMETIC: dict[Operation, Callable[[float, float], float]] = {
     ca.OP_ADD: operator.add,

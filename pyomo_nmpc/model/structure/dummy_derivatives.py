@@ -19,7 +19,13 @@ from pyomo_nmpc.model.structure.numerical_rank import nudged, singular
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 
 # A variable's claim to be a state. The derivatives of the weakest become dummies first.
-_HIDDEN, _ALGEBRAIC, _BLANK, _DIFFERENTIAL, _IMPLIED, _FIXED, _WANTED = range(7)
+_HIDDEN = 0  # no variable of the user's
+_ALGEBRAIC = 1  # an algebraic variable
+_BLANK = 2  # a differential one whose value is 0, so perhaps not set
+_DIFFERENTIAL = 3  # a differential one
+_IMPLIED = 4  # its initial value is implied
+_FIXED = 5  # its initial value is fixed
+_WANTED = 6  # asked for by name
 _PIVOT = 1e-8
 _MARGIN = 4.0  # how much better another chart must be before it replaces the present one
 

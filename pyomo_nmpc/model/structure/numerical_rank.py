@@ -11,7 +11,8 @@ from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.structure.degrees_of_freedom import defects
 from pyomo_nmpc.solvers.newton import nearest_root
 
-SINGULAR, ILL_CONDITIONED = 1e-11, 1e-8  # least singular values, after equilibration
+SINGULAR = 1e-11  # the least singular value, after equilibration, below which equations are dependent
+ILL_CONDITIONED = 1e-8  # and below which they nearly are
 
 
 def dependent_rows(matrix: sparse.sparray, threshold: float) -> Indices:

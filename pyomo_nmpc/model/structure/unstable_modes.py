@@ -14,8 +14,18 @@ from pyomo_nmpc.solvers.newton import finite, solver_of
 
 DENSE = 300  # states, up to which all eigenvalues are computed
 _ROUNDING = 1e-7  # of the largest eigenvalue: what a double zero may become
-_KRYLOV, _MOST_SHIFTS, _CONVERGED = 30, 16, 1e-8
 _SHARE = 0.1  # of the largest entry of a mode, from which a state counts as part of it
+
+
+class _ArnoldiOptions(NamedTuple):
+    """Of the search for eigenvalues near a shift."""
+
+    basis_size: int = 30  # vectors in the basis of Arnoldi's method
+    max_shifts: int = 16  # between the fastest and the slowest mode
+    tolerance: float = 1e-8  # the relative residual of an eigenvalue that counts
+
+
+_ARNOLDI = _ArnoldiOptions()
 
 
 class Mode(NamedTuple):
@@ -72,25 +82,28 @@ def _by_shifts(dae: Dae, point: Floats) -> list[tuple[float, Floats]]:
     speeds = dae.scale[layout.rates] / scale
     slowest, fastest = speeds.min() / 10, speeds.max() * 10
     found = []
-    for shift in np.geomspace(fastest, slowest, min(_MOST_SHIFTS, math.ceil(math.log(fastest / slowest, 5)))):
+    for shift in np.geomspace(fastest, slowest, min(_ARNOLDI.max_shifts, math.ceil(math.log(fastest / slowest, 5)))):
         if (solve := euler_solver(dae, jacobian, 1 / shift)) is None:
             continue
-        basis, hessenberg = np.zeros((_KRYLOV + 1, scale.size)), np.zeros((_KRYLOV + 1, _KRYLOV))
+        basis, hessenberg = (
+            np.zeros((_ARNOLDI.basis_size + 1, scale.size)),
+            np.zeros((_ARNOLDI.basis_size + 1, _ARNOLDI.basis_size)),
+        )
         basis[0] = np.random.default_rng(0).standard_normal(scale.size)
         basis[0] /= np.linalg.norm(basis[0])
-        for k in range(_KRYLOV):
+        for k in range(_ARNOLDI.basis_size):
             image = shift * solve(inertia @ (scale * basis[k]))[layout.rates] / scale
             for _ in range(2):
                 hessenberg[: k + 1, k] += (parts := basis[: k + 1] @ image)
                 image -= parts @ basis[: k + 1]
             hessenberg[k + 1, k] = np.linalg.norm(image)
-            if not hessenberg[k + 1, k] > _CONVERGED**1.5 * np.abs(hessenberg).max():
+            if not hessenberg[k + 1, k] > _ARNOLDI.tolerance**1.5 * np.abs(hessenberg).max():
                 break
             basis[k + 1] = image / hessenberg[k + 1, k]
         if not np.isfinite(hessenberg).all():
             continue
         values, vectors = np.linalg.eig(hessenberg[: k + 1, : k + 1])
-        for i in np.flatnonzero(hessenberg[k + 1, k] * np.abs(vectors[-1]) < _CONVERGED * np.abs(values)):
+        for i in np.flatnonzero(hessenberg[k + 1, k] * np.abs(vectors[-1]) < _ARNOLDI.tolerance * np.abs(values)):
             if (growth := float(shift * (1 - 1 / values[i]).real)) > 1e-3 * shift and abs(values[i]) > 0.1:
                 found.append((growth, np.abs(vectors[:, i] @ basis[: k + 1])))
     return found

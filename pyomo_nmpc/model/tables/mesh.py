@@ -12,7 +12,8 @@ from pyomo_nmpc.model.tables.curves import Curve
 
 _ROUGH = 0.1  # of the range of an element's values: its polynomial may miss the value at its start by so much
 _INSTANT = 1e-9  # of the model's span
-_FROM, _UP_TO = "each value holds from its time on", "each value holds up to its time"
+_FROM = "each value holds from its time on"
+_UP_TO = "each value holds up to its time"
 _READINGS = {
     "BACKWARD Difference": _UP_TO,
     "CENTRAL Difference": "straight between its points",

@@ -12,7 +12,8 @@ from pyomo_nmpc.solvers.symbolic.lookups import entry, locate
 _CHECKED = (1 - np.cos(np.linspace(0, np.pi, 25))) / 2  # places along each side of a cell, dense near its edges
 _POWERS = np.vander(_CHECKED, 4, increasing=True)
 _SLOPES = ((_POWERS[:, :3] * [1, 2, 3]) @ np.linalg.pinv(_POWERS)[1:]).T  # from a cubic's values there to its slopes
-_DAMPING, _MOST_ROUNDS = 0.7, 60
+_DAMPING = 0.7  # the factor by which a round shrinks the damped terms around a bad cell
+_MOST_ROUNDS = 60  # of such damping
 
 
 class Surface(Table):

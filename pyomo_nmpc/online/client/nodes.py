@@ -9,9 +9,11 @@ from pyomo_nmpc.online.client.identities import Identities
 from pyomo_nmpc.online.client.requests import Requests, content, is_good
 from pyomo_nmpc.online.client.values import ANALOG, WHOLE
 
-NAMESPACES, _SERVERS = "i=2255", "i=2254"
+NAMESPACES = "i=2255"  # the node of the server's array of namespaces
+_SERVERS = "i=2254"  # and of its array of servers
 _DEEPEST = 16
-_ANY_TYPE, _ENUMERATION = 24, 29  # and between them the abstract numbers
+_ANY_TYPE = 24  # the number of OPC UA's BaseDataType
+_ENUMERATION = 29  # and of Enumeration; between them are the abstract numbers
 _ABSTRACT = {26: "Double", 27: "Int32", 28: "UInt32"}
 
 

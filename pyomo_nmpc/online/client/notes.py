@@ -8,7 +8,8 @@ from typing import Any
 
 from pyomo_nmpc.online.client.requests import UNANSWERED, Requests
 
-_MOST_UNANSWERED, _REST = 3, 30.0  # times in a row; seconds
+_MOST_UNANSWERED = 3  # writes in a row
+_REST = 30.0  # seconds, for which none is then tried
 
 
 @dataclass

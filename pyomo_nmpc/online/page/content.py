@@ -17,7 +17,9 @@ from pyomo_nmpc.online.cycle import Cycle
 from pyomo_nmpc.online.page.binding import binding_limits
 from pyomo_nmpc.online.wiring import Snapshot, Wiring
 
-_MOST_TRENDS, _MOST_ROWS, _MOST_SCENARIOS = 12, 300, 27  # in a group; in a table; in a trend
+_MOST_TRENDS = 12  # in a group
+_MOST_ROWS = 300  # in a table
+_MOST_SCENARIOS = 27  # in a trend
 
 
 class Sample(NamedTuple):

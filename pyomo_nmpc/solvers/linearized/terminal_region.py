@@ -14,7 +14,8 @@ from pyomo_nmpc.solvers.linearized.shooting import Shooter
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.staged import Failure, Region, Stage
 
-_SAMPLES, _ASCENTS = 32, 6
+_SAMPLES = 32  # points on the region's edge that are tested at once
+_ASCENTS = 6  # steps uphill, through which all must pass
 _SHRINK = 0.7  # of the radius, while a sample fails; and once more, as the samples may have missed the worst point
 _TOLERANCE = 1e-7
 

@@ -10,7 +10,8 @@ from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.staged import Horizon
 
-_LEAST_DAMPING, _STIFFNESS = 1e-6, (1e1, 1e3, 1e5)  # curvatures, in units of the scaled cost
+_LEAST_DAMPING = 1e-6  # a curvature of the controls, in units of the scaled cost
+_STIFFNESS = (1e1, 1e3, 1e5)  # curvatures of the active rows, likewise, which are tried in turn
 
 
 class Convexifier:

@@ -15,8 +15,18 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from pyomo_nmpc.arrays import Flags, Floats, Indices
 
 _GIVE = 1e-12  # of an active row per change of its multiplier, which keeps dependent rows from making a singular system
-_TOLERANCE = 1e-9  # in a row's own unit
-_MOST_ITERATIONS, _MOST_EXCHANGES, _MOST_REFINEMENTS = 60, 4, 6
+
+
+class _Options(NamedTuple):
+    """Of the interior-point method."""
+
+    tolerance: float = 1e-9  # in a row's own unit
+    max_iterations: int = 60  # through the interior
+    max_exchanges: int = 4  # of active sides, after those
+    max_refinements: int = 6  # of one linear solve
+
+
+_OPTIONS = _Options()
 
 
 class Unsolved(Exception):
@@ -115,11 +125,11 @@ class InteriorPoint:
     def _from_sets(self, limits: Floats, free: Floats, duals: Floats, active: Flags, beyond: Flags) -> bool:
         """Solve with these sides at their limits and those beyond, and exchange the ones for which that is wrong."""
         _, _, length, linear, quadratic = self._sides
-        for _ in range(_MOST_EXCHANGES):
+        for _ in range(_OPTIONS.max_exchanges):
             weights = np.where(active, 1 / (self._spring + _GIVE), np.where(beyond, quadratic, 0.0))
             tolerance = _tolerance(length, free)
             excess, last = self._values(free) - limits, np.inf
-            for _ in range(_MOST_REFINEMENTS):
+            for _ in range(_OPTIONS.max_refinements):
                 duals = np.where(active, duals, np.where(beyond, linear + quadratic * excess, 0.0))
                 step, change = self._step(weights, free, duals, np.where(active, excess - self._spring * duals, 0.0))
                 free, duals = free + step, duals + change
@@ -147,7 +157,7 @@ class InteriorPoint:
         duals = np.append(duals, prices - duals[soft])
         slacks = np.append(slacks, np.minimum(size**2 / duals[count:], size))
         lengths = np.append(self._sides.length, self._sides.length[soft])
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(_OPTIONS.max_iterations):
             misses = self._values(free) + slacks[:count] - limits - self._spring * duals[:count]
             misses[soft] -= slacks[count:]
             tolerance = _tolerance(lengths, free) * (1e3 if slacks @ duals < 1e-16 * size**2 else 1.0)  # rounding rules
@@ -202,7 +212,7 @@ class InteriorPoint:
 
 
 def _tolerance(lengths: Floats, free: Floats) -> Floats:
-    return np.maximum(_TOLERANCE / lengths, 1e-14 * np.abs(free).max())
+    return np.maximum(_OPTIONS.tolerance / lengths, 1e-14 * np.abs(free).max())
 
 
 def _longest(slacks: Floats, moves: Floats, duals: Floats, changes: Floats, most: float = 1.0) -> float:

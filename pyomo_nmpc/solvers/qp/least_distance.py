@@ -9,7 +9,8 @@ from pyomo_nmpc.arrays import Floats, Indices
 from pyomo_nmpc.solvers.qp.interior_point import Unsolved
 from pyomo_nmpc.solvers.qp.sided import Blocks, Sided
 
-_SOFT, _STUCK = 8, (-2, -4)  # DAQP's flag for a row, and those for a cycle and for too many iterations
+_SOFT = 8  # DAQP's flag for a soft row
+_STUCK = (-2, -4)  # its exit flags for a cycle and for too many iterations
 _SETTINGS = {"primal_tol": 1e-9, "zero_tol": 1e-20, "eps_prox": 0.0}
 _ROOM = 1e-7
 _SLACK_RANGE = 1e7  # a violation this large would double its price: the penalty is linear to seven digits

@@ -17,7 +17,8 @@ from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.staged import Horizon
 
-_ROWS_AT_ONCE, _MOST_WATCHED = 64, 32
+_ROWS_AT_ONCE = 64  # in one reverse sweep
+_MOST_WATCHED = 32  # nodes that are recorded along with the cost's
 _BACKWARD = 3.0  # the time of a direction in reverse, in those of one forward
 
 

@@ -11,9 +11,10 @@ from pyomo_nmpc.solvers.symbolic.routines import label_of
 
 _FACTORS = {ca.OP_NEG: -1.0, ca.OP_TWICE: 2.0, ca.OP_ASSIGN: 1.0}
 _SYNONYMS = {ca.OP_SQ: ca.OP_MUL, ca.OP_CONSTPOW: ca.OP_POW}
-# A routine that is not inlined: JOIN puts a value behind others, CALL takes them and the routine's number, and RESULT
-# takes a call and a place among its results.
-JOIN, CALL, RESULT = 123, 124, 125
+# The instructions for a routine that is not inlined.
+JOIN = 123  # puts a value behind others
+CALL = 124  # takes those and the routine's number
+RESULT = 125  # takes a call and a place among its results
 
 
 class Program(NamedTuple):

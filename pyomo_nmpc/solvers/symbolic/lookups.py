@@ -13,7 +13,8 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats
 
-LOCATE, ENTRY = 126, 127  # their codes among instructions; CasADi has no such operations
+LOCATE = 126  # the code among instructions that finds a piece; CasADi has no such operation
+ENTRY = 127  # and that which reads a coefficient
 _KINDS = {"locate": LOCATE, "entry": ENTRY}
 _WHOLE = 400  # values are stored near this power of two, where every float is a whole number
 _OPTIONS = {"never_inline": True, "is_diff_in": [False], "is_diff_out": [False]}

@@ -15,8 +15,10 @@ from pyomo_nmpc.solvers.newton import finite, solver_of
 
 _FAR = 1e3  # from its scale, at which a state gets another size
 _ROOM = 100.0  # of a small state's size over its reach
-_LEAST_SHARE, _LOOSEST = 1e-12, 1e-4  # of a scale: the least size, and the largest error that rounding excuses
-_EPSILON, _LAST_DIGITS = np.finfo(float).eps, 1e-11
+_LEAST_SHARE = 1e-12  # of a scale: the least size
+_LOOSEST = 1e-4  # of a scale: the largest error that rounding excuses
+_EPSILON = np.finfo(float).eps
+_LAST_DIGITS = 1e-11  # the share of a value that counts as rounding
 
 
 def error_sizes(dae: Dae, point: Floats, length: float, tolerance: float, *, shrink: bool, stalled: float) -> Floats:

@@ -30,7 +30,8 @@ _RESOLVED = 1e-5  # the error of collocation, as a share of the motion, up to wh
 _SPREAD_RESOLVED = 1e-4  # likewise for an ensemble, as a share of its spread
 _NOISE = 300  # tolerances that the integrator's own error may reach
 _MOST_SPLITS = 4
-_DIFFERENCE, _DIFFERENCE_TOLERANCE = 3e-5, 1e-12  # as shares of a variable's size
+_DIFFERENCE = 3e-5  # the step of a finite difference, as a share of a variable's size
+_DIFFERENCE_TOLERANCE = 1e-12  # of the integrations for it
 
 
 def _resolves(modes: Floats, count: int, points: int, accuracy: float = _RESOLVED) -> bool:

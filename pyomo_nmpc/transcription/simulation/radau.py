@@ -15,7 +15,8 @@ from pyomo_nmpc.solvers.linearized.stages import functions_of, values_tape
 from pyomo_nmpc.transcription.collocation import differentiation_matrix, radau_points
 from pyomo_nmpc.transcription.simulation.tuned_dae import TunedDae
 
-_MOST_ATTEMPTS, _MOST_ANALYSES = 4000, 12
+_MOST_ATTEMPTS = 4000  # at a step, in one integration
+_MOST_ANALYSES = 12  # searches for a pivot order, likewise
 _WORK_AT_ONCE = 2e6  # instructions of the Jacobian's tape, between two looks at the clock and at Ctrl-C
 _ALGEBRAIC = 1e-8  # the least tolerance of Newton's method for them; they matter only through the states
 

@@ -7,7 +7,7 @@ Between the pieces it shows whether the integration is long or hopeless.
 
 import math
 from time import perf_counter
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from scipy.interpolate import BPoly
@@ -23,18 +23,30 @@ from pyomo_nmpc.transcription.simulation.euler_steps import EulerStep
 from pyomo_nmpc.transcription.simulation.idas import Idas, Piece, Reached
 
 _FIRST_STEPS = 2000  # for a whole sample
-_MARKS, _MARK_STEPS = 16, 300  # a piece's equal parts, and the steps for each
+_MARKS = 16  # a piece's equal parts
+_MARK_STEPS = 300  # the steps for each
 _REVIEW = 10_000  # steps, after which the progress is judged
-_SHORTEST, _RESOLUTION = 1e-36, 1e-16  # of a piece, as shares of the sample and of the time before it
-_MOTION = 1e-7  # of a state over a piece, as a share of its size
-_NEAR_WALL, _ROUNDING = 1e-6, 1e-14  # of a piece, as a share of the time before it, and of its motion
-_REFUSALS = 3  # pieces in a row that get nowhere, after which Euler steps are tried
-_SHORTEST_EULER, _EULER_COST = 1e-11, 50  # as a share of the sample, and in steps of IDAS
+_EULER_COST = 50  # of one Euler step, in steps of IDAS
 _RUNAWAY = 1e100  # times a state's scale
 _EDGE_TOLERANCE = 1e-10  # the loosest at which a continued root is resolved
 _VANISHING = 2.0**-30
 _ON_EDGE = 1e-14  # of a root's argument, as a share of its size
 _ERRORS = 20  # tolerances that the error of one state may reach
+
+
+class _PieceLimits(NamedTuple):
+    """When the pieces into which a hard sample is cut get nowhere."""
+
+    shortest: float = 1e-36  # as a share of the sample
+    resolution: float = 1e-16  # and as a share of the time before it, if nothing moves
+    least_motion: float = 1e-7  # of a state over a piece, as a share of its size
+    near_wall: float = 1e-6  # a failed piece this short, as a share of the time before it, is at a wall
+    rounding: float = 1e-14  # if its motion is also below this
+    refusals: int = 3  # pieces in a row that get nowhere, after which Euler steps are tried
+    shortest_euler_step: float = 1e-11  # as a share of the sample
+
+
+_PIECES = _PieceLimits()
 
 
 def check_deadline(deadline: float) -> None:
@@ -134,7 +146,11 @@ class Sample:
             elif share >= self._share:
                 self._share = share * min(max(_MARKS * _MARK_STEPS / (2 * reached.steps + 1), 1.2), _MARKS)
             self._refusals = 0 if marks else self._refusals + 1
-            if reached.failure and self._dae.algebraics and (self._refusals == _REFUSALS or self._has_dwindled()):
+            if (
+                reached.failure
+                and self._dae.algebraics
+                and (self._refusals == _PIECES.refusals or self._has_dwindled())
+            ):
                 left = self._step_across(left)
             self._review(reached.failure, most_steps)
         self._now = target
@@ -143,7 +159,7 @@ class Sample:
     def _step_across(self, left: float) -> float:
         """Take implicit Euler steps while they can grow, and return the share that is then left."""
         step, share, moved = self._solvers.euler(self._equations()), left, False
-        while left > 0 and share > _SHORTEST_EULER:
+        while left > 0 and share > _PIECES.shortest_euler_step:
             share = min(share, left)
             given = self._points(self._point[None, : self._sizes.size], np.array([self._now + share]))[0]
             end = step(self._point, given[self._sizes.size :], share * self._length, self._tolerance())
@@ -159,7 +175,9 @@ class Sample:
 
     def _has_dwindled(self) -> bool:
         """An ignition may be over within the rounding of the time, but the states do move meanwhile."""
-        return self._share < max(_SHORTEST, 0.0 if self._motion() > _MOTION else _RESOLUTION * self._now)
+        return self._share < max(
+            _PIECES.shortest, 0.0 if self._motion() > _PIECES.least_motion else _PIECES.resolution * self._now
+        )
 
     def _motion(self) -> float:
         """The most by which the next piece would move a state, as a share of its size."""
@@ -241,13 +259,13 @@ class Sample:
         if failure and self._has_dwindled():
             self._fail(self._obstacle().cause() or f"No step is short enough ({failure}).")
         # At a wall, pieces that move the states by less than their rounding would succeed for ever.
-        stuck = failure and self._share < _NEAR_WALL * self._now and self._motion() < _ROUNDING
+        stuck = failure and self._share < _PIECES.near_wall * self._now and self._motion() < _PIECES.rounding
         if stuck and (cause := self._obstacle().domain()):
             self._fail(cause)
         if self._steps - steps < _REVIEW:
             return
         self._reviewed = self._steps, self._now
-        needed = (self._steps - steps) * (1 - self._now) / max(self._now - then, _SHORTEST)
+        needed = (self._steps - steps) * (1 - self._now) / max(self._now - then, _PIECES.shortest)
         if needed < most_steps or self._now > 4 * then:  # a stiff start gains decades at first, and little time
             return
         if self._now - then < 1e-4 and (cause := self._obstacle().chattering()):

@@ -12,8 +12,10 @@ from pyomo_nmpc.model.structure.dummy_derivatives import Reduction, positions
 from pyomo_nmpc.transcription.simulation.integrator import Integrator
 
 _CHECKS = 4  # per piece
-_MOST_HALVINGS, _MOST_FOR_SPEED = 16, 8
-_SWITCH, _REJECT = 1.2, 4.0  # how much better other states must be
+_MOST_HALVINGS = 16  # of a sample
+_MOST_FOR_SPEED = 8  # of those, because the states move fast
+_SWITCH = 1.2  # how much better other states must be to be taken for the next piece
+_REJECT = 4.0  # and to have a finished piece done again
 _OUTGROWN = 8.0
 _LARGE = 2000  # equations, from which laying out a tape for each new chart takes longer than it saves
 

@@ -6,8 +6,10 @@ from pyomo_nmpc.arrays import Floats, Indices
 from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
 from pyomo_nmpc.solvers.kernels.compilation.records import Record, array, opened
 
-CANDIDATES, GROUP = 12, 64
-FULL, DONE = -1, -2  # what a search returns, other than a row without a pivot
+CANDIDATES = 12  # pivots whose fill is compared in each turn
+GROUP = 64  # rows, for which the least cost is kept
+FULL = -1  # a search returns this if there is no room for the fill
+DONE = -2  # or this if it has all pivots; or else a row without one
 NEVER = 2**62
 
 

@@ -28,7 +28,9 @@ from pyomo_nmpc.solvers.kernels.compilation.simd import (
 )
 
 _LOOSER = 30.0
-WHOLE, HOMOGENEOUS, SEEDED = 0, 1, 2  # as it is; with a constant of zero; or with right-hand sides in the nodes
+WHOLE = 0  # a sweep takes a stage as it is
+HOMOGENEOUS = 1  # or with a constant of zero
+SEEDED = 2  # or with right-hand sides in the nodes
 
 
 @helper

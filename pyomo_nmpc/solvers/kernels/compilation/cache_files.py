@@ -16,7 +16,8 @@ import numba
 import platformdirs
 
 _DAY = 86400
-_UNUSED_FOLDER_LIFE, _PARTIAL_FILE_LIFE = 30 * _DAY, _DAY
+_UNUSED_FOLDER_LIFE = 30 * _DAY
+_PARTIAL_FILE_LIFE = _DAY
 # The user may name a directory that holds other things, so only folders of exactly this form are removed.
 _FOLDER_PATTERN = "kernels-" + 32 * "[0-9a-f]"
 _CHECKSUM_SIZE = hashlib.sha256().digest_size

@@ -56,7 +56,9 @@ def _zeros(width: int) -> Any:
     return zeros
 
 
-zero8, zero16, zero32 = _zeros(8), _zeros(16), _zeros(32)
+zero8 = _zeros(8)
+zero16 = _zeros(16)
+zero32 = _zeros(32)
 
 
 def _address(context: Any, builder: Any, kinds: Any, values: Any, vector: Vector) -> Any:
@@ -127,7 +129,9 @@ def _unary(name: str) -> Any:
     return apply
 
 
-absolute, square_root, nearest_integer = _unary("fabs"), _unary("sqrt"), _unary("rint")
+absolute = _unary("fabs")
+square_root = _unary("sqrt")
+nearest_integer = _unary("rint")
 
 
 @intrinsic

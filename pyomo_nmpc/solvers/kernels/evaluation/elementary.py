@@ -6,13 +6,16 @@ from typing import Any
 from pyomo_nmpc.solvers.kernels.compilation.compiling import helper
 from pyomo_nmpc.solvers.kernels.compilation.simd import exponent_of, fma, nearest_integer, two_to, zero8
 
-SMALLEST, LARGEST, WIDEST = 1e-300, 1e300, 700.0  # the arguments of log, and of exp
+SMALLEST = 1e-300  # the least argument of log
+LARGEST = 1e300  # the greatest
+WIDEST = 700.0  # the greatest magnitude of exp's argument
 # ln 2, split so that a whole number times the first part is exact
 _LN2_HIGH = round(math.log(2) * 2**32) / 2**32
 _LN2_LOW = -4.2009150726810846e-11
 _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(13, 1, -1))
 _LOG_SERIES = tuple(2 / n for n in range(21, 1, -2))
-_LOG2_E, _ROOT_2 = 1 / math.log(2), math.sqrt(2)
+_LOG2_E = 1 / math.log(2)
+_ROOT_2 = math.sqrt(2)
 
 
 @helper

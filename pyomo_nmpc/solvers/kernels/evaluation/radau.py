@@ -28,15 +28,29 @@ from pyomo_nmpc.solvers.kernels.compilation.simd import (
 from pyomo_nmpc.solvers.kernels.evaluation.tape import Instructions, run
 
 STAGES = 7
-SLOPES, INTO_MODES, FROM_MODES, VECTORS = range(4)  # the matrices of `method`, each with a row for each lane
-NODES, EIGENVALUES, SIGNS, STAGE_LANES = range(4)  # the rows of the last
-FINISHED, PAUSED, UNSTABLE, STUCK = range(4)
-TIME, STEP, OUTPUTS, CAUTIOUS = range(4)  # the entries of `progress`
+SLOPES = 0  # the matrices of `method`, each with a row for each lane: from values to slopes
+INTO_MODES = 1  # into the eigenvectors' coordinates
+FROM_MODES = 2  # and back
+VECTORS = 3  # the rows below
+NODES = 0  # the stages' times
+EIGENVALUES = 1  # real parts, and then imaginary ones
+SIGNS = 2  # for a complex product
+STAGE_LANES = 3  # 1 in all lanes but the start's
+FINISHED = 0  # `advance` has reached the end
+PAUSED = 1  # it has used up its attempts
+UNSTABLE = 2  # it needs a new pivot order
+STUCK = 3  # the step has become too short
+TIME = 0  # the entries of `progress`: the time reached
+STEP = 1  # the next step's length
+OUTPUTS = 2  # how many have been written
+CAUTIOUS = 3  # 1 after a rejected step
 
-_CONVERGED, _MOST_ITERATIONS = 0.03, 16  # in tolerances
+_CONVERGED = 0.03  # Newton's last step, in tolerances
+_MOST_ITERATIONS = 16  # of Newton's method in one step
 _LARGEST_FACTOR = 1e6  # an entry of U over its pivot
 _swapped = shuffle(4, 5, 6, 7, 0, 1, 2, 3)
-_real, _imaginary = shuffle(0, 1, 2, 3, 0, 1, 2, 3), shuffle(4, 5, 6, 7, 4, 5, 6, 7)
+_real = shuffle(0, 1, 2, 3, 0, 1, 2, 3)
+_imaginary = shuffle(4, 5, 6, 7, 4, 5, 6, 7)
 
 
 class Integration(Record):

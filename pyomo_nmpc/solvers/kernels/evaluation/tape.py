@@ -25,14 +25,43 @@ from pyomo_nmpc.solvers.kernels.compilation.simd import (
 )
 from pyomo_nmpc.solvers.kernels.evaluation.elementary import LARGEST, SMALLEST, WIDEST, exponential, logarithm
 
-ADD, SUB, MUL, DIV, SQRT, FABS = ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_DIV, ca.OP_SQRT, ca.OP_FABS
-EXP, LOG, POW, IF_ELSE_ZERO = ca.OP_EXP, ca.OP_LOG, ca.OP_POW, ca.OP_IF_ELSE_ZERO
-SIN, COS, TAN, ASIN, ACOS, ATAN = ca.OP_SIN, ca.OP_COS, ca.OP_TAN, ca.OP_ASIN, ca.OP_ACOS, ca.OP_ATAN
-SINH, COSH, TANH = ca.OP_SINH, ca.OP_COSH, ca.OP_TANH
-ASINH, ACOSH, ATANH = ca.OP_ASINH, ca.OP_ACOSH, ca.OP_ATANH
-FLOOR, CEIL, SIGN, FMIN, FMAX = ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN, ca.OP_FMIN, ca.OP_FMAX
-LT, LE, EQ, NE, NOT, AND, OR = ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_AND, ca.OP_OR
-RESULT, LOCATE, ENTRY = 125, 126, 127  # the first writes an output, and the others are as in `lookups`
+ADD = ca.OP_ADD
+SUB = ca.OP_SUB
+MUL = ca.OP_MUL
+DIV = ca.OP_DIV
+SQRT = ca.OP_SQRT
+FABS = ca.OP_FABS
+EXP = ca.OP_EXP
+LOG = ca.OP_LOG
+POW = ca.OP_POW
+IF_ELSE_ZERO = ca.OP_IF_ELSE_ZERO
+SIN = ca.OP_SIN
+COS = ca.OP_COS
+TAN = ca.OP_TAN
+ASIN = ca.OP_ASIN
+ACOS = ca.OP_ACOS
+ATAN = ca.OP_ATAN
+SINH = ca.OP_SINH
+COSH = ca.OP_COSH
+TANH = ca.OP_TANH
+ASINH = ca.OP_ASINH
+ACOSH = ca.OP_ACOSH
+ATANH = ca.OP_ATANH
+FLOOR = ca.OP_FLOOR
+CEIL = ca.OP_CEIL
+SIGN = ca.OP_SIGN
+FMIN = ca.OP_FMIN
+FMAX = ca.OP_FMAX
+LT = ca.OP_LT
+LE = ca.OP_LE
+EQ = ca.OP_EQ
+NE = ca.OP_NE
+NOT = ca.OP_NOT
+AND = ca.OP_AND
+OR = ca.OP_OR
+RESULT = 125  # writes an output
+LOCATE = 126  # as in `lookups`
+ENTRY = 127  # likewise
 
 SUPPORTED = frozenset(
     {ADD, SUB, MUL, DIV, SQRT, FABS, EXP, LOG, POW, IF_ELSE_ZERO}

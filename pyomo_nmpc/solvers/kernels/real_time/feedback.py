@@ -11,8 +11,13 @@ from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, fma, load, store,
 
 TOLERANCE = 1e-8  # by which a row outside the QP may pass its limit
 NEAR = 1e-4  # a row this close to its limit stays in the next QP
-CLEAR, CLOSE, BEYOND, FAR = range(4)  # how the QP's rows stand if no limit acts; or that the state is out of reach
-SWEPT, VOUCHED, UNANSWERED = range(3)
+CLEAR = 0  # if no limit acts, the QP's rows are all clear of their limits
+CLOSE = 1  # or one is within NEAR
+BEYOND = 2  # or one is violated
+FAR = 3  # or the state is out of reach
+SWEPT = 0  # a sweep has shown that all limits hold
+VOUCHED = 1  # the bound on the slack has proved it
+UNANSWERED = 2  # the usual feedback must answer
 
 
 class FeedbackQp(Record):

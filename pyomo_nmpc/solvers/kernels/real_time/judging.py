@@ -10,15 +10,23 @@ from pyomo_nmpc.solvers.kernels.compilation.records import Record, address_of, a
 from pyomo_nmpc.solvers.kernels.compilation.simd import LANES
 from pyomo_nmpc.solvers.kernels.real_time.feedback import FeedbackQp
 
-SHORT, TINY = 1e-3, 1e-7  # a change by this share of a value, plus this much, needs no test
-_FAMILIAR, _MARGIN, _RENEWAL = 0.05, 2.0, 8  # for a step that another vouches for
-_CONTRACTION, _SHARE, _GAIN = 0.25, 0.05, 0.25
+SHORT = 1e-3  # a change by this share of a value needs no test
+TINY = 1e-7  # nor does this much more
+_FAMILIAR = 0.05  # the largest share of a value by which a step may change it, if another vouches for it
+_MARGIN = 2.0  # the room to spare with which that one must have held, and how much longer this one may be
+_RENEWAL = 8  # steps, after which it vouches no more
+_CONTRACTION = 0.25  # the longest correction, as a share of the longest step
+_SHARE = 0.05  # the most error of the residuals or of a row at its limit, as a share of their step
+_GAIN = 0.25  # the most of the gain in cost that the correction may take back
 # If the first stage all but stays, as when a shift only moves the bend at the horizon's end, later samples will mend
 # the errors in later stages. At a limit they may then double with each stage, and in the cost they count less.
-_AT_FIRST, _AT_LAST, _LATER = 1e-6, 1e-3, 3.0
+_AT_FIRST = 1e-6  # the error at a limit that is allowed in the first stage
+_AT_LAST = 1e-3  # and the most in a later one
+_LATER = 3.0  # the last stage's error in the cost counts 1 / (1 + this)
 _OF_COST = 1e-4  # a share of the cost that does not matter
 _NEGLIGIBLE = 1e-8  # of the scaled cost, which is 100 or more when a variable is off by its scale
-_REACH, _FORGETTING = 3.0, 0.98  # for the prediction errors over which the linearization has held
+_REACH = 3.0  # times the prediction errors over which the linearization has held: feedback answers at once
+_FORGETTING = 0.98  # the factor by which those fade with each sample
 
 
 class TrialStep(Record):
