@@ -8,6 +8,8 @@ from typing import Any
 import pyomo.environ as pyo
 from idaes.core import FlowsheetBlock
 from idaes.core.util.dyn_utils import deactivate_model_at
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 from pyomo.dae import DerivativeVar
 from pyomo.util.subsystems import TemporarySubsystemManager
 
@@ -48,10 +50,10 @@ def settled(
     assemble: Callable[[int | None], pyo.ConcreteModel],
     elements: int | None,
     *,
-    guess: Callable[[Any], None],
-    held: Callable[[Any], list[Any]],
-    freed: Callable[[Any], list[Any]],
-    states: Callable[[Any], list[Any]],
+    guess: Callable[[BlockData], None],
+    held: Callable[[BlockData], list[VarData]],
+    freed: Callable[[BlockData], list[VarData]],
+    states: Callable[[BlockData], list[VarData]],
 ) -> pyo.ConcreteModel:
     """A flowsheet at the steady state where the Vars `held` have their guessed values, and `freed` what that takes.
 

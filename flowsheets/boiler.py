@@ -12,6 +12,8 @@ import pyomo.environ as pyo
 from idaes.models.properties import iapws95
 from idaes.models_extra.power_generation.unit_models import Downcomer, Drum, WaterwallSection
 from idaes.models_extra.power_generation.unit_models.helm import HelmValve
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 from pyomo.environ import units
 from pyomo.network import Arc
 from pyomo.util.subsystems import TemporarySubsystemManager
@@ -49,7 +51,7 @@ def build(*, horizon: float = 60.0, elements: int | None = None) -> pyo.Concrete
     )
 
 
-def _holdups(fs: Any) -> list[Any]:
+def _holdups(fs: BlockData) -> list[VarData]:
     volumes = [unit.control_volume for unit in (fs.drum, *fs.walls.values())]
     fluid = [data for volume in volumes for data in (*volume.material_holdup[0, ...], *volume.energy_holdup[0, ...])]
     return fluid + [
@@ -106,7 +108,7 @@ def _assembled(horizon: float, elements: int | None) -> pyo.ConcreteModel:
     return m
 
 
-def _guess(fs: Any) -> None:
+def _guess(fs: BlockData) -> None:
     """Once around the loop, unit by unit."""
     steam, drum = 1e4, fs.drum
     state = {"flow_mol": 1.5e5, "enth_mol": 25.9e3, "pressure": PRESSURE}
@@ -130,6 +132,6 @@ def _guess(fs: Any) -> None:
     fs.valve.Cv.value = steam / (OPENING * PRESSURE)
 
 
-def _set(blocks: Any, values: dict[str, float]) -> None:
+def _set(blocks: pyo.Block, values: dict[str, float]) -> None:
     for block, (name, value) in itertools.product(blocks.values(), values.items()):
         block.component(name).value = value

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from numpy.typing import ArrayLike
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyomo_nmpc as nmpc
 from flowsheets._column import mixture, reduced
 from flowsheets._column.data import CONDENSER_HOLDUP, DOCS, EFFICIENCIES, FEED, REBOILER_HOLDUP, TRAY_HOLDUP, TRAYS
+from flowsheets._scalar import Scalar
 from flowsheets._steady import assign
 
 __all__ = ["build", "fit_wave"]
@@ -48,7 +50,7 @@ def build(order: int = 204, *, trays: int = TRAYS) -> pyo.ConcreteModel:
     return m
 
 
-def fit_wave(profile: Any) -> pd.Series:
+def fit_wave(profile: ArrayLike) -> pd.Series:
     """The states of the 5th-order model whose profile is nearest to a given one, by least squares.
 
     Args:
@@ -117,13 +119,13 @@ def _model(order: int, trays: int) -> pyo.ConcreteModel:
         efficiency = EFFICIENCIES[(k - 1) // split + 1] / split
         return efficiency * equilibrium + (1 - efficiency) * m.y[t, k - 1]
 
-    def h(t: float, k: int) -> Any:
+    def h(t: float, k: int) -> Scalar:
         return mixture.liquid_enthalpy(m.x[t, k], m.T[t, k])
 
-    def H(t: float, k: int) -> Any:
+    def H(t: float, k: int) -> Scalar:
         return mixture.vapour_enthalpy(m.y[t, k], m.T[t, k], pressure(k))
 
-    def dh(t: float, k: int) -> Any:
+    def dh(t: float, k: int) -> Scalar:
         return mixture.enthalpy_slope(m.x[t, k], m.T[t, k]) * m.dx[t, k]
 
     if order == 204:
@@ -138,10 +140,10 @@ def _model(order: int, trays: int) -> pyo.ConcreteModel:
             v = mixture.molar_volume(m.x[t, k], m.T[t, k])
             return m.L[t, k] * v == 0.166 * (m.n[t, k] * v - 0.155) ** 1.5
 
-    def holdup(t: float, k: int) -> Any:
+    def holdup(t: float, k: int) -> Scalar:
         return m.n[t, k] if order == 204 else TRAY_HOLDUP
 
-    def inflows(t: float, k: int) -> tuple[Any, Any, Any]:
+    def inflows(t: float, k: int) -> tuple[Scalar, Scalar, Scalar]:
         """The vapour from below, the liquid from above, and the feed."""
         vapour = m.boilup[t] if k == 1 else m.V[t, k - 1]
         liquid = m.reflux[t] if k == trays else m.L[t, k + 1]

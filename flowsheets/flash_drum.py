@@ -13,6 +13,8 @@ from idaes.core import MaterialBalanceType
 from idaes.models.properties.modular_properties import GenericParameterBlock
 from idaes.models.properties.modular_properties.examples.BT_PR import configuration
 from idaes.models.unit_models import Heater, Valve
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 
 from flowsheets._idaes import connect, dynamic_flowsheet, settled
 
@@ -48,7 +50,7 @@ def build(*, horizon: float = 60.0, elements: int | None = None) -> pyo.Concrete
     )
 
 
-def _states(fs: Any) -> list[Any]:
+def _states(fs: BlockData) -> list[VarData]:
     return [fs.drum.control_volume.phase_fraction[0, "Liq"], fs.drum.outlet.pressure[0], fs.drum.outlet.temperature[0]]
 
 
@@ -87,7 +89,7 @@ def _assembled(horizon: float, elements: int | None) -> pyo.ConcreteModel:
     return m
 
 
-def _draw_off(fs: Any, phase: str, valve: Any) -> None:
+def _draw_off(fs: BlockData, phase: str, valve: BlockData) -> None:
     def pairs(t: float) -> dict[str, tuple[Any, Any]]:
         inside, inlet = fs.drum.control_volume.properties_out[t], valve.control_volume.properties_in[t]
         by_name = {name: (inlet.component(name), inside.component(name)) for name in ("temperature", "pressure")}
@@ -115,7 +117,7 @@ def _of_one_phase(phase: str) -> dict[str, Any]:
     return package
 
 
-def _guess(fs: Any) -> None:
+def _guess(fs: BlockData) -> None:
     drum = fs.drum
     drum.inlet.pressure[:].set_value(PRESSURE)
     drum.heat_duty.fix(5e5)

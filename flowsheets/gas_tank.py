@@ -13,6 +13,7 @@ from idaes.models.properties.modular_properties.eos.ideal import Ideal
 from idaes.models.properties.modular_properties.pure.ConstantProperties import Constant
 from idaes.models.properties.modular_properties.state_definitions import FTPx
 from idaes.models.unit_models import Heater, Valve
+from pyomo.core.base.block import BlockData
 from pyomo.environ import units
 from pyomo.network import Arc
 
@@ -81,7 +82,7 @@ def build(*, horizon: float = 20.0, elements: int | None = None, derivative_gain
     return m
 
 
-def _guess(fs: Any) -> None:
+def _guess(fs: BlockData) -> None:
     for unit in (fs.inlet_valve, fs.tank, fs.outlet_valve):
         for port in (unit.inlet, unit.outlet):
             port.flow_mol[:].set_value(10.0)

@@ -9,12 +9,12 @@ Units: min, kg, mol/kg, Pa, K, dl/g.
 """
 
 import math
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyomo_nmpc as nmpc
+from flowsheets._scalar import Scalar
 from flowsheets._steady import assign
 
 __all__ = ["build"]
@@ -65,15 +65,15 @@ def build() -> pyo.ConcreteModel:
     for given in (m.P, m.feed, m.feed_ends, m.activity, m.grade):
         given.fix()
 
-    def joining(t: float, k: int) -> Any:
+    def joining(t: float, k: int) -> Scalar:
         drive = m.ends[t, k] ** 2 - 4 * LINKS * m.glycol[t, k] / EQUILIBRIUM
         return m.activity[t] * _arrhenius(3.4e6, 18500, k) * DENSITY * drive
 
-    def boiling(t: float, k: int) -> Any:
+    def boiling(t: float, k: int) -> Scalar:
         """kg/min of glycol."""
         return GLYCOL_MASS * HOLDUP[REACTOR[k]] * joining(t, k)
 
-    def inflow(t: float, k: int) -> tuple[Any, Any]:
+    def inflow(t: float, k: int) -> tuple[Scalar, Scalar]:
         return (m.feed[t], m.feed_ends[t]) if k == 1 else (m.melt[t, k - 1], m.ends[t, k - 1])
 
     @m.Constraint(m.t, m.cells)

@@ -4,13 +4,12 @@ A Mixer joins a stream of base and one of ester, and feeds one CSTR or a train o
 full of water of constant density, so the flowsheets are of index 2.
 """
 
-from typing import Any
-
 import pyomo.environ as pyo
 from idaes.models.properties.examples.saponification_reactions import SaponificationReactionParameterBlock
 from idaes.models.properties.examples.saponification_thermo import SaponificationParameterBlock
 from idaes.models.unit_models import CSTR, Mixer
-from pyomo.network import Arc
+from pyomo.core.base.block import BlockData
+from pyomo.network import Arc, Port
 
 from flowsheets._idaes import connect, dynamic_flowsheet, start_steady
 
@@ -86,7 +85,7 @@ def _flowsheet(names: list[str], horizon: float, elements: int | None) -> pyo.Co
     return m
 
 
-def _feed(port: Any, solute: str, properties: Any) -> None:
+def _feed(port: Port, solute: str, properties: BlockData) -> None:
     port.flow_vol.fix(FEED_FLOW)
     port.temperature.fix(FEED_TEMPERATURE)
     port.pressure.fix(101325)

@@ -4,10 +4,10 @@ Manenti et al. (2009) give no equations for their batch, so the model and its nu
 Units: min, kmol, m3, MJ, °C.
 """
 
-from typing import Any
-
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
+
+from flowsheets._scalar import Scalar
 
 __all__ = ["CHARGE", "DOSE", "build"]
 
@@ -21,7 +21,7 @@ WALL = 0.1  # MJ/(min K) per m3 of liquid, as the wetted area grows with it
 AMBIENT = 25.0
 
 
-def _arrhenius(at_60: float, kelvins: float, T: Any) -> Any:
+def _arrhenius(at_60: float, kelvins: float, T: Scalar) -> Scalar:
     return at_60 * pyo.exp(kelvins * (1 / 333.15 - 1 / (T + 273.15)))
 
 

@@ -4,10 +4,10 @@ A heater warms by its own power, and loses heat to the other heater and to its s
 Its thermometer follows it with a lag. Time is in seconds, temperatures in °C, and power in per cent.
 """
 
-from typing import Any
-
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
+
+from flowsheets._scalar import Scalar
 
 __all__ = ["build"]
 
@@ -49,7 +49,7 @@ def build(room: float = 21.0) -> pyo.ConcreteModel:
     m.board = pyo.Var(m.t, initialize=0, doc="rise of the surroundings, K")
     m.dH1, m.dH2, m.dT1, m.dT2, m.dboard = (DerivativeVar(state) for state in (m.H1, m.H2, m.T1, m.T2, m.board))
 
-    def rise(i: int, t: float) -> Any:
+    def rise(i: int, t: float) -> Scalar:
         return m.component(f"H{i}")[t] - m.component(f"room{i}")[t]
 
     @m.Constraint(m.t, [1, 2])

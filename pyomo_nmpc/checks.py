@@ -42,7 +42,7 @@ def number(value: Any, what: str, *, finite: bool = True) -> float:
     return result
 
 
-def reading(value: Any, what: str) -> float:
+def reading(value: object, what: str) -> float:
     """A value from a plant: NaN for any kind of missing value."""
     try:
         return number(value, what, finite=False)
@@ -63,14 +63,14 @@ def with_nan(values: Any) -> Any:
     return math.nan if _is_missing(values) else values
 
 
-def positive(value: Any, what: str) -> float:
+def positive(value: object, what: str) -> float:
     result = number(value, what)
     if result <= 0:
         raise DataError(f"{what} must be positive, not {value}.")
     return result
 
 
-def non_negative(value: Any, what: str) -> float:
+def non_negative(value: object, what: str) -> float:
     result = number(value, what)
     if result < 0:
         raise DataError(f"{what} must not be negative, but is {value}.")

@@ -5,9 +5,10 @@ The functions take numbers or Pyomo expressions.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 from pyomo.environ import exp, sqrt
+
+from flowsheets._scalar import Scalar
 
 
 @dataclass(frozen=True)
@@ -17,29 +18,29 @@ class Substance:
     critical: tuple[float, float, float]  # Tc, Pc, acentric factor
     volume: tuple[float, float, float, float]
 
-    def vapour_pressure(self, T: Any) -> Any:
+    def vapour_pressure(self, T: Scalar) -> Scalar:
         a, b, c = self.antoine
         return exp(a - b / (T + c))
 
-    def vapour_pressure_slope(self, T: Any) -> Any:
+    def vapour_pressure_slope(self, T: Scalar) -> Scalar:
         _, b, c = self.antoine
         return self.vapour_pressure(T) * b / (T + c) ** 2
 
-    def liquid_enthalpy(self, T: Any) -> Any:
+    def liquid_enthalpy(self, T: Scalar) -> Scalar:
         c3, c2, c1, c0 = self.enthalpy
         return ((c3 * T + c2) * T + c1) * T + c0
 
-    def heat_capacity(self, T: Any) -> Any:
+    def heat_capacity(self, T: Scalar) -> Scalar:
         c3, c2, c1, _ = self.enthalpy
         return (3 * c3 * T + 2 * c2) * T + c1
 
-    def vapour_enthalpy(self, T: Any, P: float) -> Any:
+    def vapour_enthalpy(self, T: Scalar, P: float) -> Scalar:
         Tc, Pc, w = self.critical
         r = T / Tc
         factor = 6.09648 - 1.28862 * r + 1.016 * r**7 + w * (15.6875 - 13.4721 * r + 2.615 * r**7)
         return self.liquid_enthalpy(T) + 8.3147 * Tc * sqrt(1 - (P / Pc) / r**3) * factor
 
-    def molar_volume(self, T: Any) -> Any:
+    def molar_volume(self, T: Scalar) -> Scalar:
         a, b, c, d = self.volume
         return b ** (1 + (1 - T / c) ** d) / a
 
@@ -58,27 +59,27 @@ PROPANOL = Substance(
 )
 
 
-def _mix(x: Any, methanol: Any, propanol: Any) -> Any:
+def _mix(x: Scalar, methanol: Scalar, propanol: Scalar) -> Scalar:
     return x * methanol + (1 - x) * propanol
 
 
-def bubble_pressure(x: Any, T: Any) -> Any:
+def bubble_pressure(x: Scalar, T: Scalar) -> Scalar:
     return _mix(x, METHANOL.vapour_pressure(T), PROPANOL.vapour_pressure(T))
 
 
-def liquid_enthalpy(x: Any, T: Any) -> Any:
+def liquid_enthalpy(x: Scalar, T: Scalar) -> Scalar:
     return _mix(x, METHANOL.liquid_enthalpy(T), PROPANOL.liquid_enthalpy(T))
 
 
-def vapour_enthalpy(y: Any, T: Any, P: float) -> Any:
+def vapour_enthalpy(y: Scalar, T: Scalar, P: float) -> Scalar:
     return _mix(y, METHANOL.vapour_enthalpy(T, P), PROPANOL.vapour_enthalpy(T, P))
 
 
-def molar_volume(x: Any, T: Any) -> Any:
+def molar_volume(x: Scalar, T: Scalar) -> Scalar:
     return _mix(x, METHANOL.molar_volume(T), PROPANOL.molar_volume(T))
 
 
-def enthalpy_slope(x: Any, T: Any) -> Any:
+def enthalpy_slope(x: Scalar, T: Scalar) -> Scalar:
     """dh/dx along the bubble-point line at constant pressure."""
     pressure_slope = _mix(x, METHANOL.vapour_pressure_slope(T), PROPANOL.vapour_pressure_slope(T))
     dT_dx = (PROPANOL.vapour_pressure(T) - METHANOL.vapour_pressure(T)) / pressure_slope

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
+from numpy.typing import ArrayLike
 from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.optimize import least_squares
 
 import pyomo_nmpc as nmpc
 from flowsheets._column.data import CONDENSER, DOCS, EFFICIENCIES, FEED, FEED_TRAY, HOLDUPS
+from flowsheets._scalar import Scalar
 
 # The vapour flow is `vapour_share` of the boilup, and the feed adds `feed_quality` times its flow to the liquid.
 # Order 42 keeps the plant's tray efficiencies; the wave model's volatilities stand for those too.
@@ -57,7 +59,7 @@ def _wave(section: str, distance: Any, parameters: Mapping[str, Any], exp: Any) 
     return low + (high - low) * share, (high - low) * steepness * share * (1 - share)
 
 
-def wave_states(profile: Any, parameters: Mapping[str, float]) -> pd.Series:
+def wave_states(profile: ArrayLike, parameters: Mapping[str, float]) -> pd.Series:
     """The least-squares fit of the wave model's five states to the 42 mole fractions."""
     try:
         x = np.asarray(profile, dtype=float)
@@ -95,20 +97,20 @@ def model(order: int) -> pyo.ConcreteModel:
         m.add_component(name, pyo.Var(m.t, initialize=value, bounds=bounds, doc=DOCS[name]))
         m.component(name).fix()
 
-    def y(t: float, k: int) -> Any:
+    def y(t: float, k: int) -> Scalar:
         alpha, x = m.component(f"alpha_{_section(k)}"), m.x[t, k]
         equilibrium, efficiency = alpha * x / (1 + (alpha - 1) * x), EFFICIENCIES[k]
         return equilibrium if order == 5 or k == 0 else efficiency * equilibrium + (1 - efficiency) * y(t, k - 1)
 
-    def rising(t: float, k: int) -> Any:
+    def rising(t: float, k: int) -> Scalar:
         """The net flow of methanol from stage k to the one above."""
         added = m.feed[t] * (m.feed_quality if k < FEED_TRAY else 0)
         return vapour(t, k) * y(t, k) - (m.reflux[t] + added) * m.x[t, k + 1]
 
-    def vapour(t: float, k: int) -> Any:
+    def vapour(t: float, k: int) -> Scalar:
         return m.vapour_share * m.boilup[t] + (0 if k < FEED_TRAY else (1 - m.feed_quality) * m.feed[t])
 
-    def gain(t: float, first: int, last: int) -> Any:
+    def gain(t: float, first: int, last: int) -> Scalar:
         """The methanol that accumulates on the stages from `first` to `last`."""
         distillate = vapour(t, CONDENSER) - m.reflux[t]
         below = -(m.feed[t] - distillate) * m.x[t, 0] if first == 0 else rising(t, first - 1)
@@ -131,7 +133,7 @@ def model(order: int) -> pyo.ConcreteModel:
     m.wave = pyo.Var(m.t, m.sections, initialize=lambda _m, _t, s: _POSITIONS[s], doc="inflection point, tray")
     m.dwave = DerivativeVar(m.wave, wrt=m.t, initialize=0)
 
-    def shape(t: float, k: int) -> tuple[Any, Any]:
+    def shape(t: float, k: int) -> tuple[Scalar, Scalar]:
         parameters = {name: m.component(name) for name in PARAMETERS[order]}
         return _wave(_section(k), k - m.wave[t, _section(k)], parameters, pyo.exp)
 

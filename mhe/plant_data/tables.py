@@ -3,7 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ class Recording(NamedTuple):
         return f"{self.label}, column '{name}', row {self.table.index[row]}"
 
 
-def as_tables(data: Any, what: str = "data") -> dict[str, pd.DataFrame]:
+def as_tables(data: object, what: str = "data") -> dict[str, pd.DataFrame]:
     """One table or several, by their labels."""
     if isinstance(data, Sequence) and not isinstance(data, str):
         if not data:
@@ -82,7 +82,7 @@ def recording(
     return found
 
 
-def _model_name(core: Core, key: Any) -> str | None:
+def _model_name(core: Core, key: object) -> str | None:
     try:
         return core.vocabulary.name(key, "data")
     except (ModelError, DataError):

@@ -61,7 +61,9 @@ def tune_noise(
 
 
 class _Tuner:
-    def __init__(self, estimator: BaseEstimator, data: Any, keep: Iterable[Key], time_unit: str | float | None) -> None:
+    def __init__(
+        self, estimator: BaseEstimator, data: object, keep: Iterable[Key], time_unit: str | float | None
+    ) -> None:
         self._system, self._problem = estimator.system, problem_of(estimator)
         problem, core = self._problem, core_of(estimator.system)
         given = {"measurements": estimator.measurement_noise, "process_noise": estimator.process_noise}

@@ -25,7 +25,7 @@ class Case(NamedTuple):
         return f"{self.point}-{self.draw}"
 
 
-def grid_points(grid: Mapping[str, Iterable[Any]] | None) -> list[dict[str, Any]]:
+def grid_points(grid: Mapping[str, Iterable[object]] | None) -> list[dict[str, Any]]:
     checks.instance(grid, (Mapping, type(None)), "grid", 'a mapping, such as {"horizon": [10, 20]}')
     axes = {}
     for name, values in (grid or {}).items():

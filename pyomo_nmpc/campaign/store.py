@@ -18,7 +18,7 @@ from pyomo_nmpc.io.files import directory_for_results, write_atomically
 _VERSION = 1
 
 
-def _spelled(value: Any) -> Any:
+def _spelled(value: object) -> object:
     """For JSON; an object's address differs from one process to the next."""
     return value.tolist() if hasattr(value, "tolist") else re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
 

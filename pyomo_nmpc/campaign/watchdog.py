@@ -39,7 +39,7 @@ class Watched:
     def __init__(self, function: Callable[[Any], Any], seconds: float) -> None:
         self._function, self._seconds, self._key = _packed(function), min(seconds, _LONGEST), uuid.uuid4().hex
 
-    def __call__(self, case: Any) -> Any:
+    def __call__(self, case: object) -> Any:
         return self._ask(_packed([case]))
 
     def check(self) -> None:
@@ -77,7 +77,7 @@ class Watched:
                 helper.kill() if helper.is_busy else helper.end()
 
 
-def _packed(item: Any) -> bytes:
+def _packed(item: object) -> bytes:
     """With Dask's pickler if it is in use, which also takes the functions of a script or a notebook."""
     return (sys.modules["cloudpickle"] if "distributed" in sys.modules else pickle).dumps(item)
 
@@ -168,14 +168,14 @@ def _help(pipe: Connection, path: Path) -> None:
 
         depth, left, since = 1, 0.0, 0.0
 
-        def on_end(self, happening: Any = None) -> None:
+        def on_end(self, happening: object = None) -> None:
             self.depth -= 1
             if not self.depth:
                 self.since = time.monotonic()
                 pipe.send(("left", self.left))
                 faulthandler.dump_traceback_later(self.left, exit=True, file=stack)  # it needs no interpreter lock
 
-        def on_start(self, happening: Any = None) -> None:
+        def on_start(self, happening: object = None) -> None:
             self.depth += 1
             if self.depth == 1:
                 faulthandler.cancel_dump_traceback_later()

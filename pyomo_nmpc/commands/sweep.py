@@ -2,7 +2,7 @@
 
 import inspect
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -81,7 +81,7 @@ def sweep_study(
         raise typer.Exit(1)
 
 
-def _range(name: str, text: str) -> Any:
+def _range(name: str, text: str) -> object:
     try:
         low, high = map(float, text.split(":"))
     except ValueError:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -12,6 +12,7 @@ from pyomo.core.base.component import ActiveComponent, ComponentData
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.base.suffix import SuffixFinder
 from pyomo.core.base.var import VarData
+from pyomo.core.expr.numvalue import NumericValue
 from pyomo.dae import DerivativeVar
 
 from pyomo_nmpc.arrays import Floats
@@ -84,7 +85,7 @@ class BlockNlp:
             self.variables.append(group)
         return self._nodes[id(group[0])]
 
-    def _read(self, owner: ComponentData, expression: Any) -> int:
+    def _read(self, owner: ComponentData, expression: float | NumericValue) -> int:
         try:
             return self._translate(expression)
         except Unreadable as reason:

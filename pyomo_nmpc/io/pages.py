@@ -6,7 +6,7 @@ import io
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,7 +65,7 @@ def picture(figure: "Figure", name: str, samples: int) -> str:
     return f'<figure><img alt="Against time: {html.escape(shown)}" src="{source}"></figure>'
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, numbers.Integral):
         return f"<td class=number>{value:,}</td>"
     if isinstance(value, float):
@@ -73,7 +73,7 @@ def _cell(value: Any) -> str:
     return f"<td>{html.escape(str(value))}</td>"
 
 
-def table(caption: str, head: Sequence[str], rows: Sequence[Sequence[Any]], most: int = _MOST_ROWS) -> str:
+def table(caption: str, head: Sequence[str], rows: Sequence[Sequence[object]], most: int = _MOST_ROWS) -> str:
     if not rows:
         return ""
     if len(rows) > most:

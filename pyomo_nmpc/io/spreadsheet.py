@@ -1,13 +1,11 @@
 """CSV whose names stay text when a spreadsheet opens it."""
 
-from typing import Any
-
 import pandas as pd
 
 _STARTS_A_FORMULA = ("=", "+", "-", "@")
 
 
-def as_text(cell: Any) -> Any:
+def as_text(cell: object) -> object:
     """An apostrophe goes before text that would be run as a formula. The package's readers take it off again."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(_STARTS_A_FORMULA) else cell
 

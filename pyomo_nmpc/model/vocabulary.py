@@ -120,7 +120,7 @@ class Vocabulary:
             raise ModelError(f"'{key}' is not an active inequality of the model, which has: {known}.") from None
 
     def relation(
-        self, comparison: Any, what: str, symbol: Callable[[str], ca.SX] | None = None
+        self, comparison: object, what: str, symbol: Callable[[str], ca.SX] | None = None
     ) -> tuple[ca.SX, float, float]:
         """A Pyomo comparison, written at any one time point, as (expression, lower, upper).
 

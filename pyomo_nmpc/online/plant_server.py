@@ -8,7 +8,7 @@ import math
 import time
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.errors import DataError, NmpcError
@@ -17,6 +17,9 @@ from pyomo_nmpc.loop.closed_loop import ClosedLoop
 from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.online.client.background import Background, require_asyncua
 from pyomo_nmpc.online.live_plant import TICKS, LivePlant
+
+if TYPE_CHECKING:
+    from asyncua import Server
 
 _NAMESPACE = "urn:pyomo-nmpc:plant"
 _SIGNALS = {"enable": True, "heartbeat": 0, "status": "stopped"}
@@ -113,7 +116,7 @@ class PlantServer:
     def __exit__(self, *error: object) -> None:
         self.stop()
 
-    async def _configure(self, server: Any) -> None:
+    async def _configure(self, server: "Server") -> None:
         from asyncua import ua
 
         server.set_security_policy([ua.SecurityPolicyType.NoSecurity])

@@ -87,7 +87,7 @@ def from_functions(
     )
 
 
-def _vector(values: Any, what: str, letter: str, size: int | None = None) -> Floats:
+def _vector(values: ArrayLike, what: str, letter: str, size: int | None = None) -> Floats:
     size = max(np.asarray(values, dtype=object).size, 1) if size is None else size
     result = array(values, what, [f"{letter}[{i}]" for i in range(size)])
     if np.isnan(result).any():

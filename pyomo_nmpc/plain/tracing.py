@@ -31,7 +31,7 @@ class Traced:
     __float__ = __bool__ = __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _refuse
 
 
-def untraced(value: Any) -> Any:
+def untraced(value: object) -> Any:
     value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
     if not isinstance(value, Traced | numbers.Real):
         raise ModelError(f"A function has returned {value!r} where one number is needed.")
@@ -43,7 +43,7 @@ def traced(items: Iterable[Any]) -> np.ndarray:
 
 
 def _binary(operation: Callable[[Any, Any], Any], reflected: bool) -> Callable[[Traced, Any], Any]:
-    def method(self: Traced, other: Any) -> Any:
+    def method(self: Traced, other: object) -> Any:
         if not isinstance(other, Traced | numbers.Real):
             return NotImplemented
         if operation is operator.mul and not isinstance(other, Traced) and other == 0:

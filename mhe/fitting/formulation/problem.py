@@ -174,7 +174,7 @@ class FitProblem(Copyable):
         return [np.append(values, np.nan)[numbers] for numbers in self.numbers]
 
 
-def _each(given: Any, count: int, what: str) -> list[Any]:
+def _each(given: object, count: int, what: str) -> list[Any]:
     """A list has an entry for each experiment, unless it is the array of one's states."""
     if not isinstance(given, list | tuple) or (what == "initial" and all(isinstance(v, int | float) for v in given)):
         return [given] * count

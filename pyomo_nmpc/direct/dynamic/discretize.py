@@ -3,12 +3,13 @@
 import contextlib
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
+from pyomo.core.expr.numvalue import NumericValue
 from pyomo.dae import ContinuousSet, Integral, misc
 
 from pyomo_nmpc.direct.dynamic.timeline import has_trajectory
@@ -94,7 +95,9 @@ def _extend(old: Family, family: Family, held: bool, points: int) -> None:
         data.fixed |= held
 
 
-def _quadrature(integral: Integral, index: tuple[Any, ...], time: ContinuousSet, points: int) -> Any:
+def _quadrature(
+    integral: Integral, index: tuple[Hashable, ...], time: ContinuousSet, points: int
+) -> float | NumericValue:
     """Pyomo takes the trapezoidal rule, which is of first order across the steps of an input."""
     wrapper: Any = function_of(rule_of(integral))
     integrand = wrapper.__globals__["rule"]  # the user's own, inside Pyomo's wrapper

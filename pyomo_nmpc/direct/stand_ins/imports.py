@@ -11,7 +11,7 @@ Patch = Callable[[ModuleType], contextlib.AbstractContextManager[Any]]
 
 
 @contextlib.contextmanager
-def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+def replaced(owner: object, name: str, value: object) -> Iterator[None]:
     before = vars(owner)[name]
     setattr(owner, name, value)
     try:

@@ -22,11 +22,11 @@ VERSION = 2  # of the content; each earlier one has a migration
 _DOCUMENT = "content.json"
 
 
-def write_archive(path: str | PathLike[str], kind: str, content: Any) -> None:
+def write_archive(path: str | PathLike[str], kind: str, content: object) -> None:
     """`content` is made of dicts with text keys, lists, tuples, arrays, numbers, text and None."""
     arrays: list[np.ndarray] = []
 
-    def plain(item: Any) -> Any:
+    def plain(item: object) -> object:
         if isinstance(item, np.ndarray):
             arrays.append(item)
             return {"@array": len(arrays) - 1}

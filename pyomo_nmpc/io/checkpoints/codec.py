@@ -21,7 +21,7 @@ class Stored(NamedTuple):
     from_data: Callable[[Any], Any]
 
 
-def record(tag: str, kind: Any, names: str = "", **renamed: str) -> Stored:
+def record(tag: str, kind: type, names: str = "", **renamed: str) -> Stored:
     """A dataclass or NamedTuple, stored by its fields.
 
     `names` lists the stored names that the fields have too, and `renamed` takes the others to their fields.

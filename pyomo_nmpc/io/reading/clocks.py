@@ -2,7 +2,6 @@
 
 import itertools
 import re
-from typing import Any
 
 from pyomo_nmpc.errors import listing
 from pyomo_nmpc.io.reading.dates import stamp
@@ -12,7 +11,7 @@ from pyomo_nmpc.io.reading.text import Source, folded
 
 
 def find_clocks(
-    source: Source, header: Header, sample: list[list[Any]], given: str | None, *, stacked: bool
+    source: Source, header: Header, sample: list[list[object]], given: str | None, *, stacked: bool
 ) -> list[tuple[int, ...]]:
     """The columns of times; a date and a time of day in two columns are one."""
     names = header.names
@@ -53,6 +52,6 @@ def find_clocks(
     return [(found[0],)]
 
 
-def _varies(sample: list[list[Any]], column: int) -> bool:
+def _varies(sample: list[list[object]], column: int) -> bool:
     values = {label(row[column]) for row in sample if is_value(row[column])}
     return len(values) != 1 or sum(sum(map(is_value, row)) > 1 for row in sample) < 3

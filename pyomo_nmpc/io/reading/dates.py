@@ -4,7 +4,7 @@ import datetime
 import functools
 import re
 import unicodedata
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pyomo_nmpc.io.reading.text import plain
 
@@ -40,7 +40,7 @@ class Stamp(NamedTuple):
     zone: float | str | None  # seconds ahead of UTC, or a name that only a timezone explains
 
 
-def stamp(cell: Any) -> Stamp | None:
+def stamp(cell: object) -> Stamp | None:
     """None if the cell is no date or time."""
     if isinstance(cell, datetime.timedelta):
         return Stamp(None, round(cell.total_seconds(), 3), None)

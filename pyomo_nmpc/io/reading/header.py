@@ -4,7 +4,6 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
-from typing import Any
 
 from pyomo_nmpc.errors import listing
 from pyomo_nmpc.io.reading.format import TableFormat
@@ -39,7 +38,7 @@ _ROLES = {
 _OWN_QUALITY = re.compile(rf"(.*?)[.:/\-(]*({'|'.join(_ROLES['quality'])})\)?")
 
 
-def label(cell: Any) -> str:
+def label(cell: object) -> str:
     """A name as it is shown. The apostrophe is what keeps a spreadsheet from taking it for a formula."""
     text = " ".join(unicodedata.normalize("NFC", str(cell)).replace("\u200b", "").split())
     return text[1:] if re.match("'[-=+@]", text) else text

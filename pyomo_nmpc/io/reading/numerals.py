@@ -35,11 +35,11 @@ _SIMPLE = re.compile(r"-?(\d+|(0|\d{4,})\.\d+|\d+\.(\d\d?|\d{4,}))", re.ASCII).f
 _THREE_DECIMALS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}", re.ASCII).fullmatch
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: object) -> bool:
     return isinstance(cell, str) and (_NO_VALUE.fullmatch(plain(cell)) is not None or is_spreadsheet_error(cell))
 
 
-def readings(cell: Any) -> dict[str, float]:
+def readings(cell: object) -> dict[str, float]:
     """The cell's value under each decimal mark with which it is a number."""
     if not isinstance(cell, str):
         return dict.fromkeys(".,", float(cell)) if isinstance(cell, int | float) else {}
@@ -60,7 +60,7 @@ def uncalculated(formula: str) -> str:
     return f"the formula '{formula[:60]}' has not been calculated. Open the file in a spreadsheet, and save it again."
 
 
-def _marks(cells: Iterable[Any]) -> set[str]:
+def _marks(cells: Iterable[object]) -> set[str]:
     """The decimal marks that these cells prove."""
     return {next(iter(found)) for cell in cells if len(found := readings(cell)) == 1}
 
@@ -68,12 +68,12 @@ def _marks(cells: Iterable[Any]) -> set[str]:
 class Numbers:
     """Reads columns. 1.234 is settled by the other cells of its column, then of the file, then by the delimiter."""
 
-    def __init__(self, source: Source, format: TableFormat, delimiter: str, sample: Iterable[Any]) -> None:
+    def __init__(self, source: Source, format: TableFormat, delimiter: str, sample: Iterable[object]) -> None:
         self._source, self._decimal, self._delimiter, self._shown = source, format.decimal, delimiter, _marks(sample)
         self._words = {plain(word).casefold() for word in format.missing if isinstance(word, str)}
         self._codes = [code for code in format.missing if not isinstance(code, str)]
 
-    def means_missing(self, cell: Any) -> bool:
+    def means_missing(self, cell: object) -> bool:
         return is_missing(cell) or plain(str(cell)).casefold() in self._words
 
     def is_missing_code(self, code: float) -> bool:

@@ -15,7 +15,7 @@ _GOOD = re.compile(r"|good.*|ok|gut|true|valid|normal")
 _BAD = re.compile(r"(bad|uncertain).*|false")
 
 
-def _code(cell: Any) -> int | None:
+def _code(cell: object) -> int | None:
     text = folded(str(cell))
     if re.fullmatch("0x[0-9a-f]+", text):
         return int(text, 16)
@@ -37,7 +37,7 @@ class Qualities:
     """OPC DA has 192 to 219 for good and 0 for bad. In OPC UA a code is good if its top two bits are 0."""
 
     def __init__(
-        self, source: Source, format: TableFormat, numbers: Numbers, columns: Mapping[int, tuple[str, list[Any]]]
+        self, source: Source, format: TableFormat, numbers: Numbers, columns: Mapping[int, tuple[str, list[object]]]
     ) -> None:
         """`columns` has the name and the cells of each one in the file, also of the tags that are not asked for."""
         self._source, self._numbers, self._names = source, numbers, {i: name for i, (name, _) in columns.items()}
@@ -58,7 +58,7 @@ class Qualities:
             return "ua"
         return "flag" if folded(name).endswith("validity") else ""
 
-    def good(self, column: int, cells: Sequence[Any], lines: Sequence[int]) -> Flags:
+    def good(self, column: int, cells: Sequence[object], lines: Sequence[int]) -> Flags:
         verdicts = {cell: self._verdict(column, cell) for cell in dict.fromkeys(cells)}
         for cell, verdict in verdicts.items():
             if verdict is None:
@@ -71,7 +71,7 @@ class Qualities:
         self._numbers.warn_of_errors(verdicts, cells, lines, self._names[column])
         return np.array([verdicts[cell] for cell in cells], dtype=bool)
 
-    def _verdict(self, column: int, cell: Any) -> bool | None:
+    def _verdict(self, column: int, cell: object) -> bool | None:
         code, word, kind = _code(cell), plain(str(cell)).casefold(), self._kinds[column]
         if self._good:
             return not word or word in self._good or code in self._good

@@ -22,7 +22,7 @@ HEAD = 200  # rows, among which the header must be
 Row = tuple[int, list[Any]]
 
 
-def is_value(cell: Any) -> bool:
+def is_value(cell: object) -> bool:
     """Whether it is a number, a date or a time."""
     return bool(readings(cell)) or stamp(cell) is not None
 

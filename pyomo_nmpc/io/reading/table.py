@@ -99,7 +99,7 @@ class Table:
             raise self._source.error(self._header.line, f"no column is called {lacking}. Name it with {lacking} = too.")
         return None
 
-    def _body(self, rows: Iterator[Row]) -> Iterator[list[Any]]:
+    def _body(self, rows: Iterator[Row]) -> Iterator[list[object]]:
         """The rows of data, without units, comments, repeated headers and a closing summary."""
         names, clock, source = self._header.names, self._clocks[0][0], self._source
         width, aside, short = len(names), list[Row](), list[int]()
@@ -177,7 +177,7 @@ class Table:
             tags = [short if uses[short] == 1 else name for name, short in zip(names, bare, strict=True) if name]
         return {tag: self._header.find(tag, among) for tag in tags}
 
-    def _judge(self, cells: dict[int, list[Any]], columns: Collection[int]) -> None:
+    def _judge(self, cells: dict[int, list[object]], columns: Collection[int]) -> None:
         named = {i: (self._header.names[i], cells[i]) for i in columns}
         self._qualities = Qualities(self._source, self._format, self._numbers, named)
 
@@ -242,14 +242,14 @@ class Table:
                 tracks[tag] = tracks[tag]._replace(unit=self._one_unit(cells[unit], tag_rows, tag) or tracks[tag].unit)
         return tracks
 
-    def _one_unit(self, cells: list[Any], rows: list[int], tag: str) -> str:
+    def _one_unit(self, cells: list[object], rows: list[int], tag: str) -> str:
         units = {label(cells[i]): i for i in reversed(rows) if cells[i] != ""}
         if len(units) > 1:
             cause = f"'{tag}' has several units: {listing(units)}. Export it in one."
             raise self._source.error(self._lines[max(units.values())], cause)
         return next(iter(units), "")
 
-    def _index(self, cells: dict[int, list[Any]], clock: tuple[int, ...], rows: list[int]) -> pd.Index:
+    def _index(self, cells: dict[int, list[object]], clock: tuple[int, ...], rows: list[int]) -> pd.Index:
         times = [cells[clock[0]][i] for i in rows]
         if len(clock) == 2:
             dates = (re.sub(r"[ T]0?0:00(:00)?$", "", str(date)) for date in times)
@@ -258,7 +258,13 @@ class Table:
         return self._times.column(times, [self._lines[i] for i in rows], title, stated_unit(self._unit_of(clock[-1])))
 
     def _track(
-        self, cells: dict[int, list[Any]], column: int, quality: int | None, times: pd.Index, rows: list[int], tag: str
+        self,
+        cells: dict[int, list[object]],
+        column: int,
+        quality: int | None,
+        times: pd.Index,
+        rows: list[int],
+        tag: str,
     ) -> Track:
         whole = len(rows) == len(self._lines)
         lines = self._lines if whole else [self._lines[i] for i in rows]

@@ -177,7 +177,7 @@ def _leaves(section: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
             yield prefix + key.strip(), value
 
 
-def _number(value: Any, what: str, finite: bool = True) -> float:
+def _number(value: object, what: str, finite: bool = True) -> float:
     if isinstance(value, bool) or value != value:
         raise DataError(f"{what} must be a number, not {value}.")
     return checks.number(value, what, finite=finite)

@@ -4,7 +4,6 @@ import datetime
 import re
 import zoneinfo
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +25,7 @@ class Times:
     def __init__(self, source: Source, format: TableFormat, numbers: Numbers) -> None:
         self._source, self._format, self._numbers = source, format, numbers
 
-    def column(self, cells: Sequence[Any], lines: Sequence[int], header: str, unit: float | None) -> pd.Index:
+    def column(self, cells: Sequence[object], lines: Sequence[int], header: str, unit: float | None) -> pd.Index:
         """`unit` is that of the header, in seconds."""
         if stamp(cells[0]) is None and readings(cells[0]):
             return self._numeric(cells, lines, header, unit)
@@ -51,7 +50,7 @@ class Times:
         offsets = [self._offset(*row) for row in zip(stamps, seconds.tolist(), lines, strict=True)]
         return self._universal(seconds - offsets)
 
-    def _check_swapped(self, cells: Sequence[Any], stamps: list[Stamp], lines: Sequence[int]) -> None:
+    def _check_swapped(self, cells: Sequence[object], stamps: list[Stamp], lines: Sequence[int]) -> None:
         """A spreadsheet with the other order of day and month converts 01/02 wrongly, and leaves 13/02 as text."""
         typed = [cell for cell in cells if isinstance(cell, datetime.date)]
         if self._source.unit != "row" or not typed or len(typed) == len(cells) or any(cell.day > 12 for cell in typed):
@@ -61,7 +60,7 @@ class Times:
             cause = f"'{cells[texts[0]]}' is text, while other rows hold dates, whose day and month the spreadsheet may"
             raise self._source.error(lines[texts[0]], f"{cause} have swapped. Read the original export instead.")
 
-    def _numeric(self, cells: Sequence[Any], lines: Sequence[int], header: str, unit: float | None) -> pd.Index:
+    def _numeric(self, cells: Sequence[object], lines: Sequence[int], header: str, unit: float | None) -> pd.Index:
         values, kind = self._numbers.column(cells, lines, header), self._format.numeric_time
         if (lost := np.flatnonzero(np.isnan(values))).size:
             raise self._source.error(lines[lost[0]], f"'{cells[lost[0]]}' is no time.")
@@ -83,7 +82,7 @@ class Times:
             return self._local(np.round((values - (_UNIX - self._source.epoch).days) * _DAY, 2), cells, lines, header)
         return self._universal(values / (1000 if kind == "unix_ms" else 1))
 
-    def _days(self, stamps: list[Stamp], cells: Sequence[Any], lines: Sequence[int]) -> Floats:
+    def _days(self, stamps: list[Stamp], cells: Sequence[object], lines: Sequence[int]) -> Floats:
         """One order of day, month and year must fit the whole column."""
         given = self._format.date_order
         orders, spellings = [given] if given else ["DMY", "MDY", "YMD"], dict[int, tuple[int, Days]]()
@@ -116,7 +115,7 @@ class Times:
     def _universal(self, seconds: Floats) -> pd.DatetimeIndex:
         return _dates(seconds).tz_localize("UTC").tz_convert(self._format.timezone or "UTC")
 
-    def _local(self, seconds: Floats, cells: Sequence[Any], lines: Sequence[int], header: str) -> pd.DatetimeIndex:
+    def _local(self, seconds: Floats, cells: Sequence[object], lines: Sequence[int], header: str) -> pd.DatetimeIndex:
         """Times on a wall clock. In the hour that comes twice, the order of the rows tells which is meant."""
         if re.search(r"(?<![a-z])(utc|gmt)(?![a-z]| ?[+-])", header, re.IGNORECASE):
             return self._universal(seconds)

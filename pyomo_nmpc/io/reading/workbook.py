@@ -27,7 +27,7 @@ class Workbook:
         if self._has_formulas and re.search(rb"calcOnSave=[\"'](0|false)", settings):
             source.warn(None, "its formulas are calculated only on request, so their stored values may be out of date.")
 
-    def rows(self, sheet: Any, *, checked: bool) -> Iterator[list[Any]]:
+    def rows(self, sheet: Any, *, checked: bool) -> Iterator[list[object]]:
         """If it is `checked`, a formula that has not been calculated is given as its text."""
         sheet.reset_dimensions()  # many programs state them wrongly
         if not (checked and self._has_formulas):
@@ -45,7 +45,7 @@ class Workbook:
             return written.value if isinstance(written.value, str) else "=(a formula)"
         return value
 
-    def _value(self, cell: Any) -> Any:
+    def _value(self, cell: object) -> Any:
         """A time of more than a day that is formatted as h:mm comes as a date just after the workbook's first."""
         if type(cell) is datetime.datetime and cell.year <= max(self._book.epoch.year, 1900):
             from openpyxl.utils.datetime import to_excel

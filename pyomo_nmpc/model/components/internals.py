@@ -4,33 +4,35 @@ from collections.abc import Callable
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import Component
 from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.core.base.param import ParamData
 
 
-def stored(component: Any) -> dict[Any, Any]:
+def stored(component: Component) -> dict[Any, Any]:
     """By index. To ask a Param for an index that is not there would add it."""
     return component._data
 
 
-def function_of(initializer: Any) -> Callable[..., Any] | None:
+def function_of(initializer: object) -> Callable[..., Any] | None:
     """The user's function behind one of Pyomo's initializers, if there is one."""
     function = getattr(getattr(initializer, "_initializer", initializer), "_fcn", None)
     return function if callable(function) else None
 
 
-def rule_of(component: Any) -> Any:
+def rule_of(component: Component) -> Any:
     """The initializer of a component's expressions or values."""
     if isinstance(component, pyo.Constraint):
         return component.rule
     return component._rule_init if isinstance(component, pyo.Var) else component._rule
 
 
-def bounds_rule_of(component: Any) -> Any:
+def bounds_rule_of(component: Component) -> Any:
     return getattr(component, "_rule_bounds", None)
 
 
-def table_of(piecewise: Any) -> tuple[list[Any], list[Any], Any]:
+def table_of(piecewise: BlockData) -> tuple[list[Any], list[Any], Any]:
     """Its points, its values, and the kind of its relation."""
     return piecewise._domain_pts, piecewise._range_pts, piecewise._bound_type
 

@@ -26,7 +26,7 @@ from pyomo_nmpc.model.components.piecewise import as_constraint
 Family = dict[float | None, ComponentData]  # time point, or None without a time index -> data object
 
 
-def find_time(model: BlockData, time: ContinuousSet | str | None, hints: list[Any]) -> ContinuousSet:
+def find_time(model: BlockData, time: ContinuousSet | str | None, hints: list[object]) -> ContinuousSet:
     """The time set: the one given, the only ContinuousSet, or the only one along which the hints run."""
     if not isinstance(model, BlockData) or not model.is_constructed():
         raise ModelError(
@@ -50,7 +50,7 @@ def find_time(model: BlockData, time: ContinuousSet | str | None, hints: list[An
     return candidates[0]
 
 
-def _sets_along(model: BlockData, hint: Any) -> list[ContinuousSet]:
+def _sets_along(model: BlockData, hint: object) -> list[ContinuousSet]:
     """The sets that index a declared variable or its Blocks, less those of which it names a single point."""
     with contextlib.suppress(Exception):  # a wrong name gets its own error later
         hint = ComponentUID(hint.replace(":", "*")).find_component_on(model) if isinstance(hint, str) else hint

@@ -21,7 +21,7 @@ def segment(local_name: str, index: Index) -> str:
     return name_repr(local_name) + (index_repr(index if len(index) > 1 else index[0]) if index else "")
 
 
-def as_tuple(index: Any) -> Index:
+def as_tuple(index: object) -> Index:
     return () if index is None else index if isinstance(index, tuple) else (index,)
 
 

@@ -72,7 +72,7 @@ class Rereader:
         leaf = self._context.leaf(time)
         return lambda data: data.node if isinstance(data, SymbolicTime) else leaf(self._twins.get(id(data), [data])[0])
 
-    def _read(self, translator: Translator, data: ComponentData, result: Any) -> Relation | None:
+    def _read(self, translator: Translator, data: ComponentData, result: object) -> Relation | None:
         if result is None:
             return None
         return Relation(*translator.relation(result)) if data.ctype is pyo.Constraint else Relation(translator(result))

@@ -94,7 +94,7 @@ RegisterNumericType(ProbeTime)  # or Pyomo warns when it meets one
 
 
 def _recording(name: str, ordering: bool) -> Callable[..., Any]:
-    def method(self: ProbeTime, other: Any) -> Any:
+    def method(self: ProbeTime, other: object) -> Any:
         # "t > first" only sets the first point apart; any other use makes the rule depend on time.
         self.used |= not (ordering and isinstance(other, numbers.Real) and other == self.first)
         return getattr(float, name)(self, other.item() if isinstance(other, np.generic) else other)

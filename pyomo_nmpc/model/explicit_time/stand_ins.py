@@ -95,7 +95,7 @@ class _Module:
         return rebound(getattr(self.__module, name), self.__done)
 
 
-def from_library(function: Any) -> bool:
+def from_library(function: object) -> bool:
     return (getattr(function, "__module__", None) or "").partition(".")[0] in _LIBRARIES
 
 

@@ -144,13 +144,13 @@ class SymbolicTime(NumericValue):
     def __abs__(self) -> "SymbolicTime":
         return self.apply(ca.OP_FABS, self)
 
-    def __floordiv__(self, other: Any) -> "SymbolicTime":
+    def __floordiv__(self, other: object) -> "SymbolicTime":
         return self.apply(ca.OP_FLOOR, self / other)
 
-    def __mod__(self, other: Any) -> "SymbolicTime":
+    def __mod__(self, other: object) -> "SymbolicTime":
         return self - other * (self // other)
 
-    def __divmod__(self, other: Any) -> tuple["SymbolicTime", "SymbolicTime"]:
+    def __divmod__(self, other: object) -> tuple["SymbolicTime", "SymbolicTime"]:
         return self // other, self % other
 
     def __floor__(self) -> "SymbolicTime":
@@ -182,7 +182,7 @@ class SymbolicTime(NumericValue):
             return result if function is np.equal else result is not True
         return NotImplemented if method != "__call__" or options else numpy_functions.ufunc(self, function, operands)
 
-    def __array_function__(self, function: Any, _types: Any, arguments: Any, options: Any) -> Any:
+    def __array_function__(self, function: Any, _types: object, arguments: Any, options: Any) -> Any:
         return numpy_functions.array_function(function, arguments, options)
 
 
@@ -193,7 +193,7 @@ def _in_a_slice() -> bool:
 
 
 def _arithmetic(name: str, operation: int, reflected: bool) -> Callable[[SymbolicTime, Any], Any]:
-    def method(self: SymbolicTime, other: Any) -> Any:
+    def method(self: SymbolicTime, other: object) -> Any:
         if not isinstance(other, SymbolicTime | numbers.Real):
             return getattr(NumericValue, name)(self, other)
         return self.apply(operation, *((other, self) if reflected else (self, other)))
@@ -202,7 +202,7 @@ def _arithmetic(name: str, operation: int, reflected: bool) -> Callable[[Symboli
 
 
 def _comparison(name: str, operation: int, greater: bool) -> Callable[[SymbolicTime, Any], Any]:
-    def method(self: SymbolicTime, other: Any) -> Any:
+    def method(self: SymbolicTime, other: object) -> Any:
         if not isinstance(other, SymbolicTime | numbers.Real):
             return getattr(NumericValue, name)(self, other)
         if self is self.path.time and not isinstance(other, SymbolicTime) and other == self.path.points[0]:

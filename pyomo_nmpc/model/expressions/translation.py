@@ -9,6 +9,7 @@ import casadi as ca
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as pe
 from pyomo.core.base.component import ComponentData
+from pyomo.core.expr.numeric_expr import ExternalFunctionExpression
 
 from pyomo_nmpc.model.components.internals import called_in
 from pyomo_nmpc.model.expressions.graph import Graph, Operation
@@ -84,7 +85,7 @@ class Translator:
         assert node is not None
         return node
 
-    def relation(self, constraint: Any) -> tuple[int, float, float]:
+    def relation(self, constraint: ComponentData) -> tuple[int, float, float]:
         """A Constraint's or a comparison's `lower <= body <= upper` as (node, lower, upper)."""
         graph = self._graph
         if isinstance(constraint, tuple):
@@ -133,7 +134,7 @@ class Translator:
             self._done[id(item)] = (node, item)
         return node
 
-    def _of_call(self, call: Any) -> list[Any]:
+    def _of_call(self, call: ExternalFunctionExpression) -> list[Any]:
         """The operands of an external function; with a user's formula, only what that gives."""
         if id(call) not in self._calls:
             function, numeric = called_in(call), [argument for argument in call.args if text_of(argument) is None]
@@ -150,7 +151,7 @@ class Translator:
                 )
         return self._calls[id(call)][1]
 
-    def _call(self, call: Any, operands: list[int]) -> int:
+    def _call(self, call: ExternalFunctionExpression, operands: list[int]) -> int:
         graph, operation = self._graph, self._calls[id(call)][0]
         node = operands[0] if operation is None else graph.apply(operation, *operands)
         if isinstance(operation, FluidFunction) and math.isnan(graph.constants.get(node, 0.0)):

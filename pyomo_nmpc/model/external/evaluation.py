@@ -65,7 +65,7 @@ def register_function(function: ExternalFunction | str, formula: Callable[..., A
 def evaluate_without_libraries() -> None:
     by_library, apply = AMPLExternalFunction._evaluate, ExternalFunctionExpression._apply_operation
 
-    def evaluate(function: AMPLExternalFunction, arguments: list[Any], fixed: Any, order: int) -> Any:
+    def evaluate(function: AMPLExternalFunction, arguments: list[Any], fixed: object, order: int) -> Any:
         if (library := library_of(function)) in (None, STAND_IN) or not os.path.exists(library):
             numbers = [i for i, argument in enumerate(arguments) if text_of(argument) is None]
             if identity_of(function) in FORMULAS:

@@ -6,7 +6,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from pyomo.core.base.external import PythonCallbackFunction
+from pyomo.core.base.external import ExternalFunction, PythonCallbackFunction
+from pyomo.core.expr.numeric_expr import ExternalFunctionExpression
 
 from pyomo_nmpc.errors import ModelError
 from pyomo_nmpc.model.components.internals import called_in
@@ -15,7 +16,7 @@ from pyomo_nmpc.model.external.known import FORMULAS, identity_of, text_of
 _SAME = 1e-6
 
 
-def applied(function: Any, arguments: Sequence[Any]) -> Any:
+def applied(function: ExternalFunction, arguments: Sequence[Any]) -> Any:
     """None if there is no formula."""
     if (formula := FORMULAS.get(identity_of(function))) is None:
         return None
@@ -33,7 +34,7 @@ def applied(function: Any, arguments: Sequence[Any]) -> Any:
     return result
 
 
-def expanded(call: Any) -> Any:
+def expanded(call: ExternalFunctionExpression) -> Any:
     """Likewise for an expression. Where the function has values of its own, the formula is checked against them."""
     if (result := applied(function := called_in(call), call.args)) is not None:
         values = None

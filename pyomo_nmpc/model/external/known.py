@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import pyomo.environ as pyo
+from pyomo.core.base.external import ExternalFunction
 from pyomo.core.expr import identify_variables
 from pyomo.core.expr.numvalue import NonNumericValue
 
@@ -31,17 +32,17 @@ class FluidFunction(NamedTuple):
     name: str
 
 
-def identity_of(function: Any) -> Hashable:
+def identity_of(function: ExternalFunction) -> Hashable:
     """What a function's copies in other Blocks and in clones of the model have in common."""
     return symbol_of(function) or callback_of(function)
 
 
-def text_of(argument: Any) -> str | None:
+def text_of(argument: object) -> str | None:
     argument = argument.value if isinstance(argument, NonNumericValue) else argument
     return argument if isinstance(argument, str) else None
 
 
-def built_in(function: Any, arguments: Sequence[Any]) -> FluidFunction | Callable[..., ca.SX] | None:
+def built_in(function: ExternalFunction, arguments: Sequence[Any]) -> FluidFunction | Callable[..., ca.SX] | None:
     """It takes the arguments that are no text."""
     if (name := symbol_of(function)) is None or name in _ROOTS:
         return _ROOTS.get(name or "")

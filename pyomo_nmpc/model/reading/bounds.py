@@ -7,6 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.var import VarData
 
 from pyomo_nmpc.errors import ModelError
 from pyomo_nmpc.model.components.internals import bounds_rule_of, function_of
@@ -55,7 +56,7 @@ class Bounds:
         self.inequalities[f"{name}.{_SIDES[side]}"] = self._relation(name, side, node)
         return _NONE[side]
 
-    def _of_domain(self, members: dict[Any, Any], side: int) -> float:
+    def _of_domain(self, members: dict[float | None, VarData], side: int) -> float:
         bound = next(iter(members.values())).domain.bounds()[side]
         return _NONE[side] if bound is None else float(bound)
 
@@ -63,7 +64,7 @@ class Bounds:
         difference = self._graph.apply(ca.OP_SUB, self._graph.symbol(name), node)
         return Relation(difference, upper=0.0) if side else Relation(difference, lower=0.0)
 
-    def _typical(self, nodes: dict[Any, int | None]) -> set[int | None]:
+    def _typical(self, nodes: dict[float | None, int | None]) -> set[int | None]:
         found = list(nodes.values())
         typical = set(found[1:] if len(found) > 2 else found)
         # Bounds set point by point before discretization are missing at the new points.
@@ -71,11 +72,11 @@ class Bounds:
             typical.discard(None)
         return typical
 
-    def _only_at_old_points(self, nodes: dict[Any, int | None]) -> bool:
+    def _only_at_old_points(self, nodes: dict[float | None, int | None]) -> bool:
         there = [node is not None for node in nodes.values()]
         return not any(np.logical_and(there[1:], there[:-1]))
 
-    def _by_rule(self, name: str, members: dict[Any, Any], side: int) -> Relation | None:
+    def _by_rule(self, name: str, members: dict[float | None, VarData], side: int) -> Relation | None:
         """If the rule that has given the bounds depends on time."""
         data = next(iter(members.values()))
         function = function_of(bounds_rule_of(data.parent_component()))
@@ -101,7 +102,9 @@ class Bounds:
             ) from reason.__cause__
         return relation if relation is not None and CLOCK in self._graph.names_in([relation.node]) else None
 
-    def _gave(self, function: Callable[..., Any], lookup: Lookup, members: dict[Any, Any], side: int) -> bool:
+    def _gave(
+        self, function: Callable[..., Any], lookup: Lookup, members: dict[float | None, VarData], side: int
+    ) -> bool:
         tighter, domain = min if side else max, self._of_domain(members, side)
         for time, data in members.items():
             try:

@@ -19,7 +19,7 @@ from pyomo_nmpc.model.expressions.graph import Graph
 from pyomo_nmpc.model.expressions.translation import Translator, Unreadable
 
 
-def immutable_among(model: BlockData, keys: Iterable[Any]) -> list[pyo.Param]:
+def immutable_among(model: BlockData, keys: Iterable[object]) -> list[pyo.Param]:
     found = {}
     for key in keys:
         if isinstance(key, str):
@@ -115,7 +115,7 @@ class _Recovery:
                     found[component.name] = found.get(component.name, "") + repr(results)
         return found
 
-    def _node(self, data: ComponentData, result: Any) -> Any:
+    def _node(self, data: ComponentData, result: object) -> Any:
         """None if there is no result to read."""
         graph = self._graph
 
@@ -134,10 +134,10 @@ class _Recovery:
         except Unreadable:
             return None
 
-    def _uses(self, result: Any) -> bool:
+    def _uses(self, result: object) -> bool:
         return any(id(member) in self._members for member in _parameters_in(result))
 
-    def _check_same(self, data: ComponentData, result: Any) -> None:
+    def _check_same(self, data: ComponentData, result: object) -> None:
         parts = result if isinstance(result, tuple) else [result]
         if {id(v) for part in parts for v in identify_variables(part)} < {id(v) for v in identify_variables(data.expr)}:
             raise self._refusal(f"'{data.name}' is no longer what its rule gives")
@@ -173,12 +173,12 @@ def _run(data: ComponentData) -> Any:
         return None
 
 
-def _parameters_in(result: Any) -> list[ComponentData]:
+def _parameters_in(result: object) -> list[ComponentData]:
     parts = result if isinstance(result, tuple) else [result]
     return [member for part in parts for member in identify_mutable_parameters(part)]
 
 
-def _numbers(rule: Any, block: BlockData, index: Any) -> Any:
+def _numbers(rule: Any, block: BlockData, index: object) -> Any:
     try:
         result = rule(block, index)
         return [pyo.value(part, exception=False) for part in (result if isinstance(result, tuple | list) else [result])]

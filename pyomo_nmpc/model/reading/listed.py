@@ -8,7 +8,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.base.component import ComponentData
+from pyomo.core.base.component import Component, ComponentData
 from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_nmpc.model.components.inventory import Family, Inventory
@@ -74,7 +74,7 @@ def regroup(inventory: Inventory) -> dict[str, int | None]:
     return listed
 
 
-def _position(component: Any, members: list[tuple[tuple[Any, ...], float]]) -> int | None:
+def _position(component: Component, members: list[tuple[tuple[Any, ...], float]]) -> int | None:
     if isinstance(component, pyo.ConstraintList):
         return None
     width = min(len(index) for index, _ in members)

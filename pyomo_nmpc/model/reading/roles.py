@@ -2,9 +2,9 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import casadi as ca
+from pyomo.core.base.var import VarData
 
 from pyomo_nmpc.errors import ModelError, listing
 from pyomo_nmpc.model.components.inventory import Inventory
@@ -124,7 +124,7 @@ class Roles:
                 f"The values of the input '{uneven[0]}' are no range of integers. Number them 0, 1, 2 and so on."
             )
 
-    def _data(self, name: str) -> Any:
+    def _data(self, name: str) -> VarData:
         return next(iter(self._inventory.variables.get(name, {}).values()), None)
 
     def discrete(self, names: Iterable[str]) -> list[str]:

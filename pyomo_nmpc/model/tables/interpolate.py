@@ -46,7 +46,7 @@ def interpolate(x: Any, points: Any, values: ArrayLike, *, method: str = "smooth
     return applied(_table(method, outside, table.tobytes(), *(grid.tobytes() for grid in grids)), arguments)
 
 
-def _finite(given: Any, what: str) -> Floats:
+def _finite(given: object, what: str) -> Floats:
     try:
         array = np.asarray(given, dtype=float)
     except (TypeError, ValueError):

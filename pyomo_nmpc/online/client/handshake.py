@@ -3,11 +3,14 @@
 import contextlib
 import datetime
 import re
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pyomo_nmpc.errors import listing
 from pyomo_nmpc.online.client.security import secure
 from pyomo_nmpc.online.settings import Settings
+
+if TYPE_CHECKING:
+    from asyncua import Client, ua
 
 _REFUSALS = re.compile(
     "Bad(User|Identity|Certificate|Security|ApplicationSignature|Nonce|NoValidCertificates|TcpEndpointUrlInvalid"
@@ -31,14 +34,14 @@ def told(error: BaseException) -> str:
     return "no answer" if isinstance(error, TimeoutError) else name if name.startswith("Bad") else str(error) or name
 
 
-async def open_session(settings: Settings, period: float) -> Any:
+async def open_session(settings: Settings, period: float) -> "Client":
     """A connected client of asyncua."""
     with contextlib.suppress(_Ignored):  # once, it may only have been busy
         return await _try_session(settings, period)
     return await _try_session(settings, period)
 
 
-async def _try_session(settings: Settings, period: float) -> Any:
+async def _try_session(settings: Settings, period: float) -> "Client":
     from asyncua import Client
 
     replies: list[bytes] | None = None  # to the request for a channel
@@ -114,7 +117,7 @@ def _fault_in(reply: bytes) -> str:
     return ""
 
 
-async def _endpoints(settings: Settings) -> list[Any]:
+async def _endpoints(settings: Settings) -> "list[ua.EndpointDescription]":
     """Every server tells them to anyone. They serve only to word the message, and nothing in them is trusted."""
     from asyncua import Client
 
@@ -127,12 +130,12 @@ async def _endpoints(settings: Settings) -> list[Any]:
         client.disconnect_socket()
 
 
-async def _mismatch(settings: Settings, endpoints: list[Any]) -> str:
+async def _mismatch(settings: Settings, endpoints: "list[ua.EndpointDescription]") -> str:
     """What in the settings cannot suit this server."""
     from asyncua import ua
     from asyncua.crypto import uacrypto
 
-    def security(endpoint: Any) -> str:
+    def security(endpoint: "ua.EndpointDescription") -> str:
         policy = (endpoint.SecurityPolicyUri or "").rpartition("#")[2].replace("_", "")
         return "no security" if policy == "None" else f"{policy} with {endpoint.SecurityMode.name}"
 

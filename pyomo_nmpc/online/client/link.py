@@ -5,7 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.online.client import nodes
@@ -16,6 +16,9 @@ from pyomo_nmpc.online.client.notes import Note
 from pyomo_nmpc.online.client.requests import UNANSWERED, Requests, content
 from pyomo_nmpc.online.client.values import Reading, data_value, heartbeat, reading_of, representable
 from pyomo_nmpc.online.settings import Settings
+
+if TYPE_CHECKING:
+    from asyncua import Client, ua
 
 _SERVER_TIME = "i=2258"
 _AFTER_A_REFUSAL = 30.0  # seconds; trying a password again at once could lock its account
@@ -106,7 +109,7 @@ class Link:
         self._disconnect()
         self._run.close()
 
-    def _item(self, tag: str, value: float | str) -> tuple[Any, Any]:
+    def _item(self, tag: str, value: float | str) -> "tuple[ua.NodeId, ua.DataValue]":
         node = self._survey.nodes[tag]
         return node.id, data_value(node.kind, value, self._settings)
 
@@ -117,7 +120,7 @@ class Link:
         self._disconnect()
 
     def _disconnect(self) -> None:
-        async def leave(client: Any) -> None:
+        async def leave(client: "Client") -> None:
             try:
                 await client.disconnect()
             finally:

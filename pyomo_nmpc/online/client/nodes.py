@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.online.client.identities import Identities
 from pyomo_nmpc.online.client.requests import Requests, content, is_good
 from pyomo_nmpc.online.client.values import ANALOG, WHOLE
+
+if TYPE_CHECKING:
+    from asyncua import Client, ua
 
 NAMESPACES = "i=2255"  # the node of the server's array of namespaces
 _SERVERS = "i=2254"  # and of its array of servers
@@ -47,7 +50,7 @@ class Survey(NamedTuple):
     nodes: dict[str, Node]
 
 
-def parsed(tag: str) -> tuple[str | None, Any]:
+def parsed(tag: str) -> "tuple[str | None, ua.NodeId]":
     """A node's namespace URI, if it is given by one, and its id."""
     from asyncua import ua
 
@@ -58,11 +61,11 @@ def parsed(tag: str) -> tuple[str | None, Any]:
         raise DataError(f"'{tag}' is no OPC UA node id. Write it like ns=2;s=TI-101 or nsu=urn:plant;i=1001.") from None
 
 
-def name_in(data: Any) -> str:
+def name_in(data: "ua.DataValue") -> str:
     return getattr(content(data), "Name", None) or ""
 
 
-def lock_in(levels: Sequence[Any]) -> str:
+def lock_in(levels: "Sequence[ua.DataValue]") -> str:
     """From the access levels of the node and of the user. One that is not told is no lock."""
     for data, cause in zip(levels, ("BadNotWritable", "BadUserAccessDenied"), strict=True):
         if isinstance(level := content(data), int) and not level & 2:
@@ -70,7 +73,9 @@ def lock_in(levels: Sequence[Any]) -> str:
     return ""
 
 
-async def survey(client: Any, requests: Requests, roles: Mapping[str, Role], known: Identities, first: bool) -> Survey:
+async def survey(
+    client: "Client", requests: Requests, roles: Mapping[str, Role], known: Identities, first: bool
+) -> Survey:
     """At the `first` survey any fault raises, and if there is none, what was found is remembered."""
     from asyncua import ua
 
@@ -131,7 +136,7 @@ def _check(nodes: Mapping[str, Node], roles: Mapping[str, Role], known: Identiti
             raise DataError(f"{other} and {tag} are one node, which would be written. Check the tag map.")
 
 
-async def _kind(client: Any, data_type: Any, value: Any, role: Role, base_types: dict[Any, Any]) -> str:
+async def _kind(client: "Client", data_type: "ua.NodeId", value: Any, role: Role, base_types: dict[Any, Any]) -> str:
     """The built-in type behind a node's own. An abstract one leaves it to the present value."""
     from asyncua import ua
     from asyncua.common.ua_utils import get_base_data_type
@@ -149,11 +154,11 @@ async def _kind(client: Any, data_type: Any, value: Any, role: Role, base_types:
     return _ABSTRACT.get(base, role.kinds[0]) if content(value) is None else value.Value.VariantType.name
 
 
-async def _places(requests: Requests, ids: Sequence[Any]) -> dict[Any, str]:
+async def _places(requests: Requests, ids: "Sequence[ua.NodeId]") -> "dict[ua.NodeId, str]":
     """The names above each node whose id is no text, as "Unit/FIC-101/". Many are called "SP" or "PV"."""
     from asyncua import ua
 
-    def rank(reference: Any) -> tuple[bool, str]:  # its owner, before a folder that only lists it
+    def rank(reference: "ua.ReferenceDescription") -> tuple[bool, str]:  # its owner, before a folder that only lists it
         return reference.ReferenceTypeId == ua.NodeId(ua.ObjectIds.Organizes), reference.BrowseName.Name or ""
 
     tops = {node: node for node in ids if not isinstance(node.Identifier, str)}

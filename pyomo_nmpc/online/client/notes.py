@@ -4,9 +4,12 @@ import asyncio
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pyomo_nmpc.online.client.requests import UNANSWERED, Requests
+
+if TYPE_CHECKING:
+    from asyncua import ua
 
 _MOST_UNANSWERED = 3  # writes in a row
 _REST = 30.0  # seconds, for which none is then tried
@@ -23,7 +26,9 @@ class Note:
     _unanswered: int = 0
     _not_before: float = 0.0
 
-    async def send(self, requests: Requests, values: Mapping[str, tuple[Any, Any]], patience: float) -> None:
+    async def send(
+        self, requests: Requests, values: "Mapping[str, tuple[ua.NodeId, ua.DataValue]]", patience: float
+    ) -> None:
         """An answer that takes longer than `patience` is awaited in the background, and nothing is sent until then."""
         if (self._task is None or self._task.done()) and time.monotonic() >= self._not_before:
             self.count += 1
@@ -34,7 +39,7 @@ class Note:
         if self._task is not None:
             await asyncio.wait([self._task], timeout=patience)
 
-    async def _write(self, requests: Requests, values: Mapping[str, tuple[Any, Any]]) -> None:
+    async def _write(self, requests: Requests, values: "Mapping[str, tuple[ua.NodeId, ua.DataValue]]") -> None:
         answers = await requests.write(list(values.values()), persist=True)
         self.troubles = {tag: answer for tag, answer in zip(values, answers, strict=True) if answer}
         self._unanswered = self._unanswered + 1 if UNANSWERED in answers else 0

@@ -2,7 +2,10 @@
 
 import sys
 from collections.abc import Awaitable, Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from asyncua import Client, ua
 
 UNANSWERED = "no answer"  # so the server may or may not have done it
 _SERVICES = ("Read", "Write", "Browse")
@@ -12,7 +15,7 @@ _TOO_LARGE = ("BadTooManyOperations", "BadRequestTooLarge", "BadResponseTooLarge
 class Requests:
     """Of one session."""
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: "Client") -> None:
         self._client, self._most = client, dict.fromkeys(_SERVICES, sys.maxsize)
 
     @property
@@ -51,7 +54,7 @@ class Requests:
             results += await self._part(service, ask, items[len(results) :])
         return results
 
-    async def read(self, wanted: Sequence[tuple[Any, str]]) -> list[Any]:
+    async def read(self, wanted: "Sequence[tuple[ua.NodeId, str]]") -> "list[ua.DataValue]":
         """A DataValue for each pair of a node's id and an attribute's name."""
         from asyncua import ua
 
@@ -62,7 +65,7 @@ class Requests:
         items = [ua.ReadValueId(NodeId=node, AttributeId=ua.AttributeIds[name]) for node, name in wanted]
         return await self._whole("Read", ask, items)
 
-    async def parents(self, nodes: Sequence[Any]) -> list[list[Any]]:
+    async def parents(self, nodes: "Sequence[ua.NodeId]") -> "list[list[ua.ReferenceDescription]]":
         """For each node, the references to those that it is under."""
         from asyncua import ua
 
@@ -81,7 +84,7 @@ class Requests:
         except (ua.uaerrors.BadServiceUnsupported, ua.uaerrors.BadNotImplemented, ua.uaerrors.BadUserAccessDenied):
             return [[] for _ in nodes]
 
-    async def write(self, values: Sequence[tuple[Any, Any]], *, persist: bool) -> list[str]:
+    async def write(self, values: "Sequence[tuple[ua.NodeId, ua.DataValue]]", *, persist: bool) -> list[str]:
         """For each pair of an id and a DataValue: "" if it is taken, or else why not.
 
         Unless it is to `persist`, no request follows one with a failure, and the list ends there.
@@ -107,10 +110,10 @@ class Requests:
         return answers
 
 
-def content(data: Any) -> Any:
+def content(data: "ua.DataValue") -> Any:
     """Of a DataValue; None unless its quality is good."""
     return data.Value.Value if data.Value is not None and is_good(data) else None
 
 
-def is_good(data: Any) -> bool:
+def is_good(data: "ua.DataValue") -> bool:
     return data.StatusCode is None or data.StatusCode.is_good()

@@ -1,13 +1,16 @@
 """A client's certificates and passwords."""
 
 import contextlib
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.online.settings import Settings
 
+if TYPE_CHECKING:
+    from asyncua import Client
 
-async def secure(client: Any, settings: Settings) -> None:
+
+async def secure(client: "Client", settings: Settings) -> None:
     from asyncua import ua
     from asyncua.crypto import security_policies, uacrypto
     from cryptography import x509

@@ -2,12 +2,15 @@
 
 import datetime
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from pyomo_nmpc.online.client.requests import content, is_good
 from pyomo_nmpc.online.settings import Settings
+
+if TYPE_CHECKING:
+    from asyncua import ua
 
 ANALOG = ("Double", "Float")
 WHOLE = ("Int32", "SByte", "Byte", "Int16", "UInt16", "UInt32", "Int64", "UInt64")
@@ -25,7 +28,7 @@ class Reading(NamedTuple):
     locked: str = ""  # why a move cannot be written to it
 
 
-def reading_of(data: Any, clock: Any) -> Reading:
+def reading_of(data: "ua.DataValue", clock: Any) -> Reading:
     """From the DataValues of a node and of the server's time."""
     if not is_good(data):
         return Reading(math.nan, data.StatusCode.name)
@@ -41,7 +44,7 @@ def reading_of(data: Any, clock: Any) -> Reading:
     return Reading(float(value), "", server, source)
 
 
-def _is_real(stamp: Any) -> bool:
+def _is_real(stamp: object) -> bool:
     return isinstance(stamp, datetime.datetime) and stamp.year in _REAL_YEARS
 
 
@@ -62,7 +65,7 @@ def representable(kind: str, value: float, lower: float = -math.inf, upper: floa
     return float(round(value)) if least <= round(value) <= most else math.nan
 
 
-def data_value(kind: str, value: float | str, settings: Settings) -> Any:
+def data_value(kind: str, value: float | str, settings: Settings) -> "ua.DataValue":
     """By default the value alone: many controllers refuse a write that has a status code or a time stamp."""
     from asyncua import ua
 

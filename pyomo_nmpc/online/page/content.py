@@ -98,7 +98,7 @@ class Content:
             point["estimate"] = next(iter(plan[self._names.index(name)].get("values", ())), None)
         return {kind: value for kind, value in point.items() if value is not None}
 
-    def _estimates(self, row: Mapping[str, Any]) -> list[list[Any]]:
+    def _estimates(self, row: Mapping[str, Any]) -> list[list[object]]:
         names = [column.removesuffix(".estimate") for column in row if column.endswith(".estimate")]
         names.sort(key=lambda name: name not in self._names)
         kinds = ("estimate", "std", "measured")
@@ -133,7 +133,7 @@ def _branches(table: pd.DataFrame, name: str) -> dict[str, Any]:
     return found | ({"margin": table[margin].to_numpy()} if margin in table else {})
 
 
-def plain(data: Any) -> Any:
+def plain(data: object) -> Any:
     """For JSON, which has no NaN and no infinity."""
     if isinstance(data, float):
         return data if math.isfinite(data) else None

@@ -67,7 +67,7 @@ def in_file(path: str) -> dict[str, str]:
         ) from None
 
 
-def _typed(name: str, value: Any) -> Any:
+def _typed(name: str, value: object) -> Any:
     """Pyomo passes all options as text, so users give numbers in any type."""
     value = value.item() if isinstance(value, np.generic) else str(value) if isinstance(value, Path) else value
     if isinstance(value, bool):

@@ -69,27 +69,27 @@ class _Segment:
         found = stamp(f"{self._field('Date', 1)} {self._field('Time', 1)}")
         return None if found is None or not found.days else 86400.0 * found.days["YMD"] + (found.seconds or 0.0)
 
-    def titles(self) -> list[list[Any]]:
+    def titles(self) -> list[list[object]]:
         units = []
         for place in self._places:
             timed = self._field("X_Dimension", place) in ("Time", "")
             units += ["s" if timed else self._field("X_Dimension", place), self._field("Y_Unit_Label", place)]
         return [[title for name in self.channels for title in (_X, name)], units]
 
-    def _number(self, cell: Any, line: int, what: str) -> float:
+    def _number(self, cell: object, line: int, what: str) -> float:
         """LabVIEW groups no digits, so either mark is the decimal one."""
         try:
             return float(plain(str(cell)).replace(",", "."))
         except ValueError:
             raise self._source.error(line, f"{what} is '{cell}', which is no time.") from None
 
-    def _time(self, line: int, cells: list[Any], place: int) -> float:
+    def _time(self, line: int, cells: list[object], place: int) -> float:
         if (cell := cells[self._clocks[place]]) != "" or self._field("X_Columns", 1) != "No":
             return self._number(cell, line, _X)
         first, step = (self._number(self._field(key, place), self._line, key) for key in ("X0", "Delta_X"))
         return first + self._count * step
 
-    def row(self, line: int, cells: list[Any]) -> list[Any]:
+    def row(self, line: int, cells: list[object]) -> list[object]:
         if len(cells) < self._width and self._field("X_Columns", 1) == "One":
             self._source.warn(line, "this row has fewer cells than the header; is the file cut off?")
         cells = cells + [""] * (len(self._clocks) - len(cells))

@@ -3,7 +3,6 @@
 import datetime
 import re
 from collections.abc import Iterator
-from typing import Any
 
 from pyomo_nmpc.io.reading.dates import stamp
 from pyomo_nmpc.io.reading.numerals import readings
@@ -15,7 +14,7 @@ _MARKER = re.compile(r'"?\$RT_[A-Z]+\$"?')  # the runtime's own rows, such as $R
 _EPOCH = datetime.datetime(1899, 12, 30)
 
 
-def _is_header(cells: list[Any]) -> bool:
+def _is_header(cells: list[object]) -> bool:
     return {folded(str(cell)) for cell in cells} >= set(_HEADER)
 
 

@@ -1,14 +1,23 @@
 """The small dense steps of the QP. All widths are multiples of 8."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from pyomo_nmpc.arrays import Flags, Floats, Indices
 from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
 from pyomo_nmpc.solvers.kernels.compilation.records import Record, array, opened
-from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, MANY_REGISTERS, fma, load, store, zero8, zero16, zero32
+from pyomo_nmpc.solvers.kernels.compilation.simd import (
+    LANES,
+    MANY_REGISTERS,
+    Vector,
+    fma,
+    load,
+    store,
+    zero8,
+    zero16,
+    zero32,
+)
 
 PIVOT_FLOOR = 1e-9
 
@@ -21,7 +30,7 @@ def _clear(matrix: Floats) -> None:
 
 @helper
 def _tile(
-    a: Floats, row: int, b: Floats, column: int, terms: tuple, c: Floats, at: int, sign: float, zero: Any
+    a: Floats, row: int, b: Floats, column: int, terms: tuple, c: Floats, at: int, sign: float, zero: Vector
 ) -> None:
     """Four rows of c, as wide as `zero`, which stay in registers."""
     first = second = third = fourth = zero

@@ -5,8 +5,6 @@ weight switches the residuals of the linearization on. The controls are gain sta
 `widths[k]` columns are nonzero at stage k; it is a multiple of 8. They go through a stage in blocks of up to 32.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
@@ -15,6 +13,7 @@ from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
 from pyomo_nmpc.solvers.kernels.compilation.records import opened
 from pyomo_nmpc.solvers.kernels.compilation.simd import (
     LANES,
+    Vector,
     absolute,
     all_between,
     fma,
@@ -34,7 +33,7 @@ SEEDED = 2  # or with right-hand sides in the nodes
 
 
 @helper
-def _rows(f: Factors, k: int, mode: int, sparing: bool, zero: Any) -> None:
+def _rows(f: Factors, k: int, mode: int, sparing: bool, zero: Vector) -> None:
     order, size, work, coefficient = f.choice[k], np.uint64(width(zero)), f.work, f.coefficients[k]
     target, start, source, equations = f.target[order], f.start[order], f.source[order], f.pivot_rows.shape[1]
     stop, needed = f.driven_stop[order] if mode == HOMOGENEOUS else start[1:], f.needed
@@ -161,7 +160,7 @@ def _raise_peaks(f: Factors, size: int, peaks: Floats) -> None:
 
 
 @helper
-def _peaks(f: Factors, peaks: Floats, first: int, size: int, zero: Any) -> None:
+def _peaks(f: Factors, peaks: Floats, first: int, size: int, zero: Vector) -> None:
     peak, work, weights = load(peaks, first, zero), f.work, f.weights
     for node in range(weights.size):
         if weights[node]:
@@ -170,7 +169,7 @@ def _peaks(f: Factors, peaks: Floats, first: int, size: int, zero: Any) -> None:
 
 
 @helper
-def _rows_back(f: Factors, k: int, zero: Any) -> None:
+def _rows_back(f: Factors, k: int, zero: Vector) -> None:
     order, size, work, coefficient = f.choice[k], np.uint64(width(zero)), f.work, f.coefficients[k]
     target, start, source = f.target[order], f.start[order], f.source[order]
     for back in range(target.size):

@@ -9,9 +9,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from numba.core import serialize, sigutils
+from numba.core import serialize, sigutils, types
+from numba.core.base import BaseContext
 from numba.core.caching import NullCache
+from numba.core.codegen import Codegen
 from numba.core.compiler import CompileResult
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing import Signature
 
 from pyomo_nmpc.solvers.kernels.compilation.cache_files import CacheFile, cache_directory
 from pyomo_nmpc.solvers.kernels.compilation.cache_key import cache_key, digest, source_digest
@@ -21,7 +25,7 @@ _SOURCES = source_digest()
 _KERNELS = "pyomo_nmpc.solvers.kernels."
 
 
-def cache_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
+def cache_on_disk(dispatcher: Dispatcher, function: Callable[..., Any]) -> None:
     """The key covers only the sources in `kernels`, so a function from elsewhere is compiled in every process."""
     if _SOURCES is not None and function.__module__.startswith(_KERNELS):
         name = f"{function.__module__.removeprefix(_KERNELS)}.{function.__name__}"
@@ -34,7 +38,9 @@ class _KernelCache(NullCache):
     def __init__(self, sources: str, name: str) -> None:
         self._sources, self._name = sources, name
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(
+        self, signature: Signature | tuple[types.Type, ...], context: BaseContext
+    ) -> CompileResult | None:
         context.refresh()
         with suppress(Exception):
             file = self._file(signature, context.codegen())
@@ -42,14 +48,14 @@ class _KernelCache(NullCache):
                 return CompileResult._rebuild(context, *pickle.loads(data))
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def save_overload(self, signature: Signature | tuple[types.Type, ...], compiled: CompileResult) -> None:
         with suppress(Exception):
             file = self._file(signature, compiled.codegen)
             # Dynamic globals are addresses in this process.
             if file and not compiled.library.has_dynamic_globals:
                 file.write(serialize.dumps(compiled._reduce()))
 
-    def _file(self, signature: Any, codegen: Any) -> CacheFile | None:
+    def _file(self, signature: Signature | tuple[types.Type, ...], codegen: Codegen) -> CacheFile | None:
         directory = cache_directory()
         if directory is None:
             return None

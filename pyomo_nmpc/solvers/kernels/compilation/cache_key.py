@@ -3,12 +3,12 @@
 import hashlib
 import sys
 from pathlib import Path
-from typing import Any
 
 import casadi as ca
 import llvmlite
 import numba
 import numpy as np
+from numba.core.codegen import Codegen
 
 # Those of Numba's settings that change the code that it generates.
 _SETTINGS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "DEBUG_NRT", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE", "USING_SVML")
@@ -28,7 +28,7 @@ def source_digest() -> str | None:
     return digest(sorted(sources.items())) if sources else None
 
 
-def cache_key(sources: str, codegen: Any) -> str:
+def cache_key(sources: str, codegen: Codegen) -> str:
     versions = sys.implementation.cache_tag, sys.version_info, numba.__version__, llvmlite.__version__, np.__version__
     # The tape's kernels hold these as constants, and they belong to a version of CasADi.
     operation_codes = [(name, getattr(ca, name)) for name in dir(ca) if name.startswith("OP_")]

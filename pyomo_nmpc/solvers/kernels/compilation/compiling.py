@@ -6,6 +6,7 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.dispatcher import Dispatcher
 from numba.extending import register_jitable
 
 from pyomo_nmpc.solvers.kernels.compilation.cache import cache_on_disk
@@ -21,7 +22,7 @@ class _Progress(event.Listener):
         self.kernels: set[Any] = set()
         self._compiled = self._depth = 0
 
-    def on_start(self, happening: Any) -> None:
+    def on_start(self, happening: event.Event) -> None:
         if happening.data["dispatcher"] in self.kernels:
             self._compiled, self._depth = self._compiled + 1, self._depth + 1
             text = "pyomo-nmpc is compiling its kernels; this happens once, for all models"
@@ -30,7 +31,7 @@ class _Progress(event.Listener):
             elif self._compiled == 1:
                 print(f"{text}.", file=sys.stderr, flush=True)
 
-    def on_end(self, happening: Any) -> None:
+    def on_end(self, happening: event.Event) -> None:
         if happening.data["dispatcher"] in self.kernels:
             self._depth -= 1
             if not self._depth and sys.stderr is not None and sys.stderr.isatty():
@@ -41,7 +42,7 @@ _PROGRESS = _Progress()
 event.register("numba:compile", _PROGRESS)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any]) -> Dispatcher:
     """A function that Python calls; it is kept in the user's cache directory."""
     compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     cache_on_disk(compiled, function)

@@ -10,9 +10,13 @@ import numpy as np
 from llvmlite import ir
 from numba import from_dtype
 from numba.core import types
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model, typeof_impl
 from numba.np.arrayobj import populate_array
+
+from pyomo_nmpc.solvers.kernels.compilation.simd import Lowering
 
 _WORD = ir.IntType(64)
 
@@ -40,7 +44,7 @@ class _RecordType(types.Type):
         self.fields = fields
         super().__init__(name)
 
-    def of_field(self, name: str) -> Any:
+    def of_field(self, name: str) -> types.Type:
         kind, dimensions, _ = self.fields[name]
         if dimensions:
             return types.Array(from_dtype(kind), dimensions, "C")
@@ -77,7 +81,7 @@ class Record(metaclass=_RecordClass):
     def __init__(self, **values: Any) -> None:
         self.replace(**values)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         self.replace(**{name: value})
 
     def replace(self, **values: Any) -> None:
@@ -103,23 +107,23 @@ class Record(metaclass=_RecordClass):
 
 
 @typeof_impl.register(_RecordClass)
-def _type_of_class(value: _RecordClass, _context: Any) -> Any:
+def _type_of_class(value: _RecordClass, _context: object) -> types.Type:
     return types.TypeRef(value.numba_type)
 
 
 @register_model(_RecordType)
 class _RecordModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _RecordType) -> None:
+    def __init__(self, manager: DataModelManager, kind: _RecordType) -> None:
         super().__init__(manager, kind, _WORD)
 
 
 @intrinsic
-def opened(_typing: Any, kind: Any, address: Any) -> Any:
+def opened(_typing: object, kind: types.Type, address: Any) -> Lowering:
     return kind.instance_type(kind, types.int64), lambda _context, _builder, _signature, values: values[1]
 
 
 @intrinsic
-def address_of(_typing: Any, record: Any) -> Any:
+def address_of(_typing: object, record: types.Type) -> Lowering:
     return types.int64(record), lambda _context, _builder, _signature, values: values[0]
 
 
@@ -127,12 +131,12 @@ def address_of(_typing: Any, record: Any) -> Any:
 class _FieldTypes(AttributeTemplate):
     key = _RecordType
 
-    def generic_resolve(self, record: _RecordType, name: str) -> Any:
+    def generic_resolve(self, record: _RecordType, name: str) -> types.Type:
         return record.of_field(name) if name in record.fields else None
 
 
 @lower_getattr_generic(_RecordType)
-def _read_field(context: Any, builder: Any, record: _RecordType, address: Any, name: str) -> Any:
+def _read_field(context: BaseContext, builder: ir.IRBuilder, record: _RecordType, address: Any, name: str) -> ir.Value:
     (kind, dimensions, place), table = record.fields[name], builder.inttoptr(address, _WORD.as_pointer())
     first, *shape = words = [builder.load(builder.gep(table, [_WORD(place + i)])) for i in range(1 + dimensions)]
     for word in words:  # or it would be read again after each store

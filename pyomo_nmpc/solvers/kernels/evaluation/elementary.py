@@ -1,10 +1,9 @@
 """exp and log of a vector, to about one unit in the last place. LLVM would call the C library for each lane."""
 
 import math
-from typing import Any
 
 from pyomo_nmpc.solvers.kernels.compilation.compiling import helper
-from pyomo_nmpc.solvers.kernels.compilation.simd import exponent_of, fma, nearest_integer, two_to, zero8
+from pyomo_nmpc.solvers.kernels.compilation.simd import Vector, exponent_of, fma, nearest_integer, two_to, zero8
 
 SMALLEST = 1e-300  # the least argument of log
 LARGEST = 1e300  # the greatest
@@ -19,7 +18,7 @@ _ROOT_2 = math.sqrt(2)
 
 
 @helper
-def exponential(large: Any, small: Any) -> Any:
+def exponential(large: Vector, small: Vector) -> Vector:
     """exp(large + small) = 2^k exp(r), with |r| <= ln 2 / 2."""
     zero, k = zero8(), nearest_integer(large * _LOG2_E)
     r, series = fma(-_LN2_HIGH, k, large) + fma(-_LN2_LOW, k, small), zero
@@ -29,7 +28,7 @@ def exponential(large: Any, small: Any) -> Any:
 
 
 @helper
-def logarithm(x: Any) -> tuple[Any, Any]:
+def logarithm(x: Vector) -> tuple[Vector, Vector]:
     """Two parts of log x = k ln 2 + 2 artanh s, for x = 2^k (1 + f) with 1 + f near 1, and s = f / (2 + f)."""
     zero, k = zero8(), exponent_of(x * _ROOT_2)
     f = x * two_to(zero - k) - 1.0

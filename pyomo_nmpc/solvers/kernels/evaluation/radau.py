@@ -7,8 +7,6 @@ Newton's matrix splits into one real and three complex ones, (eigenvalue / h) F_
 four real parts and four imaginary ones. The real matrix has no use for the latter, so it solves for the error there.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
@@ -16,6 +14,7 @@ from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
 from pyomo_nmpc.solvers.kernels.compilation.records import Record, array, inner, opened
 from pyomo_nmpc.solvers.kernels.compilation.simd import (
     LANES,
+    Vector,
     absolute,
     all_between,
     fma,
@@ -84,7 +83,7 @@ class Integration(Record):
 
 
 @helper
-def _mixed(matrix: Floats, lanes: Floats, first: int) -> Any:
+def _mixed(matrix: Floats, lanes: Floats, first: int) -> Vector:
     zero = total = zero8()
     for lane in range(LANES):
         total = fma(lanes[first, lane], load(matrix, lane * LANES, zero), total)
@@ -92,13 +91,13 @@ def _mixed(matrix: Floats, lanes: Floats, first: int) -> Any:
 
 
 @helper
-def _times_factor(factors: Floats, entry: int, value: Any, total: Any) -> Any:
+def _times_factor(factors: Floats, entry: int, value: Vector, total: Vector) -> Vector:
     real, imaginary = load(factors, 2 * LANES * entry, total), load(factors, 2 * LANES * entry + LANES, total)
     return fma(real, value, fma(imaginary, _swapped(value), total))
 
 
 @helper
-def _keep_factor(s: Integration, entry: int, value: Any) -> None:
+def _keep_factor(s: Integration, entry: int, value: Vector) -> None:
     store(s.factors, 2 * LANES * entry, _real(value))
     store(s.factors, 2 * LANES * entry + LANES, _imaginary(value) * load(s.method[VECTORS], SIGNS * LANES, value))
 
