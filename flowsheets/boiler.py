@@ -12,6 +12,8 @@ import pyomo.environ as pyo
 from idaes.models.properties import iapws95
 from idaes.models_extra.power_generation.unit_models import Downcomer, Drum, WaterwallSection
 from idaes.models_extra.power_generation.unit_models.helm import HelmValve
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 from pyomo.environ import units
 from pyomo.network import Arc
 from pyomo.util.subsystems import TemporarySubsystemManager
@@ -20,9 +22,12 @@ from flowsheets._idaes import connect, dynamic_flowsheet, settled
 
 __all__ = ["build"]
 
-PRESSURE, LEVEL = 11e6, 0.9  # Pa, m
-FIRING, OPENING = 250e6, 0.7  # W; of the turbine's valve
-FEED_ENTHALPY, BACK_PRESSURE = 22.7e3, 3e6  # J/mol, Pa
+PRESSURE = 11e6  # Pa, in the drum
+LEVEL = 0.9  # m, in the drum
+FIRING = 250e6  # W
+OPENING = 0.7  # of the turbine's valve
+FEED_ENTHALPY = 22.7e3  # J/mol
+BACK_PRESSURE = 3e6  # Pa, behind that valve
 WALLS = {1: (8.0, 0.3), 2: (10.0, 0.4), 3: (12.0, 0.3)}  # height in m, and share of the heat
 
 
@@ -46,10 +51,12 @@ def build(*, horizon: float = 60.0, elements: int | None = None) -> pyo.Concrete
     )
 
 
-def _holdups(fs: Any) -> list[Any]:
+def _holdups(fs: BlockData) -> list[VarData]:
     volumes = [unit.control_volume for unit in (fs.drum, *fs.walls.values())]
-    fluid = [data for own in volumes for data in (*own.material_holdup[0, ...], *own.energy_holdup[0, ...])]
-    return fluid + [own[0] for wall in fs.walls.values() for own in (wall.energy_holdup_slag, wall.energy_holdup_metal)]
+    fluid = [data for volume in volumes for data in (*volume.material_holdup[0, ...], *volume.energy_holdup[0, ...])]
+    return fluid + [
+        holdup[0] for wall in fs.walls.values() for holdup in (wall.energy_holdup_slag, wall.energy_holdup_metal)
+    ]
 
 
 def _assembled(horizon: float, elements: int | None) -> pyo.ConcreteModel:
@@ -90,8 +97,8 @@ def _assembled(horizon: float, elements: int | None) -> pyo.ConcreteModel:
         }
         sizes[fs.walls[i]] |= {"tube_diameter": 0.047, "tube_thickness": 0.0035, "slag_thickness": 0.001}
         sizes[fs.walls[i]] |= {"fin_thickness": 0.00455, "fin_length": 0.0115}
-    for unit, own in sizes.items():
-        for name, value in own.items():
+    for unit, dimensions in sizes.items():
+        for name, value in dimensions.items():
             unit.component(name).fix(value)
     fs.valve.outlet.pressure.fix(BACK_PRESSURE)
     feed = fs.drum.feedwater_inlet
@@ -101,7 +108,7 @@ def _assembled(horizon: float, elements: int | None) -> pyo.ConcreteModel:
     return m
 
 
-def _guess(fs: Any) -> None:
+def _guess(fs: BlockData) -> None:
     """Once around the loop, unit by unit."""
     steam, drum = 1e4, fs.drum
     state = {"flow_mol": 1.5e5, "enth_mol": 25.9e3, "pressure": PRESSURE}
@@ -125,6 +132,6 @@ def _guess(fs: Any) -> None:
     fs.valve.Cv.value = steam / (OPENING * PRESSURE)
 
 
-def _set(blocks: Any, values: dict[str, float]) -> None:
+def _set(blocks: pyo.Block, values: dict[str, float]) -> None:
     for block, (name, value) in itertools.product(blocks.values(), values.items()):
         block.component(name).value = value

@@ -13,14 +13,21 @@ from idaes.core import MaterialBalanceType
 from idaes.models.properties.modular_properties import GenericParameterBlock
 from idaes.models.properties.modular_properties.examples.BT_PR import configuration
 from idaes.models.unit_models import Heater, Valve
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.var import VarData
 
 from flowsheets._idaes import connect, dynamic_flowsheet, settled
 
 __all__ = ["build"]
 
-PRESSURE, TEMPERATURE, LEVEL = 3e5, 409.0, 0.4  # Pa, K, and the liquid's share of the volume
-FEED, BENZENE, FEED_TEMPERATURE = 50.0, 0.5, 380.0  # mol/s, its share, K
-VOLUME, DISCHARGE = 3.0, 1.5e5  # m3, Pa
+PRESSURE = 3e5  # Pa
+TEMPERATURE = 409.0  # K
+LEVEL = 0.4  # the liquid's share of the volume
+FEED = 50.0  # mol/s
+BENZENE = 0.5  # its share of the feed
+FEED_TEMPERATURE = 380.0  # K
+VOLUME = 3.0  # m3
+DISCHARGE = 1.5e5  # Pa, behind both valves
 PHASES = {"Vap": "vapour_valve", "Liq": "liquid_valve"}
 
 
@@ -43,7 +50,7 @@ def build(*, horizon: float = 60.0, elements: int | None = None) -> pyo.Concrete
     )
 
 
-def _states(fs: Any) -> list[Any]:
+def _states(fs: BlockData) -> list[VarData]:
     return [fs.drum.control_volume.phase_fraction[0, "Liq"], fs.drum.outlet.pressure[0], fs.drum.outlet.temperature[0]]
 
 
@@ -82,33 +89,35 @@ def _assembled(horizon: float, elements: int | None) -> pyo.ConcreteModel:
     return m
 
 
-def _draw_off(fs: Any, phase: str, valve: Any) -> None:
+def _draw_off(fs: BlockData, phase: str, valve: BlockData) -> None:
     def pairs(t: float) -> dict[str, tuple[Any, Any]]:
         inside, inlet = fs.drum.control_volume.properties_out[t], valve.control_volume.properties_in[t]
-        own = {name: (inlet.component(name), inside.component(name)) for name in ("temperature", "pressure")}
-        own |= {j: (inlet.mole_frac_comp[j], inside.mole_frac_phase_comp[phase, j]) for j in fs.mixture.component_list}
-        return own | {"flow": (inlet.flow_mol, inside.flow_mol_phase[phase])}
+        by_name = {name: (inlet.component(name), inside.component(name)) for name in ("temperature", "pressure")}
+        by_name |= {
+            j: (inlet.mole_frac_comp[j], inside.mole_frac_phase_comp[phase, j]) for j in fs.mixture.component_list
+        }
+        return by_name | {"flow": (inlet.flow_mol, inside.flow_mol_phase[phase])}
 
     valve.supply = pyo.Constraint(fs.time, list(pairs(0)), rule=lambda _, t, name: pairs(t)[name])
 
 
 def _of_both_phases() -> dict[str, Any]:
     """IDAES's example, with what the internal energy of a holdup needs."""
-    own: dict[str, Any] = copy.deepcopy(configuration)
-    own["include_enthalpy_of_formation"] = False
-    return own
+    package: dict[str, Any] = copy.deepcopy(configuration)
+    package["include_enthalpy_of_formation"] = False
+    return package
 
 
 def _of_one_phase(phase: str) -> dict[str, Any]:
-    own = {key: value for key, value in _of_both_phases().items() if "equilibrium" not in key}
-    own["phases"] = {phase: own["phases"][phase]}
-    for component in own["components"].values():
+    package = {key: value for key, value in _of_both_phases().items() if "equilibrium" not in key}
+    package["phases"] = {phase: package["phases"][phase]}
+    for component in package["components"].values():
         component.pop("phase_equilibrium_form")
-    own.pop("bubble_dew_method")
-    return own
+    package.pop("bubble_dew_method")
+    return package
 
 
-def _guess(fs: Any) -> None:
+def _guess(fs: BlockData) -> None:
     drum = fs.drum
     drum.inlet.pressure[:].set_value(PRESSURE)
     drum.heat_duty.fix(5e5)

@@ -13,6 +13,7 @@ from idaes.models.properties.modular_properties.eos.ideal import Ideal
 from idaes.models.properties.modular_properties.pure.ConstantProperties import Constant
 from idaes.models.properties.modular_properties.state_definitions import FTPx
 from idaes.models.unit_models import Heater, Valve
+from pyomo.core.base.block import BlockData
 from pyomo.environ import units
 from pyomo.network import Arc
 
@@ -21,7 +22,9 @@ from flowsheets._idaes import connect, dynamic_flowsheet, start_steady
 __all__ = ["build"]
 
 GASES = {"N2": (0.028013, 29.12, 0.8), "CO2": (0.044010, 37.13, 0.2)}  # kg/mol, J/(mol K), share of the feed
-SUPPLY, SETPOINT, DISCHARGE = 5e5, 3e5, 101325.0  # Pa
+SUPPLY = 5e5  # Pa
+SETPOINT = 3e5  # Pa, in the tank
+DISCHARGE = 101325.0  # Pa, behind the outlet valve
 TEMPERATURE = 300.0  # K
 VOLUME = 2.0  # m3
 
@@ -79,7 +82,7 @@ def build(*, horizon: float = 20.0, elements: int | None = None, derivative_gain
     return m
 
 
-def _guess(fs: Any) -> None:
+def _guess(fs: BlockData) -> None:
     for unit in (fs.inlet_valve, fs.tank, fs.outlet_valve):
         for port in (unit.inlet, unit.outlet):
             port.flow_mol[:].set_value(10.0)

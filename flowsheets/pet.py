@@ -9,12 +9,12 @@ Units: min, kg, mol/kg, Pa, K, dl/g.
 """
 
 import math
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyomo_nmpc as nmpc
+from flowsheets._scalar import Scalar
 from flowsheets._steady import assign
 
 __all__ = ["build"]
@@ -26,8 +26,10 @@ TEMPERATURE = {"IP": 545.0, "HP": 550.0}
 HENRY = {"IP": 5e5, "HP": 6e5}  # Pa of glycol per mol/kg in the melt
 PRESSURE = {"IP": (450.0, 150, 1200), "HP": (100.0, 20, 300)}  # nominal, least, most
 TRANSFER = 10.0  # kLa, 1/min
-EQUILIBRIUM, LINKS = 0.5, 5.2  # the constant of polycondensation; mol/kg of diester groups
-DENSITY, GLYCOL_MASS = 1.18, 0.062  # kg/l, kg/mol
+EQUILIBRIUM = 0.5  # the constant of polycondensation
+LINKS = 5.2  # mol/kg of diester groups
+DENSITY = 1.18  # kg/l
+GLYCOL_MASS = 0.062  # kg/mol
 LEAK = 0.05  # kg/min of air into each reactor
 
 
@@ -63,15 +65,15 @@ def build() -> pyo.ConcreteModel:
     for given in (m.P, m.feed, m.feed_ends, m.activity, m.grade):
         given.fix()
 
-    def joining(t: float, k: int) -> Any:
+    def joining(t: float, k: int) -> Scalar:
         drive = m.ends[t, k] ** 2 - 4 * LINKS * m.glycol[t, k] / EQUILIBRIUM
         return m.activity[t] * _arrhenius(3.4e6, 18500, k) * DENSITY * drive
 
-    def boiling(t: float, k: int) -> Any:
+    def boiling(t: float, k: int) -> Scalar:
         """kg/min of glycol."""
         return GLYCOL_MASS * HOLDUP[REACTOR[k]] * joining(t, k)
 
-    def inflow(t: float, k: int) -> tuple[Any, Any]:
+    def inflow(t: float, k: int) -> tuple[Scalar, Scalar]:
         return (m.feed[t], m.feed_ends[t]) if k == 1 else (m.melt[t, k - 1], m.ends[t, k - 1])
 
     @m.Constraint(m.t, m.cells)

@@ -4,21 +4,24 @@ Manenti et al. (2009) give no equations for their batch, so the model and its nu
 Units: min, kmol, m3, MJ, °C.
 """
 
-from typing import Any
-
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar
 
+from flowsheets._scalar import Scalar
+
 __all__ = ["CHARGE", "DOSE", "build"]
 
-CHARGE, DOSE = 10.0, 9.5  # kmol of A at the start, and of B in the recipe
-START_VOLUME, MOLAR_VOLUME = 3.0, 0.1  # m3; m3 of feed per kmol of B
-HEAT_OF_REACTION, HEAT_CAPACITY = 110.0, 2.0  # MJ/kmol, MJ/(m3 K); the decay gives no heat
+CHARGE = 10.0  # kmol of A at the start
+DOSE = 9.5  # kmol of B in the recipe
+START_VOLUME = 3.0  # m3
+MOLAR_VOLUME = 0.1  # m3 of feed per kmol of B
+HEAT_OF_REACTION = 110.0  # MJ/kmol; the decay gives no heat
+HEAT_CAPACITY = 2.0  # MJ/(m3 K)
 WALL = 0.1  # MJ/(min K) per m3 of liquid, as the wetted area grows with it
 AMBIENT = 25.0
 
 
-def _arrhenius(at_60: float, kelvins: float, T: Any) -> Any:
+def _arrhenius(at_60: float, kelvins: float, T: Scalar) -> Scalar:
     return at_60 * pyo.exp(kelvins * (1 / 333.15 - 1 / (T + 273.15)))
 
 

@@ -16,7 +16,7 @@ from mhe.filters.span import EVEN, Span
 from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
 from mhe.running.base import BaseEstimator, Outcome, report
-from mhe.running.shortcut import Prospect
+from mhe.running.shortcut import LinearizedUpdate
 from mhe.window import smoother
 from mhe.window.optimizer import Optimizer
 from mhe.window.samples import Window
@@ -156,17 +156,17 @@ class MHE(BaseEstimator):
     @property
     def trajectory_std(self) -> pd.DataFrame:
         """The standard deviations of the states and estimated values in `trajectory`."""
-        return self._by_time([np.linalg.norm(root, axis=1) for root in self._smoothed_roots()], self._problem.own)
+        return self._by_time([np.linalg.norm(root, axis=1) for root in self._smoothed_roots()], self._problem.declared)
 
     @property
     def trajectory_covariance(self) -> pd.DataFrame:
         """Their covariance at each sample; `.loc[time]` is one matrix."""
-        rows, names = [row for root in self._smoothed_roots() for row in root @ root.T], list(self._problem.own)
+        rows, names = [row for root in self._smoothed_roots() for row in root @ root.T], list(self._problem.declared)
         return pd.DataFrame(rows, pd.MultiIndex.from_product([self._times(), names]), names)
 
     def _smoothed_roots(self) -> list[Floats]:
         self._settle()
-        return [root[: len(self._problem.own)] for root in smoother.smoothed_roots(self._problem, self._solved)]
+        return [root[: len(self._problem.declared)] for root in smoother.smoothed_roots(self._problem, self._solved)]
 
     def _times(self) -> pd.Index:
         shares = [sample.share for sample in self._solved[:0:-1]]
@@ -242,12 +242,12 @@ class MHE(BaseEstimator):
             point, sample.prior.root, sample.sensors(sample.prior.mean), spread, age is None and bool(self._trouble)
         )
 
-    def _prospect(self) -> Prospect | None:
+    def _linearized_update(self) -> LinearizedUpdate | None:
         if not self._by_smoother or self._limited:
             return None
         newest = self._window.samples[-1]
-        return Prospect(
-            newest.prior.mean, newest.surprise(self._problem, newest.readings)[0], self._window.keeps_limits
+        return LinearizedUpdate(
+            newest.prior.mean, newest.prediction_error(self._problem, newest.readings)[0], self._window.keeps_limits
         )
 
     def _restart(self, point: Floats, root: Floats) -> None:

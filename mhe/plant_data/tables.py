@@ -3,7 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ class Recording(NamedTuple):
         return f"{self.label}, column '{name}', row {self.table.index[row]}"
 
 
-def as_tables(data: Any, what: str = "data") -> dict[str, pd.DataFrame]:
+def as_tables(data: object, what: str = "data") -> dict[str, pd.DataFrame]:
     """One table or several, by their labels."""
     if isinstance(data, Sequence) and not isinstance(data, str):
         if not data:
@@ -70,10 +70,10 @@ def recording(
     unknown = [str(key) for key in table.columns if spelled[key] is None]
     found = Recording(label, table.iloc[order], times[order], {}, unknown)
     for name, key in chosen.items():
-        if differ(stated := table.attrs.get("units", {}).get(key), own := unit_in(core.remarks.docs.get(name))):
+        if differ(stated := table.attrs.get("units", {}).get(key), model_unit := unit_in(core.remarks.docs.get(name))):
             warnings.warn(
-                f"{label} came from a file that has '{name}' in {stated}, but the model has it in {own}. Unless you "
-                f'have converted it, read it with units={{"{name}": "{own}"}}.',
+                f"{label} came from a file that has '{name}' in {stated}, but the model has it in {model_unit}. "
+                f'Unless you have converted it, read it with units={{"{name}": "{model_unit}"}}.',
                 stacklevel=5,
             )
         values = _numbers(found, name, found.table[key])
@@ -82,7 +82,7 @@ def recording(
     return found
 
 
-def _model_name(core: Core, key: Any) -> str | None:
+def _model_name(core: Core, key: object) -> str | None:
     try:
         return core.vocabulary.name(key, "data")
     except (ModelError, DataError):

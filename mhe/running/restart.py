@@ -12,7 +12,8 @@ from pyomo_nmpc.toolkit.basics import Flags, Floats
 from pyomo_nmpc.toolkit.equations import newton
 from pyomo_nmpc.toolkit.plant_data import Ranges
 
-_ITERATIONS, _HALVINGS = 30, 12
+_ITERATIONS = 30  # of one search
+_HALVINGS = 12  # of one step
 _AT_LEAST = 3  # iterations, or an estimator that is always out of time could never follow an upset
 _EXPLAINED = 10.0  # standard deviations of a sensor
 _RANK = 1e-6
@@ -20,7 +21,7 @@ _MOST_STD = 100.0  # sizes
 _MOST_SHARE = 0.1  # of its size: the most uncertainty that a variable gets without a sign that it is involved
 
 
-class Search:
+class RestartSearch:
     """Gauss-Newton steps of the least scaled length, within the widened bounds and the equations' domain."""
 
     def __init__(self, problem: EstimationProblem) -> None:

@@ -13,7 +13,7 @@ from pyomo_nmpc.campaign.cases import Case, cases, checked_range, grid_points, q
 from pyomo_nmpc.campaign.dispatch import Work, check_executor, dispatch, limited
 from pyomo_nmpc.campaign.results import Campaign
 from pyomo_nmpc.campaign.store import Store
-from pyomo_nmpc.campaign.worker import Job, Outcome, run_case, try_building
+from pyomo_nmpc.campaign.worker import Job, RunResult, run_case, try_building
 from pyomo_nmpc.control.formulation.limits.declared import limits_of
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.io.files import directory_for_results
@@ -85,24 +85,24 @@ def sweep(
     points, options = grid_points(grid), dict(options or {})
     unsendable = " Give the study as the path of a file, or as a function that can be imported."
     broken = " With a directory, the same call goes on from the finished runs."
-    work = Work(functools.partial(try_building, study), Outcome.failure, "sweep", unsendable, broken, run_timeout)
+    work = Work(functools.partial(try_building, study), RunResult.failure, "sweep", unsendable, broken, run_timeout)
     example = _example(function, options, points, work)
     ranges = _ranges(example, example.uncertainty if parameters is None else parameters)
     job, planned = Job(study, options, steps, _kept(example, names)), cases(points, ranges, runs, corners, seed)
 
-    store, outcomes = None, dict[str, Outcome]()
+    store, outcomes = None, dict[str, RunResult]()
     if directory is not None:
         spans = {name: [quantile(given, share) for share in (0.1, 0.5, 0.9)] for name, given in ranges.items()}
         defaults = {n: p.default for n, p in inspect.signature(function).parameters.items() if n not in points[0]}
-        own, chosen = identity(function, defaults | options, points[0])
-        settings = {"study": own, "options": chosen, "grid": points, "seed": seed}
+        study_fingerprint, chosen = identity(function, defaults | options, points[0])
+        settings = {"study": study_fingerprint, "options": chosen, "grid": points, "seed": seed}
         settings |= {"parameters": spans, "steps": steps, "names": job.names}
         store = Store(directory_for_results(directory), settings)
         outcomes = {case.key: saved for case in planned if (saved := store.get(case))}
 
     with progress_bar("Campaign", len(planned), progress, len(outcomes)) as advance:
 
-        def done(case: Case, outcome: Outcome, lasting: bool) -> None:
+        def done(case: Case, outcome: RunResult, lasting: bool) -> None:
             outcomes[case.key] = outcome
             if store is not None and lasting:
                 store.put(case, outcome)
@@ -155,7 +155,7 @@ def _kept(study: Study, names: Iterable[Key] | None) -> list[str]:
         if not found:
             raise DataError("names must have at least one variable.")
         return list(dict.fromkeys(found))
-    own = core_of(controller.system).dae.bounds()
-    bounded = [name for name, ends in limits_of(controller).declared().items() if own.get(name) != ends]
+    model_bounds = core_of(controller.system).dae.bounds()
+    bounded = [name for name, ends in limits_of(controller).declared().items() if model_bounds.get(name) != ends]
     wanted = dict.fromkeys([*controller.setpoints.index[: _MOST_NAMES // 2], *controller.system.inputs, *bounded])
     return [name for name in wanted if name in plant.values.index][:_MOST_NAMES]

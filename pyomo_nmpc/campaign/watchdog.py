@@ -39,7 +39,7 @@ class Watched:
     def __init__(self, function: Callable[[Any], Any], seconds: float) -> None:
         self._function, self._seconds, self._key = _packed(function), min(seconds, _LONGEST), uuid.uuid4().hex
 
-    def __call__(self, case: Any) -> Any:
+    def __call__(self, case: object) -> Any:
         return self._ask(_packed([case]))
 
     def check(self) -> None:
@@ -62,9 +62,9 @@ class Watched:
         with _LOCK:
             if self._key in _CLOSED:
                 raise SolveError("The campaign has ended.")
-            own = _HELPERS[self._key] = [helper for helper in _HELPERS.get(self._key, []) if not helper.has_ended]
-            if is_new := (helper := next((helper for helper in own if not helper.is_busy), None)) is None:
-                own.append(helper := _Helper())
+            helpers = _HELPERS[self._key] = [helper for helper in _HELPERS.get(self._key, []) if not helper.has_ended]
+            if is_new := (helper := next((helper for helper in helpers if not helper.is_busy), None)) is None:
+                helpers.append(helper := _Helper())
             assert helper is not None
             helper.is_busy = True
             return helper, is_new
@@ -77,7 +77,7 @@ class Watched:
                 helper.kill() if helper.is_busy else helper.end()
 
 
-def _packed(item: Any) -> bytes:
+def _packed(item: object) -> bytes:
     """With Dask's pickler if it is in use, which also takes the functions of a script or a notebook."""
     return (sys.modules["cloudpickle"] if "distributed" in sys.modules else pickle).dumps(item)
 
@@ -89,12 +89,12 @@ class _Helper:
         self._pipe, far = context.Pipe()
         self._stack = Path(tempfile.gettempdir(), f"pyomo-nmpc-{uuid.uuid4().hex}.stack")
         self._process = context.Process(target=_help, args=(far, self._stack), daemon=True)
-        own = multiprocessing.current_process()
-        was, own.daemon = own.daemon, False  # Dask's workers are daemons, which may not start processes
+        process = multiprocessing.current_process()
+        was, process.daemon = process.daemon, False  # Dask's workers are daemons, which may not start processes
         try:
             self._process.start()
         finally:
-            own.daemon = was
+            process.daemon = was
             far.close()
 
     def start(self, function: bytes, cases: bytes, seconds: float) -> bool:
@@ -168,14 +168,14 @@ def _help(pipe: Connection, path: Path) -> None:
 
         depth, left, since = 1, 0.0, 0.0
 
-        def on_end(self, happening: Any = None) -> None:
+        def on_end(self, happening: object = None) -> None:
             self.depth -= 1
             if not self.depth:
                 self.since = time.monotonic()
                 pipe.send(("left", self.left))
                 faulthandler.dump_traceback_later(self.left, exit=True, file=stack)  # it needs no interpreter lock
 
-        def on_start(self, happening: Any = None) -> None:
+        def on_start(self, happening: object = None) -> None:
             self.depth += 1
             if self.depth == 1:
                 faulthandler.cancel_dump_traceback_later()

@@ -14,7 +14,7 @@ from pyomo_nmpc.model.tables.switches import Switches
 from pyomo_nmpc.solvers.newton import continuation, find_root, newton, relative_residuals
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
-from pyomo_nmpc.solvers.symbolic.roots import Forgiving, floored
+from pyomo_nmpc.solvers.symbolic.roots import FlooredFallback, floored
 
 CLOCK = "<time>"
 _LARGE = 2000  # equations, from which IPOPT may search minutes for a root that is not there
@@ -135,17 +135,17 @@ class Dae:
     def reported(self) -> tuple[str, ...]:
         """The names in tables of results: all variables, then the outputs."""
         layout = self.layout
-        own = (
+        variables = (
             self.names[layout.states.start : layout.algebraics.stop]
             + self.names[layout.inputs.start : layout.clock.start]
         )
-        return (*own, *self.outputs)
+        return (*variables, *self.outputs)
 
     @functools.cached_property
     def report(self) -> Differentiable:
         """point -> the values of `reported`."""
         values = column([self.expression(name) for name in self.reported])
-        return Forgiving(self.symbols, values, self.nominal, self.scale)
+        return FlooredFallback(self.symbols, values, self.nominal, self.scale)
 
     @functools.cached_property
     def floored(self) -> Differentiable:
@@ -200,9 +200,11 @@ class Dae:
             return root if share else None
         if cause := self.outside_range(point):
             raise SolveError(_OUTSIDE_RANGE.format(cause))
-        own = indices(self.layout.algebraics)
-        own = own[(root * self.nominal)[own] > (1e-2 * self.scale[own]) ** 2]  # near zero, any change looks large
-        most = own[np.argsort(-np.abs(np.log(root[own] / self.nominal[own])), kind="stable")[:5]]
+        candidates = indices(self.layout.algebraics)
+        candidates = candidates[
+            (root * self.nominal)[candidates] > (1e-2 * self.scale[candidates]) ** 2
+        ]  # near zero, any change looks large
+        most = candidates[np.argsort(-np.abs(np.log(root[candidates] / self.nominal[candidates])), kind="stable")[:5]]
         changes = listing(f"{self.names[i]} (from {self.nominal[i]:.4g} to {root[i]:.4g})" for i in most)
         raise SolveError(
             f"The model's equations have no solution near these values. From the nominal point it ends after "

@@ -7,6 +7,7 @@ from pyomo_nmpc.solvers.kernels.compilation.simd import padded
 from pyomo_nmpc.solvers.kernels.estimation import smoothing
 from pyomo_nmpc.solvers.kernels.estimation.correction import AffineCorrection, correct
 from pyomo_nmpc.solvers.linearized.shooting import Shooter
+from pyomo_nmpc.solvers.linearized.stage_newton import NewtonOptions, solve_stages
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization, functions_of
 from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.staged import Failure, Horizon, Result, Stage
@@ -21,6 +22,7 @@ __all__ = [
     "Horizon",
     "Interval",
     "LeastDistance",
+    "NewtonOptions",
     "Shooter",
     "Result",
     "Recovery",
@@ -41,5 +43,6 @@ __all__ = [
     "radau_points",
     "smoothing",
     "estimation_solver",
+    "solve_stages",
     "transcribe",
 ]

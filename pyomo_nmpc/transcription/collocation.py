@@ -14,7 +14,8 @@ from pyomo_nmpc.transcription.course import Rule
 from pyomo_nmpc.transcription.interval import Interval, Transcription
 from pyomo_nmpc.transcription.interval_builder import IntervalBuilder
 
-MOST_POINTS, MOST_STEPS = 50, 10_000  # in an element or a step; elements or steps in an interval
+MOST_POINTS = 50  # in an element or a step
+MOST_STEPS = 10_000  # elements or steps in an interval
 
 
 def legendre_points(points: int) -> Floats:
@@ -57,12 +58,12 @@ def collocate(builder: IntervalBuilder, state: ca.SX, element: int, limited: boo
     )
     points = []
     for j, (moment, weight) in enumerate(zip(builder.moments(element), weights / elements, strict=True)):
-        own = ca.vertcat(rates[:, j], values[j])
-        builder.require(builder.residual(own, moment.time, builder.constants_at(moment)))
-        points.append(builder.point(own, moment))
+        variables = ca.vertcat(rates[:, j], values[j])
+        builder.require(builder.residual(variables, moment.time, builder.constants_at(moment)))
+        points.append(builder.point(variables, moment))
         builder.quadrature.append((points[-1], weight))
         if limited:
-            builder.nodes.append((builder.point(own, moment.time), moment.time, weight))
+            builder.nodes.append((builder.point(variables, moment.time), moment.time, weight))
     return points
 
 

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MOST_SENSORS, _MOST_SIGNALS, _MOST_COLUMNS = 8, 4, 4
+MOST_SENSORS = 8  # that are drawn
+_MOST_SIGNALS = 4  # inputs and disturbances that are drawn
+_MOST_COLUMNS = 4  # experiments side by side
 _MANY = 2000  # points, which are drawn as a bitmap
 
 
@@ -94,11 +96,11 @@ def residuals(
     for row, ((name, j), (left, right)) in enumerate(zip(sensors.items(), grid, strict=True)):
         end = None
         for run in runs:
-            times, own = run.experiment.recording.times[run.counted], run.residuals[:, j]
+            times, deviations = run.experiment.recording.times[run.counted], run.residuals[:, j]
             if end is not None:
                 times = times - times[0] + end
                 left.axvline(end, color="0.3", lw=0.6)
-            _readings(left, times, own, run.weights[run.counted, j], 0 * own)
+            _readings(left, times, deviations, run.weights[run.counted, j], 0 * deviations)
             end = times[-1]
         left.axhspan(-2 * noise[j], 2 * noise[j], color=BLUE, alpha=0.12, lw=0, label="± 2 stated deviations")
         left.axhline(0, color=BLUE, lw=0.8)

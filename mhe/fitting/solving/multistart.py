@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from mhe.fitting.formulation.problem import FitProblem
 from mhe.fitting.formulation.unknowns import Unknowns
 from mhe.fitting.solving.attempts import best_from
-from mhe.fitting.solving.search import Search, Solution
+from mhe.fitting.solving.search import LocalSearch, Solution
 from mhe.fitting.solving.shooting import Path, Shooting, Weighing
 from mhe.fitting.solving.trust_region import Box
 from pyomo_nmpc import SolveError
@@ -36,7 +36,7 @@ def guesses(unknowns: Unknowns, seed: int, count: int) -> list[Floats]:
     from scipy.stats import qmc  # it is slow to import
 
     shares = qmc.Halton(unknowns.guess.size, rng=np.random.default_rng(seed)).random(count - 1)
-    return [unknowns.guess, *(_drawn(unknowns, own) for own in shares)]
+    return [unknowns.guess, *(_drawn(unknowns, draw) for draw in shares)]
 
 
 def _drawn(unknowns: Unknowns, shares: Floats) -> Floats:
@@ -100,7 +100,7 @@ def best_of(
         return found, table()
     with progress_bar("Starts", starts, progress) as advance:
 
-        def done(number: int, reached: _Reached, _own: bool) -> None:
+        def done(number: int, reached: _Reached, _from_run: bool) -> None:
             nonlocal best
             values = np.full(len(unknowns.names), np.nan) if reached.path is None else reached.path.values
             rows[number] = [reached.cost, reached.status, *values]
@@ -115,5 +115,5 @@ def best_of(
             dispatch(work, list(range(starts)), done, executor, workers)
     if best[0].path is None or best[0].weighing is None:
         raise SolveError(f"All {starts} starts have failed. The first: {rows[0][1]}")
-    search = Search(shooting, Box(unknowns.lower, unknowns.upper), best[0].path.values)
+    search = LocalSearch(shooting, Box(unknowns.lower, unknowns.upper), best[0].path.values)
     return search.from_path(best[0].path, best[0].weighing), table()

@@ -22,15 +22,15 @@ class Stored(NamedTuple):
     from_data: Callable[[Any], Any]
 
 
-def record(tag: str, kind: Any, names: str = "", **renamed: str) -> Stored:
+def record(tag: str, kind: type, names: str = "", **renamed: str) -> Stored:
     """A dataclass or NamedTuple, stored by its fields.
 
     `names` lists the stored names that the fields have too, and `renamed` takes the others to their fields.
     A field that a file lacks gets its default.
     """
     fields = {name: name for name in names.split()} | renamed
-    own = {f.name: f.init for f in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else None
-    in_constructor = dict.fromkeys(inspect.signature(kind).parameters, True) if own is None else own
+    declared = {f.name: f.init for f in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else None
+    in_constructor = dict.fromkeys(inspect.signature(kind).parameters, True) if declared is None else declared
     if odd := in_constructor.keys() ^ set(fields.values()):
         raise TypeError(f"The record '{tag}' and the class {kind} differ in {listing(sorted(odd))}.")
 

@@ -4,7 +4,6 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
-from typing import Any
 
 from pyomo_nmpc.errors import listing
 from pyomo_nmpc.io.reading.format import TableFormat
@@ -39,7 +38,7 @@ _ROLES = {
 _OWN_QUALITY = re.compile(rf"(.*?)[.:/\-(]*({'|'.join(_ROLES['quality'])})\)?")
 
 
-def label(cell: Any) -> str:
+def label(cell: object) -> str:
     """A name as it is shown. The apostrophe is what keeps a spreadsheet from taking it for a formula."""
     text = " ".join(unicodedata.normalize("NFC", str(cell)).replace("\u200b", "").split())
     return text[1:] if re.match("'[-=+@]", text) else text
@@ -85,7 +84,10 @@ class Names:
 
     def matches(self, tag: str) -> list[int]:
         spellings = (label(tag), label(tag), folded(label(tag)), folded(label(tag)))
-        return next((places[own] for places, own in zip(self._places, spellings, strict=True) if own in places), [])
+        return next(
+            (places[spelling] for places, spelling in zip(self._places, spellings, strict=True) if spelling in places),
+            [],
+        )
 
 
 def find_header(source: Source, head: list[Row], tags: Collection[str], format: TableFormat) -> int:
@@ -139,12 +141,12 @@ class Header:
             if (parts := _OWN_QUALITY.fullmatch(name)) and parts[1]:
                 owners.setdefault(parts[1], i)
         for i, name in enumerate(self.names):
-            own = folded(split_unit(name)[0]).removesuffix("value").rstrip(".:/-")
+            stem = folded(split_unit(name)[0]).removesuffix("value").rstrip(".:/-")
             following = spelled[i + 1] if i + 1 < len(spelled) else ""
-            if following in ("quality", "opcquality", "statuscode") or (not own and following in _ROLES["quality"]):
+            if following in ("quality", "opcquality", "statuscode") or (not stem and following in _ROLES["quality"]):
                 found[i] = i + 1
-            elif own in owners:
-                found[i] = owners[own]
+            elif stem in owners:
+                found[i] = owners[stem]
         return found
 
     def find(self, tag: str, among: Names) -> int:

@@ -99,7 +99,7 @@ class Table:
             raise self._source.error(self._header.line, f"no column is called {lacking}. Name it with {lacking} = too.")
         return None
 
-    def _body(self, rows: Iterator[Row]) -> Iterator[list[Any]]:
+    def _body(self, rows: Iterator[Row]) -> Iterator[list[object]]:
         """The rows of data, without units, comments, repeated headers and a closing summary."""
         names, clock, source = self._header.names, self._clocks[0][0], self._source
         width, aside, short = len(names), list[Row](), list[int]()
@@ -140,7 +140,7 @@ class Table:
             line, cells = rows.pop(0)
             time = label(cells[self._clocks[0][0]])
             if broken := [
-                c for c in (cells[own[0]] for own in self._clocks) if is_formula(c) or is_spreadsheet_error(c)
+                c for c in (cells[clock[0]] for clock in self._clocks) if is_formula(c) or is_spreadsheet_error(c)
             ]:
                 cause = f"the time is the spreadsheet's error '{broken[0]}'. Correct it, or remove the row."
                 raise self._source.error(line, uncalculated(broken[0]) if is_formula(broken[0]) else cause)
@@ -177,7 +177,7 @@ class Table:
             tags = [short if uses[short] == 1 else name for name, short in zip(names, bare, strict=True) if name]
         return {tag: self._header.find(tag, among) for tag in tags}
 
-    def _judge(self, cells: dict[int, list[Any]], columns: Collection[int]) -> None:
+    def _judge(self, cells: dict[int, list[object]], columns: Collection[int]) -> None:
         named = {i: (self._header.names[i], cells[i]) for i in columns}
         self._qualities = Qualities(self._source, self._format, self._numbers, named)
 
@@ -186,7 +186,7 @@ class Table:
         names = ["" if i in timed else name for i, name in enumerate(header.names)]
         if (shared := header.role("quality", self._format.quality)) is not None and self._format.quality:
             quality = {i: shared for i in range(len(names)) if i != shared}
-        quality = {i: own for i, own in quality.items() if names[i]}
+        quality = {i: place for i, place in quality.items() if names[i]}
         judging = set(quality.values())
         if not self._tags:
             names = ["" if not name or i in judging or self._is_text(i) else name for i, name in enumerate(names)]
@@ -236,20 +236,20 @@ class Table:
         for tag, place in self._chosen(names).items():
             usual = first[folded(names[place])]
             others = rows.get(usual, []) if exact and usual != names[place] and usual not in exact else []
-            own = sorted(rows[names[place]] + others)
-            tracks[tag] = self._track(cells, column, quality, self._index(cells, clock, own), own, tag)
+            tag_rows = sorted(rows[names[place]] + others)
+            tracks[tag] = self._track(cells, column, quality, self._index(cells, clock, tag_rows), tag_rows, tag)
             if unit is not None:
-                tracks[tag] = tracks[tag]._replace(unit=self._one_unit(cells[unit], own, tag) or tracks[tag].unit)
+                tracks[tag] = tracks[tag]._replace(unit=self._one_unit(cells[unit], tag_rows, tag) or tracks[tag].unit)
         return tracks
 
-    def _one_unit(self, cells: list[Any], rows: list[int], tag: str) -> str:
+    def _one_unit(self, cells: list[object], rows: list[int], tag: str) -> str:
         units = {label(cells[i]): i for i in reversed(rows) if cells[i] != ""}
         if len(units) > 1:
             cause = f"'{tag}' has several units: {listing(units)}. Export it in one."
             raise self._source.error(self._lines[max(units.values())], cause)
         return next(iter(units), "")
 
-    def _index(self, cells: dict[int, list[Any]], clock: tuple[int, ...], rows: list[int]) -> pd.Index:
+    def _index(self, cells: dict[int, list[object]], clock: tuple[int, ...], rows: list[int]) -> pd.Index:
         times = [cells[clock[0]][i] for i in rows]
         if len(clock) == 2:
             dates = (re.sub(r"[ T]0?0:00(:00)?$", "", str(date)) for date in times)
@@ -258,7 +258,13 @@ class Table:
         return self._times.column(times, [self._lines[i] for i in rows], title, stated_unit(self._unit_of(clock[-1])))
 
     def _track(
-        self, cells: dict[int, list[Any]], column: int, quality: int | None, times: pd.Index, rows: list[int], tag: str
+        self,
+        cells: dict[int, list[object]],
+        column: int,
+        quality: int | None,
+        times: pd.Index,
+        rows: list[int],
+        tag: str,
     ) -> Track:
         whole = len(rows) == len(self._lines)
         lines = self._lines if whole else [self._lines[i] for i in rows]

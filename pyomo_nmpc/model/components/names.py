@@ -21,7 +21,7 @@ def segment(local_name: str, index: Index) -> str:
     return name_repr(local_name) + (index_repr(index if len(index) > 1 else index[0]) if index else "")
 
 
-def as_tuple(index: Any) -> Index:
+def as_tuple(index: object) -> Index:
     return () if index is None else index if isinstance(index, tuple) else (index,)
 
 
@@ -54,10 +54,10 @@ def locate(data: ComponentData, time_name: str, *, sliced: bool = False) -> tupl
     while data.parent_block() is not None:
         component = data.parent_component()
         position = time_position(component, time_name)
-        index, own_time = split_time(as_tuple(data.index() if component.is_indexed() else None), position)
+        index, index_time = split_time(as_tuple(data.index() if component.is_indexed() else None), position)
         if sliced and position is not None:
             index = (*index[:position], slice(None), *index[position:])
-        time = time if own_time is None else own_time
+        time = time if index_time is None else index_time
         parts.append(segment(component.getname(), index))
         data = data.parent_block()
     return ".".join(reversed(parts)), time

@@ -14,7 +14,7 @@ from pyomo_nmpc.errors import ModelError
 from pyomo_nmpc.model.components.internals import stored
 from pyomo_nmpc.model.components.inventory import Family, Inventory
 from pyomo_nmpc.model.explicit_time.branch_tracing import Tracer, agrees, is_skipped
-from pyomo_nmpc.model.explicit_time.interior_time import Lookup, ProbeTime, Singling
+from pyomo_nmpc.model.explicit_time.interior_time import Lookup, ProbeTime, TimeSelection
 from pyomo_nmpc.model.explicit_time.rule_calls import Rule
 from pyomo_nmpc.model.explicit_time.stand_ins import from_library, rebound
 from pyomo_nmpc.model.explicit_time.symbolic_time import Path, SymbolicTime
@@ -54,7 +54,7 @@ class Probed(NamedTuple):
     relation: Relation | None = None  # at one interior time
     timed: bool = False  # whether the rule computes with time, or with a Param that varies
     courses: Courses = ()
-    singling: Singling | None = None
+    singling: TimeSelection | None = None
     counted: bool = False  # whether it has asked for the place of time among the points, as `prev` does
     error: Exception | None = None  # what it has raised at that time
 
@@ -72,13 +72,13 @@ class Rereader:
         leaf = self._context.leaf(time)
         return lambda data: data.node if isinstance(data, SymbolicTime) else leaf(self._twins.get(id(data), [data])[0])
 
-    def _read(self, translator: Translator, data: ComponentData, result: Any) -> Relation | None:
+    def _read(self, translator: Translator, data: ComponentData, result: object) -> Relation | None:
         if result is None:
             return None
         return Relation(*translator.relation(result)) if data.ctype is pyo.Constraint else Relation(translator(result))
 
-    def probe(self, family: Family, own: Relation | None, position: int | None) -> Probed | None:
-        """None if no rule speaks for the family, whose last member is `own`."""
+    def probe(self, family: Family, expected: Relation | None, position: int | None) -> Probed | None:
+        """None if no rule speaks for the family, whose last member is `expected`."""
         time, data = max(family.items())
         rule = Rule.of(data, self._inventory.time.name, position)
         if rule is None or time is None or (rule.owner is not data and time != self._points[-1]):
@@ -93,12 +93,12 @@ class Rereader:
             inside = self._read(self.translator, data, rule.pick(built))
         except Exception as error:  # the user's code, at a time that it may not expect
             return Probed(rule, error=error)
-        if inside != own:
+        if inside != expected:
             plain = Translator(self._graph, self._through_twins(time))
-            if self._read(plain, data, rule.pick(rule.build(time, self._twins))) != own:
+            if self._read(plain, data, rule.pick(rule.build(time, self._twins))) != expected:
                 return None  # the rule no longer says what the component is
         courses = self._courses(probe, lambda: identify_mutable_parameters(data.expr), time)
-        timed = probe.used or bool(courses) or inside != own or self._computes(rule)
+        timed = probe.used or bool(courses) or inside != expected or self._computes(rule)
         return Probed(rule, inside, timed, courses, probe.singling, probe.counted)
 
     def _courses(self, probe: ProbeTime, symbolic: Callable[[], Any], time: float) -> Courses:
@@ -155,7 +155,9 @@ class Rereader:
         except Exception as error:
             raise Unreadable(f"its rule fails between the model's time points ({error!r})") from error
         if probe.singling is not None or probe.counted:
-            is_table = self._inventory.discretized or (len(self._points) > 2 and probe.singling is not Singling.INSTANT)
+            is_table = self._inventory.discretized or (
+                len(self._points) > 2 and probe.singling is not TimeSelection.INSTANT
+            )
             raise Unreadable("its rule knows only single time points") from LookupError() if is_table else None
         parts = result if isinstance(result, tuple | list) else [result]
         courses = self._courses(

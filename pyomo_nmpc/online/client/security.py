@@ -1,13 +1,16 @@
 """A client's certificates and passwords."""
 
 import contextlib
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.online.settings import Settings
 
+if TYPE_CHECKING:
+    from asyncua import Client
 
-async def secure(client: Any, settings: Settings) -> None:
+
+async def secure(client: "Client", settings: Settings) -> None:
     from asyncua import ua
     from asyncua.crypto import security_policies, uacrypto
     from cryptography import x509
@@ -17,9 +20,9 @@ async def secure(client: Any, settings: Settings) -> None:
         client.set_password(settings.password())
     try:
         if settings.certificate:
-            own = await uacrypto.load_certificate(settings.certificate)
+            certificate = await uacrypto.load_certificate(settings.certificate)
             with contextlib.suppress(x509.ExtensionNotFound, IndexError):  # servers compare the two
-                names = own.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+                names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
                 client.application_uri = names.get_values_for_type(x509.UniformResourceIdentifier)[0]
             await client.set_security(
                 getattr(security_policies, f"SecurityPolicy{settings.policy}"),

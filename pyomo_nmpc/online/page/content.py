@@ -17,7 +17,9 @@ from pyomo_nmpc.online.cycle import Cycle
 from pyomo_nmpc.online.page.binding import binding_limits
 from pyomo_nmpc.online.wiring import Snapshot, Wiring
 
-_MOST_TRENDS, _MOST_ROWS, _MOST_SCENARIOS = 12, 300, 27  # in a group; in a table; in a trend
+_MOST_TRENDS = 12  # in a group
+_MOST_ROWS = 300  # in a table
+_MOST_SCENARIOS = 27  # in a trend
 
 
 class Sample(NamedTuple):
@@ -96,7 +98,7 @@ class Content:
             point["estimate"] = next(iter(plan[self._names.index(name)].get("values", ())), None)
         return {kind: value for kind, value in point.items() if value is not None}
 
-    def _estimates(self, row: Mapping[str, Any]) -> list[list[Any]]:
+    def _estimates(self, row: Mapping[str, Any]) -> list[list[object]]:
         names = [column.removesuffix(".estimate") for column in row if column.endswith(".estimate")]
         names.sort(key=lambda name: name not in self._names)
         kinds = ("estimate", "std", "measured")
@@ -110,14 +112,14 @@ class Content:
         bounds = [limits.declared(time) for time in times] if moving else [limits.declared()] * times.size
         planned = []
         for name in self._names:
-            own = _branches(table, name)
+            traces = _branches(table, name)
             for side, kind in enumerate(("lower", "upper")):
-                own[kind] = [at.get(name, (math.nan, math.nan))[side] for at in bounds]
+                traces[kind] = [at.get(name, (math.nan, math.nan))[side] for at in bounds]
             if name in setpoints.names and times.size:
                 schedule = setpoints.schedules.get(i := setpoints.names.index(name))
-                own["setpoint"] = np.full(times.size, setpoints.current[i]) if schedule is None else schedule(times)
-            planned.append(own)
-        binding = [own._asdict() for own in binding_limits(move)[:_MOST_ROWS]]
+                traces["setpoint"] = np.full(times.size, setpoints.current[i]) if schedule is None else schedule(times)
+            planned.append(traces)
+        binding = [entry._asdict() for entry in binding_limits(move)[:_MOST_ROWS]]
         return {"plan_times": times, "plan": planned, "binding": binding, "fallback": move.fallback}
 
 
@@ -131,7 +133,7 @@ def _branches(table: pd.DataFrame, name: str) -> dict[str, Any]:
     return found | ({"margin": table[margin].to_numpy()} if margin in table else {})
 
 
-def plain(data: Any) -> Any:
+def plain(data: object) -> Any:
     """For JSON, which has no NaN and no infinity."""
     if isinstance(data, float):
         return data if math.isfinite(data) else None

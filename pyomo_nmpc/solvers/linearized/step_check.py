@@ -16,7 +16,7 @@ import numpy as np
 
 from pyomo_nmpc.solvers.state import StepHistory
 from pyomo_nmpc.solvers.kernels.real_time import judging
-from pyomo_nmpc.solvers.kernels.real_time.feedback import Posed
+from pyomo_nmpc.solvers.kernels.real_time.feedback import FeedbackQp
 from pyomo_nmpc.solvers.linearized.stages import values_tape
 from pyomo_nmpc.solvers.staged import Horizon
 
@@ -26,12 +26,12 @@ _LATEST = 7
 class StepCheck:
     """For the step that stands in `posed.values`. It keeps the QP's reach to surprises like those that held."""
 
-    def __init__(self, horizon: Horizon, posed: Posed) -> None:
+    def __init__(self, horizon: Horizon, posed: FeedbackQp) -> None:
         self._horizon = horizon
         stage = horizon.stage
         self._tape = stage.shared(values_tape).sized(horizon.length)
         self._loaded = False
-        self._trial = judging.Trial(
+        self._trial = judging.TrialStep(
             posed=posed,
             depth=np.arange(horizon.length) if horizon.tree is None else horizon.tree.depth,
             arguments=np.zeros(posed.factors.arguments.shape),
@@ -49,7 +49,7 @@ class StepCheck:
         if history is None:
             history = StepHistory(np.zeros(stage.size), np.zeros(1, int), np.zeros(stage.state_size), np.zeros(_LATEST))
         self._trial.replace(
-            proven=history.proven, skipped=history.skipped, surprises=history.errors, effects=history.effects
+            proven=history.proven, skipped=history.skipped, prediction_errors=history.errors, effects=history.effects
         )
         return history
 
@@ -59,7 +59,7 @@ class StepCheck:
         if not self._loaded:  # now, and not at the first large step of a running loop
             judging.holds.compile("(int64, float64, boolean)")
             judging.needs_test.compile("(int64,)")
-            judging.note_surprise.compile("(int64,)")
+            judging.note_prediction_error.compile("(int64,)")
             self._loaded = True
 
     def holds(self, *, strictly: bool = False) -> bool:
@@ -73,8 +73,8 @@ class StepCheck:
 
     def learn(self) -> None:
         """From the step of a feedback."""
-        if judging.note_surprise(self._trial.address) and not self.holds():
+        if judging.note_prediction_error(self._trial.address) and not self.holds():
             self.distrust()
 
     def distrust(self) -> None:
-        self._trial.surprises[:] = 0.0
+        self._trial.prediction_errors[:] = 0.0

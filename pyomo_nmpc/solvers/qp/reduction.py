@@ -17,7 +17,8 @@ from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.staged import Horizon
 
-_ROWS_AT_ONCE, _MOST_WATCHED = 64, 32
+_ROWS_AT_ONCE = 64  # in one reverse sweep
+_MOST_WATCHED = 32  # nodes that are recorded along with the cost's
 _BACKWARD = 3.0  # the time of a direction in reverse, in those of one forward
 
 
@@ -36,7 +37,7 @@ class Reduction(ABC):
         self.gain = np.zeros((horizon.length, stage.control_size, stage.state_size + 1))
         self.gain[np.flatnonzero(horizon.held)[:, None], np.arange(stage.control_size), stage.memory] = 1.0
         self._control_rows = (self._free[:, None] * stage.row_size + indices(stage.controls)).ravel()
-        # The step that the first state gives the controls, beside the gain: as `Posed` has it.
+        # The step that the first state gives the controls, beside the gain: as `FeedbackQp` has it.
         self.optimal, self.moving = np.zeros((0, 0)), np.full(horizon.length, -1)
 
     @abstractmethod
@@ -241,13 +242,13 @@ class Riccati(Reduction):
         return self._recur(cost)
 
     def _room_for(self, cost: Quadratic) -> Floats:
-        own, (length, _, width), count = self._recursion, self._units.shape, cost.nodes.size
+        recursion, (length, _, width), count = self._recursion, self._units.shape, cost.nodes.size
         if self._count != count:
-            own.replace(
+            recursion.replace(
                 recorded=aligned(length, self.gain.shape[2] + count, width), weighted=aligned(length, count, width)
             )
             self._count = count
-        return own.recorded
+        return recursion.recorded
 
     def keep_costs_to_go(self) -> Floats:
         """An array that each `factor` fills with the Hessians [stage, state, state] of the cost from that stage on."""
@@ -255,9 +256,9 @@ class Riccati(Reduction):
         return self._recursion.to_go
 
     def _recur(self, cost: Quadratic) -> float:
-        own, controls = self._recursion, self.gain.shape[1]
-        cost.times(own.recorded, own.weighted)
-        least: float = dense.riccati(own.address)
+        recursion, controls = self._recursion, self.gain.shape[1]
+        cost.times(recursion.recorded, recursion.weighted)
+        least: float = dense.riccati(recursion.address)
         if (siblings := self._siblings).size:
             leaders = self.horizon.leader[siblings]
             self.gain[siblings], self._roots[siblings] = self.gain[leaders], self._roots[leaders]

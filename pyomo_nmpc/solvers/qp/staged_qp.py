@@ -53,7 +53,7 @@ class StagedQp:
         self._controls = stage.control_size
         states = stage.state_size
         self.reach = np.full(states, np.inf)  # how far the state may be from the expected one
-        self.posed = feedback.Posed(
+        self.posed = feedback.FeedbackQp(
             factors=self.linearization.factors,
             lower=horizon.lower,
             upper=horizon.upper,

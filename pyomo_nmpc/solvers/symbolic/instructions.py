@@ -11,9 +11,10 @@ from pyomo_nmpc.solvers.symbolic.routines import label_of
 
 _FACTORS = {ca.OP_NEG: -1.0, ca.OP_TWICE: 2.0, ca.OP_ASSIGN: 1.0}
 _SYNONYMS = {ca.OP_SQ: ca.OP_MUL, ca.OP_CONSTPOW: ca.OP_POW}
-# A routine that is not inlined: JOIN puts a value behind others, CALL takes them and the routine's number, and RESULT
-# takes a call and a place among its results.
-JOIN, CALL, RESULT = 123, 124, 125
+# The instructions for a routine that is not inlined.
+JOIN = 123  # puts a value behind others
+CALL = 124  # takes those and the routine's number
+RESULT = 125  # takes a call and a place among its results
 
 
 class Program(NamedTuple):
@@ -70,9 +71,9 @@ class _Listing:
                 return [add(RESULT, called, constant(float(k))) for k in range(routine.nnz_out(0))]
             body = self._body(routine)
             new = np.concatenate([arguments, size + len(codes) + np.arange(body.codes.size)])
-            own, results = (np.where(old < 0, old, new[np.maximum(old, 0)]).tolist() for old in body[1:])
+            body_operands, results = (np.where(old < 0, old, new[np.maximum(old, 0)]).tolist() for old in body[1:])
             codes.extend(body.codes.tolist())
-            operands.extend(own)
+            operands.extend(body_operands)
             return list(results)
 
         for i in range(function.n_instructions()):

@@ -6,12 +6,14 @@ from pyomo_nmpc.arrays import Floats, Indices
 from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
 from pyomo_nmpc.solvers.kernels.compilation.records import Record, array, opened
 
-CANDIDATES, GROUP = 12, 64
-FULL, DONE = -1, -2  # what a search returns, other than a row without a pivot
+CANDIDATES = 12  # pivots whose fill is compared in each turn
+GROUP = 64  # rows, for which the least cost is kept
+FULL = -1  # a search returns this if there is no room for the fill
+DONE = -2  # or this if it has all pivots; or else a row without one
 NEVER = 2**62
 
 
-class Search(Record):
+class PivotSearch(Record):
     """The entries of a square matrix and of its factors, each in a list by row and in one by column."""
 
     row: Indices = array(int)
@@ -30,7 +32,7 @@ class Search(Record):
 
 
 @helper
-def _link(s: Search, entry: int) -> None:
+def _link(s: PivotSearch, entry: int) -> None:
     for side in range(2):
         line = s.column[entry] if side else s.row[entry]
         s.next_in[side, entry], s.head[side, line] = s.head[side, line], entry
@@ -38,7 +40,7 @@ def _link(s: Search, entry: int) -> None:
 
 
 @helper
-def _set_cost(s: Search, row: int, cost: int) -> None:
+def _set_cost(s: PivotSearch, row: int, cost: int) -> None:
     s.cost[row], least = cost, NEVER
     for i in range(row - row % GROUP, row - row % GROUP + GROUP):
         least = min(least, s.cost[i])
@@ -46,27 +48,27 @@ def _set_cost(s: Search, row: int, cost: int) -> None:
 
 
 @helper
-def _best(s: Search, row: int, threshold: float) -> tuple[int, int]:
+def _best(s: PivotSearch, row: int, threshold: float) -> tuple[int, int]:
     """The entry of a row that is large enough and in the shortest column, or -1; and its cost."""
     largest, best, users, size = 0.0, -1, NEVER, 0.0
     for choosing in range(2):
         entry = s.head[0, row]
         while entry >= 0:
-            own, count = abs(s.value[entry]), s.count[1, s.column[entry]]
+            magnitude, count = abs(s.value[entry]), s.count[1, s.column[entry]]
             if s.turn[1, s.column[entry]] < 0:
-                largest = max(largest, own)
+                largest = max(largest, magnitude)
                 if (
                     choosing
-                    and 0 < threshold * largest <= own < np.inf
-                    and (count < users or (count == users and own > size))
+                    and 0 < threshold * largest <= magnitude < np.inf
+                    and (count < users or (count == users and magnitude > size))
                 ):
-                    best, users, size = entry, count, own
+                    best, users, size = entry, count, magnitude
             entry = s.next_in[0, entry]
     return best, (s.count[0, row] - 1) * (users - 1) if best >= 0 else 0
 
 
 @helper
-def _update(s: Search, pivot: int, really: bool) -> int:
+def _update(s: PivotSearch, pivot: int, really: bool) -> int:
     """Subtract the pivot's row from the others in its column, or only count the new entries that this would make."""
     fill, below = 0, s.head[1, s.column[pivot]]
     while below >= 0:
@@ -77,15 +79,15 @@ def _update(s: Search, pivot: int, really: bool) -> int:
                 s.marks[s.column[entry]], entry = entry, s.next_in[0, entry]
             entry = s.head[0, s.row[pivot]]
             while entry >= 0:
-                column, own = s.column[entry], s.marks[s.column[entry]]
+                column, target = s.column[entry], s.marks[s.column[entry]]
                 if s.turn[1, column] < 0:
-                    if own < 0 or s.row[own] != row:
-                        fill, own = fill + 1, s.used[0]
+                    if target < 0 or s.row[target] != row:
+                        fill, target = fill + 1, s.used[0]
                         if really:
-                            s.row[own], s.column[own], s.value[own], s.used[0] = row, column, 0.0, own + 1
-                            _link(s, own)
+                            s.row[target], s.column[target], s.value[target], s.used[0] = row, column, 0.0, target + 1
+                            _link(s, target)
                     if really:
-                        s.value[own] -= s.value[below] / s.value[pivot] * s.value[entry]
+                        s.value[target] -= s.value[below] / s.value[pivot] * s.value[entry]
                 entry = s.next_in[0, entry]
             if really:
                 s.count[0, row] -= 1
@@ -95,7 +97,7 @@ def _update(s: Search, pivot: int, really: bool) -> int:
 
 
 @helper
-def _look_again(s: Search, column: int, threshold: float) -> None:
+def _look_again(s: PivotSearch, column: int, threshold: float) -> None:
     entry = s.head[1, column]
     while entry >= 0:
         if s.turn[0, s.row[entry]] < 0:
@@ -106,7 +108,7 @@ def _look_again(s: Search, column: int, threshold: float) -> None:
 @kernel
 def search(address: int, threshold: float) -> int:
     """Of the entries with the least (row count - 1) (column count - 1), each pivot is that with the least fill."""
-    s = opened(Search, address)
+    s = opened(PivotSearch, address)
     for entry in range(s.used[0]):
         _link(s, entry)
     for turn in range(s.driven.size):

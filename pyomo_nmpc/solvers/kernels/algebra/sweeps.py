@@ -5,8 +5,6 @@ weight switches the residuals of the linearization on. The controls are gain sta
 `widths[k]` columns are nonzero at stage k; it is a multiple of 8. They go through a stage in blocks of up to 32.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
@@ -15,6 +13,7 @@ from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
 from pyomo_nmpc.solvers.kernels.compilation.records import opened
 from pyomo_nmpc.solvers.kernels.compilation.simd import (
     LANES,
+    Vector,
     absolute,
     all_between,
     fma,
@@ -28,11 +27,13 @@ from pyomo_nmpc.solvers.kernels.compilation.simd import (
 )
 
 _LOOSER = 30.0
-WHOLE, HOMOGENEOUS, SEEDED = 0, 1, 2  # as it is; with a constant of zero; or with right-hand sides in the nodes
+WHOLE = 0  # a sweep takes a stage as it is
+HOMOGENEOUS = 1  # or with a constant of zero
+SEEDED = 2  # or with right-hand sides in the nodes
 
 
 @helper
-def _rows(f: Factors, k: int, mode: int, sparing: bool, zero: Any) -> None:
+def _rows(f: Factors, k: int, mode: int, sparing: bool, zero: Vector) -> None:
     order, size, work, coefficient = f.choice[k], np.uint64(width(zero)), f.work, f.coefficients[k]
     target, start, source, equations = f.target[order], f.start[order], f.source[order], f.pivot_rows.shape[1]
     stop, needed = f.driven_stop[order] if mode == HOMOGENEOUS else start[1:], f.needed
@@ -124,11 +125,11 @@ def _choose_nodes(f: Factors, k: int, record: Indices, weights: Floats, roughly:
     A node y = sum of n terms c x has w |y| <= max n w |c| |x|. So its weight can be passed on to those x, if that does
     not raise theirs too much.
     """
-    order, own, needed, equations = f.choice[k], f.weights, f.needed, f.pivot_rows.shape[1]
+    order, node_weights, needed, equations = f.choice[k], f.weights, f.needed, f.pivot_rows.shape[1]
     start, stop, source, coefficient = f.start[order], f.driven_stop[order], f.source[order], f.coefficients[k]
     more, exactly = roughly, weights.size > 0 and not roughly
-    for node in range(own.size):
-        needed[node], own[node] = (
+    for node in range(node_weights.size):
+        needed[node], node_weights[node] = (
             f.essential[order, node] | exactly,
             weights[k, node] if node < weights.shape[1] else 0.0,
         )
@@ -138,15 +139,15 @@ def _choose_nodes(f: Factors, k: int, record: Indices, weights: Floats, roughly:
         node = f.target[order, r]
         if needed[node] == 1:  # and so are its sources
             continue
-        weight, keep = own[node] * (stop[r] - start[r]), needed[node] > 0
+        weight, keep = node_weights[node] * (stop[r] - start[r]), needed[node] > 0
         for e in range(start[r], stop[r] if weight and not keep else start[r]):
             keep |= weight * abs(coefficient[e]) > _LOOSER * max(weights[k, source[e]], 1.0)
-        own[node], needed[node] = own[node] if keep else 0.0, 2 * keep
+        node_weights[node], needed[node] = node_weights[node] if keep else 0.0, 2 * keep
         for e in range(start[r], stop[r]):
             if keep:
                 needed[source[e]] = needed[source[e]] or 2
             else:
-                own[source[e]] = max(own[source[e]], weight * abs(coefficient[e]))
+                node_weights[source[e]] = max(node_weights[source[e]], weight * abs(coefficient[e]))
 
 
 @helper
@@ -159,7 +160,7 @@ def _raise_peaks(f: Factors, size: int, peaks: Floats) -> None:
 
 
 @helper
-def _peaks(f: Factors, peaks: Floats, first: int, size: int, zero: Any) -> None:
+def _peaks(f: Factors, peaks: Floats, first: int, size: int, zero: Vector) -> None:
     peak, work, weights = load(peaks, first, zero), f.work, f.weights
     for node in range(weights.size):
         if weights[node]:
@@ -168,7 +169,7 @@ def _peaks(f: Factors, peaks: Floats, first: int, size: int, zero: Any) -> None:
 
 
 @helper
-def _rows_back(f: Factors, k: int, zero: Any) -> None:
+def _rows_back(f: Factors, k: int, zero: Vector) -> None:
     order, size, work, coefficient = f.choice[k], np.uint64(width(zero)), f.work, f.coefficients[k]
     target, start, source = f.target[order], f.start[order], f.source[order]
     for back in range(target.size):
@@ -259,23 +260,23 @@ def multipliers(address: int, gain: Floats, weights: Floats, duals: Floats, chai
     f = opened(Factors, address)
     states, equations = f.leaving.size, duals.shape[1]
     for k in range(f.choice.size - 1, -1, -1):
-        order, own, coefficient = f.choice[k], weights[k], f.coefficients[k]
+        order, stage_weights, coefficient = f.choice[k], weights[k], f.coefficients[k]
         target, start, source = f.target[order], f.start[order], f.source[order]
         for i in range(states if chain and k + 1 < f.choice.size and f.parent[k + 1] == k else 0):
-            own[f.leaving[i]] += weights[k + 1, i]
+            stage_weights[f.leaving[i]] += weights[k + 1, i]
         for r in range(target.size - 1, -1, -1):
-            weight, own[target[r]] = own[target[r]], 0.0
+            weight, stage_weights[target[r]] = stage_weights[target[r]], 0.0
             for e in range(start[r], start[r + 1]):
-                own[source[e]] += coefficient[e] * weight
+                stage_weights[source[e]] += coefficient[e] * weight
             if r < equations:
                 duals[k, f.pivot_rows[order, r]] = weight * coefficient[start[-1] + r]
         if chain and f.leader[k] != k:
             for i in range(states + gain.shape[1]):
-                weights[f.leader[k], i] += own[i]
+                weights[f.leader[k], i] += stage_weights[i]
             continue
         for j in range(gain.shape[1]):
             for i in range(states):
-                own[i] += gain[k, j, i] * own[states + j]
+                stage_weights[i] += gain[k, j, i] * stage_weights[states + j]
 
 
 @kernel

@@ -7,8 +7,6 @@ Newton's matrix splits into one real and three complex ones, (eigenvalue / h) F_
 four real parts and four imaginary ones. The real matrix has no use for the latter, so it solves for the error there.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
@@ -16,6 +14,7 @@ from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
 from pyomo_nmpc.solvers.kernels.compilation.records import Record, array, inner, opened
 from pyomo_nmpc.solvers.kernels.compilation.simd import (
     LANES,
+    Vector,
     absolute,
     all_between,
     fma,
@@ -28,15 +27,29 @@ from pyomo_nmpc.solvers.kernels.compilation.simd import (
 from pyomo_nmpc.solvers.kernels.evaluation.tape import Instructions, run
 
 STAGES = 7
-SLOPES, INTO_MODES, FROM_MODES, VECTORS = range(4)  # the matrices of `method`, each with a row for each lane
-NODES, EIGENVALUES, SIGNS, STAGE_LANES = range(4)  # the rows of the last
-FINISHED, PAUSED, UNSTABLE, STUCK = range(4)
-TIME, STEP, OUTPUTS, CAUTIOUS = range(4)  # the entries of `progress`
+SLOPES = 0  # the matrices of `method`, each with a row for each lane: from values to slopes
+INTO_MODES = 1  # into the eigenvectors' coordinates
+FROM_MODES = 2  # and back
+VECTORS = 3  # the rows below
+NODES = 0  # the stages' times
+EIGENVALUES = 1  # real parts, and then imaginary ones
+SIGNS = 2  # for a complex product
+STAGE_LANES = 3  # 1 in all lanes but the start's
+FINISHED = 0  # `advance` has reached the end
+PAUSED = 1  # it has used up its attempts
+UNSTABLE = 2  # it needs a new pivot order
+STUCK = 3  # the step has become too short
+TIME = 0  # the entries of `progress`: the time reached
+STEP = 1  # the next step's length
+OUTPUTS = 2  # how many have been written
+CAUTIOUS = 3  # 1 after a rejected step
 
-_CONVERGED, _MOST_ITERATIONS = 0.03, 16  # in tolerances
+_CONVERGED = 0.03  # Newton's last step, in tolerances
+_MOST_ITERATIONS = 16  # of Newton's method in one step
 _LARGEST_FACTOR = 1e6  # an entry of U over its pivot
 _swapped = shuffle(4, 5, 6, 7, 0, 1, 2, 3)
-_real, _imaginary = shuffle(0, 1, 2, 3, 0, 1, 2, 3), shuffle(4, 5, 6, 7, 4, 5, 6, 7)
+_real = shuffle(0, 1, 2, 3, 0, 1, 2, 3)
+_imaginary = shuffle(4, 5, 6, 7, 4, 5, 6, 7)
 
 
 class Integration(Record):
@@ -70,7 +83,7 @@ class Integration(Record):
 
 
 @helper
-def _mixed(matrix: Floats, lanes: Floats, first: int) -> Any:
+def _mixed(matrix: Floats, lanes: Floats, first: int) -> Vector:
     zero = total = zero8()
     for lane in range(LANES):
         total = fma(lanes[first, lane], load(matrix, lane * LANES, zero), total)
@@ -78,13 +91,13 @@ def _mixed(matrix: Floats, lanes: Floats, first: int) -> Any:
 
 
 @helper
-def _times_factor(factors: Floats, entry: int, value: Any, total: Any) -> Any:
+def _times_factor(factors: Floats, entry: int, value: Vector, total: Vector) -> Vector:
     real, imaginary = load(factors, 2 * LANES * entry, total), load(factors, 2 * LANES * entry + LANES, total)
     return fma(real, value, fma(imaginary, _swapped(value), total))
 
 
 @helper
-def _keep_factor(s: Integration, entry: int, value: Any) -> None:
+def _keep_factor(s: Integration, entry: int, value: Vector) -> None:
     store(s.factors, 2 * LANES * entry, _real(value))
     store(s.factors, 2 * LANES * entry + LANES, _imaginary(value) * load(s.method[VECTORS], SIGNS * LANES, value))
 
