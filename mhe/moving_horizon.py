@@ -1,6 +1,5 @@
 """Moving-horizon estimation."""
 
-import contextlib
 import copy
 from collections.abc import Iterable
 from typing import Any
@@ -31,14 +30,23 @@ from pyomo_nmpc import (
     RealTimeIteration,
     SingleShooting,
     SolveError,
+    Status,
     System,
 )
 from pyomo_nmpc.toolkit.basics import ByName, Flags, Floats, Key, Values, checks, interruptible, shown_as
-from pyomo_nmpc.toolkit.optimization import Strategy, Transcription, default_strategy
+from pyomo_nmpc.toolkit.optimization import (
+    Failure,
+    Recovery,
+    Result,
+    Strategy,
+    Transcription,
+    default_strategy,
+    supervise,
+)
 
 _LONGEST_WINDOW = 10_000  # intervals
 _LARGEST_WINDOW = 5_000_000  # variables
-_OUT_OF_TIME = "out of time"
+_NOT_OK = frozenset(Status) - {Status.OK}
 
 
 class MHE(BaseEstimator):
@@ -265,8 +273,10 @@ class MHE(BaseEstimator):
         newest.readings, newest.weights = readings, np.where(np.isnan(readings), 0.0, np.nan)
         newest.insistent = insistent
         newest.correct(problem)
-        if failure := self._solve():
-            troubles.append(f"the solve failed, so {self._fall_back()}: {failure}")
+        code = Status.NO_SOLUTION if troubles else Status.OUTSIDE_DOMAIN
+        if failure := supervise(self._RECOVERIES, self, Result.of(self._solve())).failure:
+            code = code if troubles else failure.status
+            troubles.append(failure.reason)
         self._solved = [copy.copy(sample) for sample in window.active]
         weights, root = newest.weights, newest.posterior.root
         if not self._converges and not failure:
@@ -281,31 +291,56 @@ class MHE(BaseEstimator):
             point = problem.domain.enter(point, root)
         except SolveError as error:
             troubles.append(f"the estimate is outside the equations' domain: {error}")
-        return Outcome(point, root, weights, np.linalg.norm(newest.sensors.slopes @ root, axis=1), troubles)
+        return Outcome(point, root, weights, np.linalg.norm(newest.sensors.slopes @ root, axis=1), troubles, code)
 
-    def _fall_back(self) -> str:
-        """Give the newest sample the best row that is still to be had, and say which."""
-        problem, window, newest = self._problem, self._window, self._window.samples[-1]
+    def _cut_window(self, result: Result) -> Result:
+        """Start the window anew at this sample, as an earlier one may be the cause"""
+        self._start_from_prediction()
+        self._window.cut()
+        return result if self._solve() else _recovered(result, "the window starts anew at this sample")
+
+    def _use_kalman_filter(self, result: Result) -> Result:
+        """Take a Kalman filter's estimate, within the limits"""
+        newest = self._start_from_prediction()
+        near = self._stages.point(newest.row, newest.given)
+        try:
+            point = self._problem.restrictions.project(near, *newest.posterior, self.sample_time)
+        except SolveError:
+            return result
+        newest.row = self._stages.with_point(newest.row, point)
+        return _recovered(result, "the estimate is a Kalman filter's")
+
+    def _keep_prediction(self, result: Result) -> Result:
+        """Keep the prediction, as the readings may be the cause"""
+        newest = self._start_from_prediction()
+        newest.readings = newest.readings * np.nan
+        newest.weights = 0 * newest.weights
+        newest.limited = False
+        newest.correct(self._problem)
+        return _recovered(result, "the prediction was kept")
+
+    def _start_from_prediction(self) -> Sample:
         self._optimizer.forget()
-        newest.row = window.prediction
-        if len(window.active) > 1 and not self._stopwatch.expired:
-            # An earlier sample may be the cause, and would then spoil every window that has it.
-            window.cut()
-            if not self._solve():
-                return "the window starts anew at this sample"
-            newest.row = window.prediction
-        if self._stopwatch.expired:
-            with contextlib.suppress(SolveError):
-                near = self._stages.point(newest.row, newest.given)
-                point = problem.restrictions.project(near, *newest.posterior, problem.sample_time)
-                newest.row = self._stages.with_point(newest.row, point)
-                return "the estimate is a Kalman filter's"
-        # So may the readings.
-        newest.readings, newest.weights, newest.limited = newest.readings * np.nan, 0 * newest.weights, False
-        newest.correct(problem)
-        return "the prediction was kept"
+        newest = self._window.samples[-1]
+        newest.row = self._window.prediction
+        return newest
 
-    def _solve(self) -> str:
+    def _can_cut(self, _: Result) -> bool:
+        """time is left, and the window has earlier samples"""
+        return len(self._window.active) > 1 and not self._stopwatch.expired
+
+    def _is_late(self, _: Result) -> bool:
+        """no time is left"""
+        return self._stopwatch.expired
+
+    # These follow each strategy's own.
+    _RECOVERIES = (
+        Recovery(_cut_window, _NOT_OK, (_can_cut,)),
+        Recovery(_use_kalman_filter, _NOT_OK, (_is_late,)),
+        Recovery(_keep_prediction, _NOT_OK),
+    )
+
+    def _solve(self) -> Failure | None:
         """Move the window to its solution, or say why that has failed."""
         window = self._window
         if self._by_smoother:
@@ -315,8 +350,12 @@ class MHE(BaseEstimator):
             if inside:
                 return window.accept(step)
         for attempt in range(losses.REWEIGHTINGS):
-            rows = _OUT_OF_TIME if self._stopwatch.expired else self._optimizer.solve(self._stopwatch.deadline)
-            if failure := rows if isinstance(rows, str) else window.accept(rows):
+            rows = (
+                Failure(Status.OUT_OF_TIME)
+                if self._stopwatch.expired
+                else self._optimizer.solve(self._stopwatch.deadline)
+            )
+            if failure := rows if isinstance(rows, Failure) else window.accept(rows):
                 if not attempt:
                     return failure
                 break
@@ -325,7 +364,7 @@ class MHE(BaseEstimator):
         if self._converges:
             window.relinearize()
             window.filter()
-        return ""
+        return None
 
     def _insert(self, age: int, readings: Floats, insistent: Flags) -> None:
         sample = self._sample(age)
@@ -333,6 +372,15 @@ class MHE(BaseEstimator):
         sample.weights = np.where(np.isnan(readings), sample.weights, np.nan)
         ends = self._window.steps[: -1 if self._awaiting else None]
         self._stale = max(self._stale, ends[-1] - ends[-1 - age] + 1)
+
+
+RECOVERIES = MHE._RECOVERIES  # noqa: SLF001
+
+
+def _recovered(result: Result, remedy: str) -> Result:
+    """There is an estimate, and the failure says what it is."""
+    assert result.failure is not None
+    return Result(Status.OK, None, Failure(result.status, f"the solve failed, so {remedy}: {result.failure.reason}"))
 
 
 def _check_combination(transcription: Transcription, strategy: Strategy | None) -> None:

@@ -13,18 +13,20 @@ from mhe.reconciliation import Reconciler, Reconciliation, instruments_of
 from mhe.running.base import stopwatch_of
 from mhe.running.checkpoint_schema import MEMORY, stored, tag_of
 from mhe.running.stopwatch import Stopwatch
-from pyomo_nmpc import DataError, Estimate, Estimator, System
+from pyomo_nmpc import DataError, Estimate, Estimator, Status, System
 from pyomo_nmpc.toolkit.basics import (
     Copyable,
     HasPhases,
     Resets,
     TakesLateValues,
     Values,
-    annotated,
     at_time,
     checks,
     listing,
     restart,
+    set_troubles,
+    troubles_of,
+    with_sensors,
 )
 from pyomo_nmpc.toolkit.equations import core_of
 from pyomo_nmpc.toolkit.storage import checked, write_archive
@@ -222,9 +224,10 @@ class Reconciled(Copyable):
             both["fault"] = both["fault"].fillna("").mask(both.index.isin(result.gross_errors), "gross error")
             return both
 
-        troubles = [trouble for part in (result, estimate) if not part.ok for trouble in part.status.split("; ")]
+        troubles = [*result.troubles, *troubles_of(estimate)]
         for name, noise in zip(instruments.channels, instruments.noise, strict=True):
             left_out = name in result.gross_errors and name in passed
             if left_out and abs(raw[name] - estimate.values.get(name, math.nan)) > GROSS * noise:
                 troubles.append(f"the reading {name} = {raw[name]:g} is a gross error, so it was left out")
-        return annotated(estimate, "; ".join(dict.fromkeys(troubles)) or "ok", sensors)
+        code = Status.UNRELIABLE if not result.ok else Status.LEFT_OUT if estimate.ok else estimate.code
+        return set_troubles(with_sensors(estimate, sensors), list(dict.fromkeys(troubles)), code)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -35,6 +35,7 @@ class Reconciliation:
         redundancy: The number of independent checks on the other sensors.
         p_value: The chance that sound sensors need adjustments as large as theirs.
         status: "ok", or why the measurements were left as they are, or which known value was not believed.
+        troubles: The parts of that status.
     """
 
     values: pd.Series
@@ -43,6 +44,7 @@ class Reconciliation:
     redundancy: int
     p_value: float
     status: str
+    troubles: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def ok(self) -> bool:
@@ -270,6 +272,7 @@ class Reconciler(Copyable):
             redundancy=redundancy,
             p_value=float(p_value),
             status="; ".join(troubles) or "ok",
+            troubles=tuple(troubles),
         )
 
     def _determined(self, function: Differentiable, step: _Step) -> Floats:

@@ -1,7 +1,5 @@
 """Nonlinear model predictive control for Pyomo.DAE models."""
 
-from pyomo_nmpc.status import Status
-from pyomo_nmpc.transcription.interval import Transcription
 from pyomo_nmpc.campaign.results import Campaign
 from pyomo_nmpc.campaign.sweep import sweep
 from pyomo_nmpc.control.constraints import Bound, MinimumTime, PathConstraint, RateLimit
@@ -38,8 +36,10 @@ from pyomo_nmpc.model.tables.interpolate import interpolate
 from pyomo_nmpc.online.plant_server import PlantServer
 from pyomo_nmpc.online.serve import serve
 from pyomo_nmpc.plain.functions import from_functions
+from pyomo_nmpc.status import Status
 from pyomo_nmpc.transcription.collocation import Collocation
 from pyomo_nmpc.transcription.integrators import BDF, Radau, RungeKutta, Taylor
+from pyomo_nmpc.transcription.interval import Transcription
 from pyomo_nmpc.transcription.shooting import MultipleShooting, SingleShooting
 
 __all__ = [
@@ -64,6 +64,7 @@ __all__ = [
     "Move",
     "MultipleShooting",
     "NmpcError",
+    "NotExported",
     "Pairing",
     "PathConstraint",
     "Phase",
@@ -81,12 +82,10 @@ __all__ = [
     "Simulator",
     "SingleShooting",
     "SolveError",
-    "SteadyStateOptimizer",
-    "Study",
     "Status",
+    "SteadyStateOptimizer",
     "Strategy",
-    "Transcription",
-    "NotExported",
+    "Study",
     "System",
     "TableFormat",
     "Taylor",
@@ -94,6 +93,7 @@ __all__ = [
     "TerminalRegion",
     "Timing",
     "Tracking",
+    "Transcription",
     "export_c",
     "from_functions",
     "in_process_ipopt",

@@ -23,6 +23,10 @@ class SolveError(NmpcError):
     """A steady state, a consistent point or a simulation could not be computed."""
 
 
+class FitWarning(UserWarning):
+    """Something that the fit itself also says, in its status or its notes."""
+
+
 def listing(names: Iterable[object], most: int = 8) -> str:
     """Join names for a message, cutting a long list short."""
     items = [str(name) for name in names]

@@ -18,6 +18,7 @@ from mhe.plant_data.tables import as_tables
 from pyomo_nmpc import DataError, SolveError, System
 from pyomo_nmpc.toolkit.basics import ByName, Key, Values, checks, interruptible, keys
 from pyomo_nmpc.toolkit.parallel import check_executor
+from pyomo_nmpc.toolkit.reporting import FitWarning
 
 
 @interruptible
@@ -116,7 +117,7 @@ def fit(
     if result.validation is not None and not result.validation.ok:
         result.notes.append(f"On the data that were held out, {result.validation.status}.")
     for text in [f"The fit is not ok: {result.status}."] * (not result.ok) + result.notes:
-        warnings.warn(text, stacklevel=3)
+        warnings.warn(text, FitWarning, stacklevel=3)
     return result
 
 

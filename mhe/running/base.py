@@ -26,8 +26,19 @@ from mhe.running.restart import RestartSearch
 from mhe.running.shortcut import EarlyEstimate, LinearizedUpdate, affine_correction
 from mhe.running.stopwatch import Stopwatch
 from mhe.running.timeline import LONGEST, Timeline
-from pyomo_nmpc import DataError, Estimate, SolveError, System
-from pyomo_nmpc.toolkit.basics import Copyable, Flags, Floats, Interruptible, Values, checks, interruptible, listing
+from pyomo_nmpc import DataError, Estimate, SolveError, Status, System
+from pyomo_nmpc.toolkit.basics import (
+    Copyable,
+    Flags,
+    Floats,
+    Interruptible,
+    Values,
+    checks,
+    interruptible,
+    listing,
+    set_troubles,
+    troubles_of,
+)
 from pyomo_nmpc.toolkit.optimization import correct
 from pyomo_nmpc.toolkit.storage import write_archive
 
@@ -43,6 +54,7 @@ class Outcome(NamedTuple):
     weights: Floats
     spread: Floats  # the standard deviation of each channel's estimate
     troubles: list[str]
+    code: Status = Status.NO_SOLUTION  # of the first of those
 
 
 @dataclass(slots=True)
@@ -324,7 +336,8 @@ class BaseEstimator(Copyable, ABC):
         if not whole.ok:
             self._guard.note_afterwards(whole.status)
         if early is not None and early.estimate is not None:
-            early.whole, early.estimate.status = whole, whole.status
+            early.whole = whole
+            set_troubles(early.estimate, troubles_of(whole), whole.code)
             early.settle = early.estimate = None
 
     def _get_ready(self, inputs: Values | None, disturbances: Values | None, time: float | None) -> None:
@@ -473,13 +486,14 @@ class BaseEstimator(Copyable, ABC):
             "innovation": admission.innovations,
             "weight": outcome.weights,
         }
-        return Estimate(
+        estimate = Estimate(
             pd.Series(outcome.point[self._entries], self._index, copy=False) if given_out is None else given_out.state,
             root=outcome.root if self._rows is None else np.pad(outcome.root, ((0, 1), (0, 0)))[self._rows],
             values=lambda: report(problem, outcome.point),
-            status="; ".join(troubles + outcome.troubles + remarks) or "ok",
             sensors=lambda: pd.DataFrame(sensors | diagnosis.columns(), list(problem.channels)),
         )
+        code = Status.NOT_A_NUMBER if lost else outcome.code if outcome.troubles else diagnosis.code
+        return set_troubles(estimate, troubles + outcome.troubles + remarks, code)
 
 
 def problem_of(estimator: BaseEstimator) -> EstimationProblem:

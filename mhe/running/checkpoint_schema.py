@@ -12,12 +12,13 @@ from mhe.filters.square_root import Correction
 from mhe.losses import Hampel, Huber
 from mhe.window.smoother import Affine, Belief, Sample
 from pyomo_nmpc import DataError, System
+from pyomo_nmpc.toolkit.optimization import SolverState
 from pyomo_nmpc.toolkit.storage import (
     ARRAY,
     FLAG,
     NUMBER,
     OPTIONS,
-    SOLVER,
+    SOLVER_RECORDS,
     Either,
     Schema,
     checked,
@@ -29,6 +30,7 @@ from pyomo_nmpc.toolkit.storage import (
 
 _RECORDS = (
     *OPTIONS,
+    *SOLVER_RECORDS,
     record("Huber", Huber, "threshold"),
     record("Hampel", Hampel, "threshold fade reject patience"),
     record("Prediction", Prediction, "known point root expected response troubles anew span"),
@@ -78,7 +80,7 @@ _WINDOW: dict[str, Schema] = {
     "stale": NUMBER,
     "trouble": str,
     "window": {"samples": list, "sound": ARRAY},
-    "optimizer": {"behind": FLAG, "solver": Either(SOLVER, None)},
+    "optimizer": {"behind": FLAG, "solver": Either(SolverState, dict, None)},  # a dict up to version 2
 }
 MEMORY: dict[str, Schema] = {
     "EKF": _FILTER,

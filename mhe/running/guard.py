@@ -15,7 +15,7 @@ from mhe.plant_data.known_screen import KnownScreen, SuspectInputs
 from mhe.plant_data.monitor import Monitor
 from mhe.plant_data.reading_screen import GROSS, ReadingScreen, Verdict
 from mhe.running.restart import RestartSearch
-from pyomo_nmpc import SolveError
+from pyomo_nmpc import SolveError, Status
 from pyomo_nmpc.toolkit.basics import Flags, Floats, listing
 
 _CALM = 6.0  # standard deviations of an innovation
@@ -50,6 +50,7 @@ class Diagnosis(NamedTuple):
 
     monitor: Monitor
     faults: list[str]  # of that sample's own readings
+    code: Status  # of the first remark, if there is one
 
     def columns(self) -> dict[str, Floats | list[str]]:
         drift = self.monitor.drift()
@@ -202,6 +203,7 @@ class Guard:
         problem, monitor, readings = self._problem, self.monitor, admission.readings
         troubles, faults = self._record(admission, forecast, shown)
         troubles = [*doubts.troubles(), *self._late, *troubles]
+        code = self._code_of(admission, doubts)
         sizes = np.abs(admission.innovations[~np.isnan(readings)])
         calm = bool(sizes.size and (sizes < _CALM).all())
         self._known.note(doubts, calm or bool(sizes.size and self._failures == 0 and not admission.waiting.any()))
@@ -217,7 +219,15 @@ class Guard:
             self._settling -= _CALM_SAMPLE if calm else 1
         faults = [now or late for now, late in zip(faults, self._late_faults, strict=True)]
         self._late, self._late_faults = [], [""] * readings.size
-        return troubles, Diagnosis(copy.copy(monitor), faults)
+        return troubles, Diagnosis(copy.copy(monitor), faults, code)
+
+    def _code_of(self, admission: Admission, screened: SuspectInputs) -> Status:
+        if admission.restart is not None:
+            return Status.RESTARTED
+        left_out = admission.waiting | admission.implausible | admission.stuck
+        if screened.refused or left_out.any() or any(self._late_faults):
+            return Status.LEFT_OUT
+        return Status.RESTARTED if self._settling > 0 else Status.UNRELIABLE
 
     def note_outcome(self, forecast: Forecast, failed: bool) -> None:
         self._failures, self._held = self._failures + 1 if failed else 0, forecast.held

@@ -17,6 +17,8 @@ from mhe.running.shortcut import LinearizedUpdate
 from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Flags, Floats
 
+_UNCORRECTED = "the correction failed, so the prediction was kept"
+
 
 class Filter(BaseEstimator):
     """The predictions of the last `max_delay` are kept, so that a late value can be put in its place."""
@@ -34,6 +36,10 @@ class Filter(BaseEstimator):
     def _expect_linearly(self, point: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
         expected, slopes = self._problem.sensors(point)
         return expected, root, slopes @ root
+
+    def _trouble(self, consequence: str, error: SolveError) -> str:
+        """For the status. A filter that must not go on after an error raises it here."""
+        return f"{consequence}: {error}"
 
     def _start(self, prior: Floats) -> None:
         self._point, self._root = prior, self._problem.prior_root
@@ -96,7 +102,7 @@ class Filter(BaseEstimator):
                 problem.domain.check(point, OVERSHOOT)
                 point = piece.end(problem.domain.enter(point, root))
         except SolveError as error:
-            troubles.append(f"the prediction failed, so the last estimate was corrected: {error}")
+            troubles.append(self._trouble("the prediction failed, so the last estimate was corrected", error))
             point, root, told = self._point.copy(), self._root, problem.with_known(self._point, known)
             for piece in span:
                 point = problem.sampled.at_rest(point, piece.share)
@@ -115,7 +121,7 @@ class Filter(BaseEstimator):
             if not np.isfinite(expected + response.sum(axis=1)).all():
                 raise SolveError("A measured expression or its slope is not a number.")
         except SolveError as error:
-            troubles = [*troubles, f"the correction failed, so the prediction was kept: {error}"]
+            troubles = [*troubles, self._trouble(_UNCORRECTED, error)]
             expected, joint, response = problem.noise * np.nan, root, np.zeros((problem.noise.size, root.shape[1]))
         return Prediction(known, point, joint, expected, response / problem.noise[:, None], troubles, anew)
 
@@ -135,6 +141,6 @@ class Filter(BaseEstimator):
                 problem.domain.check(free, ROUNDING)  # the readings lie beyond the edge, and not just their noise
             point, root, response = inside, narrower, correction.root(response)
         except SolveError as error:
-            troubles, weights = [*troubles, f"the correction failed, so the prediction was kept: {error}"], 0 * weights
+            troubles, weights = [*troubles, self._trouble(_UNCORRECTED, error)], 0 * weights
         self._point, self._root = point, root
         return Outcome(point, root, weights, problem.noise * np.linalg.norm(response, axis=1), troubles)

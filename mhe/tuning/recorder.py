@@ -60,10 +60,11 @@ class Recorder(EKF):
         self._motions.append(Motion(transition, np.hstack([root[:, :0], *roots.values()]), owners))
         return end, transition @ root
 
+    def _trouble(self, consequence: str, error: SolveError) -> str:
+        raise error
+
     def _feedback(self, readings: Floats, insistent: Flags) -> Outcome:
         problem, before, outcome = self._problem, self._next, super()._feedback(readings, insistent)
-        if outcome.troubles:
-            raise SolveError(outcome.troubles[0].partition(": ")[2])
         correction = (outcome.point - before.point)[problem.unknowns]
         self._steps.append(
             Step(self._motions, problem.sensors(before.point)[1], readings - before.expected, correction)

@@ -1,6 +1,6 @@
 """A window as the staged problem that the controller's solvers take."""
 
-from time import perf_counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,11 @@ from mhe.filters import square_root
 from mhe.formulation.problem import EstimationProblem
 from mhe.window.samples import Window
 from mhe.window.stages import WindowStages
+from pyomo_nmpc import Status
 from pyomo_nmpc.toolkit.basics import Floats, power_of_two
 from pyomo_nmpc.toolkit.equations import expression_scale
-from pyomo_nmpc.toolkit.optimization import Failure, Horizon, Strategy, solver_of
+from pyomo_nmpc.toolkit.optimization import Failure, Horizon, Result, SolverState, Strategy, estimation_solver, guarded
+from pyomo_nmpc.toolkit.storage import solver_state_of_version_2
 
 _CURVATURE = 1e6  # a precise sensor's is far greater, and rounding would then exceed IPOPT's tolerance
 
@@ -30,22 +32,24 @@ class Optimizer:
         scales = [expression_scale(problem.dae, problem.dae.expression(name)) for name in problem.channels]
         curvature = ((scales / problem.noise) ** 2).max()
         horizon.cost_scale = float(power_of_two(np.clip(_CURVATURE / curvature, 1e-6, 1)))
-        self._solver = solver_of(strategy, horizon)
+        self._solver = estimation_solver(strategy, horizon, self._cold_plan)
         self.forget()
 
     def forget(self) -> None:
         """The solver's own plan is of no use for the next window."""
-        self._warm = self._behind = False
+        self._solver.restore(SolverState())
+        self._behind = False
         self._prepared: tuple[Floats, Floats] | None = None  # the newest readings that it expects, and all weights
 
     def memory(self) -> dict[str, Any]:
-        return {"behind": self._behind, "solver": self._solver.memory() if self._warm else None}
+        state = self._solver.state
+        return {"behind": self._behind, "solver": state if state.had_solution else None}
 
     def recall(self, memory: dict[str, Any]) -> None:
         self._behind = memory["behind"]
-        self._warm = memory["solver"] is not None
-        if self._warm:
-            self._solver.recall(memory["solver"])
+        if isinstance(state := memory["solver"], dict):
+            state = replace(solver_state_of_version_2(state, self._horizon), had_solution=True)
+        self._solver.restore(state or SolverState())
 
     def move_on(self) -> None:
         """The next window is one sample later."""
@@ -61,7 +65,7 @@ class Optimizer:
         none = np.zeros((stages.size, stages.size))
         noise = None
         root = none
-        for sample, own in zip(active, weights, strict=True):
+        for sample, sample_weights in zip(active, weights, strict=True):
             if sample is first:
                 mean = sample.prior.mean
                 root = square_root.triangular(sample.prior.root)
@@ -70,7 +74,7 @@ class Optimizer:
                 noise = sample.noise
                 root = square_root.triangular(sample.noise)
             shown = readings if sample is active[-1] else sample.readings
-            parameters.append(stages.parameters(sample.known, sample.row, mean, root, shown, own))
+            parameters.append(stages.parameters(sample.known, sample.row, mean, root, shown, sample_weights))
         parameters[-1][stages.newest_switch] = 1.0
         known = first.known
         rest = first.row[stages.unknowns] * stages.scale
@@ -87,57 +91,54 @@ class Optimizer:
     def _weights(self) -> Floats:
         return np.array([sample.weights for sample in self._window.active])
 
+    def _cold_plan(self, _entering: Floats) -> Floats:
+        stages = self._stages
+        plan = np.zeros((self._horizon.length, self._horizon.stage.size))
+        plan[:, self._columns[: stages.open.size]] = [sample.row for sample in self._window.staged]
+        plan[1:, : stages.size] = plan[:-1, self._horizon.stage.exit[: stages.size]]
+        return plan
+
     def prepare(self, readings: Floats, newest_weights: Floats, deadline: float) -> Failure | None:
         """Prepare for the newest sample to have about these readings, and exactly these weights."""
+        solver = self._solver
         weights = self._weights()
-        stages = self._stages
         weights[-1] = newest_weights
         self._horizon.deadline = deadline
         self._write(readings, weights)
-        if not self._warm:
-            plan = np.zeros((self._horizon.length, self._horizon.stage.size))
-            plan[:, self._columns[: stages.open.size]] = [sample.row for sample in self._window.staged]
-            plan[1:, : stages.size] = plan[:-1, self._horizon.stage.exit[: stages.size]]
-            self._solver.start(plan)
+        self._entering = np.append(self._window.staged[0].row[: self._stages.size], 0 * newest_weights)
+        if not solver.state.had_solution:  # the window's own rows are then the better guess
+            solver.state.forget_plan()
         elif self._behind:
-            self._solver.advance()
+            solver.advance(self._entering)
         self._behind = False
-        self._entering = np.append(self._window.staged[0].row[: stages.size], 0 * newest_weights)
-        failure = self._solver.prepare(self._entering)
-        self._prepared = (readings, weights) if failure is None else None
-        self._warm = self._warm and failure is None
+        self._prepared = (readings, weights)
+        if (failure := _failure_of(guarded(solver.prepare, self._entering))) is not None:
+            self.forget()
         return failure
 
-    def solve(self, deadline: float) -> Floats | str:
+    def solve(self, deadline: float) -> Floats | Failure:
         """The optimal rows for the window as it is now, or why there are none."""
         self._horizon.deadline = deadline
-        warm = self._warm
-        outcome = self._attempt()
-        if isinstance(outcome, Failure) and warm and perf_counter() <= deadline:
-            self.forget()
-            outcome = self._attempt()
-        if isinstance(outcome, Failure):
-            self.forget()
-            return self._describe(outcome)
-        self._warm = True
-        return outcome
-
-    def _attempt(self) -> Floats | Failure:
         newest = self._window.samples[-1]
-        size = self._stages.size
-        expected = self._prepared is not None and np.array_equal(self._prepared[1], self._weights())
-        if (
-            not expected
-            and (failure := self.prepare(newest.readings, newest.weights, self._horizon.deadline)) is not None
-        ):
-            return failure
+        is_prepared = self._prepared is not None and np.array_equal(self._prepared[1], self._weights())
+        failure = None if is_prepared else self.prepare(newest.readings, newest.weights, deadline)
+        rows = guarded(self._feedback) if failure is None else failure
+        if isinstance(rows, Failure):
+            self.forget()
+            return rows._replace(detail=self._describe(rows))
+        self._solver.state.had_solution = True
+        return rows
+
+    def _feedback(self) -> Floats | Failure:
         assert self._prepared is not None
-        entering = self._entering.copy()
-        entering[size:] = np.where(newest.weights > 0, (newest.readings - self._prepared[0]) / self._problem.noise, 0.0)
-        if isinstance(outcome := self._solver.feedback(entering), Failure):
-            return outcome
+        newest = self._window.samples[-1]
+        errors = (newest.readings - self._prepared[0]) / self._problem.noise
+        entering = np.append(self._entering[: self._stages.size], np.where(newest.weights > 0, errors, 0.0))
+        self._prepared = None
+        if (failure := _failure_of(self._solver.feedback(entering))) is not None:
+            return failure
         rows = self._solver.solution().plan[:, self._columns[: self._stages.open.size]]
-        return rows if np.isfinite(rows).all() else Failure("not a number")
+        return rows if np.isfinite(rows).all() else Failure(Status.NOT_A_NUMBER)
 
     def _describe(self, failure: Failure) -> str:
         stages = self._stages
@@ -152,3 +153,10 @@ class Optimizer:
         if failure.equation is not None and failure.equation < len(stages.equation_names):
             return f"{failure.reason}, at the equation '{stages.equation_names[failure.equation]}' {when}"
         return failure.reason
+
+
+def _failure_of(result: Result | Failure) -> Failure | None:
+    """An estimate has no use for limits that give way."""
+    if isinstance(result, Failure):
+        return result
+    return None if result.status is Status.OK else result.failure or Failure(result.status)

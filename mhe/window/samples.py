@@ -16,7 +16,7 @@ from mhe.formulation.problem import EstimationProblem
 from mhe.window import smoother
 from mhe.window.smoother import Affine, Belief, Sample
 from mhe.window.stages import WindowStages
-from pyomo_nmpc import SolveError
+from pyomo_nmpc import SolveError, Status
 from pyomo_nmpc.toolkit.basics import Floats, indices
 from pyomo_nmpc.toolkit.optimization import Failure, NewtonOptions, Shooter, StageLinearization, padded, solve_stages
 from pyomo_nmpc.toolkit.simulation import Integrator
@@ -257,16 +257,16 @@ class Window:
         inside[:, [not sample.limited for sample in active]] = True
         return values[:, :, : stages.open.size], bool(inside.all())
 
-    def accept(self, rows: Floats) -> str:
+    def accept(self, rows: Floats) -> Failure | None:
         """Take a solution's rows, or say why not. The first interval only fills its stage, so its start stays."""
         active, size, dae = self.active, self._stages.size, self._problem.dae
         if not np.isfinite(dae.equations(point := self._stages.point(rows[-1], active[-1].given))).all():
-            return f"the step leaves the equations' domain: {dae.worst_equation(point)}"
+            return Failure(Status.OUTSIDE_DOMAIN, f"the step leaves the equations' domain: {dae.worst_equation(point)}")
         rows = rows[-len(active) :].copy()
         rows[0, :size] = active[0].row[:size]
         for sample, row in zip(active, rows, strict=True):
             sample.row = row
-        return ""
+        return None
 
     def reweight(self) -> bool:
         """Give the readings the weights of their present residuals; True if those were already right."""

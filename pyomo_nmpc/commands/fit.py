@@ -12,7 +12,7 @@ from rich.console import Console
 
 from pyomo_nmpc.commands.options import StudyName, pairs, results_folder, study_parser, wrote
 from pyomo_nmpc.commands.recorded import DataFile
-from pyomo_nmpc.errors import DataError
+from pyomo_nmpc.errors import DataError, FitWarning
 from pyomo_nmpc.io.reading.tag_map import read_tag_map
 from pyomo_nmpc.loop.study import Study, build, find_study
 from pyomo_nmpc.model.system import System, core_of
@@ -87,8 +87,8 @@ def fit_data(
         if profile and result.ok:
             result.intervals(profile=True)
     finally:
-        others = [text for text in (str(warning.message) for warning in caught) if text not in result.notes]
-        typer.echo("\n".join(["", str(result), *(text for text in others if result.status not in text or result.ok)]))
+        others = [str(warning.message) for warning in caught if warning.category is not FitWarning]
+        typer.echo("\n".join(["", str(result), *others]))
         wrote(result.save(folder))
     if not result.ok:
         raise typer.Exit(1)

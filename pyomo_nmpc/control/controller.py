@@ -11,9 +11,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pyomo_nmpc.solvers.state import SolverState
-from pyomo_nmpc.solvers.supervision.recoveries import FAILED
-from pyomo_nmpc.status import Status
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.constraints import Constraint
@@ -40,7 +37,10 @@ from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import ByName, Values
 from pyomo_nmpc.solvers.staged import Failure, Result
+from pyomo_nmpc.solvers.state import SolverState
+from pyomo_nmpc.solvers.supervision.recoveries import FAILED
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
+from pyomo_nmpc.status import Status
 from pyomo_nmpc.transcription.collocation import Collocation
 from pyomo_nmpc.transcription.interval import Transcription
 from pyomo_nmpc.waiting import shown_as
@@ -354,7 +354,7 @@ class Controller(Copyable):
         self._progress = progress.prepared(expected, perf_counter() - start)
         self._ready = ready
 
-    def _get_ready(self, progress: Progress) -> "Ready | None":
+    def _get_ready(self, progress: Progress) -> Ready | None:
         problem = self._problem
         planner = self._planner
         if problem.degree or problem.dead_times.lines or not planner.is_affine:

@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 from pyomo.core.base.block import BlockData
 
-from pyomo_nmpc.solvers.supervision.solver import Solver
-from pyomo_nmpc.status import Status
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.forecast import Forecast
 from pyomo_nmpc.control.formulation.layout.dead_times import Past
@@ -22,6 +20,8 @@ from pyomo_nmpc.model.components import write_back
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.vocabulary import Key, keys
 from pyomo_nmpc.solvers.staged import KEPT, Iterate, Result, Solution
+from pyomo_nmpc.solvers.supervision.solver import Solver
+from pyomo_nmpc.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -184,7 +184,7 @@ class Move(Copyable):
         plan, solution = self._solved("violations")
         return pd.Series(plan.violations(solution.plan), dtype=float)
 
-    def plot(self, names: Iterable[Key] | None = None) -> "Figure":
+    def plot(self, names: Iterable[Key] | None = None) -> Figure:
         """Draw the plan with its limits, all of its scenarios, and its margins.
 
         Args:
@@ -240,7 +240,7 @@ class Move(Copyable):
         remarks = self._solved("prediction")[0].problem.core.remarks
         write_back.write_trajectory(self._dae, remarks, model, *self._trajectory())
 
-    def to_time_series(self) -> "TimeSeriesData":
+    def to_time_series(self) -> TimeSeriesData:
         """The prediction at every node of the transcription, as `pyomo.contrib.mpc.TimeSeriesData`."""
         remarks = self._solved("prediction")[0].problem.core.remarks
         (times, points) = self._trajectory()

@@ -9,19 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_nmpc.control.move import Timing, mark_conflicts, mark_failed
-from pyomo_nmpc.status import Status
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.constraints import Bound, RateLimit
-from pyomo_nmpc.control.formulation.limits.declared import Limits
-from pyomo_nmpc.control.move import Move
+from pyomo_nmpc.control.move import Move, Timing, mark_conflicts, mark_failed
 from pyomo_nmpc.control.running.without_plan import ControllerWithoutPlan, code_of
 from pyomo_nmpc.control.schedule import Signals, fault_of
 from pyomo_nmpc.errors import DataError, SolveError, listing
 from pyomo_nmpc.model.system import System
 from pyomo_nmpc.model.vocabulary import ByName, Key, Values, is_named
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
+from pyomo_nmpc.status import Status
 
 
 @dataclass(frozen=True, slots=True, eq=False)

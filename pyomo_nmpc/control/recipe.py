@@ -7,15 +7,13 @@ from time import perf_counter
 import numpy as np
 import pandas as pd
 
-from pyomo_nmpc.control.move import mark_conflicts, mark_failed
-from pyomo_nmpc.control.running.without_plan import code_of
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.controller import Controller, problem_of, samples_left
-from pyomo_nmpc.control.move import Move, Timing
+from pyomo_nmpc.control.move import Move, Timing, mark_conflicts, mark_failed
 from pyomo_nmpc.control.phase import Phase, condition
 from pyomo_nmpc.control.pi import PI, loops_of
-from pyomo_nmpc.control.running.without_plan import ControllerWithoutPlan, present_of
+from pyomo_nmpc.control.running.without_plan import ControllerWithoutPlan, code_of, present_of
 from pyomo_nmpc.errors import DataError, SolveError, listing
 from pyomo_nmpc.model.system import System
 from pyomo_nmpc.model.vocabulary import ByName, Values

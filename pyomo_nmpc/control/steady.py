@@ -46,7 +46,13 @@ class SteadyStateOptimizer(Copyable):
         return self._system
 
     @interruptible
-    def solve(self, disturbances: Values | None = None, *, parameters: Values | None = None, out_of_service: ByName | None = None) -> pd.Series:
+    def solve(
+        self,
+        disturbances: Values | None = None,
+        *,
+        parameters: Values | None = None,
+        out_of_service: ByName | None = None,
+    ) -> pd.Series:
         """All variables at the optimum. Raises `SolveError` if there is none.
 
         Args:

@@ -5,10 +5,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 from pyomo_nmpc import checks
-from pyomo_nmpc.errors import DataError
-from pyomo_nmpc.solvers.ipopt import choose_backend
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.solvers.ipopt import DEFAULTS
+from pyomo_nmpc.errors import DataError
+from pyomo_nmpc.solvers.ipopt import DEFAULTS, choose_backend
 from pyomo_nmpc.solvers.iterations.options import IpoptOptions, SqpOptions
 from pyomo_nmpc.solvers.staged import LARGE, Horizon, Stage
 from pyomo_nmpc.solvers.supervision import attempts
@@ -138,7 +137,16 @@ class RealTimeIteration(Strategy):
         sqp = sqp._replace(switches_hessian=sqp.hessian == "gauss-newton")
         name = "RealTimeIteration" if self.safeguards else "RealTimeIteration(safeguards=False)"
         attempt = attempts.tested_step if self.safeguards else attempts.plain_step
-        return Method(name, attempt, CONTROL[name], sqp.hessian, sqp if self.safeguards else _sqp_options(stage), shifts=self.shift, anticipates=True, tests_steps=self.safeguards)
+        return Method(
+            name,
+            attempt,
+            CONTROL[name],
+            sqp.hessian,
+            sqp if self.safeguards else _sqp_options(stage),
+            shifts=self.shift,
+            anticipates=True,
+            tests_steps=self.safeguards,
+        )
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -13,6 +13,7 @@ from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.model.system import System
 from pyomo_nmpc.model.vocabulary import Values
+from pyomo_nmpc.status import Status
 
 
 class Estimate:
@@ -23,10 +24,11 @@ class Estimate:
         root: A square root of their covariance, `root @ root.T`; or a function that gives it when asked.
         values: All variables and outputs that follow from `state`, or a function that gives them when asked.
         status: "ok", or what went wrong and what was done about it.
+        code: The `Status` of an estimate that is not ok.
         sensors: A function that gives the table `sensors` when asked.
     """
 
-    __slots__ = ("_lazy_root", "_sensors", "_values", "state", "status")
+    __slots__ = ("_code", "_lazy_root", "_sensors", "_troubles", "_values", "state", "status")
 
     def __init__(
         self,
@@ -35,9 +37,12 @@ class Estimate:
         root: Floats | Callable[[], Floats],
         values: pd.Series | Callable[[], pd.Series],
         status: str = "ok",
+        code: Status = Status.UNRELIABLE,
         sensors: Callable[[], pd.DataFrame] | None = None,
     ) -> None:
         self.state, self._lazy_root, self._values, self.status = state, root, values, status
+        self._code = code
+        self._troubles: list[str] | None = None  # the parts of the status
         self._sensors = sensors or (lambda: pd.DataFrame(columns=["std", "fault"]))
 
     @property
@@ -76,13 +81,24 @@ class Estimate:
 
     def __getstate__(self) -> tuple[None, dict[str, Any]]:
         # A copy holds the tables, and not the estimator that would make them.
-        own = {"state": self.state, "status": self.status, "_lazy_root": self._root}
+        own = {
+            "state": self.state,
+            "status": self.status,
+            "_code": self._code,
+            "_troubles": self._troubles,
+            "_lazy_root": self._root,
+        }
         return None, own | {"_values": self.values, "_sensors": self.sensors}
 
     @property
     def ok(self) -> bool:
         """False if the step fell back on a lesser estimate, or left out a value; `status` says which."""
         return self.status == "ok"
+
+    @property
+    def code(self) -> Status:
+        """How the step has ended; of several troubles, that which `status` gives first."""
+        return Status.OK if self.ok else getattr(self, "_code", Status.UNRELIABLE)  # older pickles have none
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -176,7 +192,19 @@ def root_of(estimate: Estimate) -> Floats:
     return estimate._root  # noqa: SLF001
 
 
-def annotated(estimate: Estimate, status: str, sensors: Callable[[], pd.DataFrame]) -> Estimate:
-    """The same estimate, with another status and table of sensors."""
+def troubles_of(estimate: Estimate) -> list[str]:
+    """The parts of its status."""
+    return estimate._troubles or [estimate.status] * (not estimate.ok)  # noqa: SLF001
+
+
+def set_troubles(estimate: Estimate, troubles: list[str], code: Status) -> Estimate:
+    estimate.status = "; ".join(troubles) or "ok"
+    estimate._troubles = troubles  # noqa: SLF001
+    estimate._code = code  # noqa: SLF001
+    return estimate
+
+
+def with_sensors(estimate: Estimate, sensors: Callable[[], pd.DataFrame]) -> Estimate:
+    """The same values, with another table of sensors."""
     root = functools.partial(root_of, estimate)
-    return Estimate(estimate.state, root=root, values=lambda: estimate.values, status=status, sensors=sensors)
+    return Estimate(estimate.state, root=root, values=lambda: estimate.values, sensors=sensors)

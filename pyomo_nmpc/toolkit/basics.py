@@ -4,7 +4,16 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Flags, Floats, Indices, indices, power_of_two
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import listing
-from pyomo_nmpc.loop.estimator import HasPhases, Resets, TakesLateValues, annotated, at_time, restart
+from pyomo_nmpc.loop.estimator import (
+    HasPhases,
+    Resets,
+    TakesLateValues,
+    at_time,
+    restart,
+    set_troubles,
+    troubles_of,
+    with_sensors,
+)
 from pyomo_nmpc.model.vocabulary import ByName, Key, Values, keys
 from pyomo_nmpc.solvers.symbolic.interrupts import Interruptible, interruptible
 from pyomo_nmpc.waiting import now_at, progress_bar, shown_as
@@ -21,7 +30,6 @@ __all__ = [
     "Resets",
     "TakesLateValues",
     "Values",
-    "annotated",
     "at_time",
     "checks",
     "indices",
@@ -32,5 +40,8 @@ __all__ = [
     "power_of_two",
     "progress_bar",
     "restart",
+    "set_troubles",
     "shown_as",
+    "troubles_of",
+    "with_sensors",
 ]

@@ -1,7 +1,5 @@
 """Staged problems: how to write one, and the solvers that take it."""
 
-from pyomo_nmpc.solvers.state import SolverState
-from pyomo_nmpc.solvers.supervision.supervisor import Recovery, guarded, supervise
 from pyomo_nmpc.control.strategies import Strategy, default_strategy, estimation_solver
 from pyomo_nmpc.solvers.kernels.compilation.simd import padded
 from pyomo_nmpc.solvers.kernels.estimation import smoothing
@@ -11,6 +9,8 @@ from pyomo_nmpc.solvers.linearized.stage_newton import NewtonOptions, solve_stag
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization, functions_of
 from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.staged import Failure, Horizon, Result, Stage
+from pyomo_nmpc.solvers.state import SolverState
+from pyomo_nmpc.solvers.supervision.supervisor import Recovery, guarded, supervise
 from pyomo_nmpc.solvers.symbolic.tape import Tape
 from pyomo_nmpc.transcription.chain import chained
 from pyomo_nmpc.transcription.collocation import differentiation_matrix, radau_points
@@ -23,12 +23,10 @@ __all__ = [
     "Interval",
     "LeastDistance",
     "NewtonOptions",
-    "Shooter",
-    "Result",
     "Recovery",
+    "Result",
+    "Shooter",
     "SolverState",
-    "guarded",
-    "supervise",
     "Stage",
     "StageLinearization",
     "Strategy",
@@ -38,11 +36,13 @@ __all__ = [
     "correct",
     "default_strategy",
     "differentiation_matrix",
+    "estimation_solver",
     "functions_of",
+    "guarded",
     "padded",
     "radau_points",
     "smoothing",
-    "estimation_solver",
     "solve_stages",
+    "supervise",
     "transcribe",
 ]

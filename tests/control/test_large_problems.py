@@ -5,12 +5,12 @@ import pytest
 import pyomo_nmpc as nmpc
 from benchmarks import problems, two_columns
 from mhe import MHE
-from pyomo_nmpc.solvers.iterations.last_resort import LastResort
+from pyomo_nmpc.solvers.iterations.rounded_kinks import RoundedKinks
 
 
 @pytest.fixture
 def without_last_resort(monkeypatch):
-    monkeypatch.setattr(LastResort, "attempt", lambda *_, **__: pytest.fail("IPOPT was asked"))
+    monkeypatch.setattr(RoundedKinks, "solve", lambda *_, **__: pytest.fail("IPOPT was asked"))
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ import numpy as np
 from mhe.fitting.formulation.element import Element
 from mhe.fitting.formulation.mesh import Mesh, mesh_of
 from mhe.fitting.formulation.problem import FitProblem
-from pyomo_nmpc import DataError, SolveError
+from pyomo_nmpc import DataError, SolveError, Status
 from pyomo_nmpc.toolkit.basics import Floats, indices
 from pyomo_nmpc.toolkit.optimization import Failure, StageLinearization, functions_of, padded, smoothing
 
@@ -274,7 +274,7 @@ class Shooting:
         if not isinstance(error, _Unsolved):
             return error
         failure, names = error.failure, self.element.equation_names
-        what = "The model" if failure.reason == "singular" else "A measurement"
+        what = "The model" if failure.status is Status.SINGULAR else "A measurement"
         what = what if failure.equation is None else f"'{names[failure.equation]}'"
         return SolveError(f"{what} is {failure.reason} {mesh.place(self.problem, failure.stage)}.")
 

@@ -3,12 +3,12 @@
 import casadi as ca
 import numpy as np
 
-from pyomo_nmpc.status import Status
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.domain_edges import Depths
 from pyomo_nmpc.solvers.staged import Failure
 from pyomo_nmpc.solvers.symbolic.functions import Buffered
+from pyomo_nmpc.status import Status
 
 # As shares of the size of a root's argument. A polynomial dips below an empty tank's level, and so does a sensor.
 _AT_NODES = 0.01
@@ -34,4 +34,8 @@ class Domain:
         if not beyond.size:
             return None
         stage, root = divmod(int(beyond[0]), self._depths.count)
-        return Failure(Status.OUTSIDE_DOMAIN, f"the root in the equation '{self._depths.equation(root)}' has a negative argument", stage)
+        return Failure(
+            Status.OUTSIDE_DOMAIN,
+            f"the root in the equation '{self._depths.equation(root)}' has a negative argument",
+            stage,
+        )

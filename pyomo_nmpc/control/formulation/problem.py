@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomo_nmpc.control.formulation.limits.inputs import InputLimits
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.control.formulation.cost.objective import Objective, cost_scale
 from pyomo_nmpc.control.formulation.cost.reference import References
@@ -16,6 +15,7 @@ from pyomo_nmpc.control.formulation.layout.dead_times import DeadTimes
 from pyomo_nmpc.control.formulation.layout.grid import Grid
 from pyomo_nmpc.control.formulation.layout.size import check_size
 from pyomo_nmpc.control.formulation.limits.declared import Limits
+from pyomo_nmpc.control.formulation.limits.inputs import InputLimits
 from pyomo_nmpc.control.formulation.limits.limit import Key, Limit
 from pyomo_nmpc.control.formulation.limits.rows import Intervals, Rows, lift
 from pyomo_nmpc.control.formulation.previews.paths import end_time

@@ -5,16 +5,22 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any, NamedTuple
 
-from pyomo_nmpc.control.running.state import PlannerState
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.costs import Economic, Targets, Tracking
 from pyomo_nmpc.control.formulation.cost.objective import Objective
 from pyomo_nmpc.control.formulation.limits.declared import Limits
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.control.formulation.stage import Formulation
-from pyomo_nmpc.control.running.checkpoint_schema import CONTROLLER, OPTIMIZER, RECORDS, migrated, planner_state_of_version_2
+from pyomo_nmpc.control.running.checkpoint_schema import (
+    CONTROLLER,
+    OPTIMIZER,
+    RECORDS,
+    migrated,
+    planner_state_of_version_2,
+)
 from pyomo_nmpc.control.running.planner import Planner
 from pyomo_nmpc.control.running.progress import Progress
+from pyomo_nmpc.control.running.state import PlannerState
 from pyomo_nmpc.control.steady import SteadyStateOptimizer, steady_problem_of
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.io.checkpoints.archive import write_archive

@@ -6,18 +6,18 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
-from pyomo_nmpc.control.formulation.uncertainty.noise import Found
-from pyomo_nmpc.control.running.state import PlannerState, Switches
-from pyomo_nmpc.solvers.state import SolverState, StepHistory
 from pyomo_nmpc.control.constraints import Bound, MinimumTime, PathConstraint, RateLimit
 from pyomo_nmpc.control.formulation.layout.grid import Grid
+from pyomo_nmpc.control.formulation.uncertainty.noise import Found
 from pyomo_nmpc.control.robust import BackOff, ScenarioTree
+from pyomo_nmpc.control.running.state import PlannerState, Switches
 from pyomo_nmpc.control.schedule import Ramps, Steps
 from pyomo_nmpc.control.strategies import SQP, AdvancedStep, FullSolve, RealTimeIteration, Strategy
 from pyomo_nmpc.control.terminal import QuasiInfinite, TerminalEquality
 from pyomo_nmpc.io.checkpoints.codec import checked_record, record
 from pyomo_nmpc.io.checkpoints.schema import ARRAY, FLAG, NUMBER, Either, Schema
 from pyomo_nmpc.solvers.staged import Duals, Horizon, Region, Solution
+from pyomo_nmpc.solvers.state import SolverState, StepHistory
 from pyomo_nmpc.transcription.collocation import Collocation
 from pyomo_nmpc.transcription.integrators import BDF, Radau, RungeKutta, Taylor
 from pyomo_nmpc.transcription.interval import Transcription
@@ -200,5 +200,7 @@ def solver_state_of_version_2(stored: dict[str, Any], horizon: Horizon) -> Solve
         state.active_set_guess = stored["likely"]
         state.last_step, state.growing_steps, state.damping = stored["progress"]
     if (check := guards.get("check")) is not None:
-        state.step_history = StepHistory(check[0], np.array([check[1]]), guards["proven"], guards.get("effects", np.zeros(7)))
+        state.step_history = StepHistory(
+            check[0], np.array([check[1]]), guards["proven"], guards.get("effects", np.zeros(7))
+        )
     return state

@@ -50,7 +50,7 @@ class Planner:
         self.__dict__.pop("_margins", None)
 
     @functools.cached_property
-    def _margins(self) -> "Margins":
+    def _margins(self) -> Margins:
         from pyomo_nmpc.control.running.adjusting.margins import Margins  # with it comes Numba
 
         return Margins(self.problem)
@@ -62,6 +62,7 @@ class Planner:
         self.state = state
         self.solver.restore(state.solver)
         self._sample = 0
+        self._decisions.take_wanted()
         self._failed: Result | None = None  # if this sample has nothing to solve, or its preparation has raised
 
     def warm_up(self) -> None:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_nmpc.solvers.supervision.solver import Solver
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.control.move import Move, Plan
 from pyomo_nmpc.control.running.initial_condition import InitialCondition
@@ -14,6 +13,7 @@ from pyomo_nmpc.control.running.progress import Progress
 from pyomo_nmpc.control.running.state_reader import StateLayout
 from pyomo_nmpc.solvers.kernels.real_time import feedback
 from pyomo_nmpc.solvers.kernels.real_time.feedback import UNANSWERED, VOUCHED, answer
+from pyomo_nmpc.solvers.supervision.solver import Solver
 
 _FLOAT = np.dtype(float)
 _ARRAY = np.ndarray
@@ -26,12 +26,12 @@ class Shortcut:
     __slots__ = (
         "_address",
         "_changes_problem",
-        "_qp",
         "_given",
         "_index",
         "_initial",
         "_inputs",
         "_problem",
+        "_qp",
         "_record",
         "_solver",
         "_taken",
@@ -46,9 +46,7 @@ class Shortcut:
     def __reduce__(self) -> tuple[type, tuple[ControlProblem, InitialCondition]]:
         return Shortcut, (self._problem, self._initial)
 
-    def ready(
-        self, solver: Solver, state_layout: StateLayout, progress: Progress, time: float
-    ) -> "Ready | None":
+    def ready(self, solver: Solver, state_layout: StateLayout, progress: Progress, time: float) -> Ready | None:
         """For a sample that is being prepared; None if it has to go the long way."""
         problem = self._problem
         (last_solver, last_layout, entering, limits, uncertainty) = self._uses

@@ -20,7 +20,7 @@ class Switches(NamedTuple):
     owed: Floats  # the sum of what the continuous plans have wanted, less what was sent
 
     @classmethod
-    def at_rest(cls, inputs: int) -> "Switches":
+    def at_rest(cls, inputs: int) -> Switches:
         return cls(None, np.full((2, inputs), -np.inf), np.zeros(inputs))
 
     def _latest(self, previous: Floats, sample: int) -> Floats:
@@ -32,7 +32,9 @@ class Switches(NamedTuple):
         """[fall or rise, input]: the samples from now until that is allowed."""
         return self._latest(previous, sample) + limits.dwell - sample
 
-    def after(self, limits: InputLimits, sent: Floats, wanted: Floats | None, previous: Floats, sample: int) -> "Switches":
+    def after(
+        self, limits: InputLimits, sent: Floats, wanted: Floats | None, previous: Floats, sample: int
+    ) -> Switches:
         """Once this sample has sent its move in the place of the one that its continuous plan has `wanted`."""
         owed = self.owed
         if wanted is not None:

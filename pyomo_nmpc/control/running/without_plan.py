@@ -6,13 +6,12 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from pyomo_nmpc.status import Status
-from pyomo_nmpc.control.formulation.limits.couplings import Couplings, InputDependence
-from pyomo_nmpc.control.formulation.limits.inputs import InputLimits
-from pyomo_nmpc.control.constraints import Constraint
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Flags, Floats, indices
+from pyomo_nmpc.control.constraints import Constraint
+from pyomo_nmpc.control.formulation.limits.couplings import Couplings, InputDependence
 from pyomo_nmpc.control.formulation.limits.declared import Limits
+from pyomo_nmpc.control.formulation.limits.inputs import InputLimits
 from pyomo_nmpc.control.move import Move
 from pyomo_nmpc.control.running.state_reader import StateReader
 from pyomo_nmpc.copying import Copyable
@@ -22,6 +21,7 @@ from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.timing.lines import Lines
 from pyomo_nmpc.model.timing.schedules import ModelSchedule
 from pyomo_nmpc.model.vocabulary import Values
+from pyomo_nmpc.status import Status
 
 
 class _Missing(SolveError):

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_nmpc.arrays import indices
-from pyomo_nmpc.control.formulation.limits.inputs import InputDependence
+from pyomo_nmpc.control.formulation.limits.couplings import InputDependence
 from pyomo_nmpc.control.formulation.limits.limit import BOUND, RATE, Key, Limit
 from pyomo_nmpc.control.formulation.limits.rows import Rows
 from pyomo_nmpc.control.formulation.problem import ControlProblem

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomo_nmpc.io.checkpoints.schema import Schema, checked
 from pyomo_nmpc.errors import DataError, listing
+from pyomo_nmpc.io.checkpoints.schema import Schema, checked
 
 
 class Stored(NamedTuple):

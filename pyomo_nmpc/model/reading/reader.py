@@ -29,7 +29,7 @@ from pyomo_nmpc.model.reading.constraints import Constraints
 from pyomo_nmpc.model.reading.first_values import FirstValues
 from pyomo_nmpc.model.reading.roles import Roles
 from pyomo_nmpc.model.reading.time_slices import Declared, Slices
-from pyomo_nmpc.model.structure.degrees_of_freedom import check_structure
+from pyomo_nmpc.model.structure.degrees_of_freedom import TooManyEquations, check_structure
 from pyomo_nmpc.model.structure.index_reduction import InputsDifferentiated
 from pyomo_nmpc.model.tables.curves import Curve
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
@@ -171,8 +171,8 @@ class _Reader:
     ) -> None:
         try:
             check_structure(incidence, layout, names, equations, self._inventory.slopes_without_formula)
-        except ModelError as error:
-            for name in self.roles.steered if "too many" in str(error) else ():
+        except TooManyEquations:
+            for name in self.roles.steered:
                 raise self.roles.clash(name, self.roles.chain_to(self.roles.steered[name])[1]) from None
             raise
 
@@ -228,7 +228,7 @@ class _Reader:
         for name in inventory.variables.keys() - names:
             try:
                 node = self._slices.known(name)
-            except (ModelError, Unreadable):
+            except ModelError, Unreadable:
                 node = None  # no equation uses it, so it does no harm
             if node in self._graph.constants:
                 remarks.constants[name] = self._graph.constants[node]

@@ -12,6 +12,10 @@ from pyomo_nmpc.errors import ModelError, listing
 from pyomo_nmpc.model.dae import Layout
 
 
+class TooManyEquations(ModelError):
+    """Some variables are determined twice."""
+
+
 class Defects(NamedTuple):
     """The two non-square parts of the Dulmage-Mendelsohn partition."""
 
@@ -87,4 +91,5 @@ def check_structure(
         )
     if problems:
         sizes = f"{merged.shape[0]} equations for {merged.shape[1]} unknowns"
-        raise ModelError(f"The model is not square ({sizes}): it has " + ". It also has ".join(problems) + ".")
+        kind = TooManyEquations if found.surplus else ModelError
+        raise kind(f"The model is not square ({sizes}): it has " + ". It also has ".join(problems) + ".")

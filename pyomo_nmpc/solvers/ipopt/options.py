@@ -18,7 +18,7 @@ from pyomo_nmpc.solvers.ipopt.embedded import Embedded
 from pyomo_nmpc.solvers.ipopt.nlp import STATUS, Limits, Nlp
 
 BINDINGS: dict[str, type[Embedded] | type[Cyipopt]] = {"embedded": Embedded, "cyipopt": Cyipopt}
-DEFAULTS = {
+DEFAULTS: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
     "option_file_name": "",  # or it reads ipopt.opt, which wins under cyipopt only
@@ -98,7 +98,7 @@ def _is_accepted(backend: str, name: str, value: float | str) -> bool:
         if name == "print_level":  # a trial would print
             return isinstance(value, int) and 0 <= value <= 12
         return _trial(backend, {name: value}) != STATUS[-12]
-    except (RuntimeError, TypeError):
+    except RuntimeError, TypeError:
         return False
 
 

@@ -45,9 +45,7 @@ class LineSearch:
         gap = nodes[0, : self._initial.size] - self._initial
         return Merit(cost, np.abs(np.concatenate([equations.ravel(), hard.ravel(), gap])))
 
-    def move(
-        self, target: Floats, now: Merit, promised: Merit, multipliers: Floats, *, monotone: bool
-    ) -> float | None:
+    def move(self, target: Floats, now: Merit, promised: Merit, multipliers: Floats, *, monotone: bool) -> float | None:
         """Move the plan and the linearization toward `target`, and return the share of the way.
 
         `promised` has the cost to first order there. With None, no share is good, and the plan stays.
@@ -60,7 +58,7 @@ class LineSearch:
         self._weights = weights = weights + rules.least_weight
         self._history.append(now)
         worst = max(merit.cost + weights @ merit.violations for merit in ([now] if monotone else self._history))
-        slope = min(promised.cost - now.cost - weights @ (now.violations - promised.violations), 0.0)
+        slope = min(float(promised.cost - now.cost - weights @ (now.violations - promised.violations)), 0.0)
         share = 1.0
         while share >= rules.least_step:
             if step.linearize(start + share * (target - start)) is None:

@@ -16,9 +16,9 @@ from pyomo_nmpc.solvers.iterations.full_solve import IpoptSolver
 from pyomo_nmpc.solvers.iterations.options import IpoptOptions
 from pyomo_nmpc.solvers.staged import ELASTIC, KEPT, Duals, Failure, Horizon, Result, Solution, Stage
 from pyomo_nmpc.solvers.state import SolverState
-from pyomo_nmpc.status import Status
 from pyomo_nmpc.solvers.symbolic.kinks import rounded
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
+from pyomo_nmpc.status import Status
 
 
 class Widths(NamedTuple):
@@ -53,7 +53,10 @@ def _eased(stage: Stage, repeated: tuple[int, ...]) -> _Eased:
     equations, residuals, constraints, cost = (take(smooth.expression, part) for part in map(slice, ends, ends[1:]))
     terms = ca.jacobian(smooth.distances, moving)
     sizes = column(
-        [ca.fmin(ca.norm_inf(row), most / _WIDTHS.first) for row, most in zip(ca.vertsplit(terms), smooth.widest, strict=True)]
+        [
+            ca.fmin(ca.norm_inf(row), most / _WIDTHS.first)
+            for row, most in zip(ca.vertsplit(terms), smooth.widest, strict=True)
+        ]
     )
     eased = dataclasses.replace(
         stage,
@@ -102,7 +105,8 @@ class RoundedKinks:
                 failure=failure._replace(row=None if failure.row is None else int(rows[failure.row])),
             )
         assert result.iterate is not None and result.iterate.duals is not None
-        plan, _, _, multipliers = result.iterate
+        plan = result.iterate.plan
+        multipliers = result.iterate.duals
         if (outside := horizon.domain_failure(plan)) is not None:
             return Result(outside.status, None, outside, result.iterations)
 

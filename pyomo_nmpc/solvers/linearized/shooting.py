@@ -8,12 +8,13 @@ from pyomo_nmpc.arrays import Floats, Indices
 from pyomo_nmpc.solvers.linearized.stage_newton import NewtonOptions, solve_stages
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.staged import Failure
+from pyomo_nmpc.status import Status
 
 _NEWTON = NewtonOptions(
     tolerance=1e-7,  # what remains after the last step is about its square
     max_iterations=30,
 )
-_NOT_INTEGRATED = Failure("the integration failed")
+_NOT_INTEGRATED = Failure(Status.NO_SOLUTION)
 
 
 class Shooter:

@@ -8,9 +8,10 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.solvers.staged import Failure
+from pyomo_nmpc.status import Status
 
-_NOT_FINITE = Failure("not a number")
-_NOT_CONVERGED = Failure("Newton's method does not converge")
+_NOT_FINITE = Failure(Status.NOT_A_NUMBER)
+_NOT_CONVERGED = Failure(Status.NO_SOLUTION, "Newton's method does not converge")
 _RATE_GROWTH = 1.5  # of a rate from an earlier solve, so that a second step measures it again now and then
 _LEAST_RATE = 1e-4  # from which it grows
 

@@ -25,6 +25,7 @@ from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.solvers.symbolic.matrices import entries, jacobian_of, nonzeros, take
 from pyomo_nmpc.solvers.symbolic.tape import Tape, by_row
 from pyomo_nmpc.solvers.tree import Tree
+from pyomo_nmpc.status import Status
 from pyomo_nmpc.waiting import shown_as
 
 _ACCURATE = 1e-8  # the summed backward error above which a stage gets another pivot order
@@ -193,7 +194,7 @@ class StageLinearization:
             matrix = self._values[k // LANES, self._place, k % LANES]
             if not np.isfinite(matrix).all():
                 row = int(self._rows[np.argmin(np.isfinite(matrix))])
-                return Failure("not a number", k, equation=row if row < self._equations else None)
+                return Failure(Status.NOT_A_NUMBER, stage=k, equation=row if row < self._equations else None)
             try:
                 self._use(
                     [
@@ -204,13 +205,13 @@ class StageLinearization:
                     ]
                 )
             except Singular as singular:
-                return Failure("singular", k, equation=singular.row)
+                return Failure(Status.SINGULAR, stage=k, equation=singular.row)
             self._in_parallel(_Share.factor, len(self.eliminations) - 1, self._tolerance)
             if threshold == _THRESHOLDS[-1] and errors[k] > self._tolerance:
                 if errors[k] > _USABLE:
                     self._use(self.eliminations[:1])
                     self.factors.choice[:] = 0
-                    return Failure("singular", k)
+                    return Failure(Status.SINGULAR, stage=k)
                 self._tolerance = min(10 * errors[k], _USABLE)  # no order does better: stop searching
         self._drop_unused()
         return None

@@ -14,11 +14,11 @@ such changes is not held against a step.
 
 import numpy as np
 
-from pyomo_nmpc.solvers.state import StepHistory
 from pyomo_nmpc.solvers.kernels.real_time import judging
 from pyomo_nmpc.solvers.kernels.real_time.feedback import FeedbackQp
 from pyomo_nmpc.solvers.linearized.stages import values_tape
 from pyomo_nmpc.solvers.staged import Horizon
+from pyomo_nmpc.solvers.state import StepHistory
 
 _LATEST = 7
 

@@ -5,12 +5,12 @@ from abc import ABC, abstractmethod
 import casadi as ca
 import numpy as np
 
-from pyomo_nmpc.solvers.state import SolverState
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.solvers.kernels.compilation.simd import padded
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.staged import Duals, Horizon, Stage
+from pyomo_nmpc.solvers.state import SolverState
 from pyomo_nmpc.solvers.symbolic.matrices import entries, nonzeros, take
 from pyomo_nmpc.solvers.symbolic.tape import Tape, by_row
 
@@ -21,7 +21,9 @@ class Hessian(ABC):
     def __init__(self, horizon: Horizon, linearization: StageLinearization) -> None:
         self.horizon, self.linearization = horizon, linearization
         self._no_gain = np.zeros((horizon.length, horizon.stage.control_size, horizon.stage.state_size + 1))
-        self._no_duals = Duals(np.zeros((horizon.length, horizon.stage.equations.numel())), np.zeros(horizon.lower.shape))
+        self._no_duals = Duals(
+            np.zeros((horizon.length, horizon.stage.equations.numel())), np.zeros(horizon.lower.shape)
+        )
 
     @abstractmethod
     def cost(self, state: SolverState) -> Quadratic:
@@ -147,7 +149,9 @@ class BlockBfgs(Hessian):
         if state.bfgs_blocks is None:
             state.bfgs_blocks = self._first_blocks()
         rows, columns = np.divmod(np.arange(self._size**2), self._size)
-        blocks = Quadratic(indices(rows), indices(columns), state.bfgs_blocks.reshape(self.horizon.length, -1), convex=True)
+        blocks = Quadratic(
+            indices(rows), indices(columns), state.bfgs_blocks.reshape(self.horizon.length, -1), convex=True
+        )
         return blocks.sloped(*self._slopes(), self.linearization.one)
 
     def gradients(self, duals: Duals, costates: Floats) -> Floats:

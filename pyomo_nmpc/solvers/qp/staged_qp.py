@@ -12,8 +12,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_nmpc.solvers.state import NO_ROWS
-from pyomo_nmpc.status import Status
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.solvers.kernels.algebra import dense
 from pyomo_nmpc.solvers.kernels.compilation.simd import aligned, padded
@@ -27,6 +25,8 @@ from pyomo_nmpc.solvers.qp.reduction import Condensing, Reduction, Riccati, chea
 from pyomo_nmpc.solvers.qp.slack_bound import SlackBound
 from pyomo_nmpc.solvers.qp.tree_reduction import TreeRiccati
 from pyomo_nmpc.solvers.staged import ELASTIC, IDLE, KEPT, Duals, Failure, Horizon, Solution
+from pyomo_nmpc.solvers.state import NO_ROWS
+from pyomo_nmpc.status import Status
 
 _LEAST_PIVOT = 1e-7  # below this share of its diagonal, condensing has cancelled too many digits
 _YIELDING = (0.0, ELASTIC, 1e-3 * ELASTIC)  # the penalty of hard limits, at each level of `elastic`

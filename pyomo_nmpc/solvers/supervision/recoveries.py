@@ -95,7 +95,7 @@ def leave_saddle(solver: Solver, result: Result) -> Result:
     step = solver.step
     state.duals = found.duals
     state.hessian = state.hessian or solver.method.sqp.hessian
-    if step.linearize(nudged) is not None:
+    if step.linearize(nudged) is not None or state.plan is None:
         return result
     # The states follow the nudge; an unstable plant's only go a part of the way.
     change = state.plan + step.qp.linearization.newton_step(0 * solver.initial) - found.plan
@@ -207,7 +207,13 @@ CONTROL: dict[str, Table] = {
     "FullSolve": _AFTER_IPOPT,
     "AdvancedStep": (_LINEARIZE_AGAIN, *_AFTER_IPOPT),
     "SQP": (*_last_resort(), _START_COLD, _SEEK_FEASIBLE_PLAN, *_IMPROVEMENTS),
-    "RealTimeIteration": (_LINEARIZE_AGAIN, Recovery(continue_as_sqp, _REJECTED), *_last_resort(trusts_state), _START_COLD, *_IMPROVEMENTS,),
+    "RealTimeIteration": (
+        _LINEARIZE_AGAIN,
+        Recovery(continue_as_sqp, _REJECTED),
+        *_last_resort(trusts_state),
+        _START_COLD,
+        *_IMPROVEMENTS,
+    ),
     "RealTimeIteration(safeguards=False)": (
         _LINEARIZE_AGAIN,
         Recovery(start_cold_by_sqp, FAILED | _REJECTED),

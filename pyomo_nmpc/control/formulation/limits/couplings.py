@@ -9,14 +9,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from pyomo_nmpc.control.formulation.limits.limit import BOUND, DWELL, RATE, Key, Limit
-from pyomo_nmpc.solvers.newton import newton
-from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.arrays import Flags, Floats, Indices, indices
+from pyomo_nmpc.control.formulation.limits.limit import BOUND, DWELL, RATE, Key, Limit
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.scaling import equation_scales, expression_scales
 from pyomo_nmpc.solvers import ipopt
+from pyomo_nmpc.solvers.newton import newton
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.solvers.symbolic.matrices import column, pattern, take
 
 TOLERANCE = 1e-7  # scaled; IPOPT relaxes each limit by a tenth of this

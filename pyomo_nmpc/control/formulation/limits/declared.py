@@ -8,7 +8,6 @@ from typing import Protocol
 
 import numpy as np
 
-from pyomo_nmpc.control.formulation.previews.paths import NEAR
 from pyomo_nmpc.arrays import Floats, indices
 from pyomo_nmpc.checks import instance
 from pyomo_nmpc.control.constraints import Bound, Constraint, MinimumTime, PathConstraint, RateLimit, sides_of
@@ -24,6 +23,7 @@ from pyomo_nmpc.control.formulation.limits.limit import (
     Key,
     Limit,
 )
+from pyomo_nmpc.control.formulation.previews.paths import NEAR
 from pyomo_nmpc.control.schedule import EARLY, Ramps, Steps, schedule, storable
 from pyomo_nmpc.errors import DataError, ModelError
 from pyomo_nmpc.model.core import Core

@@ -35,7 +35,7 @@ class _Allowed(NamedTuple):
         value = float(round(value)) if self.is_integer else value
         return min((min(max(value, low), high) for low, high in self.pieces), key=lambda near: abs(near - value)) + 0.0
 
-    def split(self, value: float) -> list["_Allowed"]:
+    def split(self, value: float) -> list[_Allowed]:
         """Those below and those above a value that is not among them."""
         below, above = (math.floor(value), math.ceil(value)) if self.is_integer else (value, value)
         lower = [(low, min(high, below)) for low, high in self.pieces if low <= below]
@@ -116,7 +116,9 @@ class InputLimits:
 
     def _leaves_bounds(self, previous: Floats) -> bool:
         """Only from outside the bounds can a rate limit conflict with them."""
-        return self._moves_are_limited and bool(np.count_nonzero((previous < self.table[2]) | (previous > self.table[3])))
+        return self._moves_are_limited and bool(
+            np.count_nonzero((previous < self.table[2]) | (previous > self.table[3]))
+        )
 
     def _allowed(self, i: int, previous: float, locks: Floats, conflicts: list[str]) -> _Allowed:
         """Where they conflict, bounds win over the rate limit, the least times and the smallest move."""

@@ -1,4 +1,4 @@
-"""A scheduled bound of an input, seen coming: also from beyond the horizon, in time for its rate limit and least times."""
+"""A scheduled bound of an input, seen from beyond the horizon, in time for its rate limit and least times."""
 
 import math
 from typing import NamedTuple
@@ -40,12 +40,12 @@ class LookAhead:
         within = math.ceil(calendar.edges[-1] - NEAR) + 1
         for samples in (within + self._needed(limits, name), within):
             faults: list[str] = []
-            self._read(limits, name, calendar._replace(edges=np.arange(samples + 1.0)), nodes, faults)
+            bounds, moves = _by_sample(limits, name, calendar._replace(edges=np.arange(samples + 1.0)), nodes, faults)
             if not faults:  # a function need not be defined beyond the horizon
                 break
-        if name in limits.integers:
-            self._declared = np.array(whole_within(*self._declared))
-            self._moves = np.array(whole_within(*self._moves))
+        is_integer = name in limits.integers
+        self._declared = np.array(whole_within(*bounds)) if is_integer else bounds
+        self._moves = np.array(whole_within(*moves)) if is_integer else moves
         # The values from which all later bounds can be reached.
         lower, upper = self._declared.tolist()
         down, up = self._moves.tolist()
@@ -62,15 +62,10 @@ class LookAhead:
         values += [value for _, path in bound.schedules if isinstance(path, Steps | Ramps) for value in path.values]
         rate = limits.all.get(Key(RATE, name))
         sizes = [] if rate is None else np.abs(limits.steady_sides(rate)).tolist()
-        crossing = np.ptp([value for value in values if math.isfinite(value)]) / min(filter(None, sizes), default=np.inf)
+        crossing = np.ptp([value for value in values if math.isfinite(value)]) / min(
+            filter(None, sizes), default=np.inf
+        )
         return math.ceil(min(crossing + 2 * sum(self._dwell), _FURTHEST))
-
-    def _read(self, limits: Limits, name: str, calendar: Calendar, nodes: Floats, faults: list[str]) -> None:
-        bound = limits.all[Key(BOUND, name)]
-        self._declared = limits.within_model(bound, course_of(bound, calendar, nodes, faults).all_through())[:, :, 0]
-        self._moves = np.tile([[-np.inf], [np.inf]], self._declared.shape[1])
-        if (rate := limits.all.get(Key(RATE, name))) is not None:
-            self._moves = course_of(rate, calendar, nodes, faults).first[:, :, 0]
 
     @property
     def present(self) -> Floats:
@@ -138,3 +133,14 @@ class LookAhead:
         lower = max(self._viable[0, sample], state.value + (0.0 if state.may_fall > sample else down))
         upper = min(self._viable[1, sample], state.value + (0.0 if state.may_rise > sample else up))
         return self._choices(state.value, lower, upper)
+
+
+def _by_sample(
+    limits: Limits, name: str, calendar: Calendar, nodes: Floats, faults: list[str]
+) -> tuple[Floats, Floats]:
+    """The bounds of an input, and its least and greatest moves."""
+    bound = limits.all[Key(BOUND, name)]
+    bounds = limits.within_model(bound, course_of(bound, calendar, nodes, faults).all_through())[:, :, 0]
+    if (rate := limits.all.get(Key(RATE, name))) is None:
+        return bounds, np.tile([[-np.inf], [np.inf]], bounds.shape[1])
+    return bounds, course_of(rate, calendar, nodes, faults).first[:, :, 0]

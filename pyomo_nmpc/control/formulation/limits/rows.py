@@ -6,12 +6,12 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from pyomo_nmpc.control.formulation.layout.dead_times import DeadTimes
 from pyomo_nmpc.arrays import Flags, Floats, Indices, indices
-from pyomo_nmpc.control.formulation.limits.declared import Limits
+from pyomo_nmpc.control.formulation.layout.dead_times import DeadTimes
 from pyomo_nmpc.control.formulation.limits.couplings import Couplings, InputDependence
-from pyomo_nmpc.control.formulation.limits.look_ahead import LookAhead
+from pyomo_nmpc.control.formulation.limits.declared import Limits
 from pyomo_nmpc.control.formulation.limits.limit import BOUND, BOUNDS, DWELL, PATH, RATE, Key, Limit
+from pyomo_nmpc.control.formulation.limits.look_ahead import LookAhead
 from pyomo_nmpc.control.formulation.limits.over_time import Calendar, course_of
 from pyomo_nmpc.control.formulation.previews.stage_points import StagePoints
 from pyomo_nmpc.control.formulation.previews.worst_value import middle_and_reach, worst_value

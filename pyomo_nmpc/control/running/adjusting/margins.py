@@ -12,7 +12,6 @@ import functools
 import casadi as ca
 import numpy as np
 
-from pyomo_nmpc.status import Status
 from pyomo_nmpc.arrays import Flags, Floats, Indices, indices
 from pyomo_nmpc.control.formulation.limits.limit import BOUND, Key
 from pyomo_nmpc.control.formulation.limits.rows import Rows
@@ -29,6 +28,7 @@ from pyomo_nmpc.solvers.qp.staged_qp import StagedQp
 from pyomo_nmpc.solvers.staged import Failure, Horizon
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
 from pyomo_nmpc.solvers.symbolic.tape import Tape
+from pyomo_nmpc.status import Status
 from pyomo_nmpc.transcription.simulation.tuned_dae import TunedDae
 
 _LEAST, _FELT, _DEFENDED, _FROZEN = 1e-4, 1e-2, 1e7, 1e10  # curvatures, in units of the scaled cost

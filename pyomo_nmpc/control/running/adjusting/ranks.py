@@ -6,12 +6,12 @@ widened to what it has reached, and are hard again. So no weights trade one rank
 
 import numpy as np
 
-from pyomo_nmpc.control.running.state import PlannerState
-from pyomo_nmpc.solvers.supervision.solver import Solver
-from pyomo_nmpc.status import Status
 from pyomo_nmpc.arrays import Floats, indices
 from pyomo_nmpc.control.formulation.problem import ControlProblem
+from pyomo_nmpc.control.running.state import PlannerState
 from pyomo_nmpc.solvers.staged import ELASTIC, KEPT, Result
+from pyomo_nmpc.solvers.supervision.solver import Solver
+from pyomo_nmpc.status import Status
 
 _ROOM = 2e-6  # scaled; a limit that could only just be kept would leave the solvers no interior
 

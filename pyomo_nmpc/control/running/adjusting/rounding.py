@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.control.formulation.limits.inputs import InputLimits
 from pyomo_nmpc.control.formulation.limits.look_ahead import whole_within
+from pyomo_nmpc.control.formulation.problem import ControlProblem
 
 _MOST_COMBINATIONS = 4096
 
@@ -96,7 +96,9 @@ def summed_up(problem: ControlProblem, relaxed: Floats, start: Start) -> Floats:
             values = np.where(limits.is_integer, np.clip(np.round(target), lower, upper), own)
             if limits.couplings.violated(values, start.outside):
                 options = near(start, values, owed / length + own, lower, upper)
-                values = next((option for option in options if not limits.couplings.violated(option, start.outside)), values)
+                values = next(
+                    (option for option in options if not limits.couplings.violated(option, start.outside)), values
+                )
             result[path[first:end]] = values
             locks = after(limits, locks, values - before, now)
             before = values
