@@ -12,10 +12,10 @@ from pyomo_nmpc.toolkit.equations import Dae, Depths, Differentiable, column, co
 # Depths, as shares of the size of a root's argument.
 ROUNDING = 1e-7
 OVERSHOOT = 2e-4  # a discretized solution goes no further beyond the edge than this
-_INSIDE = 1e-14
+INSIDE = 1e-14
 
-_STEPS = 10
-_LEAST_STD = 1e-6  # of a variable's scale, so that one which is taken as exact can move if nothing else can
+STEPS = 10
+LEAST_STD = 1e-6  # of a variable's scale, so that one which is taken as exact can move if nothing else can
 
 
 class Domain:
@@ -45,14 +45,14 @@ class Domain:
         if self._slopes is None or self.contains(point):
             return point
         dae, unknowns = self._dae, self._unknowns
-        root, point = np.hstack([root, np.diag(_LEAST_STD * dae.scale[unknowns])]), dae.consistent(point)
+        root, point = np.hstack([root, np.diag(LEAST_STD * dae.scale[unknowns])]), dae.consistent(point)
         beyond = np.zeros(self._depths.count, dtype=bool)
-        for _ in range(_STEPS):
+        for _ in range(STEPS):
             if not ((depths := self._depths(point)) > 0).any():
                 break
             beyond |= depths > 0
             slopes = total_derivative(dae, point, self._slopes.jacobian(point), unknowns)[beyond]
-            point[unknowns] -= root @ np.linalg.lstsq(slopes @ root, depths[beyond] + _INSIDE, rcond=None)[0]
+            point[unknowns] -= root @ np.linalg.lstsq(slopes @ root, depths[beyond] + INSIDE, rcond=None)[0]
             point = dae.consistent(point)
         self.check(point, ROUNDING)
         return point

@@ -16,9 +16,9 @@ GROSS = 50.0  # one such reading is left out
 LARGE = 20.0  # several in a row are no noise
 UNLIKELY = 3.0  # a reading that looks like a fault is believed up to here
 
-_NOISE = 10.0  # what a sensor's noise can never be, in its standard deviations
-_FASTER = 1.5  # a reading this many times the predicted change ahead of it shows a wrong rate, and no spike
-_WAIT = 2  # readings that an upset has to last before it is followed
+NOISE = 10.0  # what a sensor's noise can never be, in its standard deviations
+FASTER = 1.5  # a reading this many times the predicted change ahead of it shows a wrong rate, and no spike
+WAIT = 2  # readings that an upset has to last before it is followed
 _ERRATIC_WAIT = 8  # if they do not lie on a smooth curve
 _SLOW = 5  # samples between the readings of a sensor for which one is enough
 
@@ -54,13 +54,13 @@ class ReadingScreen:
     def impossible(self, readings: Floats, expected: Floats) -> Flags:
         """Wrong, however wrong the prediction may be."""
         ranges = self._ranges
-        return ranges.impossible(readings, expected, _NOISE * self._noise) | ranges.coded(readings, self._believed)
+        return ranges.impossible(readings, expected, NOISE * self._noise) | ranges.coded(readings, self._believed)
 
     def unremarkable(self, expected: Floats, spread: Floats) -> tuple[Floats, Floats] | None:
         """The least and the greatest readings against which `judge` has nothing; None if that depends on more."""
         if np.count_nonzero(self._waiting | self._refused):
             return None
-        noise, wide = _NOISE * self._noise, 0.99 * LARGE * spread
+        noise, wide = NOISE * self._noise, 0.99 * LARGE * spread
         lower, upper = self._ranges.limits(expected, noise)
         wide = np.where(spans_a_code(expected - wide, expected + wide), 0.99 * noise, wide)
         return np.maximum(expected - wide, np.maximum(lower, -1e100)), np.minimum(
@@ -68,7 +68,7 @@ class ReadingScreen:
         )
 
     def _implausible(self, readings: Floats, expected: Floats, innovation: Floats, lively: Flags) -> Flags:
-        ranges, noise, magnitude = self._ranges, _NOISE * self._noise, np.abs(readings)
+        ranges, noise, magnitude = self._ranges, NOISE * self._noise, np.abs(readings)
         distance, repeated = np.abs(readings - expected), readings == self._previous
         if not (apart := ~((distance <= noise) | np.isnan(readings))).any():
             return apart
@@ -105,14 +105,14 @@ class ReadingScreen:
         if not large.any():
             return Verdict(implausible, large, large, large)
         slow = self._gap >= _SLOW
-        wait = np.where(slow, 1, _WAIT) if self._patience is None else self._patience
+        wait = np.where(slow, 1, WAIT) if self._patience is None else self._patience
         steady = np.abs(readings - previous) < np.abs(error) / 10  # it may be the estimate that runs away
         same_side = error * last > 0
         bend = np.abs(error - 2 * last + earlier)
         smooth = same_side & (slow | steady | (self._run < 3) | (bend < np.maximum(np.abs(error), np.abs(earlier)) / 2))
         confirmed = large & (self._run > np.where(smooth, wait, np.maximum(wait, _ERRATIC_WAIT)))
         motion = expected - self._believed
-        faster = (error * motion > 0) & (np.abs(error) <= _FASTER * np.abs(motion)) & (self._run == 1)
+        faster = (error * motion > 0) & (np.abs(error) <= FASTER * np.abs(motion)) & (self._run == 1)
         gross = large & (((innovation > GROSS) & ~faster) | self._waiting)
         return Verdict(implausible, gross, confirmed, large & (self._run > np.where(same_side, 1, 2)))
 

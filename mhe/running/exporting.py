@@ -3,9 +3,28 @@
 import numpy as np
 
 from mhe.filters import square_root
+from mhe.formulation import domain
 from mhe.formulation.problem import EstimationProblem
+from mhe.plant_data import reading_screen
+from mhe.running import guard, restart
 from pyomo_nmpc.toolkit.basics import Floats
 from pyomo_nmpc.toolkit.export import KalmanFilter
+
+_RULES = {
+    "EDGE_INSIDE": domain.INSIDE,
+    "EDGE_LEAST_STD": domain.LEAST_STD,
+    "EDGE_OVERSHOOT": domain.OVERSHOOT,
+    "EDGE_ROUNDING": domain.ROUNDING,
+    "EDGE_STEPS": domain.STEPS,
+    "RESTART_FAILURES": guard.FAILURES,
+    "RESTART_SHARE": restart.MOST_SHARE,
+    "SCREEN_FASTER": reading_screen.FASTER,
+    "SCREEN_GROSS": reading_screen.GROSS,
+    "SCREEN_LARGE": reading_screen.LARGE,
+    "SCREEN_NOISE": reading_screen.NOISE,
+    "SCREEN_UNLIKELY": reading_screen.UNLIKELY,
+    "SCREEN_WAIT": reading_screen.WAIT,
+}
 
 
 def described(
@@ -35,6 +54,7 @@ def described(
         root=square_root.triangular(np.hstack([root, np.zeros((count, count))])),
         process_root=problem.process_root(),
         screening=problem.screening,
+        rules=_RULES,
         time=time,
         is_corrected=samples > 0,
         unexported=[cause for cause, found in unexported.items() if found],

@@ -21,7 +21,7 @@ from pyomo_nmpc.toolkit.basics import Flags, Floats, listing
 _CALM = 6.0  # standard deviations of an innovation
 # A new start has settled after three calm samples, each of which counts eightfold, or after this many others.
 _SETTLING, _CALM_SAMPLE = 24, 8
-_FAILURES = 2  # in a row, before the estimate is given up
+FAILURES = 2  # in a row, before the estimate is given up
 
 
 class Restart(NamedTuple):
@@ -118,7 +118,7 @@ class Guard:
         else:
             verdict = Verdict(np.abs(given) > 1e100, stuck, stuck, stuck)
         readings = np.where(verdict.implausible | verdict.gross | verdict.confirmed | stuck, np.nan, given)
-        restart, lost = None, self._failures >= _FAILURES and not late and not np.isnan(readings).all()
+        restart, lost = None, self._failures >= FAILURES and not late and not np.isnan(readings).all()
         lost &= forecast.held or not self._held  # else the model has just come back by itself
         if lost or verdict.confirmed.any():
             # The nearest first, since sensors that have failed contradict the others.
@@ -142,7 +142,7 @@ class Guard:
         afresh[problem.sampled.remembered] = forecast.point[problem.sampled.remembered]
         afresh[problem.dae.layout.clock] = forecast.point[problem.dae.layout.clock]
         # If a new start near the estimate has not helped, the trouble lies in what no sensor shows.
-        given_up = (lost and self._failures > _FAILURES) or not np.isfinite(root).all()
+        given_up = (lost and self._failures > FAILURES) or not np.isfinite(root).all()
         starts = [afresh, forecast.point] if given_up else [forecast.point, afresh]
         found, followed = None, np.zeros(given.size, dtype=bool)
         for group in [upset, *([i] for i in upset if len(upset) > 1), *([[]] if lost and upset else [])]:

@@ -18,7 +18,7 @@ _AT_LEAST = 3  # iterations, or an estimator that is always out of time could ne
 _EXPLAINED = 10.0  # standard deviations of a sensor
 _RANK = 1e-6
 _MOST_STD = 100.0  # sizes
-_MOST_SHARE = 0.1  # of its size: the most uncertainty that a variable gets without a sign that it is involved
+MOST_SHARE = 0.1  # of its size: the most uncertainty that a variable gets without a sign that it is involved
 
 
 class RestartSearch:
@@ -42,7 +42,7 @@ class RestartSearch:
                 slopes = problem.sensors(point)[1][used] * sizes / problem.noise[used, None]
                 lengths = np.maximum(np.linalg.norm(slopes, axis=1), 1e-300)
                 step = sizes * np.linalg.lstsq(slopes / lengths[:, None], misfit / lengths, rcond=_RANK)[0]
-            except (SolveError, np.linalg.LinAlgError):
+            except SolveError, np.linalg.LinAlgError:
                 break
             for share in 0.5 ** np.arange(_HALVINGS):
                 found = self._tried(point, np.clip(point[unknowns] + share * step, *limits), readings)
@@ -80,7 +80,7 @@ class RestartSearch:
         sizes = ranges.sizes(after)
         jump = np.clip(np.nan_to_num(after - before), -sizes, sizes)
         share = np.abs(jump / np.fmin(sizes, ranges.sizes(before))).max()
-        columns = [np.diag(np.maximum(3 * np.abs(jump), min(share, _MOST_SHARE) * sizes))]
+        columns = [np.diag(np.maximum(3 * np.abs(jump), min(share, MOST_SHARE) * sizes))]
         with contextlib.suppress(SolveError):
             for response, error in zip(problem.sensors(old)[1][upset] @ root, errors[upset], strict=True):
                 blamed = root @ response * (error / (response @ response))

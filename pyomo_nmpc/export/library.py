@@ -1,11 +1,9 @@
 """All files of an export, as texts."""
 
 import re
-from typing import cast
 
 from pyomo_nmpc.control.controller import Controller, planner_of
 from pyomo_nmpc.control.formulation.problem import ControlProblem
-from pyomo_nmpc.control.strategies import RealTimeIteration
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.export.interface.constants import c_name_functions, groups_of
 from pyomo_nmpc.export.interface.files import Templates, runtime_files
@@ -15,6 +13,7 @@ from pyomo_nmpc.export.tables.horizon import given_history, write_problem
 from pyomo_nmpc.export.tables.kalman import KalmanFilter, write_filter
 from pyomo_nmpc.export.tables.limits import settable_limits
 from pyomo_nmpc.export.tables.plant import write_plant
+from pyomo_nmpc.export.tables.rules import write_method
 from pyomo_nmpc.export.tables.snapshot import Snapshot
 
 
@@ -41,7 +40,8 @@ def library_files(controller: Controller, kalman: KalmanFilter | None, name: str
     limits = settable_limits(problem)
     control = _source_for(problem)
     plant = _source_for(problem)
-    write_problem(control, problem, cast(RealTimeIteration, planner.strategy), limits, snapshot.plan)
+    write_problem(control, problem, limits, snapshot.plan)
+    write_method(control, planner.solver.usual)
     snapshot.write(control)
     write_plant(plant, problem.core, problem.sample_time, *snapshot.plant())
     if kalman is not None:

@@ -10,11 +10,13 @@ from benchmarks import problems
 from benchmarks.gauntlet import loop, tasks
 from benchmarks.gauntlet.plants import PLANTS
 from pyomo_nmpc.loop.study import build
-from pyomo_nmpc.solvers.iterations.sqp import SqpSolver
+from pyomo_nmpc.solvers.iterations.rounded_kinks import RoundedKinks
+from pyomo_nmpc.solvers.supervision import recoveries
 from tests.export.compiled import Library
-from tests.export.twins import AGREEMENT, Twins, column
+from tests.export.twins import AGREEMENT, FALLBACKS, Twins, column
 
 pytestmark = pytest.mark.slow
+AFTER_CONFLICT = 1e-6
 
 
 def test_the_column_along_a_limit(tmp_path):
@@ -55,50 +57,70 @@ def test_an_idaes_study(study, tmp_path):
 
 
 @pytest.fixture
-def rescues(monkeypatch):
-    """Counts the times that Python has taken a plan from IPOPT, or asked it for one in need."""
-    found = []
+def ipopt_plans(monkeypatch):
+    """Counts the times that Python has asked IPOPT for a plan in need, or has preferred its first plan."""
+    found, solve, better = [], RoundedKinks.solve, recoveries._better
 
-    def counted(name, counts):
-        method = getattr(SqpSolver, name)
+    def counted_solve(self, *arguments, **options):
+        found.append(result := solve(self, *arguments, **options))
+        return result
 
-        def replacement(self, *arguments):
-            before = self._solution
-            result = method(self, *arguments)
-            found.extend([name] * counts(self._solution is not before))
-            return result
+    def counted_better(solver, first, second):
+        if (best := better(solver, first, second)) is first and found and found[-1] is second:
+            found.pop()
+        return best
 
-        monkeypatch.setattr(SqpSolver, name, replacement)
-
-    counted("_hand_over", lambda changed: True)
-    counted("_compare_with_ipopt", lambda changed: changed)
+    monkeypatch.setattr(RoundedKinks, "solve", counted_solve)
+    monkeypatch.setattr(recoveries, "_better", counted_better)
     return found
 
 
 @pytest.mark.parametrize("name", PLANTS)
-def test_a_plant_of_the_gauntlet(name, tmp_path, rescues):
-    """Each side has its own loop on SciPy's twin. After a rescue or a failure they may part, but C must stay safe."""
+def test_a_plant_of_the_gauntlet(name, tmp_path, ipopt_plans):
+    """Both get the states of Python's loop, through rescues and failed moves, until IPOPT has had a hand in it.
+
+    C also has a loop of its own, in which it must stay safe without IPOPT.
+    """
     plant = PLANTS[name]()
-    system, compared = loop.system_for(plant), 0
+    system, compared, failed = loop.system_for(plant), 0, 0
     controller = loop.controller_for(plant, system, "rti")
     controller.prepare()
     library = Library(controller, tmp_path)
     lower, upper = np.transpose([plant.bounds(name) for name in system.inputs])
-    for task in (tasks.draw(plant, kind, 0) for kind in tasks.TASKS):
-        rescues.clear()
-        c, state, failures, alike = library.controller(), task.start, 0, True
-        for k, sample in enumerate(loop.samples(plant, task, copy.deepcopy(controller), None)):
-            assert not any(c.set_setpoint(i, float(value)) for i, value in enumerate(task.setpoints[k].values()))
-            c.prepare() if k else c.prepare_for(np.array([task.prior[name] for name in system.states], float))
-            status, inputs = library.move(c, state)
-            if alike := alike and not rescues:
-                assert bool(status) == bool(sample.troubles)
-                assert np.abs((inputs - list(sample.inputs.values())) / library.input_scale).max() < AGREEMENT
-            alike, compared, failures = alike and not status, compared + alike, failures + bool(status)
+
+    def c_move(c, task, k, state):
+        assert not any(c.set_setpoint(i, float(value)) for i, value in enumerate(task.setpoints[k].values()))
+        c.prepare() if k else c.prepare_for(np.array([task.prior[name] for name in system.states], float))
+        return library.move(c, state)
+
+    for task in (tasks.draw(plant, kind, 0) for kind in ("steps", "unreachable", "broken")):
+        ipopt_plans.clear()
+        c, python, state = library.controller(), copy.deepcopy(controller), task.start
+        for k, setpoints in enumerate(task.setpoints):
+            python.prepare(None if k else task.prior, setpoints)
+            move, (status, inputs) = python.feedback(state), c_move(c, task, k, state)
+            if ipopt_plans:
+                break
+            failed += not move.ok
+            assert (status, FALLBACKS[c.fallback()]) == (move.code, move.fallback)
+            assert library.distance(inputs, move) < (AGREEMENT if not failed else AFTER_CONFLICT), (k, failed)
+            compared += 1
+            state = following(plant, k, state, move.inputs.to_dict())
+
+        c, state, failures = library.controller(), task.start, 0
+        for k in range(len(task.setpoints)):
+            status, inputs = c_move(c, task, k, state)
+            failures += bool(status)
             assert ((lower <= inputs) & (inputs <= upper)).all()
-            held = dict(zip(system.inputs, inputs.tolist(), strict=True))
-            end = plant.advance(k * plant.sample_time, state, held)[-1]
+            end = plant.advance(k * plant.sample_time, state, dict(zip(system.inputs, inputs.tolist(), strict=True)))[
+                -1
+            ]
             state = {name: end[name] for name in plant.states}
         assert failures <= 3 and not status
         assert plant.limit.excess(end[plant.limit.name]) < 0.01 * plant.sizes[plant.limit.name]
-    assert compared >= (1 if name == "crystallizer" else 10)  # that one is hard for both from its start
+    assert compared >= (1 if name == "crystallizer" else 10)  # that one needs IPOPT from its start
+
+
+def following(plant, sample, state, inputs):
+    end = plant.advance(sample * plant.sample_time, state, inputs)[-1]
+    return {name: end[name] for name in plant.states}

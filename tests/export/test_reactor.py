@@ -8,9 +8,7 @@ import pytest
 import pyomo_nmpc as nmpc
 from tests.export.compiled import Library
 from tests.export.plants import FLOW_MOVE, JACKET, WARMEST, reactor_controller, reactor_filter
-from tests.export.twins import AGREEMENT, Twins, column
-
-FALLBACKS = [None, "softened", "unfinished", "plan", "hold"]
+from tests.export.twins import AGREEMENT, FALLBACKS, Twins, column
 
 
 @pytest.fixture(scope="module")

@@ -8,6 +8,7 @@ import numpy as np
 import pyomo_nmpc as nmpc
 
 AGREEMENT = 1e-6  # of scaled moves
+FALLBACKS = [None, "softened", "unfinished", "plan", "hold"]
 
 
 class Sample(NamedTuple):
@@ -75,7 +76,7 @@ class Twins:
         found, state = [], np.zeros(self.library.STATES)
         for k in range(samples):
             found.append(own := self.sample())
-            assert own.status == {"ok": 0, "infeasible": self.library.INFEASIBLE}[own.move.status.split(":")[0]], k
+            assert own.status == own.move.code and own.status in (self.library.OK, self.library.INFEASIBLE), k
             assert self.library.distance(own.inputs, own.move) < AGREEMENT, k
         self.c_plant.state(state)
         errors = (state - self.plants[1].state.to_numpy()[: state.size]) / self.library.state_scale

@@ -35,7 +35,7 @@ from pyomo_nmpc.solvers.staged import Failure, Horizon
 from pyomo_nmpc.solvers.tree import Tree
 
 _NONE = frozenset[int]()
-_TRUST = 0.5  # a state that is off by half its size makes the prepared move worthless
+TRUST = 0.5  # a state that is off by half its size makes the prepared move worthless
 
 
 class Posed(NamedTuple):
@@ -111,7 +111,7 @@ class ControlProblem:
         later = grid.covering(grid.edges[:-1] + 1)
         self.grid = grid
         horizon = Horizon(self.stage.functions, grid.held, later, late.stride, self.forks.tree_of(grid.lengths.size))
-        horizon.trust[self.entering.states] = horizon.trust[self.entering.present] = _TRUST
+        horizon.trust[self.entering.states] = horizon.trust[self.entering.present] = TRUST
         horizon.soft[self.stage.functions.convex] = horizon.soft[self.stage.absolute.rows] = True
         horizon.domain = self.stage.domain
         self.horizon = horizon

@@ -19,8 +19,8 @@ WORDS = {
     "plan": "the last good plan goes on",
     "hold": "the inputs hold",
 }
-_ROUGHLY = 1e-3
-_EXACTLY = 1e-6  # scaled residuals of a plan that is taken as it is
+ROUGHLY = 1e-3  # the scaled residuals of a softened plan that is taken as it is, and a violation that is none
+EXACTLY = 1e-6  # those of an unfinished one
 
 
 class Fallback(NamedTuple):
@@ -47,7 +47,7 @@ class Fallbacks:
         self._problem = problem
 
     @functools.cached_property
-    def _appraiser(self) -> "Appraiser":
+    def _appraiser(self) -> Appraiser:
         from pyomo_nmpc.solvers.linearized.appraisal import Appraiser  # with it comes Numba
 
         return Appraiser(self._problem.horizon)
@@ -74,18 +74,18 @@ class Fallbacks:
         solution = {"softened": choices.softened, "unfinished": Solution(best.plan, best.cost)}.get(kind)
         return Fallback(kind, best.plan[0, stage.controls], solution, self._problem.horizon.following(best.plan))
 
-    def _appraised(self, choices: Choices, state: Floats) -> Iterator[tuple[str, "Appraisal"]]:
+    def _appraised(self, choices: Choices, state: Floats) -> Iterator[tuple[str, Appraisal]]:
         appraiser = self._appraiser
         resting = self._problem.resting_plan(state)
         if choices.softened is not None:
             plan = choices.softened.plan
-            if own := appraiser.as_it_is(plan, _ROUGHLY) or appraiser.simulated(plan, state):
+            if own := appraiser.as_it_is(plan, ROUGHLY) or appraiser.simulated(plan, state):
                 yield "softened", own
         elif choices.unfinished is not None:
             plan = self._with_controls(choices.unfinished, choices.unfinished[:, self._problem.horizon.stage.controls])
-            starts_here = np.abs(plan[0, : state.size] - state).max() <= _EXACTLY
-            own = (starts_here and appraiser.as_it_is(plan, _EXACTLY)) or appraiser.simulated(plan, state)
-            if own and (choices.stopped or own.violation <= _ROUGHLY):
+            starts_here = np.abs(plan[0, : state.size] - state).max() <= EXACTLY
+            own = (starts_here and appraiser.as_it_is(plan, EXACTLY)) or appraiser.simulated(plan, state)
+            if own and (choices.stopped or own.violation <= ROUGHLY):
                 yield "unfinished", own
         old = self._old_controls(choices) if choices.softened is None else None
         if old is not None and (own := appraiser.simulated(self._with_controls(resting, old), state)):

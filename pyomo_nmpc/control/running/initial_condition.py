@@ -16,7 +16,9 @@ from pyomo_nmpc.solvers.staged import Failure
 if TYPE_CHECKING:
     from pyomo_nmpc.solvers.linearized.delay_predictor import DelayPredictor
 
-_REAL_TIME = 1e-3  # of a surprise, which may be left for the next sample; one step of the horizon leaves more
+REAL_TIME_SHARE = (
+    1e-3  # of a prediction error, which may be left for the next sample; one step of the horizon leaves more
+)
 _NEAR = 1e-5  # samples, on either side of a step of a schedule
 
 
@@ -33,13 +35,13 @@ class InitialCondition:
         self.entering = problem.dae.nominal[problem.entering.embedded]
         self.past: Past | None = None  # behind the present entering state
         self.failure: Failure | None = None  # why the last state could not be carried through the lead
-        self._run_up: DelayPredictor | None = None
-        self._solved: tuple[Floats, Floats] | None = None  # what the run-up was last solved for
+        self._predictor: DelayPredictor | None = None
+        self._solved: tuple[Floats, Floats] | None = None  # what the predictor was last solved for
         if self._late.lead:
             from pyomo_nmpc.solvers.linearized import delay_predictor  # with it comes Numba
 
-            share = _REAL_TIME if isinstance(strategy, RealTimeIteration) else 0.0
-            self._run_up = delay_predictor.DelayPredictor(
+            share = REAL_TIME_SHARE if isinstance(strategy, RealTimeIteration) else 0.0
+            self._predictor = delay_predictor.DelayPredictor(
                 problem.horizon.stage, self._late.lead_edges.size, len(problem.dae.states), share
             )
 
@@ -51,7 +53,7 @@ class InitialCondition:
     @property
     def lead_plan(self) -> Floats | None:
         """The stages before the horizon, if there are any, and they are known."""
-        return None if self._run_up is None else self._run_up.plan
+        return None if self._predictor is None else self._predictor.plan
 
     def reset(self, point: Floats) -> None:
         """The inputs of `point` have long been in force."""
@@ -67,8 +69,8 @@ class InitialCondition:
         for line in self._late.lines.outputs:
             history[line.entries] = np.nan  # it is only shown, and only if a state brings it along
         problem.history = history
-        if self._run_up is not None:
-            self._run_up.plan = None
+        if self._predictor is not None:
+            self._predictor.plan = None
 
     def take(self, given: Given, progress: Progress, now: float) -> Progress:
         """Take up what comes with a state. What was given by name for this sample, or has a preview, wins."""
@@ -138,11 +140,11 @@ class InitialCondition:
         self.entering[layout.waiting] = late.waiting(problem.history)
         plan = np.zeros((0, 0))
         self.failure = None
-        if self._run_up is not None and states is None:
-            self._run_up.prepare(problem.lead_parameters)
-        elif self._run_up is not None and states is not None and math.isfinite(states.dot(states)):
+        if self._predictor is not None and states is None:
+            self._predictor.prepare(problem.lead_parameters)
+        elif self._predictor is not None and states is not None and math.isfinite(states.dot(states)):
             with np.errstate(all="ignore"):
-                found = self._carried(self._run_up, states)
+                found = self._carried(self._predictor, states)
             if isinstance(found, Failure):
                 self.failure = Failure(found.status, f"no prediction through the dead time: {found.reason}")
                 states = states * np.nan
@@ -153,7 +155,7 @@ class InitialCondition:
             self.entering[layout.states] = states
         self.past = Past(plan, problem.lead_parameters, problem.history)
 
-    def _carried(self, run_up: "DelayPredictor", states: Floats) -> Floats | Failure:
+    def _carried(self, predictor: DelayPredictor, states: Floats) -> Floats | Failure:
         problem = self._problem
         layout = self._layout
         parameters = self._problem.lead_parameters
@@ -164,16 +166,16 @@ class InitialCondition:
         known[:, layout.states] = states
         known /= np.append(layout.scale, layout.input_scale)
         if (
-            run_up.plan is not None
+            predictor.plan is not None
             and self._solved is not None
             and self._solved[1] is parameters
             and np.array_equal(known, self._solved[0])
         ):
-            return run_up.plan
+            return predictor.plan
         self._solved = known, parameters
-        if (found := run_up.solve(known, parameters)) is None:
+        if (found := predictor.solve(known, parameters)) is None:
             resting = problem.stage.at(problem.point_at(known[0, : layout.scale.size], problem.dae.nominal))
-            found = run_up.solve(known, parameters, np.tile(resting, (len(known), 1)))
+            found = predictor.solve(known, parameters, np.tile(resting, (len(known), 1)))
         assert found is not None
         return found
 
@@ -209,7 +211,7 @@ class InitialCondition:
         horizon = self._problem.horizon
         if plan is not None:
             self.expect(horizon.following(plan))
-        if self._run_up is not None:
+        if self._predictor is not None:
             whole = plan is not None and len(plan) >= self._late.stride and self._solved is not None
-            self._run_up.advance(plan[: self._late.stride] if plan is not None and whole else None)
+            self._predictor.advance(plan[: self._late.stride] if plan is not None and whole else None)
             self._solved = None

@@ -12,6 +12,7 @@ from pyomo_nmpc.export.interface import bindings
 from pyomo_nmpc.export.interface.constants import Group, c_enums, fortran_parameters
 from pyomo_nmpc.export.interface.names import comment
 from pyomo_nmpc.export.tables.c_source import literal
+from pyomo_nmpc.export.tables.rules import public_statuses, rules_header
 
 _HOME = resources.files("pyomo_nmpc.export")
 _EXAMPLES = ("closed_loop.c", "closed_loop.cpp", "closed_loop.f90")
@@ -24,7 +25,7 @@ def runtime_files() -> dict[str, str]:
         for folder in ("numerics", "control", "plant")
         for file in sorted((_HOME / "runtime" / folder).iterdir(), key=lambda file: file.name)
         if file.name.endswith(".h")
-    }
+    } | {"runtime_rules.h": rules_header()}
 
 
 class Templates:
@@ -36,6 +37,7 @@ class Templates:
 
     def _read(self, file: str) -> str:
         text = (_HOME / "templates" / file).read_text("utf-8")
+        text = text.replace("@statuses", "\n".join(public_statuses())) if file == "nmpc.h" else text
         choice = r"^@if ekf\n(.*?)(?:^@else\n(.*?))?^@end\n"
         return re.sub(choice, lambda found: found[1 if self._has_filter else 2] or "", text, flags=re.M | re.S)
 

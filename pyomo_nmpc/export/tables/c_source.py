@@ -18,6 +18,11 @@ def literal(value: float) -> str:
     return "(double)NAN" if math.isnan(value) else f"{'-' * (value < 0)}(double)INFINITY"
 
 
+def number(value: float) -> str:
+    """For a macro."""
+    return f"({literal(value)})" if isinstance(value, float) else str(int(value))
+
+
 class Source:
     """One translation unit: its sizes, which the runtime's types need, and then its tables."""
 
@@ -36,6 +41,9 @@ class Source:
 
     def heading(self, text: str) -> None:
         self._tables.append(f"\n/* {text} */\n")
+
+    def macro(self, name: str, lines: Iterable[str]) -> None:
+        self._tables.append(" \\\n    ".join([f"#define {name}", *lines]))
 
     def doubles(self, name: str, values: ArrayLike) -> str:
         return self._array("double", name, np.asarray(values, dtype=float))
@@ -73,10 +81,7 @@ class Source:
 
     def text(self, name: str, types: str, functions: str) -> str:
         """With the runtime's headers that have the tables' `types`, and the public `functions`."""
-        sizes = [
-            f"#define {key} {f'({literal(value)})' if isinstance(value, float) else int(value)}"
-            for key, value in self.sizes.items()
-        ]
+        sizes = [f"#define {key} {number(value)}" for key, value in self.sizes.items()]
         return "\n".join(
             [
                 f'#include "{name}.h"\n\n#include <stdint.h>\n',

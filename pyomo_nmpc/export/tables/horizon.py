@@ -5,7 +5,6 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.control.formulation.problem import ControlProblem
-from pyomo_nmpc.control.strategies import RealTimeIteration
 from pyomo_nmpc.export.tables.c_source import Source
 from pyomo_nmpc.export.tables.limits import Settable, write_limits, write_point
 from pyomo_nmpc.export.tables.point import Point
@@ -13,9 +12,9 @@ from pyomo_nmpc.export.tables.stages import write_stage, write_tape
 from pyomo_nmpc.model.domain_edges import continued
 from pyomo_nmpc.solvers.kernels.compilation.simd import padded
 from pyomo_nmpc.solvers.qp.reduction import is_condensing_cheaper
+from pyomo_nmpc.solvers.qp.staged_qp import QP
 from pyomo_nmpc.solvers.symbolic.matrices import entries, nonzeros, take
 
-_SHORT_SWEEP = 20_000  # multiplications; a longer one in feedback is worth a bound on the slacks
 _SMALL_STAGE = 100  # variables, whose exact Hessian takes little memory however long the horizon
 _LEAST_HARD_ROWS = 128
 _MOST_HARD_ROWS = 512  # in the dense QP, besides the moves and the soft rows
@@ -26,9 +25,7 @@ def given_history(problem: ControlProblem) -> Indices:
     return indices([i for line in problem.dead_times.lines.given for i in indices(line.entries)])
 
 
-def write_problem(
-    source: Source, problem: ControlProblem, strategy: RealTimeIteration, limits: list[Settable], plan: Floats
-) -> None:
+def write_problem(source: Source, problem: ControlProblem, limits: list[Settable], plan: Floats) -> None:
     """The pivots are chosen for `plan`."""
     horizon = problem.horizon
     stage = problem.horizon.stage
@@ -39,8 +36,6 @@ def write_problem(
         ROWS=stage.row_size,
         STAGES=horizon.length,
         HORIZON_PARAMETERS=stage.parameters.numel(),
-        IS_GUARDED=strategy.safeguards,
-        SHIFTS=strategy.shift,
         HAS_KINKS=stage.has_kinks,
     )
     source.heading("A stage of the horizon")
@@ -96,7 +91,7 @@ def _write_moves(source: Source, problem: ControlProblem, limits: list[Settable]
     source.define(
         MOVES=moves,
         CONDENSES=condenses,
-        HAS_BOUND=condenses and horizon.length * multiplications > _SHORT_SWEEP,
+        HAS_BOUND=condenses and horizon.length * multiplications > QP.short_sweep,
         QP_ROWS=padded(min(limited, moves + soft + hard)),
     )
     source.ints("first_move", np.where(horizon.held, -1, until - inputs))

@@ -10,11 +10,9 @@ from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.export.tables.c_source import Source
 from pyomo_nmpc.export.tables.horizon import given_history
 from pyomo_nmpc.export.tables.plant import write_model
-from pyomo_nmpc.loop.instruments.plausibility import FAR, Ranges
+from pyomo_nmpc.loop.instruments.plausibility import FAR, FAULT_CODES, SINGLE_PRECISION, Ranges
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.timing.sampled import SampledModel
-
-_NOISE = 10.0  # what a sensor's noise can never be, in its standard deviations
 
 
 class KalmanFilter(NamedTuple):
@@ -32,63 +30,69 @@ class KalmanFilter(NamedTuple):
     root: Floats  # of its covariance; square
     process_root: Floats
     screening: bool
+    rules: dict[str, float]  # its tolerances, by the names of the runtime's macros
     time: float
     is_corrected: bool  # False for the prior
     unexported: list[str]  # what else it has
 
 
-def write_filter(source: Source, own: KalmanFilter, problem: ControlProblem) -> None:
+def write_filter(source: Source, kalman: KalmanFilter, problem: ControlProblem) -> None:
     """Its inputs, its known disturbances and its estimate meet the controller's by name."""
-    sampled = own.sampled
-    dae = own.sampled.dae
+    sampled = kalman.sampled
+    dae = kalman.sampled.dae
     system = problem.system
-    start = own.point.copy()
+    start = kalman.point.copy()
     start[[sampled.flag_of(name) for name in dae.inputs if name in dae.schedules]] = 0.0
     source.heading("The extended Kalman filter")
-    point, records = write_model(source, "ekf", sampled, start, own.depths, own.shown)
+    point, records = write_model(source, "ekf", sampled, start, kalman.depths, kalman.shown)
 
     def places(names: tuple[str, ...], among: tuple[str, ...] | list[str]) -> list[int]:
         return [point.place[dae.position[name]] if name in among else -1 for name in names]
 
-    unknowns = own.unknowns.tolist()
-    scale = dae.scale[own.unknowns, None]
-    first_recorded = own.depths.numel() + own.shown.numel()
+    unknowns = kalman.unknowns.tolist()
+    scale = dae.scale[kalman.unknowns, None]
+    first_recorded = kalman.depths.numel() + kalman.shown.numel()
     copies = sampled.present.tolist()
     source.define(
         UNKNOWNS=len(unknowns),
-        ESTIMATES=len(own.estimates),
-        READINGS=len(own.channels),
-        NOISES=own.process_root.shape[1],
+        ESTIMATES=len(kalman.estimates),
+        READINGS=len(kalman.channels),
+        NOISES=kalman.process_root.shape[1],
         COPIES=len(copies),
-        EKF_DEPTHS=own.depths.numel(),
-        SCREENS=own.screening,
-        EXPORTED_IS_CORRECTED=own.is_corrected,
+        EKF_DEPTHS=kalman.depths.numel(),
+        SCREENS=kalman.screening,
+        EXPORTED_IS_CORRECTED=kalman.is_corrected,
+        SINGLE_PRECISION=SINGLE_PRECISION,
+        **kalman.rules,
     )
-    source.ints("unknown_place", point.place[own.unknowns])
-    source.doubles("start_root", own.root / scale)
-    source.doubles("process_root", own.process_root / scale)
-    source.doubles("sensor_noise", own.noise)
+    source.doubles("fault_codes", FAULT_CODES)
+    source.ints("unknown_place", point.place[kalman.unknowns])
+    source.doubles("start_root", kalman.root / scale)
+    source.doubles("process_root", kalman.process_root / scale)
+    source.doubles("sensor_noise", kalman.noise)
     source.ints("copy_unknown", [unknowns.index(i) for i in copies])
     source.ints("copy_function", [first_recorded + records.index(sampled.source[i]) for i in copies])
 
     given = (*system.inputs, *system.disturbances)
-    known = [name for name in given if name in (*dae.inputs, *dae.disturbances) and name not in own.estimates]
+    known = [name for name in given if name in (*dae.inputs, *dae.disturbances) and name not in kalman.estimates]
     source.ints("known_place", places(given, known))
-    _write_ranges(source, own, given, known)
-    source.ints("handed_state", places(system.states, own.estimates))
-    source.ints("handed_signal", places((*system.disturbances, *system.parameters), own.estimates))
+    _write_ranges(source, kalman, given, known)
+    source.ints("handed_state", places(system.states, kalman.estimates))
+    source.ints("handed_signal", places((*system.disturbances, *system.parameters), kalman.estimates))
     past = [sampled.lines.place.get(problem.dead_times.lines.names[i]) for i in given_history(problem)]
     source.ints("handed_history", [-1 if i is None else point.place[sampled.history[i]] for i in past])
-    source.ints("value_of_reading", [problem.dae.reported.index(name) for name in own.channels])
+    source.ints("value_of_reading", [problem.dae.reported.index(name) for name in kalman.channels])
 
 
-def _write_ranges(source: Source, own: KalmanFilter, given: tuple[str, ...], known: list[str]) -> None:
+def _write_ranges(source: Source, kalman: KalmanFilter, given: tuple[str, ...], known: list[str]) -> None:
     """Beyond which values are not believed. A known one may well break its bounds: a pump can stop."""
-    dae = core_of(own.system).dae
-    readings = Ranges(dae, own.channels)
+    dae = core_of(kalman.system).dae
+    readings = Ranges(dae, kalman.channels)
     ranges = Ranges(dae, known)
-    source.doubles("nominal_reading", own.sampled.dae.function([own.shown])(own.point).full())
-    source.doubles("reading_range", np.transpose(readings.limits(readings.nominal, _NOISE * own.noise)))
+    source.doubles("nominal_reading", kalman.sampled.dae.function([kalman.shown])(kalman.point).full())
+    source.doubles(
+        "reading_range", np.transpose(readings.limits(readings.nominal, kalman.rules["SCREEN_NOISE"] * kalman.noise))
+    )
     (lower, upper) = ranges.limits(ranges.nominal)
     far = FAR * ranges.sizes(ranges.nominal)
     sides = dict(zip(known, zip(np.minimum(lower, -far), np.maximum(upper, far), strict=True), strict=True))

@@ -8,7 +8,6 @@ import casadi as ca
 import numpy as np
 
 from pyomo_nmpc.arrays import indices
-from pyomo_nmpc.control.formulation.limits.couplings import InputDependence
 from pyomo_nmpc.control.formulation.limits.limit import BOUND, RATE, Key, Limit
 from pyomo_nmpc.control.formulation.limits.rows import Rows
 from pyomo_nmpc.control.formulation.problem import ControlProblem
@@ -82,13 +81,7 @@ def write_limits(source: Source, problem: ControlProblem, limits: list[Settable]
 def write_point(source: Source, problem: ControlProblem, limits: list[Settable], point: Point) -> None:
     """The model at one time, with the hard limits that concern the inputs alone, but are no bounds of theirs."""
     dae = problem.dae
-    on_inputs = InputDependence(dae, np.flatnonzero(problem.dead_times.lags)).entries
-    coupled = [
-        i
-        for i, (limit, own) in enumerate(limits[len(dae.inputs) :], len(dae.inputs))
-        if not limit.gives_way
-        and (own.on_inputs if limit.key in problem.rows.own else on_inputs[dae.position[limit.name]])
-    ]
+    coupled = [i for i, settable in enumerate(limits) if settable.limit.key in problem.rows.couplings.judged]
     coupled.sort(key=lambda i: not limits[i].rows.as_sent)
     explicit = sum(limits[i].rows.as_sent for i in coupled)
     values = [continued_expression(dae, limits[i].limit.expression) / limits[i].rows.scale for i in coupled]

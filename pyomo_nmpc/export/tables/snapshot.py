@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import math
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from pyomo_nmpc.errors import SolveError
 from pyomo_nmpc.export.tables.c_source import Source
 from pyomo_nmpc.export.tables.horizon import given_history
 from pyomo_nmpc.model.domain_edges import continued
-from pyomo_nmpc.solvers.iterations.guarded_real_time import GuardedRealTimeSolver
+from pyomo_nmpc.solvers.linearized.step_check import no_history
 
 
 class Snapshot:
@@ -23,29 +22,24 @@ class Snapshot:
     """
 
     def __init__(self, controller: Controller) -> None:
-        own = copy.deepcopy(controller)
-        planner, initial, self._progress, self._clock = running_state(own)
+        twin = copy.deepcopy(controller)
+        planner, initial, self._progress, self._clock = running_state(twin)
         self.problem = planner.problem
-        self.time = own.time
+        self.time = twin.time
         self._entering = initial.entering.copy()
         self._history = self.problem.history
         self._lead = initial.lead_plan
-        self._memory = memory = copy.deepcopy(planner.memory())
-        self._solver = memory["solver"]
-        self._expected = self._entering / self.problem.entering.scale
+        self._state = planner.state
+        solver = planner.solver
+        self._has_plan = solver.state.plan is not None
         is_prepared = self._progress.expected is not None
-        if memory["restart"] and not is_prepared:
-            own.prepare()
-            self._solver = planner.memory()["solver"]
-            self._expected = initial.entering / self.problem.entering.scale
-        self._is_first = memory["restart"] and planner.failure is None
-        guarded = planner.active if isinstance(planner.active, GuardedRealTimeSolver) else None
-        self._is_posed = (is_prepared or self._is_first) and not (planner.failure or (guarded and guarded.is_settled))
-        self._exact = guarded.exact_posing if guarded and self._is_posed else None
-        if memory["restart"] and planner.failure:
-            self._solver["plan"] = self.problem.resting_plan(self._expected)
-        self.problem.refresh(self.time)
-        self.plan: Floats = self._solver["plan"]
+        if not (self._has_plan or is_prepared):
+            twin.prepare()
+        self._expected = initial.entering / self.problem.entering.scale
+        self._is_first = not self._has_plan and solver.state.plan is not None
+        self._is_posed = (is_prepared or self._is_first) and solver.is_posed
+        self.problem.refresh(self.time, initial.previous)
+        self.plan = self.problem.resting_plan(self._expected) if solver.state.plan is None else solver.state.plan
 
     def plant(self) -> tuple[Floats, Floats]:
         """The point at which the controller believes its plant to be, and the history."""
@@ -70,38 +64,36 @@ class Snapshot:
     def write(self, source: Source) -> None:
         problem = self.problem
         progress = self._progress
-        memory = self._memory
-        solver = self._solver
-        good = memory["good"]
-        guards = solver["safeguards"]
+        solver = self._state.solver
+        good = self._state.last_solution
         kept = given_history(problem)
         entering = self._entering.copy()
         stage = problem.horizon.stage
         entering[problem.entering.present] = self._given
-        proven, skipped = guards.get("check", (np.zeros(stage.size), 0))
+        history = solver.step_history or no_history(stage)
         names = [*problem.exogenous.names, *(problem.dead_times.lines.names[i] for i in kept)]
-        duals, likely, damping = self._exact or (None, solver["likely"], solver["progress"][2])
+        duals = solver.duals if solver.hessian == "exact" else None
         source.heading("The controller at its export")
         source.define(
             EXPORTED_CLOCK=float(self._clock),
             EXPORTED_SAMPLE=progress.sample,
-            EXPORTED_RESTARTS=memory["restart"],
+            EXPORTED_HAS_PLAN=self._has_plan,
             EXPORTED_IS_FIRST=self._is_first,
             EXPORTED_IS_PREPARED=progress.expected is not None,
             EXPORTED_IS_POSED=self._is_posed,
             EXPORTED_IS_EXACT=duals is not None,
-            EXPORTED_DAMPING=float(damping),
-            EXPORTED_IS_GUESSED=guards.get("guessed", False),
+            EXPORTED_DAMPING=float(solver.damping),
+            EXPORTED_IS_GUESS=solver.is_guess,
             EXPORTED_HAS_LAST_STATE=progress.last_state is not None,
             EXPORTED_HAS_GOOD=good is not None,
-            EXPORTED_GOOD_IS_FINISHED=good is not None and good.duals is not None,
-            EXPORTED_GOOD_SAMPLE=memory["good_sample"],
+            EXPORTED_HAD_SOLUTION=solver.had_solution,
+            EXPORTED_GOOD_SAMPLE=self._state.solved_sample,
             EXPORTED_HAS_LEAD=self._lead is not None,
-            EXPORTED_LIKELIES=min(likely.size, source.sizes["QP_ROWS"]),
-            EXPORTED_LAST_STEP=float(solver["progress"][0]),
-            EXPORTED_GROWING=int(solver["progress"][1]),
-            EXPORTED_SKIPPED=skipped,
-            EXPORTED_CLEARED=float(guards.get("cleared", -math.inf)),
+            EXPORTED_LIKELIES=min(solver.active_set_guess.size, source.sizes["QP_ROWS"]),
+            EXPORTED_LAST_STEP=float(solver.last_step),
+            EXPORTED_GROWING_STEPS=solver.growing_steps,
+            EXPORTED_SKIPPED=history.skipped.item(),
+            EXPORTED_SADDLE_FREE_COST=float(solver.saddle_free_cost),
         )
         source.doubles("exported_setpoint", problem.objective.setpoints.current)
         source.doubles("exported_weight", problem.objective.weights)
@@ -113,8 +105,8 @@ class Snapshot:
         source.doubles("exported_plan", self.plan)
         source.doubles("exported_good", self.plan if good is None else good.plan)
         source.doubles("exported_lead", np.zeros(stage.size) if self._lead is None else self._lead)
-        source.ints("exported_likely", likely)
-        source.doubles("exported_multiplier", [] if duals is None else np.hstack(duals))
-        source.doubles("exported_proven", proven)
-        source.doubles("exported_surprises", guards.get("proven", np.zeros(stage.state_size)))
-        source.doubles("exported_effects", guards.get("effects", np.zeros(7)))
+        source.ints("exported_likely", solver.active_set_guess)
+        source.doubles("exported_duals", [] if duals is None else np.hstack(duals))
+        source.doubles("exported_proven", history.proven)
+        source.doubles("exported_prediction_errors", history.errors)
+        source.doubles("exported_effects", history.effects)

@@ -23,31 +23,7 @@
 extern "C" {
 #endif
 
-/* Statuses */
-enum {
-    NMPC_OK = 0,             /* all is well */
-    NMPC_NOT_A_NUMBER = 1,   /* a value that was given, or that the model gave, is not a finite number */
-    NMPC_INFEASIBLE = 2,     /* a hard limit cannot be kept */
-    NMPC_SINGULAR = 3,       /* the model's equations are singular: no accurate pivot is left */
-    NMPC_QP_FAILED = 4,      /* the QP could not be solved */
-    NMPC_NO_CONVERGENCE = 5, /* the iterations have not converged */
-    NMPC_TOO_FAR = 6,        /* the state is far from the plan */
-    NMPC_OUTSIDE_DOMAIN = 7, /* a root in the model has a negative argument */
-    NMPC_NO_SOLUTION = 8,    /* the model's equations could not be solved or integrated */
-    NMPC_LEFT_OUT = 9,       /* a value is implausible, or too far from its prediction, and was left out */
-    NMPC_RESTARTED = 10,     /* the estimate starts anew, as it had lost the plant */
-    NMPC_BAD_ARGUMENT = 11   /* an index or a value is not allowed, and nothing has changed */
-};
-
-/* Where the inputs come from when feedback is not ok */
-enum {
-    NMPC_NO_FALLBACK = 0,         /* feedback was ok */
-    NMPC_FALLBACK_SOFTENED = 1,   /* the plan that violates the limits least */
-    NMPC_FALLBACK_UNFINISHED = 2, /* the plan at which the iterations have stopped */
-    NMPC_FALLBACK_PLAN = 3,       /* the last good plan goes on */
-    NMPC_FALLBACK_HOLD = 4        /* the inputs hold */
-};
-
+@statuses
 @constants
 /* ---- The controller ---- */
 
@@ -62,7 +38,8 @@ void nmpc_init(void *memory);
 int nmpc_prepare(void *memory);
 int nmpc_prepare_for(void *memory, const double *state);
 
-/* The inputs for the measured state. It prepares first if need be. They are always finite, and within their bounds. */
+/* The inputs for the measured state. It prepares first if need be. They are always finite, and within their bounds.
+ * They keep all other limits on the inputs too, or else the status is not ok. */
 int nmpc_feedback(void *memory, const double *state, double *inputs);
 
 /* These persist. One that changes a value after the preparation makes feedback prepare again. */

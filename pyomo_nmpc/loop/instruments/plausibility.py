@@ -9,22 +9,22 @@ from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.scaling import expression_scale
 
 # Rows of nines, and the ends of the ranges of 16-bit and 32-bit integers; each with either sign.
-_CODES = np.array([999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999, 32767, 32768, 65535])
-_CODES = np.append(_CODES, [2.0**31 - 1, 2.0**32 - 1])
-_SINGLE_PRECISION = 1e-7
+FAULT_CODES = np.array([999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999, 32767, 32768, 65535])
+FAULT_CODES = np.append(FAULT_CODES, [2.0**31 - 1, 2.0**32 - 1])
+SINGLE_PRECISION = 1e-7
 _LEAST_MARGIN = 0.25  # of a variable's size; narrow bounds are operating limits, which a plant can break
 _ABSURD = 1e9  # sizes
 FAR = 10.0  # sizes
 
 
 def is_fault_code(values: Floats) -> Flags:
-    return np.asarray((np.abs(np.abs(values)[..., None] - _CODES) <= _SINGLE_PRECISION * _CODES).any(axis=-1))
+    return np.asarray((np.abs(np.abs(values)[..., None] - FAULT_CODES) <= SINGLE_PRECISION * FAULT_CODES).any(axis=-1))
 
 
 def spans_a_code(lower: Floats, upper: Floats) -> Flags:
     """Whether zero or a fault code is in these ranges."""
-    marks = np.concatenate([_CODES, -_CODES, [0.0]])
-    margins = 2 * _SINGLE_PRECISION * np.abs(marks)
+    marks = np.concatenate([FAULT_CODES, -FAULT_CODES, [0.0]])
+    margins = 2 * SINGLE_PRECISION * np.abs(marks)
     return np.asarray(((lower[:, None] <= marks + margins) & (marks - margins <= upper[:, None])).any(axis=1))
 
 

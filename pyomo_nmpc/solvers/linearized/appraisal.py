@@ -9,7 +9,7 @@ from pyomo_nmpc.solvers.linearized.shooting import Shooter
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.staged import KEPT, Failure, Horizon
 
-_EQUAL = 1e-4  # the share by which two violations or costs may differ and still count as the same
+EQUAL = 1e-4  # the share by which two violations or costs may differ and still count as the same
 
 
 class Appraisal(NamedTuple):
@@ -17,11 +17,11 @@ class Appraisal(NamedTuple):
     violation: float  # of the hard limits that may give way, scaled and summed
     cost: float
 
-    def is_worse_than(self, other: "Appraisal") -> bool:
+    def is_worse_than(self, other: Appraisal) -> bool:
         """Limits come first, and the cost decides between equal violations."""
-        if abs(self.violation - other.violation) > KEPT * len(self.plan) + _EQUAL * other.violation:
+        if abs(self.violation - other.violation) > KEPT * len(self.plan) + EQUAL * other.violation:
             return self.violation > other.violation
-        return self.cost > other.cost + _EQUAL * abs(other.cost)
+        return self.cost > other.cost + EQUAL * abs(other.cost)
 
 
 class Appraiser:

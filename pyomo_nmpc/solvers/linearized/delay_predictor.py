@@ -9,13 +9,13 @@ from pyomo_nmpc.solvers.linearized.stage_newton import NewtonOptions, solve_stag
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization, values_tape
 from pyomo_nmpc.solvers.staged import Failure, Stage
 
-_NEWTON = NewtonOptions(
+NEWTON = NewtonOptions(
     tolerance=1e-7,
     max_iterations=8,
     safety=2.0,  # the sum of all later steps, up to the rate below
     max_rate=0.5,  # beyond it the factors are renewed at once
 )
-_SLOW = 0.05  # the rate of convergence at which they are renewed for the next sample
+SLOW_RATE = 0.05  # the rate of convergence at which they are renewed for the next sample
 
 
 class DelayPredictor:
@@ -30,7 +30,7 @@ class DelayPredictor:
         The error that is left may be this `share` of the change from the last solution.
         """
         self._stage, self._states = stage, states
-        self._options = _NEWTON._replace(relative_tolerance=share)
+        self._options = NEWTON._replace(relative_tolerance=share)
         self._linearization = StageLinearization(stage, length)
         self._shooter, self._tape = Shooter(self._linearization), stage.shared(values_tape).sized(length)
         self._arguments = np.zeros((length, stage.size + stage.parameters.numel()))
@@ -45,11 +45,11 @@ class DelayPredictor:
             self.plan = None if rows is None else np.vstack([self.plan, rows])[len(rows) :]
 
     def prepare(self, parameters: Floats) -> None:
-        if self.plan is not None and self._rate > _SLOW:
+        if self.plan is not None and self._rate > SLOW_RATE:
             self._factor(self.plan, parameters)
 
     def _factor(self, plan: Floats, parameters: Floats) -> None:
-        self.plan, self._rate = plan if self._linearization.update(plan, parameters) is None else None, _SLOW
+        self.plan, self._rate = plan if self._linearization.update(plan, parameters) is None else None, SLOW_RATE
 
     def solve(self, known: Floats, parameters: Floats, guess: Floats | None = None) -> Floats | Failure | None:
         """The plan for `known`: each stage's entering state and controls. None if that needs a `guess`."""
@@ -71,7 +71,7 @@ class DelayPredictor:
         self._arguments[:, self._stage.size :] = parameters
         sizes = 1 + np.abs(plan).max(axis=0)
         result = solve_stages(self._step_at, plan, self._options, lambda _: sizes, self._rate)
-        self._rate = min(result.rate, _SLOW) if result.length < _NEWTON.tolerance else result.rate
+        self._rate = min(result.rate, SLOW_RATE) if result.length < NEWTON.tolerance else result.rate
         return result.point if result.failure is None else None
 
     def _step_at(self, plan: Floats) -> Floats:

@@ -10,7 +10,7 @@ from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.staged import Failure
 from pyomo_nmpc.status import Status
 
-_NEWTON = NewtonOptions(
+NEWTON = NewtonOptions(
     tolerance=1e-7,  # what remains after the last step is about its square
     max_iterations=30,
 )
@@ -89,7 +89,7 @@ def _newton(
             return failure
         return linearization.newton_step(None if state is None else state - plan[0, : state.size])[:, variables]
 
-    result = solve_stages(step_at, plan[:, variables], _NEWTON, lambda values: 1 + np.abs(values))
+    result = solve_stages(step_at, plan[:, variables], NEWTON, lambda values: 1 + np.abs(values))
     if result.failure is not None:
         return _NOT_INTEGRATED if result.steps else result.failure
     plan[:, variables] = result.point

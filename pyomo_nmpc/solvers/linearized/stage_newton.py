@@ -12,8 +12,8 @@ from pyomo_nmpc.status import Status
 
 _NOT_FINITE = Failure(Status.NOT_A_NUMBER)
 _NOT_CONVERGED = Failure(Status.NO_SOLUTION, "Newton's method does not converge")
-_RATE_GROWTH = 1.5  # of a rate from an earlier solve, so that a second step measures it again now and then
-_LEAST_RATE = 1e-4  # from which it grows
+RATE_GROWTH = 1.5  # of a rate from an earlier solve, so that a second step measures it again now and then
+LEAST_RATE = 1e-4  # from which it grows
 
 
 class NewtonOptions(NamedTuple):
@@ -82,7 +82,7 @@ def solve_stages(
         point += step
 
         if steps == 1:
-            rate = _RATE_GROWTH * max(rate, length, _LEAST_RATE)
+            rate = RATE_GROWTH * max(rate, length, LEAST_RATE)
             allowed = max(allowed, options.relative_tolerance * length)
         else:
             rate = length / previous

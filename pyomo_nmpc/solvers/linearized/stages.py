@@ -28,8 +28,8 @@ from pyomo_nmpc.solvers.tree import Tree
 from pyomo_nmpc.status import Status
 from pyomo_nmpc.waiting import shown_as
 
-_ACCURATE = 1e-8  # the summed backward error above which a stage gets another pivot order
-_USABLE = 1e-5  # and above which its matrix counts as singular
+ACCURATE = 1e-8  # the summed backward error above which a stage gets another pivot order
+USABLE = 1e-5  # and above which its matrix counts as singular
 _THRESHOLDS = (0.1, 1.0)  # for sparse factors, and failing that for accurate ones
 
 
@@ -145,7 +145,7 @@ class StageLinearization:
         threads = min(stage.integration.threads if stage.integration else 1, blocks.size)
         self._shares = [_Share(part, tape, self.factors) for part in np.array_split(blocks, threads)]
         self._pool = _Pool(threads - 1) if threads > 1 else None
-        self._tolerance = _ACCURATE
+        self._tolerance = ACCURATE
         self.eliminations: list[Elimination] = []
         if orders:
             self._use(list(orders))
@@ -208,11 +208,11 @@ class StageLinearization:
                 return Failure(Status.SINGULAR, stage=k, equation=singular.row)
             self._in_parallel(_Share.factor, len(self.eliminations) - 1, self._tolerance)
             if threshold == _THRESHOLDS[-1] and errors[k] > self._tolerance:
-                if errors[k] > _USABLE:
+                if errors[k] > USABLE:
                     self._use(self.eliminations[:1])
                     self.factors.choice[:] = 0
                     return Failure(Status.SINGULAR, stage=k)
-                self._tolerance = min(10 * errors[k], _USABLE)  # no order does better: stop searching
+                self._tolerance = min(10 * errors[k], USABLE)  # no order does better: stop searching
         self._drop_unused()
         return None
 

@@ -8,7 +8,7 @@ simplified Newton step. The step holds if c is small beside d
 - in the residuals of the cost, and in each row that meets a limit;
 - in the cost, which must not rise by much of what the step was to gain.
 
-Behind a noisy estimate, each sample's surprise moves the residuals anyway. An error within the median of the latest
+Behind a noisy estimate, each prediction error moves the residuals anyway. An error within the median of the latest
 such changes is not held against a step.
 """
 
@@ -17,14 +17,18 @@ import numpy as np
 from pyomo_nmpc.solvers.kernels.real_time import judging
 from pyomo_nmpc.solvers.kernels.real_time.feedback import FeedbackQp
 from pyomo_nmpc.solvers.linearized.stages import values_tape
-from pyomo_nmpc.solvers.staged import Horizon
+from pyomo_nmpc.solvers.staged import Horizon, Stage
 from pyomo_nmpc.solvers.state import StepHistory
 
-_LATEST = 7
+
+def no_history(stage: Stage) -> StepHistory:
+    return StepHistory(
+        np.zeros(stage.size), np.zeros(1, int), np.zeros(stage.state_size), np.zeros(judging.STEP_TEST.latest)
+    )
 
 
 class StepCheck:
-    """For the step that stands in `posed.values`. It keeps the QP's reach to surprises like those that held."""
+    """For the step that stands in `posed.values`. It keeps the QP's reach to prediction errors like those that held."""
 
     def __init__(self, horizon: Horizon, posed: FeedbackQp) -> None:
         self._horizon = horizon
@@ -39,15 +43,13 @@ class StepCheck:
             change=np.zeros((horizon.length, posed.values.shape[1] + 1)),
             steps=np.zeros(stage.size),
             expected=np.zeros(stage.state_size),
-            unlimited=np.where(np.isinf(horizon.trust), np.inf, judging.TINY),
+            unlimited=np.where(np.isinf(horizon.trust), np.inf, judging.STEP_TEST.tiny),
             residuals=np.zeros((horizon.length, stage.residuals.numel())),
         )
 
     def use(self, history: StepHistory | None) -> StepHistory:
         """Read and write this history from now on; with None, a new one."""
-        stage = self._horizon.stage
-        if history is None:
-            history = StepHistory(np.zeros(stage.size), np.zeros(1, int), np.zeros(stage.state_size), np.zeros(_LATEST))
+        history = history or no_history(self._horizon.stage)
         self._trial.replace(
             proven=history.proven, skipped=history.skipped, prediction_errors=history.errors, effects=history.effects
         )

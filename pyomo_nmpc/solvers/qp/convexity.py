@@ -1,6 +1,7 @@
 """Curvature for a QP whose own is negative somewhere."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +11,21 @@ from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.staged import Horizon
 
-_LEAST_DAMPING = 1e-6  # a curvature of the controls, in units of the scaled cost
-_STIFFNESS = (1e1, 1e3, 1e5)  # curvatures of the active rows, likewise, which are tried in turn
+
+class ConvexityRules(NamedTuple):
+    """Curvatures are in units of the scaled cost."""
+
+    least_damping: float = 1e-6  # of the controls
+    least_stiffness: float = 10.0  # of the active rows
+    stiffening: float = 100.0  # from one try to the next
+    stiffenings: int = 3
+    first_damping: float = 1e-4  # if those have not helped
+    relaxation: float = 16.0  # of the damping that has helped last time
+    growth: float = 4.0  # from one try to the next
+    most_damping: float = 1e14
+
+
+CONVEXITY = ConvexityRules()
 
 
 class Convexifier:
@@ -32,7 +46,7 @@ class Convexifier:
         horizon, one = self._horizon, self._linearization.one
         controls = indices(horizon.stage.controls)
         weights = np.ones((horizon.length, controls.size))
-        yield cost.plus(controls, controls, _LEAST_DAMPING * weights)
+        yield cost.plus(controls, controls, CONVEXITY.least_damping * weights)
         values = self._linearization.values()[1][:, : horizon.stage.row_size]
         slack = np.minimum(np.abs(values - horizon.lower), np.abs(values - horizon.upper))
         stages, rows = np.divmod(likely[slack.take(likely) < NEAR], horizon.stage.row_size)
@@ -41,11 +55,12 @@ class Convexifier:
         active[stages, place] = 1.0
         centre = np.where(nodes < horizon.stage.size, 0.0, values[:, nodes])  # the nodes of variables are steps
         stiffened = cost
-        for stiffness in _STIFFNESS if nodes.size else ():
+        for level in range(CONVEXITY.stiffenings if nodes.size else 0):
+            stiffness = CONVEXITY.least_stiffness * CONVEXITY.stiffening**level
             stiffened = cost.plus(nodes, nodes, stiffness * active).sloped(nodes, -stiffness * active * centre, one)
-            yield stiffened.plus(controls, controls, _LEAST_DAMPING * weights)
-        damping = max(self.damping / 16, 100 * _LEAST_DAMPING)
-        while damping < 1e14:
+            yield stiffened.plus(controls, controls, CONVEXITY.least_damping * weights)
+        damping = max(self.damping / CONVEXITY.relaxation, CONVEXITY.first_damping)
+        while damping < CONVEXITY.most_damping:
             self.damping = damping
             yield stiffened.plus(controls, controls, damping * weights)
-            damping *= 4
+            damping *= CONVEXITY.growth

@@ -13,7 +13,7 @@ _SOFT = 8  # DAQP's flag for a soft row
 _STUCK = (-2, -4)  # its exit flags for a cycle and for too many iterations
 _SETTINGS = {"primal_tol": 1e-9, "zero_tol": 1e-20, "eps_prox": 0.0}
 _ROOM = 1e-7
-_SLACK_RANGE = 1e7  # a violation this large would double its price: the penalty is linear to seven digits
+SLACK_RANGE = 1e7  # a violation this large would double its price: the penalty is linear to seven digits
 
 
 class LeastDistance:
@@ -68,7 +68,7 @@ class LeastDistance:
     def _set_up(self, lower: Floats, upper: Floats) -> int:
         self._solver = daqp.Model()
         soft, size = self.is_soft, len(self.normals)
-        curvature = np.maximum(self.penalty / _SLACK_RANGE, 2 * self.stiffness)
+        curvature = np.maximum(self.penalty / SLACK_RANGE, 2 * self.stiffness)
         # A soft row's slack is its multiplier less its penalty, times the range: the tolerance must resolve that.
         self._solver.settings = _SETTINGS | {"dual_tol": min(1e-12, 1e-8 * curvature[soft].min(initial=np.inf))}
         sense = np.where(soft, _SOFT, 0).astype(np.intc)

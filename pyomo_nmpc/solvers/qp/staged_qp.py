@@ -9,6 +9,7 @@ nothing. A small model has no need of one, and for a tree or for very many state
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,12 +29,17 @@ from pyomo_nmpc.solvers.staged import ELASTIC, IDLE, KEPT, Duals, Failure, Horiz
 from pyomo_nmpc.solvers.state import NO_ROWS
 from pyomo_nmpc.status import Status
 
-_LEAST_PIVOT = 1e-7  # below this share of its diagonal, condensing has cancelled too many digits
-_YIELDING = (0.0, ELASTIC, 1e-3 * ELASTIC)  # the penalty of hard limits, at each level of `elastic`
-_FIRST_BATCH = 16
-_MOST_YIELDING = 500  # rows
-_SHORT_SWEEP = 20_000  # multiplications, which take about ten microseconds
-_MOST_STATES = 128  # for a bound, unless the reduction sweeps all of their directions anyway
+
+class QpRules(NamedTuple):
+    least_pivot: float = 1e-7  # below this share of its diagonal, condensing has cancelled too many digits
+    second_rank: float = 1e-3  # the share of their penalty that other hard limits keep, once firm ones give way too
+    first_batch: int = 16  # violated rows that join the dense QP at once, until it has more
+    most_yielding: int = 500  # rows of a large problem whose limits conflict
+    short_sweep: int = 20_000  # multiplications, which take about ten microseconds
+    most_states: int = 128  # for a bound, unless the reduction sweeps all of their directions anyway
+
+
+QP = QpRules()
 _NO_NUMBER = Failure(Status.NOT_A_NUMBER)
 
 
@@ -79,9 +85,9 @@ class StagedQp:
         product = aligned(reduction.optimal.shape[1])
         posed.replace(gain=reduction.gain, optimal=reduction.optimal, moving=reduction.moving, product=product)
         self._use(reduction.direct, reduction.by_free, reduction.by_state)
-        affordable = posed.state.size <= _MOST_STATES or isinstance(reduction, Riccati)
+        affordable = posed.state.size <= QP.most_states or isinstance(reduction, Riccati)
         affordable = affordable and self.horizon.tree is None
-        if self._quick and affordable and self.horizon.length * self.linearization.entries > _SHORT_SWEEP:
+        if self._quick and affordable and self.horizon.length * self.linearization.entries > QP.short_sweep:
             self.bound = self.bound or SlackBound(posed)
         self.reduction = reduction
         return reduction
@@ -151,7 +157,11 @@ class StagedQp:
         assert self.reduction is not None
         self._cost = cost
         least = self.reduction.factor(cost, weights)
-        if least < _LEAST_PIVOT and isinstance(self.reduction, Condensing) and (cost.convex or least > -_LEAST_PIVOT):
+        if (
+            least < QP.least_pivot
+            and isinstance(self.reduction, Condensing)
+            and (cost.convex or least > -QP.least_pivot)
+        ):
             least = self._reduce_by(Riccati(self.horizon, self.linearization)).factor(cost)
         return bool(least > dense.PIVOT_FLOOR) or cost.convex
 
@@ -170,7 +180,9 @@ class StagedQp:
         nodes = self._rows % self.horizon.stage.row_size
         prices = horizon.cost_scale * np.array([horizon.penalty.take(self._rows), horizon.stiffness.take(self._rows)])
         if self.elastic:
-            prices[0, ~prices.any(axis=0) & ~horizon.firm[nodes]] = _YIELDING[self.elastic]
+            prices[0, ~prices.any(axis=0) & ~horizon.firm[nodes]] = ELASTIC * (
+                QP.second_rank if self.elastic > 1 else 1.0
+            )
         if self.elastic > 1:
             prices[0, ~prices.any(axis=0) & (nodes >= horizon.stage.controls.stop)] = ELASTIC
         assert self.reduction is not None
@@ -213,13 +225,13 @@ class StagedQp:
             violation = np.where(
                 posed.in_qp, 0.0, horizon.violations(posed.values[:, : horizon.stage.row_size])
             ).ravel()
-            if self.elastic and horizon.is_large and self._rows.size > _MOST_YIELDING:
+            if self.elastic and horizon.is_large and self._rows.size > QP.most_yielding:
                 # The least violation is then all but a linear program, whose step is far too long to be right anyway.
                 violation *= np.tile(horizon.firm, horizon.length)
                 if not (violated := np.count_nonzero(violation > feedback.TOLERANCE)):
                     return None
             worst = np.argsort(-violation[(rows := np.flatnonzero(violation))])
-            self._add(rows[worst[: min(violated, max(_FIRST_BATCH, self._rows.size))]])
+            self._add(rows[worst[: min(violated, max(QP.first_batch, self._rows.size))]])
 
     def feedback(self, state: Floats) -> Failure | None:
         """Solve for the real initial state. If that is `INFEASIBLE`, the solution breaks the limits least."""

@@ -26,7 +26,7 @@ from pyomo_nmpc.solvers.symbolic.matrices import column
 from pyomo_nmpc.transcription.course import AFTER
 from pyomo_nmpc.transcription.interval import along
 
-_CURVATURE = (1e2, 1e5)  # the range of costs for which the solvers' absolute tolerances are made
+CURVATURE = (1e2, 1e5)  # the range of costs for which the solvers' absolute tolerances are made
 
 
 def scalar_expression(core: Core, given: Any, what: str) -> ca.SX:
@@ -62,7 +62,7 @@ def _check_separable(core: Core, given: Any, what: str) -> None:
 
 def cost_scale(curvature: float) -> float:
     """The factor that brings a cost of this size into the solvers' range."""
-    return float(power_of_two(np.clip(curvature, *_CURVATURE) / curvature)) if curvature else 1.0
+    return float(power_of_two(np.clip(curvature, *CURVATURE) / curvature)) if curvature else 1.0
 
 
 class Objective:

@@ -121,6 +121,7 @@ class Couplings:
         unknowable = dependence.following(slice(dae.layout.inputs.stop, None)) & is_solved_for & delayed
         self._is_implicit = np.array([is_solved_for[used].any() for used in self._used.values()], dtype=bool)
         self._is_judged = np.array([not unknowable[used].any() for used in self._used.values()], dtype=bool)
+        self.judged = set(itertools.compress(self._used, self._is_judged))
         self._point = dae.nominal.copy()  # the last that was solved for, as a guess
 
     def set(self, bounds: Floats, sides: Mapping[Key, Floats]) -> None:

@@ -8,28 +8,26 @@
 
 #include "inputs.h"
 
-#define SLOW_RATE 0.05 /* of convergence, at which the factors are renewed for the next sample */
+INLINE Chain lead_of(Controller *m) { return CHAIN(&horizon_stage, SOME(LEAD), m->predictor.chain, m->scratch); }
 
-INLINE Chain lead_of(Controller *m) { return CHAIN(&horizon_stage, SOME(LEAD), m->run_up.chain, m->scratch); }
-
-LOCAL void factor_run_up(Controller *m)
+LOCAL void factor_predictor(Controller *m)
 {
     const Chain chain = lead_of(m);
-    m->run_up.has_plan = linearize(&chain, MATRIX(m->run_up.plan).at, MATRIX(m->numbers.parameters).at) == OK;
-    m->run_up.rate = SLOW_RATE;
+    m->predictor.has_plan = linearize(&chain, MATRIX(m->predictor.plan).at, MATRIX(m->numbers.parameters).at) == OK;
+    m->predictor.rate = SLOW_RATE;
 }
 
-/* On `trial`. The error that is left may be 0.1 % of the change from the last solution. */
-LOCAL int iterate_run_up(Controller *m)
+/* On `trial`. The error that is left may be a share of the change from the last solution. */
+LOCAL int iterate_predictor(Controller *m)
 {
     const Chain chain = lead_of(m);
-    RunUp *r = &m->run_up;
-    double *nodes = m->scratch.nodes, entering[ENTERING], last = HUGE_VAL, allowed = 1e-7;
+    DelayPredictor *r = &m->predictor;
+    double *nodes = m->scratch.nodes, entering[ENTERING], last = HUGE_VAL, allowed = LEAD_NEWTON_TOLERANCE;
     CLEAR(r->sizes);
     for (int k = 0; k < LEAD; k++)
         for (int j = 0; j < VARIABLES; j++)
             r->sizes[j] = larger(r->sizes[j], 1 + fabs(r->trial[k][j]));
-    for (int iteration = 0; iteration < 8; iteration++) {
+    for (int iteration = 0; iteration < LEAD_NEWTON_MAX_ITERATIONS; iteration++) {
         double length = 0.0;
         evaluate(&chain, &values_tape, MATRIX(r->trial).at, MATRIX(m->numbers.parameters).at, MATRIX(r->found).at,
                  FUNCTIONS);
@@ -46,12 +44,12 @@ LOCAL int iterate_run_up(Controller *m)
                 entering[i] = nodes[horizon_stage.leaving[i]];
         }
         /* Without a second step to measure it by, the rate is taken to grow, so that it is measured now and then. */
-        r->rate = iteration == 0 ? 1.5 * larger(larger(r->rate, length), 1e-4) : length / last;
-        if (!isfinite(length) || !(r->rate < 0.5 || iteration == 0 || length < 1e-7))
+        r->rate = iteration == 0 ? RATE_GROWTH * larger(larger(r->rate, length), LEAST_RATE) : length / last;
+        if (!isfinite(length) || !(r->rate < LEAD_NEWTON_MAX_RATE || iteration == 0 || length < LEAD_NEWTON_TOLERANCE))
             return 0;
-        allowed = iteration == 0 ? larger(allowed, 1e-3 * length) : allowed;
-        if (2 * smaller(r->rate, 0.5) * length <= allowed) {
-            r->rate = length < 1e-7 ? smaller(r->rate, SLOW_RATE) : r->rate;
+        allowed = iteration == 0 ? larger(allowed, LEAD_SHARE * length) : allowed;
+        if (LEAD_NEWTON_SAFETY * smaller(r->rate, LEAD_NEWTON_MAX_RATE) * length <= allowed) {
+            r->rate = length < LEAD_NEWTON_TOLERANCE ? smaller(r->rate, SLOW_RATE) : r->rate;
             return 1;
         }
         last = length;
@@ -60,7 +58,7 @@ LOCAL int iterate_run_up(Controller *m)
 }
 
 /* `trial` = the plan, with what is known put in. */
-LOCAL void guess_run_up(RunUp *r)
+LOCAL void guess_predictor(DelayPredictor *r)
 {
     COPY(r->trial, r->plan);
     for (int k = 0; k < LEAD; k++) {
@@ -70,21 +68,21 @@ LOCAL void guess_run_up(RunUp *r)
     }
 }
 
-LOCAL int simulate_run_up(Controller *m)
+LOCAL int simulate_predictor(Controller *m)
 {
     const Chain chain = lead_of(m);
-    RunUp *r = &m->run_up;
-    guess_run_up(r);
+    DelayPredictor *r = &m->predictor;
+    guess_predictor(r);
     int status = simulate(&chain, MATRIX(r->trial).at, MATRIX(m->numbers.parameters).at, r->known[0],
                           MATRIX(r->plan).at, MATRIX(m->step).at);
     r->has_plan = 0;
     if (status == OK)
-        factor_run_up(m);
+        factor_predictor(m);
     return status;
 }
 
 /* Fill `known` with each stage's entering state and controls. Returns whether any has changed. */
-LOCAL int know_run_up(Controller *m, const double *states)
+LOCAL int know_predictor(Controller *m, const double *states)
 {
     int has_changed = 0;
     for (int k = 0; k < LEAD; k++)
@@ -92,45 +90,45 @@ LOCAL int know_run_up(Controller *m, const double *states)
             const int entry = lead_history[k * INTERNAL + j], own = j < ENTERING ? j : PREVIOUS + j - ENTERING;
             const double given = entry >= 0 ? m->history[entry] : j < STATES ? states[j] : m->entering[own];
             const double value = given / entering_scale[own];
-            has_changed |= value != m->run_up.known[k][j];
-            m->run_up.known[k][j] = value;
+            has_changed |= value != m->predictor.known[k][j];
+            m->predictor.known[k][j] = value;
         }
     return has_changed;
 }
 
-LOCAL int solve_run_up(Controller *m, const double *states)
+LOCAL int solve_predictor(Controller *m, const double *states)
 {
-    RunUp *r = &m->run_up;
-    if (!know_run_up(m, states) && r->has_plan && r->is_solved && r->is_current)
+    DelayPredictor *r = &m->predictor;
+    if (!know_predictor(m, states) && r->has_plan && r->is_solved && r->is_current)
         return OK;
     r->is_solved = r->is_current = 1;
     if (r->has_plan) {
-        guess_run_up(r);
-        if (iterate_run_up(m)) {
+        guess_predictor(r);
+        if (iterate_predictor(m)) {
             COPY(r->plan, r->trial);
             return OK;
         }
-        if (simulate_run_up(m) == OK)
+        if (simulate_predictor(m) == OK)
             return OK;
     }
     resting_stage(m, r->known[0], r->plan[0]);
     for (int k = 1; k < LEAD; k++)
         copy(r->plan[k], r->plan[0], VARIABLES);
-    return simulate_run_up(m);
+    return simulate_predictor(m);
 }
 
 /* Complete the entering state for the plant's states of now; with NULL, for those that are expected. */
 LOCAL void place_states(Controller *m, const double *states)
 {
-    RunUp *r = &m->run_up;
+    DelayPredictor *r = &m->predictor;
     for (int j = WAITING; j < ENTERING; j++)
         m->entering[j] = m->history[waiting_history[j - WAITING]];
     r->status = OK;
     if (states == NULL) {
         if (LEAD > 0 && r->has_plan && r->rate > SLOW_RATE)
-            factor_run_up(m);
-    } else if (LEAD > 0 && largest(states, STATES) < 1e150) {
-        r->status = solve_run_up(m, states);
+            factor_predictor(m);
+    } else if (LEAD > 0 && largest(states, STATES) < LARGEST) {
+        r->status = solve_predictor(m, states);
         for (int i = 0; i < STATES; i++)
             m->entering[i] =
                 r->status == OK ? r->plan[SOME(LEAD) - 1][horizon_stage.leaving[i]] * entering_scale[i] : (double)NAN;
@@ -140,9 +138,9 @@ LOCAL void place_states(Controller *m, const double *states)
 }
 
 /* A sample has passed, and the first stages of the last move's plan join the lead, if there is such a plan. */
-LOCAL void advance_run_up(Controller *m, int has_plan)
+LOCAL void advance_predictor(Controller *m, int has_plan)
 {
-    RunUp *r = &m->run_up;
+    DelayPredictor *r = &m->predictor;
     r->has_plan = r->has_plan && has_plan && r->is_solved && STAGES >= STRIDE;
     for (int k = 0; r->has_plan && k < LEAD; k++)
         copy(r->plan[k], k + STRIDE < LEAD ? r->plan[k + STRIDE] : m->good[k + STRIDE - LEAD], VARIABLES);

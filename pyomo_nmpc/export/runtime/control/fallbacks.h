@@ -2,7 +2,7 @@
 #ifndef RUNTIME_FALLBACKS_H
 #define RUNTIME_FALLBACKS_H
 
-#include "planner.h"
+#include "solver.h"
 
 /* What a plan really achieves. */
 typedef struct {
@@ -37,9 +37,9 @@ LOCAL int appraise(Controller *m, double tolerance, Appraisal *own)
 /* Limits come first, and the cost decides between equal violations. */
 LOCAL int is_worse(Appraisal one, Appraisal other)
 {
-    if (fabs(one.violation - other.violation) > KEPT * STAGES + 1e-4 * other.violation)
+    if (fabs(one.violation - other.violation) > KEPT * STAGES + EQUAL * other.violation)
         return one.violation > other.violation;
-    return one.cost > other.cost + 1e-4 * fabs(other.cost);
+    return one.cost > other.cost + EQUAL * fabs(other.cost);
 }
 
 /* Make `m->guess` the chosen plan if it is better than the best, and violates the limits by at most so much. It is
@@ -84,38 +84,39 @@ LOCAL const double *old_controls(const Controller *m, int k)
 /* The choice that breaks the limits least, and among those costs least. `state` is the best that is known.
  *
  * Sets `m->fallback` and the controls, and returns whether `m->chosen` is the plan that they lead to. */
-LOCAL int fall_back(Controller *m, Outcome failure, const double *state, double *controls)
+LOCAL int fall_back(Controller *m, Result failure, const double *state, double *controls)
 {
     const int is_softened = failure.status == INFEASIBLE;
+    const int is_interrupted = is_among(failure.status, ARE_INTERRUPTED);
     Appraisal best = {NO_FALLBACK, 0.0, 0.0};
-    m->restarts = !is_softened && !failure.resumes;
     if (is_softened) {
         take_step(m);
         COPY(m->guess, m->solver.plan);
-        consider(m, SOFTENED, state, 1e-3, HUGE_VAL, &best);
-    } else if (failure.has_unfinished && (failure.resumes || !m->is_hurried)) {
+        consider(m, FALLBACK_SOFTENED, state, ROUGHLY, HUGE_VAL, &best);
+    } else if (failure.has_iterate && (is_interrupted || !m->solver.had_solution)) {
         /* A state that suddenly defeats the iteration is taken for a fault, and so is what was planned for it. */
         double distance = 0.0;
-        COPY(m->guess, m->unfinished);
+        COPY(m->guess, m->iterate);
         clip_guess(m);
         for (int j = 0; j < ENTERING; j++)
             distance = larger(distance, fabs(m->guess[0][j] - state[j]));
-        consider(m, UNFINISHED, state, distance <= 1e-6 ? 1e-6 : 0.0, failure.resumes ? HUGE_VAL : 1e-3, &best);
+        const double tolerance = distance <= EXACTLY ? EXACTLY : 0.0;
+        consider(m, FALLBACK_UNFINISHED, state, tolerance, is_interrupted ? HUGE_VAL : ROUGHLY, &best);
     }
     if (!is_softened && old_controls(m, 0) != NULL) {
         resting_plan(m, state, m->guess);
         for (int k = 0; k < STAGES; k++)
             copy(m->guess[k] + ENTERING, old_controls(m, k), INPUTS);
         clip_guess(m);
-        consider(m, LAST_PLAN, state, 0.0, HUGE_VAL, &best);
+        consider(m, FALLBACK_PLAN, state, 0.0, HUGE_VAL, &best);
     }
     resting_plan(m, state, m->guess);
-    consider(m, HOLD, state, 0.0, HUGE_VAL, &best);
+    consider(m, FALLBACK_HOLD, state, 0.0, HUGE_VAL, &best);
 
     const double *old = old_controls(m, 0), *chosen = m->chosen[0] + ENTERING;
     m->fallback = best.kind;
     if (best.kind == NO_FALLBACK) { /* nothing can be simulated */
-        m->fallback = is_softened ? SOFTENED : old != NULL ? LAST_PLAN : HOLD;
+        m->fallback = is_softened ? FALLBACK_SOFTENED : old != NULL ? FALLBACK_PLAN : FALLBACK_HOLD;
         chosen = is_softened ? m->solver.plan[0] + ENTERING : old != NULL ? old : state + PREVIOUS;
     }
     copy(controls, chosen, INPUTS);

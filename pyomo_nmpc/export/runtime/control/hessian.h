@@ -7,8 +7,6 @@
 
 #include "numbers.h"
 
-#define LEAST_DAMPING 1e-6
-
 INLINE int is_exact(const Controller *m) { return HAS_CURVATURE && m->curvature.is_used; }
 
 /* The nodes that the cost has. Those that depend on all earlier moves, the dense ones, come first. */
@@ -25,7 +23,7 @@ LOCAL void evaluate_curvature(Controller *m)
     for (int k = 0; HAS_CURVATURE && k < STAGES; k += LANES) {
         const int count = LEAST(LANES, STAGES - k);
         for (int lane = 0; lane < count; lane++) {
-            const double *multiplier = m->sqp.multiplier + (k + lane) * (EQUATIONS + ROWS);
+            const double *multiplier = m->solver.duals + (k + lane) * (EQUATIONS + ROWS);
             double *own = c->arguments[lane];
             copy(own, parameters_of(m) + (k + lane) * PARAMETERS, PARAMETERS);
             own += PARAMETERS;
@@ -84,15 +82,18 @@ LOCAL int convexify(Controller *m, int version)
             smaller(fabs(value - m->numbers.lower[k][node]), fabs(value - m->numbers.upper[k][node])) < NEAR;
         has_active |= c->is_active[k][node];
     }
-    const int stiffenings = has_active ? 3 : 0;
-    c->stiffness = version == 0 || !has_active ? 0.0 : pow(100.0, LEAST(version, 3)) / 10;
+    const int stiffenings = has_active ? CONVEXITY_STIFFENINGS : 0;
+    c->stiffness = version == 0 || !has_active ? 0.0 : CONVEXITY_LEAST_STIFFNESS;
+    c->stiffness *= pow(CONVEXITY_STIFFENING, LEAST(version, stiffenings) - 1);
     if (version <= stiffenings)
-        c->damping = LEAST_DAMPING;
+        c->damping = CONVEXITY_LEAST_DAMPING;
+    else if (version == stiffenings + 1)
+        c->damping = larger(m->solver.damping / CONVEXITY_RELAXATION, CONVEXITY_FIRST_DAMPING);
     else
-        c->damping = version == stiffenings + 1 ? larger(c->last_damping / 16, 100 * LEAST_DAMPING) : 4 * c->damping;
-    if (version > stiffenings && c->damping < 1e14)
+        c->damping *= CONVEXITY_GROWTH;
+    if (version > stiffenings && c->damping < CONVEXITY_MOST_DAMPING)
         c->last_damping = c->damping;
-    return c->damping < 1e14;
+    return c->damping < CONVEXITY_MOST_DAMPING;
 }
 
 #endif

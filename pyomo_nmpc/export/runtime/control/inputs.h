@@ -61,20 +61,32 @@ LOCAL void with_inputs(const Controller *m, const double *inputs, double *target
             i < STATES ? nominal_point[i] : (i < PRESENT ? inputs[i - STATES] : m->entering[i]) / entering_scale[i];
 }
 
-/* Whether a limit that is written in the inputs themselves is violated, such as that of a supply which two share. */
-LOCAL int breaks_coupling(Controller *m, const double *inputs)
+/* The first limit on several inputs that they break, such as that of a supply which two share; or -1. */
+LOCAL int broken_coupling(Controller *m, const double *inputs)
 {
-    double target[WAITING];
+    double target[WAITING], values[SOME(COUPLED)];
+    int judged = EXPLICITLY_COUPLED, needs_algebraics = 0;
     with_inputs(m, inputs, target);
     load_lanes(m->scratch.slots, target, WAITING, 0, 1);
     run_tape(&coupling_tape, m->scratch.slots, m->scratch.results, 1);
-    for (int j = 0; j < EXPLICITLY_COUPLED; j++) {
-        const double *limit = m->numbers.limit[coupled_limit[j]], scale = limit_scale[coupled_limit[j]];
-        double value = m->scratch.results[j * LANES];
-        if (!(value >= limit[LOWER] / scale - 1e-8 && value <= limit[UPPER] / scale + 1e-8))
-            return 1;
+    for (int j = 0; j < EXPLICITLY_COUPLED; j++)
+        values[j] = m->scratch.results[j * LANES];
+    for (int j = EXPLICITLY_COUPLED; j < COUPLED; j++) {
+        const double *limit = m->numbers.limit[coupled_limit[j]];
+        needs_algebraics |= isfinite(limit[LOWER]) || isfinite(limit[UPPER]);
     }
-    return 0;
+    if (needs_algebraics && solve_point(m, target) == OK) {
+        const Chain chain = CHAIN(&point_stage, 1, m->point_chain, m->scratch);
+        for (; judged < COUPLED; judged++)
+            values[judged] = chain.found[POINT_EQUATIONS + judged];
+    }
+    for (int j = 0; j < judged; j++) {
+        const double *limit = m->numbers.limit[coupled_limit[j]], scale = limit_scale[coupled_limit[j]];
+        const double excess = larger(limit[LOWER] / scale - values[j], values[j] - limit[UPPER] / scale);
+        if (!(excess <= COUPLING_TOLERANCE))
+            return coupled_limit[j];
+    }
+    return -1;
 }
 
 /* The projection's QP in the scaled change e from `inputs`, linearized at the change that it has found last. */
@@ -126,8 +138,29 @@ LOCAL void project_inputs(Controller *m, double *inputs)
             found[i] = m->projection.result[i] * entering_scale[PREVIOUS + i];
         }
     }
-    for (int i = 0; i < INPUTS && !breaks_coupling(m, found); i++)
-        inputs[i] = clipped_input(m, i, found[i], m->entering[PREVIOUS + i]);
+    for (int i = 0; i < INPUTS; i++)
+        found[i] = clipped_input(m, i, found[i], m->entering[PREVIOUS + i]);
+    if (broken_coupling(m, found) < 0)
+        copy(inputs, found, INPUTS);
+}
+
+/* The last check: make the inputs the nearest that keep all limits. Returns one that conflicts with others, or -1. */
+LOCAL int check_inputs(Controller *m, double *inputs)
+{
+    int conflict = -1;
+    for (int i = 0; i < INPUTS; i++) {
+        const double previous = m->entering[PREVIOUS + i];
+        inputs[i] = clipped_input(m, i, inputs[i], previous);
+        if (rate_limit_of[i] < 0)
+            continue;
+        const double *move = m->numbers.limit[rate_limit_of[i]], change = inputs[i] - previous;
+        if (larger(move[LOWER] - change, change - move[UPPER]) > KEPT * entering_scale[PREVIOUS + i])
+            conflict = rate_limit_of[i];
+    }
+    if (COUPLED == 0 || broken_coupling(m, inputs) < 0)
+        return conflict;
+    project_inputs(m, inputs);
+    return conflict >= 0 ? conflict : broken_coupling(m, inputs);
 }
 
 #endif

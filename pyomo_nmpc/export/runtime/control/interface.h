@@ -30,8 +30,8 @@ int PUBLIC(reset)(void *memory, const double *inputs, double time)
     CLEAR(m->is_lost);
     m->clock = time;
     m->sample = 0;
-    m->restarts = 1;
-    m->has_good = m->has_last_state = m->is_prepared = m->is_as_exported = m->run_up.has_plan = 0;
+    forget_solver(m);
+    m->has_good = m->has_last_state = m->is_prepared = m->is_as_exported = m->predictor.has_plan = 0;
     return OK;
 }
 
@@ -99,7 +99,7 @@ int PUBLIC(set_penalty)(void *memory, int index, double soft, double quadratic)
  * preview of a delayed disturbance. One that is no number is not taken up, and makes this sample fail. */
 LOCAL int set_known(Controller *m, double *known, unsigned char *is_lost, double value, int is_previewed)
 {
-    if ((*is_lost = !(fabs(value) < 1e150)))
+    if ((*is_lost = !(fabs(value) < LARGEST)))
         return NOT_A_NUMBER;
     if (is_previewed && value != *known)
         m->is_prepared = m->is_as_exported = 0;
@@ -143,8 +143,8 @@ int PUBLIC(applied)(void *memory, const double *inputs)
         double *previous = m->entering + PREVIOUS + i;
         if (!isfinite(inputs[i]))
             continue;
-        if (fabs(inputs[i] - *previous) > 0.01 * entering_scale[PREVIOUS + i])
-            m->has_good = 0; /* a plan that was not followed is nothing to fall back on */
+        if (fabs(inputs[i] - *previous) > OVERRULED * entering_scale[PREVIOUS + i])
+            m->has_good = m->solver.had_solution = 0; /* a plan that was not followed is nothing to fall back on */
         *previous = inputs[i];
     }
     for (int line = 0; line < LINES; line++)

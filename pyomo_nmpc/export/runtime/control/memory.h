@@ -30,11 +30,6 @@
 #define RECORDS MOST(MOST_RECORDED, LEAST(STAGES * DENSE_RESIDUALS, 128) + RESIDUALS)
 #define VIOLATIONS (STAGES * (EQUATIONS + ROWS) + ENTERING)
 
-#define KEPT 1e-6 /* a hard limit is kept if it is violated by less */
-#define IDLE 1e-6 /* a step or a multiplier that is as good as none */
-#define NEAR 1e-4 /* a row this close to its limit stays in the next QP */
-
-enum { NO_FALLBACK, SOFTENED, UNFINISHED, LAST_PLAN, HOLD };
 enum { CLEAR_OF_LIMITS, CLOSE_TO_LIMITS, BEYOND_LIMITS };
 enum { LOWER, UPPER, SOFT, QUADRATIC };
 
@@ -43,14 +38,24 @@ typedef Variables Plan[STAGES];
 
 typedef struct {
     int status;
-    int row;            /* to blame for INFEASIBLE. The solver then has the solution that violates the limits least */
-    int resumes;        /* what the solver has is a better start for the next sample than a new guess */
-    int has_unfinished; /* the plan at which the iterations have stopped is in `unfinished` */
-    int is_final;       /* no other solver can do better */
-} Outcome;
+    int cause;       /* the first failure on the way to that, or OK */
+    int row;         /* to blame for INFEASIBLE. The solution then violates the limits least */
+    int has_iterate; /* `iterate` is the solution, or where the iterations have stopped. A single step has none */
+} Result;
 
-INLINE Outcome outcome_of(int status) { return (Outcome){status, -1, 0, 0, 0}; }
-INLINE int has_solution(Outcome outcome) { return outcome.status == OK || outcome.status == INFEASIBLE; }
+INLINE Result result_of(int status) { return (Result){status, status, -1, 0}; }
+INLINE int is_among(int status, unsigned long statuses) { return (int)(statuses >> status & 1); }
+INLINE int is_solved(Result result) { return is_among(result.status, ARE_SOLVED); }
+
+/* Until there is a solution, the cause that is reported stays the first. */
+LOCAL Result followed_by(Result earlier, Result later)
+{
+    if (!is_solved(later)) {
+        later.cause = earlier.cause != OK ? earlier.cause : later.cause;
+        later.has_iterate |= earlier.has_iterate;
+    }
+    return later;
+}
 
 /* What the user sets, in the model's units, and the horizon's numbers that follow from it. */
 typedef struct {
@@ -97,7 +102,8 @@ typedef struct {
 
 typedef struct {
     double found[STAGES][FUNCTIONS], change[STAGES][NODES + 1], residuals[STAGES][SOME(RESIDUALS)];
-    double steps[VARIABLES], proven[VARIABLES], expected[ENTERING], surprises[ENTERING], effects[7];
+    double steps[VARIABLES], proven[VARIABLES], expected[ENTERING];
+    double prediction_errors[ENTERING], effects[STEP_TEST_LATEST];
     int skipped;
 } StepCheck;
 
@@ -106,20 +112,23 @@ typedef struct {
 } Merit;
 
 typedef struct {
-    Merit history[4], trial;
+    Merit history[LINE_SEARCH_REMEMBERED_ITERATES], trial;
     double weight[VIOLATIONS], multiplier[VIOLATIONS]; /* laid out like the violations */
     Plan start, found;
-    double cleared; /* the least scaled cost since a point was last found to be no saddle */
+    double first_controls[INPUTS]; /* of the plan from which the iterations have started */
     int iterations, most_iterations;
     int simulates; /* the line search solves the equations for each trial's controls */
 } Sqp;
 
 typedef struct {
     Plan plan, linearized;
-    double objective, settled_at[ENTERING], last_step;
-    Outcome settled_outcome;
-    int is_stepped; /* the step of a feedback is still to be taken */
-    int is_guessed, is_posed, is_settled, growing;
+    double duals[VIOLATIONS], damping; /* with which the exact Hessian is found at the plan */
+    double initial[ENTERING], objective;
+    double last_step, saddle_free_cost;
+    Result prepared;
+    int has_plan, is_guess, growing_steps, had_solution;
+    int is_posed, has_stepped; /* a QP waits for feedback; and the solution is still in that */
+    int iterate_is_posed;      /* the present QP's solution is the iterate */
 } Solver;
 
 /* The stages before the horizon, whose controls are on their way through a dead time. */
@@ -128,7 +137,7 @@ typedef struct {
     double plan[SOME(LEAD)][VARIABLES], trial[SOME(LEAD)][VARIABLES], found[SOME(LEAD)][FUNCTIONS];
     double known[SOME(LEAD)][INTERNAL], sizes[VARIABLES], rate;
     int has_plan, is_solved, is_current, status;
-} RunUp;
+} DelayPredictor;
 
 typedef struct {
     SCRATCH_MEMORY scratch;
@@ -142,16 +151,15 @@ typedef struct {
     StepCheck check;
     Sqp sqp;
     Solver solver;
-    RunUp run_up;
-    Plan good, unfinished, guess, simulated, chosen;
+    DelayPredictor predictor;
+    Plan good, iterate, guess, simulated, chosen;
     double step[MOST(STAGES, LEAD)][VARIABLES], point[POINT_VARIABLES], point_scratch[4 * POINT_VARIABLES];
 
     double entering[ENTERING], history[SOME(HISTORY)]; /* in the model's units */
     double expected[ENTERING], last_state[ENTERING], clock;
     int64_t sample, good_sample;
-    Outcome failure; /* why the solver has no move for this sample */
-    int is_prepared, has_last_state, is_unsettled, restarts, is_hurried;
-    int has_good, good_is_finished, fallback, blamed;
+    int is_prepared, has_last_state, is_unsettled;
+    int has_good, fallback, blamed;
     int is_as_exported; /* nothing has changed since an export that came before the first plan */
     unsigned char is_lost[SOME(GIVEN) + SOME(HISTORY)];
 } Controller;

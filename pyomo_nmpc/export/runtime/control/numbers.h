@@ -50,7 +50,7 @@ LOCAL double cost_scale_for(const Numbers *n)
     double curvature = TERMINAL_CURVATURE;
     for (int i = 0; i < TRACKED + INPUTS; i++)
         curvature = larger(curvature, n->weight[i] * unit_cost[i]);
-    return curvature > 0 ? exp2(rint(log2(clipped(curvature, 1e2, 1e5) / curvature))) : 1.0;
+    return curvature > 0 ? exp2(rint(log2(clipped(curvature, LEAST_CURVATURE, MOST_CURVATURE) / curvature))) : 1.0;
 }
 
 LOCAL void write_parameters(Numbers *n)
@@ -128,19 +128,19 @@ LOCAL void refresh_numbers(Controller *m)
         write_limits(n);
         write_parameters(n);
         n->cost_scale = cost_scale_for(n);
-        n->is_stale = m->run_up.is_current = 0;
+        n->is_stale = m->predictor.is_current = 0;
     }
     if (GIVEN > SIGNALS) {
         double end = without_rounding(time_of(m) + SAMPLE_TIME * stage_edge[LEAD + STAGES]);
         m->entering[WAITING - 1] = time_of(m);
         for (int k = 0; k < LEAD + STAGES; k++)
             n->parameters[k][2] = end;
-        m->run_up.is_current = 0;
+        m->predictor.is_current = 0;
     }
     for (int line = 0; line < LINES; line++)
         for (int k = 0; line_source[line] >= PRESENT && k < LEAD + STAGES; k++) {
             write_preview(m, line, k);
-            m->run_up.is_current = 0;
+            m->predictor.is_current = 0;
         }
 }
 

@@ -10,8 +10,6 @@
 
 #include "hessian.h"
 
-#define LEAST_PIVOT 1e-7 /* below this share of its diagonal, condensing has cancelled too many digits */
-
 INLINE int is_condensed(const Controller *m) { return CONDENSES && !m->reduction.by_riccati; }
 INLINE int direct_rows(const Controller *m) { return is_condensed(m) ? MOVES : INPUTS; }
 
@@ -191,7 +189,7 @@ LOCAL double riccati(Controller *m)
 LOCAL int reduce(Controller *m)
 {
     double least = is_condensed(m) ? condense(m) : riccati(m);
-    if (is_condensed(m) && least < LEAST_PIVOT && (!is_exact(m) || least > -LEAST_PIVOT)) {
+    if (is_condensed(m) && least < QP_LEAST_PIVOT && (!is_exact(m) || least > -QP_LEAST_PIVOT)) {
         m->reduction.by_riccati = 1;
         least = riccati(m);
     }

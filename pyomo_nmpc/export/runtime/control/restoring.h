@@ -4,22 +4,35 @@
 
 #include "sample.h"
 
+LOCAL void forget_solver(Controller *m)
+{
+    memset(&m->solver, 0, sizeof m->solver);
+    memset(&m->check, 0, sizeof m->check);
+    m->solver.saddle_free_cost = -HUGE_VAL;
+}
+
+/* Python's `SolverState`. Before the first plan, it has the one that was found for the export. */
 LOCAL void restore_solver(Controller *m)
 {
-    COPY(m->solver.plan, exported_plan);
-    m->solver.is_guessed = EXPORTED_IS_GUESSED;
-    m->solver.last_step = EXPORTED_LAST_STEP;
-    m->solver.growing = EXPORTED_GROWING;
+    Solver *s = &m->solver;
+    COPY(s->plan, exported_plan);
+    copy(s->duals, exported_duals, EXPORTED_IS_EXACT ? VIOLATIONS - ENTERING : 0);
+    s->has_plan = EXPORTED_HAS_PLAN;
+    s->is_guess = EXPORTED_IS_GUESS;
+    s->damping = EXPORTED_DAMPING;
+    s->last_step = EXPORTED_LAST_STEP;
+    s->growing_steps = EXPORTED_GROWING_STEPS;
+    s->saddle_free_cost = EXPORTED_IS_FIRST ? -HUGE_VAL : EXPORTED_SADDLE_FREE_COST;
+    s->had_solution = EXPORTED_HAD_SOLUTION;
+    m->curvature.is_used = EXPORTED_IS_EXACT;
     m->qp.likelies = EXPORTED_LIKELIES;
     for (int i = 0; i < EXPORTED_LIKELIES; i++)
         m->qp.likely[i] = exported_likely[i];
-    m->sqp.cleared = EXPORTED_IS_FIRST ? -HUGE_VAL : EXPORTED_CLEARED;
-    m->sqp.most_iterations = ENOUGH_ITERATIONS;
-    m->curvature.last_damping = EXPORTED_DAMPING;
     m->check.skipped = EXPORTED_SKIPPED;
     COPY(m->check.proven, exported_proven);
-    COPY(m->check.surprises, exported_surprises);
+    COPY(m->check.prediction_errors, exported_prediction_errors);
     COPY(m->check.effects, exported_effects);
+    m->sqp.most_iterations = ENOUGH_ITERATIONS;
 }
 
 /* Into memory that is all zero. */
@@ -39,21 +52,19 @@ LOCAL void restore(Controller *m)
     m->has_last_state = EXPORTED_HAS_LAST_STATE;
     COPY(m->good, exported_good);
     m->has_good = EXPORTED_HAS_GOOD;
-    m->good_is_finished = EXPORTED_GOOD_IS_FINISHED;
     m->good_sample = EXPORTED_GOOD_SAMPLE;
-    m->restarts = EXPORTED_RESTARTS;
     m->is_as_exported = EXPORTED_IS_FIRST;
     m->blamed = -1;
     restore_solver(m);
     refresh_numbers(m);
     if (EXPORTED_HAS_LEAD) {
-        copy(MATRIX(m->run_up.plan).at, exported_lead, LEAD * VARIABLES);
-        factor_run_up(m);
+        copy(MATRIX(m->predictor.plan).at, exported_lead, LEAD * VARIABLES);
+        factor_predictor(m);
     }
     if (EXPORTED_IS_PREPARED && EXPORTED_IS_POSED) {
         COPY(m->expected, exported_expected);
-        m->is_hurried = follows_finished_plan(m);
-        m->failure = pose_as_exported(m, m->expected);
+        COPY(m->solver.initial, exported_expected);
+        pose_as_exported(m);
         m->is_prepared = 1;
     } else if (EXPORTED_IS_PREPARED) {
         prepare_sample(m, NULL);

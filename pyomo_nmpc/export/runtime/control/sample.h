@@ -23,20 +23,27 @@ LOCAL void settle(Controller *m)
 {
     if (!m->is_unsettled)
         return;
-    const int has_plan = m->fallback == NO_FALLBACK || m->fallback == SOFTENED || m->fallback == UNFINISHED;
+    const int has_plan = m->fallback != FALLBACK_PLAN && m->fallback != FALLBACK_HOLD;
     m->is_unsettled = 0;
+    m->solver.had_solution = has_plan && m->fallback != FALLBACK_UNFINISHED;
     if (has_plan) {
         double following[ENTERING];
         take_step(m);
-        COPY(m->good, m->fallback == UNFINISHED ? m->chosen : m->solver.plan);
+        COPY(m->good, m->fallback == FALLBACK_UNFINISHED ? m->chosen : m->solver.plan);
         m->has_good = 1;
-        m->good_is_finished = m->fallback != UNFINISHED;
         m->good_sample = m->sample - 1;
         following_state(m->good, following);
         expect_states(m, following);
     }
-    advance_run_up(m, has_plan);
+    advance_predictor(m, has_plan);
     m->sqp.iterations = 0;
+}
+
+/* A limit on the iterations has always been reported as this. */
+INLINE int public_status(Result result)
+{
+    const int status = result.cause != OK ? result.cause : result.status;
+    return status == ITERATION_LIMIT ? NO_CONVERGENCE : status;
 }
 
 /* For these states, or with NULL for the controller's own prediction. So it is if they are no numbers. */
@@ -45,18 +52,20 @@ LOCAL int prepare_sample(Controller *m, const double *states)
     settle(m);
     refresh_numbers(m);
     scale_entering(m, m->expected);
-    place_states(m, states != NULL && largest(states, STATES) < 1e150 ? states : NULL);
-    if (m->run_up.status != OK)
+    place_states(m, states != NULL && largest(states, STATES) < LARGEST ? states : NULL);
+    if (m->predictor.status != OK)
         expect_states(m, m->expected);
     scale_entering(m, m->expected);
     /* The very same state again is the same problem, and the last plan is the best guess as it is. */
     const int has_moved =
         m->has_last_state && !(are_equal(m->expected, m->last_state, STATES) &&
                                are_equal(m->expected + WAITING, m->last_state + WAITING, ENTERING - WAITING));
-    prepare_plan(m, m->expected, has_moved);
+    if (has_moved && !m->is_as_exported)
+        advance_solver(m, m->expected);
+    prepare_solver(m, m->expected);
     m->has_last_state = 0;
     m->is_prepared = 1;
-    return m->failure.status;
+    return is_solved(m->solver.prepared) ? OK : public_status(m->solver.prepared);
 }
 
 LOCAL int has_lost_values(const Controller *m)
@@ -67,52 +76,52 @@ LOCAL int has_lost_values(const Controller *m)
     return is_lost;
 }
 
-/* When the solver has given no controls. Returns OK if another try has. */
-LOCAL int find_safe_controls(Controller *m, Outcome outcome, const double *given, double *controls)
+/* It also decides which state the next sample expects, unless the move has a plan. */
+LOCAL void choose_fallback(Controller *m, Result result, int is_unknown, double *controls)
 {
     double state[ENTERING], following[ENTERING];
-    copy(state, given, ENTERING);
-    if (!(largest(state, STATES) < 1e150) || has_lost_values(m)) {
-        copy(state, m->expected, STATES);
-        outcome = (Outcome){m->run_up.status != OK ? m->run_up.status : NOT_A_NUMBER, -1, !m->restarts, 0, 1};
-    } else if ((outcome = recover(m, outcome, state, controls)).status == OK) {
-        return OK;
-    }
-    m->blamed = outcome.status == INFEASIBLE ? limit_of_row[outcome.row] : -1;
-    copy(following, state, ENTERING);
-    if (fall_back(m, outcome, state, controls))
+    COPY(state, m->last_state);
+    copy(state, is_unknown ? m->expected : state, STATES);
+    COPY(following, state);
+    if (fall_back(m, result, state, controls))
         following_state(m->chosen, following);
     /* A state for which there is no solution is more likely a fault than what comes next. */
-    expect_states(m, outcome.resumes || outcome.is_final ? following : m->expected);
-    return outcome.status;
+    const int is_suspect = !is_unknown && (is_among(result.status, ARE_FAILED) || result.status == INFEASIBLE);
+    expect_states(m, is_suspect ? m->expected : following);
+    m->blamed = result.status == INFEASIBLE ? limit_of_row[result.row] : -1;
 }
 
 LOCAL int finish_sample(Controller *m, const double *states, double *inputs)
 {
-    double controls[INPUTS], *previous = m->entering + PREVIOUS;
+    double controls[INPUTS];
     if (!m->is_prepared)
         prepare_sample(m, states);
     place_states(m, states);
     scale_entering(m, m->last_state);
-    Outcome outcome = m->failure;
-    if (outcome.status == OK)
-        outcome = has_lost_values(m) ? outcome_of(NOT_A_NUMBER) : solver_feedback(m, m->last_state, controls);
+    const int is_unknown = !(largest(m->last_state, STATES) < LARGEST) || has_lost_values(m);
+    Result result = result_of(m->predictor.status != OK ? m->predictor.status : NOT_A_NUMBER);
+    if (!is_unknown)
+        result = solver_feedback(m, m->last_state, controls);
     m->fallback = NO_FALLBACK;
     m->blamed = -1;
-    const int status = outcome.status == OK ? OK : find_safe_controls(m, outcome, m->last_state, controls);
+    if (result.status != OK)
+        choose_fallback(m, result, is_unknown, controls);
     for (int i = 0; i < INPUTS; i++)
-        controls[i] = clipped_input(m, i, controls[i] * entering_scale[PREVIOUS + i], previous[i]);
-    if (COUPLED > 0 && (status != OK || breaks_coupling(m, controls)))
-        project_inputs(m, controls);
-    copy(previous, controls, INPUTS);
+        controls[i] *= entering_scale[PREVIOUS + i];
+    const int conflict = check_inputs(m, controls);
+    if (conflict >= 0 && result.status == OK) {
+        result = result_of(INFEASIBLE);
+        m->fallback = FALLBACK_SOFTENED;
+        m->blamed = conflict;
+    }
+    copy(m->entering + PREVIOUS, controls, INPUTS);
     copy(inputs, controls, INPUTS);
     pass_sample(m);
     CLEAR(m->is_lost);
     m->sample++;
-    m->failure = outcome_of(OK);
     m->is_prepared = 0;
     m->has_last_state = m->is_unsettled = 1;
-    return status;
+    return public_status(result);
 }
 
 #endif

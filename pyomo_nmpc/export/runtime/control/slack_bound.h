@@ -8,8 +8,6 @@
 
 #include "reduction.h"
 
-#define ROW_TOLERANCE 1e-8 /* by which a row outside the dense QP may pass its limit */
-
 INLINE double weight_of_row(const Controller *m, int k, int row, double value)
 {
     double slack = smaller(value - m->numbers.lower[k][row], m->numbers.upper[k][row] - value) + ROW_TOLERANCE;

@@ -7,13 +7,14 @@
 
 #include "step_check.h"
 
-#define IS_LARGE (STAGES * VARIABLES > 4000)
-#define ENOUGH_ITERATIONS (IS_LARGE ? 200 : 40)
+#define IS_LARGE (STAGES * VARIABLES > LARGE)
+#define ENOUGH_ITERATIONS (IS_LARGE ? SQP_MOST_SLOW_ITERATIONS : SQP_MOST_ITERATIONS)
 
 LOCAL int linearize_plan(Controller *m)
 {
     const Chain chain = horizon_of(m);
     COPY(m->solver.linearized, m->solver.plan);
+    m->solver.iterate_is_posed = 0;
     return linearize(&chain, MATRIX(m->solver.plan).at, parameters_of(m));
 }
 
@@ -24,12 +25,11 @@ LOCAL int simulate_plan(Controller *m, const double *state)
     return solve_stages(&chain, MATRIX(m->solver.plan).at, parameters_of(m), state, 0, 12, MATRIX(m->step).at);
 }
 
-/* The QP's solution becomes the plan. */
-LOCAL void adopt_step(Controller *m)
+LOCAL void store_solution(Controller *m, Variables *plan)
 {
     m->solver.objective = objective_of_qp(m);
     for (int k = 0; k < STAGES; k++)
-        copy(m->solver.plan[k], m->qp.values[k], VARIABLES);
+        copy(plan[k], m->qp.values[k], VARIABLES);
 }
 
 /* The parts of the l1 merit function, where the horizon is linearized, or as the QP promises them after its step. */
@@ -131,31 +131,46 @@ LOCAL double search_line(Controller *m, const double *state, const Merit *now, i
     Sqp *sqp = &m->sqp;
     for (int i = 0; i < VIOLATIONS; i++) {
         const double size = fabs(sqp->multiplier[i]);
-        sqp->weight[i] = larger(1.1 * size, (sqp->weight[i] + size) / 2) + 1e-8; /* Powell's rule */
+        sqp->weight[i] = larger(LINE_SEARCH_WEIGHT_MARGIN * size, (sqp->weight[i] + size) / 2); /* Powell's rule */
+        sqp->weight[i] += LINE_SEARCH_LEAST_WEIGHT;
         slope -= sqp->weight[i] * (now->violation[i] - sqp->trial.violation[i]);
     }
     double worst = weighted_merit(sqp, now);
     for (int i = 0; i < remembered; i++)
         worst = larger(worst, weighted_merit(sqp, sqp->history + i));
     COPY(sqp->start, m->solver.plan);
-    for (double length = 1.0; length >= 1e-6; length /= 2) {
+    for (double length = 1.0; length >= LINE_SEARCH_LEAST_STEP; length *= LINE_SEARCH_STEP_REDUCTION) {
         for (int k = 0; k < STAGES; k++)
             for (int j = 0; j < VARIABLES; j++)
                 m->solver.plan[k][j] = sqp->start[k][j] + length * (m->qp.values[k][j] - sqp->start[k][j]);
         if ((sqp->simulates && simulate_plan(m, state) != OK) || linearize_plan(m) != OK)
             continue;
         find_merit(m, state, 0, &sqp->trial);
-        if (weighted_merit(sqp, &sqp->trial) <= worst + 0.1 * length * smaller(slope, 0.0) + 1e-13 * fabs(worst))
+        const double decrease = LINE_SEARCH_SUFFICIENT_DECREASE * length * smaller(slope, 0.0);
+        if (weighted_merit(sqp, &sqp->trial) <= worst + decrease + LINE_SEARCH_ROUNDING * fabs(worst))
             return length;
     }
     COPY(m->solver.plan, sqp->start);
     return 0.0;
 }
 
-LOCAL Outcome unfinished(Controller *m, int resumes)
+LOCAL Result stopped(Controller *m, int status)
 {
-    COPY(m->unfinished, m->solver.plan);
-    return (Outcome){NO_CONVERGENCE, -1, resumes, 1, 0};
+    COPY(m->iterate, m->solver.plan);
+    return (Result){status, status, -1, 1};
+}
+
+/* The solver has had the roots continued below zero, but a plan that goes far there is none of the model's. */
+LOCAL int is_outside_domain(Controller *m, Variables *plan)
+{
+    const Chain chain = horizon_of(m);
+    for (int k = 0; ROOTS > 0 && k < STAGES; k += LANES) {
+        run_for_stages(&chain, &domain_tape, MATRIX(plan).at, parameters_of(m), k);
+        for (int i = 0; i < ROOTS * LANES; i++)
+            if (m->scratch.results[i] > 1)
+                return 1;
+    }
+    return 0;
 }
 
 /* A large problem's least violation would take dozens of iterations to find. The next sample goes on with it. */
@@ -164,48 +179,63 @@ LOCAL int stays_in_conflict(const Controller *m, int conflicts, double left, dou
     double residual = 0.0;
     for (int k = 0; conflicts > 0 && k < STAGES; k++)
         residual = larger(residual, largest(m->chain.found + k * FUNCTIONS, EQUATIONS));
-    return conflicts >= (residual < 1e-3 ? 3 : 6) && left > 0.7 * left_before;
+    return conflicts >= (residual < SQP_NEARLY_FEASIBLE ? SQP_FEW_CONFLICTS : SQP_MOST_CONFLICTS) &&
+           left > SQP_RELIEF * left_before;
 }
 
-/* Go on from the QP that is posed. If the outcome has a solution, that is the plan, and the last QP is still posed. */
-LOCAL Outcome iterate(Controller *m, const double *state, double tolerance, int until_it_holds)
+/* The QP's solution is the iterate, unless it is none of the model's. */
+LOCAL Result converged(Controller *m, Result result)
+{
+    store_solution(m, m->step);
+    if (is_outside_domain(m, m->step))
+        return result_of(OUTSIDE_DOMAIN);
+    COPY(m->iterate, m->step);
+    m->solver.iterate_is_posed = result.has_iterate = 1;
+    return result;
+}
+
+/* Iterate on from the QP that is posed. The last QP stays posed, and its solution is the result. */
+LOCAL Result converge(Controller *m, int until_step_holds)
 {
     Sqp *sqp = &m->sqp;
+    const double *initial = m->solver.initial;
     Promise last = {0.0, HUGE_VAL, 0.0, 0.0, 0.0};
     int jammed = 0, conflicts = 0, status = OK;
     CLEAR(sqp->weight);
-    for (int count = 1; status == OK; count++, sqp->iterations++) {
-        Merit *now = sqp->history + (count - 1) % 4;
-        find_merit(m, state, 0, now);
+    copy(sqp->first_controls, m->solver.plan[0] + ENTERING, INPUTS);
+    for (int count = 1; status == OK; count++) {
+        Merit *now = sqp->history + (count - 1) % LINE_SEARCH_REMEMBERED_ITERATES;
+        sqp->iterations++;
+        find_merit(m, initial, 0, now);
         find_multipliers(m);
-        note_binding_rows(&m->qp);
-        const Promise p = promise_of(m, state, now);
-        const Outcome unkept = unkept_limit(&m->qp);
-        conflicts = IS_LARGE && unkept.status != OK ? conflicts + 1 : 0;
-        if ((p.kkt <= tolerance && p.mended <= sqrt(tolerance)) || stays_in_conflict(m, conflicts, p.left, last.left) ||
-            p.length <= 1e-11 || (until_it_holds && step_holds(m, 1))) {
-            adopt_step(m);
-            return unkept;
-        }
+        const Promise p = promise_of(m, initial, now);
+        const Result violation = worst_violation(&m->qp);
+        conflicts = IS_LARGE && violation.status != OK ? conflicts + 1 : 0;
+        if ((p.kkt <= SQP_TOLERANCE && p.mended <= sqrt(SQP_TOLERANCE)) ||
+            stays_in_conflict(m, conflicts, p.left, last.left) || p.length <= SQP_NEGLIGIBLE_STEP ||
+            (until_step_holds && step_holds(m, 1)))
+            return converged(m, violation);
+        COPY(m->solver.duals, sqp->multiplier);
+        move_on_from_qp(m);
         if (count >= sqp->most_iterations && sqp->most_iterations < ENOUGH_ITERATIONS) {
-            adopt_step(m);
-            return unfinished(m, 1);
+            store_solution(m, m->solver.plan);
+            return stopped(m, ITERATION_LIMIT);
         }
-        /* On a kink the iterations may never settle, though the plan is as good as it gets. */
-        if (count >= ENOUGH_ITERATIONS || jammed >= 4)
-            return unfinished(m, HAS_KINKS);
-        const int is_slow = p.kkt > last.kkt / 2;
-        const double length = search_line(m, state, now, is_slow ? 0 : LEAST(count, 4), p.slope);
+        if (count >= ENOUGH_ITERATIONS || jammed >= SQP_MOST_JAMMED)
+            return stopped(m, NO_CONVERGENCE);
+        const int is_slow = p.kkt > SQP_SLOW_RATE * last.kkt;
+        const int remembered = is_slow ? 0 : LEAST(count, LINE_SEARCH_REMEMBERED_ITERATES);
+        const double length = search_line(m, initial, now, remembered, p.slope);
         if (length == 0)
-            return unfinished(m, HAS_KINKS);
-        jammed = length <= 0.02 ? jammed + 1 : 0;
+            return stopped(m, NO_CONVERGENCE);
+        jammed = length <= SQP_JAMMED_STEP ? jammed + 1 : 0;
         /* A large problem's exact Hessian takes many times as long, and only pays near the solution. */
-        const int is_worthwhile = !IS_LARGE || (largest(now->violation, VIOLATIONS) < 1e-3 && !m->qp.elastic);
-        m->curvature.is_used |= is_slow && is_worthwhile && (count >= 8 || (length < 1 && m->qp.elastic));
+        const int pays = !IS_LARGE || (largest(now->violation, VIOLATIONS) < SQP_NEARLY_FEASIBLE && !m->qp.elastic);
+        m->curvature.is_used |= is_slow && pays && (count >= SQP_PATIENCE || (length < 1 && m->qp.elastic));
         last = p;
-        status = pose_qp(m, state);
+        status = pose_qp(m, initial);
     }
-    return outcome_of(status);
+    return result_of(status);
 }
 
 #endif

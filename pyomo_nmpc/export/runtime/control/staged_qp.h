@@ -10,10 +10,6 @@
 
 #include "slack_bound.h"
 
-#define ELASTIC 1e6     /* the penalty of a hard limit that gives way, in units of the scaled cost */
-#define SLACK_RANGE 1e7 /* a violation this large would double its price: a penalty is linear to seven digits */
-#define FIRST_BATCH 16  /* rows */
-
 INLINE unsigned char *marks_of(Qp *qp) { return (unsigned char *)qp->is_in; }
 INLINE int is_limited(const Qp *qp) { return qp->standing == BEYOND_LIMITS; }
 
@@ -24,7 +20,7 @@ LOCAL void price_row(Controller *m, int i)
     double penalty = m->numbers.cost_scale * price_of(m, k, node, SOFT);
     double stiffness = m->numbers.cost_scale * price_of(m, k, node, QUADRATIC);
     if (penalty + stiffness == 0 && qp->elastic && !(row_kind[node] & FIRM))
-        penalty = qp->elastic == 1 ? ELASTIC : 1e-3 * ELASTIC;
+        penalty = qp->elastic == 1 ? ELASTIC : QP_SECOND_RANK * ELASTIC;
     else if (penalty + stiffness == 0 && qp->elastic > 1 && node >= INTERNAL)
         penalty = ELASTIC;
     qp->dense.penalty[i] = penalty;
@@ -181,7 +177,7 @@ LOCAL int follow_step(Controller *m)
 LOCAL int add_worst_rows(Controller *m, int violated)
 {
     Qp *qp = &m->qp;
-    const int first = qp->rows, count = LEAST(LEAST(violated, MOST(FIRST_BATCH, first)), QP_ROWS - first);
+    const int first = qp->rows, count = LEAST(LEAST(violated, MOST(QP_FIRST_BATCH, first)), QP_ROWS - first);
     for (int n = 0; n < count; n++) {
         int worst = n;
         double most = 0.0;
@@ -206,16 +202,16 @@ INLINE double excess_of(const Qp *qp, int i)
 }
 
 /* Whether a hard limit has given way, and which has most. */
-LOCAL Outcome unkept_limit(const Qp *qp)
+LOCAL Result worst_violation(const Qp *qp)
 {
-    Outcome outcome = outcome_of(OK);
+    Result result = result_of(OK);
     double worst = KEPT;
     for (int i = 0; qp->elastic && i < qp->rows; i++)
         if (!is_soft(qp->row[i] % ROWS) && excess_of(qp, i) > worst) {
             worst = excess_of(qp, i);
-            outcome = (Outcome){INFEASIBLE, qp->row[i] % ROWS, 0, 0, 0};
+            result = (Result){INFEASIBLE, INFEASIBLE, qp->row[i] % ROWS, 0};
         }
-    return outcome;
+    return result;
 }
 
 /* Add violated rows until there are none. */
@@ -240,7 +236,7 @@ LOCAL int solve_and_check(Controller *m, const double *state)
             return violated ? NOT_A_NUMBER : OK;
         /* With no room for more, the least violation of so many limits has to do. It is reported as a failure. */
         if (!add_worst_rows(m, violated) && (qp->elastic || !drop_idle_rows(m)))
-            return unkept_limit(qp).status == INFEASIBLE ? OK : QP_FAILED;
+            return worst_violation(qp).status == INFEASIBLE ? OK : QP_FAILED;
     }
     return QP_FAILED;
 }
@@ -252,6 +248,7 @@ LOCAL int pose_qp(Controller *m, const double *expected)
     const int was_condensed = is_condensed(m);
     int is_convex = 0;
     name_held_rows(qp);
+    m->curvature.last_damping = m->solver.damping;
     qp->elastic = 0;
     choose_rows(m);
     weigh_rows(m);
@@ -271,21 +268,21 @@ LOCAL int pose_qp(Controller *m, const double *expected)
 }
 
 /* For the real state. The first controls are then the first results of the dense QP. */
-LOCAL Outcome answer_qp(Controller *m, const double *state)
+LOCAL Result answer_qp(Controller *m, const double *state)
 {
     Qp *qp = &m->qp;
     for (int j = 0; j < ENTERING; j++)
         if (!(fabs(state[j] - qp->anchor[j]) <= smaller(qp->reach[j], 1e300)))
-            return outcome_of(all_finite(state, ENTERING) ? TOO_FAR : NOT_A_NUMBER);
+            return result_of(all_finite(state, ENTERING) ? TOO_FAR : NOT_A_NUMBER);
     copy(qp->state, state, ENTERING);
     const int solved = solve_rows(m);
     qp->is_unswept = solved && is_within_slack(m);
     if (!qp->is_unswept && (!solved || follow_step(m))) {
         int status = solve_and_check(m, state);
         if (status != OK)
-            return outcome_of(status);
+            return result_of(status);
     }
-    return unkept_limit(qp);
+    return worst_violation(qp);
 }
 
 LOCAL double objective_of_qp(Controller *m)
@@ -299,9 +296,11 @@ LOCAL double objective_of_qp(Controller *m)
     return cost;
 }
 
-/* The rows that are at or beyond their limits start in the next QP. */
-LOCAL void note_binding_rows(Qp *qp)
+/* The rows that are at or beyond their limits start in the next QP, and so does the damping. */
+LOCAL void move_on_from_qp(Controller *m)
 {
+    Qp *qp = &m->qp;
+    m->solver.damping = m->curvature.last_damping;
     qp->likelies = 0;
     for (int i = 0; qp->standing != CLEAR_OF_LIMITS && i < qp->rows; i++)
         if (excess_of(qp, i) > -NEAR)

@@ -8,26 +8,21 @@
 
 #include "staged_qp.h"
 
-#define SHORT_STEP 1e-3 /* a change by this share of a value, plus TINY_STEP, needs no test */
-#define TINY_STEP 1e-7
-#define CONTRACTION 0.25
-#define ERROR_SHARE 0.05
-#define SPARE 2.0 /* a step that holds with this margin vouches for the next few */
-
-/* The model is linear in the controls that the entering state carries, so no surprise in them is too large. */
+/* The model is linear in the controls that the entering state carries, so no prediction error in them is too large. */
 INLINE int is_carried_control(int j) { return (j >= PREVIOUS && j < PRESENT) || j >= WAITING; }
 INLINE double needs_no_test(int j, double value)
 {
-    return is_carried_control(j) ? HUGE_VAL : SHORT_STEP * fabs(value) + TINY_STEP;
+    return is_carried_control(j) ? HUGE_VAL : STEP_TEST_SHORT * fabs(value) + STEP_TEST_TINY;
 }
 
-/* The QP is ready for feedback. That answers at once for a surprise like those over which steps have lately held. */
+/* The QP is ready for feedback. That answers at once for a prediction error like those over which steps have lately
+ * held. */
 LOCAL void expect_state(Controller *m)
 {
     StepCheck *t = &m->check;
     for (int j = 0; j < ENTERING; j++) {
         t->expected[j] = m->qp.anchor[j];
-        m->qp.reach[j] = larger(needs_no_test(j, t->expected[j]), 3 * t->surprises[j]);
+        m->qp.reach[j] = larger(needs_no_test(j, t->expected[j]), STEP_TEST_REACH * t->prediction_errors[j]);
     }
     for (int k = 0; k < STAGES; k++)
         copy(t->residuals[k], m->qp.values[k] + ROWS, RESIDUALS);
@@ -37,15 +32,16 @@ LOCAL int needs_test(Controller *m)
 {
     StepCheck *t = &m->check;
     int is_longer = 0;
-    if (t->skipped >= 8) {
+    if (t->skipped >= STEP_TEST_RENEWAL) {
         t->skipped = 0;
         CLEAR(t->proven);
     }
     for (int k = 0; k < STAGES && !is_longer; k++)
         for (int j = 0; j < VARIABLES; j++) {
-            double before = m->solver.linearized[k][j], familiar = smaller(0.05 * fabs(before), t->proven[j]);
-            is_longer |=
-                !(fabs(m->qp.values[k][j] - before) <= larger(SHORT_STEP * fabs(before), familiar) + TINY_STEP);
+            double before = m->solver.linearized[k][j];
+            double familiar = smaller(STEP_TEST_FAMILIAR * fabs(before), t->proven[j]);
+            double allowed = larger(STEP_TEST_SHORT * fabs(before), familiar) + STEP_TEST_TINY;
+            is_longer |= !(fabs(m->qp.values[k][j] - before) <= allowed);
         }
     t->skipped = is_longer ? 0 : t->skipped + 1;
     return is_longer;
@@ -81,7 +77,7 @@ LOCAL void find_correction(Controller *m)
 LOCAL int keeps_limits(const Controller *m, double margin, double at_last)
 {
     for (int k = 0; k < STAGES; k++) {
-        const double allowed = smaller(1e-6 * (1 << LEAST(k, 30)), at_last);
+        const double allowed = smaller(STEP_TEST_AT_FIRST * (1 << LEAST(k, 30)), at_last);
         for (int i = 0; i < ROWS; i++) {
             const double size = margin * fabs(m->check.change[k][i]), value = m->qp.values[k][i];
             if (!(size > allowed) || (m->numbers.lower[k][i] + size < value && value < m->numbers.upper[k][i] - size))
@@ -89,23 +85,24 @@ LOCAL int keeps_limits(const Controller *m, double margin, double at_last)
             double longest = 0.0;
             for (int stage = 0; stage < STAGES; stage++)
                 longest = larger(longest, fabs(step_of(m, stage, i)));
-            if (size > ERROR_SHARE * longest + allowed)
+            if (size > STEP_TEST_SHARE * longest + allowed)
                 return 0;
         }
     }
     return 1;
 }
 
-/* Behind a noisy estimate, each surprise moves the residuals anyway: by this much, in the median of the latest. */
+/* Behind a noisy estimate, each prediction error moves the residuals anyway: by this much, in the median of the
+ * latest. */
 LOCAL double usual_effect(const StepCheck *t)
 {
-    for (int i = 0; i < 7; i++) {
+    for (int i = 0; i < STEP_TEST_LATEST; i++) {
         int below = 0, above = 0;
-        for (int j = 0; j < 7; j++) {
+        for (int j = 0; j < STEP_TEST_LATEST; j++) {
             below += t->effects[j] < t->effects[i];
             above += t->effects[j] > t->effects[i];
         }
-        if (MOST(below, above) <= 3)
+        if (2 * MOST(below, above) < STEP_TEST_LATEST)
             return t->effects[i];
     }
     return 0.0;
@@ -121,10 +118,10 @@ LOCAL int step_holds(Controller *m, int strictly)
     if (!needs_test(m))
         return 1;
     find_correction(m);
-    const double longest = largest(t->steps, VARIABLES), allowed = CONTRACTION * longest + 1e-6;
-    double later = strictly ? 0.0 : 3.0, worst = 0.0, cost = 0.0, moved = 0.0, error = 0.0, cross = 0.0;
+    const double longest = largest(t->steps, VARIABLES), allowed = STEP_TEST_CONTRACTION * longest + STEP_TEST_AT_FIRST;
+    double later = strictly ? 0.0 : STEP_TEST_LATER, worst = 0.0, cost = 0.0, moved = 0.0, error = 0.0, cross = 0.0;
     for (int j = 0; j < VARIABLES; j++)
-        later = fabs(step_of(m, 0, j)) <= CONTRACTION * longest ? later : 0.0;
+        later = fabs(step_of(m, 0, j)) <= STEP_TEST_CONTRACTION * longest ? later : 0.0;
     for (int k = 0; k < STAGES; k++) {
         worst = larger(worst, largest(t->change[k], VARIABLES));
         for (int node = ROWS; node < NODES; node++) {
@@ -135,15 +132,17 @@ LOCAL int step_holds(Controller *m, int strictly)
             cross += 2 * value * missed;
         }
     }
-    const double negligible = 1e-8 / m->numbers.cost_scale, noise = usual_effect(t), slack = 1e-4 * cost + negligible;
+    const double negligible = STEP_TEST_NEGLIGIBLE / m->numbers.cost_scale, noise = usual_effect(t);
+    const double slack = STEP_TEST_OF_COST * cost + negligible;
     CLEAR(t->proven);
-    for (double margin = SPARE; margin >= 1; margin /= SPARE)
+    for (double margin = STEP_TEST_MARGIN; margin >= 1; margin /= STEP_TEST_MARGIN)
         if (margin * worst <= allowed &&
-            margin * margin * error <= ERROR_SHARE * ERROR_SHARE * moved + 1e-4 * slack + negligible + noise &&
-            margin * (cross + margin * error) <= 0.25 * moved + slack + noise + 2 * sqrt(noise * cost) &&
-            keeps_limits(m, margin, later > 0 ? 1e-3 : 1e-6)) {
+            margin * margin * error <=
+                STEP_TEST_SHARE * STEP_TEST_SHARE * moved + STEP_TEST_OF_COST * slack + negligible + noise &&
+            margin * (cross + margin * error) <= STEP_TEST_GAIN * moved + slack + noise + 2 * sqrt(noise * cost) &&
+            keeps_limits(m, margin, later > 0 ? STEP_TEST_AT_LAST : STEP_TEST_AT_FIRST)) {
             for (int j = 0; margin > 1 && j < VARIABLES; j++)
-                t->proven[j] = SPARE * t->steps[j];
+                t->proven[j] = STEP_TEST_MARGIN * t->steps[j];
             return 1;
         }
     return 0;
@@ -156,18 +155,18 @@ LOCAL void learn_from_step(Controller *m)
     double effect = 0.0;
     int is_far = 0;
     for (int j = 0; j < ENTERING; j++) {
-        const double surprise = fabs(m->qp.state[j] - t->expected[j]);
-        is_far |= surprise > needs_no_test(j, t->expected[j]);
-        t->surprises[j] = larger(0.98 * t->surprises[j], surprise);
+        const double error = fabs(m->qp.state[j] - t->expected[j]);
+        is_far |= error > needs_no_test(j, t->expected[j]);
+        t->prediction_errors[j] = larger(STEP_TEST_FORGETTING * t->prediction_errors[j], error);
     }
     for (int k = 0; k < STAGES; k++)
         for (int i = 0; i < RESIDUALS; i++)
             effect +=
                 (m->qp.values[k][ROWS + i] - t->residuals[k][i]) * (m->qp.values[k][ROWS + i] - t->residuals[k][i]);
-    copy(t->effects, t->effects + 1, 6);
-    t->effects[6] = effect;
+    copy(t->effects, t->effects + 1, STEP_TEST_LATEST - 1);
+    t->effects[STEP_TEST_LATEST - 1] = effect;
     if (is_far && !step_holds(m, 0))
-        CLEAR(t->surprises);
+        CLEAR(t->prediction_errors);
 }
 
 #endif

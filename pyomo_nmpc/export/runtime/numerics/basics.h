@@ -7,6 +7,8 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "rules.h" /* which is generated */
+
 #if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
 #error "With -ffast-math or -ffinite-math-only, no test for a NaN works. Compile without them."
 #endif
@@ -24,24 +26,6 @@
 #define SOME(count) ((count) > 0 ? (count) : 1) /* C has no empty arrays */
 #define COPY(to, from) memcpy(to, from, sizeof(to))
 #define CLEAR(array) memset(array, 0, sizeof(array))
-
-/* The public header has the same list, under the controller's name. */
-#define STATUSES(X)                                                                                  \
-    X(OK, "ok")                                                                                      \
-    X(NOT_A_NUMBER, "a value that was given, or that the model gave, is not a finite number")        \
-    X(INFEASIBLE, "a hard limit cannot be kept")                                                     \
-    X(SINGULAR, "the model's equations are singular: no accurate pivot is left")                     \
-    X(QP_FAILED, "the QP could not be solved")                                                       \
-    X(NO_CONVERGENCE, "the iterations have not converged")                                           \
-    X(TOO_FAR, "the state is far from the plan")                                                     \
-    X(OUTSIDE_DOMAIN, "a root in the model has a negative argument")                                 \
-    X(NO_SOLUTION, "the model's equations could not be solved or integrated")                        \
-    X(LEFT_OUT, "a value is implausible, or too far from its prediction, and was left out")          \
-    X(RESTARTED, "the estimate starts anew, as it had lost the plant")                               \
-    X(BAD_ARGUMENT, "an index or a value is not allowed, and nothing has changed")
-
-#define AS_CONSTANT(name, text) name,
-enum { STATUSES(AS_CONSTANT) STATUS_COUNT };
 
 INLINE size_t bytes_of(int count) { return count > 0 ? sizeof(double) * (size_t)count : 0; }
 INLINE void copy(double *to, const double *from, int count) { memmove(to, from, bytes_of(count)); }

@@ -4,7 +4,6 @@
 
 #include "vectors.h"
 
-#define PIVOT_FLOOR 1e-9
 #define TILE (WIDE >= 4 ? LANES : 4)
 
 typedef struct {

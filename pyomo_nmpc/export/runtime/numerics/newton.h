@@ -4,9 +4,6 @@
 
 #include "factors.h"
 
-#define NEWTON_TOLERANCE 1e-7 /* of the last step; what remains after it is about its square */
-#define NEWTON_ITERATIONS 30
-
 /* The step of all variables that solves the equations as they are linearized at `plan`.
  *
  * The first stage starts from `state`. So does the stage `second`, if it is not 0: it begins another chain. */
@@ -57,7 +54,7 @@ LOCAL int simulate(const Chain *chain, const double *guess, const double *parame
     const Stage *s = chain->stage;
     const int size = s->variables, internal = s->states + s->controls;
     copy(plan, guess, chain->length * size);
-    if (solve_stages(chain, plan, parameters, state, 0, NEWTON_ITERATIONS, step) == OK)
+    if (solve_stages(chain, plan, parameters, state, 0, NEWTON_MAX_ITERATIONS, step) == OK)
         return OK;
     /* One stage after the other is slower, but needs no guess of the later ones. */
     Chain single = *chain;
@@ -70,7 +67,7 @@ LOCAL int simulate(const Chain *chain, const double *guess, const double *parame
             own[i] = (own - size)[s->leaving[i]];
         if (k > 0)
             copy(own + internal, own - size + internal, size - internal);
-        int status = solve_stages(&single, own, parameters + k * s->parameters, own, 0, NEWTON_ITERATIONS, step);
+        int status = solve_stages(&single, own, parameters + k * s->parameters, own, 0, NEWTON_MAX_ITERATIONS, step);
         if (status != OK)
             return status;
     }

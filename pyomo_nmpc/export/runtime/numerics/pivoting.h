@@ -4,9 +4,6 @@
 
 #include "sweeps.h"
 
-#define ACCURATE 1e-8 /* the summed backward error above which a stage gets other pivots */
-#define USABLE 1e-5   /* and above which its matrix counts as singular */
-
 /* A right-hand side with no pattern, from which the backward error is measured. */
 INLINE double trial_value(int node) { return 0.5 + (double)((unsigned)node * 40503u % 65536u) / 65536; }
 

@@ -38,7 +38,7 @@ LOCAL int follow_point(const Chain *chain, const Index *is_positive, double *poi
         copy(trial, point, s->variables);
         if (attempt == 1) /* the old point may be one at which no step can start, as on a kink */
             copy(trial, between, s->states);
-        int solved = solve_stages(chain, trial, trial, between, 0, NEWTON_ITERATIONS, step) == OK;
+        int solved = solve_stages(chain, trial, trial, between, 0, NEWTON_MAX_ITERATIONS, step) == OK;
         for (int i = s->states; solved && share > 0.02 && i < s->variables; i++)
             solved = !(is_positive[i] && point[i] > 0 && trial[i] < -1e-6 * point[i]);
         if (solved) {

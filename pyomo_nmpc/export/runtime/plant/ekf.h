@@ -82,13 +82,13 @@ LOCAL int enter_domain(Ekf *f)
 {
     LeastDistance q = LEAST_DISTANCE(f->edge, EKF_DEPTHS);
     int status = OK;
-    for (int step = 0; step < 10 && status == OK && depth_of(&ekf_model, &f->simulation) > 0; step++) {
+    for (int step = 0; step < EDGE_STEPS && status == OK && depth_of(&ekf_model, &f->simulation) > 0; step++) {
         for (int i = 0; i < UNKNOWNS; i++) /* so that one which is taken as exact can move if nothing else can */
-            f->root[i][ROOT_WIDTH + i] = 1e-6;
+            f->root[i][ROOT_WIDTH + i] = EDGE_LEAST_STD;
         respond(f, 0, EKF_DEPTHS, JOINT_WIDTH, MATRIX(f->edge.normal));
         for (int j = 0; j < EKF_DEPTHS; j++) { /* the QP's tolerance is to be nothing beside these depths */
             set_multiple(f->edge.normal[j], 1e6, f->edge.normal[j], JOINT_WIDTH);
-            f->edge.value[j] = 1e6 * (functions_at(&ekf_model, &f->simulation)[j] + 1e-14);
+            f->edge.value[j] = 1e6 * (functions_at(&ekf_model, &f->simulation)[j] + EDGE_INSIDE);
             f->edge.lower[j] = -HUGE_VAL;
         }
         f->edge.holding = (Holding){0, 0};
@@ -96,7 +96,7 @@ LOCAL int enter_domain(Ekf *f)
         for (int i = 0; i < UNKNOWNS; i++)
             f->root[i][ROOT_WIDTH + i] = 0.0;
     }
-    return status == OK && depth_of(&ekf_model, &f->simulation) > 1e-7 ? OUTSIDE_DOMAIN : status;
+    return status == OK && depth_of(&ekf_model, &f->simulation) > EDGE_ROUNDING ? OUTSIDE_DOMAIN : status;
 }
 
 LOCAL int is_of_usable_size(Ekf *f)
@@ -115,7 +115,9 @@ LOCAL int propagate(Ekf *f, int moving)
     add_process_noise(f, status == OK);
     if (status == OK && !is_of_usable_size(f))
         return NO_SOLUTION;
-    return status != OK ? status : depth_of(&ekf_model, &f->simulation) > 2e-4 ? OUTSIDE_DOMAIN : enter_domain(f);
+    if (status != OK)
+        return status;
+    return depth_of(&ekf_model, &f->simulation) > EDGE_OVERSHOOT ? OUTSIDE_DOMAIN : enter_domain(f);
 }
 
 /* What the sensors should show, and its slopes in units of their noise. */

@@ -84,7 +84,7 @@ int PUBLIC(ekf_correct)(void *memory, const double *given)
     f->failures = status == NO_SOLUTION || status == OUTSIDE_DOMAIN || !f->has_forecast ? f->failures + 1 : 0;
     f->has_forecast = 0;
     f->trouble = OK;
-    if (f->failures <= 2 && is_of_usable_size(f))
+    if (f->failures <= RESTART_FAILURES && is_of_usable_size(f))
         return status;
     start_estimate(f);
     return RESTARTED;

@@ -74,7 +74,7 @@ LOCAL double depth_of(const Model *model, const Simulation *s)
 /* Put a value in the model's units into the target. */
 LOCAL int set_entering(const Model *model, Simulation *s, int place, double value)
 {
-    if (!(fabs(value) < 1e150))
+    if (!(fabs(value) < LARGEST))
         return NOT_A_NUMBER;
     s->target[place] = value / model->scale[place];
     return OK;

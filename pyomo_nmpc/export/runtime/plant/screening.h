@@ -7,19 +7,13 @@
 
 #include "ekf.h"
 
-/* In standard deviations of the innovation. */
-#define GROSS 50.0 /* one such reading is left out */
-#define FAR_OFF 20.0 /* several in a row are no noise */
-
 enum { USED, DOUBTED, CONFIRMED };
 
 /* Rows of nines, and the ends of the ranges of 16-bit and 32-bit integers. */
 LOCAL int is_fault_code(double value)
 {
-    static const double codes[] = {999,     999.9, 999.99, 9999,  9999.9,       9999.99,     99999, 999999,
-                                   9999999, 32767, 32768,  65535, 2147483647.0, 4294967295.0};
-    for (size_t i = 0; i < sizeof codes / sizeof *codes; i++)
-        if (fabs(fabs(value) - codes[i]) <= 1e-7 * codes[i])
+    for (size_t i = 0; i < sizeof fault_codes / sizeof *fault_codes; i++)
+        if (fabs(fabs(value) - fault_codes[i]) <= SINGLE_PRECISION * fault_codes[i])
             return 1;
     return 0;
 }
@@ -32,21 +26,23 @@ INLINE int is_outside(const double *range, int i, double value)
 LOCAL int judge_reading(Ekf *f, int j, double reading)
 {
     const double error = reading - f->expected[j], motion = f->expected[j] - f->believed[j];
-    const double surprise = fabs(error) / (sensor_noise[j] * sqrt(1 + dot(f->response[j], f->response[j], ROOT_WIDTH)));
+    const double spread = sensor_noise[j] * sqrt(1 + dot(f->response[j], f->response[j], ROOT_WIDTH));
+    const double innovation = fabs(error) / spread;
     if (!(fabs(reading) <= 1e100))
         return DOUBTED;
     if (!SCREENS)
         return USED;
     /* While a reading is left out its prediction gets vaguer, which makes it no better. */
-    const int is_jump = fabs(error) > 10 * sensor_noise[j] && fabs(reading - f->believed[j]) > 10 * sensor_noise[j];
-    if (is_jump && (is_fault_code(reading) || is_outside(reading_range, j, reading) || (reading == 0 && surprise > 3)))
+    const int is_jump = smaller(fabs(error), fabs(reading - f->believed[j])) > SCREEN_NOISE * sensor_noise[j];
+    const int is_dead = reading == 0 && innovation > SCREEN_UNLIKELY;
+    if (is_jump && (is_fault_code(reading) || is_outside(reading_range, j, reading) || is_dead))
         return DOUBTED;
-    f->run[j] = surprise > FAR_OFF ? f->run[j] + 1 : 0;
-    if (f->run[j] > 2)
+    f->run[j] = innovation > SCREEN_LARGE ? f->run[j] + 1 : 0;
+    if (f->run[j] > SCREEN_WAIT)
         return CONFIRMED;
     /* A reading that is somewhat ahead of the predicted change shows a wrong rate, and no spike. */
-    const int is_faster = error * motion > 0 && fabs(error) <= 1.5 * fabs(motion) && f->run[j] == 1;
-    f->is_waiting[j] = f->run[j] > 0 && ((surprise > GROSS && !is_faster) || f->is_waiting[j]);
+    const int is_faster = error * motion > 0 && fabs(error) <= SCREEN_FASTER * fabs(motion) && f->run[j] == 1;
+    f->is_waiting[j] = f->run[j] > 0 && ((innovation > SCREEN_GROSS && !is_faster) || f->is_waiting[j]);
     return f->is_waiting[j] ? DOUBTED : USED;
 }
 
@@ -66,7 +62,7 @@ LOCAL void widen_for(Ekf *f, int j, double reading)
         f->root[i][ROOT_WIDTH] /= larger(1.0, share);
     absorb_noise(f);
     for (int i = 0; i < UNKNOWNS; i++)
-        f->root[i][ROOT_WIDTH + i] = f->size[i] * (share > 0 ? smaller(share, 0.1) : 0.1);
+        f->root[i][ROOT_WIDTH + i] = f->size[i] * (share > 0 ? smaller(share, RESTART_SHARE) : RESTART_SHARE);
     absorb_noise(f);
     f->run[j] = f->is_waiting[j] = 0;
 }

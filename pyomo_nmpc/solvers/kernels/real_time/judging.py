@@ -1,5 +1,7 @@
 """A step, compared with what its linearization has promised. `StepCheck` has the reasons."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
@@ -10,23 +12,29 @@ from pyomo_nmpc.solvers.kernels.compilation.records import Record, address_of, a
 from pyomo_nmpc.solvers.kernels.compilation.simd import LANES
 from pyomo_nmpc.solvers.kernels.real_time.feedback import FeedbackQp
 
-SHORT = 1e-3  # a change by this share of a value needs no test
-TINY = 1e-7  # nor does this much more
-_FAMILIAR = 0.05  # the largest share of a value by which a step may change it, if another vouches for it
-_MARGIN = 2.0  # the room to spare with which that one must have held, and how much longer this one may be
-_RENEWAL = 8  # steps, after which it vouches no more
-_CONTRACTION = 0.25  # the longest correction, as a share of the longest step
-_SHARE = 0.05  # the most error of the residuals or of a row at its limit, as a share of their step
-_GAIN = 0.25  # the most of the gain in cost that the correction may take back
-# If the first stage all but stays, as when a shift only moves the bend at the horizon's end, later samples will mend
-# the errors in later stages. At a limit they may then double with each stage, and in the cost they count less.
-_AT_FIRST = 1e-6  # the error at a limit that is allowed in the first stage
-_AT_LAST = 1e-3  # and the most in a later one
-_LATER = 3.0  # the last stage's error in the cost counts 1 / (1 + this)
-_OF_COST = 1e-4  # a share of the cost that does not matter
-_NEGLIGIBLE = 1e-8  # of the scaled cost, which is 100 or more when a variable is off by its scale
-_REACH = 3.0  # times the prediction errors over which the linearization has held: feedback answers at once
-_FORGETTING = 0.98  # the factor by which those fade with each sample
+
+class StepTestRules(NamedTuple):
+    short: float = 1e-3  # a change by this share of a value needs no test
+    tiny: float = 1e-7  # nor does this much more
+    familiar: float = 0.05  # the largest share of a value by which a step may change it, if another vouches for it
+    margin: float = 2.0  # the room to spare with which that one must have held, and how much longer this one may be
+    renewal: int = 8  # steps, after which it vouches no more
+    contraction: float = 0.25  # the longest correction, as a share of the longest step
+    share: float = 0.05  # the most error of the residuals or of a row at its limit, as a share of their step
+    gain: float = 0.25  # the most of the gain in cost that the correction may take back
+    # If the first stage all but stays, as when a shift only moves the bend at the horizon's end, later samples will mend
+    # the errors in later stages. At a limit they may then double with each stage, and in the cost they count less.
+    at_first: float = 1e-6  # the error at a limit that is allowed in the first stage
+    at_last: float = 1e-3  # and the most in a later one
+    later: float = 3.0  # the last stage's error in the cost counts 1 / (1 + this)
+    of_cost: float = 1e-4  # a share of the cost that does not matter
+    negligible: float = 1e-8  # of the scaled cost, which is 100 or more when a variable is off by its scale
+    reach: float = 3.0  # times the prediction errors over which steps have held: feedback answers at once
+    forgetting: float = 0.98  # the factor by which those fade with each sample
+    latest: int = 7  # prediction errors, whose median effect on the residuals is excused
+
+
+STEP_TEST = StepTestRules()
 
 
 class TrialStep(Record):
@@ -41,7 +49,7 @@ class TrialStep(Record):
 
     # In the entering state:
     expected: Floats = array(float)
-    unlimited: Floats = array(float)  # infinite for an entry in which the model is linear, and else TINY
+    unlimited: Floats = array(float)  # infinite for an entry in which the model is linear, and else tiny
     prediction_errors: Floats = array(float)  # over which the linearization has lately held
     residuals: Floats = array(float, 2)  # for the expected state
     effects: Floats = array(float)  # the squared changes of those by the latest prediction errors
@@ -54,7 +62,7 @@ def expect(address: int) -> None:
     q = t.posed
     for j in range(t.expected.size):
         t.expected[j] = q.anchor[j]
-        q.reach[j] = max(SHORT * abs(q.anchor[j]) + t.unlimited[j], _REACH * t.prediction_errors[j])
+        q.reach[j] = max(STEP_TEST.short * abs(q.anchor[j]) + t.unlimited[j], STEP_TEST.reach * t.prediction_errors[j])
     for k in range(t.residuals.shape[0]):
         for i in range(t.residuals.shape[1]):
             t.residuals[k, i] = q.values[k, q.lower.shape[1] + i]
@@ -67,8 +75,8 @@ def note_prediction_error(address: int) -> bool:
     q = t.posed
     for j in range(t.expected.size):
         error = abs(q.state[j] - t.expected[j])
-        far |= error > SHORT * abs(t.expected[j]) + t.unlimited[j]
-        t.prediction_errors[j] = max(_FORGETTING * t.prediction_errors[j], error)
+        far |= error > STEP_TEST.short * abs(t.expected[j]) + t.unlimited[j]
+        t.prediction_errors[j] = max(STEP_TEST.forgetting * t.prediction_errors[j], error)
     for k in range(t.residuals.shape[0]):
         for i in range(t.residuals.shape[1]):
             change = q.values[k, q.lower.shape[1] + i] - t.residuals[k, i]
@@ -87,7 +95,7 @@ def needs_test(address: int) -> bool:
     """
     t, longer = opened(TrialStep, address), 0
     before, after, size = t.posed.factors.arguments, t.posed.values, t.proven.size
-    if t.skipped[0] >= _RENEWAL:
+    if t.skipped[0] >= STEP_TEST.renewal:
         t.skipped[0] = 0
         for j in range(size):
             t.proven[j] = 0.0
@@ -95,7 +103,8 @@ def needs_test(address: int) -> bool:
         for j in range(size):
             value = abs(before[k, j])
             longer += (
-                not abs(after[k, j] - before[k, j]) <= max(SHORT * value, min(_FAMILIAR * value, t.proven[j])) + TINY
+                not abs(after[k, j] - before[k, j])
+                <= max(STEP_TEST.short * value, min(STEP_TEST.familiar * value, t.proven[j])) + STEP_TEST.tiny
             )
     t.skipped[0] = 0 if longer else t.skipped[0] + 1
     for k in range(before.shape[0] if longer else 0):
@@ -145,14 +154,14 @@ def _keeps_limits(t: TrialStep, margin: float, at_last: float) -> bool:
     """Whether the correction is below a share of the longest step of its row, wherever it meets a limit."""
     q = t.posed
     for k in range(q.lower.shape[0]):
-        allowed = min(_AT_FIRST * (1 << min(t.depth[k], 30)), at_last)
+        allowed = min(STEP_TEST.at_first * (1 << min(t.depth[k], 30)), at_last)
         for i in range(q.lower.shape[1]):
             size = margin * abs(t.change[k, i])
             if size > allowed and not q.lower[k, i] + size < q.values[k, i] < q.upper[k, i] - size:
                 longest = t.steps[i] if i < t.steps.size else 0.0
                 for stage in range(0 if i < t.steps.size else q.lower.shape[0]):
                     longest = max(longest, abs(_step_of(t, stage, i)))
-                if size > _SHARE * longest + allowed:
+                if size > STEP_TEST.share * longest + allowed:
                     return False
     return True
 
@@ -177,13 +186,24 @@ def holds(address: int, cost_scale: float, strictly: bool) -> bool:
     longest, beyond, close = 0.0, 0, 0
     for step in t.steps:
         longest = max(longest, step)
-    later = 0.0 if strictly else _LATER
+    later = 0.0 if strictly else STEP_TEST.later
     for j in range(t.steps.size):
-        later = later if abs(q.values[0, j] - q.factors.arguments[0, j]) <= _CONTRACTION * longest else 0.0
-    allowed, cost, moved, error, cross, terms, gained = _CONTRACTION * longest + 1e-6, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        later = later if abs(q.values[0, j] - q.factors.arguments[0, j]) <= STEP_TEST.contraction * longest else 0.0
+    allowed, cost, moved, error, cross, terms, gained = (
+        STEP_TEST.contraction * longest + STEP_TEST.at_first,
+        0.0,
+        0.0,
+        0.0,
+        0.0,
+        0.0,
+        0.0,
+    )
     for k in range(change.shape[0]):
         for j in range(t.steps.size):
-            beyond, close = beyond + (not abs(change[k, j]) <= allowed), close + (_MARGIN * abs(change[k, j]) > allowed)
+            beyond, close = (
+                beyond + (not abs(change[k, j]) <= allowed),
+                close + (STEP_TEST.margin * abs(change[k, j]) > allowed),
+            )
         weight = 1 / (1 + later * t.depth[k] / (t.depth[-1] + 1))
         for node in range(q.lower.shape[1], q.values.shape[1]):
             value, step, missed = q.values[k, node], _step_of(t, k, node), change[k, node] * weight
@@ -192,18 +212,19 @@ def holds(address: int, cost_scale: float, strictly: bool) -> bool:
                 error, cross = error + missed * missed, cross + 2 * value * missed
             else:
                 terms, gained = terms + missed, gained + step
-    negligible, noise = _NEGLIGIBLE / cost_scale, _median(t.effects)
-    slack = _OF_COST * cost + negligible
-    for margin in (_MARGIN, 1.0):
+    negligible, noise = STEP_TEST.negligible / cost_scale, _median(t.effects)
+    slack = STEP_TEST.of_cost * cost + negligible
+    for margin in (STEP_TEST.margin, 1.0):
         held = (
             not beyond + (close if margin > 1 else 0)
-            and margin * margin * error <= _SHARE * _SHARE * moved + _OF_COST * slack + negligible + noise
+            and margin * margin * error
+            <= STEP_TEST.share * STEP_TEST.share * moved + STEP_TEST.of_cost * slack + negligible + noise
             and margin * (cross + margin * error + terms)
-            <= _GAIN * (moved + abs(gained)) + slack + noise + 2 * np.sqrt(noise * cost)
-            and _keeps_limits(t, margin, _AT_LAST if later else _AT_FIRST)
+            <= STEP_TEST.gain * (moved + abs(gained)) + slack + noise + 2 * np.sqrt(noise * cost)
+            and _keeps_limits(t, margin, STEP_TEST.at_last if later else STEP_TEST.at_first)
         )
         for j in range(t.steps.size):
-            t.proven[j] = _MARGIN * t.steps[j] if held and margin > 1 else 0.0
+            t.proven[j] = STEP_TEST.margin * t.steps[j] if held and margin > 1 else 0.0
         if held:
             return True
     return False
