@@ -5,58 +5,61 @@ a SystemError or a failed evaluation, and the conversion of arguments drops it. 
 """
 
 import functools
-import importlib
 import signal
 import threading
 import traceback
 from collections.abc import Callable
 from types import FrameType
-from typing import ParamSpec, TypeVar
 
-_P = ParamSpec("_P")
-_R = TypeVar("_R")
+from pyomo_nmpc.solvers.symbolic.signal_actions import Handler, Signal, get_handler
 
 # Handlers of the other two raise as well: SystemExit on a shutdown, or the error of a watchdog.
-_SIGNALS = [int(getattr(signal, name)) for name in ("SIGINT", "SIGTERM", "SIGALRM") if hasattr(signal, name)]
-# What `signal` wraps. The wrappers try to make an enum of each handler, which costs twenty times the call itself.
-_plain = importlib.import_module("_signal")
+_SIGNALS = {
+    int(number): Signal(int(number)) for number in signal.Signals if number.name in ("SIGINT", "SIGTERM", "SIGALRM")
+}
 
 
 class _Watch(threading.local):
-    """Stands between the signals and the program's own handlers, while the outermost `Interruptible` lasts."""
+    """Stands between the signals and the program's Python handlers, while the outermost `Interruptible` lasts.
+
+    A handler of compiled code stays in force. If it passes a signal on to Python, that comes here like any other.
+    """
 
     def __init__(self) -> None:
         self.owner: Interruptible | None = None
         self.raised: BaseException | None = None
         self.deferring = False
-        self.handlers: dict[int, Callable[[int, FrameType | None], object]] = {}
+        self.handlers: dict[int, Handler] = {}
 
-    def start(self, owner: "Interruptible") -> None:
-        if threading.current_thread() is threading.main_thread():  # no other runs handlers
+    def start(self, owner: Interruptible) -> None:
+        if threading.get_ident() == threading.main_thread().ident:  # no other runs handlers
             for number in _SIGNALS:
-                if callable(handler := _plain.getsignal(number)) and handler != self.relay:
+                if callable(handler := get_handler(number)) and handler is not _relay:
                     self.handlers[number] = handler
-                    _plain.signal(number, self.relay)
+                    _SIGNALS[number].swap(_relay)
         self.owner = owner
 
     def stop(self) -> None:
         # First, as a handler may raise from the moment that it is back in place.
-        self.owner, self.raised, self.deferring = None, None, False
+        self.owner = None
+        self.raised = None
+        self.deferring = False
         for number, handler in self.handlers.items():
-            if _plain.getsignal(number) == self.relay:  # a handler may have installed its successor
-                _plain.signal(number, handler)
+            if get_handler(number) is _relay:  # a handler may have installed its successor
+                _SIGNALS[number].swap(handler)
 
-    def relay(self, number: int, frame: FrameType | None) -> None:
-        try:
-            self.handlers[number](number, frame)
-        except BaseException as error:
-            self.raised = error
-            if self.deferring:
-                return
-            edges = (caller for caller, _ in traceback.walk_stack(frame) if caller.f_code in _EDGES)
-            if self.owner is None or any(edge.f_locals["self"] is self.owner for edge in edges):
-                self.stop()  # the block is just being entered or left, and its exit will not do this
-            raise
+
+def _relay(number: int, frame: FrameType | None) -> None:
+    try:
+        _watch.handlers[number](number, frame)
+    except BaseException as error:
+        _watch.raised = error
+        if _watch.deferring:
+            return
+        edges = (caller for caller, _ in traceback.walk_stack(frame) if caller.f_code in _EDGES)
+        if _watch.owner is None or any(edge.f_locals["self"] is _watch.owner for edge in edges):
+            _watch.stop()  # the block is just being entered or left, and its exit will not do this
+        raise
 
 
 _watch = _Watch()
@@ -85,22 +88,22 @@ class Interruptible:
 _EDGES = (Interruptible.__enter__.__code__, Interruptible.__exit__.__code__)
 
 
-def interruptible(function: Callable[_P, _R]) -> Callable[_P, _R]:
+def interruptible[**P, R](function: Callable[P, R]) -> Callable[P, R]:
     """Run a whole function as an `Interruptible` block."""
 
     @functools.wraps(function)
-    def guarded(*arguments: _P.args, **options: _P.kwargs) -> _R:
+    def guarded(*arguments: P.args, **options: P.kwargs) -> R:
         with Interruptible():
             return function(*arguments, **options)
 
     return guarded
 
 
-def deferred(function: Callable[_P, _R]) -> Callable[_P, _R]:
+def deferred[**P, R](function: Callable[P, R]) -> Callable[P, R]:
     """For a function that no exception may interrupt: it asks `is_interrupted`, and the exception follows its end."""
 
     @functools.wraps(function)
-    def guarded(*arguments: _P.args, **options: _P.kwargs) -> _R:
+    def guarded(*arguments: P.args, **options: P.kwargs) -> R:
         with Interruptible():
             before = _watch.deferring
             try:
