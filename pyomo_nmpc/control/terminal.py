@@ -40,6 +40,8 @@ class QuasiInfinite:
 class TerminalEquality:
     """The final state is the target, the steady state of least cost. This needs a long horizon.
 
+    Modes that no input can move, such as reaction invariants, are left to decay by themselves.
+
     Args:
         tolerance: How far each state may miss, relative to its scale. With many states and few inputs,
             meeting them all exactly is beyond any horizon.

@@ -274,8 +274,9 @@ class ControlProblem:
             where = f"in sample {int(self.dead_times.lead + self.grid.edges[depth] + 1e-9) + 1} from now"
         where += "" if tree is None else f", in scenario {tree.scenario[stage]}"
         if failure.row is not None:
-            limit = self.ending.describe(self.horizon.chain, depth, failure.row) or self.rows.describe(failure.row)
-            return f"{failure.reason}: {limit} cannot be kept {where}"
+            if terminal := self.ending.describe(self.horizon.chain, depth, failure.row):
+                return f"{failure.reason}: {terminal} cannot be kept {where}{self.ending.remedy()}"
+            return f"{failure.reason}: {self.rows.describe(failure.row)} cannot be kept {where}"
         if failure.equation is not None:
             return f"{failure.reason}, at the equation '{self.stage.interval.equation_names[failure.equation]}' {where}"
         return failure.reason

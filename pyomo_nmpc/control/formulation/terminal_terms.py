@@ -1,6 +1,7 @@
 """Terminal ingredients as parts of the staged problem. Parameters switch them on in the last stage."""
 
 import contextlib
+import itertools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,18 +11,20 @@ import pandas as pd
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats, indices
+from pyomo_nmpc.control.formulation.controllability import UncontrollableModes, uncontrollable_modes
 from pyomo_nmpc.control.formulation.cost.absolute import TERMINAL, Term, split_absolute
 from pyomo_nmpc.control.formulation.cost.objective import Objective, scalar_expression
 from pyomo_nmpc.control.formulation.layout.entering_state import EnteringLayout
 from pyomo_nmpc.control.formulation.limits.declared import Limits
 from pyomo_nmpc.control.formulation.steady_problem import SteadyProblem
 from pyomo_nmpc.control.terminal import QuasiInfinite, TerminalEquality, TerminalRegion
-from pyomo_nmpc.errors import DataError, SolveError
+from pyomo_nmpc.errors import DataError, SolveError, listing
 from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.domain_edges import continued_expression
 from pyomo_nmpc.model.scaling import expression_scale
 from pyomo_nmpc.model.vocabulary import ByName, Vocabulary, is_named
 from pyomo_nmpc.solvers.staged import Horizon, Region, Stage
+from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import column, nonzeros
 
 if TYPE_CHECKING:
@@ -30,6 +33,7 @@ if TYPE_CHECKING:
 # From a steady point and the setpoints: the variables, parameters, and lower and upper limits of a stage there.
 SteadyStage = Callable[[Floats, Floats], tuple[Floats, Floats, Floats, Floats]]
 _REDESIGN = 1e-3  # a target that has moved less, scaled, keeps its region's shape
+_KEPT_TARGETS = 256  # whose modes are remembered, as each branch of a tree has its own target
 
 
 class Context(NamedTuple):
@@ -71,6 +75,10 @@ class Ending:
     def describe(self, horizon: Horizon, stage: int, row: int) -> str | None:
         """The limit of this row, if it is a terminal one."""
         return None
+
+    def remedy(self) -> str:
+        """What a status adds if a terminal limit cannot be kept."""
+        return ""
 
 
 class _Expression(Ending):
@@ -161,19 +169,54 @@ def _weight_matrix(vocabulary: Vocabulary, given: ByName | pd.DataFrame) -> tupl
 
 
 class _Equality(_Targeted):
+    """The last state is the target, but for what is left of the harmless modes that no input can move."""
+
+    def _build(self, end: ca.SX, leaving: ca.SX) -> None:
+        objective = self._context.objective
+        # An economic cost is flat at its optimum, so its own slopes would not show what it depends on.
+        priced = column([*objective.tracked, *ca.symvar(column(objective.economic))])
+        self._priced = Differentiable(self._dae.symbols, priced)
+        self._analysed: dict[bytes, UncontrollableModes] = {}
+
+    def _modes(self) -> UncontrollableModes:
+        """They follow from the target and the bounds alone, so a checkpoint need not hold them."""
+        assert self._point is not None
+        bounds = self._context.limits.variable_bounds()
+        key = np.array([self._point, *bounds]).tobytes()
+        if key not in self._analysed:
+            if len(self._analysed) == _KEPT_TARGETS:
+                self._analysed.clear()
+            sample_time = self._context.sample_time
+            self._analysed[key] = uncontrollable_modes(self._dae, self._point, bounds, self._priced, sample_time)
+        return self._analysed[key]
+
     def refresh(self, horizon: Horizon, outside: Floats, setpoints: Floats, steady_stage: SteadyStage) -> Floats:
         dae = self._dae
         rows = horizon.stage.exit[self._context.entering.states]
         target = (self._target(outside, setpoints) / dae.scale)[dae.layout.states]
+        tolerance = np.where(self._modes().free, np.inf, self.option.tolerance)
         lower, upper = ((bounds / dae.scale)[dae.layout.states] for bounds in self._context.limits.variable_bounds())
-        horizon.lower[-1, rows] = np.clip(target - self.option.tolerance, lower, upper)
-        horizon.upper[-1, rows] = np.clip(target + self.option.tolerance, lower, upper)
+        horizon.lower[-1, rows] = np.clip(target - tolerance, lower, upper)
+        horizon.upper[-1, rows] = np.clip(target + tolerance, lower, upper)
         return np.zeros(0)
 
     def describe(self, horizon: Horizon, stage: int, row: int) -> str | None:
         rows = horizon.stage.exit[self._context.entering.states].tolist()
-        last = stage == horizon.length - 1 and row in rows
-        return f"the terminal equality of '{self._dae.states[rows.index(row)]}'" if last else None
+        if stage != horizon.length - 1 or row not in rows:
+            return None
+        state = rows.index(row)
+        name = self._dae.states[state]
+        return f"the bound on '{name}'" if self._modes().free[state] else f"the terminal equality of '{name}'"
+
+    def remedy(self) -> str:
+        names = list(itertools.compress(self._dae.states, self._modes().persistent))
+        if not names:
+            return ""
+        what = f"'{names[0]}'" if len(names) == 1 else f"a combination of {listing(names)}"
+        return (
+            f"; at the target no input can move {what}, and it does not decay. If it is off its target, "
+            "allow for that with TerminalEquality(tolerance=...)"
+        )
 
 
 class Ellipsoid(_Targeted):

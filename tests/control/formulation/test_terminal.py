@@ -66,7 +66,7 @@ def test_in_the_region_the_local_controller_keeps_the_limits_and_the_penalty_fal
 )
 @pytest.mark.parametrize("terminal", [nmpc.QuasiInfinite(soft=None), nmpc.QuasiInfinite(), nmpc.TerminalEquality()])
 def test_the_nominal_cost_falls_by_at_least_the_cost_of_each_sample(terminal, strategy):
-    # Chen and Allgöwer's plant has a mode that no input moves at the origin, so an equality needs another one.
+    # Chen and Allgöwer's plant has a mode that no input moves at the origin, and that an equality would leave free.
     system = unstable(lever=0.0 if isinstance(terminal, nmpc.TerminalEquality) else 0.5)
     weights = {"a": 0.5, "b": 0.5, "u": 1.0}
     cost = nmpc.Tracking(setpoints=dict.fromkeys(weights, 0.0), weights=weights)
