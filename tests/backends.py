@@ -1,8 +1,6 @@
-"""cyipopt is optional, so the tests that name it are skipped without it."""
-
-import importlib.util
+"""cyipopt is optional, so the tests that name it are skipped without it. `-m cyipopt` selects them."""
 
 import pytest
 
-needs_cyipopt = pytest.mark.skipif(importlib.util.find_spec("cyipopt") is None, reason="cyipopt is not installed")
+needs_cyipopt = pytest.mark.cyipopt
 BACKENDS = [pytest.param("cyipopt", marks=needs_cyipopt), "embedded"]

@@ -1,3 +1,4 @@
+import importlib.util
 import os
 import sys
 
@@ -14,9 +15,15 @@ from hypothesis import settings
 import pyomo_nmpc as nmpc
 from flowsheets import column, cstr
 from tests.backends import needs_cyipopt
+from tests.programs import require
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cyipopt"):
+        require(importlib.util.find_spec("cyipopt") is not None, "cyipopt is not installed")
 
 
 @pytest.fixture(autouse=True)
