@@ -18,7 +18,7 @@ _signal = importlib.import_module("_signal")
 get_handler: Callable[[int], Handler | int | None] = _signal.getsignal
 
 _ACTION_SIZE = 256  # bytes, more than any system's `struct sigaction` has
-# What tells two actions apart. On Linux that is the handler, the mask of 64 signals and the flags, with garbage between.
+# What tells actions apart. On Linux that is the handler, the mask of 64 signals and the flags, with garbage between.
 _significant = struct.Struct("P8s120xi" if sys.platform == "linux" else f"{_ACTION_SIZE}s").unpack_from
 
 
