@@ -1,8 +1,11 @@
 """Checks of single arguments, with messages that name them."""
 
+import inspect
 import math
 import numbers
 import sys
+from annotationlib import Format
+from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
@@ -35,7 +38,7 @@ def number(value: Any, what: str, *, finite: bool = True) -> float:
         if isinstance(value, str | bytes):
             raise TypeError
         result = float(value)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise DataError(f"{what} must be a number, not {value!r}.") from None
     if finite and not math.isfinite(result):
         raise NotFinite(f"{what} must be finite, not {result}.")
@@ -95,3 +98,8 @@ def choice(value: object, allowed: tuple[str, ...], what: str) -> str:
     if value not in allowed:
         raise DataError(f"{what} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
     return str(value)
+
+
+def signature_of(function: Callable[..., object]) -> inspect.Signature:
+    """Its annotations may have names that are imported only for a type checker."""
+    return inspect.signature(function, annotation_format=Format.FORWARDREF)

@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from pyomo_nmpc import checks
 from pyomo_nmpc.commands.export import export_study
 from pyomo_nmpc.commands.fit import fit_data
 from pyomo_nmpc.commands.options import WITH_STUDY_OPTIONS, StudyName, study_parser, wrote
@@ -121,7 +122,7 @@ def _models_in(file: Path, *, own_roles: bool) -> dict[str, Any]:
 
 def _needs_arguments(function: Callable[..., Any]) -> bool:
     try:
-        inspect.signature(function).bind()
+        checks.signature_of(function).bind()
     except TypeError:
         return True
     return False

@@ -110,3 +110,10 @@ def test_mistakes_get_a_message(command, tmp_path, arguments, message):
     code, text = command("run", *arguments)
     assert code != 0
     assert message in text
+
+
+def test_annotations_may_have_names_that_only_a_type_checker_knows(command, tmp_path):
+    annotated = OWN_STUDY.replace("runaway: bool = False)", "runaway: Flag = False) -> Study")
+    (tmp_path / "mine.py").write_text(annotated, encoding="utf-8")
+    code, output = command("run", "mine.py", "--setpoint", "0.5", "--steps", "1")
+    assert code == 0, output

@@ -1,7 +1,6 @@
 """`sweep`: many runs of one study."""
 
 import functools
-import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
@@ -93,7 +92,7 @@ def sweep(
     store, outcomes = None, dict[str, Outcome]()
     if directory is not None:
         spans = {name: [quantile(given, share) for share in (0.1, 0.5, 0.9)] for name, given in ranges.items()}
-        defaults = {n: p.default for n, p in inspect.signature(function).parameters.items() if n not in points[0]}
+        defaults = {n: p.default for n, p in checks.signature_of(function).parameters.items() if n not in points[0]}
         own, chosen = identity(function, defaults | options, points[0])
         settings = {"study": own, "options": chosen, "grid": points, "seed": seed}
         settings |= {"parameters": spans, "steps": steps, "names": job.names}
@@ -122,7 +121,7 @@ def _example(
     """The study at the first point where it can be built, to check names before any run starts."""
     if both := options.keys() & points[0].keys():
         raise DataError(f"{listing(sorted(both))} is both in grid and in options.")
-    signature = inspect.signature(function)
+    signature = checks.signature_of(function)
     try:
         signature.bind(**options, **points[0])
     except TypeError as error:

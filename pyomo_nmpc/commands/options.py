@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal
 import typer
 from rich.console import Console
 
+from pyomo_nmpc import checks
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.io.files import directory_for_results
 from pyomo_nmpc.loop.study import Study, build, find_study
@@ -18,10 +19,17 @@ WITH_STUDY_OPTIONS = {"allow_extra_args": True, "ignore_unknown_options": True}
 StudyName = Annotated[str, typer.Argument(help="The name of an installed study, or the path of a Python file.")]
 
 
+def _signature(function: Callable[..., Study]) -> inspect.Signature:
+    """With the parameters' annotations evaluated, if they are in quotes."""
+    signature = checks.signature_of(function)
+    quoted = any(isinstance(parameter.annotation, str) for parameter in signature.parameters.values())
+    return inspect.signature(function, eval_str=True) if quoted else signature
+
+
 def study_parser(command: str, name: str, function: Callable[..., Study]) -> argparse.ArgumentParser:
     """A `Literal` gives the choices."""
     parser = argparse.ArgumentParser(f"pyomo-nmpc {command} {name}", add_help=False, allow_abbrev=False)
-    for key, parameter in inspect.signature(function, eval_str=True).parameters.items():
+    for key, parameter in _signature(function).parameters.items():
         default, settings = parameter.default, dict[str, Any]()
         if isinstance(default, bool):
             settings["action"] = argparse.BooleanOptionalAction

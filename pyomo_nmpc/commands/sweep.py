@@ -1,11 +1,11 @@
 """`pyomo-nmpc sweep`."""
 
-import inspect
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from pyomo_nmpc import checks
 from pyomo_nmpc.campaign.results import Campaign
 from pyomo_nmpc.campaign.sweep import sweep
 from pyomo_nmpc.commands.options import StudyName, pairs, results_folder, study_parser
@@ -42,7 +42,7 @@ def sweep_study(
 ) -> None:
     """Run a study many times, over noise, plant parameters and tuning. The same command resumes."""
     function = find_study(study)
-    parser, arguments = study_parser("sweep", study, function), inspect.signature(function).parameters
+    parser, arguments = study_parser("sweep", study, function), checks.signature_of(function).parameters
     flags: dict[str, list[str]] = {}
     for name, values in pairs(grid, "--grid", "horizon=10,20").items():
         key, option = name.replace("-", "_"), name.replace("_", "-")

@@ -1,7 +1,6 @@
 """What a closed loop needs of an estimator."""
 
 import functools
-import inspect
 from collections.abc import Callable
 from os import PathLike
 from typing import Any, Protocol, runtime_checkable
@@ -9,6 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.model.system import System
@@ -159,13 +159,13 @@ class Saves(Protocol):
 
 def restart(estimator: Resets, time: float | None, inputs: Values | None) -> None:
     """An estimator of the user's own need not take the inputs that have been in force."""
-    takes_inputs = inputs is not None and "inputs" in inspect.signature(estimator.reset).parameters
+    takes_inputs = inputs is not None and "inputs" in checks.signature_of(estimator.reset).parameters
     estimator.reset(time=time, **({"inputs": inputs} if takes_inputs else {}))
 
 
 def at_time(estimator: Estimator, time: float | None) -> dict[str, Any]:
     """The argument for a step that may be uneven, which an estimator of the user's own need not take."""
-    if time is not None and "time" not in inspect.signature(estimator.step).parameters:
+    if time is not None and "time" not in checks.signature_of(estimator.step).parameters:
         raise DataError(
             f"The step of a {type(estimator).__name__} has no argument time, so it takes only even samples."
         )

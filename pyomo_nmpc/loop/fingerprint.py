@@ -7,6 +7,8 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from pyomo_nmpc import checks
+
 
 def fingerprint(function: Callable[..., Any]) -> str:
     """Changes with the text of the file that defines the function, but not with the files that it imports."""
@@ -28,7 +30,7 @@ def identity(
     A study that only hands on to another for some values of its options says so, as `same_as = other, those values`.
     """
     other, values = getattr(function, "same_as", (function, {}))
-    defaults = {name: own.default for name, own in inspect.signature(function).parameters.items()} if values else {}
+    defaults = {name: own.default for name, own in checks.signature_of(function).parameters.items()} if values else {}
     if values and all(name not in varied and (defaults | dict(options))[name] == own for name, own in values.items()):
         return fingerprint(other), {name: value for name, value in options.items() if name not in values}
     return fingerprint(function), dict(options)

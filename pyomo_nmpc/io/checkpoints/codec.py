@@ -1,7 +1,6 @@
 """Objects as the plain data of an archive. Only the classes that the reader lists can come back from a file."""
 
 import dataclasses
-import inspect
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pyomo_nmpc import checks
 from pyomo_nmpc.errors import DataError, listing
 
 
@@ -29,7 +29,7 @@ def record(tag: str, kind: Any, names: str = "", **renamed: str) -> Stored:
     """
     fields = {name: name for name in names.split()} | renamed
     own = {f.name: f.init for f in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else None
-    in_constructor = dict.fromkeys(inspect.signature(kind).parameters, True) if own is None else own
+    in_constructor = dict.fromkeys(checks.signature_of(kind).parameters, True) if own is None else own
     if odd := in_constructor.keys() ^ set(fields.values()):
         raise TypeError(f"The record '{tag}' and the class {kind} differ in {listing(sorted(odd))}.")
 
