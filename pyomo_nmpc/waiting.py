@@ -10,13 +10,9 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import ParamSpec, TypeVar
 
 from rich.console import Console
 from rich.progress import Progress
-
-_P = ParamSpec("_P")
-_R = TypeVar("_R")
 
 VARIABLE = "PYOMO_NMPC_PROGRESS"  # "0" turns it off
 _PATIENCE, _TICK = 4.0, 1.0  # seconds
@@ -70,12 +66,12 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=functools.partial(_Watcher.__init__, _watcher))
 
 
-def shown_as(step: str) -> Callable[[Callable[_P, _R]], Callable[_P, _R]]:
+def shown_as[**P, R](step: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """For a function that may take long. Steps within steps are listed after them."""
 
-    def decorate(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
         @functools.wraps(function)
-        def watched(*arguments: _P.args, **options: _P.kwargs) -> _R:
+        def watched(*arguments: P.args, **options: P.kwargs) -> R:
             tasks, thread = _watcher.tasks, threading.get_ident()
             task = tasks.get(thread) or _Task()
             depth = len(task.steps)

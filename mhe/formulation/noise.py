@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from pyomo_nmpc import DataError
 from pyomo_nmpc.toolkit.basics import Floats, Values, checks, listing
 from pyomo_nmpc.toolkit.equations import Vocabulary
 
-Matrix: TypeAlias = pd.DataFrame | ArrayLike
+type Matrix = pd.DataFrame | ArrayLike
 _ROUNDING = 1e-9
 
 
@@ -38,7 +37,7 @@ def covariance_root(vocabulary: Vocabulary, given: Matrix, what: str, names: Seq
         given = given.iloc[:, [columns.index(label) for label in labels]]
     try:
         matrix = np.asarray(given, dtype=float)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise DataError(f"{what} must be a DataFrame or a square array of numbers.") from None
     if matrix.shape != (len(labels),) * 2:
         size = len(labels)

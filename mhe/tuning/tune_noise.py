@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,6 @@ from pyomo_nmpc.toolkit.basics import Flags, Floats, Key, checks, interruptible,
 from pyomo_nmpc.toolkit.equations import core_of
 from pyomo_nmpc.toolkit.plant_data import samples_of
 
-Tuned = TypeVar("Tuned", bound=BaseEstimator)
 _PASSES, _SETTLED = 6, 0.3  # the second in standard errors
 _OUTLIER = 6.0  # standard deviations of an innovation
 _READINGS_EACH = 10  # the least, for each value that is tuned
@@ -27,7 +26,7 @@ _FIRST_WIDENING = 1e-4
 
 @shown_as("tuning the noise")
 @interruptible
-def tune_noise(
+def tune_noise[Tuned: BaseEstimator](
     estimator: Tuned,
     data: pd.DataFrame | Sequence[pd.DataFrame],
     *,

@@ -16,14 +16,14 @@ from concurrent.futures import (
     ThreadPoolExecutor,
     wait,
 )
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.campaign.watchdog import DIED, Watched, end_with_parent
 from pyomo_nmpc.errors import DataError, SolveError, described
 
-Case: TypeAlias = Any
-Outcome: TypeAlias = Any
+type Case = Any
+type Outcome = Any
 Done = Callable[[Case, Outcome, bool], None]  # the flag: whether the outcome is the run's own, and not its machine's
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _QUEUED = 2000  # on an executor of unknown size
@@ -125,7 +125,7 @@ def _drain(executor: Executor, work: Work, waiting: deque[Case], room: int, done
                 case = running.pop(future)
                 try:
                     outcome, own = future.result(), True
-                except (BrokenExecutor, CancelledError):
+                except BrokenExecutor, CancelledError:
                     lost.append(case)
                     continue
                 except Exception as error:

@@ -7,13 +7,12 @@ safe, and then stays as it is there. Above the critical point both phases are th
 import math
 import re
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import casadi as ca
 
 from pyomo_nmpc.fluids.fluid import TRANSPORT, Fluid
 
-T = TypeVar("T")
 _PROPERTY = "(h|u|s|g|f|v|cv|cp|w|mu|lambda|sigma)"
 _CONSTANTS = {"mw": "MW", "sgc": "R", "t_star": "T_star", "rho_star": "rho_star", "pc": "Pc", "tc": "Tc"}
 _CONSTANTS |= {"rhoc": "rhoc", "pt": "Pt", "tt": "Tt", "rhot_l": "rhot_l", "rhot_v": "rhot_v"}
@@ -45,7 +44,7 @@ class Properties:
         method, match = next((method, match) for text, method in _FUNCTIONS if (match := re.fullmatch(text, name)))
         return method(self, *match.groups(), *arguments)
 
-    def _shared(self, kind: Hashable, build: Callable[..., T], *arguments: ca.SX) -> T:
+    def _shared[T](self, kind: Hashable, build: Callable[..., T], *arguments: ca.SX) -> T:
         key = kind, *(float(x) if x.is_constant() else (x.element_hash(),) for x in arguments)
         if key not in self._known:
             self._known[key] = build(*arguments), arguments  # which keeps their hashes from being used again

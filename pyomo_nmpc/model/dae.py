@@ -36,7 +36,7 @@ class Layout(NamedTuple):
     @classmethod
     def of_sizes(cls, sizes: list[int]) -> "Layout":
         ends = np.cumsum([0, *sizes]).tolist()
-        return cls(*map(slice, ends, ends[1:]))
+        return cls(*map(slice, ends[:-1], ends[1:], strict=True))
 
     @property
     def all_algebraics(self) -> slice:

@@ -1,7 +1,7 @@
 """Users' names and values, checked against a DAE."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -18,9 +18,9 @@ from pyomo_nmpc.model.expressions.graph import Emitter, Graph
 from pyomo_nmpc.model.expressions.translation import Translator, Unreadable
 from pyomo_nmpc.model.findings import Remarks
 
-Key: TypeAlias = Any  # a string, a Pyomo component or a slice of one
-ByName: TypeAlias = Mapping[Key, Any] | pd.Series
-Values: TypeAlias = ByName | Sequence[float] | Floats
+type Key = Any  # a string, a Pyomo component or a slice of one
+type ByName = Mapping[Key, Any] | pd.Series
+type Values = ByName | Sequence[float] | Floats
 
 
 def is_named(values: object) -> bool:
@@ -159,7 +159,7 @@ def array(values: Any, what: str, order: Sequence[str]) -> Floats:
     """An array in the given order, as floats."""
     try:
         result = np.atleast_1d(np.asarray(values, dtype=float))
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise DataError(f"{what} must be a mapping, a Series or an array of numbers, not {values!r}.") from None
     if result.shape != (len(order),):
         size = f"{result.size} values" if result.ndim == 1 else f"the shape {result.shape}"

@@ -126,7 +126,8 @@ class Element:
         # A polynomial swings wildly where it does not resolve the motion.
         result, low, high = plan[source[:, -1]], self.nodes(plan).min(axis=1), self.nodes(plan).max(axis=1)
         for ends, extreme in ((low, np.minimum), (high, np.maximum)):
-            extreme(own := ends[:, self.states : 2 * self.states], plan[:, : self.states], out=own)
+            states = ends[:, self.states : 2 * self.states]
+            extreme(states, plan[:, : self.states], out=states)
         for j, (own, time) in enumerate(zip(source.T, times.T, strict=True)):
             shares = np.clip(1 - (old.ends[own] - time) / np.maximum(old.lengths[own], 1e-300), 0, 1)
             values = np.clip(self.within(plan[own], shares[:, None])[:, 0], low[own], high[own])

@@ -40,7 +40,7 @@ class Mesh:
 
     @property
     def parts(self) -> list[slice]:
-        return list(map(slice, self.firsts[:-1].tolist(), self.firsts[1:].tolist()))
+        return list(map(slice, self.firsts[:-1].tolist(), self.firsts[1:].tolist(), strict=True))
 
     @functools.cached_property
     def present(self) -> Flags:

@@ -101,7 +101,7 @@ class Search:
             left = 3 * excess
             leaps = [left, *(leap for leap in _LEAPS if leap < excess)] if least == _RUNG else []
             factor, tighter, step = self._trusted(reduced, descent, [*leaps, min(least, left)])
-            coarse = factor < left
+            coarse = bool(factor < left)
             if trial := descent.after(tighter, step, coarse) or descent.after(tighter, 0 * step, coarse):
                 least = min(least**2, _RUNG)
                 reduced = descent.minimize(refinement.coarsely(shooting, trial), coarse=True)[0] if coarse else trial

@@ -117,7 +117,7 @@ class _Targeted(Ending):
     def _target(self, outside: Floats, setpoints: Floats) -> Floats:
         context = self._context
         asked = (outside, setpoints, context.objective.weights, context.limits.numbers())
-        if not self._asked or not all(map(np.array_equal, asked, self._asked)):
+        if not self._asked or not all(map(np.array_equal, asked, self._asked, strict=True)):
             self._steady = self._steady or SteadyProblem(self._dae, context.objective, context.limits)
             with contextlib.suppress(*[SolveError] * (self._point is not None)):
                 self._point = self._steady.solve(outside, setpoints, context.sample_time)
@@ -250,7 +250,7 @@ class Ellipsoid(_Targeted):
     def refresh(self, horizon: Horizon, outside: Floats, setpoints: Floats, steady_stage: SteadyStage) -> Floats:
         context, target = self._context, self._target(outside, setpoints)
         scaled = target / self._dae.scale
-        same = self._designed and all(map(np.array_equal, self._asked[2:], self._designed[1:]))
+        same = self._designed and all(map(np.array_equal, self._asked[2:], self._designed[1:], strict=True))
         if not same or np.abs(scaled - self._designed[0])[: self._dae.layout.clock.start].max() > _REDESIGN:
             with contextlib.suppress(*[SolveError] * (self._region is not None)):
                 self._design(horizon.stage, steady_stage(target, setpoints))

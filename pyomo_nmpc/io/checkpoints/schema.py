@@ -6,12 +6,10 @@ Content is checked when it is written, so the format cannot change by accident, 
 
 import numbers
 from collections.abc import Mapping
-from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-Schema: TypeAlias = "type | Either | Mapping[str, Schema] | None"
-Content = TypeVar("Content")
+type Schema = type | Either | Mapping[str, Schema] | None
 
 
 class Either:
@@ -26,7 +24,7 @@ class Mismatch(ValueError):
     """Content that its schema does not allow."""
 
 
-def checked(content: Content, schema: Schema) -> Content:
+def checked[Content](content: Content, schema: Schema) -> Content:
     if (fault := _fault(content, schema, "content")) is not None:
         raise Mismatch(fault)
     return content

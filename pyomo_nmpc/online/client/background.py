@@ -5,11 +5,9 @@ import contextlib
 import logging
 import threading
 from collections.abc import Coroutine, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 from pyomo_nmpc.errors import DataError
-
-Result = TypeVar("Result")
 
 
 def require_asyncua() -> None:
@@ -28,7 +26,7 @@ class Background:
         self._thread.start()
         self._deferred: list[KeyboardInterrupt] | None = None
 
-    def __call__(self, work: Coroutine[Any, Any, Result], timeout: float | None = None) -> Result:
+    def __call__[Result](self, work: Coroutine[Any, Any, Result], timeout: float | None = None) -> Result:
         future = asyncio.run_coroutine_threadsafe(asyncio.wait_for(work, timeout), self._loop)
         while True:
             try:

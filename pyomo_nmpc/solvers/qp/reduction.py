@@ -107,7 +107,7 @@ class Condensing(Reduction):
         super().__init__(horizon, linearization)
         (_, controls, states), width = self.gain.shape, padded(self.size)
         self._first = first = padded(states)  # the direction of the first control
-        self._started = indices([padded(count) for count in np.cumsum(~horizon.held) * controls])
+        self._started = indices([padded(count) for count in (np.cumsum(~horizon.held) * controls).tolist()])
         self.moving[self._free] = controls * np.arange(self._free.size)
         self.direct, self.optimal = self._control_rows, aligned(first, width)
         self._condensed = dense.Condensed(system=aligned(width, padded(first + 2 * width, 32)), optimal=self.optimal)
@@ -216,7 +216,7 @@ class Riccati(Reduction):
             level=level,
             gain=self.gain,
             roots=self._roots,
-            squares=aligned(3 + level.max(), width, width),
+            squares=aligned(3 + int(level.max()), width, width),
             system=aligned(controls, padded(width + 2 * padded(controls), 32)),
         )
         self.direct = self._control_rows[:controls]

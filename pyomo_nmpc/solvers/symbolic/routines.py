@@ -56,7 +56,7 @@ def polynomial(series: Series, steps: Sequence[ca.SX]) -> ca.SX:
 def derived(series: Series, orders: Powers, order: int = ORDER) -> dict[Powers, ca.SX]:
     """The series of a derivative."""
     return {
-        powers: math.prod(map(math.perm, higher, orders)) * series[higher]
+        powers: math.prod(map(math.perm, higher, orders, strict=True)) * series[higher]
         for powers in powers_up_to(order, len(orders))
         if (higher := tuple(map(sum, zip(powers, orders, strict=True)))) in series
     }

@@ -9,6 +9,7 @@ import math
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.errors import SolveError
@@ -33,7 +34,7 @@ _MOST_SPLITS = 4
 _DIFFERENCE, _DIFFERENCE_TOLERANCE = 3e-5, 1e-12  # as shares of a variable's size
 
 
-def _resolves(modes: Floats, count: int, points: int, accuracy: float = _RESOLVED) -> bool:
+def _resolves(modes: NDArray[np.inexact], count: int, points: int, accuracy: float = _RESOLVED) -> bool:
     """Whether so many elements follow exp(a t) up to t = 1, for each a."""
     modes, slopes = modes[modes.real < 100], differentiation_matrix(np.append(0.0, radau_points(points)))[1:]
     matrices = slopes[:, 1:] - modes[:, None, None] / count * np.eye(points)

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from pyomo_nmpc.errors import DataError
 
 _SHORTEST = 1e-5  # samples; times that are closer are taken for the same
 _REMEDY = "For a long horizon take longer intervals, as in horizon=[1, 1, 2, 4, 8]."
-Item = TypeVar("Item")
 
 
 def intervals_in(horizon: object) -> int:
@@ -23,7 +21,7 @@ def intervals_in(horizon: object) -> int:
     return count
 
 
-def _few(items: Iterable[Item], what: str) -> list[Item]:
+def _few[Item](items: Iterable[Item], what: str) -> list[Item]:
     """As a list; a vast `range` or an endless generator is not read to its end."""
     found = list(itertools.islice(items, MOST_INTERVALS + 1))
     if len(found) > MOST_INTERVALS:
