@@ -128,12 +128,15 @@ class PlantServer:
         server.set_server_name("pyomo-nmpc simulated plant")
         await self._configure(server)
         space, plant = await server.register_namespace(_NAMESPACE), self._plant
-        folder = await server.nodes.objects.add_object(ua.NodeId("Plant", space), f"{space}:Plant")
+        folder = await server.nodes.objects.add_object_with_id(
+            ua.NodeId("Plant", space), ua.QualifiedName("Plant", space)
+        )
         writable: dict[str, Any] = plant.inputs | {f"{name}.setpoint": v for name, v in plant.setpoints.items()}
         writable |= {f"NMPC.{name}": value for name, value in _SIGNALS.items()}
         shown = dict.fromkeys(["Plant.time", *plant.sensors, *(f"{name}.true" for name in plant.sensors)], math.nan)
         for name, value in (shown | writable).items():
-            node = await folder.add_variable(ua.NodeId(name, space), ua.QualifiedName(name, space), value)
+            variant = ua.Variant.from_python(value)
+            node = await folder.add_variable_with_id(ua.NodeId(name, space), ua.QualifiedName(name, space), variant)
             await node.set_writable(name in writable)
             self._nodes[name] = node.nodeid
         await self._publish(plant.observe())

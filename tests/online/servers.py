@@ -129,13 +129,16 @@ class PythonPlant(Plant):
             index, parents = await server.register_namespace(unit), {}
             for own in nodes:
                 if (name := own["parent"]) not in parents:
-                    parents[name] = await server.nodes.objects.add_object(ua.NodeId(name, index), f"{index}:{name}")
+                    names = ua.NodeId(name, index), ua.QualifiedName(name, index)
+                    parents[name] = await server.nodes.objects.add_object_with_id(*names)
                 place = ua.NodeId.from_string(f"ns={index};{own['id']}")
-                await parents[name].add_variable(place, f"{index}:{own['name']}", self._variant(own))
+                await parents[name].add_variable_with_id(
+                    place, ua.QualifiedName(own["name"], index), self._variant(own)
+                )
                 self._nodes[place] = unit, own
         for service, limit in zip(("Read", "Write"), self.limits, strict=True):
             stated = getattr(ua.ObjectIds, f"Server_ServerCapabilities_OperationLimits_MaxNodesPer{service}")
-            await server.get_node(stated).write_value(ua.Variant(limit, ua.VariantType.UInt32))
+            await server.get_node(ua.NodeId(stated)).write_value(limit, ua.VariantType.UInt32)
         service = server.iserver.attribute_service
         self._read_others, service.read, service.write = service.read, self._read, self._write
         await server.start()
@@ -148,13 +151,13 @@ class PythonPlant(Plant):
             self.oversized += 1
             raise ServiceError(ua.StatusCodes.BadTooManyOperations)
 
-    def _read(self, request):
+    def _read(self, request, user=None):
         def stamp(age):
             now = datetime.datetime.now(datetime.UTC)
             return datetime.datetime(1601, 1, 1) if age is None else now - datetime.timedelta(seconds=age)
 
         self._admit(request.NodesToRead, self.limits[0])
-        results, sampled = self._read_others(request), False
+        results, sampled = self._read_others(request, user=user), False
         for i, item in enumerate(request.NodesToRead):
             own = self._nodes.get(item.NodeId, (None, None))[1]
             if own and item.AttributeId == ua.AttributeIds.Value:
@@ -164,7 +167,7 @@ class PythonPlant(Plant):
             elif own and item.AttributeId in (ua.AttributeIds.AccessLevel, ua.AttributeIds.UserAccessLevel):
                 results[i] = ua.DataValue(ua.Variant(3 if own["writable"] else 1, ua.VariantType.Byte))
             elif own and item.AttributeId == ua.AttributeIds.BrowseName:
-                results[i] = ua.DataValue(ua.QualifiedName(own["name"], item.NodeId.NamespaceIndex))
+                results[i] = ua.DataValue.from_python(ua.QualifiedName(own["name"], item.NodeId.NamespaceIndex))
         if sampled:
             self._record.append({"event": "sample", "clock": time.time()})
             while self._later:
