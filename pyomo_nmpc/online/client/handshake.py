@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import re
+from collections.abc import Callable
 from typing import Any
 
 from pyomo_nmpc.errors import listing
@@ -74,16 +75,17 @@ async def _try_session(settings: Settings, period: float) -> Any:
         client.disconnect_socket()
         if isinstance(error, Exception):
             reply = None if has_channel or replies is None else b"".join(replies)
-            if cause := await _cause(settings, error, reply, replies is not None):
+            fault = _fault_in(reply or b"", client.security_policy.asymmetric_cryptography.decrypt)
+            if cause := await _cause(settings, error, reply, fault, replies is not None):
                 raise (_Ignored if isinstance(error, TimeoutError) else Refusal)(cause) from None
         raise
     return client
 
 
-async def _cause(settings: Settings, error: Exception, reply: bytes | None, has_greeted: bool) -> str:
+async def _cause(settings: Settings, error: Exception, reply: bytes | None, fault: str, has_greeted: bool) -> str:
     """Why the server refuses; or "" if the failure may pass. `reply` is that to a channel which was not opened."""
     name = type(error).__name__
-    code = name if name.startswith("Bad") else _fault_in(reply or b"")
+    code = name if name.startswith("Bad") else fault
     if _PASSING.match(code) or not (has_greeted or _REFUSALS.match(code)):
         return ""
     endpoints, said = await _endpoints(settings), f"{code}. " if code else ""
@@ -100,15 +102,16 @@ async def _cause(settings: Settings, error: Exception, reply: bytes | None, has_
     return f"{code}." if code and endpoints and not _LOST.match(code) else ""
 
 
-def _fault_in(reply: bytes) -> str:
-    """The status of a ServiceFault that is not encrypted. node-opcua sends one as an "ERR" message."""
+def _fault_in(reply: bytes, decrypt: Callable[[bytes], bytes]) -> str:
+    """The status of a ServiceFault, which may come as an "ERR" message. Its signature is not checked."""
     from asyncua import ua
     from asyncua.ua import ua_binary
 
     with contextlib.suppress(Exception):
         data = ua.utils.Buffer(reply[12:])
-        for part in (ua.AsymmetricAlgorithmHeader, ua.SequenceHeader):
-            ua_binary.struct_from_binary(part, data)
+        if ua_binary.struct_from_binary(ua.AsymmetricAlgorithmHeader, data).ReceiverCertificateThumbPrint:
+            data = ua.utils.Buffer(decrypt(data.read(len(data))))
+        ua_binary.struct_from_binary(ua.SequenceHeader, data)
         if ua_binary.nodeid_from_binary(data).Identifier == ua.ObjectIds.ServiceFault_Encoding_DefaultBinary:
             return ua_binary.struct_from_binary(ua.ResponseHeader, data).ServiceResult.name
     return ""
