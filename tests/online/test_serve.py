@@ -48,7 +48,7 @@ def test_it_controls_and_gives_way_to_the_operator(rig):
 def test_bad_and_stale_values_are_missing_and_blindness_stops_the_heartbeat(rig):
     def sensor(value, code=ua.StatusCodes.Good, age=0):
         stamp = datetime.datetime.now(datetime.UTC) - datetime.timedelta(seconds=age)
-        data = ua.DataValue(ua.Variant.from_python(value), ua.StatusCode(code), stamp)
+        data = ua.DataValue(ua.Variant.from_python(value), ua.StatusCode(code), stamp, stamp)
         rig.server._run(rig.server._server.write_attribute_value(rig.server._nodes["x.setpoint"], data))
 
     rig.edit(f'[setpoints]\nx = "{NODE}x.setpoint"', "")  # that node stands in for a sensor that the test can set
