@@ -116,6 +116,14 @@ def test_an_input_out_of_service_leaves_its_state_free():
     assert move.prediction[["x[0]", "x[1]"]].iloc[-1].tolist() == pytest.approx([1, math.exp(-1)], abs=1e-5)
 
 
+def test_with_no_input_in_service_and_nothing_tracked_all_states_are_free():
+    cost = nmpc.Tracking(move_weights={"k": 1})
+    controller = nmpc.Controller(tank(), sample_time=0.2, horizon=5, cost=cost, terminal=EQUALITY)
+    assert controller.step([0.55, 0.5]).ok
+    controller.update(in_service={"k": False})
+    assert controller.step([0.7, 0.1]).ok
+
+
 def test_a_conserved_total_that_the_setpoints_fix_must_be_met(strategy):
     def move(state, tolerance=0.0):
         system = linear([[-1, 1], [1, -1]], [[1], [-1]])
