@@ -16,14 +16,14 @@ from concurrent.futures import (
     ThreadPoolExecutor,
     wait,
 )
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.campaign.watchdog import DIED, Watched, end_with_parent
 from pyomo_nmpc.errors import DataError, SolveError, described
 
-Case: TypeAlias = Any
-CaseResult: TypeAlias = Any
+type Case = Any
+type CaseResult = Any
 Done = Callable[[Case, CaseResult, bool], None]  # the flag: whether the outcome is the run's own, and not its machine's
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _QUEUED = 2000  # on an executor of unknown size

@@ -7,6 +7,8 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from pyomo_nmpc import checks
+
 
 def fingerprint(function: Callable[..., Any]) -> str:
     """Changes with the text of the file that defines the function, but not with the files that it imports."""
@@ -29,7 +31,7 @@ def identity(
     """
     other, values = getattr(function, "same_as", (function, {}))
     defaults = (
-        {name: parameter.default for name, parameter in inspect.signature(function).parameters.items()}
+        {name: parameter.default for name, parameter in checks.signature_of(function).parameters.items()}
         if values
         else {}
     )

@@ -128,7 +128,8 @@ class Element:
         # A polynomial swings wildly where it does not resolve the motion.
         result, low, high = plan[source[:, -1]], self.nodes(plan).min(axis=1), self.nodes(plan).max(axis=1)
         for ends, extreme in ((low, np.minimum), (high, np.maximum)):
-            extreme(state_ends := ends[:, self.states : 2 * self.states], plan[:, : self.states], out=state_ends)
+            state_ends = ends[:, self.states : 2 * self.states]
+            extreme(state_ends, plan[:, : self.states], out=state_ends)
         for j, (elements, time) in enumerate(zip(source.T, times.T, strict=True)):
             shares = np.clip(1 - (old.ends[elements] - time) / np.maximum(old.lengths[elements], 1e-300), 0, 1)
             values = np.clip(self.within(plan[elements], shares[:, None])[:, 0], low[elements], high[elements])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_nmpc.solvers.staged import Failure, Result
-from pyomo_nmpc.solvers.symbolic.interrupts import raise_if_interrupted
+from pyomo_nmpc.solvers.symbolic.interrupts import Interruptible, raise_if_interrupted
 from pyomo_nmpc.status import Status
 
 _LOG = logging.getLogger("pyomo_nmpc")
@@ -27,7 +27,8 @@ def supervise[Subject](table: Iterable[Recovery[Subject]], subject: Subject, res
         if result.status in after and all(holds(subject, result) for holds in conditions):
             if result.failure is not None:
                 _LOG.info("Trying %s after: %s", action.__name__, result.failure.reason)
-            result = _followed_by(result, action(subject, result))
+            with Interruptible():
+                result = _followed_by(result, action(subject, result))
     return result
 
 

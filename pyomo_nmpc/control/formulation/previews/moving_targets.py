@@ -1,11 +1,11 @@
 """Setpoints from an optimizer, for the disturbances and parameters of each time."""
 
 import contextlib
-import inspect
 from collections.abc import Sequence
 
 import numpy as np
 
+from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.costs import Targets
 from pyomo_nmpc.errors import SolveError
@@ -27,7 +27,7 @@ class MovingTargets:
         self._used = [i for places in self._places for i in places.values()]
         self._known: dict[str, Floats | None] = {}
         self._held: dict[str, dict[str, float]] = {}  # an argument that a source of the user's own need not take
-        self._takes_held = "out_of_service" in inspect.signature(source.solve).parameters
+        self._takes_held = "out_of_service" in checks.signature_of(source.solve).parameters
 
     def hold(self, out_of_service: dict[str, float]) -> None:
         """These inputs stay at these values."""
