@@ -61,7 +61,8 @@ def settled(
     """
     with _building():
         m = assemble(None)
-        fs, rates = m.fs, [data for rate in m.component_objects(DerivativeVar) for data in rate.values()]
+        fs = m.fs
+        rates = [data for rate in m.component_objects(DerivativeVar) for data in rate.values()]
         with TemporarySubsystemManager(to_fix=rates):
             for rate in rates:
                 rate.value = 0.0

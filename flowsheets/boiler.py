@@ -110,7 +110,8 @@ def _assembled(horizon: float, elements: int | None) -> pyo.ConcreteModel:
 
 def _guess(fs: BlockData) -> None:
     """Once around the loop, unit by unit."""
-    steam, drum = 1e4, fs.drum
+    steam = 1e4
+    drum = fs.drum
     state = {"flow_mol": 1.5e5, "enth_mol": 25.9e3, "pressure": PRESSURE}
     for block in (drum.control_volume.properties_in, drum.control_volume.properties_out, drum.mixer.mixed_state):
         _set(block, state)

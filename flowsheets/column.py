@@ -105,10 +105,13 @@ def _model(order: int, trays: int) -> pyo.ConcreteModel:
     if order in reduced.PARAMETERS:
         return reduced.model(order)
     m = _variables(order, trays)
-    feed_tray, condenser, split = trays // 2, trays + 1, trays // TRAYS
+    feed_tray = trays // 2
+    condenser = trays + 1
+    split = trays // TRAYS
 
     def pressure(k: int) -> float:
-        above, below = min(condenser - k, condenser - feed_tray), max(feed_tray - k, 0)
+        above = min(condenser - k, condenser - feed_tray)
+        below = max(feed_tray - k, 0)
         return 93900 + (190 * above + 250 * below) / split
 
     @m.Expression(m.t, m.boiling)

@@ -44,7 +44,9 @@ def equations(values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]
     """
     X2, P2, F2, P100, F200 = (values[name] for name in ("X2", "P2", *INPUTS))
     F1, X1, T1, T200 = (values[name] for name in DISTURBANCES)
-    T2, T3, T100 = 0.5616 * P2 + 0.3126 * X2 + 48.43, 0.507 * P2 + 55.0, 0.1538 * P100 + 90.0
+    T2 = 0.5616 * P2 + 0.3126 * X2 + 48.43
+    T3 = 0.507 * P2 + 55.0
+    T100 = 0.1538 * P100 + 90.0
     Q100 = 0.16 * (F1 + CIRCULATION) * (T100 - T2)
     F4 = (Q100 - 0.07 * F1 * (T2 - T1)) / 38.5
     warming = 13.68 * (T3 - T200) / (0.14 * F200 + 6.84)

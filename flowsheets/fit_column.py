@@ -39,7 +39,8 @@ def _simulator(order: int) -> nmpc.Simulator:
 
 def _responses(order: int, parameters: Mapping[str, float]) -> np.ndarray:
     """The profiles [step, sample, stage]."""
-    simulator, nominal = _simulator(order), _simulator(164).system.nominal
+    simulator = _simulator(order)
+    nominal = _simulator(164).system.nominal
     start = reduced.wave_states(nominal[PROFILE], parameters) if order == 5 else nominal[PROFILE]
     held = nominal[list(simulator.system.inputs)].to_dict()
     profiles = []

@@ -91,7 +91,8 @@ def _assembled(horizon: float, elements: int | None) -> pyo.ConcreteModel:
 
 def _draw_off(fs: BlockData, phase: str, valve: BlockData) -> None:
     def pairs(t: float) -> dict[str, tuple[Any, Any]]:
-        inside, inlet = fs.drum.control_volume.properties_out[t], valve.control_volume.properties_in[t]
+        inside = fs.drum.control_volume.properties_out[t]
+        inlet = valve.control_volume.properties_in[t]
         by_name = {name: (inlet.component(name), inside.component(name)) for name in ("temperature", "pressure")}
         by_name |= {
             j: (inlet.mole_frac_comp[j], inside.mole_frac_phase_comp[phase, j]) for j in fs.mixture.component_list

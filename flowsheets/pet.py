@@ -46,7 +46,8 @@ def build() -> pyo.ConcreteModel:
     """
     m = pyo.ConcreteModel("PET polymerizers")
     m.t = ContinuousSet(bounds=(0, 5), doc="time, min")
-    m.reactors, m.cells = pyo.Set(initialize=list(CELLS)), pyo.Set(initialize=list(REACTOR))
+    m.reactors = pyo.Set(initialize=list(CELLS))
+    m.cells = pyo.Set(initialize=list(REACTOR))
     m.ends = pyo.Var(m.t, m.cells, initialize=0.15, bounds=(0.01, None), doc="chain ends, mol/kg")
     m.glycol = pyo.Var(m.t, m.cells, initialize=5e-4, doc="free glycol, mol/kg")
     m.melt = pyo.Var(m.t, m.cells, initialize=100.0, doc="flow out of the cell, kg/min")

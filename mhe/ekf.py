@@ -90,7 +90,7 @@ class EKF(Filter):
         self._flow = Flow(problem.sampled.dae, problem.sample_time, self._acting)
         super().__init__(problem, max_delay, time_limit)
 
-    def _for_export(self) -> "KalmanFilter":
+    def _for_export(self) -> KalmanFilter:
         from mhe.running.exporting import described  # with it comes Numba
 
         self._settle()
@@ -100,7 +100,9 @@ class EKF(Filter):
         )
 
     def _propagate(self, point: Floats, root: Floats, share: float) -> tuple[Floats, Floats]:
-        problem, sampled, point = self._problem, self._problem.sampled, point.copy()
+        problem = self._problem
+        sampled = self._problem.sampled
+        point = point.copy()
         spread = np.zeros((point.size, root.shape[1]))  # the root, with a row for each entry of the point
         spread[problem.unknowns] = root
         for leg in sampled.legs:
@@ -110,5 +112,6 @@ class EKF(Filter):
                 spread[problem.dae.layout.states] = transition @ spread[self._acting]
             if leg.recorded is not None:
                 slopes = problem.tuned.derivative(point, leg.recorded.jacobian(point), self._acting)
-                point[leg.record], spread[leg.record] = leg.recorded(point), slopes @ spread[self._acting]
+                point[leg.record] = leg.recorded(point)
+                spread[leg.record] = slopes @ spread[self._acting]
         return point[sampled.source], spread[sampled.source[problem.unknowns]]

@@ -139,7 +139,8 @@ def choose_weights(loss: Loss | None, response: Floats, innovations: Floats, ins
     weights = present * weights_of(loss, np.abs(normalized(response, innovations)), insistent)
     for _ in range(REWEIGHTINGS):
         residuals = innovations - response @ weighted(response, innovations, weights).shift
-        old, weights = weights, present * weights_of(loss, np.abs(residuals), insistent)
+        old = weights
+        weights = present * weights_of(loss, np.abs(residuals), insistent)
         if settled(old, weights):
             break
     return weights

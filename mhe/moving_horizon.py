@@ -169,7 +169,8 @@ class MHE(BaseEstimator):
     @property
     def trajectory_covariance(self) -> pd.DataFrame:
         """Their covariance at each sample; `.loc[time]` is one matrix."""
-        rows, names = [row for root in self._smoothed_roots() for row in root @ root.T], list(self._problem.declared)
+        rows = [row for root in self._smoothed_roots() for row in root @ root.T]
+        names = list(self._problem.declared)
         return pd.DataFrame(rows, pd.MultiIndex.from_product([self._times(), names]), names)
 
     def _smoothed_roots(self) -> list[Floats]:
@@ -197,8 +198,11 @@ class MHE(BaseEstimator):
         }
 
     def _recall_own(self, memory: dict[str, Any]) -> None:
-        self._awaiting, self._limited, self._solved = memory["awaiting"], memory["limited"], memory["solved"]
-        self._stale, self._trouble = memory["stale"], memory["trouble"]
+        self._awaiting = memory["awaiting"]
+        self._limited = memory["limited"]
+        self._solved = memory["solved"]
+        self._stale = memory["stale"]
+        self._trouble = memory["trouble"]
         self._window.recall(memory["window"])
         self._optimizer.recall(memory["optimizer"])
 
@@ -207,7 +211,8 @@ class MHE(BaseEstimator):
         self._optimizer.forget()
         self._solved = []  # the window as it was at the latest estimate
         self._awaiting = self._limited = False
-        self._stale, self._trouble = 0, ""
+        self._stale = 0
+        self._trouble = ""
 
     def _warm_up(self) -> None:
         super()._warm_up()
@@ -217,11 +222,15 @@ class MHE(BaseEstimator):
         window = self._window
         if self._awaiting:
             del window.samples[([-1, *window.steps])[-2] + 1 :]
-        self._awaiting, before, point, troubles = False, list(window.samples), self._last, []
+        self._awaiting = False
+        before = list(window.samples)
+        point = self._last
+        troubles = []
         try:
             for number, piece in enumerate(span or EVEN):
                 if number:
-                    window.samples[-1].row, window.samples[-1].between = window.prediction, True
+                    window.samples[-1].row = window.prediction
+                    window.samples[-1].between = True
                     point = self._stages.point(window.prediction, window.samples[-1].given)
                 troubles.append(window.extend(point, known, piece, self._stopwatch.deadline))
                 window.filter(0 if number else self._stale + 1)
@@ -231,7 +240,8 @@ class MHE(BaseEstimator):
             self._optimizer.forget()
             raise
         self._awaiting = True
-        self._stale, newest = 0, window.samples[-1]
+        self._stale = 0
+        newest = window.samples[-1]
         if self._by_smoother or self._trouble or len(span) > 1:
             self._optimizer.forget()
         if (self._limited or not self._by_smoother) and not self._stopwatch.expired:
@@ -243,7 +253,8 @@ class MHE(BaseEstimator):
         return self._window.samples[-1 if age is None else self._window.steps[-1 - age - self._awaiting]]
 
     def _forecast(self, age: int | None = None) -> Forecast:
-        sample, noise = self._sample(age), self._problem.noise
+        sample = self._sample(age)
+        noise = self._problem.noise
         point = self._stages.point(self._window.prediction if age is None else sample.row, sample.given)
         spread = spread_of(noise, sample.sensors.slopes @ sample.prior.root / noise[:, None])
         return Forecast(
@@ -268,9 +279,12 @@ class MHE(BaseEstimator):
         sample.prior = sample.prior._replace(root=square_root.with_noise(sample.prior.root, root))
 
     def _feedback(self, readings: Floats, insistent: Flags) -> Outcome:
-        problem, window = self._problem, self._window
-        newest, troubles = window.samples[-1], [self._trouble] if self._trouble else []
-        newest.readings, newest.weights = readings, np.where(np.isnan(readings), 0.0, np.nan)
+        problem = self._problem
+        window = self._window
+        newest = window.samples[-1]
+        troubles = [self._trouble] if self._trouble else []
+        newest.readings = readings
+        newest.weights = np.where(np.isnan(readings), 0.0, np.nan)
         newest.insistent = insistent
         newest.correct(problem)
         code = Status.NO_SOLUTION if troubles else Status.OUTSIDE_DOMAIN
@@ -278,7 +292,8 @@ class MHE(BaseEstimator):
             code = code if troubles else failure.status
             troubles.append(failure.reason)
         self._solved = [copy.copy(sample) for sample in window.active]
-        weights, root = newest.weights, newest.posterior.root
+        weights = newest.weights
+        root = newest.posterior.root
         if not self._converges and not failure:
             window.reweight()
         self._awaiting = False
@@ -368,7 +383,8 @@ class MHE(BaseEstimator):
 
     def _insert(self, age: int, readings: Floats, insistent: Flags) -> None:
         sample = self._sample(age)
-        sample.readings, sample.insistent = np.fmax(sample.readings, readings), sample.insistent | insistent
+        sample.readings = np.fmax(sample.readings, readings)
+        sample.insistent = sample.insistent | insistent
         sample.weights = np.where(np.isnan(readings), sample.weights, np.nan)
         ends = self._window.steps[: -1 if self._awaiting else None]
         self._stale = max(self._stale, ends[-1] - ends[-1 - age] + 1)

@@ -42,7 +42,9 @@ class Observability:
 
 def observability(problem: EstimationProblem, point: Floats) -> Observability:
     """A dead time changes when a sensor tells, and not what."""
-    dae, size, unknowns = problem.dae, len(problem.declared), problem.unknowns[: len(problem.declared)]
+    dae = problem.dae
+    size = len(problem.declared)
+    unknowns = problem.unknowns[: len(problem.declared)]
     dynamics = problem.sample_time * problem.dynamics(point)[:size, :size]
     shown = problem.shown
     if problem.sampled.lines:
@@ -77,10 +79,13 @@ def _involved(directions: np.ndarray) -> Flags:
 
 def _unseen(dynamics: Floats, slopes: Floats) -> Floats:
     """Orthonormal rows that span the unobservable subspace, by the staircase algorithm."""
-    hidden, block, threshold = np.eye(len(dynamics)), slopes, _RANK
+    hidden = np.eye(len(dynamics))
+    block = slopes
+    threshold = _RANK
     while block.size and hidden.size:
         _, sizes, directions = np.linalg.svd(block @ hidden.T)
         rank = int((sizes > threshold).sum())
-        block, hidden = directions[:rank] @ hidden @ dynamics, directions[rank:] @ hidden
+        block = directions[:rank] @ hidden @ dynamics
+        hidden = directions[rank:] @ hidden
         threshold = _RANK * np.linalg.norm(dynamics, 1)
     return hidden

@@ -61,7 +61,8 @@ class Reconciled(Copyable):
             raise DataError(f"The reconciler has none of the estimator's sensors: {listing(estimator.measurements)}.")
         self._estimator = estimator
         self._time_limit = None if time_limit is None else checks.positive(time_limit, "time_limit")
-        self._reconciler, self._time = reconciler, getattr(estimator, "time", core_of(estimator.system).dae.start_time)
+        self._reconciler = reconciler
+        self._time = getattr(estimator, "time", core_of(estimator.system).dae.start_time)
         self._known: tuple[Values | None, Values | None] = (None, None)
         self._reconciliation: Reconciliation | None = None
         self._started = False
@@ -102,7 +103,9 @@ class Reconciled(Copyable):
         if isinstance(self._estimator, Resets):
             restart(self._estimator, time, inputs)
         self._time = core_of(self.system).dae.start_time if time is None else checks.number(time, "time")
-        self._known, self._reconciliation, self._started = (None, None), None, False
+        self._known = (None, None)
+        self._reconciliation = None
+        self._started = False
         self._awaited = None
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -114,7 +117,8 @@ class Reconciled(Copyable):
         write_archive(path, "estimator", self._stored())
 
     def _stored(self) -> dict[str, Any]:
-        system, vocabulary = self.system, core_of(self.system).vocabulary
+        system = self.system
+        vocabulary = core_of(self.system).vocabulary
         parts = zip(self._known, (system.inputs, system.disturbances), strict=True)
         inputs, disturbances = (
             None if values is None else by_name(vocabulary, values, "", names) for values, names in parts
@@ -125,8 +129,11 @@ class Reconciled(Copyable):
         return {"class": tag_of(self), "memory": checked(memory, MEMORY[self._TAG]), **inner}
 
     def _recall(self, memory: dict[str, Any]) -> None:
-        self._time, self._started, self._time_limit = memory["time"], memory["started"], memory["time_limit"]
-        self._known, self._awaited = (memory["inputs"], memory["disturbances"]), memory["awaited"]
+        self._time = memory["time"]
+        self._started = memory["started"]
+        self._time_limit = memory["time_limit"]
+        self._known = (memory["inputs"], memory["disturbances"])
+        self._awaited = memory["awaited"]
 
     def add_late(self, measurements: Values, *, time: float) -> None:
         """Pass late values on as they are.
@@ -188,13 +195,16 @@ class Reconciled(Copyable):
             return self._feedback(measurements, stopwatch)
 
     def _feedback(self, measurements: Values, stopwatch: Stopwatch) -> Estimate:
-        estimator, reconciler, system = self._estimator, self._reconciler, self.system
+        estimator = self._estimator
+        reconciler = self._reconciler
+        system = self.system
         wider = reconciler.system if set(self.measurements) <= set(core_of(reconciler.system).dae.reported) else system
         raw = by_name(core_of(wider).vocabulary, measurements, "measurements", self.measurements)
         inputs = by_name(core_of(system).vocabulary, self._known[0], "inputs", system.inputs)
         disturbances = by_name(core_of(system).vocabulary, self._known[1], "disturbances", system.disturbances)
         moved = self._started or self._known[0] is not None
-        time, instruments = self._time + moved * self.sample_time, instruments_of(reconciler)
+        time = self._time + moved * self.sample_time
+        instruments = instruments_of(reconciler)
         time = time if self._awaited is None else self._awaited
         with stopwatch:
             left = max((stopwatch.deadline - perf_counter()) / 2, 1e-9)
@@ -215,7 +225,10 @@ class Reconciled(Copyable):
             if isinstance(estimator, HasPhases)
             else estimator.step(passed, *self._known, **at_time(estimator, self._awaited))
         )
-        self._time, self._known, self._reconciliation, self._started = time, (None, None), result, True
+        self._time = time
+        self._known = (None, None)
+        self._reconciliation = result
+        self._started = True
         self._awaited = None
 
         def sensors() -> pd.DataFrame:

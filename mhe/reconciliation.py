@@ -115,7 +115,8 @@ class Reconciler(Copyable):
         if self._significance >= 1:
             raise DataError(f"significance is a probability below 1, such as 0.01, not {significance}.")
         instruments.arguments |= {"steady": steady, "significance": significance}
-        dae, layout = instruments.dae, instruments.dae.layout
+        dae = instruments.dae
+        layout = instruments.dae.layout
         named = [dae.position[name] for name in (*instruments.estimated, *instruments.channels) if name in dae.position]
         self._free = np.union1d(np.arange(layout.states.start if steady else 0, layout.inputs.start), indices(named))
         self._equations = Differentiable(dae.symbols, column([dae.residual, instruments.shown.expression]))
@@ -158,14 +159,15 @@ class Reconciler(Copyable):
             time: Likewise, for a model whose equations depend on it.
             time_limit: The seconds after which it gives up, and leaves the measurements as they are.
         """
-        instruments, readings = self._instruments, self._instruments.readings(measurements)
+        instruments = self._instruments
+        readings = self._instruments.readings(measurements)
         deadline = math.inf if time_limit is None else perf_counter() + checks.positive(time_limit, "time_limit")
-        known, last, ranges = instruments.known(inputs, disturbances), self._point.copy(), instruments.channel_ranges
+        known = instruments.known(inputs, disturbances)
+        last = self._point.copy()
+        ranges = instruments.channel_ranges
         if time is not None:
-            before, last[instruments.dae.layout.clock] = (
-                last[instruments.dae.layout.clock].sum(),
-                checks.number(time, "time"),
-            )
+            before = last[instruments.dae.layout.clock].sum()
+            last[instruments.dae.layout.clock] = checks.number(time, "time")
             for place, schedule in self._schedules.items():  # a value that was given has ended its schedule
                 last[place] = schedule(time) if last[place] == schedule(before) else last[place]
         with np.errstate(all="ignore"):
@@ -181,13 +183,15 @@ class Reconciler(Copyable):
                     break
                 other = self._fit(instruments.with_known(last, screened.values(refused)), readings, possible, deadline)
                 if not other.trouble and (other.used == possible).all():
-                    fit, screened.refused = other, refused
+                    fit = other
+                    screened.refused = refused
             self._point = fit.point
             return self._result(fit, readings, screened.troubles())
 
     def _fit(self, start: Floats, readings: Floats, possible: Flags, deadline: float) -> _Fit:
         """From the last solution; and if that fails, as a wrong reading may have led it astray, from nominal values."""
-        fit, afresh = self._eliminate(start, readings, possible, deadline), start.copy()
+        fit = self._eliminate(start, readings, possible, deadline)
+        afresh = start.copy()
         afresh[self._free] = self._instruments.dae.nominal[self._free]
         if fit.trouble and not np.array_equal(afresh, start):
             again = self._eliminate(afresh, readings, possible, deadline)
@@ -195,13 +199,15 @@ class Reconciler(Copyable):
         return fit
 
     def _eliminate(self, start: Floats, readings: Floats, possible: Flags, deadline: float) -> _Fit:
-        used, tests = possible.copy(), np.full(readings.size, np.nan)
+        used = possible.copy()
+        tests = np.full(readings.size, np.nan)
         while True:
             point, step, trouble = self._solve(start, readings, used, deadline)
             if step is None:
                 break
             tests[used] = step.tests
-            sizes, tested = np.nan_to_num(np.abs(step.tests)), max(np.isfinite(step.tests).sum(), 1)
+            sizes = np.nan_to_num(np.abs(step.tests))
+            tested = max(np.isfinite(step.tests).sum(), 1)
             each = -np.expm1(np.log1p(-self._significance) / tested)  # Šidák's level
             if sizes.max(initial=0) <= -special.ndtri(each / 2):
                 break
@@ -210,8 +216,11 @@ class Reconciler(Copyable):
 
     def _solve(self, start: Floats, readings: Floats, used: Flags, deadline: float) -> tuple[Floats, _Step | None, str]:
         """Gauss-Newton. If it fails, the first step's tests may still show the gross error that is to blame."""
-        dae, point = self._instruments.dae, start.copy()
-        first, move, trouble = None, None, "the iteration does not converge"
+        dae = self._instruments.dae
+        point = start.copy()
+        first = None
+        move = None
+        trouble = "the iteration does not converge"
         for _ in range(_ITERATIONS):
             if perf_counter() > deadline:
                 return start, None, "out of time"
@@ -221,7 +230,8 @@ class Reconciler(Copyable):
                 move = move / 2
                 point[self._free] -= move
                 continue
-            first, move = first or step, step.change * dae.scale[self._free]
+            first = first or step
+            move = step.change * dae.scale[self._free]
             point[self._free] += move
             if (np.abs(move) <= _CONVERGED * np.maximum(dae.scale, np.abs(point))[self._free]).all():
                 if step.conflict.max() <= 1e3 * _CONVERGED:
@@ -232,7 +242,8 @@ class Reconciler(Copyable):
 
     def _step(self, point: Floats, readings: Floats, used: Flags) -> _Step | None:
         """Solve residuals + J change = (0, noise adjustments) for the least adjustments, then the least change."""
-        dae, count = self._instruments.dae, len(self._instruments.dae.equation_names)
+        dae = self._instruments.dae
+        count = len(self._instruments.dae.equation_names)
         rows = np.append(np.ones(count, dtype=bool), used)
         residuals = (self._equations(point) - np.append(np.zeros(count), readings))[rows]
         whole = self._equations.jacobian(point).toarray()[rows] * dae.scale
@@ -240,7 +251,8 @@ class Reconciler(Copyable):
             return None
         sizes = np.nan_to_num(np.abs(whole), posinf=0).max(axis=1)
         sizes[sizes == 0] = 1.0
-        residuals, noise = residuals / sizes, self._instruments.noise[used] / sizes[count:]
+        residuals = residuals / sizes
+        noise = self._instruments.noise[used] / sizes[count:]
         q, r, order = linalg.qr(whole[:, self._free] / sizes[:, None], pivoting=True)
         rank = int((np.abs(r.diagonal()) > _RANK).sum())
         # The last columns of Q combine the equations so that no variable is left; keep those that have a sensor.
@@ -255,12 +267,18 @@ class Reconciler(Copyable):
         return _Step(change, adjustments, basis, determined, np.abs(q[:, rank:] @ (residuals @ q[:, rank:])))
 
     def _result(self, fit: _Fit, readings: Floats, troubles: list[str]) -> Reconciliation:
-        instruments, dae, (_, step, trouble, used, tests) = self._instruments, self._instruments.dae, fit
+        instruments = self._instruments
+        dae = self._instruments.dae
+        _, step, trouble, used, tests = fit
         troubles = [*troubles, f"the measurements were not reconciled: {trouble}"] if trouble else troubles
-        values, std = np.full(len(dae.reported), np.nan), np.where(used, instruments.noise, np.nan)
-        reconciled, redundancy, p_value = np.where(used, readings, np.nan), 0, np.nan
+        values = np.full(len(dae.reported), np.nan)
+        std = np.where(used, instruments.noise, np.nan)
+        reconciled = np.where(used, readings, np.nan)
+        redundancy = 0
+        p_value = np.nan
         if step is not None:
-            values, reconciled = self._determined(dae.report, step), self._determined(instruments.shown, step)
+            values = self._determined(dae.report, step)
+            reconciled = self._determined(instruments.shown, step)
             std[used] *= np.sqrt(np.maximum(1 - (step.checks**2).sum(axis=1), 0))
             redundancy = step.checks.shape[1]
             p_value = special.chdtrc(redundancy, step.adjustments @ step.adjustments) if redundancy else 1.0

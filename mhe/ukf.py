@@ -104,7 +104,8 @@ class UKF(Filter):
         super().__init__(problem, max_delay, time_limit)
 
     def _propagate(self, point: Floats, root: Floats, share: float) -> tuple[Floats, Floats]:
-        problem, unknowns = self._problem, self._problem.unknowns
+        problem = self._problem
+        unknowns = self._problem.unknowns
         end = point
 
         def changes(starts: Floats) -> Floats:
@@ -118,18 +119,22 @@ class UKF(Filter):
 
     def _carried(self, centre: Floats, points: Floats, share: float) -> tuple[Floats, Floats]:
         """Both after this share of a sample; NaN for a point that has no solution."""
-        dae, sampled, deadline = self._problem.dae, self._problem.sampled, self._stopwatch.deadline
+        dae = self._problem.dae
+        sampled = self._problem.sampled
+        deadline = self._stopwatch.deadline
         lost = np.zeros((len(points), 1), dtype=bool)
         for leg in sampled.legs:
             points[:, leg.arrive] = points[:, leg.sources]
             for part in sampled.stretches(centre, leg, share):
                 points[:, dae.layout.clock] = centre[dae.layout.clock]
                 end = self._ensemble.around(centre.copy(), deadline=deadline, share=part)
-                points, centre[:] = self._ensemble(points, deadline=deadline), end
+                points = self._ensemble(points, deadline=deadline)
+                centre[:] = end
                 lost |= np.isnan(points).any(axis=1, keepdims=True)
                 points = np.where(lost, centre, points)
             if leg.recorded is not None:
-                points[:, dae.layout.clock], centre[leg.record] = centre[dae.layout.clock], leg.recorded(centre)
+                points[:, dae.layout.clock] = centre[dae.layout.clock]
+                centre[leg.record] = leg.recorded(centre)
                 for point, failed in zip(points, lost, strict=True):
                     try:
                         point[leg.record] = leg.recorded(self._problem.tuned.consistent(point))
@@ -138,7 +143,8 @@ class UKF(Filter):
         return centre[sampled.source], np.where(lost, np.nan, points)[:, sampled.source]
 
     def _expect(self, point: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
-        problem, centre = self._problem, self._problem.shown(point)
+        problem = self._problem
+        centre = self._problem.shown(point)
 
         def changes(points: Floats) -> Floats:
             solved = problem.tuned.around(point, points, _ACCURACY) if self._indirect else points
@@ -157,22 +163,28 @@ class UKF(Filter):
 
         `changes` takes points to the function's differences from its value at `point`, or NaN. The root is square.
         """
-        unknowns, limits = self._problem.unknowns, self._problem.restrictions
-        directions, waiting = root.T, np.ones(len(root), dtype=bool)
+        unknowns = self._problem.unknowns
+        limits = self._problem.restrictions
+        directions = root.T
+        waiting = np.ones(len(root), dtype=bool)
         for shrinkings in range(_SHRINKINGS):
-            distance, sigma = self._spread / 4**shrinkings, np.tile(point, (2, waiting.sum(), 1))
+            distance = self._spread / 4**shrinkings
+            sigma = np.tile(point, (2, waiting.sum(), 1))
             sigma[..., unknowns] += distance * _SIGNS * directions[waiting]
             outside = ((sigma < limits.lower) | (sigma > limits.upper))[..., unknowns].any(axis=2)
             outside &= shrinkings < _SHRINKINGS - 1  # in a corner both may be, however near they are
             sigma[outside] = point
             found = changes(sigma.reshape(-1, point.size)).reshape(*outside.shape, -1)
             usable = np.isfinite(found).all(axis=2) & ~outside
-            found[~usable], counts = 0.0, usable.sum(axis=0)[:, None]
+            found[~usable] = 0.0
+            counts = usable.sum(axis=0)[:, None]
             if not shrinkings:
-                first, second = np.zeros_like(found[0]), (counts == 2) * found.sum(axis=0) / (2 * distance**2)
+                first = np.zeros_like(found[0])
+                second = (counts == 2) * found.sum(axis=0) / (2 * distance**2)
             first[waiting] = (found[0] - found[1]) / (distance * np.maximum(counts, 1))
             waiting[waiting] = ~usable.any(axis=0)
             if not waiting.any():
-                shift, weight = second.sum(axis=0), math.sqrt(max(2 - self._spread**2 / len(root), 0))
+                shift = second.sum(axis=0)
+                weight = math.sqrt(max(2 - self._spread**2 / len(root), 0))
                 return shift, np.vstack([first, self._spread * second, weight * shift]).T
         raise SolveError("The model has no solution at the sigma points, however near to the estimate they are.")

@@ -84,7 +84,8 @@ def check_model(
     """Read a model, and report its sizes, states, index and problems. The exit code is 1 if there are any."""
     roles = {"inputs": inputs, "disturbances": disturbances, "parameters": parameters, "states": states, "time": time}
     declared: dict[str, Any] = {role: names for role, names in roles.items() if names}
-    found, clean = _models_in(file, models_only=bool(declared)), True
+    found = _models_in(file, models_only=bool(declared))
+    clean = True
     for name, item in found.items():
         system = item if isinstance(item, System) else System(item, **declared)
         typer.echo(f"{name}: {system.report()}")

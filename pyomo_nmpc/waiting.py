@@ -23,7 +23,9 @@ class _Task:
     __slots__ = ("due", "start", "steps")
 
     def __init__(self) -> None:
-        self.start, self.due, self.steps = time.monotonic(), _PATIENCE, list[str]()
+        self.start = time.monotonic()
+        self.due = _PATIENCE
+        self.steps = list[str]()
 
 
 class _Watcher:
@@ -73,7 +75,8 @@ def shown_as[**P, R](step: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         @functools.wraps(function)
         def watched(*arguments: P.args, **options: P.kwargs) -> R:
-            tasks, thread = _watcher.tasks, threading.get_ident()
+            tasks = _watcher.tasks
+            thread = threading.get_ident()
             task = tasks.get(thread) or _Task()
             depth = len(task.steps)
             try:

@@ -53,7 +53,8 @@ def _wave(section: str, distance: Any, parameters: Mapping[str, Any], exp: Any) 
 
     The wave is a logistic curve of constant form, between a pure product and the section's plateau.
     """
-    plateau, steepness = parameters[f"plateau_{section}"], parameters[f"steepness_{section}"]
+    plateau = parameters[f"plateau_{section}"]
+    steepness = parameters[f"steepness_{section}"]
     low, high = (0, plateau) if section == "stripping" else (plateau, 1)
     share = 1 / (1 + exp(-steepness * distance))
     return low + (high - low) * share, (high - low) * steepness * share * (1 - share)
@@ -63,7 +64,7 @@ def wave_states(profile: ArrayLike, parameters: Mapping[str, float]) -> pd.Serie
     """The least-squares fit of the wave model's five states to the 42 mole fractions."""
     try:
         x = np.asarray(profile, dtype=float)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise nmpc.DataError("The profile must be the numbers x[0] to x[41], in this order.") from None
     if x.shape != (CONDENSER + 1,):
         raise nmpc.DataError(f"The profile must be the 42 numbers x[0] to x[41], but has the shape {x.shape}.")
@@ -98,8 +99,10 @@ def model(order: int) -> pyo.ConcreteModel:
         m.component(name).fix()
 
     def y(t: float, k: int) -> Scalar:
-        alpha, x = m.component(f"alpha_{_section(k)}"), m.x[t, k]
-        equilibrium, efficiency = alpha * x / (1 + (alpha - 1) * x), EFFICIENCIES[k]
+        alpha = m.component(f"alpha_{_section(k)}")
+        x = m.x[t, k]
+        equilibrium = alpha * x / (1 + (alpha - 1) * x)
+        efficiency = EFFICIENCIES[k]
         return equilibrium if order == 5 or k == 0 else efficiency * equilibrium + (1 - efficiency) * y(t, k - 1)
 
     def rising(t: float, k: int) -> Scalar:

@@ -46,7 +46,7 @@ class Correction(NamedTuple):
     shift: Floats  # the mean of e
 
     @classmethod
-    def by(cls, response: Floats, innovations: Floats) -> "Correction":
+    def by(cls, response: Floats, innovations: Floats) -> Correction:
         left, values, right = np.linalg.svd(response, full_matrices=False)
         return cls(left, values, right, (innovations @ left * values / (1 + values**2)) @ right)
 

@@ -78,7 +78,8 @@ def fit(
         workers: In its place, a number of local processes; by default, all starts run in this one.
         progress: Whether to show a progress bar of the starts; by default, in a terminal or a notebook.
     """
-    starts, seed = checks.count(starts, "starts", most=10_000), checks.count(seed, "seed", least=0)
+    starts = checks.count(starts, "starts", most=10_000)
+    seed = checks.count(seed, "seed", least=0)
     check_executor(executor, workers)
     task = Task(estimate, measurements, guess, bounds, priors, separate, initial, start, loss, time_unit)
     if not isinstance(estimate, dict):

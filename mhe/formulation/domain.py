@@ -24,7 +24,8 @@ class Domain:
     def __init__(self, dae: Dae, channels: tuple[str, ...], unknowns: Indices) -> None:
         whole = column([dae.residual, *(dae.expression(name) for name in channels)])
         self._depths = Depths(dataclasses.replace(dae, residual=whole, equation_names=(*dae.equation_names, *channels)))
-        self._dae, self._unknowns = continued(dae), unknowns
+        self._dae = continued(dae)
+        self._unknowns = unknowns
         self._slopes = Differentiable(dae.symbols, self._depths.expression) if self._depths.count else None
 
     @property
@@ -44,8 +45,10 @@ class Domain:
         """`point` itself if it is inside; else the most likely consistent point on the edge, for this root."""
         if self._slopes is None or self.contains(point):
             return point
-        dae, unknowns = self._dae, self._unknowns
-        root, point = np.hstack([root, np.diag(LEAST_STD * dae.scale[unknowns])]), dae.consistent(point)
+        dae = self._dae
+        unknowns = self._unknowns
+        root = np.hstack([root, np.diag(LEAST_STD * dae.scale[unknowns])])
+        point = dae.consistent(point)
         beyond = np.zeros(self._depths.count, dtype=bool)
         for _ in range(STEPS):
             if not ((depths := self._depths(point)) > 0).any():

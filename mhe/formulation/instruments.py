@@ -47,8 +47,10 @@ class Instruments:
     """The sensors on a System, and the disturbances and parameters that are not known."""
 
     def __init__(self, system: System, measurements: ByName, estimate: Iterable[Key]) -> None:
-        self.system, core = system, core_of(system)
-        self.vocabulary, self.offsets = core.vocabulary, core.offsets
+        self.system = system
+        core = core_of(system)
+        self.vocabulary = core.vocabulary
+        self.offsets = core.offsets
         vocabulary = core.vocabulary
         exogenous = (*system.disturbances, *system.parameters)
         estimated = [name for key in keys(estimate) for name in vocabulary.names(key, "estimate", exogenous)]
@@ -65,7 +67,8 @@ class Instruments:
         self.shown = Differentiable(self.dae.symbols, column(shown))
         self.known_names = (*system.inputs, *(name for name in system.disturbances if name not in self.estimated))
         self.known_entries = indices([self.dae.position[name] for name in self.known_names])
-        self.channel_ranges, self.known_ranges = Ranges(core.dae, self.channels), Ranges(core.dae, self.known_names)
+        self.channel_ranges = Ranges(core.dae, self.channels)
+        self.known_ranges = Ranges(core.dae, self.known_names)
 
     def _model(self) -> tuple[Dae, list[ca.SX]]:
         """The equations, and what each sensor shows."""
@@ -94,7 +97,8 @@ class Instruments:
 
     def known(self, inputs: Values | None, disturbances: Values | None) -> dict[str, float]:
         """The known values by name; some may be NaN."""
-        system, vocabulary = self.system, self.vocabulary
+        system = self.system
+        vocabulary = self.vocabulary
         known = by_name(vocabulary, inputs, "inputs", system.inputs)
         known |= by_name(vocabulary, disturbances, "disturbances", system.disturbances)
         if both := [name for name in known if name in self.estimated]:

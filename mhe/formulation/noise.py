@@ -71,7 +71,9 @@ def diffusion(dynamics: Floats, intensity: Floats, length: float) -> Floats:
     step = length / 2**doublings
     nodes, weights = np.polynomial.legendre.leggauss(4)
     parts = zip(step * (nodes + 1) / 2, np.sqrt(step * weights / 2), strict=True)
-    root, transition = np.hstack([w * expm(dynamics * t) @ intensity for t, w in parts]), expm(dynamics * step)
+    root = np.hstack([w * expm(dynamics * t) @ intensity for t, w in parts])
+    transition = expm(dynamics * step)
     for _ in range(doublings):
-        root, transition = square_root.with_noise(root, transition @ root), transition @ transition
+        root = square_root.with_noise(root, transition @ root)
+        transition = transition @ transition
     return square_root.triangular(root)

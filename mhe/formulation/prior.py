@@ -27,7 +27,8 @@ def follow_parameters(
     root = root.copy()
     for name in conditions.follows if independent else ():
         if dae.position[name] in unknowns and (row := root[unknowns == dae.position[name]][0].copy()).any():
-            step, moved = _STEP * np.linalg.norm(row), point.copy()
+            step = _STEP * np.linalg.norm(row)
+            moved = point.copy()
             moved[dae.position[name]] += step
             conditions.follow(dae, moved, given)
             root[: len(dae.states)] += np.outer((moved - point)[dae.layout.states] / step, row)
@@ -43,7 +44,8 @@ def with_history(
     root: Floats,
 ) -> tuple[Floats, Floats]:
     """The values from before the start are as uncertain as the present ones, but say nothing about them."""
-    dae, lines = sampled.dae, sampled.lines
+    dae = sampled.dae
+    lines = sampled.lines
     point[sampled.legs[0].arrive] = point[sampled.arriving]
     present = lines.at_rest(sampled.plain_point(point := dae.consistent(point)))
     history = lines.take(lines.at_start(sampled.plain_point(point), given), initial, "initial")

@@ -54,7 +54,10 @@ class EstimationProblem(Instruments):
         super().__init__(system, measurements, estimate)
         checks.instance(screening, bool, "screening", "True or False")
         checks.instance(loss, (Loss, type(None)), "loss", "a loss, such as Huber() or Hampel()")
-        self.loss, self.screening, sampled, core = loss, screening, self.sampled, core_of(system)
+        self.loss = loss
+        self.screening = screening
+        sampled = self.sampled
+        core = core_of(system)
         if len(sampled.uncertain) > _MOST_HISTORY:
             raise DataError(
                 f"The dead times of what is not known exactly span {len(sampled.uncertain):,} samples, but at most "
@@ -123,7 +126,10 @@ class EstimationProblem(Instruments):
         self, initial: Values | None, given: dict[str, float], root: Floats, independent: bool
     ) -> tuple[Floats, Floats]:
         """The mean and the root, with the initial conditions that follow parameters, and with the history."""
-        core, dae, sampled, point = core_of(self.system), self.dae, self.sampled, self.dae.nominal.copy()
+        core = core_of(self.system)
+        dae = self.dae
+        sampled = self.sampled
+        point = self.dae.nominal.copy()
         self.vocabulary.assign(point, given, "initial", dae.layout.states, extra=True)
         if core.initial is not None:
             root = prior.follow_parameters(core.initial, dae, point, given, self.unknowns, root, independent)

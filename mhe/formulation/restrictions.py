@@ -37,14 +37,19 @@ class Restrictions:
         constraints: Iterable[Bound | PathConstraint],
     ) -> None:
         checks.instance(bounded, bool, "bounded", "True or False")
-        self._dae, self._vocabulary, self._unknowns = core.dae, core.vocabulary, unknowns
-        dae, self._tuned = self._dae, tuned
+        self._dae = core.dae
+        self._vocabulary = core.vocabulary
+        self._unknowns = unknowns
+        dae = self._dae
+        self._tuned = tuned
         self._free = np.union1d(unknowns, dae.layout.dependent)
-        self.lower, self.upper = np.full(len(dae.names), -np.inf), np.full(len(dae.names), np.inf)
+        self.lower = np.full(len(dae.names), -np.inf)
+        self.upper = np.full(len(dae.names), np.inf)
         of_model = {}
         self.given: list[Bound | PathConstraint] = []  # the constraints, with no Pyomo object in them
         if bounded:
-            self.lower[self._free], self.upper[self._free] = dae.lower[self._free], dae.upper[self._free]
+            self.lower[self._free] = dae.lower[self._free]
+            self.upper[self._free] = dae.upper[self._free]
             of_model = {name: self._inequality(name, None) for name in dae.inequalities}
         several = isinstance(constraints, Iterable) and not isinstance(constraints, str)
         given = [
@@ -88,13 +93,16 @@ class Restrictions:
             raise DataError("at_end is for a controller's horizon. An estimator's constraints hold at every sample.")
         if constraint.quadratic or constraint.rank:
             raise DataError("quadratic and rank are for a controller. An estimator's constraints are hard, or soft.")
-        dae, vocabulary, soft = self._dae, self._vocabulary, constraint.soft
+        dae = self._dae
+        vocabulary = self._vocabulary
+        soft = constraint.soft
         if isinstance(constraint, Bound):
             lower, upper = constraint.limits
             for name in vocabulary.names(constraint.variable, "Bound"):
                 self.given.append(replace(constraint, variable=name))
                 if soft is None and (i := dae.position.get(name, -1)) in self._free:
-                    self.lower[i], self.upper[i] = max(self.lower[i], lower), min(self.upper[i], upper)
+                    self.lower[i] = max(self.lower[i], lower)
+                    self.upper[i] = min(self.upper[i], upper)
                 else:
                     yield Row(f"the bound on '{name}'", dae.expression(name), lower, upper, soft)
         elif isinstance(given := constraint.inequality, str) or hasattr(given, "parent_component"):
@@ -112,7 +120,9 @@ class Restrictions:
 
         Limits on what is not an unknown itself are linearized, at first at the consistent point `near`.
         """
-        tuned, unknowns, point = self._tuned, self._unknowns, near.copy()
+        tuned = self._tuned
+        unknowns = self._unknowns
+        point = near.copy()
         point[unknowns] = wanted
         if not self._all:
             return tuned.consistent(point)
@@ -123,7 +133,8 @@ class Restrictions:
         for _ in range(_PROJECTIONS):
             slopes = tuned.derivative(point, self._values.jacobian(point), unknowns)
             table = np.zeros((3, penalty.size))
-            table[0], table[1:3] = self._values(point) + slopes @ (wanted - point[unknowns]), self._limits
+            table[0] = self._values(point) + slopes @ (wanted - point[unknowns])
+            table[1:3] = self._limits
             normals = (slopes @ root).T
             problem = LeastDistance(normals, table, penalty)
             if not problem.solve():

@@ -41,19 +41,23 @@ class SuspectInputs:
 
 def screen_inputs(given: dict[str, float], names: Sequence[str], ranges: Ranges, good: Floats) -> SuspectInputs:
     """`ranges` and the last `good` values are those of `names`."""
-    screened, values = SuspectInputs(given), np.array([given.get(name, np.nan) for name in names])
+    screened = SuspectInputs(given)
+    values = np.array([given.get(name, np.nan) for name in names])
     if not (np.abs(values - good) > 0.1 * np.abs(good)).any():
         return screened
     values[np.isinf(values)] = np.nan  # no number, rather than a wrong one
-    sizes, undeclared = ranges.sizes(good), ~ranges.declared(values)
-    outside, coded = ranges.impossible(values, good), ranges.coded(values, good)
+    sizes = ranges.sizes(good)
+    undeclared = ~ranges.declared(values)
+    outside = ranges.impossible(values, good)
+    coded = ranges.coded(values, good)
     outside |= (values == 0) & (good != 0) & (np.maximum(ranges.lower, -ranges.upper) > sizes / 4)
     far = undeclared & (np.abs(values) > FAR * sizes)
     impossible = outside & (np.abs(values) > FAR * sizes)  # a pump can stop, whatever its bounds say
     suspect = ~impossible & (outside | coded | far | ((values == 0) & (good != 0)))
     refused = outside | (coded & undeclared) | (far & (np.abs(values) > FAR**4 * sizes))
     screened.good = dict(compress(zip(names, good.tolist(), strict=True), impossible | suspect))
-    screened.suspects, screened.refused = list(compress(names, suspect)), frozenset(compress(names, refused))
+    screened.suspects = list(compress(names, suspect))
+    screened.refused = frozenset(compress(names, refused))
     return screened
 
 
@@ -61,7 +65,8 @@ class KnownScreen:
     """Remembers the last good values, and the suspect ones that the readings have spoken against."""
 
     def __init__(self, names: Sequence[str], ranges: Ranges) -> None:
-        self._names, self._ranges = names, ranges
+        self._names = names
+        self._ranges = ranges
         self._good: dict[str, float] = {}  # where the estimate has a value that no reading has borne out
         self._refused: dict[str, float] = {}
 
@@ -69,7 +74,8 @@ class KnownScreen:
         return {"good": self._good, "refused": self._refused}
 
     def recall(self, memory: dict[str, dict[str, float]]) -> None:
-        self._good, self._refused = memory["good"], memory["refused"]
+        self._good = memory["good"]
+        self._refused = memory["refused"]
 
     def judge(self, given: dict[str, float], last: Floats) -> SuspectInputs:
         """`last` has the values in the latest estimate."""

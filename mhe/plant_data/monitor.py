@@ -29,7 +29,8 @@ class Monitor:
     """
 
     def __init__(self, noise: Floats, lower: Floats, upper: Floats) -> None:
-        self._noise, self._ends = noise, np.array([lower, upper, 0 * noise])
+        self._noise = noise
+        self._ends = np.array([lower, upper, 0 * noise])
         self.innovations = np.full((noise.size, MEMORY), np.nan)
         self._readings = np.full((noise.size, _REPEATS), np.nan)
         self._step = self._change = np.full(noise.size, np.inf)  # the least change, and the latest
@@ -45,20 +46,23 @@ class Monitor:
         return {"innovations": self.innovations, "readings": self._readings, "movement": np.array(movement)}
 
     def recall(self, memory: dict[str, Floats]) -> None:
-        self.innovations, self._readings = memory["innovations"], memory["readings"]
+        self.innovations = memory["innovations"]
+        self._readings = memory["readings"]
         if (movement := memory["movement"]) is not None:
             self._step, self._change, self._error, self._scatter, lively, self._closest, self._resisted = movement
             self.lively = lively > 0
 
     def record(self, readings: Floats, expected: Floats, innovations: Floats, estimated: Floats) -> None:
         """Take up readings, with their predictions, their normalized innovations and their estimates."""
-        present, error = ~np.isnan(readings + innovations), readings - expected
+        present = ~np.isnan(readings + innovations)
+        error = readings - expected
         everywhere = present.all()
 
         def updated(new: Floats, old: Floats) -> Floats:
             return new if everywhere else np.where(present, new.T, old.T).T
 
-        change, distance = np.abs(readings - self._readings[:, -1]), np.abs(error)
+        change = np.abs(readings - self._readings[:, -1])
+        distance = np.abs(error)
         changed = present & (change > 0)
         self._change = np.where(changed, change, self._change)
         self._step = np.minimum(self._step, self._change)
@@ -70,12 +74,14 @@ class Monitor:
         self._readings = updated(_shifted(self._readings, readings), self._readings)
         self.innovations = updated(_shifted(self.innovations, innovations), self.innovations)
 
-        closest, resisted = distance, 0 * self._noise
+        closest = distance
+        resisted = 0 * self._noise
         if (still := change < 3 * _STILL * self._noise).any():
             closest = np.where(still, np.minimum(self._closest, distance), distance)
             undone = np.fmin(np.abs(estimated - expected), distance - closest) - self._likely_step() / 2
             resisted = still * (_FADING * self._resisted + np.fmax(undone, 0))
-        self._closest, self._resisted = updated(closest, self._closest), updated(resisted, self._resisted)
+        self._closest = updated(closest, self._closest)
+        self._resisted = updated(resisted, self._resisted)
 
     def _likely_step(self) -> Floats:
         """Until a sensor has moved: the step whose rounding makes all its noise, or 1 % of the reading."""

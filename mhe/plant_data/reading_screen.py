@@ -35,9 +35,12 @@ class Verdict(NamedTuple):
 class ReadingScreen:
     def __init__(self, ranges: Ranges, noise: Floats, patience: float | None) -> None:
         """`patience` is how many readings an upset has to last, if a loss says so."""
-        self._ranges, self._noise, self._patience = ranges, noise, patience
+        self._ranges = ranges
+        self._noise = noise
+        self._patience = patience
         nothing = np.full(noise.size, np.nan)
-        self._previous, self._believed = nothing, ranges.nominal  # the latest reading, and the latest that was used
+        self._previous = nothing  # the latest reading
+        self._believed = ranges.nominal  # and the latest that was used
         self._errors = np.array([nothing, nothing])  # of the latest two that were plausible
         self._run = np.zeros(noise.size)  # how many in a row were LARGE
         self._waiting = self._refused = np.zeros(noise.size, dtype=bool)  # the latest was gross, or implausible
@@ -49,7 +52,9 @@ class ReadingScreen:
 
     def recall(self, memory: Floats) -> None:
         self._previous, self._believed, *errors, self._run, waiting, refused, self._arrival, self._gap = memory
-        self._errors, self._waiting, self._refused = np.array(errors), waiting > 0, refused > 0
+        self._errors = np.array(errors)
+        self._waiting = waiting > 0
+        self._refused = refused > 0
 
     def impossible(self, readings: Floats, expected: Floats) -> Flags:
         """Wrong, however wrong the prediction may be."""
@@ -60,7 +65,8 @@ class ReadingScreen:
         """The least and the greatest readings against which `judge` has nothing; None if that depends on more."""
         if np.count_nonzero(self._waiting | self._refused):
             return None
-        noise, wide = NOISE * self._noise, 0.99 * LARGE * spread
+        noise = NOISE * self._noise
+        wide = 0.99 * LARGE * spread
         lower, upper = self._ranges.limits(expected, noise)
         wide = np.where(spans_a_code(expected - wide, expected + wide), 0.99 * noise, wide)
         return np.maximum(expected - wide, np.maximum(lower, -1e100)), np.minimum(
@@ -68,8 +74,11 @@ class ReadingScreen:
         )
 
     def _implausible(self, readings: Floats, expected: Floats, innovation: Floats, lively: Flags) -> Flags:
-        ranges, noise, magnitude = self._ranges, NOISE * self._noise, np.abs(readings)
-        distance, repeated = np.abs(readings - expected), readings == self._previous
+        ranges = self._ranges
+        noise = NOISE * self._noise
+        magnitude = np.abs(readings)
+        distance = np.abs(readings - expected)
+        repeated = readings == self._previous
         if not (apart := ~((distance <= noise) | np.isnan(readings))).any():
             return apart
         implausible = ranges.impossible(readings, expected, noise)
@@ -89,12 +98,14 @@ class ReadingScreen:
 
     def judge(self, readings: Floats, expected: Floats, spread: Floats, lively: Flags, sample: int) -> Verdict:
         """`spread` is the standard deviation of `readings - expected`, and `lively` sensors never repeat a value."""
-        arrived, error = ~np.isnan(readings), readings - expected
+        arrived = ~np.isnan(readings)
+        error = readings - expected
         innovation = np.abs(error) / spread
         implausible = self._implausible(readings, expected, innovation, lively)
         self._gap = np.where(arrived, np.fmax(sample - self._arrival, 1), self._gap)
         self._arrival = np.where(arrived, sample, self._arrival)
-        previous, self._previous = self._previous, np.where(arrived, readings, self._previous)
+        previous = self._previous
+        self._previous = np.where(arrived, readings, self._previous)
         self._refused = np.where(arrived, implausible, self._refused)
 
         present = arrived & ~implausible

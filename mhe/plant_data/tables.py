@@ -85,7 +85,7 @@ def recording(
 def _model_name(core: Core, key: object) -> str | None:
     try:
         return core.vocabulary.name(key, "data")
-    except (ModelError, DataError):
+    except ModelError, DataError:
         return None
 
 
@@ -103,11 +103,13 @@ def _numbers(found: Recording, name: str, column: pd.Series) -> Floats:
 def refuse_fault_codes(core: Core, found: Recording, names: Collection[str]) -> None:
     """One -9999 would outweigh all other rows."""
     for name in (name for name in names if name in found.columns):
-        values, ranges = found.columns[name], Ranges(core.dae, [name])
+        values = found.columns[name]
+        ranges = Ranges(core.dae, [name])
         if (coded := is_fault_code(values) & ~ranges.declared(values)).any():
             others = values[~coded & ~np.isnan(values)]
             others = others if others.size else ranges.nominal
-            low, high = others.min(), others.max()
+            low = others.min()
+            high = others.max()
             margin = FAR * max(high - low, 0.1 * ranges.sizes(np.array([max(-low, high)])).item())
             if (coded := coded & ((values < low - margin) | (values > high + margin))).any():
                 row = int(np.argmax(coded))

@@ -34,7 +34,8 @@ class Whiteness(NamedTuple):
 def whiteness(runs: Sequence[Floats]) -> Whiteness:
     """Of one sensor's residuals in several experiments. Their mean should be zero, so it is not taken off."""
     runs = [run[~np.isnan(run)] for run in runs]
-    count, square = sum(run.size for run in runs), sum(float(run @ run) for run in runs)
+    count = sum(run.size for run in runs)
+    square = sum(float(run @ run) for run in runs)
     lags = np.arange(1, min(_MOST_LAGS, max((run.size for run in runs), default=0) // 4) + 1)
     if not (lags.size and square):
         return Whiteness(count, np.zeros(0), math.nan)

@@ -96,7 +96,8 @@ class BaseEstimator(Copyable, ABC):
     def __init__(
         self, problem: EstimationProblem, max_delay: float, time_limit: float | None, least_reach: int = 0
     ) -> None:
-        self._problem, self._index = problem, pd.Index([*problem.declared, *problem.sampled.lines.names])
+        self._problem = problem
+        self._index = pd.Index([*problem.declared, *problem.sampled.lines.names])
         self._entries = np.append(problem.unknowns[: len(problem.declared)], problem.sampled.history)
         rows = np.full(len(problem.dae.names), len(problem.names))  # what is known gets a row of zeros
         rows[problem.unknowns] = np.arange(len(problem.names))
@@ -109,7 +110,9 @@ class BaseEstimator(Copyable, ABC):
             )
         self._reach = max(math.ceil(delay - 1e-9), least_reach)  # in samples before the latest
         problem.arguments |= {"max_delay": max_delay, "time_limit": time_limit}
-        stopwatch, self._search, self._pending = Stopwatch(time_limit), RestartSearch(problem), _Pending()
+        stopwatch = Stopwatch(time_limit)
+        self._search = RestartSearch(problem)
+        self._pending = _Pending()
         self._tuning: NoiseTuning | None = None
         self._has_readings = False  # within `step`, where a shortcut would save nothing
         if time_limit is not None:
@@ -221,14 +224,19 @@ class BaseEstimator(Copyable, ABC):
             time: The time of the prior; by default, the model's first time point.
             inputs: Those that have been in force until then, which also fill their dead times.
         """
-        problem, dae = self._problem, self._problem.dae
+        problem = self._problem
+        dae = self._problem.dae
         clock = dae.start_time if time is None else checks.number(time, "time")
         prior = problem.prior.copy()
         prior[dae.layout.clock] = clock
         problem.sampled.assume(prior, problem.vocabulary.numbers(inputs, "inputs", self.system.inputs))
         self._settle()
-        self._last, self._clock, self._count = dae.consistent(prior), clock, 0
-        self._pending, self._guard, self._timeline = _Pending(), Guard(problem, self._search), Timeline(problem, clock)
+        self._last = dae.consistent(prior)
+        self._clock = clock
+        self._count = 0
+        self._pending = _Pending()
+        self._guard = Guard(problem, self._search)
+        self._timeline = Timeline(problem, clock)
         self._stopwatch.next_sample()
         self._past: deque[tuple[Floats, Floats]] = deque(maxlen=self._reach + 1)  # readings, and their estimates
         self._start(self._last)
@@ -257,9 +265,13 @@ class BaseEstimator(Copyable, ABC):
         return encoded(tag_of(self), self.system, self._problem.arguments, memory | self._own_memory())
 
     def _recall(self, memory: dict[str, Any]) -> None:
-        self._clock, self._count = memory["clock"], memory["count"]
-        self._last, self._past, self._pending = memory["last"], memory["past"], _Pending(memory["known"])
-        self._timeline, self._reach = Timeline(self._problem, self._clock), (self._past.maxlen or 1) - 1
+        self._clock = memory["clock"]
+        self._count = memory["count"]
+        self._last = memory["last"]
+        self._past = memory["past"]
+        self._pending = _Pending(memory["known"])
+        self._timeline = Timeline(self._problem, self._clock)
+        self._reach = (self._past.maxlen or 1) - 1
         if memory["timeline"] is not None:
             self._timeline.recall(memory["timeline"])
             self._pending.time = memory["timeline"]["awaited"]
@@ -314,9 +326,12 @@ class BaseEstimator(Copyable, ABC):
                 self._pending.early = self._shortcut()
 
     def _shortcut(self) -> EarlyEstimate | None:
-        problem, forecast, doubts = self._problem, self._forecast(), self._pending.doubts
+        problem = self._problem
+        forecast = self._forecast()
+        doubts = self._pending.doubts
         assert doubts is not None
-        ordinary, prospect = self._guard.ordinary(forecast, doubts), self._linearized_update()
+        ordinary = self._guard.ordinary(forecast, doubts)
+        prospect = self._linearized_update()
         if ordinary is None or prospect is None:
             return None
         channels = np.vstack([forecast.expected, ordinary])
@@ -327,7 +342,9 @@ class BaseEstimator(Copyable, ABC):
 
     def _settle(self) -> None:
         """Finish the sample whose estimate has taken the shortcut."""
-        early, owed, start = self._pending.early, self._pending.owed, perf_counter()
+        early = self._pending.early
+        owed = self._pending.owed
+        start = perf_counter()
         if owed is None:
             return
         with Interruptible():
@@ -343,7 +360,8 @@ class BaseEstimator(Copyable, ABC):
     def _get_ready(self, inputs: Values | None, disturbances: Values | None, time: float | None) -> None:
         given = self._problem.known(inputs, disturbances)
         self._settle()
-        known, time = self._pending.known | given, self._pending.time if time is None else time
+        known = self._pending.known | given
+        time = self._pending.time if time is None else time
         if self._count == 0 and inputs is None and time is not None:
             self._begin_at(time)
             time = None
@@ -356,9 +374,12 @@ class BaseEstimator(Copyable, ABC):
             self._predict_pending()
 
     def _begin_at(self, time: float) -> None:
-        dae, prior = self._problem.dae, self._last.copy()
+        dae = self._problem.dae
+        prior = self._last.copy()
         prior[dae.layout.clock] = time
-        self._last, self._clock, self._timeline = dae.consistent(prior), time, Timeline(self._problem, time)
+        self._last = dae.consistent(prior)
+        self._clock = time
+        self._timeline = Timeline(self._problem, time)
         self._pending = _Pending(self._pending.known)
         self._start(self._last)
 
@@ -368,7 +389,8 @@ class BaseEstimator(Copyable, ABC):
 
     def _move_on(self, known: dict[str, float]) -> None:
         """Steps that are shorter than a sample take more of them to cover `max_delay`."""
-        timeline, wanted = self._timeline, self._problem.arguments["max_delay"] / self.sample_time
+        timeline = self._timeline
+        wanted = self._problem.arguments["max_delay"] / self.sample_time
         if self._count:
             timeline.move_on(self._pending.time, self._count, self._last, known, self._reach + 2)
         if (
@@ -392,11 +414,14 @@ class BaseEstimator(Copyable, ABC):
         Args:
             measurements: As in `step`.
         """
-        pending, readings = self._pending, self._problem.readings(measurements)
+        pending = self._pending
+        readings = self._problem.readings(measurements)
         if (early := pending.early) is not None and pending.owed is None:
-            early.readings[...], pending.early = readings, None
+            early.readings[...] = readings
+            pending.early = None
             if correct(early.address) and (estimate := early.estimate) is not None:
-                pending.early, pending.owed = early, readings
+                pending.early = early
+                pending.owed = readings
                 return estimate
         with Interruptible():
             self._settle()
@@ -410,7 +435,8 @@ class BaseEstimator(Copyable, ABC):
             time: When they were sampled, on the clock of `time`. A value from between two samples goes to the
                 nearer one, corrected by the estimated change in between.
         """
-        readings, time = self._problem.readings(measurements), checks.number(time, "time")
+        readings = self._problem.readings(measurements)
+        time = checks.number(time, "time")
         self._settle()
         self._pending.early = None
         times = self._timeline.times_before(self._count - 1, self._timeline.ages(len(self._past)))
@@ -437,13 +463,15 @@ class BaseEstimator(Copyable, ABC):
             point: Where to linearize; what is missing is as in the latest estimate, or the prior.
         """
         self._settle()
-        values, dae = self._last.copy(), self._problem.dae
+        values = self._last.copy()
+        dae = self._problem.dae
         self._problem.vocabulary.assign(values, point, "point", dae.layout.states, extra=True)
         return observability(self._problem, dae.consistent(values))
 
     def _try_suspects(self, doubts: SuspectInputs, readings: Floats) -> None:
         """Let the readings decide on suspect inputs and known disturbances, and leave the sample prepared for that."""
-        surprise, prepared = self._guard.surprise(readings, self._forecast()), doubts.refused
+        surprise = self._guard.surprise(readings, self._forecast())
+        prepared = doubts.refused
         if not surprise > _MISFIT:
             return
         least = surprise / _DECISIVE
@@ -452,13 +480,16 @@ class BaseEstimator(Copyable, ABC):
                 break
             self._prepare_for(doubts.values(prepared := refused))
             if (surprise := self._guard.surprise(readings, self._forecast())) < least:
-                least, doubts.refused = surprise, refused
+                least = surprise
+                doubts.refused = refused
         if prepared != doubts.refused:
             self._prepare_for(doubts.values())
 
     def _finish(self, given: Floats, given_out: Estimate | None = None) -> Estimate:
         doubts = self._pending.doubts or self._predict_pending()
-        problem, guard, stopwatch = self._problem, self._guard, self._stopwatch
+        problem = self._problem
+        guard = self._guard
+        stopwatch = self._stopwatch
         self._pending.doubts = None  # if this is interrupted, the sample is prepared again
         if self._pending.owed is None:
             self._pending.early = None
@@ -477,7 +508,9 @@ class BaseEstimator(Copyable, ABC):
         lost = [name for name, value in doubts.given.items() if not math.isfinite(value)]
         troubles = [f"{listing(lost)} is not a finite number, so its last value was used"] if lost else []
         self._move_on(doubts.values())
-        self._last, self._count, self._pending = outcome.point, self._count + 1, _Pending()
+        self._last = outcome.point
+        self._count = self._count + 1
+        self._pending = _Pending()
         self._past.append((admission.readings, shown))
         sensors = {
             "measured": given,

@@ -100,7 +100,8 @@ MEMORY: dict[str, Schema] = {
 
 def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
     """The content of one object, still encoded, as this version has it."""
-    tag, memory = content["class"], content["memory"]
+    tag = content["class"]
+    memory = content["memory"]
     if version < 2 and tag == "Reconciler":
         memory = {"point": memory}
     if version < 2 and tag == "Reconciled":

@@ -31,7 +31,8 @@ def described(
     problem: EstimationProblem, point: Floats, root: Floats, time: float, *, samples: int, is_prepared: bool
 ) -> KalmanFilter:
     """With its latest estimate."""
-    given, count = problem.arguments, problem.unknowns.size
+    given = problem.arguments
+    count = problem.unknowns.size
     unexported = {
         "the EKF's process_intensity. Give process_noise": any(given["process_intensity"].values()),
         "the EKF's bounded=True": given["bounded"],

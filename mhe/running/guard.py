@@ -20,7 +20,8 @@ from pyomo_nmpc.toolkit.basics import Flags, Floats, listing
 
 _CALM = 6.0  # standard deviations of an innovation
 # A new start has settled after three calm samples, each of which counts eightfold, or after this many others.
-_SETTLING, _CALM_SAMPLE = 24, 8
+_SETTLING = 24
+_CALM_SAMPLE = 8
 FAILURES = 2  # in a row, before the estimate is given up
 
 
@@ -60,7 +61,9 @@ class Diagnosis(NamedTuple):
 
 class Guard:
     def __init__(self, problem: EstimationProblem, search: RestartSearch) -> None:
-        self._problem, self._search, ranges = problem, search, problem.channel_ranges
+        self._problem = problem
+        self._search = search
+        ranges = problem.channel_ranges
         self.monitor = Monitor(problem.noise, ranges.lower, ranges.upper)
         self._readings = ReadingScreen(ranges, problem.noise, patience_of(problem.loss))
         self._known = KnownScreen(problem.known_names, problem.known_ranges)
@@ -74,8 +77,11 @@ class Guard:
         return own | {"held": self._held, "readings": self._readings.memory(), "known": self._known.memory()}
 
     def recall(self, memory: dict[str, Any]) -> None:
-        self._failures, self._held, self._settling = memory["failures"], memory["held"], memory["settling"]
-        self._late, self._late_faults = memory["late"], memory["faults"]
+        self._failures = memory["failures"]
+        self._held = memory["held"]
+        self._settling = memory["settling"]
+        self._late = memory["late"]
+        self._late_faults = memory["faults"]
         self._readings.recall(memory["readings"])
         self._known.recall(memory["known"])
 
@@ -110,7 +116,8 @@ class Guard:
 
     def admit(self, given: Floats, forecast: Forecast, sample: int, deadline: float, late: bool = False) -> Admission:
         """Choose among the readings that arrive in this sample."""
-        innovations, stuck = (given - forecast.expected) / forecast.spread, np.zeros(given.size, dtype=bool)
+        innovations = (given - forecast.expected) / forecast.spread
+        stuck = np.zeros(given.size, dtype=bool)
         if self._problem.screening:
             stuck = self.monitor.stuck(given, innovations)
             arguments = (forecast.expected, forecast.spread, self.monitor.lively, sample)
@@ -118,7 +125,8 @@ class Guard:
         else:
             verdict = Verdict(np.abs(given) > 1e100, stuck, stuck, stuck)
         readings = np.where(verdict.implausible | verdict.gross | verdict.confirmed | stuck, np.nan, given)
-        restart, lost = None, self._failures >= FAILURES and not late and not np.isnan(readings).all()
+        restart = None
+        lost = self._failures >= FAILURES and not late and not np.isnan(readings).all()
         lost &= forecast.held or not self._held  # else the model has just come back by itself
         if lost or verdict.confirmed.any():
             # The nearest first, since sensors that have failed contradict the others.
@@ -129,14 +137,17 @@ class Guard:
         self._readings.note(np.where(stuck, np.nan, given), ~np.isnan(readings), waiting)
         if restart is not None:
             self._settling = _SETTLING
-        implausible, lasting = verdict.implausible | unexplained, verdict.lasting & ~verdict.confirmed & ~waiting
+        implausible = verdict.implausible | unexplained
+        lasting = verdict.lasting & ~verdict.confirmed & ~waiting
         return Admission(given, readings, innovations, implausible, waiting & ~unexplained, stuck, lasting, restart)
 
     def _follow(
         self, given: Floats, readings: Floats, upset: list[int], forecast: Forecast, lost: bool, deadline: float
     ) -> tuple[Floats, Restart | None]:
         """The readings with as many of the `upset` ones as a state can explain, and the new start at that state."""
-        problem, search, root = self._problem, self._search, forecast.root
+        problem = self._problem
+        search = self._search
+        root = forecast.root
         afresh = problem.prior.copy()
         afresh[problem.known_entries] = forecast.point[problem.known_entries]
         afresh[problem.sampled.remembered] = forecast.point[problem.sampled.remembered]
@@ -144,13 +155,16 @@ class Guard:
         # If a new start near the estimate has not helped, the trouble lies in what no sensor shows.
         given_up = (lost and self._failures > FAILURES) or not np.isfinite(root).all()
         starts = [afresh, forecast.point] if given_up else [forecast.point, afresh]
-        found, followed = None, np.zeros(given.size, dtype=bool)
+        found = None
+        followed = np.zeros(given.size, dtype=bool)
         for group in [upset, *([i] for i in upset if len(upset) > 1), *([[]] if lost and upset else [])]:
             trial = followed.copy()
             trial[group] = True
             for start in starts:
                 if (point := search.explaining(start, np.where(trial, given, readings), deadline)) is not None:
-                    found, followed, root = point, trial, problem.prior_root if start is afresh else forecast.root
+                    found = point
+                    followed = trial
+                    root = problem.prior_root if start is afresh else forecast.root
                     break
             if found is not None and followed[upset].all():
                 break
@@ -169,11 +183,13 @@ class Guard:
 
     def _record(self, admission: Admission, forecast: Forecast, estimated: Floats) -> tuple[list[str], list[str]]:
         """Take up the readings; returns the troubles with them, and each sensor's fault."""
-        given, channels = admission.given, self._problem.channels
+        given = admission.given
+        channels = self._problem.channels
         self.monitor.record(
             np.where(admission.implausible, np.nan, given), forecast.expected, admission.innovations, estimated
         )
-        troubles, faults = [] if admission.restart is None else [admission.restart.reason], [""] * given.size
+        troubles = [] if admission.restart is None else [admission.restart.reason]
+        faults = [""] * given.size
         for which, fault, trouble in (
             (admission.lasting, "outlier", "is again far from its prediction"),
             (admission.waiting, "outlier", "is too far from its prediction, so it was left out"),
@@ -200,7 +216,9 @@ class Guard:
         sample: int,
     ) -> tuple[list[str], Diagnosis]:
         """When a sample is over: what speaks against its estimate, and what is known of the sensors."""
-        problem, monitor, readings = self._problem, self.monitor, admission.readings
+        problem = self._problem
+        monitor = self.monitor
+        readings = admission.readings
         troubles, faults = self._record(admission, forecast, shown)
         troubles = [*doubts.troubles(), *self._late, *troubles]
         code = self._code_of(admission, doubts)
@@ -218,7 +236,8 @@ class Guard:
             troubles.append("the estimate is still settling after its new start")
             self._settling -= _CALM_SAMPLE if calm else 1
         faults = [now or late for now, late in zip(faults, self._late_faults, strict=True)]
-        self._late, self._late_faults = [], [""] * readings.size
+        self._late = []
+        self._late_faults = [""] * readings.size
         return troubles, Diagnosis(copy.copy(monitor), faults, code)
 
     def _code_of(self, admission: Admission, screened: SuspectInputs) -> Status:
@@ -230,4 +249,5 @@ class Guard:
         return Status.RESTARTED if self._settling > 0 else Status.UNRELIABLE
 
     def note_outcome(self, forecast: Forecast, failed: bool) -> None:
-        self._failures, self._held = self._failures + 1 if failed else 0, forecast.held
+        self._failures = self._failures + 1 if failed else 0
+        self._held = forecast.held

@@ -42,7 +42,8 @@ class Filter(BaseEstimator):
         return f"{consequence}: {error}"
 
     def _start(self, prior: Floats) -> None:
-        self._point, self._root = prior, self._problem.prior_root
+        self._point = prior
+        self._root = self._problem.prior_root
         self._history: deque[tuple[Prediction, Floats, Flags]] = deque(maxlen=self._reach + 1)
         self._stale = 0  # how many of the latest samples a late value has overtaken
 
@@ -50,8 +51,10 @@ class Filter(BaseEstimator):
         return {"history": self._history, "point": self._point, "root": self._root, "stale": self._stale}
 
     def _recall_own(self, memory: dict[str, Any]) -> None:
-        self._history, self._stale = memory["history"], memory["stale"]
-        self._point, self._root = memory["point"], memory["root"]
+        self._history = memory["history"]
+        self._stale = memory["stale"]
+        self._point = memory["point"]
+        self._root = memory["root"]
 
     def _prepare(self, known: dict[str, float], span: Span) -> None:
         for i in range(-self._stale, 0):
@@ -90,7 +93,9 @@ class Filter(BaseEstimator):
         self._stale = max(self._stale, age + 1)
 
     def _predict(self, known: dict[str, float], span: Span) -> Prediction:
-        problem, root, troubles = self._problem, self._root, []
+        problem = self._problem
+        root = self._root
+        troubles = []
         try:
             point = problem.tuned.consistent(problem.with_known(self._point, known))
             problem.domain.check(point, ROUNDING)
@@ -103,7 +108,9 @@ class Filter(BaseEstimator):
                 point = piece.end(problem.domain.enter(point, root))
         except SolveError as error:
             troubles.append(self._trouble("the prediction failed, so the last estimate was corrected", error))
-            point, root, told = self._point.copy(), self._root, problem.with_known(self._point, known)
+            point = self._point.copy()
+            root = self._root
+            told = problem.with_known(self._point, known)
             for piece in span:
                 point = problem.sampled.at_rest(point, piece.share)
                 told = piece.end(problem.sampled.at_rest(piece.begin(told), piece.share))
@@ -122,15 +129,19 @@ class Filter(BaseEstimator):
                 raise SolveError("A measured expression or its slope is not a number.")
         except SolveError as error:
             troubles = [*troubles, self._trouble(_UNCORRECTED, error)]
-            expected, joint, response = problem.noise * np.nan, root, np.zeros((problem.noise.size, root.shape[1]))
+            expected = problem.noise * np.nan
+            joint = root
+            response = np.zeros((problem.noise.size, root.shape[1]))
         return Prediction(known, point, joint, expected, response / problem.noise[:, None], troubles, anew)
 
     def _correct(self, prediction: Prediction, readings: Floats, insistent: Flags) -> Outcome:
-        problem, (_, point, root, expected, response, troubles, *_) = self._problem, prediction
+        problem = self._problem
+        _, point, root, expected, response, troubles, *_ = prediction
         innovations = (readings - expected) / problem.noise
         weights = losses.choose_weights(problem.loss, response, innovations, insistent)
         correction = losses.weighted(response, innovations, weights)
-        wanted, narrower = point[problem.unknowns] + root @ correction.shift, correction.root(root)
+        wanted = point[problem.unknowns] + root @ correction.shift
+        narrower = correction.root(root)
         try:
             free = problem.restrictions.project(point, wanted, narrower, problem.sample_time)
             inside = problem.domain.enter(free, narrower)
@@ -139,8 +150,12 @@ class Filter(BaseEstimator):
                 and (weights * np.abs(readings - problem.shown(inside)) > GROSS * problem.noise).any()
             ):
                 problem.domain.check(free, ROUNDING)  # the readings lie beyond the edge, and not just their noise
-            point, root, response = inside, narrower, correction.root(response)
+            point = inside
+            root = narrower
+            response = correction.root(response)
         except SolveError as error:
-            troubles, weights = [*troubles, self._trouble(_UNCORRECTED, error)], 0 * weights
-        self._point, self._root = point, root
+            troubles = [*troubles, self._trouble(_UNCORRECTED, error)]
+            weights = 0 * weights
+        self._point = point
+        self._root = root
         return Outcome(point, root, weights, problem.noise * np.linalg.norm(response, axis=1), troubles)

@@ -25,11 +25,14 @@ class RestartSearch:
     """Gauss-Newton steps of the least scaled length, within the widened bounds and the equations' domain."""
 
     def __init__(self, problem: EstimationProblem) -> None:
-        self._problem, self._ranges = problem, Ranges(problem.dae, problem.names)
+        self._problem = problem
+        self._ranges = Ranges(problem.dae, problem.names)
 
     def explaining(self, start: Floats, readings: Floats, deadline: float) -> Floats | None:
         """A consistent point near `start` at which the sensors show these readings, if there is a plausible one."""
-        problem, unknowns, used = self._problem, self._problem.unknowns, ~np.isnan(readings)
+        problem = self._problem
+        unknowns = self._problem.unknowns
+        used = ~np.isnan(readings)
         if (found := self._tried(start, start[unknowns], readings)) is None:
             return None
         point, misfit = found
@@ -55,7 +58,9 @@ class RestartSearch:
 
     def _tried(self, near: Floats, values: Floats, readings: Floats) -> tuple[Floats, Floats] | None:
         """The consistent point with these unknowns, and its misfit in standard deviations."""
-        problem, dae, guess = self._problem, self._problem.dae, near.copy()
+        problem = self._problem
+        dae = self._problem.dae
+        guess = near.copy()
         guess[problem.unknowns] = values
         if (point := newton(dae.equations, guess, dae.layout.dependent, dae.scale)) is not None:
             with contextlib.suppress(SolveError):
@@ -75,8 +80,10 @@ class RestartSearch:
         Only later readings can tell the cause, so it allows for three: the jump itself; whatever the old covariance
         blames for the `errors` of the `upset` sensors; and a change of any unknown by a like share of its size.
         """
-        problem, ranges = self._problem, self._ranges
-        before, after = old[problem.unknowns], new[problem.unknowns]
+        problem = self._problem
+        ranges = self._ranges
+        before = old[problem.unknowns]
+        after = new[problem.unknowns]
         sizes = ranges.sizes(after)
         jump = np.clip(np.nan_to_num(after - before), -sizes, sizes)
         share = np.abs(jump / np.fmin(sizes, ranges.sizes(before))).max()

@@ -37,18 +37,23 @@ def affine_correction(
     problem: EstimationProblem, forecast: Forecast, update: LinearizedUpdate, channels: Floats, entries: Indices
 ) -> AffineCorrection | None:
     """For these entries of a point. `channels` are as `AffineCorrection` has them."""
-    present, noise = ~np.isnan(channels[0]), problem.noise
+    present = ~np.isnan(channels[0])
+    noise = problem.noise
     if not (present.any() and np.isfinite(update.response).all()):
         return None
-    response, count = update.response[present], int(present.sum())
+    response = update.response[present]
+    count = int(present.sum())
     squares, axes = np.linalg.eigh(response @ response.T)
     spreads = np.sqrt(1 + np.maximum(squares, 0))
-    shifts, whitening = (axes / spreads).T @ response, np.zeros((count, noise.size))
+    shifts = (axes / spreads).T @ response
+    whitening = np.zeros((count, noise.size))
     whitening[:, present] = (axes / spreads).T / noise[present]
-    gain, typical = shifts @ forecast.root.T, 0.8 * count
+    gain = shifts @ forecast.root.T
+    typical = 0.8 * count
     for radius in (typical + 3 * math.sqrt(count), typical + 0.6 * math.sqrt(count)):
         corners = radius * np.vstack([np.eye(count), -np.eye(count)])
-        points, readings = np.tile(forecast.point, (len(corners), 1)), np.tile(channels[0], (len(corners), 1))
+        points = np.tile(forecast.point, (len(corners), 1))
+        readings = np.tile(channels[0], (len(corners), 1))
         points[:, problem.unknowns] = update.mean + corners @ gain
         readings[:, present] += corners @ (axes * spreads).T * noise[present]
         shown, depths, limited = problem.gauges(problem.tuned.around(forecast.point, points, _ACCURACY))
@@ -60,7 +65,8 @@ def affine_correction(
             and (update.allows is None or update.allows(readings))
         ):
             table = np.vstack([forecast.point, np.zeros((count, forecast.point.size))])
-            table[0, problem.unknowns], table[1:, problem.unknowns] = update.mean, gain
+            table[0, problem.unknowns] = update.mean
+            table[1:, problem.unknowns] = gain
             table = table.take(entries, axis=1)
             return AffineCorrection(
                 readings=np.full(noise.size, np.inf),
@@ -79,7 +85,9 @@ class EarlyEstimate:
     __slots__ = ("address", "correction", "estimate", "readings", "settle", "whole")
 
     def __init__(self, correction: AffineCorrection, index: pd.Index, settle: Callable[[], None]) -> None:
-        self.correction, self.address, self.readings = correction, correction.address, correction.readings
+        self.correction = correction
+        self.address = correction.address
+        self.readings = correction.readings
         self.settle: Callable[[], None] | None = settle
         self.estimate: Estimate | None = Estimate(
             pd.Series(correction.estimate, index, copy=False),

@@ -26,7 +26,8 @@ class Stopwatch:
     @contextlib.contextmanager
     def at_most(self, limit: float | None) -> Iterator[None]:
         """A lower limit for a while."""
-        previous, self.limit = self.limit, min(self.limit, math.inf if limit is None else limit)
+        previous = self.limit
+        self.limit = min(self.limit, math.inf if limit is None else limit)
         try:
             yield
         finally:

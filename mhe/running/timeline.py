@@ -20,8 +20,11 @@ class Timeline:
     """Even samples are counted from the last uneven one, so that no rounding adds up."""
 
     def __init__(self, problem: EstimationProblem, start: float) -> None:
-        self._problem, self._length, self._lines = problem, problem.sample_time, problem.sampled.known_lines
-        self._anchor, self._counted = start, 0  # a time, and the number of its sample
+        self._problem = problem
+        self._length = problem.sample_time
+        self._lines = problem.sampled.known_lines
+        self._anchor = start  # a time
+        self._counted = 0  # and the number of its sample
         self._shares: list[float] = []  # the lengths of the latest steps, in samples; earlier ones are 1
         # Once a step has been uneven, the history's means do not say when each value was sent: [line][age or value].
         self._sent: list[Floats] | None = None
@@ -30,8 +33,10 @@ class Timeline:
         return {"anchor": self._anchor, "counted": self._counted, "shares": self._shares, "sent": self._sent}
 
     def recall(self, memory: dict[str, Any]) -> None:
-        self._anchor, self._counted = memory["anchor"], memory["counted"]
-        self._shares, self._sent = memory["shares"], memory["sent"]
+        self._anchor = memory["anchor"]
+        self._counted = memory["counted"]
+        self._shares = memory["shares"]
+        self._sent = memory["sent"]
 
     def time_of(self, number: int) -> float:
         """Of the latest sample, or of a later one if the steps are even."""
@@ -69,7 +74,8 @@ class Timeline:
 
     def _with_new(self, last: Floats, known: Mapping[str, float]) -> list[Floats]:
         """For each line, the ages from which on values were sent, the oldest first, and those values."""
-        sent, found = self._sent, []
+        sent = self._sent
+        found = []
         for i, (name, _, places) in enumerate(self._lines):
             old = np.array([np.arange(places.size - 1, 0, -1), last[places[:-1]]]) if sent is None else sent[i]
             value = known[name] if math.isfinite(known.get(name, math.nan)) else last[places[-1]]
@@ -80,14 +86,16 @@ class Timeline:
         """A piece ends where a new value arrives, and is at most a little longer than a sample."""
         if not share % 1 and self._sent is None:
             return EVEN * int(share)
-        sent, cuts = self._with_new(last, known), [0.0]
+        sent = self._with_new(last, known)
+        cuts = [0.0]
         changes = [
             line.samples - ages[1:][np.diff(values) != 0]
             for line, (ages, values) in zip(self._lines, sent, strict=True)
         ]
         for cut in np.sort(np.concatenate([*changes, []])).tolist():
             cuts += [cut] if cuts[-1] + _SAME < cut < share - _SAME else []
-        entries, pieces = indices(np.concatenate([*(line.places for line in self._lines), []])), []
+        entries = indices(np.concatenate([*(line.places for line in self._lines), []]))
+        pieces = []
         for start, end in itertools.pairwise([*cuts, share]):
             count = max(math.ceil(end - start - 0.25), 1)
             during = self._history(sent, (start + end) / 2, arriving=True)
@@ -118,4 +126,5 @@ class Timeline:
         if share != 1 or self._shares:
             self._shares = [*self._shares, share][-kept:]
         if time is not None:
-            self._anchor, self._counted = time, number
+            self._anchor = time
+            self._counted = number

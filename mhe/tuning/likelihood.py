@@ -46,7 +46,8 @@ class Innovations(NamedTuple):
 
     @property
     def cost(self) -> float:
-        values, variances = self.values[0].real, self.variances[0].real
+        values = self.values[0].real
+        variances = self.variances[0].real
         if (variances <= 0).any():
             return np.inf
         return float(np.nansum(np.log(variances) + values**2 / variances))
@@ -55,7 +56,8 @@ class Innovations(NamedTuple):
 def filtered(record: Record, variances: np.ndarray) -> Innovations:
     """For each row of variances. The estimate is kept as its difference from the recorded one."""
     shape = (len(variances), sum(map(len, record.runs)), record.runs[0][0].innovations.size)
-    found, k = Innovations(*np.full((2, *shape), np.nan, dtype=variances.dtype)), 0
+    found = Innovations(*np.full((2, *shape), np.nan, dtype=variances.dtype))
+    k = 0
     for run in record.runs:
         covariance = record.prior + variances[:, -1, None, None] * record.start
         apart = np.zeros(covariance.shape[:2], dtype=variances.dtype)
@@ -66,11 +68,15 @@ def filtered(record: Record, variances: np.ndarray) -> Innovations:
                 covariance = (covariance + covariance.swapaxes(1, 2)) / 2
             for j in np.flatnonzero(innovations == innovations).tolist():
                 shared = covariance @ slopes[j]
-                value, variance = innovations[j] - apart @ slopes[j], shared @ slopes[j] + variances[:, j]
+                value = innovations[j] - apart @ slopes[j]
+                variance = shared @ slopes[j] + variances[:, j]
                 gain = shared / variance[:, None]
-                apart, covariance = apart + gain * value[:, None], covariance - gain[:, :, None] * shared[:, None]
-                found.values[:, k, j], found.variances[:, k, j] = value, variance
-            apart, k = apart - correction, k + 1
+                apart = apart + gain * value[:, None]
+                covariance = covariance - gain[:, :, None] * shared[:, None]
+                found.values[:, k, j] = value
+                found.variances[:, k, j] = variance
+            apart = apart - correction
+            k = k + 1
     return found
 
 
@@ -89,7 +95,8 @@ def most_likely(record: Record, variances: Floats, free: Floats, least: Floats) 
 
     `free` has a row of the identity for each variance that may change.
     """
-    (cost, matrix, target), converged = _scores(record, variances, free), False
+    cost, matrix, target = _scores(record, variances, free)
+    converged = False
     for _ in range(_OPTIONS.iterations):
         lengths = np.maximum(np.linalg.norm(matrix, axis=0), 1e-150)
         lower = np.minimum(np.maximum(_OPTIONS.min_factor, free @ (least / variances)) - 1, 0.0)
@@ -106,7 +113,8 @@ def most_likely(record: Record, variances: Floats, free: Floats, least: Floats) 
         else:
             converged = change @ (2 * target - change) < 1
             break
-        variances, (cost, matrix, target) = trial, scores
+        variances = trial
+        cost, matrix, target = scores
     lengths = np.maximum(np.linalg.norm(matrix, axis=0), 1e-150)
     information = (matrix / lengths).T @ (matrix / lengths) + 1e-12 * np.eye(len(free))
     return variances, np.sqrt(np.linalg.inv(information).diagonal()) / lengths / 2 @ free, bool(converged)

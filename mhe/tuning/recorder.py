@@ -39,7 +39,8 @@ class Recorder(EKF):
         options = {name: arguments[name] for name in (*_FILTERS, "bounded", "constraints")}
         prior = np.array(arguments["initial_covariance"])
         super().__init__(system, **options, initial_covariance=prior, screening=False)
-        self._sources, problem = sources, self._problem
+        self._sources = sources
+        problem = self._problem
         problem.prior_root = np.hstack([problem.prior_root, widening * self.sizes])
 
     @property
@@ -64,7 +65,9 @@ class Recorder(EKF):
         raise error
 
     def _feedback(self, readings: Floats, insistent: Flags) -> Outcome:
-        problem, before, outcome = self._problem, self._next, super()._feedback(readings, insistent)
+        problem = self._problem
+        before = self._next
+        outcome = super()._feedback(readings, insistent)
         correction = (outcome.point - before.point)[problem.unknowns]
         self._steps.append(
             Step(self._motions, problem.sensors(before.point)[1], readings - before.expected, correction)
@@ -73,7 +76,8 @@ class Recorder(EKF):
         return outcome
 
     def over(self, samples: Samples, readings: Floats, uneven: bool, label: str) -> list[Step]:
-        self._steps, self._motions = [], []
+        self._steps = []
+        self._motions = []
         known = [name for name in self._problem.known_names if name in samples.held]
         self.reset(time=samples.times[0])
         for k, time in enumerate(samples.times.tolist()):

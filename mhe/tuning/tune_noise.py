@@ -63,14 +63,17 @@ class _Tuner:
     def __init__(
         self, estimator: BaseEstimator, data: object, keep: Iterable[Key], time_unit: str | float | None
     ) -> None:
-        self._system, self._problem = estimator.system, problem_of(estimator)
-        problem, core = self._problem, core_of(estimator.system)
+        self._system = estimator.system
+        self._problem = problem_of(estimator)
+        problem = self._problem
+        core = core_of(estimator.system)
         given = {"measurements": estimator.measurement_noise, "process_noise": estimator.process_noise}
         given["process_intensity"] = estimator.process_intensity
         values = {(argument, name): value for argument, by_name in given.items() for name, value in by_name.items()}
         self._sources: list[Source] = [*values, START]
         self._first = np.append(list(values.values()), _FIRST_WIDENING)
-        self._uneven, self._samples = not problem.sampled.uncertain_lines, {}
+        self._uneven = not problem.sampled.uncertain_lines
+        self._samples = {}
         for label, table in as_tables(data).items():
             found = recording(core, table, label, {*problem.channels, *problem.known_names}, time_unit)
             if absent := [name for name in self._system.inputs if name not in found.columns]:
@@ -120,14 +123,14 @@ class _Tuner:
         for readings, flags in zip(np.split(self._readings, self._ends), np.split(found, self._ends), strict=True):
             for j, column in enumerate(readings.T):
                 flags[~np.isnan(column), j] = are_spikes(column[~np.isnan(column)], self._problem.noise[j])
-        usual, ranges = (
-            np.nan_to_num(np.nanmedian(np.vstack([self._readings, self._problem.channel_ranges.nominal]), axis=0)),
-            self._problem.channel_ranges,
-        )
+        usual = np.nan_to_num(np.nanmedian(np.vstack([self._readings, self._problem.channel_ranges.nominal]), axis=0))
+        ranges = self._problem.channel_ranges
         return found | ranges.impossible(self._readings, usual) | ranges.coded(self._readings, usual)
 
     def tuned(self) -> NoiseTuning:
-        problem, deviations, sensors = self._problem, self._first, len(self._problem.channels)
+        problem = self._problem
+        deviations = self._first
+        sensors = len(self._problem.channels)
         screens = problem.screening or problem.loss is not None
         left_out = self._spikes() & screens
         for number in range(_PASSES):
@@ -143,7 +146,8 @@ class _Tuner:
             after = filtered(record, variances[None])
             outliers = (screens and converged) & (np.abs(after.values[0]) > _OUTLIER * np.sqrt(after.variances[0]))
             moved = np.abs(deviations / np.sqrt(variances) - 1) > _SETTLED * np.maximum(errors, 0.02)
-            deviations, new = np.sqrt(variances), _first_of_each_run(outliers)
+            deviations = np.sqrt(variances)
+            new = _first_of_each_run(outliers)
             if not (moved[:-1].any() or new.any()):
                 break
             left_out = left_out | new
@@ -162,9 +166,11 @@ class _Tuner:
         return NoiseTuning(noise, innovations, notes)
 
     def _described(self, found: Innovations) -> pd.DataFrame:
-        rows, sizes = [], found.values[0] / np.sqrt(found.variances[0])
+        rows = []
+        sizes = found.values[0] / np.sqrt(found.variances[0])
         for errors, values in zip(sizes.T, found.values[0].T, strict=True):
-            white, read = whiteness(np.split(errors, self._ends)), ~np.isnan(errors)
+            white = whiteness(np.split(errors, self._ends))
+            read = ~np.isnan(errors)
             later = read & ~np.isin(np.arange(errors.size), [0, *self._ends])  # the first shows only the prior's error
             mean, square = (part[read].sum() / read.sum() for part in (errors, errors**2))
             error = (values[later] ** 2).sum() / later.sum()

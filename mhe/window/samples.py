@@ -38,7 +38,9 @@ class Window:
     """
 
     def __init__(self, problem: EstimationProblem, stages: WindowStages, length: int) -> None:
-        self._problem, self._stages, self.length = problem, stages, length
+        self._problem = problem
+        self._stages = stages
+        self.length = length
         self._linearization = StageLinearization(stages.open, length)
         self._shooter = Shooter(self._linearization)
         self._nodes = np.arange(self._linearization.one)
@@ -79,16 +81,18 @@ class Window:
         return {"samples": self.samples, "sound": self._sound}
 
     def recall(self, memory: dict[str, Any]) -> None:
-        self.samples, self._sound = memory["samples"], memory["sound"]
+        self.samples = memory["samples"]
+        self._sound = memory["sound"]
 
     def extend(self, point: Floats, known: dict[str, float], piece: Piece, deadline: float) -> str:
         """Add the sample after the estimate `point`, or the first, and linearize. Returns any trouble."""
-        problem, first = self._problem, not self.samples
-        start, nothing, trouble = piece.begin(problem.with_known(point, known)), np.zeros(problem.noise.size), ""
-        end, noise = (
-            start.copy() if first else piece.end(problem.sampled.at_rest(start, piece.share)),
-            np.zeros((problem.unknowns.size, 0)),
-        )
+        problem = self._problem
+        first = not self.samples
+        start = piece.begin(problem.with_known(point, known))
+        nothing = np.zeros(problem.noise.size)
+        trouble = ""
+        end = start.copy() if first else piece.end(problem.sampled.at_rest(start, piece.share))
+        noise = np.zeros((problem.unknowns.size, 0))
         sample = Sample(noise, nothing * np.nan, nothing, nothing > 0, integrated=not first, share=piece.share)
         self.samples.append(sample)
         try:
@@ -112,8 +116,11 @@ class Window:
 
     def _predict(self, sample: Sample, start: Floats, end: Floats, deadline: float = math.inf) -> None:
         """Solve the newest stage from rest, or failing that from where the integrator ends."""
-        stages, given = self._stages, self._problem.dae.layout.given
-        sample.row, sample.held, sample.given = stages.resting_row(start, start, end), start[given], end[given]
+        stages = self._stages
+        given = self._problem.dae.layout.given
+        sample.row = stages.resting_row(start, start, end)
+        sample.held = start[given]
+        sample.given = end[given]
         if (failure := self._newton(sample, _NEWTON)) is not None:
             reached = self._integrate(start, deadline=deadline, stretch=sample.share)[-1]
             sample.row = stages.resting_row(start, reached, reached if sample.integrated else end)
@@ -130,10 +137,13 @@ class Window:
 
     def restart(self, point: Floats, root: Floats) -> None:
         """Let the window start at the newest sample, with this prior and nothing of the samples before."""
-        sample, mean = self.samples[-1], point[self._problem.unknowns]
+        sample = self.samples[-1]
+        mean = point[self._problem.unknowns]
         sample.row = self.prediction = self._stages.with_point(sample.row, point)
-        sample.given, sample.noise = point[self._problem.dae.layout.given], root
-        sample.prior, sample.motion = Belief(mean, root), Affine(mean, mean, np.zeros((mean.size, mean.size)))
+        sample.given = point[self._problem.dae.layout.given]
+        sample.noise = root
+        sample.prior = Belief(mean, root)
+        sample.motion = Affine(mean, mean, np.zeros((mean.size, mean.size)))
         self.cut()
 
     def _hold(self, sample: Sample, point: Floats, now: Floats, deadline: float) -> str:
@@ -141,12 +151,15 @@ class Window:
 
         If the last estimate is none, it is given up, and the prior's uncertainty comes back.
         """
-        problem, clock = self._problem, self._problem.dae.layout.clock
+        problem = self._problem
+        clock = self._problem.dae.layout.clock
         choices = [(point, point), (self._sound, self._sound), (problem.dae.nominal, problem.dae.nominal)]
-        sample.integrated, sample.noise = False, problem.process_root(share=sample.share)
+        sample.integrated = False
+        sample.noise = problem.process_root(share=sample.share)
         for start, place in choices if len(self.samples) > 1 else [(problem.dae.nominal, now)]:
             end = place.copy()
-            end[clock], end[problem.sampled.remembered] = now[clock], now[problem.sampled.remembered]
+            end[clock] = now[clock]
+            end[problem.sampled.remembered] = now[problem.sampled.remembered]
             with contextlib.suppress(SolveError):
                 self._predict(sample, start, end, deadline if place is point else math.inf)
                 self._sound = start
@@ -187,7 +200,8 @@ class Window:
 
     def _update(self) -> Failure | None:
         """Integrate if the intervals are shot, and linearize."""
-        staged, integration = self.staged, self._stages.open.integration
+        staged = self.staged
+        integration = self._stages.open.integration
         known = np.array([sample.known for sample in staged])
         plan = self._shooter.complete(np.array([sample.row for sample in staged]), known)
         if isinstance(plan, Failure):
@@ -200,21 +214,29 @@ class Window:
     def _sweep(self, moves: Floats) -> Floats:
         """The nodes [stage, node, case] when the samples' unknowns take the scaled steps `moves`, likewise."""
         width = padded(count := moves.shape[2])
-        state, feed = np.zeros((moves.shape[1] + 1, width)), np.zeros((*moves.shape[:2], width))
-        state[-1, :count], feed[:, :, :count] = 1.0, moves
+        state = np.zeros((moves.shape[1] + 1, width))
+        feed = np.zeros((*moves.shape[:2], width))
+        state[-1, :count] = 1.0
+        feed[:, :, :count] = moves
         return self._linearization.forward(self._nodes, self._no_gain, state, feed, np.full(self.length, width))[
             ..., :count
         ]
 
     def _read_slopes(self) -> None:
         """The start and the sample are independent in the open stage, so one set of directions serves both."""
-        stages, size, scale, active = self._stages, self._stages.size, self._stages.scale, self.active
+        stages = self._stages
+        size = self._stages.size
+        scale = self._stages.scale
+        active = self.active
         state = np.eye(size + 1, padded(size + 1))
-        feed, widths = np.tile(state[:size], (self.length, 1, 1)), indices([state.shape[1]] * self.length)
+        feed = np.tile(state[:size], (self.length, 1, 1))
+        widths = indices([state.shape[1]] * self.length)
         record = np.append(stages.end, self._linearization.residual_nodes)
         nodes = self._linearization.forward(record, self._no_gain, state, feed, widths, False)
         for sample, stage_nodes in zip(active, nodes[-len(active) :], strict=True):
-            row, slopes, constants = sample.row, stage_nodes[:, :size] / scale, stage_nodes[:, size]
+            row = sample.row
+            slopes = stage_nodes[:, :size] / scale
+            constants = stage_nodes[:, size]
             sample.sensors = Affine(row[stages.unknowns] * scale, constants[size:].copy(), slopes[size:])
             if sample.integrated:
                 end = (row[stages.end] + constants[:size]) * scale
@@ -239,17 +261,18 @@ class Window:
 
     def keeps_limits(self, readings: Floats) -> bool:
         """Whether that step would, for each row as the newest sample's readings. All rows have the same gaps."""
-        newest, absent = copy.copy(self.samples[-1]), np.isnan(readings[0])
-        newest.readings, newest.weights = readings[0], 1.0 - absent
+        newest = copy.copy(self.samples[-1])
+        absent = np.isnan(readings[0])
+        newest.readings = readings[0]
+        newest.weights = 1.0 - absent
         newest.correct(self._problem)
         return self._free_steps([*self.active[:-1], newest], np.nan_to_num(readings - readings[0]))[1]
 
     def _free_steps(self, active: list[Sample], changes: Floats) -> tuple[Floats, bool]:
-        stages, first = self._stages, self.length - len(active)
-        moves, means = (
-            np.zeros((self.length, stages.size, len(changes))),
-            smoother.smoothed_means(self._problem, active, changes),
-        )
+        stages = self._stages
+        first = self.length - len(active)
+        moves = np.zeros((self.length, stages.size, len(changes)))
+        means = smoother.smoothed_means(self._problem, active, changes)
         moves[first:] = means / stages.scale[:, None] - self._plan[first:, stages.unknowns, None]
         values = self._sweep(moves)[first:, : stages.open.row_size].transpose(2, 0, 1).copy()
         values[:, :, : stages.open.size] += self._plan[first:]
@@ -259,7 +282,9 @@ class Window:
 
     def accept(self, rows: Floats) -> Failure | None:
         """Take a solution's rows, or say why not. The first interval only fills its stage, so its start stays."""
-        active, size, dae = self.active, self._stages.size, self._problem.dae
+        active = self.active
+        size = self._stages.size
+        dae = self._problem.dae
         if not np.isfinite(dae.equations(point := self._stages.point(rows[-1], active[-1].given))).all():
             return Failure(Status.OUTSIDE_DOMAIN, f"the step leaves the equations' domain: {dae.worst_equation(point)}")
         rows = rows[-len(active) :].copy()
@@ -270,11 +295,13 @@ class Window:
 
     def reweight(self) -> bool:
         """Give the readings the weights of their present residuals; True if those were already right."""
-        problem, done = self._problem, True
+        problem = self._problem
+        done = True
         if problem.loss is not None:
             for sample in self.active:
                 shown = problem.shown(self._stages.point(sample.row, sample.given))
                 sizes = np.abs(sample.readings - shown) / problem.noise
                 weights = np.where(np.isnan(sizes), 0.0, losses.weights_of(problem.loss, sizes, sample.insistent))
-                done, sample.weights = done and losses.settled(sample.weights, weights), weights
+                done = done and losses.settled(sample.weights, weights)
+                sample.weights = weights
         return done

@@ -67,7 +67,8 @@ class Sample:
         return response, (readings - self.sensors(self.prior.mean)) / problem.noise
 
     def correct(self, problem: EstimationProblem) -> None:
-        (mean, root), (response, innovations) = self.prior, self.prediction_error(problem, self.readings)
+        mean, root = self.prior
+        response, innovations = self.prediction_error(problem, self.readings)
         if (new := np.isnan(self.weights)).any():
             chosen = losses.choose_weights(problem.loss, response, innovations, self.insistent)
             self.weights = np.where(new, chosen, self.weights)
@@ -92,7 +93,8 @@ def smoothed_means(problem: EstimationProblem, samples: Sequence[Sample], change
     means = []
     pull = last.weighted_slopes(problem).T @ (changes * np.sqrt(last.weights) / problem.noise).T
     for sample in reversed(samples):
-        (mean, root), slopes = sample.posterior, sample.weighted_slopes(problem)
+        mean, root = sample.posterior
+        slopes = sample.weighted_slopes(problem)
         means.append(mean[:, None] + root @ (root.T @ pull))
         innovations = np.where(sample.weights > 0, sample.readings - sample.sensors(sample.prior.mean), 0.0)
         unexplained = (np.sqrt(sample.weights) * innovations / problem.noise)[:, None]
@@ -104,9 +106,11 @@ def smoothed_means(problem: EstimationProblem, samples: Sequence[Sample], change
 def smoothed_roots(problem: EstimationProblem, samples: Sequence[Sample]) -> list[Floats]:
     """The roots of the covariances of `smoothed_means`."""
     size = problem.unknowns.size
-    roots, information = [], np.zeros((size, size))
+    roots = []
+    information = np.zeros((size, size))
     for sample in reversed(samples):
-        root, slopes = sample.posterior.root, sample.weighted_slopes(problem)
+        root = sample.posterior.root
+        slopes = sample.weighted_slopes(problem)
         roots.append(root @ square_root.of_covariance(np.eye(root.shape[1]) - root.T @ information @ root))
         gained = slopes.T @ sample.correction.solve(slopes)
         kept = np.eye(size) - sample.prior.root @ (sample.prior.root.T @ gained)

@@ -25,18 +25,23 @@ class WindowStages:
     """
 
     def __init__(self, problem: EstimationProblem, transcription: Transcription) -> None:
-        self._problem, self._transcription, dae = problem, transcription, problem.dae
-        self.size, self.scale = problem.unknowns.size, dae.scale[problem.unknowns]
+        self._problem = problem
+        self._transcription = transcription
+        dae = problem.dae
+        self.size = problem.unknowns.size
+        self.scale = dae.scale[problem.unknowns]
         self.sampled = np.append(problem.unknowns, dae.layout.dependent)  # the entries of a point that a row has
         self.sample = slice(self.size, self.size + self.sampled.size)
         self.unknowns = slice(self.size, 2 * self.size)
-        self._start, self._sample = ca.SX.sym("s", self.size), ca.SX.sym("x", self.sampled.size)
+        self._start = ca.SX.sym("s", self.size)
+        self._sample = ca.SX.sym("x", self.sampled.size)
         self._known = ca.SX.sym(
             "known", 2 * indices(dae.layout.given).size + 1
         )  # in the interval; at its end; its share
 
         self._interval, equations, shown, constraints = self._parts(self._start)
-        interval, variables = self._interval, ca.vertcat(self._start, self._sample, self._interval.variables)
+        interval = self._interval
+        variables = ca.vertcat(self._start, self._sample, self._interval.variables)
         self.origin = np.concatenate([problem.unknowns, self.sampled, interval.origin])
         self.equation_names = (*interval.equation_names, *dae.equation_names)
         self.end = self._ends(interval)
@@ -59,13 +64,13 @@ class WindowStages:
         return point
 
     def _legs_from(self, first: ca.SX) -> Interval:
-        problem, dae, layout, length = (
-            self._problem,
-            self._problem.dae,
-            self._problem.dae.layout,
-            self._problem.sample_time,
-        )
-        state, parts, recorded = take(first, layout.states), [], []
+        problem = self._problem
+        dae = self._problem.dae
+        layout = self._problem.dae.layout
+        length = self._problem.sample_time
+        state = take(first, layout.states)
+        parts = []
+        recorded = []
         for leg in problem.sampled.legs:
             point = ca.SX(first)
             if leg.arrive.size:
@@ -83,8 +88,10 @@ class WindowStages:
 
     def _ends(self, interval: Interval) -> Indices:
         """Where a row has the unknowns at the interval's end. Most that are no states it has at its start."""
-        problem, sampled = self._problem, self._problem.sampled
-        place, recorded = np.full(len(problem.dae.names), -1), np.concatenate([leg.record for leg in sampled.legs])
+        problem = self._problem
+        sampled = self._problem.sampled
+        place = np.full(len(problem.dae.names), -1)
+        recorded = np.concatenate([leg.record for leg in sampled.legs])
         place[problem.unknowns] = np.arange(self.size)
         place[sampled.legs[-1].arrive] = place[sampled.legs[-1].sources]
         place[recorded] = self.sample.stop + interval.origin.size - recorded.size + np.arange(recorded.size)
@@ -93,8 +100,10 @@ class WindowStages:
 
     def _parts(self, start: ca.SX) -> tuple[Interval, ca.SX, ca.SX, ca.SX]:
         """The interval from `start`; and with the sample, all equations, the sensors and the constraints."""
-        problem, dae = self._problem, self._problem.dae
-        half, restrictions = self._known.numel() // 2, problem.restrictions
+        problem = self._problem
+        dae = self._problem.dae
+        half = self._known.numel() // 2
+        restrictions = problem.restrictions
         first = self._point(problem.unknowns, start, take(self._known, slice(0, half)))
         interval = self._legs_from(first)
         point = self._point(self.sampled, self._sample, take(self._known, slice(half, 2 * half)))
@@ -109,11 +118,16 @@ class WindowStages:
 
     def closed(self) -> Stage:
         """Its parameters are those of `parameters`."""
-        size, noise = self.size, self._problem.noise
-        newest, controls = ca.SX.sym("y", noise.size), ca.SX.sym("e", size)
-        linked, is_newest = ca.SX.sym("linked"), ca.SX.sym("is_newest")
-        anchor, mean = ca.SX.sym("anchor", size), ca.SX.sym("mean", size)
-        readings, weights = ca.SX.sym("readings", noise.size), ca.SX.sym("root_of_weights", noise.size)
+        size = self.size
+        noise = self._problem.noise
+        newest = ca.SX.sym("y", noise.size)
+        controls = ca.SX.sym("e", size)
+        linked = ca.SX.sym("linked")
+        is_newest = ca.SX.sym("is_newest")
+        anchor = ca.SX.sym("anchor", size)
+        mean = ca.SX.sym("mean", size)
+        readings = ca.SX.sym("readings", noise.size)
+        weights = ca.SX.sym("root_of_weights", noise.size)
         root = ca.SX.sym("root", ca.Sparsity.lower(size))
         start = linked * self._start + (1 - linked) * anchor
         interval, equations, shown, constraints = self._parts(start)
@@ -155,7 +169,9 @@ class WindowStages:
 
     def limits(self) -> Floats:
         """The lower and upper limits and the penalties of the open stage's variables and constraints."""
-        problem, restrictions, scale = self._problem, self._problem.restrictions, self._problem.dae.scale
+        problem = self._problem
+        restrictions = self._problem.restrictions
+        scale = self._problem.dae.scale
         table = np.tile([[-np.inf], [np.inf], [0.0]], self.open.row_size)
         table[:2, self.sample] = (np.array([restrictions.lower, restrictions.upper]) / scale)[:, self.sampled]
         for i, (row, size) in enumerate(zip(restrictions.rows, restrictions.scales, strict=True), self.open.size):
@@ -177,5 +193,6 @@ class WindowStages:
 
     def resting_row(self, start: Floats, inside: Floats, sample: Floats) -> Floats:
         """A guess from the points at the interval's start, all through it, and at the sample."""
-        scale, unknowns = self._problem.dae.scale, self._problem.unknowns
+        scale = self._problem.dae.scale
+        unknowns = self._problem.unknowns
         return np.hstack([(start / scale)[unknowns], (sample / scale)[self.sampled], self._interval.at_rest(inside)])

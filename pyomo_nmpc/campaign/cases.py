@@ -55,7 +55,8 @@ def cases(points: list[dict[str, Any]], ranges: dict[str, Any], runs: int, corne
     """Every point of the grid meets the same plants and the same noise, so that differences are due to tuning."""
     if (total := len(points) * (runs + corners * 2 ** len(ranges))) > MOST_RUNS:
         raise DataError(f"That is {total:,} runs, and the limit is {MOST_RUNS:,}. Vary less, or leave out the corners.")
-    names, draws = sorted(ranges), []
+    names = sorted(ranges)
+    draws = []
     if corners:
         if not names or not all(isinstance(ranges[name], tuple) for name in names):
             raise DataError("Corners need parameters, each with a range (low, high).")

@@ -124,12 +124,14 @@ def _drain(executor: Executor, work: Work, waiting: deque[Case], room: int, done
             for future in [future for future in running if future in finished]:
                 case = running.pop(future)
                 try:
-                    outcome, from_run = future.result(), True
-                except (BrokenExecutor, CancelledError):
+                    outcome = future.result()
+                    from_run = True
+                except BrokenExecutor, CancelledError:
                     lost.append(case)
                     continue
                 except Exception as error:
-                    outcome, from_run = work.failure(described(error)), False
+                    outcome = work.failure(described(error))
+                    from_run = False
                 done(case, outcome, from_run)
     finally:
         for future in running:

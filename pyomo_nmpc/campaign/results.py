@@ -34,7 +34,9 @@ class Campaign:
     __slots__ = ("_legend", "_names", "_outcomes", "_points", "table")
 
     def __init__(self, cases: Sequence[Case], outcomes: Sequence[RunResult], names: Sequence[str], like: Run) -> None:
-        self._outcomes, self._names, self._legend = outcomes, names, legend_of(like)
+        self._outcomes = outcomes
+        self._names = names
+        self._legend = legend_of(like)
         self._points = {case.point: ", ".join(f"{k} = {v}" for k, v in case.options.items()) for case in cases}
         rows = []
         for case, outcome in zip(cases, outcomes, strict=True):
@@ -86,13 +88,13 @@ class Campaign:
     def _envelopes(self, names: Sequence[str]) -> Mapping[str, Mapping[int, pd.DataFrame]]:
         return {name: {point: self.envelope(name, point=point) for point in self._points} for name in names}
 
-    def _draw(self, figure: "Figure", spreads: Mapping[str, Mapping[int, pd.DataFrame]]) -> "Figure":
+    def _draw(self, figure: Figure, spreads: Mapping[str, Mapping[int, pd.DataFrame]]) -> Figure:
         longest = pd.Index([self.table["steps"].idxmax()])
         setpoints = {name: self._series(f"{name}.setpoint", longest) for name in spreads}
         envelopes.draw(figure, spreads, self._points, setpoints, *self._legend)
         return figure
 
-    def plot(self, names: Sequence[str] | None = None) -> "Figure":
+    def plot(self, names: Sequence[str] | None = None) -> Figure:
         """Draw the envelopes, with one colour for each point of the grid.
 
         Args:

@@ -25,13 +25,14 @@ def _spelled(value: object) -> object:
 
 class Store:
     def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
-        self._runs, path = directory_for_results(folder / "runs"), folder / "campaign.json"
+        self._runs = directory_for_results(folder / "runs")
+        path = folder / "campaign.json"
         text = json.dumps({"version": _VERSION, **settings}, indent=2, default=_spelled)
         if any(self._runs.glob("*.npz")):
             remedy = "Choose another directory, or delete this one."
             try:
                 earlier = dict(json.loads(path.read_text(encoding="utf-8")))
-            except (OSError, ValueError, TypeError):
+            except OSError, ValueError, TypeError:
                 raise DataError(f"'{folder}' holds runs, but no readable {path.name} for them. {remedy}") from None
             if changed := [name for name, value in json.loads(text).items() if earlier.get(name) != value]:
                 raise DataError(f"'{folder}' holds a campaign that differs in: {listing(changed)}. {remedy}")
@@ -44,11 +45,12 @@ class Store:
                 return RunResult(**json.loads(saved["about"].item()), trajectories=saved["trajectories"])
         except FileNotFoundError:
             return None
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        except OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile:
             logging.getLogger("pyomo_nmpc").warning("'%s' is damaged, so that run is done again.", path)
             return None
 
     def put(self, case: Case, outcome: RunResult) -> None:
-        about, data = outcome._asdict(), io.BytesIO()
+        about = outcome._asdict()
+        data = io.BytesIO()
         np.savez(data, trajectories=about.pop("trajectories"), about=json.dumps(about))
         write_atomically(self._runs / f"{case.key}.npz", data.getvalue())

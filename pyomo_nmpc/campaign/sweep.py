@@ -71,7 +71,8 @@ def sweep(
     checks.instance(corners, bool, "corners", "True or False")
     check_executor(executor, workers)
     checks.instance(options, (Mapping, type(None)), "options", "a mapping")
-    runs, seed = checks.count(runs, "runs", least=0 if corners else 1), checks.count(seed, "seed", least=0)
+    runs = checks.count(runs, "runs", least=0 if corners else 1)
+    seed = checks.count(seed, "seed", least=0)
     steps = None if steps is None else checks.count(steps, "steps")
     run_timeout = None if run_timeout is None else checks.positive(run_timeout, "run_timeout")
     if isinstance(study, str | os.PathLike):
@@ -81,15 +82,18 @@ def sweep(
         function = study
     else:
         raise DataError("study must be a name, a path, or the function that builds the Study: each run needs its own.")
-    points, options = grid_points(grid), dict(options or {})
+    points = grid_points(grid)
+    options = dict(options or {})
     unsendable = " Give the study as the path of a file, or as a function that can be imported."
     broken = " With a directory, the same call goes on from the finished runs."
     work = Work(functools.partial(try_building, study), RunResult.failure, "sweep", unsendable, broken, run_timeout)
     example = _example(function, options, points, work)
     ranges = _ranges(example, example.uncertainty if parameters is None else parameters)
-    job, planned = Job(study, options, steps, _kept(example, names)), cases(points, ranges, runs, corners, seed)
+    job = Job(study, options, steps, _kept(example, names))
+    planned = cases(points, ranges, runs, corners, seed)
 
-    store, outcomes = None, dict[str, RunResult]()
+    store = None
+    outcomes = dict[str, RunResult]()
     if directory is not None:
         spans = {name: [quantile(given, share) for share in (0.1, 0.5, 0.9)] for name, given in ranges.items()}
         defaults = {n: p.default for n, p in checks.signature_of(function).parameters.items() if n not in points[0]}
@@ -148,7 +152,8 @@ def _ranges(study: Study, given: ByName | None) -> dict[str, Any]:
 
 
 def _kept(study: Study, names: Iterable[Key] | None) -> list[str]:
-    plant, controller = study.loop.plant, study.loop.controller
+    plant = study.loop.plant
+    controller = study.loop.controller
     if names is not None:
         found = [name for key in keys(names) for name in core_of(plant.system).vocabulary.names(key, "names")]
         if not found:

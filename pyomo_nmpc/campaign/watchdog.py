@@ -29,7 +29,7 @@ _GRACE = 3.0  # seconds, in which a helper is to end itself and tell where it hu
 _IDLE = 20.0  # after which one ends, as a remote worker is not told that the campaign is over
 _LONGEST = 1e6  # the system's timers take no more
 _LOCK = threading.Lock()
-_HELPERS: dict[str, list["_Helper"]] = {}  # by campaign
+_HELPERS: dict[str, list[_Helper]] = {}  # by campaign
 _CLOSED: set[str] = set()
 
 
@@ -37,7 +37,9 @@ class Watched:
     """`function`, but it raises a SolveError after so many seconds. It can be sent to other processes."""
 
     def __init__(self, function: Callable[[Any], Any], seconds: float) -> None:
-        self._function, self._seconds, self._key = _packed(function), min(seconds, _LONGEST), uuid.uuid4().hex
+        self._function = _packed(function)
+        self._seconds = min(seconds, _LONGEST)
+        self._key = uuid.uuid4().hex
 
     def __call__(self, case: object) -> Any:
         return self._ask(_packed([case]))
@@ -58,7 +60,7 @@ class Watched:
                 with _LOCK:
                     helper.is_busy = False
 
-    def _take_helper(self) -> tuple["_Helper", bool]:
+    def _take_helper(self) -> tuple[_Helper, bool]:
         with _LOCK:
             if self._key in _CLOSED:
                 raise SolveError("The campaign has ended.")
@@ -90,7 +92,8 @@ class _Helper:
         self._stack = Path(tempfile.gettempdir(), f"pyomo-nmpc-{uuid.uuid4().hex}.stack")
         self._process = context.Process(target=_help, args=(far, self._stack), daemon=True)
         process = multiprocessing.current_process()
-        was, process.daemon = process.daemon, False  # Dask's workers are daemons, which may not start processes
+        was = process.daemon
+        process.daemon = False  # Dask's workers are daemons, which may not start processes
         try:
             self._process.start()
         finally:
@@ -101,13 +104,14 @@ class _Helper:
         try:
             self._pipe.send((function, cases, seconds))
             return self._pipe.recv()
-        except (EOFError, OSError):
+        except EOFError, OSError:
             self.end()
             return False
 
     def result(self, seconds: float) -> Any:
         """The helper tells whenever its clock starts or stops."""
-        deadline, self._is_running = math.inf, True
+        deadline = math.inf
+        self._is_running = True
         with contextlib.suppress(EOFError, OSError):
             while self._pipe.poll(None if math.isinf(deadline) else max(deadline + _GRACE - time.monotonic(), 0)):
                 kind, content = self._pipe.recv()
@@ -117,7 +121,8 @@ class _Helper:
                 if kind == "error":
                     raise SolveError(content)
                 deadline = time.monotonic() + content
-        is_late, stack = time.monotonic() > deadline, self.end()
+        is_late = time.monotonic() > deadline
+        stack = self.end()
         if not (stack or is_late):
             raise SolveError(DIED)
         raise SolveError(f"It was ended at its time limit of {seconds:g} s{_place(stack)}.")
@@ -132,7 +137,8 @@ class _Helper:
     def end(self) -> str:
         """Returns the stack that it has left, if any."""
         self.kill()
-        self.has_ended, self._is_running = True, False
+        self.has_ended = True
+        self._is_running = False
         self._process.join()
         self._pipe.close()
         stack = ""
@@ -166,7 +172,9 @@ def _help(pipe: Connection, path: Path) -> None:
     class Clock(event.Listener):
         """It stands still while kernels are compiled, which a machine does only once."""
 
-        depth, left, since = 1, 0.0, 0.0
+        depth = 1
+        left = 0.0
+        since = 0.0
 
         def on_end(self, happening: object = None) -> None:
             self.depth -= 1
@@ -192,7 +200,8 @@ def _help(pipe: Connection, path: Path) -> None:
             function, cases, clock.left = pipe.recv()
             pipe.send(True)
             try:
-                function, cases = pickle.loads(function), pickle.loads(cases)
+                function = pickle.loads(function)
+                cases = pickle.loads(cases)
                 with path.open("w") as stack:
                     clock.on_end()
                     try:

@@ -39,13 +39,14 @@ class RunResult(NamedTuple):
     trajectories: Floats  # [sample, column]
 
     @classmethod
-    def failure(cls, status: str) -> "RunResult":
+    def failure(cls, status: str) -> RunResult:
         return cls(status, {"steps": 0}, [], np.zeros((0, 0)))
 
 
 def run_case(job: Job, case: Case) -> RunResult:
     """The study is built anew, so that no run depends on those that its process has done before."""
-    log, quiet = logging.getLogger("pyomo_nmpc"), logging.Filter("nothing")  # the table counts the fallbacks
+    log = logging.getLogger("pyomo_nmpc")
+    quiet = logging.Filter("nothing")  # the table counts the fallbacks
     with _ONE_AT_A_TIME:
         log.addFilter(quiet)
         try:
@@ -63,7 +64,8 @@ def try_building(study: StudySource, options: dict[str, Any]) -> None:
 
 
 def _run(job: Job, case: Case) -> RunResult:
-    study, status = build(job.study, job.options | case.options), "ok"
+    study = build(job.study, job.options | case.options)
+    status = "ok"
     loop = _varied(study.loop, case)
     try:
         loop.run(job.steps or study.steps, progress=False)
@@ -84,8 +86,10 @@ def _run(job: Job, case: Case) -> RunResult:
 
 def _varied(loop: ClosedLoop, case: Case) -> ClosedLoop:
     """The drawn values take the place of the scenario's, in the plant only."""
-    plant, scenario = loop.plant, loop.scenario
-    system, changes = plant.system, dict[str, Any]()
+    plant = loop.plant
+    scenario = loop.scenario
+    system = plant.system
+    changes = dict[str, Any]()
     for role in ("parameters", "disturbances"):
         drawn = {name: value for name, value in case.parameters.items() if name in getattr(system, role)}
         changes[role] = core_of(system).vocabulary.mapping(getattr(scenario, role), role) | drawn

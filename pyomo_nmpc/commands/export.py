@@ -21,7 +21,8 @@ def export_study(
     ] = False,
 ) -> None:
     """Write a study's real-time iteration and its EKF as C, with interfaces and examples for C++ and Fortran."""
-    (built, options), folder = build_study(context, study), out or Path("out", f"{Path(study).stem}-export")
+    built, options = build_study(context, study)
+    folder = out or Path("out", f"{Path(study).stem}-export")
     estimator = None if without_estimator else built.loop.estimator
     try:
         paths = export_c(cast(Controller, built.loop.controller), folder, estimator, name)

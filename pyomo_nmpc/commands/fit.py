@@ -53,8 +53,10 @@ def fit_data(
         parser.error(f"unrecognized arguments: {' '.join(strangers)}")
     if not paths or (hold_out is not None and validate):
         raise DataError("Give one or more files to fit; and --hold-out or --validate, but not both.")
-    tag_map, files = None if tags is None else read_tag_map(tags), [*map(Path, paths), *(validate or [])]
-    recorded, folder = [DataFile(path, tag_map) for path in files], results_folder(out, study, "fit")
+    tag_map = None if tags is None else read_tag_map(tags)
+    files = [*map(Path, paths), *(validate or [])]
+    recorded = [DataFile(path, tag_map) for path in files]
+    folder = results_folder(out, study, "fit")
     if clash := [path for path in files if path.resolve() in {(folder / f"{n}.csv").resolve() for n in _WRITTEN}]:
         raise DataError(f"The results would overwrite '{clash[0]}'. Choose another directory with --out.")
     with Console(stderr=True).status("Building the study"):
@@ -72,7 +74,8 @@ def fit_data(
             "--estimate NAME for each unknown" if arguments["measurements"] else "--noise NAME=STD for each sensor"
         )
         raise DataError(f"The study '{study}' does not say what to fit. Give {lacking}.")
-    sensors, tables = core_of(system).vocabulary.mapping(arguments["measurements"], "measurements"), []
+    sensors = core_of(system).vocabulary.mapping(arguments["measurements"], "measurements")
+    tables = []
     for number, (path, file) in enumerate(zip(files, recorded, strict=True)):
         typer.echo(
             f"{f'data[{number}]' if number < len(paths) > 1 else 'data' if number < len(paths) else 'held out'}: {path}"
@@ -105,7 +108,8 @@ def _loaded(name: str, allowed: Collection[str]) -> Any:
 
 def _defaults(study: Study) -> tuple[System, dict[str, Any]]:
     """The estimator's model with all of its parameters, and its sensors; unless the study says otherwise."""
-    loop, arguments = study.loop, dict(study.fit or {})
+    loop = study.loop
+    arguments = dict(study.fit or {})
     system = arguments.pop("system", None) or (loop.estimator or loop.controller).system
     sensors = getattr(loop.estimator, "measurement_noise", None) or loop.scenario.measurement_noise
     return system, {"estimate": system.parameters, "measurements": dict(sensors or {})} | arguments

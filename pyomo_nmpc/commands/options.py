@@ -30,7 +30,8 @@ def study_parser(command: str, name: str, function: Callable[..., Study]) -> arg
     """A `Literal` gives the choices."""
     parser = argparse.ArgumentParser(f"pyomo-nmpc {command} {name}", add_help=False, allow_abbrev=False)
     for key, parameter in _signature(function).parameters.items():
-        default, settings = parameter.default, dict[str, Any]()
+        default = parameter.default
+        settings = dict[str, Any]()
         if isinstance(default, bool):
             settings["action"] = argparse.BooleanOptionalAction
         elif typing.get_origin(parameter.annotation) is Literal:

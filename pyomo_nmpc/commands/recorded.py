@@ -17,15 +17,19 @@ class DataFile:
     """With tags it is read at once, so a bad file is reported before the study takes its time to build."""
 
     def __init__(self, path: Path, tag_map: TagMap | None) -> None:
-        self._path, self._map, self._raw = path, tag_map, None
+        self._path = path
+        self._map = tag_map
+        self._raw = None
         if tag_map is not None and tag_map.tags:
             self._raw = read_table(path, {name: tag.tag for name, tag in tag_map.tags.items()}, tag_map.format)
 
     def table(self, system: System, sensors: Collection[str]) -> pd.DataFrame:
         """In the model's names and units. What it holds is shown."""
-        core, tag_map = core_of(system), self._map
+        core = core_of(system)
+        tag_map = self._map
         table = self._by_own_names(system, sensors) if self._raw is None else self._raw.copy()
-        stated, table.attrs["units"] = table.attrs["units"], {}
+        stated = table.attrs["units"]
+        table.attrs["units"] = {}
 
         def label_of(key: str) -> str | None:
             return core.remarks.docs.get(core.vocabulary.name(key, "the tag map"))

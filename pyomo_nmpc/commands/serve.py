@@ -95,7 +95,9 @@ def serve_plant(
 @contextlib.contextmanager
 def _running() -> Iterator[threading.Event]:
     """Shows the log. Ctrl-C and a service manager's SIGTERM set the event, so that the sample is finished."""
-    stop, log, handler = threading.Event(), logging.getLogger("pyomo_nmpc"), logging.StreamHandler()
+    stop = threading.Event()
+    log = logging.getLogger("pyomo_nmpc")
+    handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
 
     def ask_to_stop(number: int, frame: object) -> None:

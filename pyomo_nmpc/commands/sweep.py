@@ -42,10 +42,12 @@ def sweep_study(
 ) -> None:
     """Run a study many times, over noise, plant parameters and tuning. The same command resumes."""
     function = find_study(study)
-    parser, arguments = study_parser("sweep", study, function), checks.signature_of(function).parameters
+    parser = study_parser("sweep", study, function)
+    arguments = checks.signature_of(function).parameters
     flags: dict[str, list[str]] = {}
     for name, values in pairs(grid, "--grid", "horizon=10,20").items():
-        key, option = name.replace("-", "_"), name.replace("_", "-")
+        key = name.replace("-", "_")
+        option = name.replace("_", "-")
         if key not in arguments:
             raise DataError(f"The study has no option '{name}' for a grid. It has: {listing(arguments, 20)}.")
         switches = _SWITCHES if isinstance(arguments[key].default, bool) else {}

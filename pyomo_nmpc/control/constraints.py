@@ -10,7 +10,7 @@ from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.model.vocabulary import Key
 
 
-def _check_giving_way(constraint: "Bound | PathConstraint", what: str) -> None:
+def _check_giving_way(constraint: Bound | PathConstraint, what: str) -> None:
     for name, unit in (("soft", "unit"), ("quadratic", "square")):
         if isinstance(weight := getattr(constraint, name), bool):
             raise DataError(

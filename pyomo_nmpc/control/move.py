@@ -243,7 +243,7 @@ class Move(Copyable):
     def to_time_series(self) -> TimeSeriesData:
         """The prediction at every node of the transcription, as `pyomo.contrib.mpc.TimeSeriesData`."""
         remarks = self._solved("prediction")[0].problem.core.remarks
-        (times, points) = self._trajectory()
+        times, points = self._trajectory()
         return write_back.time_series(self._dae, remarks, self.time + times, points)
 
     def __repr__(self) -> str:

@@ -27,7 +27,8 @@ class StandIn:
     __slots__ = ("__weakref__", "item", "reduce")
 
     def __init__(self, item: object, reduce: Callable[[Any], Reduction]) -> None:
-        self.item, self.reduce = item, reduce
+        self.item = item
+        self.reduce = reduce
 
     def __reduce_ex__(self, _protocol: SupportsIndex) -> Reduction:
         return self.reduce(self.item)
@@ -154,7 +155,8 @@ class Copyable:
         return _with_stand_ins(super().__reduce_ex__(4))
 
     def __copy__(self) -> Self:
-        twin, state = object.__new__(type(self)), object.__getstate__(self)
+        twin = object.__new__(type(self))
+        state = object.__getstate__(self)
         for attributes in state if isinstance(state, tuple) else (state,):
             for name, value in (attributes or {}).items():
                 object.__setattr__(twin, name, value)

@@ -52,22 +52,26 @@ def solve_block(
 
     `tied` is as in `BlockNlp`. `search` takes the place of one solve from the model's values.
     """
-    start, options = perf_counter(), accepted(backend, _usable(options, backend))
+    start = perf_counter()
+    options = accepted(backend, _usable(options, backend))
     by_user = options.get("nlp_scaling_method") == "user-scaling"
     if by_user:
         options["nlp_scaling_method"] = "none"  # IPOPT gets the problem scaled
     problem = BlockNlp(model, tied)
     results = SolverResults()
-    results.problem.name, results.problem.number_of_objectives = model.name, len(problem.objectives)
+    results.problem.name = model.name
+    results.problem.number_of_objectives = len(problem.objectives)
     results.problem.number_of_variables = len(problem.variables)
     results.problem.number_of_constraints = len(problem.constraints)
     report = results.solver
-    report.name, report.iterations = NAME, 0
+    report.name = NAME
+    report.iterations = 0
     if problem.violated:
         condition = TerminationCondition.infeasible
         report.message = f"{listing(problem.violated)} is violated, and all of its variables are fixed"
     elif not problem.variables:
-        condition, report.message = TerminationCondition.optimal, "nothing to solve"
+        condition = TerminationCondition.optimal
+        report.message = "nothing to solve"
     else:
         suffixes = {s.local_name: s for p in parts(model) for s in p.component_objects(pyo.Suffix, True, False, False)}
         duals = problem.dual_guess(suffixes) if options.get("warm_start_init_point") == "yes" else None
@@ -80,7 +84,8 @@ def solve_block(
         condition = _LIMITED.get(result.code, TerminationCondition.error)
         condition = TerminationCondition.optimal if result.ok else condition
         cause = "" if result.ok else problem.worst_constraint(result, sizes)
-        report.message, report.iterations = result.status + (cause and f": {cause}"), solver.iterations
+        report.message = result.status + (cause and f": {cause}")
+        report.iterations = solver.iterations
         if not load:
             results.solution.insert(_solution(problem, result))
         elif condition != TerminationCondition.error:
@@ -88,7 +93,8 @@ def solve_block(
             if isinstance(model, pyo.Model):  # `store_to` writes the model's values for each solution that it has
                 model.solutions.solutions[:] = [ModelSolution()]
     statuses = {TerminationCondition.optimal: SolverStatus.ok, TerminationCondition.error: SolverStatus.error}
-    report.termination_condition, report.status = condition, statuses.get(condition, SolverStatus.warning)
+    report.termination_condition = condition
+    report.status = statuses.get(condition, SolverStatus.warning)
     report.time = perf_counter() - start
     if report.status != SolverStatus.ok:
         _log.warning("IPOPT has not solved '%s': %s.", model.name, report.message)

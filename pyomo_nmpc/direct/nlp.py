@@ -39,7 +39,8 @@ class BlockNlp:
     """Each of `tied` is a list of Vars that are one unknown, fixed or not. All is in the model's units."""
 
     def __init__(self, block: BlockData, tied: Iterable[list[VarData]] = ()) -> None:
-        self._graph, self._tied = Graph(), {id(var): group for group in tied for var in group}
+        self._graph = Graph()
+        self._tied = {id(var): group for group in tied for var in group}
         self._nodes: dict[int, int] = {}
         self.variables: list[list[VarData]] = []
         self.constraints: list[ConstraintData] = []
@@ -53,7 +54,8 @@ class BlockNlp:
         self._cost = self._read(objectives[0], objectives[0].expr) if objectives else self._graph.constant(0.0)
         self._rows: list[int] = []
         sides = [side for constraint in _active(block, pyo.Constraint) for side in self._add(constraint)]
-        self.objectives, self._sense = objectives, float(objectives[0].sense) if objectives else 1.0
+        self.objectives = objectives
+        self._sense = float(objectives[0].sense) if objectives else 1.0
         bounds = np.array([_bounds(group) for group in self.variables]).reshape(-1, 2).T
         self.limits = Limits(bounds[0], bounds[1], *np.array(sides).reshape(-1, 2).T)
 
@@ -94,7 +96,8 @@ class BlockNlp:
     def _add(self, constraint: ConstraintData) -> tuple[float, ...]:
         """Take up a constraint, and return its sides if it is a row of the NLP."""
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-        lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+        lower = -math.inf if lower is None else lower
+        upper = math.inf if upper is None else upper
         node = self._read(constraint, body)
         if node in self._graph.constants:
             if not lower - _FEASIBLE <= self._graph.constants[node] <= upper + _FEASIBLE:
@@ -127,7 +130,8 @@ class BlockNlp:
 
     def multipliers(self, result: NlpResult) -> dict[str, list[tuple[ComponentData, float]]]:
         """By suffix. Each is the derivative of the optimal objective with respect to its bound."""
-        owners, per_unit = [group[0] for group in self.variables], -self._sense
+        owners = [group[0] for group in self.variables]
+        per_unit = -self._sense
         found = {
             "dual": (self.constraints, result.g_duals * per_unit),
             "rc": (owners, result.x_duals * per_unit),

@@ -59,7 +59,8 @@ def optimize(
         options: IPOPT's options.
         tee: Whether to print IPOPT's log.
     """
-    backend, inputs = choose_backend(backend), keys(inputs)
+    backend = choose_backend(backend)
+    inputs = keys(inputs)
     checks.instance(options, (Mapping, type(None)), "options", "a mapping of IPOPT's options")
     inventory = Inventory(model, find_time(model, time, inputs))
     time_set = inventory.time
@@ -90,7 +91,8 @@ def optimize(
 
 def _per_element(family: Family, time: ContinuousSet) -> list[list[VarData]]:
     """An input's members by element. A boundary belongs to the element whose equations use it."""
-    ends, first = time.get_finite_elements(), time.first()
+    ends = time.get_finite_elements()
+    first = time.first()
     forward = time.get_discretization_info()["scheme"] == "FORWARD Difference"
     keep_first = [t for t, data in family.items() if data.fixed] == [first]
     groups = defaultdict(list)

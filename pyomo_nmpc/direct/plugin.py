@@ -54,7 +54,8 @@ class PyomoIpopt(OptSolver):
     ) -> None:
         super().__init__(type=NAME, options=_either(options, solver_options))
         self.backend = choose_backend(backend)
-        self._problem_format, self._valid_problem_formats = ProblemFormat.nl, [ProblemFormat.nl]
+        self._problem_format = ProblemFormat.nl
+        self._valid_problem_formats = [ProblemFormat.nl]
         self._capabilities.update(dict.fromkeys(("linear", "quadratic_objective", "quadratic_constraint"), True))
         self.config = Bunch(**_DEFAULTS | _with_effect(more), solver_options=self.options)
         self.config.writer_config = Bunch(**dict((writer_config or {}).items()))

@@ -16,15 +16,21 @@ class ScaledSolver:
     """The sizes are parameters of the NLP. What goes in and out is in the model's units."""
 
     def __init__(self, problem: BlockNlp, backend: str, options: dict[str, Any]) -> None:
-        self._limits, n, m = problem.limits, len(problem.variables), len(problem.constraints)
-        x, x_sizes, g_factors, f_factor = ca.SX.sym("x", n), ca.SX.sym("sx", n), ca.SX.sym("fg", m), ca.SX.sym("ff")
+        self._limits = problem.limits
+        n = len(problem.variables)
+        m = len(problem.constraints)
+        x = ca.SX.sym("x", n)
+        x_sizes = ca.SX.sym("sx", n)
+        g_factors = ca.SX.sym("fg", m)
+        f_factor = ca.SX.sym("ff")
         f, g = problem.expressions(x * x_sizes)
         self.nlp = Nlp.from_expressions(x, ca.vertcat(x_sizes, g_factors, f_factor), f * f_factor, g * g_factors)
         self._ipopt = Ipopt(self.nlp, backend, options)
         self.iterations = 0  # of all solves
 
     def solve(self, guess: Floats, sizes: Sizes, duals: Duals = None, most_iterations: int | None = None) -> NlpResult:
-        (x, g, f), unscaled = sizes, self._limits
+        x, g, f = sizes
+        unscaled = self._limits
         limits = Limits(unscaled.x_lower / x, unscaled.x_upper / x, unscaled.g_lower / g, unscaled.g_upper / g)
         duals = duals and (duals[0] * x / f, duals[1] * g / f)
         parameters = np.concatenate([x, 1 / g, [1 / f]])
@@ -36,7 +42,8 @@ class ScaledSolver:
 
     def error(self, result: NlpResult, sizes: Sizes) -> float:
         """The largest residual of the conditions for an optimum, in these sizes."""
-        limits, slopes = self._limits, self.nlp.jacobian(result.x, 1.0)[1]
+        limits = self._limits
+        slopes = self.nlp.jacobian(result.x, 1.0)[1]
         gradient = (self.nlp.gradient(result.x, 1.0)[1] + slopes.T @ result.g_duals).full().ravel() + result.x_duals
         errors = [np.abs(gradient) * sizes.x / sizes.f]
         for value, lower, upper, duals, size in (

@@ -23,7 +23,8 @@ _FEW = 30  # iterations; whoever allows no more wants no further search
 
 def solved(problem: BlockNlp, solver: ScaledSolver, sizes: Sizes, duals: Duals, options: dict[str, Any]) -> NlpResult:
     """What is solved to rounding is solved. Otherwise Newton's method tries, which no poor scaling misleads."""
-    square, guess = _Square(problem, sizes, options.get("tol", 1e-8)), problem.guess()
+    square = _Square(problem, sizes, options.get("tol", 1e-8))
+    guess = problem.guess()
     if square.rows.size != square.unknown.size:
         return _restarted(solver, solver.solve(guess, sizes, duals), sizes, options)
     # Where rounding keeps IPOPT from its tolerance, it would go on for thousands of iterations.
@@ -53,11 +54,12 @@ def _restarted(solver: ScaledSolver, result: NlpResult, sizes: Sizes, options: d
 
 class _Square:
     def __init__(self, problem: BlockNlp, sizes: Sizes, tolerance: float) -> None:
-        self._problem, self._sizes, self._tolerance, limits = problem, sizes, tolerance, problem.limits
-        self.rows, self.unknown = (
-            np.flatnonzero(limits.g_lower == limits.g_upper),
-            np.flatnonzero(limits.x_lower < limits.x_upper),
-        )
+        self._problem = problem
+        self._sizes = sizes
+        self._tolerance = tolerance
+        limits = problem.limits
+        self.rows = np.flatnonzero(limits.g_lower == limits.g_upper)
+        self.unknown = np.flatnonzero(limits.x_lower < limits.x_upper)
         self._x = ca.SX.sym("x", limits.x_lower.size)
 
     @functools.cached_property
@@ -65,7 +67,8 @@ class _Square:
         return Differentiable(self._x, self._problem.expressions(self._x)[1])
 
     def is_root(self, point: Floats) -> bool:
-        limits, values = self._problem.limits, self.constraints(point)
+        limits = self._problem.limits
+        values = self.constraints(point)
         terms = abs(self.constraints.jacobian(point)) @ np.abs(point)
         allowed = np.fmax(_ROUNDING * np.where(terms < np.inf, terms, 0), self._tolerance * self._sizes.g)
         return bool((np.maximum(limits.g_lower - values, values - limits.g_upper) <= allowed).all())
@@ -73,7 +76,8 @@ class _Square:
     def root(self, guess: Floats) -> Floats | None:
         limits = self._problem.limits
         residual = take(self.constraints.expression, self.rows) - limits.g_lower[self.rows].reshape(-1, 1)
-        equations, bounds = Differentiable(self._x, residual), (limits.x_lower, limits.x_upper)
+        equations = Differentiable(self._x, residual)
+        bounds = (limits.x_lower, limits.x_upper)
         guess = np.clip(guess, *bounds)
         with np.errstate(all="ignore"):
             root, _ = first_root(equations, guess, self.unknown, np.maximum(np.abs(guess), self._sizes.x), bounds)

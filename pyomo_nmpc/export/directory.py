@@ -23,7 +23,7 @@ def _is_free(path: Path) -> bool:
         text = path.read_text(encoding="utf-8")
     except FileNotFoundError:
         return True
-    except (OSError, UnicodeError):
+    except OSError, UnicodeError:
         return False
     return text == _marked(path.name, text.partition("\n")[2])
 

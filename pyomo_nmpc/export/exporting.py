@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 @shown_as("exporting the controller")
 @interruptible
 def export_c(
-    controller: Controller, directory: str | PathLike[str], estimator: "Estimator | None" = None, name: str = "nmpc"
+    controller: Controller, directory: str | PathLike[str], estimator: Estimator | None = None, name: str = "nmpc"
 ) -> list[Path]:
     """Write a real-time iteration as C99 that needs only libm, and return the files. This needs no compiler.
 

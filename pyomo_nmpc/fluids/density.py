@@ -23,8 +23,10 @@ def density_routine(label: str, state: EquationOfState, curve: Saturation, hotte
     curve, which the critical isochore continues.
     """
     pressure, tau, vapour = arguments = [ca.SX.sym(name) for name in ("p", "tau", "vapour")]
-    b, logs = ca.log(tau), ca.SX.sym("b")
-    saturated, hot = curve.at_temperature(logs), logs < curve.critical_b
+    b = ca.log(tau)
+    logs = ca.SX.sym("b")
+    saturated = curve.at_temperature(logs)
+    hot = logs < curve.critical_b
     isochore = state.near(ca.SX(curve.critical_a), logs, 1).p()
     sides = ca.if_else(hot, curve.critical_a, ca.vertcat(saturated["a_liq"], saturated["a_vap"]))
     border = ca.Function("border", [logs], [ca.if_else(hot, isochore, ca.exp(saturated["log_p"])), sides])
@@ -54,7 +56,8 @@ def _step(series: dict[tuple[int, ...], ca.SX], pressure: ca.SX) -> ca.SX:
 
 def _tabulated(state: EquationOfState, curve: Saturation, border: ca.Function, grids: tuple[Floats, Floats]) -> Floats:
     """The change of a from the border [side, b, distance], by walking along each isotherm."""
-    a, b = ca.SX.sym("a"), ca.SX.sym("b")
+    a = ca.SX.sym("a")
+    b = ca.SX.sym("b")
     walks = np.geomspace(1e-9, 2.5, 30), -np.geomspace(1e-9, 60, 30)
     walks = np.union1d(walks[0], np.arange(0.02, 2.5, 0.02)), -np.union1d(-walks[1], np.arange(0.04, 4, 0.04))
     pressure = ca.Function("p", [a, b], [state.near(a, b, 1).p()])

@@ -84,7 +84,7 @@ class Energy:
         return ca.Function("energy", list(logs), [ca.cse(ca.vertcat(*total.values()))])
 
 
-def _powers(log: ca.SX) -> "functools._lru_cache_wrapper[ca.SX]":
+def _powers(log: ca.SX) -> functools._lru_cache_wrapper[ca.SX]:
     """Whole powers by multiplication, which is much cheaper than exp."""
 
     @functools.cache
@@ -100,8 +100,11 @@ class Local:
     """The properties at (delta, tau), which is `steps` away in (a, b) from the point of phi's `series`."""
 
     def __init__(self, constants: Constants, series: Series, delta: ca.SX, tau: ca.SX, steps: Sequence[ca.SX]) -> None:
-        self._series, self._steps, self._gas = series, steps, constants.gas_constant
-        self._density, self._thermal = delta * constants.density, constants.gas_constant * constants.temperature / tau
+        self._series = series
+        self._steps = steps
+        self._gas = constants.gas_constant
+        self._density = delta * constants.density
+        self._thermal = constants.gas_constant * constants.temperature / tau
         self._known: dict[Powers, ca.SX] = {}
 
     def phi(self, in_a: int = 0, in_b: int = 0) -> ca.SX:
@@ -155,11 +158,13 @@ class Local:
 
 class EquationOfState:
     def __init__(self, constants: Constants, energy: Energy) -> None:
-        self.constants, self.energy = constants, energy
+        self.constants = constants
+        self.energy = energy
 
     def near(self, a: ca.SX, b: ca.SX, order: int, steps: Sequence[ca.SX] = (ca.SX(0), ca.SX(0))) -> Local:
         """With phi's derivatives up to `order`."""
-        delta, tau = ca.exp(a) * ca.exp(steps[0]), ca.exp(b) * ca.exp(steps[1])
+        delta = ca.exp(a) * ca.exp(steps[0])
+        tau = ca.exp(b) * ca.exp(steps[1])
         return Local(self.constants, self.energy.series(a, b, order), delta, tau, steps)
 
     def log_tau(self, temperature: float) -> float:

@@ -39,13 +39,12 @@ def flash_routine(
     distances, tables = _tabulated(state, curve, given, saturated, density, hottest, rows)
 
     # Below the end of the saturation curve, the vapour is nearly ideal.
-    depth, thinner = ca.log(curve.critical_pressure / pressure), ca.fmax(ca.log(curve.least_pressure / pressure), 0)
+    depth = ca.log(curve.critical_pressure / pressure)
+    thinner = ca.fmax(ca.log(curve.least_pressure / pressure), 0)
     distance = (2 * side - 1) * (y - y_sat - (basis == "s") * state.constants.gas_constant * thinner)
     changes = guessed((rows, distances), tables, ca.sign(depth) * ca.sqrt(ca.fabs(depth)), distance, side)
-    root, wanted = (
-        ca.log(ca.vertcat(delta_sat, tau_sat)) + ca.vertcat(changes[0] - thinner, changes[1]),
-        ca.vertcat(y, pressure),
-    )
+    root = ca.log(ca.vertcat(delta_sat, tau_sat)) + ca.vertcat(changes[0] - thinner, changes[1])
+    wanted = ca.vertcat(y, pressure)
     for order in (*[1] * _NEWTON_STEPS, ORDER):
         local = state.near(root[0], root[1], order + 1, STEPS)
         series = at_no_step(ca.vertcat(given(local), local.p()), order)
@@ -64,7 +63,9 @@ def _tabulated(
     rows: Floats,
 ) -> tuple[Floats, Floats]:
     """Distances of y from saturation, and the changes of a and b [which, side, row, distance] along each isobar."""
-    pressure, b, side = ca.SX.sym("p"), ca.SX.sym("b"), ca.SX.sym("side")
+    pressure = ca.SX.sym("p")
+    b = ca.SX.sym("b")
+    side = ca.SX.sym("side")
     a = ca.log(density(pressure, ca.exp(b), side)[0])
     along = ca.Function("isobar", [pressure, b, side], [ca.vertcat(given(state.near(a, b, 1)), a, b)])
     dome = ca.Function("dome", [pressure], [ca.vertcat(*saturated(pressure))])
@@ -82,10 +83,8 @@ def _tabulated(
             walk[0] *= 2 * vapour - 1
             walk = walk[:, np.isfinite(walk[0])]
             walks[vapour].append(walk[:, np.argsort(walk[0])])
-    liquid, most = (
-        np.median([walk[0, -1] for walk in walks[0]]),
-        max(walk[0, -1] for of_phase in walks for walk in of_phase),
-    )
+    liquid = np.median([walk[0, -1] for walk in walks[0]])
+    most = max(walk[0, -1] for of_phase in walks for walk in of_phase)
     distances = doubling(liquid / 200, liquid / 14, liquid)
     distances = np.append(distances[:-1], np.geomspace(liquid, most, 18))
     tables = [[[_continued(distances, walk[0], walk[k]) for walk in of_phase] for of_phase in walks] for k in (1, 2)]

@@ -27,13 +27,15 @@ _HIGHER = 1.25  # times the highest pressure
 
 
 @functools.cache
-def fluid_in(folder: str, name: str) -> "Fluid":
+def fluid_in(folder: str, name: str) -> Fluid:
     return Fluid(Path(folder), name.lower())
 
 
 class Fluid:
     def __init__(self, folder: Path, name: str) -> None:
-        self.name, self._folder, self._routines = name, folder, dict[str, Routine]()
+        self.name = name
+        self._folder = folder
+        self._routines = dict[str, Routine]()
         try:
             self._data = json.loads((folder / f"{name}_parameters.json").read_text(encoding="utf-8"))
             self.numbers: dict[str, float] = self._data["param"]
@@ -43,7 +45,8 @@ class Fluid:
 
     @functools.cached_property
     def _energies(self) -> dict[str, Energy]:
-        trees, places = objectives_in(self._folder / self._data["nl_file"]), self._data["expr_map"]
+        trees = objectives_in(self._folder / self._data["nl_file"])
+        places = self._data["expr_map"]
         order = [self._data["var_map"].index(variable) for variable in (0, 1)]
         offset = zip(
             self._data["param"].get("reference_state_offset") or (0, 0), (("n", 1.0), ("v", order[1])), strict=True
@@ -58,7 +61,8 @@ class Fluid:
 
     @functools.cached_property
     def curve(self) -> Saturation:
-        numbers, log_tau = self.numbers, self._state.log_tau
+        numbers = self.numbers
+        log_tau = self._state.log_tau
         critical = math.log(numbers["rhoc"] / numbers["rho_star"]), log_tau(numbers["Tc"])
         ends = [log_tau(share * numbers[limit]) for share in _COLDER for limit in ("T_min", "Tt")]
         return Saturation(self.name, self._state, critical, ends)

@@ -44,7 +44,8 @@ class _Reader:
     def objectives(self) -> list[Tree]:
         found: dict[int, Tree] = {}
         for line in self._lines:
-            kind, fields = line[0], line[1:].split()
+            kind = line[0]
+            fields = line[1:].split()
             if kind == "F":
                 self._functions[int(fields[0])] = fields[3]
             elif kind == "V":
@@ -67,7 +68,8 @@ class _Reader:
 
     def _tree(self) -> Tree:
         line = next(self._lines)
-        kind, rest = line[0], line[1:]
+        kind = line[0]
+        rest = line[1:]
         if kind in "nh":
             return kind, float(rest) if kind == "n" else rest.partition(":")[2]
         if kind == "v":

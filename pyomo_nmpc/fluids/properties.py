@@ -59,7 +59,8 @@ class Properties:
         return getattr(self._shared("near", self._fluid.near, delta, tau), name)()
 
     def of_energy(self, part: str, in_delta: str, in_tau: str, delta: ca.SX, tau: ca.SX) -> ca.SX:
-        phi, (i, j) = self._fluid.near(delta, tau, part).phi, (len(in_delta), len(in_tau))
+        phi = self._fluid.near(delta, tau, part).phi
+        i, j = (len(in_delta), len(in_tau))
         return (phi(i, j) - (phi(i // 2, j // 2) if 2 in (i, j) else 0)) / (delta**i * tau**j)
 
     def _at_pressure(self, basis: str, pressure: ca.SX) -> list[ca.SX]:
@@ -79,7 +80,8 @@ class Properties:
             _is_positive(limit - pressure) for limit in (curve.critical_pressure, curve.least_pressure)
         )
         side = _is_positive(thin + _is_positive(2 * given - liquid - vapour))
-        sign, edge = 2 * side - 1, ca.if_else(side, vapour, liquid)
+        sign = 2 * side - 1
+        edge = ca.if_else(side, vapour, liquid)
         inside = (subcritical - thin) * ca.fmax(sign * (edge - given), 0)
         single_phase = ca.vertcat(
             *self._fluid.flash(basis)(

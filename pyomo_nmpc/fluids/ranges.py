@@ -17,7 +17,9 @@ class Ranges:
         function = ca.Function("f", [symbols], [ca.densify(expression)])
         places = [i for i in range(function.n_instructions()) if function.instruction_id(i) == ca.OP_CALL]
         nodes = function.instructions_sx() if places else None
-        self._symbols, self._calls, results = symbols, list[tuple[str, ca.SX]](), []
+        self._symbols = symbols
+        self._calls = list[tuple[str, ca.SX]]()
+        results = []
         for node in (nodes[i] for i in places if nodes is not None):
             if "_" in (label := label_of(routine := node.which_function()) or ""):
                 self._calls.append((label.partition("_")[0], column([node.dep(k) for k in range(node.n_dep())])))

@@ -36,10 +36,12 @@ def _live(root: list[ca.SX], b: ca.SX, c: ca.SX, d: ca.SX) -> ca.SX:
 def _extreme_roots() -> Routine:
     """The lowest and the highest by the formulas of Cardano and Viete, each with what its slope lacks of `_FLAT`."""
     b, c, d = arguments = ca.vertsplit(ca.SX.sym("x", 3))
-    q, r = (b**2 - 3 * c) / 9, (2 * b**3 - 9 * b * c + 27 * d) / 54
+    q = (b**2 - 3 * c) / 9
+    r = (2 * b**3 - 9 * b * c + 27 * d) / 54
     angle = ca.acos(ca.fmin(ca.fmax(r / ca.sqrt(q**3), -1), 1))
     larger = ca.if_else(r < 0, 1, -1) * (ca.fabs(r) + ca.sqrt(r**2 - q**3)) ** (1 / 3)
-    single, results = larger + ca.if_else(larger != 0, q / larger, 0), []
+    single = larger + ca.if_else(larger != 0, q / larger, 0)
+    results = []
     for turn in (0, 2 * math.pi):
         z = (
             ca.if_else((q > 0) * (r**2 <= (1 + 1e-14) * q**3), -2 * ca.sqrt(q) * ca.cos((angle + turn) / 3), single)

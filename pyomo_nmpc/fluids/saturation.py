@@ -33,7 +33,8 @@ class Pieces:
     """Polynomials through the values [column, point] of a function, on pieces that are halved until they fit."""
 
     def __init__(self, function: Callable[[Floats], Floats], end: float, judged: int, narrowest: float) -> None:
-        todo, done = list(itertools.pairwise(np.linspace(0, end, 5).tolist())), {}
+        todo = list(itertools.pairwise(np.linspace(0, end, 5).tolist()))
+        done = {}
         while todo:
             low, high = todo.pop()
             values = function((low + high) / 2 + (high - low) / 2 * _NODES)
@@ -45,11 +46,13 @@ class Pieces:
                 done[low] = [
                     np.resize(np.append(chebyshev.cheb2poly(series), 0 * _NODES), _NODES.size) for series in fitted.T
                 ]
-        self.end, self._edges = end, np.array([*sorted(done), end])
+        self.end = end
+        self._edges = np.array([*sorted(done), end])
         self._coefficients = np.array([done[low] for low in sorted(done)]).transpose(1, 2, 0)  # column, power, piece
 
     def __call__(self, x: ca.SX) -> list[ca.SX]:
-        piece, halves = locate(self._edges[1:-1], x), np.diff(self._edges) / 2
+        piece = locate(self._edges[1:-1], x)
+        halves = np.diff(self._edges) / 2
         middle, half, *coefficients = entries(
             np.vstack([self._edges[:-1] + halves, halves, *self._coefficients]), piece
         )
@@ -63,8 +66,11 @@ class Saturation:
     """From the critical point, which is sought near `critical` (a, b), to the first of the `ends` (b) that it has."""
 
     def __init__(self, name: str, state: EquationOfState, critical: tuple[float, float], ends: list[float]) -> None:
-        a, b = ca.SX.sym("a"), ca.SX.sym("b")
-        local, self._name, self._state = state.near(a, b, 2), name, state
+        a = ca.SX.sym("a")
+        b = ca.SX.sym("b")
+        local = state.near(a, b, 2)
+        self._name = name
+        self._state = state
         results = ca.vertcat(
             local.p(), local.h(), local.s(), local.phi(1), local.phi() + local.phi(1), local.stiffness()
         )
@@ -106,7 +112,8 @@ class Saturation:
 
     def _equilibrium(self, t: float, logs: Floats) -> Floats | None:
         """Newton's method for equal pressures and Gibbs energies, as by Akasaka (2008)."""
-        b, before = self.critical_b + t**2, math.inf
+        b = self.critical_b + t**2
+        before = math.inf
         for _ in range(30):
             (*_, z_liq, g_liq, k_liq), (*_, z_vap, g_vap, k_vap) = (self._phase(a, b)[0].tolist() for a in logs)
             if not (k_liq > 0 and k_vap > 0 and logs[0] > logs[1]):
@@ -118,18 +125,23 @@ class Saturation:
                 k_liq * min(logs[0] - logs[1], 1)
             ):  # rounding
                 return logs
-            logs, before = logs + step, size
+            logs = logs + step
+            before = size
         return None
 
     def _follow(self, width: float, ends: list[float]) -> tuple[CubicSpline, float]:
-        times, points = [0.0], [np.full(2, self.critical_a)]
-        slope, stride = np.array([width, -width]), _STRIDE / 16
+        times = [0.0]
+        points = [np.full(2, self.critical_a)]
+        slope = np.array([width, -width])
+        stride = _STRIDE / 16
         while self.critical_b + times[-1] ** 2 < max(ends) and stride > _STRIDE / 100:
             if (found := self._equilibrium(t := times[-1] + stride, points[-1] + slope * stride)) is None:
                 stride /= 2
             else:
-                slope, stride = (found - points[-1]) / stride, min(1.5 * stride, _STRIDE)
-                times, points = [*times, t], [*points, found]
+                slope = (found - points[-1]) / stride
+                stride = min(1.5 * stride, _STRIDE)
+                times = [*times, t]
+                points = [*points, found]
         if not (reached := [end for end in ends if end <= self.critical_b + times[-1] ** 2]):
             coldest = self._state.constants.temperature / math.exp(self.critical_b + times[-1] ** 2)
             raise ModelError(f"The equation of state of {self._name} has no saturation curve below {coldest:.5g} K.")

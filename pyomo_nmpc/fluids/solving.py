@@ -23,7 +23,8 @@ def doubling(first: float, stride: float, last: float) -> Floats:
 
 def guessed(grids: Sequence[Floats], tables: Floats, x: ca.SX, y: ca.SX, side: ca.SX) -> list[ca.SX]:
     """Bilinear in `tables` [result, side, x, y], and constant beyond them. `side` is 0 or 1."""
-    place, shares = side, []
+    place = side
+    shares = []
     for grid, value in zip(grids, (x, y), strict=True):
         cell = locate(grid[1:-1], value)
         start, width = entries(np.array([grid[:-1], np.diff(grid)]), cell)
@@ -47,7 +48,8 @@ def at_no_step(expression: ca.SX, order: int) -> dict[Powers, ca.SX]:
 
 
 def _inverse_slopes(series: Series) -> ca.SX:
-    (a, c), (b, d) = ca.vertsplit(series[1, 0]), ca.vertsplit(series[0, 1])
+    a, c = ca.vertsplit(series[1, 0])
+    b, d = ca.vertsplit(series[0, 1])
     return ca.blockcat([[d, -b], [-c, a]]) / (a * d - b * c)
 
 
@@ -58,7 +60,8 @@ def newton_step(series: Series, wanted: ca.SX) -> ca.SX:
 
 def inverted(series: Series, root: ca.SX, is_valid: ca.SX) -> dict[Powers, ca.SX]:
     """The series of (delta, tau) in two functions of (a, b), from theirs at the `root`. Each round gains one order."""
-    slopes, rest = _inverse_slopes(series), {powers: value for powers, value in series.items() if sum(powers) > 1}
+    slopes = _inverse_slopes(series)
+    rest = {powers: value for powers, value in series.items() if sum(powers) > 1}
     steps = ca.mtimes(slopes, ca.vertcat(*STEPS))
     for _ in range(ORDER - 1):
         steps = ca.mtimes(slopes, ca.vertcat(*STEPS) - polynomial(rest, ca.vertsplit(steps)))

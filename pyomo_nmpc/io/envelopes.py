@@ -14,7 +14,7 @@ _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#
 
 
 def draw(
-    figure: "Figure",
+    figure: Figure,
     spreads: Mapping[str, Mapping[int, pd.DataFrame]],
     points: Mapping[int, str],
     setpoints: Mapping[str, pd.DataFrame],
@@ -23,7 +23,8 @@ def draw(
     labels: Mapping[str, str],
 ) -> None:
     """One panel per variable. A grid with more points than colours is drawn in one."""
-    alone, crowded = len(points) == 1, len(points) > len(_COLOURS)
+    alone = len(points) == 1
+    crowded = len(points) > len(_COLOURS)
     for name, axes in plots.panels(figure, list(spreads), bounds, labels):
         style = "steps-post" if name in held else "default"
         for point, spread in spreads[name].items():

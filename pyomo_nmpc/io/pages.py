@@ -56,8 +56,9 @@ def card(figure: str, words: str, *, bad: bool = False) -> str:
     return f"<li{' class=bad' if bad else ''}><b>{figure}</b>{words}</li>"
 
 
-def picture(figure: "Figure", name: str, samples: int) -> str:
-    kind, data = "svg" if samples <= _MOST_DRAWN_AS_LINES else "png", io.BytesIO()
+def picture(figure: Figure, name: str, samples: int) -> str:
+    kind = "svg" if samples <= _MOST_DRAWN_AS_LINES else "png"
+    data = io.BytesIO()
     figure.set_figwidth(12)
     figure.savefig(data, format=kind, dpi=150)
     source = f"data:image/{'svg+xml' if kind == 'svg' else kind};base64,{base64.b64encode(data.getvalue()).decode()}"

@@ -24,11 +24,12 @@ def _branches(plan: pd.DataFrame, name: str) -> pd.DataFrame:
 
 
 def drawn(
-    figure: "Figure", plan: pd.DataFrame, names: Sequence[str], held: Collection[str], labels: Mapping[str, str]
-) -> "Figure":
+    figure: Figure, plan: pd.DataFrame, names: Sequence[str], held: Collection[str], labels: Mapping[str, str]
+) -> Figure:
     """One plan, which has its limits as `NAME.lower` and `NAME.upper`."""
     for name, axes in plots.panels(figure, names, {}, labels):
-        style, branches = "steps-post" if name in held else "default", _branches(plan, name)
+        style = "steps-post" if name in held else "default"
+        branches = _branches(plan, name)
         for column in branches.columns[1:]:
             axes.plot(plan[column], color=plots.GREEN, lw=0.9, alpha=0.7, drawstyle=style, label="other scenarios")
         axes.plot(plan[name], color=plots.BLUE, lw=1.6, drawstyle=style, label="plan", zorder=3)
@@ -36,13 +37,13 @@ def drawn(
     return figure
 
 
-def add_predictions(
-    figure: "Figure", names: Sequence[str], plans: Sequence[pd.DataFrame], held: Collection[str]
-) -> None:
+def add_predictions(figure: Figure, names: Sequence[str], plans: Sequence[pd.DataFrame], held: Collection[str]) -> None:
     """Thin lines from where each plan was made. Long plans are cut, as they would hide each other."""
-    lines, plans = [], [plan for plan in plans if len(plan) > 1]
+    lines = []
+    plans = [plan for plan in plans if len(plan) > 1]
     for axes, name in zip(figure.axes, names, strict=True):
-        span, height = axes.get_xlim(), axes.get_ylim()
+        span = axes.get_xlim()
+        height = axes.get_ylim()
         reach = max((span[1] - span[0]) / 5, 10 * min((plan.index[1] - plan.index[0] for plan in plans), default=0))
         for plan in plans:
             lines += _thin(axes, _branches(plan, name).loc[: plan.index[0] + reach], name in held)
@@ -57,7 +58,7 @@ def add_predictions(
         figure.legend(handles, texts, loc="outside upper center", ncols=min(len(texts), 8), frameon=False)
 
 
-def _thin(axes: "Axes", branches: pd.DataFrame, held: bool) -> list[Any]:
+def _thin(axes: Axes, branches: pd.DataFrame, held: bool) -> list[Any]:
     if branches.columns.empty:
         return []
     look: dict[str, Any] = {

@@ -26,14 +26,14 @@ GREEN = "#009E73"
 RED = "#D55E00"
 
 
-def shown_figure() -> "Figure":
+def shown_figure() -> Figure:
     """A figure that `pyplot.show()` and notebooks display."""
     from matplotlib import pyplot
 
     return pyplot.figure(layout="constrained")
 
 
-def file_figure() -> "Figure":
+def file_figure() -> Figure:
     """A figure that needs no screen."""
     from matplotlib.figure import Figure
 
@@ -41,7 +41,7 @@ def file_figure() -> "Figure":
 
 
 def trajectories(
-    figure: "Figure",
+    figure: Figure,
     frame: pd.DataFrame,
     names: Sequence[str],
     held: Collection[str],
@@ -55,8 +55,8 @@ def trajectories(
 
 
 def panels(
-    figure: "Figure", names: Sequence[str], bounds: Mapping[str, tuple[float, float]], labels: Mapping[str, str]
-) -> Iterator[tuple[str, "Axes"]]:
+    figure: Figure, names: Sequence[str], bounds: Mapping[str, tuple[float, float]], labels: Mapping[str, str]
+) -> Iterator[tuple[str, Axes]]:
     """Axes to draw each name in. They then get its bounds and its title, and the figure one legend."""
     columns = 1 if len(names) <= 4 else 2
     rows = math.ceil(len(names) / columns)
@@ -70,12 +70,12 @@ def panels(
     common_legend(figure)
 
 
-def titled(axes: "Axes", name: str, labels: Mapping[str, str], width: int) -> None:
+def titled(axes: Axes, name: str, labels: Mapping[str, str], width: int) -> None:
     title = f"{name}: {labels[name]}" if labels.get(name) else name
     axes.set_title(textwrap.fill(title, width), loc="left", fontsize=10, parse_math=False)
 
 
-def common_legend(figure: "Figure") -> None:
+def common_legend(figure: Figure) -> None:
     """Each label once, above all panels."""
     legend: dict[str, Any] = {}
     for axes in figure.axes:
@@ -86,7 +86,7 @@ def common_legend(figure: "Figure") -> None:
     )
 
 
-def _variable(axes: "Axes", frame: pd.DataFrame, name: str, held: bool) -> None:
+def _variable(axes: Axes, frame: pd.DataFrame, name: str, held: bool) -> None:
     time = frame["time"]
     if (measured := frame.get(f"{name}.measured")) is not None:
         axes.plot(time, measured, ".", color="0.6", markersize=3, label="measured")
@@ -98,7 +98,8 @@ def _variable(axes: "Axes", frame: pd.DataFrame, name: str, held: bool) -> None:
         axes.plot(time, frame[name], f"{marks}-", color=BLUE, lw=1.6, drawstyle=style, label="plant", zorder=3)
     if f"{name}.estimate" in frame:
         sampled = frame[frame["estimator_status"].notna()] if "estimator_status" in frame else frame
-        time, estimate = sampled["time"], sampled[f"{name}.estimate"]
+        time = sampled["time"]
+        estimate = sampled[f"{name}.estimate"]
         axes.plot(time, estimate, color=ORANGE, linewidth=1.1, label="estimate", zorder=3.5)
         if (std := sampled.get(f"{name}.std")) is not None:
             axes.update_datalim(
@@ -122,10 +123,11 @@ def limits_in(frame: pd.DataFrame, name: str, bounds: tuple[float, float]) -> Fl
     return np.array([np.fmax(of_run[0], bounds[0]), np.fmin(of_run[1], bounds[1])])
 
 
-def moving_limits(axes: "Axes", frame: pd.DataFrame, name: str, bounds: tuple[float, float]) -> None:
+def moving_limits(axes: Axes, frame: pd.DataFrame, name: str, bounds: tuple[float, float]) -> None:
     """Those that the frame has columns for, and the margins inside all. Far ones are left out."""
     low, high = axes.get_ylim()
-    margin, reach = frame.get(f"{name}.margin", pd.Series(0.0, frame.index)).to_numpy(dtype=float), 0.5 * (high - low)
+    margin = frame.get(f"{name}.margin", pd.Series(0.0, frame.index)).to_numpy(dtype=float)
+    reach = 0.5 * (high - low)
     for kind, sign, limit in zip(("lower", "upper"), (1, -1), limits_in(frame, name, bounds), strict=True):
         inner = limit + sign * pd.Series(margin).bfill().fillna(0.0).to_numpy()
         limit = np.where((low - reach <= inner) & (inner <= high + reach), limit, np.nan)
@@ -139,18 +141,19 @@ def moving_limits(axes: "Axes", frame: pd.DataFrame, name: str, bounds: tuple[fl
             low, high = axes.get_ylim()
 
 
-def _bounds(axes: "Axes", bounds: Sequence[float]) -> None:
+def _bounds(axes: Axes, bounds: Sequence[float]) -> None:
     """Only bounds near the curve: a far one would flatten it."""
     low, high = axes.get_ylim()
     reach = 0.3 * (high - low)
     for bound in bounds:
         if low - reach <= bound <= high + reach:
             axes.axhline(bound, color=RED, linestyle=":", linewidth=1.2, label="bound")
-            shown, margin = axes.get_ylim(), 0.05 * (high - low)
+            shown = axes.get_ylim()
+            margin = 0.05 * (high - low)
             axes.set_ylim(min(shown[0], bound - margin), max(shown[1], bound + margin))
 
 
-def style_axes(axes: "Axes", labels: Mapping[str, str] | None) -> None:
+def style_axes(axes: Axes, labels: Mapping[str, str] | None) -> None:
     """With `labels`, the panel shows the time axis."""
     axes.grid(alpha=0.25)
     axes.margins(x=0)
@@ -163,7 +166,7 @@ def style_axes(axes: "Axes", labels: Mapping[str, str] | None) -> None:
         axes.set_xlabel(labels.get("time") or "time", parse_math=False)
 
 
-def timing(figure: "Figure", frame: pd.DataFrame, labels: Mapping[str, str]) -> "Figure":
+def timing(figure: Figure, frame: pd.DataFrame, labels: Mapping[str, str]) -> Figure:
     """The computing time of each phase at each sample."""
     figure.set_size_inches(8, 3.2)
     axes = figure.add_subplot(yscale="log", ylabel="computing time, ms")

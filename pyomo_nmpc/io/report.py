@@ -20,7 +20,7 @@ def page(
     frame: pd.DataFrame,
     title: str,
     summary: Mapping[str, Any],
-    figures: Mapping[str, "Figure"],
+    figures: Mapping[str, Figure],
     bounds: Mapping[str, tuple[float, float]],
     time_unit: float | None,
 ) -> str:
@@ -82,7 +82,7 @@ def excursions(frame: pd.DataFrame, bounds: Mapping[str, tuple[float, float]]) -
     return pd.DataFrame.from_dict(found, "index", columns=["lower", "upper", "samples", "furthest"])
 
 
-def _add_budget(figure: "Figure", frame: pd.DataFrame, budget: float | None) -> None:
+def _add_budget(figure: Figure, frame: pd.DataFrame, budget: float | None) -> None:
     axes = figure.axes[0]
     busy = _busy_seconds(frame).dropna()
     axes.plot(frame["time"][busy.index], 1e3 * busy, color="black", linewidth=1, label="all")
@@ -122,7 +122,8 @@ def _events(frame: pd.DataFrame) -> str:
     for column, part in _STATUS.items():
         if column in frame:
             filled = frame[frame[column].notna()]
-            status, times = filled[column].astype(str).to_numpy(), filled["time"].tolist()
+            status = filled[column].astype(str).to_numpy()
+            times = filled["time"].tolist()
             starts = np.flatnonzero(np.append(True, status[1:] != status[:-1])).tolist()
             for first, end in zip(starts, [*starts[1:], len(status)], strict=True):
                 if status[first] != "ok":

@@ -38,7 +38,8 @@ def seconds_in(unit: str | float) -> float:
 
 def elapsed(table: pd.DataFrame, unit: str | float | None, what: str) -> Floats:
     """A table's times in the model's `unit`. Dates count from the earliest."""
-    index, seconds = table.index, None if unit is None else seconds_in(unit)
+    index = table.index
+    seconds = None if unit is None else seconds_in(unit)
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         if seconds is None:
             raise DataError(f'{what} has clock times, so the model\'s unit of time is needed, as in time_unit = "s".')

@@ -57,7 +57,8 @@ def conversion(old: str, new: str) -> tuple[float, float]:
     """A value in `new` is scale times that in `old`, plus offset. A temperature is taken to be no difference."""
     if old.strip() == new.strip():
         return 1.0, 0.0
-    first, second = _parsed(old.strip()), _parsed(new.strip())
+    first = _parsed(old.strip())
+    second = _parsed(new.strip())
     if first is None or second is None:
         raise DataError(f"the unit '{old if first is None else new}' is not known, or has no single meaning")
     quantity = _registry().Quantity

@@ -83,11 +83,15 @@ class ClosedLoop(Copyable):
         checks.instance(controller, (Controller, PI, Recipe), "controller", "a Controller, a PI or a Recipe")
         checks.instance(estimator, (Estimator, type(None)), "estimator", "an estimator, such as mhe.EKF")
         checks.instance(scenario, Scenario, "scenario", "a Scenario")
-        self._plant, self._controller, self._estimator = plant, controller, estimator
+        self._plant = plant
+        self._controller = controller
+        self._estimator = estimator
         self._scenario = scenario
         direct = controller.setpoints.index if isinstance(controller, PI) else controller.system.states
         self._channels = list(direct if estimator is None else estimator.measurements)
-        system, vocabulary, values = plant.system, core_of(plant.system).vocabulary, plant.values
+        system = plant.system
+        vocabulary = core_of(plant.system).vocabulary
+        values = plant.values
         self._known = [
             name for key in keys(scenario.measured) for name in vocabulary.names(key, "measured", system.disturbances)
         ]
@@ -152,7 +156,9 @@ class ClosedLoop(Copyable):
         return Surroundings(self._channels, self._known, self._exogenous, self._setpoints, self._sensors, self._upsets)
 
     def _check_connections(self) -> None:
-        plant, controller, estimator = self._plant, self._controller, self._estimator
+        plant = self._plant
+        controller = self._controller
+        estimator = self._estimator
         self._moving = self._estimating = samples_in(controller, plant, "controller", "plant")
         if estimator is not None:
             self._estimating = samples_in(estimator, plant, "estimator", "plant")
@@ -172,7 +178,8 @@ class ClosedLoop(Copyable):
         if estimator is None and (offsets := core_of(controller.system).offsets):
             raise ModelError(f"The controller's model has {listing(offsets)}, but the loop has no estimator for that.")
         if estimator is not None:
-            ours, theirs = core_of(controller.system).offsets, core_of(estimator.system).offsets
+            ours = core_of(controller.system).offsets
+            theirs = core_of(estimator.system).offsets
             if unshared := sorted(ours.keys() ^ theirs.keys()):
                 raise ModelError(
                     f"Only one of the controller and the estimator has {listing(unshared)}. "
@@ -235,9 +242,14 @@ class ClosedLoop(Copyable):
         )
 
     def _sample(self) -> None:
-        plant, controller, now = self._plant, self._controller, self._plant.time
-        exogenous, values, count = self._exogenous.by_name(now), plant.values, len(self._rows)
-        known, moving = {name: exogenous[name] for name in self._known}, count % self._moving == 0
+        plant = self._plant
+        controller = self._controller
+        now = self._plant.time
+        exogenous = self._exogenous.by_name(now)
+        values = plant.values
+        count = len(self._rows)
+        known = {name: exogenous[name] for name in self._known}
+        moving = count % self._moving == 0
         if moving and not self._preview:
             targets = self._setpoints.by_name(now)
             controller.update(setpoints=targets, disturbances=self._news(known, controller.system))
@@ -254,7 +266,8 @@ class ClosedLoop(Copyable):
         if estimate is not None and (count + self._estimating) % self._moving == 0:
             tell_of_estimate(controller, estimate)
         inputs, notes, outcome = self._in_force
-        notes, outcome = notes | limit_columns(controller, now, None), outcome | times
+        notes = notes | limit_columns(controller, now, None)
+        outcome = outcome | times
         # A variable may be called "time" or "status" too.
         variables = values.to_dict() | inputs | exogenous
         variables = {
@@ -277,7 +290,9 @@ class ClosedLoop(Copyable):
 
     def _observe(self, values: pd.Series) -> tuple[pd.Series, dict[str, Any], Estimate | None]:
         """The state for the controller, what the row gets of it, and the estimate if there is one."""
-        plant, controller, estimator = self._plant, self._controller, self._estimator
+        plant = self._plant
+        controller = self._controller
+        estimator = self._estimator
         if estimator is None and not isinstance(controller, PI) and plant.system.delays:
             state = plant.state  # the true states, though their names stand for older values
             measured, arrived, late = self._sensors.read(state.combine_first(values))
@@ -293,12 +308,15 @@ class ClosedLoop(Copyable):
 
     def _move(self, state: pd.Series, setpoints: pd.Series, seen: dict[str, Any]) -> dict[str, float]:
         """Put the controller's move in force, and return its times."""
-        controller, now = self._controller, self._plant.time
+        controller = self._controller
+        now = self._plant.time
         move = controller.feedback(state) if isinstance(controller, Controller) else controller.step(state)
         self._predictions.add(move)
-        inputs, outcome = move.inputs.to_dict(), {"status": move.status}
+        inputs = move.inputs.to_dict()
+        outcome = {"status": move.status}
         if isinstance(controller, Recipe):  # only now is the phase known
-            setpoints, outcome["phase"] = controller.setpoints, controller.phase
+            setpoints = controller.setpoints
+            outcome["phase"] = controller.phase
         self._in_force = inputs, _columns(setpoints, "setpoint") | limit_columns(controller, now, move), outcome
         preparation = move.timing.prepare + seen.get("estimator_prepare_s", 0.0)
         delay = self._actuators.send(
@@ -316,7 +334,8 @@ class ClosedLoop(Copyable):
     ) -> Estimate:
         inputs, known = (mean_of([applied[part] for applied in self._applied]) for part in (0, 1))
         known = known and self._news(known, estimator.system)
-        start, phased = perf_counter(), estimator if isinstance(estimator, HasPhases) else None
+        start = perf_counter()
+        phased = estimator if isinstance(estimator, HasPhases) else None
         for time, values in late:
             cast(TakesLateValues, estimator).add_late(values, time=time)
         if phased is not None:

@@ -40,7 +40,10 @@ class Estimate:
         code: Status = Status.UNRELIABLE,
         sensors: Callable[[], pd.DataFrame] | None = None,
     ) -> None:
-        self.state, self._lazy_root, self._values, self.status = state, root, values, status
+        self.state = state
+        self._lazy_root = root
+        self._values = values
+        self.status = status
         self._code = code
         self._troubles: list[str] | None = None  # the parts of the status
         self._sensors = sensors or (lambda: pd.DataFrame(columns=["std", "fault"]))

@@ -14,7 +14,8 @@ def fingerprint(function: Callable[..., Any]) -> str:
     """Changes with the text of the file that defines the function, but not with the files that it imports."""
     bound = ""
     while isinstance(function, functools.partial):
-        bound, function = f"{bound}{function.args}{function.keywords}", function.func
+        bound = f"{bound}{function.args}{function.keywords}"
+        function = function.func
     code = getattr(inspect.unwrap(function), "__code__", None)
     file = Path(code.co_filename) if code else None
     text = b"\n".join(file.read_bytes().splitlines()) if file and file.is_file() else code.co_code if code else b""

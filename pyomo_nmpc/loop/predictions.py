@@ -16,13 +16,15 @@ class Predictions:
 
     def __init__(self) -> None:
         self._moves: list[Move] = []
-        self._count, self._stride = 0, 1
+        self._count = 0
+        self._stride = 1
 
     def add(self, move: Move) -> None:
         if self._count % self._stride == 0:
             self._moves.append(move)
             if len(self._moves) > (_MOST if scenarios_in(move) == 1 else _MOST_TREES):
-                self._moves, self._stride = self._moves[::2], 2 * self._stride
+                self._moves = self._moves[::2]
+                self._stride = 2 * self._stride
         self._count += 1
 
     def so_far(self) -> Sequence[pd.DataFrame]:

@@ -61,13 +61,17 @@ def replay(
     if isinstance(estimator, Resets):
         estimator.reset(time=times[0])
 
-    console, rows, known = Console(stderr=True), [], list[str]()
+    console = Console(stderr=True)
+    rows = []
+    known = list[str]()
     show = console.is_terminal or console.is_jupyter if progress is None else progress
     try:
         for k in track(range(grid.size), "Replay", console=console, disable=not show):
             inputs = {name: held[name][k - 1] for name in system.inputs} if k else None
-            readings, told = {n: values[k] for n, values in measured.items()}, {n: held[n][k - 1] for n in known}
-            when, start = at_time(estimator, times.item(k) if uneven and k else None), perf_counter()
+            readings = {n: values[k] for n, values in measured.items()}
+            told = {n: held[n][k - 1] for n in known}
+            when = at_time(estimator, times.item(k) if uneven and k else None)
+            start = perf_counter()
             if isinstance(estimator, Prepares):
                 estimator.prepare(inputs, told, **when)
             prepared = perf_counter()
@@ -98,11 +102,14 @@ class Samples(NamedTuple):
 
 
 def samples_of(estimator: Estimator, data: pd.DataFrame, times: Floats, uneven: bool) -> Samples:
-    system, length, series = estimator.system, estimator.sample_time, _by_variable(estimator, data, times)
+    system = estimator.system
+    length = estimator.sample_time
+    series = _by_variable(estimator, data, times)
     times = np.unique(np.concatenate([values.index for values in series.values()]))
     grid = _grid(times, length)
     if uneven:
-        grid, nearest = times, {name: values.reindex(times).to_numpy() for name, values in series.items()}
+        grid = times
+        nearest = {name: values.reindex(times).to_numpy() for name, values in series.items()}
     else:
         nearest = {name: _nearest(values, grid, length) for name, values in series.items()}
     held = {
@@ -116,7 +123,8 @@ def samples_of(estimator: Estimator, data: pd.DataFrame, times: Floats, uneven: 
 
 def _by_variable(estimator: Estimator, data: pd.DataFrame, times: Floats) -> dict[str, pd.Series]:
     """The values that are there, sorted by time."""
-    system, found = estimator.system, {}
+    system = estimator.system
+    found = {}
     if not np.isfinite(times).all() or np.unique(times).size < times.size:
         raise DataError("The data have a missing or a repeated time. read_historian resolves those.")
     for name, column in core_of(system).vocabulary.mapping(data, "data").items():
@@ -154,7 +162,8 @@ def _grid(times: Floats, length: float) -> Floats:
 
 
 def _nearest(values: pd.Series, grid: Floats, length: float) -> Floats:
-    result, place = np.full(grid.size, np.nan), (values.index.to_numpy() - grid[0]) / length
+    result = np.full(grid.size, np.nan)
+    place = (values.index.to_numpy() - grid[0]) / length
     sample = np.floor(place + 0.5).astype(int)
     order = np.argsort(np.abs(place - sample), kind="stable")
     samples, first = np.unique(sample[order], return_index=True)
@@ -167,7 +176,9 @@ def _means(values: pd.Series, grid: Floats, length: float, ranges: Ranges) -> Fl
 
     A sample with a fault code gets that code: blended into a mean, it could pass for a real value.
     """
-    edges, times, levels = np.append(grid, grid[-1] + length), values.index.to_numpy(), values.to_numpy()
+    edges = np.append(grid, grid[-1] + length)
+    times = values.index.to_numpy()
+    levels = values.to_numpy()
     cuts = np.union1d(edges, times[times < edges[-1]])
     level = levels[np.maximum(np.searchsorted(times, cuts[:-1], side="right") - 1, 0)]
     starts = np.searchsorted(cuts, grid)

@@ -27,7 +27,8 @@ def tell_of_estimator(controller: Controller | PI | Recipe, estimator: Estimator
     """A BackOff that names no sensors gets the estimator's, and its process noise, as over one of its own samples."""
     sensors = getattr(estimator, "measurement_noise", {})
     for member in _within(controller):
-        problem, ratio = problem_of(member), member.sample_time / estimator.sample_time
+        problem = problem_of(member)
+        ratio = member.sample_time / estimator.sample_time
         if not isinstance(noise := problem.uncertainty, Noise) or noise.sensors:
             continue
         variances = {name: std**2 * ratio for name, std in getattr(estimator, "process_noise", {}).items()}
@@ -40,7 +41,8 @@ def tell_of_estimator(controller: Controller | PI | Recipe, estimator: Estimator
 
 def tell_of_estimate(controller: Controller | PI | Recipe, estimate: Estimate) -> None:
     for member in _within(controller):
-        problem, system = problem_of(member), member.system
+        problem = problem_of(member)
+        system = member.system
         if problem.uncertainty is not None and problem.uncertainty.takes_covariance:
             known = estimate.state.index.isin([*system.states, *system.disturbances, *system.parameters])
             if (covariance := estimate.covariance.loc[known, known]).abs().max(axis=None, skipna=False) < math.inf:

@@ -74,9 +74,13 @@ class Run:
         predictions: Sequence[pd.DataFrame] = (),
         time_unit: float | None = None,
     ) -> None:
-        self.frame, self._inputs, self._disturbances = frame, list(inputs), list(disturbances)
-        self._bounds, self._labels = dict(bounds or {}), dict(labels or {})
-        self._predictions, self._time_unit = predictions, time_unit or stated_unit(self._labels.get("time"))
+        self.frame = frame
+        self._inputs = list(inputs)
+        self._disturbances = list(disturbances)
+        self._bounds = dict(bounds or {})
+        self._labels = dict(labels or {})
+        self._predictions = predictions
+        self._time_unit = time_unit or stated_unit(self._labels.get("time"))
 
     def _having(self, kind: str) -> list[str]:
         """The plant's variables that have a column `NAME.kind`."""
@@ -127,7 +131,8 @@ class Run:
     def _nears_a_limit(self, name: str) -> bool:
         """To within two margins. A flowsheet bounds nearly every variable, and most of them never do."""
         lower, upper = plots.limits_in(self.frame, name, self._bounds.get(name, (-math.inf, math.inf)))
-        values, reach = self.frame[name], 2 * self.frame[f"{name}.margin"]
+        values = self.frame[name]
+        reach = 2 * self.frame[f"{name}.margin"]
         return bool(((values - reach < lower) | (values + reach > upper)).any())
 
     def _only_estimated(self) -> list[str]:
@@ -139,11 +144,11 @@ class Run:
     def _legend(self) -> Legend:
         return Legend({*self._inputs, *self._disturbances}, self._bounds, self._labels)
 
-    def _draw(self, figure: "Figure", names: Sequence[str]) -> "Figure":
+    def _draw(self, figure: Figure, names: Sequence[str]) -> Figure:
         plots.trajectories(figure, self.frame, names, *self._legend())
         return figure
 
-    def plot(self, names: Sequence[str] | None = None) -> "Figure":
+    def plot(self, names: Sequence[str] | None = None) -> Figure:
         """Draw variables against time, with their setpoints, bounds, measurements and estimates.
 
         Args:

@@ -70,9 +70,11 @@ class Simulator(Copyable):
         tolerance: float = 1e-10,
         method: str = "radau",
     ) -> None:
-        self._system, self._core = system, core_of(system)
+        self._system = system
+        self._core = core_of(system)
         dae = self._core.dae
-        self._sample_time, self._samples = checks.positive(sample_time, "sample_time"), 0
+        self._sample_time = checks.positive(sample_time, "sample_time")
+        self._samples = 0
         self._tolerance = checks.positive(tolerance, "tolerance")
         self._method = checks.choice(method, METHODS, "method")
         self._lines = lines = Lines(self._core, self._sample_time)
@@ -81,12 +83,16 @@ class Simulator(Copyable):
         self._followers: dict[int, Integrator] = {}  # for polynomial inputs, by their degree
         self._names, self._states = pd.Index(lines.reported), pd.Index([*system.states, *lines.names])
         # The point has what has arrived at the equations, and `_sent` what was given.
-        self._point, self._sent, self._kept = dae.nominal, dae.nominal, frozenset[str]()
+        self._point = dae.nominal
+        self._sent = dae.nominal
+        self._kept = frozenset[str]()
         self._pipeline = Pipeline(lines, lines.at_rest(dae.nominal))
         self._update(state, first=True)
 
-    def _integrator_for(self, following: Collection[str]) -> "_Integrator":
-        core, dae, reduction = self._core, self._core.dae, self._core.remarks.reduction
+    def _integrator_for(self, following: Collection[str]) -> _Integrator:
+        core = self._core
+        dae = self._core.dae
+        reduction = self._core.remarks.reduction
         if following:
             delays = {name: core.delays.get(name, 0.0) for name in following}
             dae = with_values(dae, {name: arriving(dae, name, delays[name]) for name in following}, delays.values())
@@ -125,7 +131,8 @@ class Simulator(Copyable):
 
         One with a dead time has its value of that long ago, and its present one as "NAME@0".
         """
-        dae, lines = self._core.dae, self._lines
+        dae = self._core.dae
+        lines = self._lines
         values = dae.report(self._point)
         if lines:
             for line in lines.given:
@@ -143,12 +150,13 @@ class Simulator(Copyable):
         self._update(state, first=False)
 
     def _update(self, state: Values | None, *, first: bool) -> None:
-        core, dae, lines, state = self._core, self._core.dae, self._lines, self._lines.named(state)
-        given, point, sent = (
-            core.vocabulary.numbers(state, "state", dae.states, extra=True),
-            self._point.copy(),
-            self._sent.copy(),
-        )
+        core = self._core
+        dae = self._core.dae
+        lines = self._lines
+        state = self._lines.named(state)
+        given = core.vocabulary.numbers(state, "state", dae.states, extra=True)
+        point = self._point.copy()
+        sent = self._sent.copy()
         late = [dae.position[line.name] for line in lines.given]
         for name in given.keys() & dae.position.keys():
             point[dae.position[name]] = sent[dae.position[name]] = given[name]
@@ -166,11 +174,13 @@ class Simulator(Copyable):
             for n, schedule in self._following.items()
             if n in given and not is_scheduled(schedule, given[n], self.time, margin)
         ]
-        self._point, self._sent, self._kept = dae.consistent(point), sent, kept
+        self._point = dae.consistent(point)
+        self._sent = sent
+        self._kept = kept
         self._pipeline = self._pipeline.with_history(history)
         self._following, self._integrator = self._without(ended)
 
-    def _without(self, ended: Collection[str]) -> tuple[dict[str, ModelSchedule], "_Integrator"]:
+    def _without(self, ended: Collection[str]) -> tuple[dict[str, ModelSchedule], _Integrator]:
         """The schedules that are left, and the integrator that follows them."""
         following = {name: schedule for name, schedule in self._following.items() if name not in ended}
         return following, self._integrator if len(following) == len(self._following) else self._integrator_for(
@@ -198,19 +208,21 @@ class Simulator(Copyable):
 
     @shown_as("simulating a sample")
     def _step(self, pieces: Pieces, disturbances: Values | None, parameters: Values | None) -> None:
-        dae, vocabulary, sent = self._core.dae, self._core.vocabulary, self._sent
+        dae = self._core.dae
+        vocabulary = self._core.vocabulary
+        sent = self._sent
         told = vocabulary.numbers(disturbances, "disturbances", dae.disturbances)
         told |= vocabulary.numbers(parameters, "parameters", dae.parameters)
-        moves, start, profile = [], 0.0, None
+        moves = []
+        start = 0.0
+        profile = None
         for share, inputs in pieces:
             told |= vocabulary.numbers(inputs.inputs if isinstance(inputs, Move) else inputs, "inputs", dae.inputs)
             sent = sent.copy()
             sent[[dae.position[name] for name in told]] = list(told.values())
             moves.append((start, sent))
-            start, profile = (
-                start + share,
-                inputs if isinstance(inputs, Move) and inputs.profile is not None else profile,
-            )
+            start = start + share
+            profile = inputs if isinstance(inputs, Move) and inputs.profile is not None else profile
         following, integrator = self._without(told)
         if profile is not None and (len(pieces) > 1 or any(line.name in dae.inputs for line in self._lines.given)):
             raise DataError(
@@ -226,18 +238,25 @@ class Simulator(Copyable):
             sent[dae.position[name]] = schedule(self.time + self._sample_time)
         if profile is not None:
             sent[dae.layout.inputs] = point[dae.layout.inputs]
-        self._point, self._sent, self._pipeline, self._samples = point, sent, pipeline, self._samples + 1
-        self._following, self._integrator = following, integrator
+        self._point = point
+        self._sent = sent
+        self._pipeline = pipeline
+        self._samples = self._samples + 1
+        self._following = following
+        self._integrator = integrator
 
     def _through(
         self,
         moves: list[tuple[float, Floats]],
         following: Mapping[str, ModelSchedule],
-        integrator: "_Integrator",
+        integrator: _Integrator,
         profile: Move | None,
     ) -> tuple[Floats, Pipeline]:
         """The sample, in stretches over which all that arrives is constant. `moves` has what is sent from when on."""
-        dae, lines, length, point = self._core.dae, self._lines, self._sample_time, self._point.copy()
+        dae = self._core.dae
+        lines = self._lines
+        length = self._sample_time
+        point = self._point.copy()
         held = slice(dae.layout.inputs.start, dae.layout.clock.start)
         sent = {
             line.name: tuple((start, move.item(dae.position[line.name])) for start, move in moves)
@@ -273,7 +292,8 @@ class Simulator(Copyable):
 
     def _scheduled(self, schedule: ModelSchedule) -> Steps:
         """This sample of a schedule, as it stays in the history."""
-        now, length = self.time, self._sample_time
+        now = self.time
+        length = self._sample_time
         parts = stretches([(time - now) / length for time in self._core.dae.switches.between(now, now + length)])
         return tuple((start, schedule.mean(now + start * length, now + end * length)) for start, end in parts)
 
@@ -285,7 +305,8 @@ class Simulator(Copyable):
         if (degree := len(profile) - 1) not in self._followers:
             self._followers[degree] = self._over_a_sample(dae, degree)
         if end - start < 1:
-            basis, nodes = BPoly(np.eye(degree + 1)[:, None], [0, 1]), np.linspace(0, 1, degree + 1)
+            basis = BPoly(np.eye(degree + 1)[:, None], [0, 1])
+            nodes = np.linspace(0, 1, degree + 1)
             profile = np.linalg.solve(basis(nodes), basis(start + (end - start) * nodes) @ profile)
         return self._followers[degree](point, profile, stretch=end - start)[-1]
 
@@ -296,7 +317,8 @@ class _Integrator(NamedTuple):
 
     def advance(self, point: Floats, start: float, share: float, length: float) -> Floats:
         """Over a share of the sample. It stops just short of each time at which the equations switch."""
-        clock, margin = self.dae.layout.clock, rounding_margin(start, length)
+        clock = self.dae.layout.clock
+        margin = rounding_margin(start, length)
         parts = self.dae.switches.stretches(start, share * length, margin)
         point[clock] = start + margin  # IDAS cannot start on a jump
         if parts is None:

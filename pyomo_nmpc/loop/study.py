@@ -51,7 +51,8 @@ def installed_studies() -> dict[str, importlib.metadata.EntryPoint]:
 
 def find_study(name: str) -> Callable[..., Study]:
     """The function that builds an installed study, or the study of a Python file."""
-    installed, path = installed_studies(), Path(name)
+    installed = installed_studies()
+    path = Path(name)
     if name in installed:
         return installed[name].load()
     if path.suffix.lower() != ".py":

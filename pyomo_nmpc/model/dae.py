@@ -34,7 +34,7 @@ class Layout(NamedTuple):
     clock: slice  # the time, if the equations depend on it; else empty
 
     @classmethod
-    def of_sizes(cls, sizes: list[int]) -> "Layout":
+    def of_sizes(cls, sizes: list[int]) -> Layout:
         ends = np.cumsum([0, *sizes]).tolist()
         return cls(*map(slice, ends[:-1], ends[1:], strict=True))
 

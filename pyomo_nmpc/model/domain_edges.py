@@ -24,7 +24,7 @@ from pyomo_nmpc.solvers.symbolic.roots import arguments_of_roots, with_roots
 
 EDGE = 1e-8  # e, as a share of the size of x
 
-_CONTINUED: "weakref.WeakKeyDictionary[Dae, dict[float, Dae | None]]" = weakref.WeakKeyDictionary()
+_CONTINUED: weakref.WeakKeyDictionary[Dae, dict[float, Dae | None]] = weakref.WeakKeyDictionary()
 
 
 def continued(dae: Dae, edge: float = EDGE) -> Dae:
@@ -32,11 +32,13 @@ def continued(dae: Dae, edge: float = EDGE) -> Dae:
     known = _CONTINUED.setdefault(dae, {})
     if edge not in known:
         limited = [item.expression for item in dae.inequalities.values()]
-        whole, count = column([dae.residual, *dae.outputs.values(), *limited]), dae.residual.numel()
+        whole = column([dae.residual, *dae.outputs.values(), *limited])
+        count = dae.residual.numel()
         if (result := continued_expression(dae, whole, edge)) is whole:
             known[edge] = None
         else:
-            residual, rest = take(result, slice(0, count)), iter(ca.vertsplit(result)[count:])
+            residual = take(result, slice(0, count))
+            rest = iter(ca.vertsplit(result)[count:])
             known[edge] = dataclasses.replace(
                 dae,
                 residual=residual,
@@ -66,8 +68,10 @@ class Depths:
     """How far below the edge of their domain a point puts the roots in the DAE's equations."""
 
     def __init__(self, dae: Dae) -> None:
-        bases, marks = arguments_of_roots(dae.symbols, dae.residual), list[ca.SX]()
-        self.count, self._names = len(bases), dae.equation_names
+        bases = arguments_of_roots(dae.symbols, dae.residual)
+        marks = list[ca.SX]()
+        self.count = len(bases)
+        self._names = dae.equation_names
         self._equations: Indices = indices([])
         if bases:
 

@@ -35,7 +35,8 @@ class Linearization:
 def total_derivative(dae: Dae, point: Floats, partial: sparse.sparray, wrt: Indices) -> Floats:
     """dy/dv = y_v - y_a F_a^-1 F_v, where a are the rates and algebraics, and `partial` is dy/dpoint."""
     dependent = dae.layout.dependent
-    direct, indirect = partial[:, wrt].toarray(), partial[:, dependent]
+    direct = partial[:, wrt].toarray()
+    indirect = partial[:, dependent]
     if not indirect.nnz:
         return direct
     jacobian = dae.equations.jacobian(point)
@@ -56,8 +57,10 @@ def euler_solver(dae: Dae, jacobian: sparse.csc_array, step: float) -> Callable[
 
     A slope that is not finite counts as none.
     """
-    layout, jacobian = dae.layout, finite(jacobian)
-    count, ends = len(dae.states), jacobian.indptr
+    layout = dae.layout
+    jacobian = finite(jacobian)
+    count = len(dae.states)
+    ends = jacobian.indptr
     column = np.repeat(np.arange(jacobian.shape[1]), np.diff(ends))
     is_rate = column < count
     entries = np.where(is_rate, jacobian.data / step, jacobian.data), (jacobian.indices, column + count * is_rate)
@@ -65,7 +68,8 @@ def euler_solver(dae: Dae, jacobian: sparse.csc_array, step: float) -> Callable[
 
 
 def linearize(dae: Dae, point: Floats) -> Linearization:
-    layout, names = dae.layout, dae.names
+    layout = dae.layout
+    names = dae.names
     states, inputs, exogenous = (list(names[part]) for part in (layout.states, layout.inputs, layout.exogenous))
     wrt = np.concatenate([indices(layout.states), indices(layout.inputs), indices(layout.exogenous)])
     rates = sparse.eye_array(len(states), point.size, format="csc")

@@ -46,8 +46,11 @@ def with_offsets(system: System, offsets: ByName) -> System:
 
 
 def _augmented(dae: Dae, added: dict[str, Offset]) -> Dae:
-    layout, place, count = dae.layout, dae.layout.disturbances.stop, len(added)
-    new, shifted = ca.SX.sym("offset", count), ca.SX(dae.symbols)
+    layout = dae.layout
+    place = dae.layout.disturbances.stop
+    count = len(added)
+    new = ca.SX.sym("offset", count)
+    shifted = ca.SX(dae.symbols)
     on_outputs = {}
     for i, (variable, _) in enumerate(added.values()):
         if (position := dae.position.get(variable)) is None:

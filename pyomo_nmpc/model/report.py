@@ -18,7 +18,8 @@ _MOST_NOTES = 40  # that are listed
 
 
 def describe(dae: Dae, remarks: Remarks, delays: Mapping[str, float]) -> str:
-    layout, reduction = dae.layout, remarks.reduction
+    layout = dae.layout
+    reduction = remarks.reduction
     groups = {
         "states": dae.names[layout.states],
         "algebraics": dae.names[layout.algebraics],
@@ -124,7 +125,8 @@ def _findings(dae: Dae, remarks: Remarks, mode: Mode | None) -> list[str]:
 
 
 def _not_numbers(dae: Dae) -> list[str]:
-    values, jacobian = dae.equations(dae.nominal), dae.equations.jacobian(dae.nominal).tocoo()
+    values = dae.equations(dae.nominal)
+    jacobian = dae.equations.jacobian(dae.nominal).tocoo()
     broken = np.flatnonzero(~np.isfinite(values))
     steep = np.setdiff1d(jacobian.row[~np.isfinite(jacobian.data)], broken)
     found = []

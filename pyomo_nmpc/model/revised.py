@@ -18,8 +18,12 @@ def revised(system: System, values: Mapping[str, float], delays: Mapping[str, fl
     The scale of a variable that starts at zero has come from the old values, so its size takes the place of that.
     """
     core = core_of(system)
-    dae, layout, initial = core.dae, core.dae.layout, core.initial
-    point, scale, entries = dae.nominal.copy(), dae.scale.copy(), [dae.position[name] for name in values]
+    dae = core.dae
+    layout = core.dae.layout
+    initial = core.initial
+    point = dae.nominal.copy()
+    scale = dae.scale.copy()
+    entries = [dae.position[name] for name in values]
     point[entries] = list(values.values())
     if initial is not None and not values.keys().isdisjoint(initial.follows):
         initial.follow(dae, point, values)

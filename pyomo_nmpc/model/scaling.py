@@ -54,8 +54,12 @@ def variable_scales(dae: Dae, jacobian: sparse.csc_array, values: Floats, span: 
 
     No step compares a number with a constant, so the scales follow the units. `span` is the length of the time set.
     """
-    terms, layout, width = _terms(jacobian), dae.layout, ranges(dae)
-    rates, states, position = layout.rates, layout.states, np.arange(values.size)
+    terms = _terms(jacobian)
+    layout = dae.layout
+    width = ranges(dae)
+    rates = layout.rates
+    states = layout.states
+    position = np.arange(values.size)
     scale = np.where(position < rates.stop, 0.0, np.abs(values))
     # Inputs that start at zero have a range, which is the best hint that there is.
     free_inputs = [i for i in indices(layout.inputs) if scale[i] == 0 and width[i] < np.inf]

@@ -67,7 +67,8 @@ _SYSTEM: Schema = {
 
 def system_data(system: System) -> dict[str, Any]:
     core = core_of(system)
-    dae, names = core.dae, core.vocabulary.spellings
+    dae = core.dae
+    names = core.vocabulary.spellings
     limited = [item.expression for item in dae.inequalities.values()]
     expressions = column([dae.residual, *dae.outputs.values(), *limited, *dae.schedules.values()])
     data = {
@@ -100,9 +101,11 @@ def system_data(system: System) -> dict[str, Any]:
 def system_from(stored: dict[str, Any]) -> System:
     data = checked(_PLAIN.decode(_migrated(stored)), _SYSTEM)
     numbers = data["dae"]
-    symbols, count = column([ca.SX.sym(name) for name in numbers["names"]]), len(numbers["equation_names"])
+    symbols = column([ca.SX.sym(name) for name in numbers["names"]])
+    count = len(numbers["equation_names"])
     expressions = from_data(symbols, data["expressions"])
-    residual, rest = take(expressions, slice(0, count)), iter(ca.vertsplit(expressions)[count:])
+    residual = take(expressions, slice(0, count))
+    rest = iter(ca.vertsplit(expressions)[count:])
     dae = Dae(
         layout=Layout.of_sizes([data["sizes"][name] for name in _PARTS]),
         symbols=symbols,
@@ -122,7 +125,8 @@ def system_from(stored: dict[str, Any]) -> System:
         equation_sizes=numbers["equation_sizes"],
     )
     names = Names.meaning({text: tuple(meaning) for text, *meaning in data["meanings"]}, data["time"])
-    remarks, initial = data["remarks"], data["initial"] and _initial_from(data["initial"])
+    remarks = data["remarks"]
+    initial = data["initial"] and _initial_from(data["initial"])
     return system_with(Core(dae, Vocabulary(dae, names, remarks), remarks, data["offsets"], data["delays"], initial))
 
 

@@ -65,10 +65,8 @@ class System(Copyable):
         delays: ByName | None = None,
     ) -> None:
         given = {"inputs": keys(inputs), "disturbances": keys(disturbances), "parameters": keys(parameters)}
-        states, delayed = (
-            keys(states),
-            [key for key, _ in delays.items()] if delays is not None and is_named(delays) else [],
-        )
+        states = keys(states)
+        delayed = [key for key, _ in delays.items()] if delays is not None and is_named(delays) else []
         timed = _indexed_by_time(given["parameters"])
         time_set = find_time(model, time, [*given["inputs"], *given["disturbances"], *states, *delayed, *timed])
         immutable = immutable_among(model, [key for group in given.values() for key in group])
@@ -145,7 +143,8 @@ class System(Copyable):
                 are freed; should more be free than needed, they stay as near to nominal as they can.
             guess: Where to start the search; by default, the nominal values.
         """
-        dae, point = self._dae, self._dae.nominal.copy()
+        dae = self._dae
+        point = self._dae.nominal.copy()
         given = self._vocabulary.mapping(fix, "fix")
         if rates := [name for name in given if name not in dae.reported]:
             raise DataError(f"In fix: {listing(rates)} is a derivative, and zero at a steady state.")
@@ -174,13 +173,15 @@ class System(Copyable):
             values: One point for all times, such as a steady state; what is missing is nominal. Or a table over
                 time, such as `Run.frame`, whose first row goes to the model's first time point.
         """
-        dae, assign = self._dae, self._vocabulary.assign
+        dae = self._dae
+        assign = self._vocabulary.assign
         if isinstance(values, pd.DataFrame):
             times, points = table_points(dae, values)
         else:
             point = dae.nominal.copy()
             assign(point, values, "values", dae.layout.states, extra=True)
-            times, points = np.zeros(1), dae.consistent(point)[None]
+            times = np.zeros(1)
+            points = dae.consistent(point)[None]
         write_trajectory(dae, self._remarks, model, times, points)
 
     @interruptible

@@ -37,7 +37,9 @@ class Vocabulary:
     """Turns what users write into the DAE's own names, or raises an error that says what is wrong."""
 
     def __init__(self, dae: Dae, names: Names, remarks: Remarks) -> None:
-        self._dae, self.spellings, self._remarks = dae, names, remarks
+        self._dae = dae
+        self.spellings = names
+        self._remarks = remarks
         kinds: tuple[str, ...] = ("a derivative", "a state", "an algebraic variable", "a derivative")
         kinds += ("an input", "a disturbance", "a parameter", "the time")
         self._kind = {name: kind for kind, part in zip(kinds, dae.layout, strict=True) for name in dae.names[part]}
@@ -128,7 +130,8 @@ class Vocabulary:
         """
         if isinstance(comparison, Inequality):  # from a checkpoint
             return comparison
-        graph, times = Graph(), set()
+        graph = Graph()
+        times = set()
 
         def node(data: ComponentData) -> int | None:
             if getattr(data, "parent_block", lambda: None)() is None:

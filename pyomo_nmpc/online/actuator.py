@@ -56,10 +56,13 @@ class Actuator:
     """`announce` is called just before each move is sent."""
 
     def __init__(self, link: Link, wiring: Wiring, settings: Settings, announce: Callable[[], None]) -> None:
-        self._link, self._wiring, self._announce = link, wiring, announce
+        self._link = link
+        self._wiring = wiring
+        self._announce = announce
         self._has_switch = settings.enable is not None
         self._retry_after = settings.retry_after or (math.inf if self._has_switch else _RETRY_UNATTENDED)
-        self._locked_until, self._lockout = 0.0, ""
+        self._locked_until = 0.0
+        self._lockout = ""
         self._suspects: list[str] = []  # the tags that were not taken last time
         self._last: dict[str, float] = {}  # what was sent at the last move, if that was written
         self._in_force = Actuation(WRITING)  # until the next move is due
@@ -74,7 +77,8 @@ class Actuator:
     def act(self, orders: Mapping[str, Order], seen: Snapshot, objection: str, deadline: float) -> Actuation:
         """At each sample, with no `orders` if no move is due."""
         if seen.switched_off:
-            self._locked_until, self._in_force = 0.0, Actuation(WRITING)
+            self._locked_until = 0.0
+            self._in_force = Actuation(WRITING)
         if objection or not seen.enabled:
             outcome = Actuation(HOLDING, objection) if objection else Actuation(MANUAL)
         elif time.monotonic() < self._locked_until:
@@ -91,7 +95,8 @@ class Actuator:
 
     def _move(self, orders: Mapping[str, Order], deadline: float) -> Actuation:
         """The solve has taken time, in which the operator may have acted; so the plant is read once more."""
-        wiring, readings = self._wiring, self._link.read(self._wiring.second_look)
+        wiring = self._wiring
+        readings = self._link.read(self._wiring.second_look)
         if readings is None:
             return Actuation(HOLDING, "no connection")
         if not wiring.is_enabled(readings):
@@ -115,22 +120,26 @@ class Actuator:
         return self._done(steps)
 
     def _done(self, steps: Mapping[str, _Step]) -> Actuation:
-        self._suspects, self._last = [], {tag: step.sent for tag, step in steps.items()}
+        self._suspects = []
+        self._last = {tag: step.sent for tag, step in steps.items()}
         return Actuation(WRITING, "", {step.name: step.value for step in steps.values()})
 
     def _step(self, name: str, order: Order, readings: Mapping[str, Reading]) -> _Step:
-        move, readback = self._wiring.moves[name], self._wiring.tags[name]
+        move = self._wiring.moves[name]
+        readback = self._wiring.tags[name]
         if math.isnan(now := readback.to_model(readings[readback.tag].value)):
             raise _Unfit(f"no value of {name}")
         before = readings[move.tag].value
         before = self._last.get(move.tag, move.to_plant(now)) if math.isnan(before) else before  # it is write-only
-        lower, upper = max(order.lower, now + order.least), min(order.upper, now + order.greatest)
+        lower = max(order.lower, now + order.least)
+        upper = min(order.upper, now + order.greatest)
         if lower > upper:
             slack = _ROUNDING * (abs(now) + abs(order.value))
             # While the controller is in charge, a bound that has moved wins over the rate limit, as in a simulation.
             if lower > upper + slack and self._last.get(move.tag) != before:
                 raise _Unfit(f"{name} is further outside its limits than one move")
-            lower, upper = order.lower, order.upper
+            lower = order.lower
+            upper = order.upper
         if not move.lower <= (value := min(max(order.value, lower), upper)) <= move.upper:
             raise _Unfit(f"the move of {name} is outside the range of its tag")
         least, most = sorted(map(move.to_plant, (max(lower, move.lower), min(upper, move.upper))))

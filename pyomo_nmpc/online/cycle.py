@@ -46,7 +46,10 @@ class Cycle:
         blind_samples: int,
         time: float | None = None,
     ) -> None:
-        self.controller, self.estimator, self.time, self._wiring = controller, estimator, time, wiring
+        self.controller = controller
+        self.estimator = estimator
+        self.time = time
+        self._wiring = wiring
         self.predictions = Predictions()
         self.estimate: Estimate | None = None
         self.move: Move | None = None
@@ -55,7 +58,8 @@ class Cycle:
         self._known: dict[str, float] = {}  # the last good value of each tag
         self._disturbances: dict[str, float] = {}  # told to the estimator for the running sample
         self._expected: dict[str, float] = {}
-        self._prepare_s, self._prepared = 0.0, False
+        self._prepare_s = 0.0
+        self._prepared = False
         self._in_force: dict[str, Any] = {f"{name}.move": math.nan for name in controller.system.inputs} | {
             "status": "ok"
         }
@@ -74,9 +78,11 @@ class Cycle:
 
     def decide(self, time: float, seen: Snapshot) -> tuple[dict[str, Any], dict[str, float], str]:
         """The sample's row, its move if one is due, and why that must not be written, if so."""
-        controller, wiring = self.controller, self._wiring
+        controller = self.controller
+        wiring = self._wiring
         missed = None if self.time is None else round((time - self.time) / wiring.sample_time) - 1
-        inputs, self.time = among(self._known, controller.system.inputs), time
+        inputs = among(self._known, controller.system.inputs)
+        self.time = time
         if missed is None:
             controller.reset(inputs=inputs, time=time)
         # A move whose sample was missed is made at the next, if that is still within its own time.
@@ -88,7 +94,8 @@ class Cycle:
         held = controller.setpoints
         if changed := {name: v for name, v in seen.setpoints.items() if math.isfinite(v) and v != held[name]}:
             controller.update(setpoints=changed)
-            held, self._prepared = controller.setpoints, False
+            held = controller.setpoints
+            self._prepared = False
 
         measured = {name: seen.values[name] for name in wiring.measurements}
         row: dict[str, Any] = dict(seen.values)
@@ -105,12 +112,15 @@ class Cycle:
             state |= for_controller(estimate, controller.system, whole=whole).to_dict()
             if missed is None:
                 tell_of_estimate(controller, estimate)
-        moves, times = {}, dict.fromkeys(("prepare_s", "feedback_s"), math.nan)
+        moves = {}
+        times = dict.fromkeys(("prepare_s", "feedback_s"), math.nan)
         if late >= 0:
-            move, self._prepared = controller.feedback(pd.Series(state)), False
+            move = controller.feedback(pd.Series(state))
+            self._prepared = False
             self.move = move
             self.predictions.add(move)
-            moves, times = move.inputs.to_dict(), dict(zip(times, move.timing, strict=True))
+            moves = move.inputs.to_dict()
+            times = dict(zip(times, move.timing, strict=True))
             self._in_force = {f"{name}.move": value for name, value in moves.items()}
             self._in_force |= limit_columns(controller, time, move) | {"status": move.status}
         if self.estimator is not None:
@@ -165,7 +175,8 @@ class Cycle:
             self.controller.prepare()
             self._prepared = True
         if self.estimator is not None and self.estimate is not None:
-            start, system = perf_counter(), self.estimator.system
+            start = perf_counter()
+            system = self.estimator.system
             told = [name for name in system.disturbances if name not in self.estimate.state.index]
             self._disturbances = among(self._known, told)
             if isinstance(self.estimator, Prepares):

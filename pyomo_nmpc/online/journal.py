@@ -32,10 +32,13 @@ class Journal:
     """A full disk must not stop the controller, so failures to write are only logged."""
 
     def __init__(self, folder: Path, identity: str) -> None:
-        self._folder, self._identity, self._index = folder, identity, folder / "checkpoint.json"
+        self._folder = folder
+        self._identity = identity
+        self._index = folder / "checkpoint.json"
         self._table: Path | None = None
         self._columns: list[str] = []
-        self._day, self._failing = "", set[str]()
+        self._day = ""
+        self._failing = set[str]()
         self._lock = (folder / "serve.lock").open("w")
         try:  # the system frees it when the process ends, however that happens
             if sys.platform == "win32":
@@ -82,7 +85,7 @@ class Journal:
             controller = load(self._path("controller", about["slot"]))
             estimator = load(self._path("estimator", about["slot"])) if about["estimator"] else None
             return Checkpoint(controller, estimator, float(about["time"]), float(about["clock"]))
-        except (OSError, ValueError, KeyError, TypeError):
+        except OSError, ValueError, KeyError, TypeError:
             raise DataError(f"'{self._index}' is damaged, or of another version. {remedy}") from None
         except DataError as error:
             raise DataError(f"The checkpoint in '{self._folder}' cannot be used: {error} {remedy}") from None
@@ -94,7 +97,7 @@ class Journal:
         """Two slots take turns, and the index changes last: a crash leaves a pair that belongs together."""
         try:
             slot = 1 - self._about()["slot"]
-        except (OSError, ValueError, KeyError, TypeError):
+        except OSError, ValueError, KeyError, TypeError:
             slot = 0
         try:
             state.controller.save(self._path("controller", slot))
@@ -113,7 +116,8 @@ class Journal:
         try:
             if self._table is None or self._day != f"{stamp:%F}" or not self._table.exists():
                 self._table = self._folder / f"samples-{stamp:%Y%m%dT%H%M%S}.{stamp.microsecond // 1000:03}Z.csv"
-                self._day, self._columns = f"{stamp:%F}", list(row)
+                self._day = f"{stamp:%F}"
+                self._columns = list(row)
             with self._table.open("a", newline="", encoding="utf-8") as file:
                 cells = [row.get(name, "") for name in self._columns]
                 cells = ["" if isinstance(cell, float) and math.isnan(cell) else cell for cell in cells]

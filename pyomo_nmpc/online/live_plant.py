@@ -15,8 +15,11 @@ class LivePlant:
     """Sensors show their noise, bias and gaps at every tick. Their periods and delays are not simulated."""
 
     def __init__(self, loop: ClosedLoop) -> None:
-        system, scenario, values = loop.plant.system, loop.scenario, loop.plant.values
-        self.sample_time, self.moved = loop.plant.sample_time, loop.controller.system.inputs
+        system = loop.plant.system
+        scenario = loop.scenario
+        values = loop.plant.values
+        self.sample_time = loop.plant.sample_time
+        self.moved = loop.controller.system.inputs
         self._plant = Simulator(system, sample_time=self.sample_time / TICKS, state=values)
         channels, known, self._exogenous, self._targets, self._sensors, upsets = surroundings_of(loop)
         self.sensors = [name for name in dict.fromkeys([*channels, *known]) if name not in system.inputs]
@@ -41,7 +44,8 @@ class LivePlant:
         return shown | {f"{name}.setpoint": value for name, value in changed.items()}
 
     def advance(self, inputs: dict[str, float]) -> None:
-        plant, exogenous = self._plant, self._exogenous.by_name(self._plant.time)
+        plant = self._plant
+        exogenous = self._exogenous.by_name(self._plant.time)
         self.inputs |= inputs
         disturbances = {name: exogenous.pop(name) for name in plant.system.disturbances}
         plant.step(self.inputs, disturbances, parameters=exogenous)

@@ -46,7 +46,8 @@ class PlantServer:
         self, loop: ClosedLoop, *, port: int = 4840, speed: float = 1.0, time_unit: str | float | None = None
     ) -> None:
         checks.instance(loop, ClosedLoop, "loop", "a ClosedLoop")
-        self._port, self._speed = checks.count(port, "port", least=0), checks.positive(speed, "speed")
+        self._port = checks.count(port, "port", least=0)
+        self._speed = checks.positive(speed, "speed")
         if port > 65535:
             raise DataError(f"port must be at most 65535, not {port}.")
         label = core_of(loop.plant.system).remarks.docs.get("time")
@@ -54,7 +55,8 @@ class PlantServer:
         if unit is None:
             raise DataError('The model states no unit of time. Give --time-unit, or time_unit="s".')
         require_asyncua()
-        self._plant, self._unit = LivePlant(loop), unit
+        self._plant = LivePlant(loop)
+        self._unit = unit
         self._run: Background | None = None
         self._nodes: dict[str, Any] = {}
 
@@ -102,7 +104,8 @@ class PlantServer:
 
     def stop(self) -> None:
         """Drop all connections, and pause the plant."""
-        run, self._run = self._run, None
+        run = self._run
+        self._run = None
         if run is not None:
             try:
                 run(self._stop())
@@ -116,7 +119,7 @@ class PlantServer:
     def __exit__(self, *error: object) -> None:
         self.stop()
 
-    async def _configure(self, server: "Server") -> None:
+    async def _configure(self, server: Server) -> None:
         from asyncua import ua
 
         server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
@@ -130,7 +133,8 @@ class PlantServer:
         server.set_endpoint(self.url)
         server.set_server_name("pyomo-nmpc simulated plant")
         await self._configure(server)
-        space, plant = await server.register_namespace(_NAMESPACE), self._plant
+        space = await server.register_namespace(_NAMESPACE)
+        plant = self._plant
         folder = await server.nodes.objects.add_object_with_id(
             ua.NodeId("Plant", space), ua.QualifiedName("Plant", space)
         )
@@ -162,7 +166,8 @@ class PlantServer:
 
     async def _simulate(self) -> None:
         plant = self._plant
-        tick, due = plant.sample_time * self._unit / self._speed / TICKS, time.monotonic()
+        tick = plant.sample_time * self._unit / self._speed / TICKS
+        due = time.monotonic()
         while True:
             due += tick
             await asyncio.sleep(max(due - time.monotonic(), 0))

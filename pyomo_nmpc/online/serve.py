@@ -80,7 +80,9 @@ def serve(
     settings = read_settings(tag_map)
     wiring = Wiring(tag_map, settings, controller, estimator, write)
     with contextlib.ExitStack() as stack:
-        journal, saved, folder = None, None, None if directory is None else directory_for_results(directory)
+        journal = None
+        saved = None
+        folder = None if directory is None else directory_for_results(directory)
         if folder is not None:
             system = controller.system
             identity = repr((revision, controller.sample_time, system.states, system.inputs, wiring.measurements))
@@ -96,7 +98,8 @@ def serve(
                 stop.wait(rest)
         start = controller.time
         if saved is not None:
-            controller, estimator = saved.controller, saved.estimator or estimator
+            controller = saved.controller
+            estimator = saved.estimator or estimator
             passed = max(round((time.time() - saved.clock) / wiring.period), 1)
             start = saved.time + passed * wiring.sample_time
             _log.info("Going on from the checkpoint of time %g, %d samples ago.", saved.time, passed)

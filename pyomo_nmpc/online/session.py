@@ -39,27 +39,44 @@ class Session:
         page: LivePage | None,
         write: bool,
     ) -> None:
-        self._cycle, self._wiring, self._settings, self._link = cycle, wiring, settings, link
-        self._journal, self._page, self._content = journal, page, Content(cycle, wiring)
+        self._cycle = cycle
+        self._wiring = wiring
+        self._settings = settings
+        self._link = link
+        self._journal = journal
+        self._page = page
+        self._content = Content(cycle, wiring)
         announce = (lambda: None) if journal is None else journal.mark_move
         self._actuator = Actuator(link, wiring, settings, announce) if write else None
         self._rows: deque[dict[str, Any]] = deque(maxlen=_KEPT)
-        self._done, self._clock, self._has_checked, self._refused_status = 0, 0.0, False, ""
+        self._done = 0
+        self._clock = 0.0
+        self._has_checked = False
+        self._refused_status = ""
         self._said: dict[str, str] = {}
 
     def run(self, start: float, steps: int | None, stop: threading.Event) -> None:
         """Samples keep to one grid of the monotonic clock. Those that an overrun has passed are left out."""
-        wiring, cycle = self._wiring, self._cycle
-        period, length = wiring.period, wiring.sample_time
-        origin, sample, count, skipped, work = time.monotonic(), 0, 0, 0, math.nan
+        wiring = self._wiring
+        cycle = self._cycle
+        period = wiring.period
+        length = wiring.sample_time
+        origin = time.monotonic()
+        sample = 0
+        count = 0
+        skipped = 0
+        work = math.nan
         while count != steps and not stop.wait(max(origin + sample * period - time.monotonic(), 0)):
             began = time.monotonic()
             seen = wiring.snapshot(self._link.read(wiring.reads))
-            read_at, count = time.monotonic(), count + 1
+            read_at = time.monotonic()
+            count = count + 1
             if cycle.time is None:  # the model's time starts with the first good read
-                origin, sample = read_at, 0
+                origin = read_at
+                sample = 0
             overrun = max(math.floor((read_at - origin) / period + 0.5) - sample, 0)
-            sample, skipped = sample + overrun, skipped + overrun * bool(self._done)
+            sample = sample + overrun
+            skipped = skipped + overrun * bool(self._done)
             missing = "; ".join(f"{name}: {fault}" for name, fault in seen.faults.items())
             self._say("Missing", missing + _IF_STEADY * ("stale" in seen.faults.values()))
             if seen.connected and self._actuator is not None and not self._has_checked:
@@ -70,7 +87,8 @@ class Session:
                 outcome, row = self._sample(start + sample * length, seen, deadline)
             else:
                 unread = listing(name for name in wiring.inputs if math.isnan(seen.values[name]))
-                outcome, row = Actuation(HOLDING, f"no value of {unread}" if seen.connected else "no connection"), {}
+                outcome = Actuation(HOLDING, f"no value of {unread}" if seen.connected else "no connection")
+                row = {}
             answer = time.monotonic() - began
             unwritten = self._tell(outcome, row)
             if row:
@@ -81,7 +99,8 @@ class Session:
                 self._page.show(self._content, shown)
             if is_ready and count != steps and not stop.is_set():
                 cycle.prepare()
-            sample, work = sample + 1, time.monotonic() - began
+            sample = sample + 1
+            work = time.monotonic() - began
         if self._done:
             self._keep()
 
@@ -90,7 +109,8 @@ class Session:
             self._link.note({self._settings.status: "stopped"}, is_last=True)
 
     def _sample(self, now: float, seen: Snapshot, deadline: float) -> tuple[Actuation, dict[str, Any]]:
-        cycle, self._clock = self._cycle, time.time()
+        cycle = self._cycle
+        self._clock = time.time()
         row, moves, objection = cycle.decide(now, seen)
         if self._actuator is None:
             outcome = Actuation(HOLDING, objection) if objection else Actuation("advising")
@@ -146,7 +166,8 @@ class Session:
         self._said[topic] = trouble
 
     def record(self) -> Run:
-        controller, wiring = self._cycle.controller, self._wiring
+        controller = self._cycle.controller
+        wiring = self._wiring
         known = [name for name in controller.system.disturbances if name in wiring.tags]
         return Run(
             pd.DataFrame(self._rows),

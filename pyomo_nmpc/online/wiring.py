@@ -35,7 +35,8 @@ class Wiring:
         self, tag_map: TagMap, settings: Settings, controller: Controller, estimator: Estimator | None, write: bool
     ) -> None:
         controlled = controller.system
-        self._systems, self._path = [controlled] if estimator is None else [estimator.system, controlled], tag_map.path
+        self._systems = [controlled] if estimator is None else [estimator.system, controlled]
+        self._path = tag_map.path
         tag_map = tag_map.converted(self._label, None)
         self.measurements = controlled.states if estimator is None else estimator.measurements
         if estimator is None and (late := [name for name in controlled.states if name in controlled.delays]):
@@ -100,7 +101,8 @@ class Wiring:
         return next(filter(None, (core_of(system).remarks.docs.get(name) for system in self._systems)), None)
 
     def _named(self, given: Mapping[str, Any], section: str, among: Sequence[str] | None = None) -> dict[str, Any]:
-        found, what = {}, f"[{section}] of '{self._path}'"
+        found = {}
+        what = f"[{section}] of '{self._path}'"
         for key, value in given.items():
             if (name := _resolved(self._systems, key, what, among)) in found:
                 raise DataError(f"In {what}: '{name}' is given twice.")
@@ -130,7 +132,8 @@ class Wiring:
         switch = 1.0 if (enable := self._settings.enable) is None else value("enable", Tag(enable), False)
         moved = {name: readings[tag.tag] for name, tag in self.moves.items() if readings and tag.tag in readings}
         locks = {name: reading.locked for name, reading in moved.items() if reading.locked}
-        connected, values = readings is not None, values | self.constants
+        connected = readings is not None
+        values = values | self.constants
         return Snapshot(connected, values, setpoints, abs(switch) > 0, switch == 0, faults, locks)
 
     def is_enabled(self, readings: Mapping[str, Reading]) -> bool:

@@ -59,11 +59,13 @@ def from_functions(
             there are any, both functions get them as a last argument, in a dict.
     """
     checks.instance(parameters, (Mapping, type(None)), "parameters", "a mapping from names to numbers")
-    sample_time, horizon = checks.positive(sample_time, "sample_time"), intervals_in(horizon)
+    sample_time = checks.positive(sample_time, "sample_time")
+    horizon = intervals_in(horizon)
     moves = horizon if control_horizon is None else checks.count(control_horizon, "control_horizon")
     if moves > horizon:
         raise DataError(f"control_horizon is {moves}, but the horizon has only {horizon} samples.")
-    start, held = _vector(y0, "y0", "y"), _vector(u0, "u0", "u")
+    start = _vector(y0, "y0", "y")
+    held = _vector(u0, "u0", "u")
     mask = np.ones(start.size) if differential is None else _vector(differential, "differential", "y", start.size)
     if not np.isin(mask, (0, 1)).all():
         raise DataError(f"differential must hold only 0 and 1, not {differential!r}.")
@@ -104,7 +106,8 @@ def _variables(
     m.u = pyo.Var(m.t, range(u0.size), initialize=lambda _m, _t, i: u0.item(i))
     for (_, i), data in m.u.items():
         data.bounds = bounds[0].item(i), bounds[1].item(i)
-    m.dy, m.du = DerivativeVar(m.y, wrt=m.t), pyo.Var(range(u0.size))
+    m.dy = DerivativeVar(m.y, wrt=m.t)
+    m.du = pyo.Var(range(u0.size))
     for name, value in parameters.items():
         if not str(name).isidentifier() or hasattr(m, name) or name in ("equation", "residual", "economic"):
             raise DataError(f"A parameter cannot be called {name!r}. Give it another name, such as 'feed_rate'.")
@@ -144,9 +147,11 @@ def _add_costs(
     m: pyo.ConcreteModel, objective: Callable[..., Any], sample_time: float, parameters: list[str]
 ) -> list[Cost]:
     """Each square becomes an Expression whose setpoint is zero, or the weight of a move. The rest is economic."""
-    residuals, rest = {}, dict.fromkeys(m.t, 0.0)
+    residuals = {}
+    rest = dict.fromkeys(m.t, 0.0)
     for t in m.t:
-        weights, move_weights = list[float](), np.zeros(len(m.du))
+        weights = list[float]()
+        move_weights = np.zeros(len(m.du))
         total = _call(objective, "objective", m, [m.y[t, :], m.u[t, :], m.du[:]], parameters)
         for weight, term, squared in terms(untraced(total)):
             if any(var.parent_component() is m.du for var in identify_variables(term)):

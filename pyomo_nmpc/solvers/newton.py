@@ -63,7 +63,9 @@ def newton(
     (natural monotonicity) does not depend on how the equations are scaled. The unknowns that are to stay
     `positive` fall at most tenfold in a step.
     """
-    guess, point, decades = point, point.copy(), 0
+    guess = point
+    point = point.copy()
+    decades = 0
     residual = equations(point)
     for _ in range(60):
         if not residual.any():
@@ -97,7 +99,9 @@ def continuation(
     equations: Differentiable, known: Floats, point: Floats, unknown: Indices, scale: Floats
 ) -> tuple[Floats, float]:
     """Follow the root `known` straight to the other entries of `point`: the last root, and its share of the way."""
-    reached, stride, slope = 0.0, 0.25, point - known
+    reached = 0.0
+    stride = 0.25
+    slope = point - known
     slope[unknown] = 0.0
     for _ in range(_MOST_STRIDES):
         stride = min(stride, 1 - reached)
@@ -120,7 +124,8 @@ def relative_residuals(equations: Differentiable, point: Floats, scale: Floats) 
 
 def _largest_terms(equations: Differentiable, point: Floats, scale: Floats) -> Floats:
     jacobian = equations.jacobian(point)
-    slopes, largest = np.nan_to_num(np.abs(jacobian.data), nan=0.0, posinf=0.0), np.zeros(jacobian.shape[0])
+    slopes = np.nan_to_num(np.abs(jacobian.data), nan=0.0, posinf=0.0)
+    largest = np.zeros(jacobian.shape[0])
     sizes = np.repeat(np.maximum(scale, np.abs(point)), np.diff(jacobian.indptr))
     np.fmax.at(largest, jacobian.indices, slopes * sizes)
     return np.where(largest > 0, largest, 1.0)

@@ -148,7 +148,7 @@ class Horizon:
         self.layout = self._layout()
 
     @property
-    def chain(self) -> "Horizon":
+    def chain(self) -> Horizon:
         """The shape of one scenario."""
         return self._chain or self
 
@@ -157,7 +157,7 @@ class Horizon:
         """[stage, row]"""
         return (self.penalty > 0) | (self.stiffness > 0)
 
-    def with_stage(self, stage: Stage) -> "Horizon":
+    def with_stage(self, stage: Stage) -> Horizon:
         """One of the same shape, with no numbers yet."""
         return Horizon(stage, self.chain.held, self.chain.later, self.sample_end + 1, self.tree)
 
@@ -220,7 +220,7 @@ class Horizon:
         """By how much the values of all rows exceed their limits."""
         return np.maximum(np.maximum(self.lower - rows, rows - self.upper), 0.0)
 
-    def domain_failure(self, plan: Floats) -> "Failure | None":
+    def domain_failure(self, plan: Floats) -> Failure | None:
         """Why a plan that satisfies the stages' equations is no solution of the model, if so."""
         return None if self.domain is None else self.domain(plan, self.parameters)
 
@@ -302,7 +302,7 @@ class Result(NamedTuple):
     log: tuple[Iterate, ...] = ()
 
     @classmethod
-    def of(cls, failure: Failure | None, iterate: Solution | None = None) -> "Result":
+    def of(cls, failure: Failure | None, iterate: Solution | None = None) -> Result:
         return cls(Status.OK if failure is None else failure.status, iterate, failure)
 
     @property

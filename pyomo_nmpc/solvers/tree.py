@@ -14,8 +14,10 @@ class Tree:
 
     def __init__(self, length: int, splits: Indices, chances: Floats) -> None:
         """`splits` are depths from 0 to below `length`, and `chances` those of the branches."""
-        self.splits, branches = splits, chances.size
-        scenarios, depths = np.arange(branches**splits.size), np.arange(length)
+        self.splits = splits
+        branches = chances.size
+        scenarios = np.arange(branches**splits.size)
+        depths = np.arange(length)
         self.choices = scenarios[:, None] // branches ** np.arange(splits.size)[::-1] % branches  # [scenario, split]
         levels = np.searchsorted(splits, depths, side="right")
         sharing = branches ** (splits.size - levels)  # scenarios through a stage of each depth
@@ -34,7 +36,8 @@ class Tree:
 
     def weigh(self, chances: Floats) -> None:
         """Each stage's `weight` is the probability of going through it."""
-        self.chances, self.probabilities = chances, chances[self.choices].prod(axis=1)
+        self.chances = chances
+        self.probabilities = chances[self.choices].prod(axis=1)
         self.weight: Floats = np.bincount(self.paths.ravel(), self.probabilities.repeat(self.paths.shape[1])).astype(
             float
         )

@@ -16,7 +16,8 @@ def chained(dae: Dae, parts: Sequence[Interval], entries: Indices, values: ca.SX
     """Its last variables equal `values`, which are for these entries of a point. Its nodes are the last part's."""
     if len(parts) == 1 and not entries.size:
         return parts[0]
-    copies, scale = ca.SX.sym("copy", entries.size), dae.scale[entries]
+    copies = ca.SX.sym("copy", entries.size)
+    scale = dae.scale[entries]
     offsets = np.cumsum([0, *(part.origin.size for part in parts)])
 
     def integrator(variables: ca.SX, parameters: ca.SX) -> Integrate:

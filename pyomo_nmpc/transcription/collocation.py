@@ -49,7 +49,8 @@ def rule_on(times: Floats, pieces: int, *, interpolated: bool = False) -> Rule:
 
 def collocate(builder: IntervalBuilder, state: ca.SX, element: int, limited: bool) -> list[ca.SX]:
     """Write one element with collocation points at the nodes of the builder's rule, and return the DAE's points."""
-    layout, (elements, times, weights, _) = builder.dae.layout, builder.rule
+    layout = builder.dae.layout
+    elements, times, weights, _ = builder.rule
     slopes = differentiation_matrix(np.append(0.0, times))[1:, 1:] * elements
     values = [builder.unknowns(layout.internal, limited=limited) for _ in times]
     # Differences from the element's start: a constant state has a rate of exactly zero.
@@ -90,7 +91,8 @@ class Collocation(Transcription):
         checks.choice(self.scheme, ("radau", "legendre"), "scheme")
 
     def _interval(self, dae: Dae, state: ca.SX, held: ca.SX, length: float, stretch: ca.SX | float = 1.0) -> Interval:
-        builder, states = IntervalBuilder(dae, held, length, stretch, self.elements), dae.layout.states
+        builder = IntervalBuilder(dae, held, length, stretch, self.elements)
+        states = dae.layout.states
         times = radau_points(self.points) if self.scheme == "radau" else legendre_points(self.points)
         builder.follow(rule_on(times, self.elements))
         for element in range(self.elements):

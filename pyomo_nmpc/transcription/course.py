@@ -60,7 +60,8 @@ class Course:
 
     def integrated(self, rule: Rule) -> ca.SX:
         """A column for each node, for use under an integral: the rule gives each piece's exact mean from them."""
-        self.rule, self._integrated = rule, ca.SX.sym("integrated", self.size, rule.pieces * rule.times.size)
+        self.rule = rule
+        self._integrated = ca.SX.sym("integrated", self.size, rule.pieces * rule.times.size)
         return self._integrated
 
     def at(self, time: float, side: float) -> ca.SX:

@@ -27,7 +27,8 @@ def algebraic_part(dae: Dae) -> tuple[Indices, Indices]:
 def explicit_form(residual: ca.Function, layout: Layout) -> ca.Function | None:
     """Solve `residual(own, time, constants) = 0` symbolically, if each equation in turn is linear in one unknown."""
     variables, time, constants = residual.sx_in()
-    equations, unknowns = residual(variables, time, constants), take(variables, layout.dependent)
+    equations = residual(variables, time, constants)
+    unknowns = take(variables, layout.dependent)
     jacobian = ca.jacobian(equations, unknowns)
     blocks, rows, columns, *_ = jacobian.sparsity().btf()
     if blocks < unknowns.numel():
@@ -36,13 +37,16 @@ def explicit_form(residual: ca.Function, layout: Layout) -> ca.Function | None:
     order = list(zip(rows, columns, strict=True))
     if not np.all(np.diff(np.asarray(incidence[rows][:, columns].nonzero()), axis=0) <= 0):
         order.reverse()
-    symbols, values = ca.vertsplit(unknowns), ca.vertsplit(unknowns)
+    symbols = ca.vertsplit(unknowns)
+    values = ca.vertsplit(unknowns)
     for row, place in order:
-        symbol, slope = symbols[place], jacobian[row, place]
+        symbol = symbols[place]
+        slope = jacobian[row, place]
         if ca.depends_on(slope, symbol):
             return None
         # One by one, as CasADi's substitute_inplace turns the lookups of tables into NaN.
-        values[place], used = ca.SX(0), incidence.indices[incidence.indptr[row] : incidence.indptr[row + 1]].tolist()
+        values[place] = ca.SX(0)
+        used = incidence.indices[incidence.indptr[row] : incidence.indptr[row + 1]].tolist()
         known = column([symbols[i] for i in used]), column([values[i] for i in used])
         values[place] = ca.substitute(-equations[row] / slope, *known)
     solved = ca.substitute(variables, unknowns, column(values))

@@ -43,7 +43,7 @@ def _modes(dae: Dae) -> np.ndarray:
     rates = sparse.eye_array(dae.layout.rates.stop, len(dae.names), format="csc")
     try:
         return np.linalg.eigvals(total_derivative(dae, dae.nominal, rates, indices(dae.layout.states)))
-    except (SolveError, np.linalg.LinAlgError):
+    except SolveError, np.linalg.LinAlgError:
         return np.zeros(0)
 
 
@@ -77,7 +77,8 @@ def least_points(integrator: Integrator) -> int:
 
 def integrate(integrator: Integrator, builder: IntervalBuilder, state: ca.SX, steps: int) -> ca.SX:
     """Write all steps from `state`, and return the point at their end."""
-    states, adaptive = builder.dae.layout.states, isinstance(integrator, BDF)
+    states = builder.dae.layout.states
+    adaptive = isinstance(integrator, BDF)
     # IDAS would step over a short piece without seeing it, so its previews are one polynomial.
     signals = rule_on(legendre_points(_ADAPTIVE_PREVIEW), 1, interpolated=True) if adaptive else None
     builder.follow(integrator._rule(steps), signals)  # noqa: SLF001
@@ -209,7 +210,8 @@ class RungeKutta(ExplicitIntegrator):
         return Rule(steps, times, weights)
 
     def _step(self, builder: IntervalBuilder, state: ca.SX, step: int, steps: int) -> ca.SX:
-        end, change = state, 0
+        end = state
+        change = 0
         for (time, weight), moment in zip(_RUNGE_KUTTA[self.order], builder.moments(step), strict=True):
             point = builder.solved(state + time * change, moment)
             change = take(point, builder.dae.layout.rates) * builder.duration / steps
@@ -238,7 +240,9 @@ class Taylor(ExplicitIntegrator):
         return rule_on(legendre_points(self.order // 2 + 1), steps, interpolated=True)
 
     def _step(self, builder: IntervalBuilder, state: ca.SX, step: int, steps: int) -> ca.SX:
-        layout, rule, constants = builder.dae.layout, builder.rule, builder.series(step, self.order)
+        layout = builder.dae.layout
+        rule = builder.rule
+        constants = builder.series(step, self.order)
         expansion = Expansion(builder.residual if builder.explicit is None else builder.explicit)
         coefficients = []
         for order in range(self.order):

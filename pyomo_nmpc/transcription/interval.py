@@ -46,7 +46,8 @@ class Interval:
     def node_of_variables(self) -> Indices:
         """For each variable, the first node that has it as its own entry; failing that, the last."""
         rows, variables = entries(ca.jacobian_sparsity(ca.vertcat(*self.nodes), self.variables))
-        (nodes, entry), found = np.divmod(rows, self.nodes[0].numel()), np.full(self.origin.size, len(self.nodes) - 1)
+        nodes, entry = np.divmod(rows, self.nodes[0].numel())
+        found = np.full(self.origin.size, len(self.nodes) - 1)
         np.minimum.at(found, variables[matches := entry == self.origin[variables]], nodes[matches])
         return found
 

@@ -20,8 +20,10 @@ _DECAY = 5.0  # of the relaxation over an interval
 
 def given_at(dae: Dae, held: ca.SX, duration: ca.SX | float, time: ca.SX | float) -> ca.SX:
     """The `given` part of a point: the inputs follow their polynomial, and the clock runs."""
-    layout, degree = dae.layout, held.size2() - 1
-    given, inputs = held[:, 0], slice(0, layout.inputs.stop - layout.inputs.start)
+    layout = dae.layout
+    degree = held.size2() - 1
+    given = held[:, 0]
+    inputs = slice(0, layout.inputs.stop - layout.inputs.start)
     if degree:
         basis = [math.comb(degree, i) * time**i * (1 - time) ** (degree - i) for i in range(degree + 1)]
         given[inputs] = ca.mtimes(held[inputs, :], ca.vertcat(*basis))
@@ -36,7 +38,9 @@ def relaxed_residual(dae: Dae, length: float, degree: int) -> ca.Function:
     The constants are the held values column by column, the duration, and the relaxation.
     """
     layout = dae.layout
-    variables, time, duration = ca.SX.sym("variables", layout.inputs.start), ca.SX.sym("time"), ca.SX.sym("duration")
+    variables = ca.SX.sym("variables", layout.inputs.start)
+    time = ca.SX.sym("time")
+    duration = ca.SX.sym("duration")
     held = ca.SX.sym("held", len(dae.names) - layout.inputs.start, degree + 1)
     relaxation = ca.SX.sym("relaxation", dae.residual.numel())
     residual = dae.function([dae.residual])(ca.vertcat(variables, given_at(dae, held, duration, time)))
@@ -53,7 +57,8 @@ class Moment(NamedTuple):
 
 def shifted(dae: Dae, held: ca.SX, change: ca.SX | None, nudge: ca.SX | float) -> ca.SX:
     """`held` with a `change` of its disturbances and parameters, and its clock set forward by `nudge`."""
-    layout, held = dae.layout, ca.SX(held)
+    layout = dae.layout
+    held = ca.SX(held)
     if change is not None and change.numel():
         first = layout.exogenous.start - layout.inputs.start
         held[first : first + change.numel(), 0] += change
@@ -67,10 +72,13 @@ class IntervalBuilder:
 
     def __init__(self, dae: Dae, held: ca.SX, length: float, stretch: ca.SX | float, steps: int) -> None:
         """`steps` is the number of elements or integration steps, which sets the scale of the rates."""
-        self.dae, self.duration, self._held = dae, length * stretch, ca.SX(held)
+        self.dae = dae
+        self.duration = length * stretch
+        self._held = ca.SX(held)
         self._course: Course | None = held.course if isinstance(held, Previewed) else None
         self._margin = margin(ca.fabs(held[-1, 0]) if held.numel() else 0.0, self.duration)
-        self._start, self._leading = self.moment(0.0, AFTER), ca.SX(0, 1)
+        self._start = self.moment(0.0, AFTER)
+        self._leading = ca.SX(0, 1)
         self.residual = relaxed_residual(dae, length / steps, held.size2() - 1)
         self.relaxation = ca.SX.zeros(dae.residual.numel())
         self.scale = dae.scale.copy()
@@ -94,7 +102,8 @@ class IntervalBuilder:
 
     def follow(self, rule: Rule, signals: Rule | None = None) -> None:
         """Integrate by this rule. Previews are resolved by it too, unless `signals` is another for them."""
-        self.rule, self._signals = rule, signals or rule
+        self.rule = rule
+        self._signals = signals or rule
         self._changes = None if self._course is None else self._course.integrated(self._signals)
 
     def moment(self, time: float, side: float = BEFORE) -> Moment:
@@ -103,7 +112,9 @@ class IntervalBuilder:
 
     def moments(self, piece: int) -> list[Moment]:
         """The nodes of one piece of the rule."""
-        rule, signals, found = self.rule, self._signals, []
+        rule = self.rule
+        signals = self._signals
+        found = []
         for j, (time, side) in enumerate(zip((piece + rule.times) / rule.pieces, rule.sides, strict=True)):
             if self._changes is None:
                 change = None
@@ -127,7 +138,8 @@ class IntervalBuilder:
         """The Taylor coefficients of the constants at the start of a piece."""
         changes = [] if self._changes is None else ca.horzsplit(self._polynomial(piece))
         first, *later = [*changes, *[None] * terms][:terms]
-        nothing, rest = ca.SX.zeros(self._held.shape), ca.SX.zeros(1 + self.relaxation.numel())
+        nothing = ca.SX.zeros(self._held.shape)
+        rest = ca.SX.zeros(1 + self.relaxation.numel())
         higher = [ca.vertcat(ca.vec(shifted(self.dae, nothing, change, 0.0)), rest) for change in later]
         return [self.constants_at(self._moment(0.0, first, AFTER)), *higher]
 
@@ -135,14 +147,16 @@ class IntervalBuilder:
         """Make `residual` with `constants` right at every time, for an integrator that chooses its own steps."""
         variables, time, constants = self.residual.sx_in()
         polynomial = ca.SX(0, 1) if self._changes is None else self._polynomial(0)
-        coefficients, nudge = ca.SX.sym("coefficients", *polynomial.shape), ca.SX.sym("nudge")
+        coefficients = ca.SX.sym("coefficients", *polynomial.shape)
+        nudge = ca.SX.sym("nudge")
         change = ca.mtimes(coefficients, ca.vertcat(*(time**k for k in range(polynomial.size2()))))
         size = self._held.numel()
         held = shifted(self.dae, constants[:size].reshape(self._held.shape), change, nudge * (1 - 2 * time))
         residual = self.residual(variables, time, ca.vertcat(ca.vec(held), constants[size:]))
         arguments = [variables, time, ca.vertcat(ca.vec(coefficients), nudge, constants)]
         self.residual = ca.Function("relaxed", arguments, [residual])
-        self._start, self._leading = Moment(0.0, self._held), ca.vertcat(ca.vec(polynomial), self._margin)
+        self._start = Moment(0.0, self._held)
+        self._leading = ca.vertcat(ca.vec(polynomial), self._margin)
 
     @functools.cached_property
     def explicit(self) -> ca.Function | None:
@@ -178,7 +192,8 @@ class IntervalBuilder:
 
     def solved(self, state: ca.SX, moment: Moment, *, limited: bool = False) -> ca.SX:
         """The point at which the equations hold for `state`."""
-        layout, constants = self.dae.layout, self.constants_at(moment)
+        layout = self.dae.layout
+        constants = self.constants_at(moment)
         if not limited and self.explicit is not None:
             return self.point(self.explicit(state, moment.time, constants), moment)
         variables = ca.vertcat(
@@ -188,7 +203,9 @@ class IntervalBuilder:
         return self.point(variables, moment)
 
     def finish(self) -> Interval:
-        origin, limited, states = indices(self.origin), np.array(self._limited), self.dae.layout.states
+        origin = indices(self.origin)
+        limited = np.array(self._limited)
+        states = self.dae.layout.states
         points, times, weights = zip(*self.nodes, strict=True)
         end = np.flatnonzero(limited & (origin >= states.start) & (origin < states.stop))[states.start - states.stop :]
         return Interval(

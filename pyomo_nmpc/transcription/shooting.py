@@ -85,7 +85,8 @@ def _shoot(
     chained: bool,
 ) -> Interval:
     """The variables are, in this order: the algebraic start values, the integrator's own, and the end values."""
-    layout, steps = dae.layout, step_count(integrator, dae, length)
+    layout = dae.layout
+    steps = step_count(integrator, dae, length)
     builder = IntervalBuilder(dae, held, length, stretch, steps)
     rows, entries = algebraic_part(dae)
     # An explicit method on an explicit DAE computes the algebraics, and has no use for start values.
@@ -95,7 +96,8 @@ def _shoot(
         and not (isinstance(integrator, ExplicitIntegrator) and builder.explicit is not None)
     ):
         start = ca.SX.zeros(layout.inputs.start)
-        start[layout.states], start[entries.tolist()] = state, builder.unknowns(entries)
+        start[layout.states] = state
+        start[entries.tolist()] = builder.unknowns(entries)
         inconsistency = builder.residual(start, 0, builder.constants)
         builder.require(inconsistency, rows)
         builder.relaxation[rows.tolist()] = take(inconsistency, rows)
@@ -129,7 +131,8 @@ def _adaptive(
     parameters: ca.SX,
 ) -> Integrate:
     """IDAS's values at the mesh's points, and with `chained` once more as the end values."""
-    y, p = ca.MX.sym("y", variables.numel()), ca.MX.sym("p", parameters.numel())
+    y = ca.MX.sym("y", variables.numel())
+    p = ca.MX.sym("p", parameters.numel())
     x0, z0, constants = ca.Function("start", [variables, parameters], arguments)(y, p)
     result = function(x0=x0, z0=z0, p=constants)
     values = ca.vertcat(result["xf"], result["zf"][dae.layout.rates.stop :, :])

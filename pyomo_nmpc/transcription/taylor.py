@@ -19,23 +19,24 @@ class Series:
     """Coefficients, each computed when it is first asked for."""
 
     def __init__(self, rule: Callable[[int], ca.SX]) -> None:
-        self._rule, self._known = rule, list[ca.SX]()
+        self._rule = rule
+        self._known = list[ca.SX]()
 
     def __getitem__(self, order: int) -> ca.SX:
         while len(self._known) <= order:
             self._known.append(self._rule(len(self._known)))
         return self._known[order]
 
-    def __add__(self, other: "Series") -> "Series":
+    def __add__(self, other: Series) -> Series:
         return Series(lambda k: self[k] + other[k])
 
-    def __sub__(self, other: "Series") -> "Series":
+    def __sub__(self, other: Series) -> Series:
         return Series(lambda k: self[k] - other[k])
 
-    def __mul__(self, other: "Series") -> "Series":
+    def __mul__(self, other: Series) -> Series:
         return Series(lambda k: sum((self[j] * other[k - j] for j in range(k + 1)), ca.SX(0)))
 
-    def __truediv__(self, other: "Series") -> "Series":
+    def __truediv__(self, other: Series) -> Series:
         result: Series = Series(
             lambda k: (self[k] - sum((result[j] * other[k - j] for j in range(k)), ca.SX(0))) / other[0]
         )
@@ -144,7 +145,8 @@ class Expansion:
                 else:
                     values.append(_apply(code, series(a), series(b)))
                 values[-1][0]  # in program order, so that no recursion gets deep
-            self._values, self._outputs = values, list(map(series, outputs))
+            self._values = values
+            self._outputs = list(map(series, outputs))
         for value in self._values:
             value[order]
         return column([output[order] for output in self._outputs])

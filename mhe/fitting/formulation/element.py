@@ -26,26 +26,33 @@ class Element:
     """
 
     def __init__(self, problem: FitProblem, typical_length: float) -> None:
-        dae, unknowns = continued(problem.dae), problem.unknowns
-        layout, delays = dae.layout, len(unknowns.delayed)
-        self.states, self.node_size = len(dae.states), layout.given.start
+        dae = continued(problem.dae)
+        unknowns = problem.unknowns
+        layout = dae.layout
+        delays = len(unknowns.delayed)
+        self.states = len(dae.states)
+        self.node_size = layout.given.start
         self._has_clock = layout.clock.stop > layout.clock.start
         self.constants = indices([dae.position[name] for name in unknowns.constants])
         self.entering = self.states + self.constants.size + delays
         self.scale = dae.scale[: self.node_size]
         self.unknown_scale = np.append(dae.scale[self.constants], np.full(delays, typical_length))
 
-        entering, nodes = ca.SX.sym("s", self.entering), [ca.SX.sym("w", self.node_size) for _ in NODES]
-        given, length = ca.SX.sym("given", len(dae.names) - self.node_size), ca.SX.sym("length")
+        entering = ca.SX.sym("s", self.entering)
+        nodes = [ca.SX.sym("w", self.node_size) for _ in NODES]
+        given = ca.SX.sym("given", len(dae.names) - self.node_size)
+        length = ca.SX.sym("length")
         moves = ca.SX.sym("moves", 2 * delays)
         unknown = take(entering, slice(self.states, self.entering)) * self.unknown_scale
         shift, longer = (
             ca.dot(take(moves, slice(first, first + delays)), take(unknown, self.constants.size + np.arange(delays)))
             for first in (0, delays)
         )
-        slopes, start = differentiation_matrix(np.append(0.0, NODES))[1:, 1:], take(entering, layout.rates)
+        slopes = differentiation_matrix(np.append(0.0, NODES))[1:, 1:]
+        start = take(entering, layout.rates)
         changes = ca.mtimes(ca.horzcat(*(take(node, layout.states) - start for node in nodes)), ca.DM(slopes.T))
-        residual, equations = dae.function([dae.residual / equation_scales(dae, typical_length)]), []
+        residual = dae.function([dae.residual / equation_scales(dae, typical_length)])
+        equations = []
 
         def point_at(scaled: ca.SX, held: ca.SX, later: ca.SX) -> ca.SX:
             point = ca.vertcat(scaled * self.scale, held)
@@ -61,11 +68,9 @@ class Element:
             equations += [changes[:, j] - (length + longer) * speeds]
         shown = column([dae.expression(name) for name in problem.channels])
         self._dependent = layout.dependent if ca.depends_on(shown, dae.symbols_of(layout.dependent)) else indices([])
-        before, solved, first = (
-            ca.SX.sym("before", given.numel()),
-            ca.SX.sym("z", self._dependent.size),
-            ca.SX(self.node_size, 1),
-        )
+        before = ca.SX.sym("before", given.numel())
+        solved = ca.SX.sym("z", self._dependent.size)
+        first = ca.SX(self.node_size, 1)
         first[indices(layout.states).tolist()] = start
         if self._dependent.size:
             first[self._dependent.tolist()] = solved
@@ -113,7 +118,8 @@ class Element:
 
     def within(self, plan: Floats, shares: Floats) -> Floats:
         """The polynomials [element, share, entry] at these shares of an element, which may have a row for each."""
-        nodes, states = self.nodes(plan), slice(self.states, 2 * self.states)
+        nodes = self.nodes(plan)
+        states = slice(self.states, 2 * self.states)
         found = _basis(NODES, shares) @ nodes
         weights = _basis(np.append(0.0, NODES), shares)
         found[..., states] = weights[..., 1:] @ nodes[..., states] + weights[..., :1] * plan[:, None, : self.states]
@@ -126,7 +132,9 @@ class Element:
         for was, part in zip(old.parts, new.parts, strict=True):
             source[part] = np.minimum(was.start + np.searchsorted(old.ends[was], times[part]), was.stop - 1)
         # A polynomial swings wildly where it does not resolve the motion.
-        result, low, high = plan[source[:, -1]], self.nodes(plan).min(axis=1), self.nodes(plan).max(axis=1)
+        result = plan[source[:, -1]]
+        low = self.nodes(plan).min(axis=1)
+        high = self.nodes(plan).max(axis=1)
         for ends, extreme in ((low, np.minimum), (high, np.maximum)):
             state_ends = ends[:, self.states : 2 * self.states]
             extreme(state_ends, plan[:, : self.states], out=state_ends)

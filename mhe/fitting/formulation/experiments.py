@@ -41,7 +41,8 @@ def experiment_of(
     start: float | None,
     notes: list[str],
 ) -> Experiment:
-    dae, columns = core.dae, found.columns
+    dae = core.dae
+    columns = found.columns
     known = [name for name in (*dae.inputs, *dae.disturbances, *dae.parameters) if name not in estimated]
     if absent := [name for name in dae.inputs if name not in columns and name not in dae.schedules]:
         raise lacking(found, "the input", absent, "Add its column; if it never changed, fill that with its value.")
@@ -53,7 +54,8 @@ def experiment_of(
             "measurements."
         )
     signals = {name: _changes(found.times, columns[name]) for name in known if name in columns}
-    before, steady = dae.nominal.copy(), isinstance(initial, str) and bool(checks.choice(initial, (STEADY,), "initial"))
+    before = dae.nominal.copy()
+    steady = isinstance(initial, str) and bool(checks.choice(initial, (STEADY,), "initial"))
     stated = {name: signal.values.item(0) for name, signal in signals.items() if steady or name in dae.parameters}
     stated |= {} if steady else core.vocabulary.numbers(initial, "initial", dae.states, extra=True)
     stated = {name: value for name, value in stated.items() if name in dae.position}
@@ -68,14 +70,16 @@ def experiment_of(
 
 def _changes(times: Floats, values: Floats) -> Signal:
     """A value holds through a gap."""
-    times, values = times[~np.isnan(values)], values[~np.isnan(values)]
+    times = times[~np.isnan(values)]
+    values = values[~np.isnan(values)]
     new = np.append(True, np.diff(values) != 0)
     return Signal(times[new], values[new])
 
 
 def _start(core: Core, found: Recording, driven: bool, given: float | None, notes: list[str]) -> float:
     """The first reading of a batch comes some time after its start, but a log may begin at any time."""
-    first, model_start = found.times.item(0), core.dae.start_time
+    first = found.times.item(0)
+    model_start = core.dae.start_time
     if given is not None:
         if checks.number(given, "start") > first:
             raise DataError(

@@ -73,8 +73,11 @@ def mesh_of(problem: FitProblem, values: Floats, knots: tuple[Floats, ...] | Non
 
 
 def _elements(problem: FitProblem, number: int, values: Floats, knots: Floats) -> tuple[np.ndarray, ...]:
-    experiment, dae, delays = problem.experiments[number], problem.dae, problem.delays(number, values)
-    rows, numbers = experiment.recording.times, problem.numbers[number]
+    experiment = problem.experiments[number]
+    dae = problem.dae
+    delays = problem.delays(number, values)
+    rows = experiment.recording.times
+    numbers = problem.numbers[number]
     mover = {name: i for i, name in enumerate(problem.unknowns.delayed, 1)}
     read = [
         _Events(rows[taken >= 0] - delays.get(name, 0.0), -mover.get(name, 0))
@@ -90,11 +93,9 @@ def _elements(problem: FitProblem, number: int, values: Floats, knots: Floats) -
     groups = [*read, *arrive, fixed, _Events(knots[knots < last])]
     times, movers, places = _merged(groups, min(rounding, np.diff(rows).min(initial=np.inf) / 4))
 
-    ends, movers, size = (
-        np.maximum(np.append(times, times[-1]), experiment.start),
-        np.append(movers, movers[-1]),
-        times.size + 1,
-    )
+    ends = np.maximum(np.append(times, times[-1]), experiment.start)
+    movers = np.append(movers, movers[-1])
+    size = times.size + 1
     lengths = np.diff(ends, prepend=ends[0])
     movers[: places[-2][0]] = 0  # before the start the plant rests
     shifts = np.sign(movers)[:, None] * (np.abs(movers)[:, None] == np.arange(1, len(mover) + 1))
@@ -105,7 +106,8 @@ def _elements(problem: FitProblem, number: int, values: Floats, knots: Floats) -
         column[:] = np.append(column[0], signal.values)[np.searchsorted(where, np.arange(size))]
     if dae.layout.clock.stop > dae.layout.clock.start:  # the last node stays before a switch at the element's end
         given[:, -1] = ends - lengths - np.minimum(rounding, lengths / 100)
-    at_start, at_knot = np.full((size, len(read)), -1), np.ones(size, dtype=bool)
+    at_start = np.full((size, len(read)), -1)
+    at_knot = np.ones(size, dtype=bool)
     for column, taken, where in zip(at_start.T, numbers.T, places, strict=False):
         column[where + 1] = taken[taken >= 0]
     at_knot[np.concatenate([*places[:-1], [-1]])] = False
@@ -117,9 +119,11 @@ def _elements(problem: FitProblem, number: int, values: Floats, knots: Floats) -
 def _merged(groups: list[_Events], rounding: float) -> tuple[Floats, Indices, list[Indices]]:
     """The distinct events in order, their movers, and where each group's are among them."""
     sizes = [group.times.size for group in groups]
-    times, movers = np.concatenate([group.times for group in groups]), np.repeat([g.mover for g in groups], sizes)
+    times = np.concatenate([group.times for group in groups])
+    movers = np.repeat([g.mover for g in groups], sizes)
     order = np.argsort(times, kind="stable")
-    new, instant = np.diff(times[order], prepend=-np.inf) > rounding, np.empty(times.size, dtype=np.int64)
+    new = np.diff(times[order], prepend=-np.inf) > rounding
+    instant = np.empty(times.size, dtype=np.int64)
     instant[order] = new.cumsum() - 1
     most = int(np.abs(movers).max())
     distinct, places = np.unique(instant * (2 * most + 1) + movers + most, return_inverse=True)

@@ -39,8 +39,11 @@ class FitProblem(Copyable):
     def __init__(self, system: System, tables: Mapping[str, pd.DataFrame], task: Task, *, whole: bool = True) -> None:
         """Unless it is `whole`, the data need not have all sensors, nor determine the unknowns."""
         self._whole = whole
-        self.system, self.task, self.core = system, task, core_of(system)
-        core, count = self.core, len(tables)
+        self.system = system
+        self.task = task
+        self.core = core_of(system)
+        core = self.core
+        count = len(tables)
         checks.instance(task.loss, (Loss, type(None)), "loss", "a loss, such as Huber() or Hampel()")
         self.unknowns = unknowns = Unknowns(core, count, task.estimate, task.separate, *task[2:5])
         given = (*system.inputs, *system.disturbances, *system.parameters)
@@ -75,7 +78,8 @@ class FitProblem(Copyable):
         return tuple(sensors), np.array(noise)
 
     def _check_columns(self) -> None:
-        dae, recordings = self.core.dae, [experiment.recording for experiment in self.experiments]
+        dae = self.core.dae
+        recordings = [experiment.recording for experiment in self.experiments]
         unread = [name for name in self.channels if not any(name in found.columns for found in recordings)]
         if unread and self._whole:
             raise lacking(recordings[0], "the measurement", unread, "Add its column, or leave it out of measurements.")
@@ -95,7 +99,8 @@ class FitProblem(Copyable):
             raise DataError(f"'{idle[0]}{DELAY}' cannot be fitted: '{idle[0]}' is neither measured nor in the data.")
 
     def _with_schedules(self, known: list[str]) -> Dae:
-        dae, delays = self.core.dae, self.core.delays
+        dae = self.core.dae
+        delays = self.core.delays
         followed = [name for name in dae.schedules if name in known and name not in self.experiments[0].signals]
         values = {name: arriving(dae, name, delays.get(name, 0.0)) for name in followed}
         return with_values(dae, values, [delays.get(name, 0.0) for name in followed]) if followed else dae

@@ -26,7 +26,8 @@ class Unknowns:
         bounds: ByName | None,
         priors: ByName | None,
     ) -> None:
-        self._core, dae = core, core.dae
+        self._core = core
+        dae = core.dae
         if isinstance(estimate, Mapping):
             raise DataError("estimate is a list of names. Give their values as guess=, or their ranges as bounds=.")
         self.bases = list(dict.fromkeys(name for key in keys(estimate) for name in self._expand(key, "estimate")))
@@ -49,7 +50,8 @@ class Unknowns:
         self.is_delay = np.array([base not in dae.position for base in self.base_of], dtype=bool)
         self.is_state = np.isin(self.base_of, self.states)
         self.guessed = np.zeros(len(self.names), dtype=bool)  # by the user
-        self.prior_mean, self.prior_std = np.zeros(len(self.names)), np.full(len(self.names), np.inf)
+        self.prior_mean = np.zeros(len(self.names))
+        self.prior_std = np.full(len(self.names), np.inf)
         self._take_bounds(bounds)
         self._take_priors(priors)
         self._take_guess(guess)
@@ -62,7 +64,8 @@ class Unknowns:
         return [*self.constants, *(name + DELAY for name in self.delayed)]
 
     def _expand(self, key: Key, what: str) -> list[str]:
-        dae, vocabulary = self._core.dae, self._core.vocabulary
+        dae = self._core.dae
+        vocabulary = self._core.vocabulary
         if isinstance(key, str) and key.endswith(DELAY) and key not in dae.position:
             try:
                 vocabulary.names(key, what)  # a block may have a parameter of this name
@@ -139,7 +142,8 @@ class Unknowns:
                     f"In guess: '{self.names[i]}' is {value:g}, outside its bounds {self.lower[i]:g} and "
                     f"{self.upper[i]:g}."
                 )
-            self.guess[i], self.guessed[i] = value, True
+            self.guess[i] = value
+            self.guessed[i] = True
 
     @property
     def is_additive(self) -> Flags:

@@ -34,11 +34,15 @@ def certainty(
     _, strengths, directions = np.linalg.svd(root * sizes)
     null = (strengths <= _ROUNDING * strengths.max(initial=0)) & (strengths < 3 / _OPEN) | (strengths < 1e-100)
     spread = directions[~null] / strengths[~null, None]
-    covariance, lost = spread.T @ spread, np.linalg.norm(directions[null], axis=0) > 1e-4
-    covariance[lost], covariance[:, lost] = np.nan, np.nan
+    covariance = spread.T @ spread
+    lost = np.linalg.norm(directions[null], axis=0) > 1e-4
+    covariance[lost] = np.nan
+    covariance[:, lost] = np.nan
     covariance[lost, lost] = np.inf
-    errors, weak = np.sqrt(covariance.diagonal()), directions[null | (strengths < 1 / _OPEN)]
-    projector, groups = weak.T @ weak, []
+    errors = np.sqrt(covariance.diagonal())
+    weak = directions[null | (strengths < 1 / _OPEN)]
+    projector = weak.T @ weak
+    groups = []
     if (open_ := np.flatnonzero(errors > _OPEN)).size:
         open_block = projector[np.ix_(open_, open_)]
         count, labels = connected_components(

@@ -38,13 +38,17 @@ class Comparison:
 
     def __init__(self, shooting: Shooting, solution: Solution, cuts: Sequence[float] | None = None) -> None:
         """Only the rows after an experiment's cut count."""
-        self._problem, reduced = shooting.problem, solution.reduced
-        problem, mesh = self._problem, reduced.path.mesh
+        self._problem = shooting.problem
+        reduced = solution.reduced
+        problem = self._problem
+        mesh = reduced.path.mesh
         shown = shooting.response(reduced).shown
         shown[mesh.present] += problem.readings[mesh.read]
-        self._runs, weights = [], problem.by_row(reduced.weighing.weights)
+        self._runs = []
+        weights = problem.by_row(reduced.weighing.weights)
         for number, (experiment, part) in enumerate(zip(problem.experiments, mesh.parts, strict=True)):
-            delays, numbers = problem.delays(number, reduced.values), problem.numbers[number]
+            delays = problem.delays(number, reduced.values)
+            numbers = problem.numbers[number]
             times = (mesh.ends - mesh.lengths)[part, None] + [delays.get(name, 0.0) for name in problem.channels]
             rows = experiment.recording.times
             model = np.column_stack([np.interp(rows, *curve) for curve in zip(times.T, shown[part].T, strict=True)])
@@ -100,7 +104,8 @@ class Comparison:
             readings, residuals, weights = (stacked := np.hstack(parts))[:, ~np.isnan(stacked[0])]
             with np.errstate(all="ignore"):
                 shares = weights**2 / (weights**2).sum()
-                square, variance = shares @ residuals**2, shares @ (readings - shares @ readings) ** 2
+                square = shares @ residuals**2
+                variance = shares @ (readings - shares @ readings) ** 2
                 figures = (
                     [shares @ residuals, np.sqrt(square), 1 - square / variance] if readings.size else [np.nan] * 3
                 )
@@ -126,20 +131,22 @@ class Comparison:
         return pd.concat(tables, ignore_index=True)
 
     def _chosen(self, names: Iterable[Key] | None) -> dict[str, int]:
-        channels, vocabulary = self._problem.channels, self._problem.core.vocabulary
+        channels = self._problem.channels
+        vocabulary = self._problem.core.vocabulary
         if names is not None:
             return {n: channels.index(n) for key in keys(names) for n in vocabulary.names(key, "names", channels)}
         worst = np.argsort(-(self.sensors["rms"] / self.sensors["noise"]).to_numpy())[: plots.MOST_SENSORS]
         return {channels[j]: j for j in sorted(worst.tolist())}
 
-    def _draw(self, figure: "Figure", names: Iterable[Key] | None = None) -> "Figure":
+    def _draw(self, figure: Figure, names: Iterable[Key] | None = None) -> Figure:
         return plots.against_data(figure, self._runs, self._chosen(names), self._problem.core.remarks.docs)
 
-    def _draw_residuals(self, figure: "Figure", names: Iterable[Key] | None = None) -> "Figure":
-        problem, chosen = self._problem, self._chosen(names)
+    def _draw_residuals(self, figure: Figure, names: Iterable[Key] | None = None) -> Figure:
+        problem = self._problem
+        chosen = self._chosen(names)
         return plots.residuals(figure, self._runs, chosen, problem.noise, self._whiteness, problem.core.remarks.docs)
 
-    def plot(self, names: Iterable[Key] | None = None) -> "Figure":
+    def plot(self, names: Iterable[Key] | None = None) -> Figure:
         """Draw the model against the readings, above what was given.
 
         Args:
@@ -147,7 +154,7 @@ class Comparison:
         """
         return self._draw(shown_figure(), names)
 
-    def plot_residuals(self, names: Iterable[Key] | None = None) -> "Figure":
+    def plot_residuals(self, names: Iterable[Key] | None = None) -> Figure:
         """Draw the residuals against time, beside their autocorrelation.
 
         Args:

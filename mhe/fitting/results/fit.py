@@ -46,17 +46,21 @@ class Fit(Comparison):
 
     def __init__(self, shooting: Shooting, solution: Solution, starts: pd.DataFrame) -> None:
         super().__init__(shooting, solution)
-        reduced, unknowns = solution.reduced, shooting.problem.unknowns
-        self._path, self._weighing = shooting.path_after(reduced), reduced.weighing
+        reduced = solution.reduced
+        unknowns = shooting.problem.unknowns
+        self._path = shooting.path_after(reduced)
+        self._weighing = reduced.weighing
         self._sizes = shooting.sizes(self._path.plan) * shooting.element.scale
-        scale, position = unknowns.scale.copy(), shooting.problem.dae.position
+        scale = unknowns.scale.copy()
+        position = shooting.problem.dae.position
         for i in np.flatnonzero(unknowns.is_state):
             scale[i] = max(scale[i], self._sizes[position[unknowns.base_of[i]]])
         covariance, groups = certainty(unknowns, reduced.values, scale, reduced.root[:-1, :-1])
         self.parameters = pd.Series(reduced.values, unknowns.names)
         self.covariance = pd.DataFrame(covariance, unknowns.names, unknowns.names)
         self.undetermined = [group.names for group in groups]
-        self.cost, self.starts = solution.cost, starts
+        self.cost = solution.cost
+        self.starts = starts
         self.validation: Validation | None = None
         self._profiles: pd.DataFrame | None = None
         self._troubles += [group.words for group in groups if group.hopeless] + self._rejections()
@@ -71,7 +75,8 @@ class Fit(Comparison):
         ]
 
     def _about_bounds(self) -> list[str]:
-        unknowns, values = self._problem.unknowns, self._path.values
+        unknowns = self._problem.unknowns
+        values = self._path.values
         return [
             f"{unknowns.names[i]} is at its {side} bound, {bounds[i]:g}. The standard errors are those without it."
             for side, bounds in (("lower", unknowns.lower), ("upper", unknowns.upper))
@@ -122,7 +127,8 @@ class Fit(Comparison):
 
     def _values_of(self, experiment: int | None) -> dict[str, float]:
         """By their plain names; with None, only those that all experiments share."""
-        unknowns, count = self._problem.unknowns, len(self._problem.experiments)
+        unknowns = self._problem.unknowns
+        count = len(self._problem.experiments)
         bases = [base for base in unknowns.bases if experiment is not None or base in unknowns.names]
         number = checks.count(experiment or 0, "experiment", least=0, most=count - 1)
         return dict(zip(bases, self._path.values[unknowns.of(number, bases)].tolist(), strict=True))
@@ -131,10 +137,12 @@ class Fit(Comparison):
     @interruptible
     def system(self) -> System:
         """The System with the fitted values and dead times as its own. It lacks those of single experiments."""
-        problem, values = self._problem, self._values_of(None)
+        problem = self._problem
+        values = self._values_of(None)
         delays = {name: values.pop(name + DELAY) for name in problem.unknowns.delayed if name + DELAY in values}
         if len(problem.experiments) == 1 and problem.experiments[0].steady:
-            point, layout = problem.initial[0](self._path.values)[0], problem.dae.layout
+            point = problem.initial[0](self._path.values)[0]
+            layout = problem.dae.layout
             values |= dict(zip(problem.dae.names[: layout.clock.start], point.tolist(), strict=False))
         return revised(problem.system, values, delays, self._sizes)
 
@@ -164,7 +172,9 @@ class Fit(Comparison):
             profile: Whether to follow the likelihood itself, with a few fits for each end. Such intervals hold where
                 the model is far from linear in the unknowns. An end is NaN if those fits fail.
         """
-        unknowns, values, std = self._problem.unknowns, self._path.values, self.std.to_numpy()
+        unknowns = self._problem.unknowns
+        values = self._path.values
+        std = self.std.to_numpy()
         if not 0 < checks.number(probability, "probability") < 1:
             raise DataError(f"probability must be between 0 and 1, such as 0.95, not {probability:g}.")
         places = [

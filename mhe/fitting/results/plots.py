@@ -40,16 +40,18 @@ class Compared(NamedTuple):
 
 
 def against_data(
-    figure: "Figure", runs: Sequence[Compared], sensors: Mapping[str, int], labels: Mapping[str, str]
-) -> "Figure":
+    figure: Figure, runs: Sequence[Compared], sensors: Mapping[str, int], labels: Mapping[str, str]
+) -> Figure:
     """A few experiments stand side by side; more are drawn over each other."""
     moving = [name for run in runs for name, signal in run.experiment.signals.items() if signal.times.size > 1]
     signals = list(dict.fromkeys([*moving, *runs[0].experiment.signals]))[:_MOST_SIGNALS]
-    columns, heights = len(runs) if len(runs) <= _MOST_COLUMNS else 1, [2.1] * len(sensors) + [1.1] * len(signals)
+    columns = len(runs) if len(runs) <= _MOST_COLUMNS else 1
+    heights = [2.1] * len(sensors) + [1.1] * len(signals)
     figure.set_size_inches(8 if columns == 1 else 12, 0.8 + sum(heights))
     grid = figure.subplots(len(heights), columns, sharex="col", sharey="row", squeeze=False, height_ratios=heights)
     for number, run in enumerate(runs):
-        panels, found = grid[:, number % columns], run.experiment.recording
+        panels = grid[:, number % columns]
+        found = run.experiment.recording
         for axes, j in zip(panels, sensors.values(), strict=False):
             _readings(axes, found.times, run.experiment.readings[:, j], run.weights[:, j], run.model[:, j])
             shown = run.times[:, j] <= found.times[-1]
@@ -71,10 +73,12 @@ def against_data(
     return figure
 
 
-def _readings(axes: "Axes", times: Floats, values: Floats, weights: Floats, near: Floats) -> None:
+def _readings(axes: Axes, times: Floats, values: Floats, weights: Floats, near: Floats) -> None:
     """An outlier that would flatten all else is drawn at the edge."""
-    usual, odd = weights >= 0.5, weights < 0.5
-    size, many = 5 if usual.sum() < 60 else 3, times.size > _MANY
+    usual = weights >= 0.5
+    odd = weights < 0.5
+    size = 5 if usual.sum() < 60 else 3
+    many = times.size > _MANY
     axes.plot(times[usual], values[usual], ".", color="0.55", markersize=size, label="measured", rasterized=many)
     if odd.any():
         span = np.append(values[usual], near[odd])
@@ -83,20 +87,21 @@ def _readings(axes: "Axes", times: Floats, values: Floats, weights: Floats, near
 
 
 def residuals(
-    figure: "Figure",
+    figure: Figure,
     runs: Sequence[Compared],
     sensors: Mapping[str, int],
     noise: Floats,
     whiteness: Sequence[Whiteness],
     labels: Mapping[str, str],
-) -> "Figure":
+) -> Figure:
     """Experiments follow one another."""
     figure.set_size_inches(10, 0.8 + 1.9 * len(sensors))
     grid = figure.subplots(len(sensors), 2, sharex="col", squeeze=False, width_ratios=[2.6, 1])
     for row, ((name, j), (left, right)) in enumerate(zip(sensors.items(), grid, strict=True)):
         end = None
         for run in runs:
-            times, deviations = run.experiment.recording.times[run.counted], run.residuals[:, j]
+            times = run.experiment.recording.times[run.counted]
+            deviations = run.residuals[:, j]
             if end is not None:
                 times = times - times[0] + end
                 left.axvline(end, color="0.3", lw=0.6)
@@ -111,8 +116,9 @@ def residuals(
     return figure
 
 
-def autocorrelation(axes: "Axes", white: Whiteness, *, last: bool, title: str = "autocorrelation") -> None:
-    band, lags = 2 / np.sqrt(max(white.readings, 4)), np.arange(1, white.correlations.size + 1)
+def autocorrelation(axes: Axes, white: Whiteness, *, last: bool, title: str = "autocorrelation") -> None:
+    band = 2 / np.sqrt(max(white.readings, 4))
+    lags = np.arange(1, white.correlations.size + 1)
     axes.bar(lags, white.correlations, color=BLUE if white.is_white else RED, width=0.7)
     axes.axhspan(-band, band, color="0.5", alpha=0.25, lw=0, label="white noise")
     verdict = "too few readings" if not lags.size else "white" if white.is_white else "not white"

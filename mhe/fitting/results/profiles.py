@@ -20,11 +20,16 @@ _ACCURACY = 1e-3  # of z
 
 def profile_end(shooting: Shooting, best: Solution, place: int, std: float, z: float) -> float:
     """On the side of z's sign. It is the bound if the cost does not rise enough until there, and NaN if solves fail."""
-    unknowns, side, centre = shooting.problem.unknowns, math.copysign(1, z), best.reduced.values[place]
+    unknowns = shooting.problem.unknowns
+    side = math.copysign(1, z)
+    centre = best.reduced.values[place]
     bound = (unknowns.upper if side > 0 else unknowns.lower)[place]
     size = max(abs(centre), unknowns.scale[place] if unknowns.is_additive[place] or not centre else 0.0)
-    room, near = abs(bound - centre), best
-    inner, outer, distance = (0.0, 0.0), None, min(abs(z) * std, size / 2)  # distances, and the roots of the rise
+    room = abs(bound - centre)
+    near = best
+    inner = (0.0, 0.0)  # a distance, and the root of the rise there
+    outer = None  # likewise
+    distance = min(abs(z) * std, size / 2)
     for _ in range(_MOST_POINTS):
         if inner[0] >= room * (1 - 1e-6) or inner[0] > _FAR * size:
             return float(bound)
@@ -42,7 +47,8 @@ def profile_end(shooting: Shooting, best: Solution, place: int, std: float, z: f
             return float(centre + side * distance * abs(z) / root)
         before = inner
         if root < abs(z):
-            inner, near = (distance, root), found
+            inner = (distance, root)
+            near = found
         else:
             outer = distance, root
         if outer is None:

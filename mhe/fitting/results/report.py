@@ -41,9 +41,10 @@ class Reported(Protocol):
 
 
 def save(
-    fit: Reported, values: pd.DataFrame, figures: Mapping[str, "Figure"], directory: str | PathLike[str]
+    fit: Reported, values: pd.DataFrame, figures: Mapping[str, Figure], directory: str | PathLike[str]
 ) -> list[Path]:
-    folder, held_out = directory_for_results(directory), fit.validation
+    folder = directory_for_results(directory)
+    held_out = fit.validation
     tables = {"parameters": values.rename_axis("name"), "covariance": fit.covariance.rename_axis("name")}
     tables |= {"fit": fit.frame} | ({} if held_out is None else {"validation": held_out.frame})
     summary = {"status": fit.status, "notes": fit.notes, "cost": fit.cost, "parameters": _plain(values)}
@@ -76,8 +77,9 @@ def _correlations(correlation: pd.DataFrame) -> str:
     return pages.table(f"Correlations over {_CLOSE}", ["of", "with", ""], sorted(rows, key=lambda row: -abs(row[2])))
 
 
-def _page(fit: Reported, values: pd.DataFrame, figures: Mapping[str, "Figure"], title: str) -> str:
-    readings, held_out = int(fit.sensors["readings"].sum()), fit.validation
+def _page(fit: Reported, values: pd.DataFrame, figures: Mapping[str, Figure], title: str) -> str:
+    readings = int(fit.sensors["readings"].sum())
+    held_out = fit.validation
     pictures = {name: pages.picture(figure, name, readings) for name, figure in figures.items()}
     cards = [
         pages.card("ok" if fit.status == "ok" else "not ok", "status", bad=fit.status != "ok"),

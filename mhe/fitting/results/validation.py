@@ -26,7 +26,8 @@ def on_other_data(
     fitted: FitProblem, values: Floats, tables: Mapping[str, pd.DataFrame], changes: dict[str, Any]
 ) -> tuple[Validation, list[str]]:
     """What each experiment has of its own is fitted to these; the rest stays. With it come the notes on the data."""
-    old, task = fitted.unknowns, fitted.task
+    old = fitted.unknowns
+    task = fitted.task
     for name in ("initial", "start"):
         if name not in changes and isinstance(getattr(task, name), list | tuple) and len(fitted.experiments) > 1:
             changes[name] = None
@@ -40,7 +41,8 @@ def on_other_data(
         **changes,
     )
     problem = FitProblem(fitted.system, tables, task, whole=False)
-    new, shooting = problem.unknowns, Shooting(problem)
+    new = problem.unknowns
+    shooting = Shooting(problem)
     free = np.isin(new.base_of, new.separate)
     box = Box(*np.where(free, [new.lower, new.upper], new.guess))
     return Validation(shooting, best_from(shooting, new.guess, box)), problem.notes

@@ -19,7 +19,9 @@ _CLOSE = 0.05  # the share of the readings' variance that a good fit to real dat
 
 
 def best_from(shooting: Shooting, values: Floats, box: Box) -> Solution:
-    found, errors, free = list[Solution](), list[SolveError](), (box.lower < box.upper).any()
+    found = list[Solution]()
+    errors = list[SolveError]()
+    free = (box.lower < box.upper).any()
     for options in _ATTEMPTS if free else _ATTEMPTS[::-1]:
         try:
             found.append(LocalSearch(shooting, box, values).run(options))
@@ -38,8 +40,10 @@ def best_from(shooting: Shooting, values: Floats, box: Box) -> Solution:
 
 def _is_convincing(shooting: Shooting, solution: Solution, confirmed: bool) -> bool:
     """Nothing is left to explain if the residuals are white. Real data seldom allow that, so two ways must agree."""
-    problem, residuals = shooting.problem, shooting.residuals(solution.reduced) * solution.reduced.weighing.weights
-    runs, used = problem.by_row(residuals), solution.reduced.weighing.weights > 0.5
+    problem = shooting.problem
+    residuals = shooting.residuals(solution.reduced) * solution.reduced.weighing.weights
+    runs = problem.by_row(residuals)
+    used = solution.reduced.weighing.weights > 0.5
     for j in np.unique(problem.channel_of):
         in_channel = problem.channel_of == j
         left = np.mean(residuals[in_channel] ** 2)

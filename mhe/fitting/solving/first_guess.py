@@ -30,11 +30,14 @@ def spikes(problem: FitProblem) -> Floats:
 
 def _measured_states(problem: FitProblem, number: int, values: Floats, times: Floats) -> dict[int, Floats]:
     """By their entries in a point: the readings' lines at these times, kept a little inside the bounds."""
-    dae, found, delays = problem.dae, {}, problem.delays(number, values)
+    dae = problem.dae
+    found = {}
+    delays = problem.delays(number, values)
     sound = np.append(problem.task.loss is None or spikes(problem) == 0, False)
     for name, column in zip(problem.channels, problem.numbers[number].T, strict=True):
         if name in dae.states and (used := (column >= 0) & (sound[column] if sound.size > 2 else True)).any():
-            i, rows = dae.position[name], problem.experiments[number].recording.times[used]
+            i = dae.position[name]
+            rows = problem.experiments[number].recording.times[used]
             line = np.interp(times, rows - delays.get(name, 0.0), problem.readings[column[used]])
             margin = 1e-3 * min(dae.scale[i], dae.upper[i] - dae.lower[i])
             found[i] = np.clip(line, dae.lower[i] + margin, dae.upper[i] - margin)
@@ -50,7 +53,9 @@ def _initial_point(problem: FitProblem, number: int, values: Floats) -> Floats:
 
 def along_the_data(shooting: Shooting, values: Floats) -> Path:
     """States that are measured follow their readings, and all else stays as it is at the start."""
-    problem, element, mesh = shooting.problem, shooting.element, mesh_of(shooting.problem, values)
+    problem = shooting.problem
+    element = shooting.element
+    mesh = mesh_of(shooting.problem, values)
     plan = np.zeros((len(mesh.ends), element.stage.size))
     for number, part in enumerate(mesh.parts):
         times = mesh.ends[part, None] - mesh.lengths[part, None] * (1 - np.append(0.0, NODES))
@@ -69,18 +74,26 @@ def simulated(shooting: Shooting, values: Floats, nudged: bool) -> Path:
 
     If it is `nudged`, the measured states are put back to their readings whenever there are any.
     """
-    problem, element, mesh = shooting.problem, shooting.element, mesh_of(shooting.problem, values)
-    march, knots = _March(shooting), []
+    problem = shooting.problem
+    element = shooting.element
+    mesh = mesh_of(shooting.problem, values)
+    march = _March(shooting)
+    knots = []
     for number, part in enumerate(mesh.parts):
-        point, first = problem.dae.consistent(problem.initial[number](values)[0]), len(march.rows)
-        constants, lines = point[element.constants], _measured_states(problem, number, values, mesh.ends[part])
+        point = problem.dae.consistent(problem.initial[number](values)[0])
+        first = len(march.rows)
+        constants = point[element.constants]
+        lines = _measured_states(problem, number, values, mesh.ends[part])
         for k in range(part.start, part.stop):
-            point[problem.dae.layout.given], point[element.constants] = mesh.given[k], constants
+            point[problem.dae.layout.given] = mesh.given[k]
+            point[element.constants] = constants
             point = march.over(point, mesh.ends[k], mesh.lengths[k], _MOST_SPLITS)
             for entry, line in lines.items() if nudged and mesh.freedom[k] and k > part.start else ():
                 point[entry] = line[k - part.start]
         knots.append(np.array(march.ends[first:]))
-    ends, lengths, firsts = np.array(march.ends), np.array(march.lengths), np.cumsum([0, *map(len, knots)])
+    ends = np.array(march.ends)
+    lengths = np.array(march.lengths)
+    firsts = np.cumsum([0, *map(len, knots)])
     marched = Mesh(mesh.knots, firsts, ends, lengths, *[ends] * 5)  # its times are all that is needed
     new = mesh_of(problem, values, tuple(np.setdiff1d(times, mesh.ends) for times in knots))
     return Path(values, new, element.carried(np.array(march.rows), marched, new))
@@ -88,14 +101,18 @@ def simulated(shooting: Shooting, values: Floats, nudged: bool) -> Path:
 
 class _March:
     def __init__(self, shooting: Shooting) -> None:
-        self._dae, self._element, self._most = shooting.problem.dae, shooting.element, shooting.most_elements
+        self._dae = shooting.problem.dae
+        self._element = shooting.element
+        self._most = shooting.most_elements
         self._integrate = Integrator(self._dae, NODES, 1e-7, most_steps=1e5)
         self.rows: list[Floats] = []
         self.ends: list[float] = []
         self.lengths: list[float] = []
 
     def over(self, start: Floats, end: float, length: float, splits: int) -> Floats:
-        dae, element, layout = self._dae, self._element, self._dae.layout
+        dae = self._dae
+        element = self._element
+        layout = self._dae.layout
         start[layout.clock] = end - length * (1 - 1e-12)
         try:
             points = self._integrate(start, stretch=length) if length else np.tile(dae.consistent(start), (3, 1))

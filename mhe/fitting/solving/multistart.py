@@ -41,7 +41,9 @@ def guesses(unknowns: Unknowns, seed: int, count: int) -> list[Floats]:
 
 def _drawn(unknowns: Unknowns, shares: Floats) -> Floats:
     """From the priors or between the bounds, or else around the user's guess."""
-    guess, lower, upper = unknowns.guess, unknowns.lower, unknowns.upper
+    guess = unknowns.guess
+    lower = unknowns.lower
+    upper = unknowns.upper
     drawn = guess.copy()
     for i, share in enumerate(shares):
         width = upper[i] - lower[i]
@@ -87,7 +89,8 @@ def best_of(
     progress: bool | None,
 ) -> tuple[Solution, pd.DataFrame]:
     """With a table of all starts."""
-    problem, unknowns = shooting.problem, shooting.problem.unknowns
+    problem = shooting.problem
+    unknowns = shooting.problem.unknowns
     rows: dict[int, list[object]] = {}
     best = (_Reached(""), starts)
 

@@ -20,7 +20,8 @@ _THIRD_DIFFERENCE = np.linalg.inv(np.vander(np.append(0.0, NODES)))[0]
 
 def _roughness(shooting: Shooting, plan: Floats) -> Floats:
     """The cubic term of each element, as a share of the states' sizes. It costs next to nothing."""
-    element, states = shooting.element, shooting.problem.dae.layout.states
+    element = shooting.element
+    states = shooting.problem.dae.layout.states
     cubic = _THIRD_DIFFERENCE[1:] @ element.nodes(plan)[..., states] + _THIRD_DIFFERENCE[0] * plan[:, : element.states]
     return (np.abs(cubic) / shooting.sizes(plan)[states]).max(axis=1, initial=0.0)
 
@@ -42,14 +43,18 @@ def errors(shooting: Shooting, reduced: Reduced, tolerance: float) -> Floats:
             shooting.slopes(reduced.linearized)[elements + later, : element.states, : element.states]
             @ found[elements, :, None]
         )[..., 0]
-        found[elements], elements = carried, elements[mesh.at_knot[elements + later]]
+        found[elements] = carried
+        elements = elements[mesh.at_knot[elements + later]]
     return np.nan_to_num(np.abs(found) / sizes, nan=np.inf).max(axis=1, initial=0.0)
 
 
 def _by_halves(shooting: Shooting, path: Path, allowed: Floats) -> Floats:
     """The states at the elements' ends; NaN where Newton's method does not converge."""
-    element, (_, mesh, plan) = shooting.element, path
-    half, parameters, layout = plan.copy(), element.parameters(mesh), shooting.problem.dae.layout
+    element = shooting.element
+    _, mesh, plan = path
+    half = plan.copy()
+    parameters = element.parameters(mesh)
+    layout = shooting.problem.dae.layout
     parameters[:, mesh.given.shape[1]] /= 2
     lost = np.zeros(len(plan), dtype=bool)
     for first in (0.0, 0.5):

@@ -47,12 +47,17 @@ class SearchOptions(NamedTuple):
 
 class LocalSearch:
     def __init__(self, shooting: Shooting, box: Box, values: Floats) -> None:
-        self._shooting, self._problem, self._values, self._box = shooting, shooting.problem, values, box
+        self._shooting = shooting
+        self._problem = shooting.problem
+        self._values = values
+        self._box = box
         self._descent = Descent(shooting, box, values)
 
     def run(self, options: SearchOptions) -> Solution:
         """The integrator is slow on long data, so it serves only where the iteration fails without it."""
-        shooting, values, descent = self._shooting, self._values, self._descent
+        shooting = self._shooting
+        values = self._values
+        descent = self._descent
         first = descent if options.looseness else Descent(shooting, Box(values, values), values)
         descent.keeps_signs = options.keeps_signs
         try:
@@ -99,7 +104,8 @@ class LocalSearch:
 
     def _tightened(self, reduced: Reduced, descent: Descent) -> Reduced:
         """Each time the noise shrinks as far as the linear model can be trusted, and less after a failure."""
-        shooting, least = self._shooting, _RUNG
+        shooting = self._shooting
+        least = _RUNG
         while (excess := (reduced.weighing.noise / last_noise(shooting, reduced.path.plan)).max()) > 1:
             left = 3 * excess
             leaps = [left, *(leap for leap in _LEAPS if leap < excess)] if least == _RUNG else []
@@ -114,7 +120,9 @@ class LocalSearch:
 
     def _trusted(self, reduced: Reduced, descent: Descent, factors: list[float]) -> tuple[float, Reduced, Floats]:
         """The first factor that moves the unknowns and the states little, or else the last; with its model and step."""
-        shooting, states, weighing = self._shooting, self._shooting.element.states, reduced.weighing
+        shooting = self._shooting
+        states = self._shooting.element.states
+        weighing = reduced.weighing
         reach = shooting.reach(reduced.path.plan)[:states]
         for factor in factors:
             tighter = shooting.reduce(reduced.linearized, weighing._replace(noise=weighing.noise / factor))
@@ -128,7 +136,10 @@ class LocalSearch:
 
     def _polished(self, reduced: Reduced) -> Solution:
         """From trajectories with no jumps, to the minimum on elements that are short enough."""
-        shooting, problem, trouble, noise = self._shooting, self._problem, "", precision(self._problem)
+        shooting = self._shooting
+        problem = self._problem
+        trouble = ""
+        noise = precision(self._problem)
         tolerance = float(np.clip(1e-3 * noise / np.sqrt(len(reduced.path.plan)), _FINEST_ERROR, _FINE_ERROR))
         for left in reversed(range(refinement.MOST_ROUNDS + 1)):
             reduced, converged = self._descent.minimize(reduced, coarse=False)
@@ -148,7 +159,8 @@ class LocalSearch:
 
     def _refined(self, reduced: Reduced, errors: Floats, tolerance: float) -> Reduced | None:
         """On an unstable plant the new elements need other values, so until those are found the states may jump."""
-        shooting, weighing = self._shooting, reduced.weighing
+        shooting = self._shooting
+        weighing = reduced.weighing
         if reduced.leverage > 1:
             weighing = weighing._replace(noise=weighing.noise * max(10 * min(errors.max(), 1e-3) / LEAST_NOISE, 1.0))
         with contextlib.suppress(SolveError):
@@ -159,7 +171,9 @@ class LocalSearch:
 
 def _no_solution(shooting: Shooting, reduced: Reduced) -> str:
     """Why the trajectories are none of the model's, if so."""
-    (_, mesh, plan), dae, element = reduced.path, shooting.problem.dae, shooting.element
+    _, mesh, plan = reduced.path
+    dae = shooting.problem.dae
+    element = shooting.element
     if shooting.response(reduced).jumps > 1e-3 + 0.01 * reduced.cost:
         return "the model is unstable, and runs away from the data unless it jumps; estimate its initial states"
     if (depths := Depths(dae)).count:

@@ -85,7 +85,8 @@ class Shooting:
     """The factors, slopes and gains are large. It keeps the latest of each, and computes earlier ones again."""
 
     def __init__(self, problem: FitProblem) -> None:
-        self.problem, self.plain_mesh = problem, mesh_of(problem, problem.unknowns.guess)
+        self.problem = problem
+        self.plain_mesh = mesh_of(problem, problem.unknowns.guess)
         lengths = self.plain_mesh.lengths
         self.element = Element(problem, float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0)
         self._places = [problem.unknowns.of(i, problem.unknowns.in_stages) for i in range(len(problem.experiments))]
@@ -98,7 +99,8 @@ class Shooting:
 
     @property
     def most_elements(self) -> int:
-        element, entries = self.element, self.element.stage.shared(functions_of).rows.size
+        element = self.element
+        entries = self.element.stage.shared(functions_of).rows.size
         each = 4 * entries + 12 * element.stage.size + 3 * (element.states + 2) * (element.entering + 8)
         return int(_MOST_BYTES / (8 * each))
 
@@ -113,7 +115,10 @@ class Shooting:
         self._factored = None
         if self._linearization is None or self._linearization.length != len(plan):
             orders = [] if self._linearization is None else self._linearization.eliminations[:1]
-            self._linearization, self._sloped, self._gained = None, None, None  # their memory is freed first
+            # Their memory is freed first.
+            self._linearization = None
+            self._sloped = None
+            self._gained = None
             self._slopes = self._gains = np.zeros(0)
             self._linearization = StageLinearization(self.element.stage, len(plan), orders)
         linearization = self._linearization
@@ -123,7 +128,9 @@ class Shooting:
 
     def with_values(self, values: Floats, mesh: Mesh, plan: Floats) -> Linearized:
         """These unknowns and their initial states are written into the plan."""
-        element, layout, slopes = self.element, self.problem.dae.layout, []
+        element = self.element
+        layout = self.problem.dae.layout
+        slopes = []
         constants = slice(element.states, element.states + element.constants.size)
         plan[:, constants.stop : element.entering] = 0.0
         for part, places, initial in zip(mesh.parts, self._places, self.problem.initial, strict=True):
@@ -137,15 +144,17 @@ class Shooting:
         """As `smoothing` has them. The next call overwrites them."""
         if self._sloped is linearized:
             return self._slopes
-        element, (_, mesh, plan), self._sloped = self.element, linearized.path, None
-        linearization, size, states, count = (
-            self.factor(plan, element.parameters(mesh)),
-            element.entering,
-            element.states,
-            len(plan),
-        )
-        record, width = np.append(element.end, linearization.residual_nodes), padded(size + 1)
-        no_gain, no_feed = np.zeros((count, 0, size + 1)), np.zeros((count, 0, width))
+        element = self.element
+        _, mesh, plan = linearized.path
+        self._sloped = None
+        linearization = self.factor(plan, element.parameters(mesh))
+        size = element.entering
+        states = element.states
+        count = len(plan)
+        record = np.append(element.end, linearization.residual_nodes)
+        width = padded(size + 1)
+        no_gain = np.zeros((count, 0, size + 1))
+        no_feed = np.zeros((count, 0, width))
         slopes = self._slopes = _reused(self._slopes, count, record.size, width)
         linearization.forward(
             record, no_gain, np.eye(size + 1, width), no_feed, indices(np.full(count, width)), False, slopes
@@ -161,10 +170,15 @@ class Shooting:
         return np.outer(mesh.freedom, weighing.noise)
 
     def reduce(self, linearized: Linearized, weighing: Weighing) -> Reduced:
-        problem, element, (values, mesh, _) = self.problem, self.element, linearized.path
-        states, size, noise = element.states, element.entering + 1, self._noise(mesh, weighing)
+        problem = self.problem
+        element = self.element
+        values, mesh, _ = linearized.path
+        states = element.states
+        size = element.entering + 1
+        noise = self._noise(mesh, weighing)
         weights = np.append(np.sqrt(weighing.weights), 0.0)[mesh.numbers] / problem.noise
-        slopes, self._gained = self.slopes(linearized), None
+        slopes = self.slopes(linearized)
+        self._gained = None
         gains = self._gains = _reused(self._gains, len(noise), states, states + size)
         work = np.zeros((max(states, 1), states + size))
         rows = [problem.unknowns.prior_rows(values), np.zeros((values.size + 1, values.size + 1))]
@@ -175,16 +189,22 @@ class Shooting:
             rows[-1][:, places] += root[:, states:-1] / element.unknown_scale
         if not np.abs(stacked := np.vstack(rows)).max() < 1e100:
             raise SolveError("The trajectories grow without bound.")
-        self._gained, leverage = (linearized, weighing), 2 * np.log(np.abs(gains.diagonal(axis1=1, axis2=2))).sum()
+        self._gained = (linearized, weighing)
+        leverage = 2 * np.log(np.abs(gains.diagonal(axis1=1, axis2=2))).sum()
         return Reduced(linearized, weighing, np.asarray(np.linalg.qr(stacked, mode="r")), float(leverage))
 
     def response(self, reduced: Reduced, step: Floats | None = None) -> LinearResponse:
         """For this step of the unknowns."""
-        element, linearized, slopes, jumps = self.element, reduced.linearized, self.slopes(reduced.linearized), 0.0
+        element = self.element
+        linearized = reduced.linearized
+        slopes = self.slopes(reduced.linearized)
+        jumps = 0.0
         if self._gained is None or self._gained[0] is not linearized or self._gained[1] is not reduced.weighing:
             self.reduce(linearized, reduced.weighing)
-        mesh, step = linearized.path.mesh, np.zeros(reduced.values.size) if step is None else step
-        entering, shown = np.empty((len(mesh.ends), element.entering)), np.empty(mesh.numbers.shape)
+        mesh = linearized.path.mesh
+        step = np.zeros(reduced.values.size) if step is None else step
+        entering = np.empty((len(mesh.ends), element.entering))
+        shown = np.empty(mesh.numbers.shape)
         noise = self._noise(mesh, reduced.weighing)
         for part, places, initial in zip(mesh.parts, self._places, linearized.initial, strict=True):
             stacked = np.concatenate(
@@ -196,13 +216,15 @@ class Shooting:
 
     def residuals(self, reduced: Reduced) -> Floats:
         """Reading less model, in standard deviations."""
-        mesh, found = reduced.path.mesh, np.empty(self.problem.readings.size)
+        mesh = reduced.path.mesh
+        found = np.empty(self.problem.readings.size)
         found[mesh.read] = -(self.response(reduced).shown / self.problem.noise)[mesh.present]
         return found
 
     def step(self, reduced: Reduced, step: Floats | None = None) -> Floats:
         """That of the whole plan."""
-        (_, mesh, plan), entering = reduced.path, self.response(reduced, step).entering
+        _, mesh, plan = reduced.path
+        entering = self.response(reduced, step).entering
         if self._factored is not reduced.linearized:
             self.factor(plan, self.element.parameters(mesh))
             self._factored = reduced.linearized
@@ -212,7 +234,8 @@ class Shooting:
     def path_after(self, reduced: Reduced, values: Floats | None = None, step: Floats | None = None) -> Path:
         """The linear model's trajectories for a `step`, as a guess for these values."""
         old, mesh, plan = reduced.path
-        values, delays = old if values is None else values, self.problem.unknowns.is_delay
+        values = old if values is None else values
+        delays = self.problem.unknowns.is_delay
         change = self.step(reduced, None if step is None else np.where(delays, 0.0, step))
         plan = plan + np.clip(change, -(most := self.reach(plan)), most)
         if (values == old)[delays].all():
@@ -229,7 +252,8 @@ class Shooting:
     def reach(self, plan: Floats) -> Floats:
         """How far one step may move each variable: twice its range so far. Rates follow the states."""
         last = plan[:, self.element.last]
-        high, low = last.max(axis=0), last.min(axis=0)
+        high = last.max(axis=0)
+        low = last.min(axis=0)
         return self._for_plan(np.maximum(2 * (high - low), 0.2 * np.maximum(np.maximum(high, -low), 1.0)))
 
     def _for_plan(self, by_entry: Floats) -> Floats:
@@ -242,7 +266,10 @@ class Shooting:
         A variable that swings to and fro, as around a kink, gets ever shorter steps.
         """
         start = self.with_values(*path)
-        plan, last, before, halvings = path.plan, None, np.inf, 0
+        plan = path.plan
+        last = None
+        before = np.inf
+        halvings = 0
         damping: Floats | float = 1.0
         for _ in range(iterations):
             try:
@@ -252,7 +279,8 @@ class Shooting:
                     raise self._explained(error, path.mesh) from None
                 plan = plan - (last := last / 2)
                 continue
-            step, sizes = self.step(reduced), self._for_plan(self.sizes(plan))
+            step = self.step(reduced)
+            sizes = self._for_plan(self.sizes(plan))
             length = (np.abs(step).max(axis=0) / sizes).max()
             if length <= max(tolerance, _ROUNDING) or before / 2 < length < _FLOOR:
                 return reduced
@@ -267,13 +295,15 @@ class Shooting:
                     and (damping * np.abs(step) / sizes).max() < tolerance / 3
                 ):
                     return reduced
-            plan, before = plan + (last := damping * np.clip(step, -(most := self.reach(plan)), most)), length
+            plan = plan + (last := damping * np.clip(step, -(most := self.reach(plan)), most))
+            before = length
         raise SolveError("The iteration for the trajectories does not converge.")
 
     def _explained(self, error: SolveError, mesh: Mesh) -> SolveError:
         if not isinstance(error, _Unsolved):
             return error
-        failure, names = error.failure, self.element.equation_names
+        failure = error.failure
+        names = self.element.equation_names
         what = "The model" if failure.status is Status.SINGULAR else "A measurement"
         what = what if failure.equation is None else f"'{names[failure.equation]}'"
         return SolveError(f"{what} is {failure.reason} {mesh.place(self.problem, failure.stage)}.")

@@ -42,12 +42,16 @@ class Descent:
     """It keeps the sizes and the radius from one call to the next."""
 
     def __init__(self, shooting: Shooting, box: Box, values: Floats) -> None:
-        self._shooting, self._box, self._count, unknowns = shooting, box, 0, shooting.problem.unknowns
+        self._shooting = shooting
+        self._box = box
+        self._count = 0
+        unknowns = shooting.problem.unknowns
         self._additive = unknowns.is_additive
         self._sizes = np.where(
             self._additive | (values == 0), np.maximum(unknowns.scale, np.abs(values)), np.abs(values)
         )
-        self._radius, self._geometric = _OPTIONS.first_radius, True
+        self._radius = _OPTIONS.first_radius
+        self._geometric = True
         self.keeps_signs = False  # in a coarse search
         self.simulate: Callable[[Floats], Path] | None = None  # for values to which the linear model does not lead
 
@@ -60,9 +64,11 @@ class Descent:
 
     def proposal(self, reduced: Reduced, radius: float, damping: float = 0.0) -> tuple[Floats, float]:
         """The step, and the decrease of the cost that the linear model promises."""
-        matrix, residuals = reduced.root[:, :-1] * self._sizes, reduced.root[:, -1]
+        matrix = reduced.root[:, :-1] * self._sizes
+        residuals = reduced.root[:, -1]
         lower, upper = (np.array(self._box) - reduced.values) / self._sizes
-        gradient, step = residuals @ matrix, np.zeros(lower.size)
+        gradient = residuals @ matrix
+        step = np.zeros(lower.size)
         free = (lower < upper) & ~((lower >= 0) & (gradient > 0)) & ~((upper <= 0) & (gradient < 0))
         if matrix[:, free].any():
             step[free] = _damped_step(matrix[:, free], residuals, Box(lower[free], upper[free]), radius, damping)
@@ -91,7 +97,8 @@ class Descent:
         felt = 0.03 * np.sqrt(np.sqrt(reduced.variance) / stiffness)
         length = self.length(step)
         tolerance = COARSE if coarse else min(0.1 * length or 1e-7, max(felt, 1e-9), 1e-3)
-        shooting, values = self._shooting, self._moved(reduced.values, step, geometric)
+        shooting = self._shooting
+        values = self._moved(reduced.values, step, geometric)
         with contextlib.suppress(SolveError):
             path = shooting.path_after(reduced, values, step)
             return shooting.settle(path, reduced.weighing, tolerance, _OPTIONS.trial_iterations * (1 if length else 3))
@@ -105,7 +112,8 @@ class Descent:
         flips = ((reduced.values + step) * reduced.values < 0) & ~self._additive
         first = self._geometric and not flips.any()
         ways = (first, not first) if self.length(step * ~self._additive) > 0.05 else (first,)
-        best, kept = None, -np.inf
+        best = None
+        kept = -np.inf
         for geometric in (True,) if coarse and self.keeps_signs and flips.any() else ways:
             trial = self.after(reduced, step, coarse, geometric)
             if trial is not None and trial.cost > reduced.cost - promised / 4:  # back to the floor of a curved valley
@@ -116,7 +124,9 @@ class Descent:
             if coarse and trial is not None and self._exploits_jumps(reduced, trial):
                 trial = None
             if trial is not None and (share := (reduced.cost - trial.cost) / promised) > kept:
-                best, kept, self._geometric = trial, share, geometric
+                best = trial
+                kept = share
+                self._geometric = geometric
             if kept > 0.25:
                 break
         return best, kept
@@ -128,9 +138,11 @@ class Descent:
 
     def minimize(self, reduced: Reduced, *, coarse: bool) -> tuple[Reduced, bool]:
         """The end, and whether it is a minimum. A `coarse` search leaves alone what the noise hides."""
-        count, self._radius = self._shooting.problem.readings.size, max(self._radius, 0.5)
+        count = self._shooting.problem.readings.size
+        self._radius = max(self._radius, 0.5)
         for _ in range(_OPTIONS.coarse_iterations if coarse else _OPTIONS.iterations):
-            reduced, self._count = reweighed(self._shooting, reduced, coarse=coarse), self._count + 1
+            reduced = reweighed(self._shooting, reduced, coarse=coarse)
+            self._count = self._count + 1
             self._resize(reduced)
             now_at(f"fitting, iteration {self._count}, misfit {np.sqrt(reduced.variance):.4g}")
             variance = reduced.variance
@@ -163,7 +175,8 @@ def _damped_step(matrix: Floats, residuals: Floats, box: Box, radius: float, dam
     """The least |matrix d + residuals|^2 + damping^2 |d|^2 in the box, with more damping if |d| exceeds the radius."""
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
     along = np.where(values > _RANK * values[0], residuals @ left, 0.0)
-    values, shift = np.maximum(values, _RANK * values[0]), damping**2
+    values = np.maximum(values, _RANK * values[0])
+    shift = damping**2
     for _ in range(50):
         parts = along * values / (values**2 + shift)
         if (length := np.linalg.norm(parts)) <= 1.05 * radius:

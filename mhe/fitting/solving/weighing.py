@@ -22,7 +22,8 @@ def precision(problem: FitProblem) -> float:
 
 def first_noise(shooting: Shooting, path: Path, unseen: float) -> Floats:
     """A state may jump as far as its sensor cannot tell; one with none by `unseen` times a like share of its size."""
-    problem, states = shooting.problem, shooting.element.states
+    problem = shooting.problem
+    states = shooting.element.states
     sizes = shooting.sizes(path.plan)[problem.dae.layout.states]
     alike = precision(problem) * np.maximum(sizes, np.where(np.ptp(path.plan[:, :states], axis=0) > 0, 1e-2, 1.0))
     if set(problem.channels) <= set(problem.dae.states):
@@ -30,7 +31,8 @@ def first_noise(shooting: Shooting, path: Path, unseen: float) -> Floats:
         most = np.full(states, np.inf)
     else:
         found = shooting.slopes(shooting.with_values(*path))[:, states:, :states]
-        slopes, most = np.median(np.abs(found), axis=0), 10 * alike
+        slopes = np.median(np.abs(found), axis=0)
+        most = 10 * alike
     seen = (problem.noise[:, None] / slopes).min(axis=0)
     return np.where(seen < np.inf, np.minimum(seen, most), unseen * alike)
 
@@ -48,7 +50,8 @@ def first_weights(problem: FitProblem) -> Floats:
 
 def reweighed(shooting: Shooting, reduced: Reduced, *, coarse: bool) -> Reduced:
     """In a coarse search, outliers are judged by the residuals' own size, and none is rejected."""
-    problem, loss = shooting.problem, shooting.problem.task.loss
+    problem = shooting.problem
+    loss = shooting.problem.task.loss
     if loss is None:
         return reduced
     sizes = np.abs(shooting.residuals(reduced))

@@ -54,9 +54,12 @@ class Ending:
     setpoints = indices([])  # for each variable with a terminal weight, the number of its setpoint, or -1
 
     def __init__(self, context: Context, end: ca.SX, leaving: ca.SX, option: Any) -> None:
-        self._context, self._dae, self.option = context, context.core.dae, option
+        self._context = context
+        self._dae = context.core.dae
+        self.option = option
         self.symbols, self.residuals, self.cost, self.constraints = (ca.SX(0, 1) for _ in range(4))
-        self.curvature, self.absolute = 0.0, list[Term]()
+        self.curvature = 0.0
+        self.absolute = list[Term]()
         self._build(end, leaving)
 
     def _build(self, end: ca.SX, leaving: ca.SX) -> None:
@@ -84,16 +87,15 @@ class Ending:
 class _Expression(Ending):
     def _build(self, end: ca.SX, leaving: ca.SX) -> None:
         self.option = expression = scalar_expression(self._context.core, self.option, "terminal")
-        self.symbols, (smooth, terms) = ca.SX.sym("is_last"), split_absolute(self._dae, expression)
+        self.symbols = ca.SX.sym("is_last")
+        smooth, terms = split_absolute(self._dae, expression)
 
         def at_end(own: ca.SX) -> ca.SX:
             """Not a product: the expression need not be defined before the end."""
             return ca.if_else(self.symbols, self._dae.function([continued_expression(self._dae, own)])(end), 0)
 
-        self.cost, self.absolute = (
-            at_end(smooth),
-            [Term(at_end(own), size, np.ones(1), TERMINAL) for own, size in terms],
-        )
+        self.cost = at_end(smooth)
+        self.absolute = [Term(at_end(own), size, np.ones(1), TERMINAL) for own, size in terms]
         self.curvature = expression_scale(self._dae, expression)
 
     def refresh(self, horizon: Horizon, outside: Floats, setpoints: Floats, steady_stage: SteadyStage) -> Floats:
@@ -112,7 +114,8 @@ class _Targeted(Ending):
         return {"asked": self._asked, "point": self._point}
 
     def recall(self, memory: dict[str, Any]) -> None:
-        self._asked, self._point = memory["asked"], memory["point"]
+        self._asked = memory["asked"]
+        self._point = memory["point"]
 
     def _target(self, outside: Floats, setpoints: Floats) -> Floats:
         context = self._context
@@ -137,7 +140,8 @@ class _Weighted(_Targeted):
         self._values = self._dae.function([continued_expression(self._dae, column(expressions))])
         self.setpoints = indices([tracked.index(name) if name in tracked else -1 for name in names])
         self.follows_disturbances = bool((self.setpoints < 0).any())
-        is_last, centre = ca.SX.sym("is_last"), ca.SX.sym("centre", len(names))
+        is_last = ca.SX.sym("is_last")
+        centre = ca.SX.sym("centre", len(names))
         self.symbols = ca.vertcat(is_last, centre)
         self.residuals = column([is_last * ca.mtimes(ca.sparsify(ca.DM(root)), self._values(end) - centre)])
         self.curvature = float(((root * [expression_scale(self._dae, e) for e in expressions]) ** 2).max())
@@ -239,7 +243,9 @@ class Ellipsoid(_Targeted):
                 "Use TerminalEquality(), or terminal weights."
             )
         self._size = size = leaving.numel()
-        centre, root, unit = ca.SX.sym("centre", size), ca.SX.sym("root", ca.Sparsity.upper(size)), ca.SX.sym("unit")
+        centre = ca.SX.sym("centre", size)
+        root = ca.SX.sym("root", ca.Sparsity.upper(size))
+        unit = ca.SX.sym("unit")
         self.symbols = ca.vertcat(centre, nonzeros(root), unit)
         self.residuals = ca.mtimes(root, leaving - centre)
         self.constraints = unit * ca.sumsqr(self.residuals)
@@ -248,7 +254,8 @@ class Ellipsoid(_Targeted):
         self._designer: RegionDesigner | None = None
 
     def refresh(self, horizon: Horizon, outside: Floats, setpoints: Floats, steady_stage: SteadyStage) -> Floats:
-        context, target = self._context, self._target(outside, setpoints)
+        context = self._context
+        target = self._target(outside, setpoints)
         scaled = target / self._dae.scale
         same = self._designed and all(map(np.array_equal, self._asked[2:], self._designed[1:], strict=True))
         if not same or np.abs(scaled - self._designed[0])[: self._dae.layout.clock.start].max() > _REDESIGN:
@@ -258,7 +265,8 @@ class Ellipsoid(_Targeted):
         assert self._region is not None
         # The row is e' P e in this unit: 1 on the region's surface, unless the region is tiny.
         unit = max(self._region.level, 1e-3 / horizon.cost_scale)
-        horizon.upper[-1, -1], horizon.penalty[-1, -1] = self._region.level / unit, (self.option.soft or 0.0) * unit
+        horizon.upper[-1, -1] = self._region.level / unit
+        horizon.penalty[-1, -1] = (self.option.soft or 0.0) * unit
         root = self._region.root.T[np.tril_indices(self._size)]
         return np.concatenate([scaled[context.entering.embedded[: self._size]], root, [1 / unit]])
 
@@ -267,7 +275,8 @@ class Ellipsoid(_Targeted):
 
     def recall(self, memory: dict[str, Any]) -> None:
         super().recall(memory)
-        self._region, self._designed = memory["region"], memory["designed"]
+        self._region = memory["region"]
+        self._designed = memory["designed"]
 
     def _design(self, stage: Stage, steady: tuple[Floats, Floats, Floats, Floats]) -> None:
         from pyomo_nmpc.solvers.linearized.terminal_region import RegionDesigner  # with it comes Numba
@@ -278,8 +287,10 @@ class Ellipsoid(_Targeted):
 
     def region(self) -> TerminalRegion:
         assert self._region is not None and self._point is not None
-        context, (gain, root, level) = self._context, self._region
-        scale, names = context.entering.scale[: self._size], [*self._dae.states, *self._dae.inputs]
+        context = self._context
+        gain, root, level = self._region
+        scale = context.entering.scale[: self._size]
+        names = [*self._dae.states, *self._dae.inputs]
         return TerminalRegion(
             pd.Series(self._dae.report(self._point), list(self._dae.reported)),
             pd.DataFrame(root.T @ root / np.outer(scale, scale), names, names),

@@ -96,7 +96,7 @@ class InitialCondition:
             if progress.missing:
                 progress = progress.clear_missing([exogenous.names[i]])
         if given.history is not None:
-            (entries, values) = given.history
+            entries, values = given.history
             before = problem.history
             problem.history = before.copy()
             problem.history[entries] = np.where(np.isfinite(values), values, before[entries])

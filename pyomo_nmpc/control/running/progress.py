@@ -23,27 +23,27 @@ class Progress(NamedTuple):
         str, ...
     ] = ()  # those of `missing` that are functions which have failed in the last preparation
 
-    def updated(self, pinned: Iterable[int]) -> "Progress":
+    def updated(self, pinned: Iterable[int]) -> Progress:
         return self._replace(expected=None, stale=True, pinned=tuple({*self.pinned, *pinned}))
 
-    def mark_missing(self, names: Iterable[str]) -> "Progress":
+    def mark_missing(self, names: Iterable[str]) -> Progress:
         return self._replace(missing=(*self.missing, *names))
 
-    def clear_missing(self, names: Collection[str]) -> "Progress":
+    def clear_missing(self, names: Collection[str]) -> Progress:
         """Numbers have come for these after all."""
         return self._replace(missing=tuple(name for name in self.missing if name not in names))
 
-    def set_failed_signals(self, failed_signals: Iterable[str]) -> "Progress":
+    def set_failed_signals(self, failed_signals: Iterable[str]) -> Progress:
         return (
             self.clear_missing(self.failed_signals)
             .mark_missing(failed_signals := tuple(failed_signals))
             ._replace(failed_signals=failed_signals)
         )
 
-    def prepared(self, expected: Floats, seconds: float) -> "Progress":
+    def prepared(self, expected: Floats, seconds: float) -> Progress:
         return Progress(
             self.sample, None, expected, False, self.pinned, self.missing, self.seconds + seconds, self.failed_signals
         )
 
-    def finished(self, state: Floats) -> "Progress":
+    def finished(self, state: Floats) -> Progress:
         return Progress(self.sample + 1, state, None, self.stale)

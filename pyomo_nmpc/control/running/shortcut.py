@@ -49,7 +49,7 @@ class Shortcut:
     def ready(self, solver: Solver, state_layout: StateLayout, progress: Progress, time: float) -> Ready | None:
         """For a sample that is being prepared; None if it has to go the long way."""
         problem = self._problem
-        (last_solver, last_layout, entering, limits, uncertainty) = self._uses
+        last_solver, last_layout, entering, limits, uncertainty = self._uses
         same = last_solver is solver and last_layout is state_layout and uncertainty is problem.uncertainty
         if not (same and entering is self._initial.entering and limits is problem.inputs.table):
             self._connect(solver, state_layout)

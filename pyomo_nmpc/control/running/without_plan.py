@@ -79,7 +79,7 @@ class Present:
         """All variables and outputs. After a `SolveError`, as for a state that is NaN, nothing has changed."""
         dae = self._core.dae
         point = self.point.copy()
-        (states, exogenous, _) = self._read(state)
+        states, exogenous, _ = self._read(state)
         point[dae.layout.states] = states
         self.move_to(point, time)
         for i, value in exogenous:

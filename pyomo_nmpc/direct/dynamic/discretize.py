@@ -56,7 +56,8 @@ def _rounding_to_suit(element: float) -> Iterator[None]:
     if 1e-3 <= element <= 1e4:
         yield
         return
-    digits, thread = 6 - math.floor(math.log10(element)), threading.get_ident()
+    digits = 6 - math.floor(math.log10(element))
+    thread = threading.get_ident()
     with _ROUNDING:
         misc.round = lambda value, asked: round(value, digits if threading.get_ident() == thread else asked)
         try:
@@ -102,6 +103,7 @@ def _quadrature(
     wrapper: Any = function_of(rule_of(integral))
     integrand = wrapper.__globals__["rule"]  # the user's own, inside Pyomo's wrapper
     weights = np.outer(np.diff(time.get_finite_elements()), quadrature_weights(radau_points(points))).ravel()
-    block, where = integral.parent_block(), integral.loc
+    block = integral.parent_block()
+    where = integral.loc
     nodes = zip(weights.tolist(), list(time)[1:], strict=True)
     return sum(weight * integrand(block, *index[:where], t, *index[where:]) for weight, t in nodes)

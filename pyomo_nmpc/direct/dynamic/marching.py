@@ -23,7 +23,8 @@ class Marching:
     """Step 0 is the first time point, and step k the k-th element. `problem` has no fixed Vars after step 0."""
 
     def __init__(self, problem: BlockNlp, timeline: Timeline) -> None:
-        self._line, limits = timeline, problem.limits
+        self._line = timeline
+        limits = problem.limits
         self._bounds = limits.x_lower, limits.x_upper
         self._x = ca.SX.sym("x", len(problem.variables))
         rows = np.flatnonzero(limits.g_lower == limits.g_upper)
@@ -31,7 +32,8 @@ class Marching:
         self._uses = pattern(ca.jacobian_sparsity(self._residuals, self._x))
         self._steps = np.searchsorted(timeline.edges, timeline.time)
         times = np.where(timeline.is_input, timeline.edges[0], timeline.time)
-        latest, uses = np.full(rows.size, timeline.edges[0]), self._uses.tocoo()
+        latest = np.full(rows.size, timeline.edges[0])
+        uses = self._uses.tocoo()
         np.maximum.at(latest, uses.row, times[uses.col])
         self._row_steps = np.searchsorted(timeline.edges, latest)
 
@@ -50,7 +52,9 @@ class Marching:
 
     def run(self, start: Floats, sizes: Floats) -> Floats:
         """From `start`, within the bounds. From an element that has no solution on, all stays as it is."""
-        line, x, going = self._line, start.copy(), True
+        line = self._line
+        x = start.copy()
+        going = True
         last = np.full(len(line.numbers), np.nan)
         for number, fixed in line.fixed.items():
             last[number] = fixed.get(line.edges[0], np.nan)
@@ -70,7 +74,9 @@ class Marching:
 
     def _match(self, rows: np.ndarray, candidates: np.ndarray) -> tuple[Indices, Indices]:
         """As many of the rows as can have an unknown each, and the unknowns that are least like a choice."""
-        line, equations, columns = self._line, np.flatnonzero(rows), np.flatnonzero(candidates)
+        line = self._line
+        equations = np.flatnonzero(rows)
+        columns = np.flatnonzero(candidates)
         uses = self._uses[equations][:, columns]
         if not uses.nnz:
             return indices([]), indices([])
@@ -89,10 +95,8 @@ class Marching:
         if not rows.size:
             return True
         used = np.unique(self._uses[rows].indices)
-        equations, places = (
-            Differentiable(take(self._x, used), take(self._residuals, rows)),
-            np.searchsorted(used, unknown),
-        )
+        equations = Differentiable(take(self._x, used), take(self._residuals, rows))
+        places = np.searchsorted(used, unknown)
         lower, upper = (bound[used] for bound in self._bounds)
         with np.errstate(all="ignore"):
             root = newton(equations, x[used], places, sizes[used])

@@ -72,7 +72,8 @@ def _settled(solver: ScaledSolver, sizer: Sizer, result: NlpResult, sizes: Sizes
             break
         if result.ok and solver.error(result, actual) <= _ACCURATE:
             accurate = result, sizes
-        sizes, result = actual, solver.solve(result.x, actual, (result.x_duals, result.g_duals) if result.ok else None)
+        sizes = actual
+        result = solver.solve(result.x, actual, (result.x_duals, result.g_duals) if result.ok else None)
     if result.ok and solver.error(result, sizer(result.x)) > _ACCURATE:
         result = dataclasses.replace(result, code="Solution_Does_Not_Settle")
     return (result, sizes) if result.ok else accurate or (result, sizes)

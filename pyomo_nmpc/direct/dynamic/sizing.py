@@ -24,8 +24,11 @@ class Sizer:
     """`nlp` is the problem's, with parameters that are all one in the model's units."""
 
     def __init__(self, problem: BlockNlp, nlp: Nlp, timeline: Timeline) -> None:
-        self._limits, self._timeline, self._given = problem.limits, timeline, problem.given_sizes(np.nan)
-        self._jacobian, self._gradient = Buffered(nlp.jacobian), Buffered(nlp.gradient)
+        self._limits = problem.limits
+        self._timeline = timeline
+        self._given = problem.given_sizes(np.nan)
+        self._jacobian = Buffered(nlp.jacobian)
+        self._gradient = Buffered(nlp.gradient)
         self._rows, self._columns = entries(nlp.jacobian.sparsity_out(1))
         self._equality = self._limits.g_lower == self._limits.g_upper
         self._count = len(timeline.numbers)
@@ -51,10 +54,12 @@ class Sizer:
     def __call__(self, x: Floats) -> Sizes:
         with np.errstate(all="ignore"):
             sizes = self._of_variables(x)
-            probe, terms = self._probe(x, sizes), np.zeros(self._equality.size)
+            probe = self._probe(x, sizes)
+            terms = np.zeros(self._equality.size)
             np.maximum.at(terms, self._rows, self._slopes(x, probe) * sizes[self._columns])
             swing = float(np.fmax(*(_magnitudes(self._gradient(at, 1.0)[1]) for at in (x, probe))) @ sizes)
-        given, terms = self._given, np.where((terms > 0) & np.isfinite(terms), terms, 1.0)
+        given = self._given
+        terms = np.where((terms > 0) & np.isfinite(terms), terms, 1.0)
         of_objective = given.f if given.f > 0 else swing / _SWING if 0 < swing < np.inf else 1.0
         return Sizes(sizes, np.where(np.isnan(given.g), terms, given.g), of_objective)
 
@@ -66,7 +71,9 @@ class Sizer:
 
     def _probe(self, x: Floats, sizes: Floats) -> Floats:
         """A point nearby at which no slope vanishes by accident, as that of x y or x^2 does at zero."""
-        lower, upper, offset = self._limits.x_lower, self._limits.x_upper, self._offsets * sizes
+        lower = self._limits.x_lower
+        upper = self._limits.x_upper
+        offset = self._offsets * sizes
         moved = np.where(np.abs(x) < offset, np.where((x < 0) | (offset > upper), -offset, offset), x)
         return np.clip(moved + self._jitter * sizes, lower, upper)
 
@@ -76,7 +83,8 @@ class Sizer:
         return np.where(there > 0, there, _magnitudes(self._jacobian(x, 1.0)[1]))
 
     def _of_variables(self, x: Floats) -> Floats:
-        line, given = self._timeline, self._largest(self._given.x)
+        line = self._timeline
+        given = self._largest(self._given.x)
         seen = self._largest(_magnitudes(x))
         for number, values in line.fixed.items():
             seen[number] = max([seen[number], *map(abs, values.values())])
@@ -97,7 +105,8 @@ class Sizer:
 
     def _completed(self, x: Floats, seen: Floats) -> Floats:
         """A size for each family. Equations pass sizes on; where they have none to pass, other hints seed them."""
-        sizes, needed = seen.copy(), np.isin(np.arange(self._count), self._timeline.base)
+        sizes = seen.copy()
+        needed = np.isin(np.arange(self._count), self._timeline.base)
         while (unknown := needed & (sizes == 0)).any():
             hints = self._natural(x, sizes, self._equality, misses=True)
             if not np.isfinite(hints[unknown]).any():
@@ -117,16 +126,19 @@ class Sizer:
 
         With `misses`, the distance of a row from its limit counts as a term.
         """
-        line, limits = self._timeline, self._limits
+        line = self._timeline
+        limits = self._limits
         each = sizes[line.base] * self._share
-        slopes, largest = self._slopes(x, self._probe(x, each)), np.zeros(rows.size)
+        slopes = self._slopes(x, self._probe(x, each))
+        largest = np.zeros(rows.size)
         if misses:
             g = self._jacobian(x, 1.0)[0]
             largest = np.maximum(_magnitudes(g - limits.g_lower), _magnitudes(g - limits.g_upper))
             largest[self._equality & ~self._links & (np.bincount(self._rows, minlength=rows.size) > 1)] = 0.0
         np.maximum.at(largest, self._rows, slopes * each[self._columns])
         usable = rows[self._rows] & (slopes > 0)
-        by_term, natural = np.zeros(self._term_family.size), np.full(self._count, np.inf)
+        by_term = np.zeros(self._term_family.size)
+        natural = np.full(self._count, np.inf)
         np.maximum.at(by_term, self._term[usable], largest[self._rows[usable]])
         steepest = np.zeros(by_term.size)
         np.maximum.at(steepest, self._term[usable], slopes[usable] * self._share[self._columns[usable]])

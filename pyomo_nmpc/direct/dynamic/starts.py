@@ -69,19 +69,22 @@ class _Simulation:
         released = [[data] for data in later if data.fixed and id(data) not in tied]
         free = BlockNlp(model, inputs + released) if released else problem
         self._line = Timeline(free, inventory, inputs) if released else timeline
-        self._marching, self._timeline = Marching(free, self._line), timeline
+        self._marching = Marching(free, self._line)
+        self._timeline = timeline
         position = {id(group[0]): i for i, group in enumerate(free.variables)}
         self._shared = indices([position[id(group[0])] for group in problem.variables])
         by_family = np.ones(len(self._line.numbers))
         by_family[self._line.family[self._shared]] = sizes
-        self._sizes, self._start = by_family[self._line.family], free.guess()
+        self._sizes = by_family[self._line.family]
+        self._start = free.guess()
 
     def at_start(self, guess: Floats) -> Floats:
         """`guess`, with each variable held at its consistent value of the first time point."""
         line = self._timeline
         self._start[self._shared] = guess
         self._start = self._marching.start(self._start, self._sizes)
-        first, held = line.time == line.edges[0], np.full(len(line.numbers), np.nan)
+        first = line.time == line.edges[0]
+        held = np.full(len(line.numbers), np.nan)
         held[line.family[first]] = self._start[self._shared][first]
         return np.where(np.isnan(held[line.family]) | (line.is_rate & ~first), guess, held[line.family])
 

@@ -24,7 +24,8 @@ class Timeline:
         self.edges = np.array(inventory.time.get_finite_elements(), dtype=float)
         self.timeless = np.array([time is None for _, time in places])
         self.time = np.array([self.edges[0] if time is None else time for _, time in places], dtype=float)
-        states, controls = set(inventory.rates.values()), {id(group[0]) for group in inputs}
+        states = set(inventory.rates.values())
+        controls = {id(group[0]) for group in inputs}
         self.is_input = np.array([id(group[0]) in controls for group in problem.variables])
         self.is_state = np.array([name in states for name, _ in places])
         self.is_rate = np.array([name in inventory.rates for name, _ in places])

@@ -34,7 +34,8 @@ def patching(patches: Mapping[str, Patch]) -> Iterator[None]:
 
 class _Finder:
     def __init__(self, patches: Mapping[str, Patch], stack: contextlib.ExitStack) -> None:
-        self._patches, self._stack = patches, stack
+        self._patches = patches
+        self._stack = stack
 
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None

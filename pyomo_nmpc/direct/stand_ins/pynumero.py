@@ -50,18 +50,19 @@ class _Interface:
     """What PyNumero asks of its `AmplInterface`. Results go into the caller's arrays, and places count from 1."""
 
     def __init__(self, nlp: Any) -> None:
-        variables, constraints, objective = (
-            nlp.get_pyomo_variables(),
-            nlp.get_pyomo_constraints(),
-            nlp.get_pyomo_objective(),
-        )
-        graph, places = Graph(), {id(variable): str(i) for i, variable in enumerate(variables)}
+        variables = nlp.get_pyomo_variables()
+        constraints = nlp.get_pyomo_constraints()
+        objective = nlp.get_pyomo_objective()
+        graph = Graph()
+        places = {id(variable): str(i) for i, variable in enumerate(variables)}
 
         def leaf(data: ComponentData) -> int:
             return graph.symbol(places[id(data)]) if id(data) in places else graph.constant(value_of(data) or 0.0)
 
-        x, translate = ca.SX.sym("x", len(variables)), Translator(graph, leaf)
-        emit, rows = Emitter(graph, lambda place: x[int(place)]), []
+        x = ca.SX.sym("x", len(variables))
+        translate = Translator(graph, leaf)
+        emit = Emitter(graph, lambda place: x[int(place)])
+        rows = []
         for owner, body in [
             (objective, objective.expr),
             *((constraint, constraint.body) for constraint in constraints),

@@ -16,8 +16,8 @@ from pyomo_nmpc.solvers.qp.staged_qp import QP
 from pyomo_nmpc.solvers.symbolic.matrices import entries, nonzeros, take
 
 _SMALL_STAGE = 100  # variables, whose exact Hessian takes little memory however long the horizon
-_LEAST_HARD_ROWS = 128
-_MOST_HARD_ROWS = 512  # in the dense QP, besides the moves and the soft rows
+_LEAST_HARD_ROWS = 128  # in the dense QP, besides the moves and the soft rows
+_MOST_HARD_ROWS = 512
 
 
 def given_history(problem: ControlProblem) -> Indices:

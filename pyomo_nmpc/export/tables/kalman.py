@@ -93,7 +93,7 @@ def _write_ranges(source: Source, kalman: KalmanFilter, given: tuple[str, ...], 
     source.doubles(
         "reading_range", np.transpose(readings.limits(readings.nominal, kalman.rules["SCREEN_NOISE"] * kalman.noise))
     )
-    (lower, upper) = ranges.limits(ranges.nominal)
+    lower, upper = ranges.limits(ranges.nominal)
     far = FAR * ranges.sizes(ranges.nominal)
     sides = dict(zip(known, zip(np.minimum(lower, -far), np.maximum(upper, far), strict=True), strict=True))
     source.doubles("known_range", [sides.get(name, (-np.inf, np.inf)) for name in given])

@@ -57,12 +57,17 @@ def stamp(cell: object) -> Stamp | None:
     clock = _CLOCK.search(text)
     if clock is None:
         return Stamp(_days(text), None, None) if not text.isdigit() and _days(text) else None
-    date, rest = text[: clock.start()], clock[2].strip()
+    date = text[: clock.start()]
+    rest = clock[2].strip()
     if rest and (year := re.fullmatch(r"([A-Z]*) ?(\d{4})", rest)):  # Mon Feb 5 12:00:00 CET 2024
-        date, rest = f"{date} {year[2]}", year[1]
+        date = f"{date} {year[2]}"
+        rest = year[1]
     elif rest and not date and _days(rest):
-        date, rest = rest, ""
-    seconds, days, zone = _seconds(clock[1]), _days(date) if date else None, _zone(rest) if rest else None
+        date = rest
+        rest = ""
+    seconds = _seconds(clock[1])
+    days = _days(date) if date else None
+    zone = _zone(rest) if rest else None
     if seconds is None or (date and (not days or seconds > 86400)) or (rest and zone is None):
         return None
     return Stamp(days, seconds, zone)
@@ -100,7 +105,8 @@ def _days(text: str) -> Days:
     words = [word for word in re.findall(r"[0-9]+|[^\W\d_]+|[^\s\w./,-]", letters) if not _FILLERS.fullmatch(word)]
     if len(words) != 3 or re.search(r"\d,\d{3}\.|\.\d{3},|^-", letters):
         return {}
-    orders, named = ["DMY", "MDY", "YMD"], not all(word.isdecimal() for word in words)
+    orders = ["DMY", "MDY", "YMD"]
+    named = not all(word.isdecimal() for word in words)
     if len(words[0]) <= 2 and (named or re.search(r"\d\. ?\d+\.", letters)):
         orders = ["DMY"]  # 01-Feb-24 and 01.02.24 are written that way only
         orders += ["MDY"] * (not named and int(words[1]) > 12)

@@ -83,7 +83,7 @@ class TableFormat:
         try:
             if self.timezone is not None:
                 zoneinfo.ZoneInfo(self.timezone)
-        except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        except zoneinfo.ZoneInfoNotFoundError, ValueError, OSError:
             raise DataError(f"There is no timezone '{self.timezone}'. Give one such as 'Europe/Berlin'.") from None
 
 

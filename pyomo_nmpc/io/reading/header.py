@@ -76,7 +76,8 @@ class Names:
     """Finds those that spell a tag most closely: `T` is not `t` where there are both."""
 
     def __init__(self, names: Sequence[str]) -> None:
-        self.all, self._places = names, [dict[str, list[int]]() for _ in range(4)]
+        self.all = names
+        self._places = [dict[str, list[int]]() for _ in range(4)]
         for i, name in enumerate(names):
             bare = split_unit(name)[0].removesuffix(" ValueY")  # as WinCC's trends have it
             for places, spelling in zip(self._places, (name, bare, folded(name), folded(bare)), strict=True):
@@ -92,7 +93,8 @@ class Names:
 
 def find_header(source: Source, head: list[Row], tags: Collection[str], format: TableFormat) -> int:
     """Titles stand above it and units below. It has the columns that `format` names, the most tags, or a time."""
-    wanted, least = {folded(tag) for tag in tags}, 1 if format.sample_time else 2
+    wanted = {folded(tag) for tag in tags}
+    least = 1 if format.sample_time else 2
     named = {folded(name) for name in (format.time, format.tag, format.value, format.quality) if name}
 
     def merit(i: int) -> tuple[bool, bool, int, int, bool, int]:
@@ -121,7 +123,8 @@ def find_header(source: Source, head: list[Row], tags: Collection[str], format: 
 class Header:
     def __init__(self, source: Source, row: Row, keep: int) -> None:
         """Empty names at the end are dropped, but for the first `keep`."""
-        self._source, self.line = source, row[0]
+        self._source = source
+        self.line = row[0]
         self.names = [label(cell) for cell in row[1]]
         self.names[0] = self.names[0].removeprefix("#").strip()
         while not self.names[-1] and len(self.names) > max(keep, 1):
@@ -136,7 +139,9 @@ class Header:
 
     def qualities(self) -> dict[int, int]:
         """For each column that has one: such as `TI-101.Quality`, or `Quality` right after the value."""
-        spelled, owners, found = [folded(name) for name in self.names], dict[str, int](), {}
+        spelled = [folded(name) for name in self.names]
+        owners = dict[str, int]()
+        found = {}
         for i, name in enumerate(spelled):
             if (parts := _OWN_QUALITY.fullmatch(name)) and parts[1]:
                 owners.setdefault(parts[1], i)
@@ -151,7 +156,8 @@ class Header:
 
     def find(self, tag: str, among: Names) -> int:
         """The place of a tag."""
-        found, names = among.matches(tag), among.all
+        found = among.matches(tag)
+        names = among.all
         if len(found) > 1:
             spellings = listing(f"'{names[i]}'" for i in found)
             raise self._source.error(self.line, f"'{tag}' is there {len(found)} times: {spellings}. Rename the others.")

@@ -48,7 +48,8 @@ def read_historian(
             scale, offset = conversion(table.attrs["units"][name], unit)
         except DataError as error:
             raise DataError(f"In units: for '{name}', {error}.") from None
-        table[name], table.attrs["units"][name] = scale * table[name] + offset, unit
+        table[name] = scale * table[name] + offset
+        table.attrs["units"][name] = unit
     return table
 
 

@@ -69,7 +69,10 @@ class Numbers:
     """Reads columns. 1.234 is settled by the other cells of its column, then of the file, then by the delimiter."""
 
     def __init__(self, source: Source, format: TableFormat, delimiter: str, sample: Iterable[object]) -> None:
-        self._source, self._decimal, self._delimiter, self._shown = source, format.decimal, delimiter, _marks(sample)
+        self._source = source
+        self._decimal = format.decimal
+        self._delimiter = delimiter
+        self._shown = _marks(sample)
         self._words = {plain(word).casefold() for word in format.missing if isinstance(word, str)}
         self._codes = [code for code in format.missing if not isinstance(code, str)]
 
@@ -89,7 +92,10 @@ class Numbers:
 
     def column(self, cells: Sequence[Any], lines: Sequence[int], name: str) -> Floats:
         known: dict[Any, float] = {}
-        doubtful, marks, pointed, lost = {}, set(), self._decimal != ",", list[Any]()
+        doubtful = {}
+        marks = set()
+        pointed = self._decimal != ","
+        lost = list[Any]()
         for cell in dict.fromkeys(cells):
             if pointed and type(cell) is str and _SIMPLE(cell):
                 known[cell] = float(cell)

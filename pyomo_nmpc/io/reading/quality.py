@@ -40,14 +40,17 @@ class Qualities:
         self, source: Source, format: TableFormat, numbers: Numbers, columns: Mapping[int, tuple[str, list[object]]]
     ) -> None:
         """`columns` has the name and the cells of each one in the file, also of the tags that are not asked for."""
-        self._source, self._numbers, self._names = source, numbers, {i: name for i, (name, _) in columns.items()}
+        self._source = source
+        self._numbers = numbers
+        self._names = {i: name for i, (name, _) in columns.items()}
         self._good = {plain(str(cell)).casefold() for cell in format.good} | set(map(_code, format.good)) - {None}
         codes = {i: {_code(cell) for cell in dict.fromkeys(cells)} - {None} for i, (_, cells) in columns.items()}
         self._kinds = {
             i: format.quality_codes or self._by_name(self._names[i], column_codes) for i, column_codes in codes.items()
         }
         self._pooled = {code or 0 for i, column_codes in codes.items() if not self._kinds[i] for code in column_codes}
-        da, ua = any(map(_is_good_in_da, self._pooled)), any(map(_is_of_ua, self._pooled))
+        da = any(map(_is_good_in_da, self._pooled))
+        ua = any(map(_is_of_ua, self._pooled))
         self._mixed = da and any(code >= 2**30 for code in self._pooled)
         self._kinds = {i: kind or ("da" if da else "ua" if ua else "") for i, kind in self._kinds.items()}
         self._warned = False
@@ -72,7 +75,9 @@ class Qualities:
         return np.array([verdicts[cell] for cell in cells], dtype=bool)
 
     def _verdict(self, column: int, cell: object) -> bool | None:
-        code, word, kind = _code(cell), plain(str(cell)).casefold(), self._kinds[column]
+        code = _code(cell)
+        word = plain(str(cell)).casefold()
+        kind = self._kinds[column]
         if self._good:
             return not word or word in self._good or code in self._good
         if code is None:

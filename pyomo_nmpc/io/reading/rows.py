@@ -35,9 +35,11 @@ def read_rows(source: Source, format: TableFormat, expected: Collection[str]) ->
         return _workbook(source, data, format.sheet, expected), ""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise source.error(None, "this is an old .xls workbook, or one with a password. Save it as .xlsx or CSV.")
-    text, delimiter = source.decode(data, format.encoding, expected), format.delimiter
+    text = source.decode(data, format.encoding, expected)
+    delimiter = format.delimiter
     if hint := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
-        text, delimiter = text[hint.end() - 1 :], delimiter or hint[1]
+        text = text[hint.end() - 1 :]
+        delimiter = delimiter or hint[1]
     delimiter = delimiter or _delimiter(text[:100_000].split("\n")[:HEAD])
     return _delimited(source, text, delimiter), delimiter
 
@@ -59,7 +61,8 @@ def _lines(text: str) -> Iterator[str]:
 
 
 def _delimited(source: Source, text: str, delimiter: str) -> Iterator[Row]:
-    reader, line = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True), 1
+    reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
     unclosed = "a quotation mark opens here and is not closed. Remove it."
     try:
         for cells in reader:

@@ -40,15 +40,19 @@ class Table:
     """Tags stand side by side, after one column of times or each after its own; or in rows of tag, time and value."""
 
     def __init__(self, source: Source, format: TableFormat, tags: Collection[str], optional: bool) -> None:
-        self._source, self._tags, self._optional = source, tags, optional
-        self._format, (rest, delimiter) = format, read_rows(source, format, tags)
+        self._source = source
+        self._tags = tags
+        self._optional = optional
+        self._format = format
+        rest, delimiter = read_rows(source, format, tags)
         head = list(itertools.islice(rest, HEAD))
         rest = itertools.chain(head, rest)
         if labview.is_labview(head):
             format = dataclasses.replace(format, decimal=format.decimal or labview.decimal_mark(head), time=None)
             rest = labview.plain_rows(source, rest)
         elif wincc.is_wincc(head):
-            format, rest = dataclasses.replace(format, time=None), wincc.plain_rows(rest)
+            format = dataclasses.replace(format, time=None)
+            rest = wincc.plain_rows(rest)
         if format.names:
             rest = unlabelled.with_names(source, rest, format.names)
         head = list(itertools.islice(rest, HEAD))
@@ -81,7 +85,8 @@ class Table:
         return self._units[clock] or split_time_unit(self._header.names[clock])[1]
 
     def _with_times(self, rows: Iterator[Row], head: list[Row], step: float, unit: str) -> Iterator[Row]:
-        header, names = self._header, list(self._header.names)
+        header = self._header
+        names = list(self._header.names)
         for i, name in enumerate(names):
             if is_time_name(name) and len({label(c[i]) for _, c in head if i < len(c) and is_value(c[i])}) > 1:
                 raise self._source.error(header.line, f"'{name}' holds times, so sample_time is not needed.")
@@ -91,7 +96,8 @@ class Table:
     def _find_stack(self) -> tuple[int, int] | None:
         """The columns of the tags and of the values, if there is one row per value."""
         format = self._format
-        tag, value = self._header.role("tag", format.tag), self._header.role("value", format.value)
+        tag = self._header.role("tag", format.tag)
+        value = self._header.role("value", format.value)
         if tag is not None and value is not None:
             return tag, value
         if format.tag is not None or format.value is not None:
@@ -101,8 +107,12 @@ class Table:
 
     def _body(self, rows: Iterator[Row]) -> Iterator[list[object]]:
         """The rows of data, without units, comments, repeated headers and a closing summary."""
-        names, clock, source = self._header.names, self._clocks[0][0], self._source
-        width, aside, short = len(names), list[Row](), list[int]()
+        names = self._header.names
+        clock = self._clocks[0][0]
+        source = self._source
+        width = len(names)
+        aside = list[Row]()
+        short = list[int]()
         for line, cells in rows:
             size = len(cells)
             cells += [""] * (width - size)
@@ -182,7 +192,9 @@ class Table:
         self._qualities = Qualities(self._source, self._format, self._numbers, named)
 
     def _side_by_side(self) -> dict[str, Track]:
-        header, timed, quality = self._header, set(itertools.chain(*self._clocks)), self._header.qualities()
+        header = self._header
+        timed = set(itertools.chain(*self._clocks))
+        quality = self._header.qualities()
         names = ["" if i in timed else name for i, name in enumerate(header.names)]
         if (shared := header.role("quality", self._format.quality)) is not None and self._format.quality:
             quality = {i: shared for i in range(len(names)) if i != shared}
@@ -190,8 +202,10 @@ class Table:
         judging = set(quality.values())
         if not self._tags:
             names = ["" if not name or i in judging or self._is_text(i) else name for i, name in enumerate(names)]
-        chosen, starts = self._chosen(names), [clock[0] for clock in self._clocks]
-        cells, tracks = self._collect([*chosen.values(), *judging]), {}
+        chosen = self._chosen(names)
+        starts = [clock[0] for clock in self._clocks]
+        cells = self._collect([*chosen.values(), *judging])
+        tracks = {}
         self._judge(cells, judging)
         times: dict[tuple[int, ...], tuple[pd.Index, list[int]]] = {}
         for tag, column in chosen.items():
@@ -215,12 +229,15 @@ class Table:
         return True
 
     def _stacked(self, tag_column: int, column: int) -> dict[str, Track]:
-        header, clock = self._header, self._clocks[0]
+        header = self._header
+        clock = self._clocks[0]
         quality = header.role("quality", self._format.quality)
         unit = next((i for i, name in enumerate(header.names) if folded(name) in _UNIT_COLUMNS), None)
         cells = self._collect([tag_column, column, quality, unit])
         self._judge(cells, [] if quality is None else [quality])
-        exact, spelled, first = {label(tag) for tag in self._tags}, {}, dict[str, str]()
+        exact = {label(tag) for tag in self._tags}
+        spelled = {}
+        first = dict[str, str]()
         for cell in dict.fromkeys(cells[tag_column]):
             if is_formula(cell) or is_spreadsheet_error(cell):
                 cause = uncalculated(cell) if is_formula(cell) else f"the tag is the spreadsheet's error '{cell}'."
@@ -232,7 +249,8 @@ class Table:
             rows.setdefault(spelled[cell], []).append(i)
         if nameless := [i for i in rows.get("", []) if not is_missing(cells[column][i])]:
             raise self._source.error(self._lines[nameless[0]], "the row has a value, but no tag. Add it.")
-        names, tracks = list(rows), {}
+        names = list(rows)
+        tracks = {}
         for tag, place in self._chosen(names).items():
             usual = first[folded(names[place])]
             others = rows.get(usual, []) if exact and usual != names[place] and usual not in exact else []

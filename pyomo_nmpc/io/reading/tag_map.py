@@ -63,11 +63,11 @@ class TagMap:
     server: dict[str, Any] = field(repr=False)
     convert_units: bool = False
 
-    def with_own_names(self, names: Iterable[str]) -> "TagMap":
+    def with_own_names(self, names: Iterable[str]) -> TagMap:
         """If it has no [tags], these columns are named like their variables."""
         return self if self.tags else dataclasses.replace(self, tags={name: Tag(name) for name in names})
 
-    def converted(self, label_of: Callable[[str], str | None], stated: Mapping[str, str] | None) -> "TagMap":
+    def converted(self, label_of: Callable[[str], str | None], stated: Mapping[str, str] | None) -> TagMap:
         """With the scales and offsets of the units, from the model's labels and from a file, if there is one."""
         sections: dict[str, Any] = {
             section: {
@@ -83,8 +83,10 @@ class TagMap:
         by_hand = (tag.scale, tag.offset) != (1, 0)
         if not (tag.convert or (tag.convert is None and self.convert_units and not by_hand)):
             return tag
-        where, in_file = f"'{self.path}', '{name}'", (stated or {}).get(name)
-        old, new = tag.unit or in_file, unit_in(label_of(name))
+        where = f"'{self.path}', '{name}'"
+        in_file = (stated or {}).get(name)
+        old = tag.unit or in_file
+        new = unit_in(label_of(name))
         if differ(tag.unit, in_file):
             raise DataError(f"{where}: its unit is '{tag.unit}', but the file has it in '{in_file}'.")
         if not (old and new):
@@ -130,7 +132,8 @@ def read_tag_map(path: str | PathLike[str]) -> TagMap:
         unit = seconds_in(top["time_unit"]) if "time_unit" in top else None
     except DataError as error:
         raise source.error(None, str(error)) from None
-    server, convert = top.get("server", {}), top.get("convert_units", False)
+    server = top.get("server", {})
+    convert = top.get("convert_units", False)
     return TagMap(
         source.path,
         **sections,
@@ -191,7 +194,8 @@ def _tags(section: Mapping[str, Any], title: str) -> Iterator[tuple[str, Tag]]:
         tag = options.pop("tag", None)
         if not isinstance(tag, str) or not tag.strip():
             raise DataError(f'{where} needs a tag in quotes, as in "TI-101" or {{ tag = "TI-101", offset = 273.15 }}.')
-        unit, convert = options.pop("unit", None), options.pop("convert", None)
+        unit = options.pop("unit", None)
+        convert = options.pop("convert", None)
         checks.instance(unit, (str, type(None)), f"unit of {where}", 'text, such as "degC"')
         checks.instance(convert, (bool, type(None)), f"convert of {where}", "true or false")
         if (convert := True if unit and convert is None else convert) and options.keys() & {"scale", "offset"}:

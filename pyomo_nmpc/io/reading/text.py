@@ -58,7 +58,9 @@ class Source:
     """A file that is being read."""
 
     def __init__(self, path: str | PathLike[str], most_bytes: int) -> None:
-        self.path, self.unit, self._most = Path(path), "line", most_bytes
+        self.path = Path(path)
+        self.unit = "line"
+        self._most = most_bytes
         self.epoch = datetime.datetime(1899, 12, 30)  # of a spreadsheet's dates
 
     def _at(self, line: int | None) -> str:
@@ -106,7 +108,8 @@ class Source:
         return text
 
     def _legacy(self, data: bytes, line: int, expected: Collection[str]) -> str:
-        names, head = [folded(name) for name in expected if not name.isascii()], data[:200_000]
+        names = [folded(name) for name in expected if not name.isascii()]
+        head = data[:200_000]
 
         def found(page: str) -> int:
             text = folded(head.decode(page, "replace"))

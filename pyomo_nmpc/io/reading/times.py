@@ -23,7 +23,9 @@ class Times:
     """Reads columns of times into an index of numbers, durations or dates."""
 
     def __init__(self, source: Source, format: TableFormat, numbers: Numbers) -> None:
-        self._source, self._format, self._numbers = source, format, numbers
+        self._source = source
+        self._format = format
+        self._numbers = numbers
 
     def column(self, cells: Sequence[object], lines: Sequence[int], header: str, unit: float | None) -> pd.Index:
         """`unit` is that of the header, in seconds."""
@@ -61,10 +63,12 @@ class Times:
             raise self._source.error(lines[texts[0]], f"{cause} have swapped. Read the original export instead.")
 
     def _numeric(self, cells: Sequence[object], lines: Sequence[int], header: str, unit: float | None) -> pd.Index:
-        values, kind = self._numbers.column(cells, lines, header), self._format.numeric_time
+        values = self._numbers.column(cells, lines, header)
+        kind = self._format.numeric_time
         if (lost := np.flatnonzero(np.isnan(values))).size:
             raise self._source.error(lines[lost[0]], f"'{cells[lost[0]]}' is no time.")
-        low, high = values.min(), values.max()
+        low = values.min()
+        high = values.max()
         if kind is None:
             kind = "unix" if 6e8 < low <= high < 4e9 else "unix_ms" if 6e11 < low <= high < 4e12 else "elapsed"
             kind = kind if unit in (None, {"unix": 1.0, "unix_ms": 1e-3}.get(kind)) else "elapsed"
@@ -85,7 +89,8 @@ class Times:
     def _days(self, stamps: list[Stamp], cells: Sequence[object], lines: Sequence[int]) -> Floats:
         """One order of day, month and year must fit the whole column."""
         given = self._format.date_order
-        orders, spellings = [given] if given else ["DMY", "MDY", "YMD"], dict[int, tuple[int, Days]]()
+        orders = [given] if given else ["DMY", "MDY", "YMD"]
+        spellings = dict[int, tuple[int, Days]]()
         for i, found in enumerate(stamps):
             spellings.setdefault(id(found.days), (i, found.days or {}))
         for i, days in spellings.values():
@@ -119,7 +124,8 @@ class Times:
         """Times on a wall clock. In the hour that comes twice, the order of the rows tells which is meant."""
         if re.search(r"(?<![a-z])(utc|gmt)(?![a-z]| ?[+-])", header, re.IGNORECASE):
             return self._universal(seconds)
-        zone, local = self._format.timezone, _dates(seconds)
+        zone = self._format.timezone
+        local = _dates(seconds)
         if zone is None:
             if (i := _clock_change(seconds, local)) is not None:
                 cause = f"the clock seems to change at '{cells[i]}'. Set the timezone, such as timezone = "
@@ -131,7 +137,8 @@ class Times:
         if (skipped := np.flatnonzero(summer.isna())).size:
             cause = f"'{cells[skipped[0]]}' does not exist in {zone}, whose clocks skip it. Check the timezone."
             raise self._source.error(lines[skipped[0]], cause)
-        twice, second = np.flatnonzero(summer != winter), np.zeros(len(local), bool)
+        twice = np.flatnonzero(summer != winter)
+        second = np.zeros(len(local), bool)
         direction = 1 if np.sign(np.diff(seconds)).sum() >= 0 else -1
         for night in np.unique(seconds[twice] // _DAY):
             rows = twice[seconds[twice] // _DAY == night][::direction]

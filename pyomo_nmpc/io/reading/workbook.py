@@ -17,7 +17,8 @@ class Workbook:
     """A formula's stored value is only a cache. Programs that cannot calculate store none, or 0 with a flag."""
 
     def __init__(self, source: Source, data: bytes) -> None:
-        self._data, self._book = data, _opened(data, data_only=True)
+        self._data = data
+        self._book = _opened(data, data_only=True)
         self.sheets = self._book.worksheets
         source.epoch = self._book.epoch
         with zipfile.ZipFile(io.BytesIO(data)) as archive:

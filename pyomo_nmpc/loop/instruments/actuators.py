@@ -17,12 +17,15 @@ class Actuators:
     def __init__(self, plant: Simulator, inputs: Sequence[str], scenario: Scenario, period: float) -> None:
         """`period` is the time between moves."""
         self._period = period
-        self._plant, self._fixed, self._pace = plant, scenario.computing_delay, scenario.time_per_second
+        self._plant = plant
+        self._fixed = scenario.computing_delay
+        self._pace = scenario.time_per_second
         self.delayed = bool(self._fixed or self._pace)
         self._names = list(inputs)
         self._held: Inputs = plant.values[self._names].to_dict()
         self._queue: deque[tuple[int, Inputs]] = deque()  # the tick at which each takes effect
-        self._now, self._feedback = 0, 0.0
+        self._now = 0
+        self._feedback = 0.0
 
     def send(self, inputs: Inputs, preparation: float, feedback: float) -> float:
         """Queue a move that took these seconds, and return its delay.
@@ -30,7 +33,8 @@ class Actuators:
         The first move is computed before the plant starts. Lateness does not pile up: a real loop that falls
         behind skips a sample.
         """
-        length, pace = self._plant.sample_time, self._pace if self._now else 0.0
+        length = self._plant.sample_time
+        pace = self._pace if self._now else 0.0
         overrun = max(min(self._feedback, self._period) + pace * preparation - self._period, 0.0)
         self._feedback = pace * feedback
         due = self._now + round((self._fixed + overrun + self._feedback) / length * _TICKS)
@@ -39,7 +43,8 @@ class Actuators:
 
     def advance(self, disturbances: dict[str, float], parameters: dict[str, float]) -> dict[str, float]:
         """Simulate one sample, and return the mean of the inputs over it."""
-        pieces, end = [], self._now + _TICKS
+        pieces = []
+        end = self._now + _TICKS
         while self._now < end:
             while self._queue and self._queue[0][0] <= self._now:
                 self._held = self._queue.popleft()[1]

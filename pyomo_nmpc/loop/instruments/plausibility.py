@@ -42,7 +42,8 @@ class Ranges:
         self.nominal = dae.function([dae.expression(name) for name in names])(dae.nominal).full().ravel()
         pairs = zip(names, places, strict=True)
         scale = [expression_scale(dae, dae.expression(name)) if i is None else dae.scale[i] for name, i in pairs]
-        self._size, width = np.fmax(scale, np.abs(self.nominal)), self.upper - self.lower
+        self._size = np.fmax(scale, np.abs(self.nominal))
+        width = self.upper - self.lower
         self._margin = np.where(np.isfinite(width), np.maximum(width, _LEAST_MARGIN * self._size), self._size)
 
     def sizes(self, near: Floats) -> Floats:
@@ -54,8 +55,10 @@ class Ranges:
 
     def limits(self, near: Floats, slack: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """The bounds, widened on each side by the distance between them, or by the size if one is missing."""
-        most, margin = _ABSURD * (self.sizes(near) + slack), self._margin + slack
-        lower, upper = np.fmin(self.lower, near) - margin, np.fmax(self.upper, near) + margin
+        most = _ABSURD * (self.sizes(near) + slack)
+        margin = self._margin + slack
+        lower = np.fmin(self.lower, near) - margin
+        upper = np.fmax(self.upper, near) + margin
         return np.where(np.isinf(lower), -most, lower), np.where(np.isinf(upper), most, upper)
 
     def impossible(self, values: Floats, near: Floats, slack: Floats | float = 0.0) -> Flags:

@@ -36,7 +36,9 @@ class Sensors:
         noise: np.random.Generator,
         gaps: np.random.Generator,
     ) -> None:
-        self._plant, self._channels, self._random = plant, channels, (noise, gaps)
+        self._plant = plant
+        self._channels = channels
+        self._random = (noise, gaps)
         vocabulary = core_of(plant.system).vocabulary
         self._noise = figures(vocabulary, scenario.measurement_noise, "measurement_noise", channels)
         self._gaps = figures(vocabulary, scenario.measurement_gaps, "measurement_gaps", channels)
@@ -71,7 +73,9 @@ class Sensors:
 
     def read(self, values: pd.Series) -> tuple[pd.Series, pd.Series, list[tuple[float, dict[str, float]]]]:
         """What is sampled now, what of it arrives at once, and the earlier values that arrive, with their times."""
-        (noise, gaps), now, size = self._random, self._plant.time, len(self._channels)
+        noise, gaps = self._random
+        now = self._plant.time
+        size = len(self._channels)
         measured = values[self._channels] + self._noise * noise.standard_normal(size) + self._bias.over(now, 1)[0]
         measured = measured.where((self._count % self._periods == 0) & (gaps.random(size) >= self._gaps))
         for name, value, delay in zip(self._channels, measured, self._delays.tolist(), strict=True):

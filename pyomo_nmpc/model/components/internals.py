@@ -42,10 +42,12 @@ def make_mutable(parameter: pyo.Param) -> Callable[[], None]:
     indexed = parameter.is_indexed()
     values = dict(parameter.items()) if indexed else {None: pyo.value(parameter, exception=False)}
     before = {name: getattr(parameter, name) for name in ("_data", "_mutable", *([] if indexed else ["_value"]))}
-    parameter._mutable, parameter._data = True, {}
+    parameter._mutable = True
+    parameter._data = {}
     for index, value in values.items():
         member = stored(parameter)[index] = ParamData(parameter) if indexed else parameter
-        member._value, member._index = value, index
+        member._value = value
+        member._index = index
 
     def restore() -> None:
         for name, value in before.items():

@@ -92,7 +92,8 @@ class Inventory:
         self._tables = pyo.ConcreteModel() if tables else None
         self.unreadable: dict[str, str] = {}  # variable -> why no equation may use it
         self.place: dict[int, tuple[str, float | None]] = {}  # id of a data object -> name, time
-        self._block, self._time_name = block, time.name
+        self._block = block
+        self._time_name = time.name
         self._params: list[pyo.Param] = []
         self._derivatives: list[DerivativeVar] = []
         self._references: list[tuple[str, str, Any]] = []
@@ -104,7 +105,8 @@ class Inventory:
         self.names = Names([*self.variables, *self.expressions], dict(self._aliases()), self._time_name, self._streams)
 
     def _members(self, component: Component, prefix: str, time: float | None) -> Iterator[tuple[str, Any, Any]]:
-        position, local_name = time_position(component, self._time_name), component.getname()
+        position = time_position(component, self._time_name)
+        local_name = component.getname()
         if position is not None and time is not None:
             raise ModelError(f"'{component.name}' is indexed by time inside a time-indexed Block.")
         # Asking a Param for its other indices would create them in the user's model.
@@ -171,7 +173,8 @@ class Inventory:
         return names if self.discretized else set()
 
     def _pair(self, derivative: DerivativeVar) -> None:
-        sets, state = derivative.get_continuousset_list(), derivative.get_state_var()
+        sets = derivative.get_continuousset_list()
+        state = derivative.get_state_var()
         in_time = any(s is self.time for s in sets)
         for index, data in derivative.items():
             name = self.place[id(data)][0]
@@ -200,7 +203,8 @@ class Inventory:
 
     def slopes_without_formula(self, names: Collection[str]) -> list[str]:
         """Those of `names` that are derivatives in space for which the discretization has no equation."""
-        found, defined = [], set()
+        found = []
+        defined = set()
         for derivative in self._derivatives:
             equations = derivative.parent_block().component(f"{derivative.local_name}_disc_eq")
             if not any(s is self.time for s in derivative.get_continuousset_list()):

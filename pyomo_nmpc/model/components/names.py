@@ -50,7 +50,8 @@ def split_time(index: Index, position: int | None) -> tuple[Index, float | None]
 
 def locate(data: ComponentData, time_name: str, *, sliced: bool = False) -> tuple[str, float | None]:
     """The name of a component's data object, and its time point. With `sliced`, a `*` stands for time."""
-    parts, time = [], None
+    parts = []
+    time = None
     while data.parent_block() is not None:
         component = data.parent_component()
         position = time_position(component, time_name)
@@ -67,7 +68,7 @@ def _normalized(text: str) -> str:
     """`x[*, 14]` and `x[:,14]` as `x[14]`."""
     try:
         parts = ComponentUID(text.replace("[:", "[*").replace(",:", ",*").replace(", :", ",*"))._cids  # noqa: SLF001
-    except (OSError, ValueError, IndexError):
+    except OSError, ValueError, IndexError:
         return text
     kept = [tuple(i for i in index if not isinstance(i, slice) and i is not Ellipsis) for _, index in parts]
     return ".".join(segment(name, index) for (name, _), index in zip(parts, kept, strict=True))
@@ -94,13 +95,13 @@ class Names:
         self.meanings |= {text: tuple(members) for text, members in groups.items()}
 
     @classmethod
-    def meaning(cls, meanings: Mapping[str, tuple[str, ...]], time_name: str) -> "Names":
+    def meaning(cls, meanings: Mapping[str, tuple[str, ...]], time_name: str) -> Names:
         """Those in which each text stands for the given variables."""
         names = cls([], {}, time_name)
         names.meanings = dict(meanings)
         return names
 
-    def including(self, more: Iterable[str]) -> "Names":
+    def including(self, more: Iterable[str]) -> Names:
         return Names.meaning(self.meanings | {name: (name,) for name in more}, self.time_name)
 
     def expand(self, key: object) -> tuple[str, ...]:

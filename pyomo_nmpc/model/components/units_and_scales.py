@@ -37,7 +37,7 @@ def labels(inventory: Inventory, names: Iterable[str]) -> dict[str, str]:
 def _unit_of(expression: Any) -> Any:
     try:
         return pyo.units.get_units(expression)
-    except (UnitsError, TypeError):
+    except UnitsError, TypeError:
         return None
 
 
@@ -68,7 +68,8 @@ def user_scales(inventory: Inventory, families: Mapping[str, Family]) -> dict[st
     """The reciprocals of the `scaling_factor` suffixes, which may stand on any Block above a component."""
     if not inventory.has_scaling_factors:
         return {}
-    finder, scales = SuffixFinder("scaling_factor"), {}
+    finder = SuffixFinder("scaling_factor")
+    scales = {}
     for name, family in families.items():
         ends = (family[pick(family, key=lambda t: t or 0.0)] for pick in (max, min))
         if (factor := next((f for data in ends if (f := finder.find(data)) is not None), None)) is not None:

@@ -50,7 +50,8 @@ def write_trajectory(dae: Dae, remarks: Remarks, model: BlockData, times: Floats
 
 def write_values(dae: Dae, remarks: Remarks, model: BlockData, values: Mapping[str, float]) -> None:
     """Constants at all times, and states at the first. After an error the model is as it was."""
-    inventory, targets = Inventory(model, find_time(model, remarks.time_name, []), tables=True), []
+    inventory = Inventory(model, find_time(model, remarks.time_name, []), tables=True)
+    targets = []
     for name, value in values.items():
         if name not in inventory.variables:
             cause = "it is an immutable Param; declare it with mutable=True" if name in remarks.recovered else ""
@@ -82,7 +83,8 @@ def _point_at(dae: Dae, times: Floats, points: Floats, time: float) -> Floats:
     nearest = int(np.argmin(np.abs(times - time)))
     if times.size == 1 or abs(times[nearest] - time) <= _SAME_TIME:
         return points[nearest]
-    layout, end = dae.layout, int(np.searchsorted(times, time))
+    layout = dae.layout
+    end = int(np.searchsorted(times, time))
     held = slice(layout.inputs.start, layout.clock.start)
     ends = points[end - 1 : end + 1].copy()
     ends[0, held] = ends[1, held]
@@ -109,7 +111,7 @@ def table_points(dae: Dae, table: pd.DataFrame) -> tuple[Floats, Floats]:
     return times - times[0], np.array([dae.consistent(point) for point in points])
 
 
-def time_series(dae: Dae, remarks: Remarks, times: Floats, points: Floats) -> "TimeSeriesData":
+def time_series(dae: Dae, remarks: Remarks, times: Floats, points: Floats) -> TimeSeriesData:
     """The time-indexed Vars and Params as `TimeSeriesData`. Loading an Expression would overwrite it."""
     from pyomo.contrib.mpc import TimeSeriesData  # it imports much that nothing else needs
 

@@ -29,7 +29,8 @@ def first_root(
     if (found and not outside(root, scale, bounds)[unknown].any()) or unknown.size != equations.expression.numel():
         return root, found
     incidence = pattern(ca.jacobian_sparsity(equations.expression, equations.variables))[:, unknown]
-    steps, guess = list(_in_order(incidence)), point
+    steps = list(_in_order(incidence))
+    guess = point
     if not 1 < len(steps) <= _MOST_STEPS:
         return root, found
     for rows, columns in steps:

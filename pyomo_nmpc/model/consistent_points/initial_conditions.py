@@ -39,7 +39,7 @@ class InitialConditions:
         fixed: set[str],
         states: list[str],
         bounds: dict[str, tuple[float, float]],
-    ) -> "InitialConditions | None":
+    ) -> InitialConditions | None:
         """This honours `x[0] == 1`, a measured algebraic fixed in place of a state, and a steady start."""
         names = list(graph.names_in(equations.values()))
         symbols = ca.SX.sym("v", len(names))
@@ -52,17 +52,20 @@ class InitialConditions:
         if not {names[i] for i in unknown}.intersection(states):
             return None
         uses_open = incidence[:, undetermined].sum(axis=1) > 0
-        rows, all_rows = np.flatnonzero(~uses_open & (incidence.sum(axis=1) > 0)), list(equations)
+        rows = np.flatnonzero(~uses_open & (incidence.sum(axis=1) > 0))
+        all_rows = list(equations)
         lower, upper = np.array([bounds.get(name, (-np.inf, np.inf)) for name in names]).T
-        system, point = Differentiable(symbols, take(residual, rows)), np.array([values[name] for name in names])
+        system = Differentiable(symbols, take(residual, rows))
+        point = np.array([values[name] for name in names])
         return cls(tuple(names), system, tuple(all_rows[i] for i in rows), point, unknown, (lower, upper))
 
-    def solved(self, given: Mapping[str, float]) -> "InitialConditions":
+    def solved(self, given: Mapping[str, float]) -> InitialConditions:
         """With these values in the place of its own."""
         point = np.array([given.get(name, value) for name, value in zip(self.names, self.point, strict=True)])
         scale = np.maximum(np.abs(point), 1.0)
         if given or relative_residuals(self.equations, point, scale).max() >= 1e-12:
-            guess, (point, found) = point, first_root(self.equations, point, self.unknown, scale, self.bounds)
+            guess = point
+            point, found = first_root(self.equations, point, self.unknown, scale, self.bounds)
             if not found:
                 if cause := Ranges(self.equations.variables, self.equations.expression).cause(self.names, guess):
                     raise (SolveError if given else ModelError)(f"In the initial conditions, {cause}. Correct that.")

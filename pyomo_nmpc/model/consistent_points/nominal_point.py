@@ -106,9 +106,11 @@ def _scaled(dae: Dae, remarks: Remarks, span: float, *, consistent: bool = False
 
 def _with_room_to_grow(dae: Dae, span: float, remarks: Remarks) -> Dae:
     """A tank that starts nearly empty is no guide to its scales; one implicit Euler step ahead is."""
-    layout, point = dae.layout, dae.nominal
+    layout = dae.layout
+    point = dae.nominal
     scale, guessed, duration = scales_at_nominal(dae, remarks.reduction, span, consistent=True)
-    dae, drift = dataclasses.replace(dae, scale=scale), np.abs(point[layout.rates])
+    dae = dataclasses.replace(dae, scale=scale)
+    drift = np.abs(point[layout.rates])
     if not (drift * span > GROWTH * scale[layout.states]).any():
         if not (drift.any() and guessed[layout.internal].any()):
             return dae
@@ -126,7 +128,8 @@ def _with_room_to_grow(dae: Dae, span: float, remarks: Remarks) -> Dae:
 
 def _note_overruled(written: Dae, dae: Dae, given: list[str], remarks: Remarks) -> None:
     for name in given:
-        before, after = written.nominal[written.position[name]], dae.nominal[dae.position[name]]
+        before = written.nominal[written.position[name]]
+        after = dae.nominal[dae.position[name]]
         if abs(after - before) > 1e-6 * dae.scale[dae.position[name]]:
             remarks.overruled.append(f"{name} is {after:.7g}, not {before:.7g}")
     if remarks.overruled:

@@ -22,7 +22,9 @@ def scales_at_nominal(dae: Dae, reduction: Reduction | None, span: float, *, con
     evidence.fill_chains()
     evidence.found.sizes[dae.layout.clock] = dae.scale[dae.layout.clock]
     if reduction is not None:  # a derivative that the written equations lack has the model's typical speed
-        scale, written, chains = evidence.found.sizes, set(reduction.differential), evidence.chains
+        scale = evidence.found.sizes
+        written = set(reduction.differential)
+        chains = evidence.chains
         speed = power_of_two(np.median([scale[chains[name][1]] / scale[chains[name][0]] for name in written]))
         for name, chain in chains.items():
             for order in range(1 + (name in written), chain.size):
@@ -34,15 +36,18 @@ class _Evidence:
     """The values and slopes that the scales are learnt from. Each method mends one way in which they mislead."""
 
     def __init__(self, dae: Dae, reduction: Reduction | None, span: float) -> None:
-        self._dae, self._span = dae, span
-        self._values, self._jacobian = dae.nominal.copy(), dae.equations.jacobian(dae.nominal)
+        self._dae = dae
+        self._span = span
+        self._values = dae.nominal.copy()
+        self._jacobian = dae.equations.jacobian(dae.nominal)
         self._added = 0 if reduction is None else sum(reduction.differentiated.values())  # equations
         self.chains = {name: positions(dae, chain) for name, chain in (reduction.chains if reduction else {}).items()}
         self._ceilings = np.full(dae.nominal.size, np.inf)
         self._learn()
 
     def _learn(self) -> None:
-        dae, values = self._dae, self._values.copy()
+        dae = self._dae
+        values = self._values.copy()
         for chain in self.chains.values():
             values[chain[1:]] = 0.0  # as with rates, the value says nothing of the size
         found = variable_scales(dae, self._jacobian[: dae.residual.numel() - self._added], values, self._span)
@@ -65,7 +70,8 @@ class _Evidence:
 
     def replace_infinite_slopes(self) -> None:
         """The root of an empty tank has no slope to learn from. It has one at the size found so far."""
-        steep, aside = ~np.isfinite(self._jacobian.data), np.random.default_rng(0).uniform(0.5, 1, self._values.size)
+        steep = ~np.isfinite(self._jacobian.data)
+        aside = np.random.default_rng(0).uniform(0.5, 1, self._values.size)
         for _ in range(_MOST_SECANTS if steep.any() else 0):
             before = self.found
             point = np.where((self._values == 0) & ~before.guessed, aside * before.sizes, self._values)
@@ -76,18 +82,24 @@ class _Evidence:
 
     def restrain_given(self) -> None:
         """Beside the huge terms of a fast equilibrium, a feed looks as if it had to be huge to matter."""
-        layout, sizes, least = self._dae.layout, self.found.sizes, np.abs(self._values)
+        layout = self._dae.layout
+        sizes = self.found.sizes
+        least = np.abs(self._values)
         entries = np.arange(layout.inputs.start, layout.clock.start)
         ranged = (entries < layout.inputs.stop) & (least[entries] == 0) & (ranges(self._dae)[entries] < np.inf)
         entries = entries[(sizes[entries] > 2 * least[entries]) & ~self.found.guessed[entries] & ~ranged]
         if entries.size:
             gain = gains(self._dae, entries, sizes, self.found.duration)
-            entries, gain = entries[gain > _MOST_GAIN], gain[gain > _MOST_GAIN]
+            entries = entries[gain > _MOST_GAIN]
+            gain = gain[gain > _MOST_GAIN]
             self._ceilings[entries] = sizes[entries] = power_of_two(np.maximum(least[entries], sizes[entries] / gain))
 
     def fill_chains(self) -> None:
         """What is learnt from neighbour to neighbour may dwindle along a chain, as in a rod that starts cold."""
-        dae, layout, sizes, internal = self._dae, self._dae.layout, self.found.sizes, self._dae.layout.internal
+        dae = self._dae
+        layout = self._dae.layout
+        sizes = self.found.sizes
+        internal = self._dae.layout.internal
         if self._values[layout.states].all():
             return
         changes: Floats = np.abs(self._values)
@@ -95,6 +107,7 @@ class _Evidence:
         changes[layout.inputs] = np.where(told, sizes, changes)[layout.inputs]
         reach = np.minimum(settling_reach(dae, changes, self.found.duration), ranges(dae))[internal]
         if (short := (self._values[internal] == 0) & (reach > GROWTH * sizes[internal])).any():
-            before, self._values[internal][short] = self.found, reach[short]
+            before = self.found
+            self._values[internal][short] = reach[short]
             self._learn()
             self.found = before._replace(sizes=self.found.sizes)

@@ -26,15 +26,20 @@ _HORIZONS = (1.0, 1e2, 1e4, 1e6)  # in units of the model's typical duration
 
 def negligible(dae: Dae, duration: float, *, consistent: bool) -> Flags:
     """Which nominal values say nothing of their variable's size."""
-    layout, size, width = dae.layout, np.abs(dae.nominal), ranges(dae)
-    customary, none = size <= _CUSTOMARY, np.zeros(size.size, dtype=bool)
+    layout = dae.layout
+    size = np.abs(dae.nominal)
+    width = ranges(dae)
+    customary = size <= _CUSTOMARY
+    none = np.zeros(size.size, dtype=bool)
     matters = influential_sizes(dae.equations.jacobian(dae.nominal), dae.nominal)
     matters[layout.inputs] = np.where(width < np.inf, width, matters)[layout.inputs]
     outer = slice(layout.inputs.start, layout.clock.start)
     none[outer] = (customary & np.isfinite(matters) & (size < _NEGLIGIBLE * matters))[outer]
 
     # Bounds may be absurdly wide, and the equations far off at a guess: neither overrules an ordinary value.
-    changes, internal, ranged = size.copy(), layout.internal, (none | (size == 0)) & (width < np.inf)
+    changes = size.copy()
+    internal = layout.internal
+    ranged = (none | (size == 0)) & (width < np.inf)
     if consistent:
         none[internal] = (size < _NEGLIGIBLE * _from_nominal(dae, changes, duration))[internal]
     changes[layout.inputs] = np.where(ranged, width, size)[layout.inputs]
@@ -54,7 +59,8 @@ def negligible(dae: Dae, duration: float, *, consistent: bool) -> Flags:
 
 def gains(dae: Dae, entries: Indices, scale: Floats, duration: float) -> Floats:
     """By how many of its scales a state changes at most, if one of these given variables changes by its own."""
-    layout, jacobian = dae.layout, finite(dae.equations.jacobian(dae.nominal))
+    layout = dae.layout
+    jacobian = finite(dae.equations.jacobian(dae.nominal))
     if (solve := euler_solver(dae, jacobian, _ODD * duration)) is None:
         return np.zeros(entries.size)
     responses = (solve(jacobian[:, [i]].toarray()[:, 0] * scale[i])[layout.rates] for i in entries)
@@ -77,7 +83,8 @@ def reach(
     dae: Dae, point: Floats, changes: Floats, jacobian: sparse.csc_array, step: float, solve: Callable[[Floats], Floats]
 ) -> Floats:
     """The changes over one linearized implicit Euler step, if the states and what is given change by `changes`."""
-    layout, found = dae.layout, np.zeros(changes.size)
+    layout = dae.layout
+    found = np.zeros(changes.size)
     moves = changes[:, None] * _factors(dae)
     moves[layout.rates] = -moves[layout.states] / step - point[layout.rates, None]
     moves[layout.internal] = moves[layout.clock] = 0.0
@@ -88,5 +95,6 @@ def reach(
 
 def _factors(dae: Dae) -> Floats:
     """Numbers of order one, of both signs, in which no change cancels another."""
-    random, shape = np.random.default_rng(0), (dae.nominal.size, _TRIALS)
+    random = np.random.default_rng(0)
+    shape = (dae.nominal.size, _TRIALS)
     return random.uniform(0.5, 1, shape) * random.choice([-1.0, 1.0], shape)

@@ -61,7 +61,10 @@ class Probed(NamedTuple):
 
 class Rereader:
     def __init__(self, inventory: Inventory, context: Context) -> None:
-        self._graph, self._inventory, self._context, self._points = context.graph, inventory, context, inventory.points
+        self._graph = context.graph
+        self._inventory = inventory
+        self._context = context
+        self._points = inventory.points
         self._twins: dict[int, tuple[Any, Any]] = {}
         self._blocks: dict[int, tuple[Any, ProbeTime]] = {}
         self._computing: dict[int, bool] = {}
@@ -126,7 +129,8 @@ class Rereader:
         self, name: str, family: Family, probed: Probed, slices: Mapping[float, Relation | None]
     ) -> Relation | None:
         """The family as a function of the clock, checked against the `slices` that the model has."""
-        rule, data = probed.rule, max(family.items())[1]
+        rule = probed.rule
+        data = max(family.items())[1]
 
         def run(time: SymbolicTime) -> Any:
             return rule.pick(rule.build(time, self._twins, self._rebound))
@@ -149,7 +153,8 @@ class Rereader:
 
         If the function knows only the model's own points, a LookupError is the cause of the refusal.
         """
-        block, probe = lookup.component.parent_block(), ProbeTime(self._points)
+        block = lookup.component.parent_block()
+        probe = ProbeTime(self._points)
         try:
             result = function(block, *lookup.at(probe))
         except Exception as error:
@@ -172,7 +177,7 @@ class Rereader:
             try:
                 with self._parameters_at(time, courses):
                     result = run(time)
-            except (Unreadable, ModelError):
+            except Unreadable, ModelError:
                 raise
             except Exception as error:  # the user's code, given what it was not written for
                 raise Unreadable(f"its rule cannot take time as a symbol ({error!r})") from error
@@ -193,7 +198,8 @@ class Rereader:
         """Let Params give their functions of time, for as long as a rule runs."""
         with contextlib.ExitStack() as restore:
             for lookup, node in courses:
-                data, key = stored(lookup.component), lookup.key(self._points[-1])
+                data = stored(lookup.component)
+                key = lookup.key(self._points[-1])
                 if key in data:
                     restore.callback(data.__setitem__, key, data[key])
                 else:

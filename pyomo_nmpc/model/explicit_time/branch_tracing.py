@@ -29,7 +29,10 @@ class Tracer:
     """Gives what `read` does, with each `if` on time, and each lookup by it, turned into a conditional expression."""
 
     def __init__(self, graph: Graph, points: list[float], read: Callable[[SymbolicTime], Relation | None]) -> None:
-        self._graph, self._points, self._read, self._paths = graph, points, read, 0
+        self._graph = graph
+        self._points = points
+        self._read = read
+        self._paths = 0
         self._failure = Unreadable("its rule finds no entry for any time")
         self.instants = False  # whether the rule tests something that follows from time for equality
         self.reach = math.inf  # the time up to which lookups were followed, if the rule might know more
@@ -50,9 +53,11 @@ class Tracer:
         except Unreadable as reason:
             if not (path.indices and isinstance(reason.__cause__, LookupError)):
                 raise
-            result, self._failure = _No.ENTRY, reason
+            result = _No.ENTRY
+            self._failure = reason
         self.instants |= path.instants
-        nodes, given = list(path.choices), list(path.choices.values())
+        nodes = list(path.choices)
+        given = list(path.choices.values())
         for depth in reversed(range(len(answers), len(nodes))):
             if nodes[depth] in path.indices:
                 result = self._by_index(nodes[depth], given[:depth], {given[depth]: result})
@@ -70,12 +75,14 @@ class Tracer:
 
     def _by_index(self, node: int, before: list[int], results: dict[int, _Result]) -> _Result:
         """Past the last entry, that one holds."""
-        first, span = self._points[0], self._points[-1] - self._points[0]
+        first = self._points[0]
+        span = self._points[-1] - self._points[0]
         times = first + span * np.append(np.linspace(0, 1, 2001), np.geomspace(1, 1e9, 2000))
         values = self._graph.function([node], CLOCK)(times)[0]
         if not np.isfinite(head := values[:2001]).all():
             raise Unreadable("its rule looks up an index that is no number")
-        low, high = int(head.min()), int(head.max())
+        low = int(head.min())
+        high = int(head.max())
         for index in range(low, high + 1):
             results[index] = results[index] if index in results else self._explore([*before, index])
         for edge, step, farthest in ((high, 1, np.nanmax(values)), (low, -1, np.nanmin(values))):

@@ -17,7 +17,8 @@ def either(graph: Graph, condition: int, a: Relation | None, b: Relation | None)
         return a
     a, b = a or _idle(graph, b), b or _idle(graph, a)
     if a[1:3] != b[1:3]:
-        a, b = _from_zero(graph, a), _from_zero(graph, b)
+        a = _from_zero(graph, a)
+        b = _from_zero(graph, b)
     if a[1:3] != b[1:3]:
         raise Unreadable("both of its limits change; write it as two inequalities")
     when = None
@@ -29,7 +30,8 @@ def either(graph: Graph, condition: int, a: Relation | None, b: Relation | None)
 def _idle(graph: Graph, other: Relation | None) -> Relation:
     """Within the limits of `other`, whatever the variables are."""
     assert other is not None
-    lower, upper = other.lower, other.upper
+    lower = other.lower
+    upper = other.upper
     if lower == upper:
         return Relation(graph.constant(lower), lower, upper, when=graph.constant(0.0))
     if lower == -math.inf and upper == math.inf:

@@ -44,12 +44,13 @@ class ProbeTime(float):
 
     __array_priority__ = 1000  # a time point from NumPy then leaves the comparison to this class
 
-    def __new__(cls, points: list[float]) -> "ProbeTime":
+    def __new__(cls, points: list[float]) -> ProbeTime:
         # The fraction is irrational, so that no periodic function has its end values there.
         return super().__new__(cls, points[0] + 0.6180339887498949 * (points[1] - points[0]))
 
     def __init__(self, points: list[float]) -> None:
-        self.first, self.anchor = points[0], points[-1]
+        self.first = points[0]
+        self.anchor = points[-1]
         self.used = self.counted = False
         self.singling: TimeSelection | None = None
         self._parameters: dict[tuple[int, str], tuple[pyo.Param, Any]] = {}
@@ -82,7 +83,7 @@ class ProbeTime(float):
     def __ne__(self, other: object) -> bool:
         return self.__eq__(other) is not True
 
-    def lookups(self) -> Iterator["Lookup"]:
+    def lookups(self) -> Iterator[Lookup]:
         """The members of Params that were asked for by this time."""
         for parameter, index in list(self._parameters.values()):
             index = as_tuple(index)
@@ -116,8 +117,9 @@ class Lookup(NamedTuple):
     after: tuple[Any, ...]
 
     @classmethod
-    def of(cls, data: ComponentData, time_name: str) -> "Lookup | None":
-        index, position = as_tuple(data.index()), time_position(data.parent_component(), time_name)
+    def of(cls, data: ComponentData, time_name: str) -> Lookup | None:
+        index = as_tuple(data.index())
+        position = time_position(data.parent_component(), time_name)
         return None if position is None else cls(data.parent_component(), index[:position], index[position + 1 :])
 
     def at(self, time: Any) -> tuple[Any, ...]:

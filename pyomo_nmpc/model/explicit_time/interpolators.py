@@ -18,7 +18,8 @@ def curve_of(function: Any) -> Curve:
         raise ValueError("a periodic spline cannot be read; give it the time modulo its period")
     breaks, degree = _pieces(function)
     breaks = np.unique(breaks)
-    origins, span = origins_of(breaks), np.ptp(breaks)
+    origins = origins_of(breaks)
+    span = np.ptp(breaks)
     widths = np.hstack([-span, np.diff(breaks), span])
     shares = (np.arange(degree + 1) + 0.5) / (degree + 1)
     times = origins + shares[:, None] * widths
@@ -33,7 +34,8 @@ def curve_of(function: Any) -> Curve:
     coefficients[0] += values[0]
     coefficients /= widths ** np.arange(degree + 1)[:, None]
     # At a jump, the break itself may belong to the piece before it.
-    at_breaks, before = function(breaks), horner(coefficients[:, :-1], breaks - origins[:-1])
+    at_breaks = function(breaks)
+    before = horner(coefficients[:, :-1], breaks - origins[:-1])
     early = np.abs(at_breaks - before) + 1e-9 * np.abs(values).max() < np.abs(at_breaks - coefficients[0, 1:])
     return Curve(np.where(early, np.nextafter(breaks, np.inf), breaks), coefficients)
 
@@ -41,7 +43,8 @@ def curve_of(function: Any) -> Curve:
 def _pieces(function: Any) -> tuple[Floats, int]:
     """The breaks, and the degree."""
     if isinstance(function, interpolate.interp1d):
-        kind, x = function._kind, function.x
+        kind = function._kind
+        x = function.x
         if kind == "spline":
             return _pieces(function._spline)
         return (np.hstack([x[0], (x[1:] + x[:-1]) / 2, x[-1]]) if "nearest" in kind else x), int(kind == "linear")

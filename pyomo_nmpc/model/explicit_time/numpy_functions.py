@@ -63,18 +63,22 @@ def _interp(
     right: float | None = None,
     period: float | None = None,
 ) -> Any:
-    times, values = np.asarray(xp, dtype=float), np.asarray(fp, dtype=float)
+    times = np.asarray(xp, dtype=float)
+    values = np.asarray(fp, dtype=float)
     if period is not None:
         order = np.argsort(times % period)
-        times, values = times[order] % period, values[order]
+        times = times[order] % period
+        values = values[order]
         around = np.hstack([times[-1] - period, times, times[0] + period]), np.hstack([values[-1], values, values[0]])
         return _interp(operator.mod(x, period), *around)
     if (np.diff(times) < 0).any():
         raise ValueError("the points of np.interp do not increase")
     if left is not None:
-        times, values = np.append(times[0], times), np.append(left, values)
+        times = np.append(times[0], times)
+        values = np.append(left, values)
     if right is not None:
-        times, values = np.append(times, [np.nextafter(times[-1], np.inf)] * 2), np.append(values, [values[-1], right])
+        times = np.append(times, [np.nextafter(times[-1], np.inf)] * 2)
+        values = np.append(values, [values[-1], right])
     return x.apply(Curve.linear(times, values, extend=False), x)
 
 

@@ -21,10 +21,13 @@ class Rule:
     """
 
     def __init__(self, data: ComponentData, owner: ComponentData, position: int, function: Callable[..., Any]) -> None:
-        self._data, self.owner, self._position, self.function = data, owner, position, function
+        self._data = data
+        self.owner = owner
+        self._position = position
+        self.function = function
 
     @classmethod
-    def of(cls, data: ComponentData, time_name: str, position: int | None = None) -> "Rule | None":
+    def of(cls, data: ComponentData, time_name: str, position: int | None = None) -> Rule | None:
         """`position` is that of time in the member's index, if its set is no ContinuousSet."""
         owner = data
         while position is None and owner is not None:
@@ -37,7 +40,8 @@ class Rule:
 
     def build(self, when: Any, twins: dict[int, tuple[Any, Any]], wrap: Wrap = lambda function: function) -> Any:
         """What the rule makes at `when`: an expression or a Block."""
-        index, component = as_tuple(self.owner.index()), self.owner.parent_component()
+        index = as_tuple(self.owner.index())
+        component = self.owner.parent_component()
         key = (*index[: self._position], when, *index[self._position + 1 :])
         if self.owner is self._data:
             return wrap(self.function)(component.parent_block(), *key)

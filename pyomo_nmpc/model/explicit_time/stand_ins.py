@@ -89,7 +89,8 @@ class _Module:
     """`math`, `numpy` or a module of the user's, as a rebound function sees it."""
 
     def __init__(self, module: types.ModuleType, done: dict[int, Any]) -> None:
-        self.__module, self.__done = module, done
+        self.__module = module
+        self.__done = done
 
     def __getattr__(self, name: str) -> Any:
         return rebound(getattr(self.__module, name), self.__done)
@@ -120,7 +121,8 @@ def rebound(item: Any, done: dict[int, Any] | None = None) -> Any:
         return functools.partial(rebound(item.func, done), *rebound(item.args, done), **rebound(item.keywords, done))
     if not isinstance(item, types.FunctionType) or from_library(item):
         return item
-    scope, cells = _BUILT_IN | item.__globals__, tuple(types.CellType() for _ in item.__closure__ or ())
+    scope = _BUILT_IN | item.__globals__
+    cells = tuple(types.CellType() for _ in item.__closure__ or ())
     done[id(item)] = copy = types.FunctionType(item.__code__, scope, item.__name__, None, cells)
     copy.__defaults__ = tuple(rebound(value, done) for value in item.__defaults__ or ())
     copy.__kwdefaults__ = item.__kwdefaults__

@@ -20,10 +20,10 @@ class _Line(NamedTuple):
     steps: float = 0.0
     stairs: int | None = None
 
-    def times(self, factor: float) -> "_Line":
+    def times(self, factor: float) -> _Line:
         return _Line(factor * self.slope, factor * self.offset, factor * self.steps, self.stairs)
 
-    def plus(self, other: "_Line") -> "_Line | None":
+    def plus(self, other: _Line) -> _Line | None:
         if len({self.stairs, other.stairs} - {None}) > 1:
             return None
         stairs = other.stairs if self.stairs is None else self.stairs
@@ -34,7 +34,8 @@ def switches_of(graph: Graph, roots: Iterable[int]) -> Switches:
     lines: dict[int, _Line] = {}
     found: set[tuple[float, float]] = set()  # a time, and its period or 0
     for node in graph.below(roots):
-        operation, operands = graph.operations[node], [lines.get(i) for i in graph.operands[node]]
+        operation = graph.operations[node]
+        operands = [lines.get(i) for i in graph.operands[node]]
         known = [line for line in operands if line is not None]
         if len(known) < len(operands):
             continue
@@ -60,7 +61,8 @@ def _line(graph: Graph, node: int, operands: list[_Line]) -> _Line | None:
             if node in graph.constants
             else None
         )
-    a, b = operands[0], operands[-1]
+    a = operands[0]
+    b = operands[-1]
     if operation in (ca.OP_ADD, ca.OP_SUB):
         return a.plus(b if operation == ca.OP_ADD else b.times(-1))
     if operation == ca.OP_NEG:

@@ -33,7 +33,9 @@ class Path:
     """
 
     def __init__(self, graph: Graph, points: list[float], answers: list[int]) -> None:
-        self.graph, self.points, self._answers = graph, points, answers
+        self.graph = graph
+        self.points = points
+        self._answers = answers
         self.choices: dict[int, int] = {}  # by node, in the order in which they were asked for
         self.indices: set[int] = set()  # those of the nodes that are no conditions
         self.computed = False  # whether time was more than an index of the model's components
@@ -53,13 +55,15 @@ class Path:
     def _choose(self, node: int, default: Callable[[], int]) -> int:
         if (known := self._follows(node)) is not None:
             return int(known)
-        asked, answer = len(self.choices), default()
+        asked = len(self.choices)
+        answer = default()
         self.choices[node] = self._answers[asked] if asked < len(self._answers) else answer
         return self.choices[node]
 
     def _follows(self, node: int) -> float | None:
         """The value of a node, if the choices so far settle it."""
-        graph, new = self.graph, {chosen: self.graph.constant(float(value)) for chosen, value in self.choices.items()}
+        graph = self.graph
+        new = {chosen: self.graph.constant(float(value)) for chosen, value in self.choices.items()}
         for member in graph.below([node], new.__contains__):
             operands = graph.operands[member]
             new[member] = graph.apply(graph.operations[member], *(new[i] for i in operands)) if operands else member
@@ -75,7 +79,9 @@ class SymbolicTime(NumericValue):
     __slots__ = ("node", "path", "whole")
 
     def __init__(self, path: Path, node: int, whole: bool = False) -> None:
-        self.path, self.node, self.whole = path, node, whole
+        self.path = path
+        self.node = node
+        self.whole = whole
 
     def is_parameter_type(self) -> bool:
         return True
@@ -131,35 +137,36 @@ class SymbolicTime(NumericValue):
         self.path.instants |= self is not self.path.time and not is_pyomos(caller)
         return is_pyomos(caller) and self is self.path.time and bool(other == self.path.points[-1])
 
-    def apply(self, operation: Operation, *operands: Any, whole: bool = False) -> "SymbolicTime":
-        graph, self.path.computed = self.path.graph, True
+    def apply(self, operation: Operation, *operands: Any, whole: bool = False) -> SymbolicTime:
+        graph = self.path.graph
+        self.path.computed = True
         nodes = [item.node if isinstance(item, SymbolicTime) else graph.constant(float(item)) for item in operands]
         if operation in _KEEP_WHOLE:
             whole |= all(item.whole if isinstance(item, SymbolicTime) else item % 1 == 0 for item in operands)
         return SymbolicTime(self.path, graph.apply(operation, *nodes), whole or operation in _MAKE_WHOLE)
 
-    def __neg__(self) -> "SymbolicTime":
+    def __neg__(self) -> SymbolicTime:
         return self.apply(ca.OP_NEG, self)
 
-    def __abs__(self) -> "SymbolicTime":
+    def __abs__(self) -> SymbolicTime:
         return self.apply(ca.OP_FABS, self)
 
-    def __floordiv__(self, other: object) -> "SymbolicTime":
+    def __floordiv__(self, other: object) -> SymbolicTime:
         return self.apply(ca.OP_FLOOR, self / other)
 
-    def __mod__(self, other: object) -> "SymbolicTime":
+    def __mod__(self, other: object) -> SymbolicTime:
         return self - other * (self // other)
 
-    def __divmod__(self, other: object) -> tuple["SymbolicTime", "SymbolicTime"]:
+    def __divmod__(self, other: object) -> tuple[SymbolicTime, SymbolicTime]:
         return self // other, self % other
 
-    def __floor__(self) -> "SymbolicTime":
+    def __floor__(self) -> SymbolicTime:
         return self if self.whole else self.apply(ca.OP_FLOOR, self)
 
-    def __ceil__(self) -> "SymbolicTime":
+    def __ceil__(self) -> SymbolicTime:
         return self if self.whole else self.apply(ca.OP_CEIL, self)
 
-    def __trunc__(self) -> "SymbolicTime":
+    def __trunc__(self) -> SymbolicTime:
         below = self.__floor__()
         return self if self.whole else below + self.apply(ca.OP_LT, self, 0) * self.apply(ca.OP_LT, below, self)
 
@@ -172,7 +179,7 @@ class SymbolicTime(NumericValue):
         above = (self + 0.5).__floor__()
         return self if self.whole else above - self.apply(ca.OP_EQ, above - 0.5, self) * (above % 2)
 
-    def item(self) -> "SymbolicTime":
+    def item(self) -> SymbolicTime:
         """As of the NumPy number that it stands for."""
         return self
 

@@ -115,12 +115,14 @@ class Emitter:
     """Turns nodes into CasADi expressions, given an expression for each symbol."""
 
     def __init__(self, graph: Graph, symbol: Callable[[str], ca.SX]) -> None:
-        self._graph, self._symbol = graph, symbol
+        self._graph = graph
+        self._symbol = symbol
         self._done: dict[int, ca.SX] = {}
         self._properties = functools.cache(Properties)
 
     def __call__(self, root: int) -> ca.SX:
-        graph, done = self._graph, self._done
+        graph = self._graph
+        done = self._done
         for node in graph.below([root], done.__contains__):
             if node in graph.constants:
                 done[node] = ca.SX(graph.constants[node])

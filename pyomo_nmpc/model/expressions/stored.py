@@ -45,7 +45,8 @@ def _listed(function: ca.Function) -> dict[str, Any]:
 
 
 def from_data(symbols: ca.SX, data: dict[str, Any]) -> ca.SX:
-    values, constants = ca.vertsplit(symbols), [ca.SX(value) for value in data["constants"].tolist()]
+    values = ca.vertsplit(symbols)
+    constants = [ca.SX(value) for value in data["constants"].tolist()]
     routines = [
         routine_function(label, arguments := ca.SX.sym("x", count), from_data(arguments, stored))
         for label, count, stored in data.get("routines", ())
@@ -55,7 +56,8 @@ def from_data(symbols: ca.SX, data: dict[str, Any]) -> ca.SX:
         return values[number] if number >= 0 else constants[-1 - number]
 
     for code, operands in zip(data["codes"].tolist(), data["operands"].reshape(-1, 2).tolist(), strict=True):
-        name, (a, b) = data["operations"][code], map(value, operands)
+        name = data["operations"][code]
+        a, b = map(value, operands)
         if name in _BINARY:
             values.append(ca.SX.binary(_CODES[name], a, b))
         elif name in _LOOKUPS:

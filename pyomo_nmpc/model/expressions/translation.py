@@ -63,7 +63,9 @@ class Translator:
         leaf: Callable[[ComponentData], int],
         named: Callable[[ComponentData], int | None] = lambda _: None,
     ) -> None:
-        self._graph, self._leaf, self._named = graph, leaf, named
+        self._graph = graph
+        self._leaf = leaf
+        self._named = named
         self._done: dict[int, tuple[int, Any]] = {}  # holds the objects, so that no id is used again
         self._calls: dict[int, tuple[Operation | None, list[Any], Any]] = {}
 
@@ -137,7 +139,8 @@ class Translator:
     def _of_call(self, call: ExternalFunctionExpression) -> list[Any]:
         """The operands of an external function; with a user's formula, only what that gives."""
         if id(call) not in self._calls:
-            function, numeric = called_in(call), [argument for argument in call.args if text_of(argument) is None]
+            function = called_in(call)
+            numeric = [argument for argument in call.args if text_of(argument) is None]
             if isinstance(function, TableFunction):
                 self._calls[id(call)] = function.table, numeric, call
             elif (formula := expanded(call)) is not None:
@@ -152,7 +155,8 @@ class Translator:
         return self._calls[id(call)][1]
 
     def _call(self, call: ExternalFunctionExpression, operands: list[int]) -> int:
-        graph, operation = self._graph, self._calls[id(call)][0]
+        graph = self._graph
+        operation = self._calls[id(call)][0]
         node = operands[0] if operation is None else graph.apply(operation, *operands)
         if isinstance(operation, FluidFunction) and math.isnan(graph.constants.get(node, 0.0)):
             raise Unreadable(out_of_range(operation, [graph.constants[i] for i in operands], call.args))

@@ -39,7 +39,8 @@ class OutOfRange(DataError, ValueError):
     def __init__(self, function: FluidFunction, values: Sequence[float], arguments: Sequence[Any] = ()) -> None:
         text = out_of_range(function, values, arguments)
         super().__init__(f"{text[0].upper()}{text[1:]}.")
-        self.function, self.values = function, values
+        self.function = function
+        self.values = values
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return DataError, self.args
@@ -63,7 +64,8 @@ def register_function(function: ExternalFunction | str, formula: Callable[..., A
 
 @functools.cache
 def evaluate_without_libraries() -> None:
-    by_library, apply = AMPLExternalFunction._evaluate, ExternalFunctionExpression._apply_operation
+    by_library = AMPLExternalFunction._evaluate
+    apply = ExternalFunctionExpression._apply_operation
 
     def evaluate(function: AMPLExternalFunction, arguments: list[Any], fixed: object, order: int) -> Any:
         if (library := library_of(function)) in (None, STAND_IN) or not os.path.exists(library):
@@ -82,15 +84,18 @@ def evaluate_without_libraries() -> None:
         except OutOfRange as error:
             raise OutOfRange(error.function, error.values, call.args) from None
 
-    AMPLExternalFunction._evaluate, ExternalFunctionExpression._apply_operation = evaluate, apply_and_name
+    AMPLExternalFunction._evaluate = evaluate
+    ExternalFunctionExpression._apply_operation = apply_and_name
 
 
 def _spread(results: Sequence[Any], numbers: list[int], count: int) -> tuple[float, list[float], list[float]]:
     """The value, the gradient and the Hessian's triangle, with zeros for the arguments that are text."""
     if len(results) == 1:
         return float(results[0]), [], []
-    gradient, hessian = np.zeros(count), np.zeros((count, count))
-    gradient[numbers], hessian[np.ix_(numbers, numbers)] = results[1], np.reshape(results[2], (len(numbers),) * 2)
+    gradient = np.zeros(count)
+    hessian = np.zeros((count, count))
+    gradient[numbers] = results[1]
+    hessian[np.ix_(numbers, numbers)] = np.reshape(results[2], (len(numbers),) * 2)
     return float(results[0]), gradient.tolist(), hessian[np.tril_indices(count)].tolist()
 
 

@@ -46,7 +46,8 @@ def built_in(function: ExternalFunction, arguments: Sequence[Any]) -> FluidFunct
     """It takes the arguments that are no text."""
     if (name := symbol_of(function)) is None or name in _ROOTS:
         return _ROOTS.get(name or "")
-    library, texts = library_of(function), [text for argument in arguments if (text := text_of(argument))]
+    library = library_of(function)
+    texts = [text for argument in arguments if (text := text_of(argument))]
     if texts and (library in (None, STAND_IN) or "helmholtz" in Path(library).name) and is_property(name):
         return FluidFunction(fluid_in(texts[1] if len(texts) > 1 else _usual_folder(), texts[0].lower()), name)
     return None

@@ -25,7 +25,9 @@ _NONE = (-math.inf, math.inf)
 
 class Bounds:
     def __init__(self, inventory: Inventory, slices: Slices) -> None:
-        self._inventory, self._slices, self._graph = inventory, slices, slices.graph
+        self._inventory = inventory
+        self._slices = slices
+        self._graph = slices.graph
         self.inequalities: dict[str, Relation] = {}
 
     def of(self, name: str, *, is_input: bool) -> tuple[float, float]:
@@ -37,7 +39,8 @@ class Bounds:
         return lower, upper
 
     def _side(self, name: str, members: dict[Any, Any], side: int, is_input: bool) -> float:
-        graph, first = self._graph, self._inventory.points[0]
+        graph = self._graph
+        first = self._inventory.points[0]
         nodes = {}
         for time in sorted(members, key=lambda t: t or 0.0):
             bound = members[time].upper if side else members[time].lower
@@ -105,7 +108,8 @@ class Bounds:
     def _gave(
         self, function: Callable[..., Any], lookup: Lookup, members: dict[float | None, VarData], side: int
     ) -> bool:
-        tighter, domain = min if side else max, self._of_domain(members, side)
+        tighter = min if side else max
+        domain = self._of_domain(members, side)
         for time, data in members.items():
             try:
                 bound = function(lookup.component.parent_block(), *lookup.at(time))[side]
@@ -118,7 +122,9 @@ class Bounds:
 
     def _by_points(self, name: str, nodes: dict[float, int | None], side: int, is_input: bool) -> float:
         """An input is held between the points, and so are its bounds. Other variables are limited at the points."""
-        graph, mesh, looser = self._graph, self._slices.mesh, max if side else min
+        graph = self._graph
+        mesh = self._slices.mesh
+        looser = max if side else min
         if any(node is not None and node not in graph.constants for node in nodes.values()):
             raise ModelError(
                 f"The bounds of '{name}' change with time, and not all are numbers. Write them as a Constraint."
@@ -141,7 +147,8 @@ class Bounds:
             levels = [values[time] for time in owners]
         else:
             breaks, levels = mesh.at_points(values, looser)
-        clock, present = graph.symbol(CLOCK), np.isfinite(levels)
+        clock = graph.symbol(CLOCK)
+        present = np.isfinite(levels)
         filled = np.where(present, levels, next(level for level in levels if math.isfinite(level)))
         relation: Relation | None = self._relation(name, side, graph.apply(Curve.of_steps(breaks, filled), clock))
         if not present.all():

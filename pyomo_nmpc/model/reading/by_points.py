@@ -25,7 +25,8 @@ def read(
     graph: Graph, mesh: Mesh, name: str, at_start: Relation | None, slices: ByTime, note: Callable[[str], None]
 ) -> Relation | None:
     """`slices` are those after the first point."""
-    first, last = mesh.points[0], mesh.points[-1]
+    first = mesh.points[0]
+    last = mesh.points[-1]
     present = {time: relation for time, relation in sorted(slices.items()) if relation is not None}
     if not present:
         return None

@@ -35,7 +35,10 @@ class Constraints:
     """
 
     def __init__(self, inventory: Inventory, slices: Slices, declared: Collection[str]) -> None:
-        self._inventory, self._slices, self._graph, self._declared = inventory, slices, slices.graph, declared
+        self._inventory = inventory
+        self._slices = slices
+        self._graph = slices.graph
+        self._declared = declared
         self.equations: dict[str, int] = {}
         self.inequalities: dict[str, Relation] = {}
         self.at_first: dict[str, int] = {}  # the equations of the first time point
@@ -79,7 +82,8 @@ class Constraints:
     def _set_aside(self, name: str, family: Family, reason: Unreadable) -> None:
         member = family[max(family, key=lambda t: t or 0.0)]
         places = self._inventory.places_in(member)
-        names, times = {variable for variable, _ in places}, {time for _, time in places} - {None}
+        names = {variable for variable, _ in places}
+        times = {time for _, time in places} - {None}
         states = {*self._inventory.rates.values()} - {*self._declared}
         if len(names) == 1 < len(times) and names.isdisjoint(states) and _allows_constant(member):
             self._slices.note(f"'{name}' is left out: it only holds '{names.pop()}' constant for a while.")
@@ -95,7 +99,8 @@ class Constraints:
         """Equations that take turns are one. Those with the most variables in common are tried first."""
         if not (partial := self._partial):
             return
-        graph, points = self._graph, self._inventory.points
+        graph = self._graph
+        points = self._inventory.points
         masks = [relation.when for relation in partial.values() if relation.when is not None]
         end = 2 * points[-1] - points[0]
         cuts = np.unique([points[0], *switches_of(graph, masks).between(points[0], end), end])
@@ -104,7 +109,8 @@ class Constraints:
         uses = {name: set(graph.names_in([relation.node])) for name, relation in partial.items()}
         while active:
             name = next(iter(active))
-            covered, parts = active.pop(name), [name]
+            covered = active.pop(name)
+            parts = [name]
             for other in sorted(active, key=lambda other: -len(uses[other] & uses[name])):
                 if (covered + active[other]).max() == 1:
                     covered = covered + active.pop(other)
@@ -118,7 +124,8 @@ class Constraints:
                 self._unread |= dict.fromkeys(parts, Unreadable(_PART_TIME))
 
     def _leave_out(self) -> None:
-        inventory, graph = self._inventory, self._graph
+        inventory = self._inventory
+        graph = self._graph
         derivatives = inventory.rates | inventory.accelerations
         stepping = {
             rate for rate, state in derivatives.items() if state in self._declared and rate not in self._declared

@@ -28,9 +28,13 @@ class FirstValues:
         bounds: dict[str, tuple[float, float]],
         schedules: Mapping[str, int],
     ) -> None:
-        self._inventory, self._roles, self._graph = inventory, roles, slices.graph
+        self._inventory = inventory
+        self._roles = roles
+        self._graph = slices.graph
         self.without_value: list[str] = []
-        first, declared, variables = inventory.points[0], set(roles.declared.names), inventory.variables
+        first = inventory.points[0]
+        declared = set(roles.declared.names)
+        variables = inventory.variables
         names = dict.fromkeys([*bounds, *self._graph.names_in(constraints.at_first.values())])
         names.pop(CLOCK, None)
         self.values = {name: self._value(name, schedules.get(name), *bounds.get(name, ())) for name in names}
@@ -54,7 +58,8 @@ class FirstValues:
         self.given = {name: name in fixed for name in (*fixed, *solved)}
 
     def _value(self, name: str, schedule: int | None, lower: float = -math.inf, upper: float = math.inf) -> float:
-        inventory, declared = self._inventory, self._roles.declared
+        inventory = self._inventory
+        declared = self._roles.declared
         family = inventory.variables.get(name, {})
         if schedule is not None and schedule not in self._graph.constants:
             return self._graph.function([schedule], CLOCK)(np.array(inventory.points[:1], dtype=float)).item()
@@ -76,9 +81,11 @@ class FirstValues:
         self, conditions: InitialConditions, constraints: Constraints, slices: Slices
     ) -> InitialConditions | None:
         """A steady start does not follow what is declared: to change that at the start is a step test."""
-        graph, follows = self._graph, set[str]()
+        graph = self._graph
+        follows = set[str]()
         for name in conditions.equation_names:
-            node, typical = constraints.at_first[name], constraints.equations.get(name)
+            node = constraints.at_first[name]
+            typical = constraints.equations.get(name)
             if node != typical:
                 follows |= set(graph.names_in([node])) - set(graph.names_in([] if typical is None else [typical]))
         if not (ordered := tuple(name for name in self._roles.declared.names if name in follows)):

@@ -54,8 +54,10 @@ class _Recovery:
     """Each rule runs twice, the second time with other values. What then changes has taken a value as a number."""
 
     def __init__(self, inventory: Inventory, parameters: list[pyo.Param]) -> None:
-        self._inventory, self._names = inventory, listing(f"'{parameter.name}'" for parameter in parameters)
-        self._parameters, self._graph = parameters, Graph()
+        self._inventory = inventory
+        self._names = listing(f"'{parameter.name}'" for parameter in parameters)
+        self._parameters = parameters
+        self._graph = Graph()
         self._members = {id(member): member for parameter in parameters for member in parameter.values()}
 
     def _refusal(self, why: str) -> ModelError:
@@ -68,7 +70,8 @@ class _Recovery:
         inventory = self._inventory
         families = itertools.chain(inventory.constraints.items(), inventory.expressions.items())
         members = [data for name, family in families if name not in inventory.piecewise for data in family.values()]
-        built, given = [_run(data) for data in members], self._given()
+        built = [_run(data) for data in members]
+        given = self._given()
         nodes = [self._node(data, result) for data, result in zip(members, built, strict=True)]
         with self._other_values():
             if changed := [name for name, value in self._given().items() if value != given[name]]:

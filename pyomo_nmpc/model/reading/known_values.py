@@ -37,8 +37,12 @@ class KnownValues:
     """A profile in a Suffix comes first, then the rule that has given the values, and then the values as a table."""
 
     def __init__(self, inventory: Inventory, mesh: Mesh, rules: Rereader, context: Context) -> None:
-        self._inventory, self._mesh, self._rules, self._context = inventory, mesh, rules, context
-        self._graph, self._time_name = context.graph, inventory.time.name
+        self._inventory = inventory
+        self._mesh = mesh
+        self._rules = rules
+        self._context = context
+        self._graph = context.graph
+        self._time_name = inventory.time.name
         self._states = {*inventory.rates.values(), *inventory.accelerations.values()}
         self._states |= {rate for rate, state in inventory.rates.items() if state in inventory.accelerations.values()}
         self._profiles = _profiles(inventory)
@@ -47,7 +51,9 @@ class KnownValues:
 
     def held(self, name: str) -> int | None:
         """The node of a Param, or of a Var that is fixed for all time or has a profile; None for a variable."""
-        family, first, last = self._inventory.variables[name], self._mesh.points[0], self._mesh.points[-1]
+        family = self._inventory.variables[name]
+        first = self._mesh.points[0]
+        last = self._mesh.points[-1]
         fixed = {t: data for t, data in family.items() if data.is_fixed()}
         if not self._has_profile(name):
             if not fixed or (set(fixed) == {first} and len(family) > 1):
@@ -88,7 +94,8 @@ class KnownValues:
 
     def course(self, lookup: Lookup) -> int:
         """Of a Param's member that a rule has asked for."""
-        parameter, values = lookup.component, {}
+        parameter = lookup.component
+        values = {}
         if (key := (id(parameter), lookup.before, lookup.after)) not in self._courses:
             for index, member in stored(parameter).items():
                 time = as_tuple(index)[len(lookup.before)]
@@ -154,7 +161,8 @@ class KnownValues:
         self, name: str, lookup: Lookup, function: Callable[..., Any], values: Table, *, declared: bool
     ) -> int | None:
         """None if the values must serve as a table."""
-        graph, varies = self._graph, len(set(values.values())) > 1
+        graph = self._graph
+        varies = len(set(values.values())) > 1
         try:
             relation = self._rules.formula(lookup, function, lambda result: Relation(self._rules.translator(result)))
         except Unreadable as reason:
@@ -194,7 +202,8 @@ class KnownValues:
 
     def _check_default(self, name: str, default: object, values: Table) -> None:
         """A table that was given before discretization has the Param's default at all of the new points."""
-        mesh, stated = self._mesh, [t for t, value in values.items() if value != default]
+        mesh = self._mesh
+        stated = [t for t, value in values.items() if value != default]
         places = [i for i, t in enumerate(mesh.points) if t in stated]
         isolated = self._inventory.discretized and all(b - a > 1 for a, b in itertools.pairwise(places))
         at_ends = (

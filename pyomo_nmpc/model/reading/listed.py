@@ -26,7 +26,9 @@ def regroup(inventory: Inventory) -> dict[str, int | None]:
 
     A member's time is the latest of its variables'. Members of a list belong together if they have the same variables.
     """
-    first, constraints, listed = inventory.points[0], inventory.constraints, dict[str, int | None]()
+    first = inventory.points[0]
+    constraints = inventory.constraints
+    listed = dict[str, int | None]()
     by_component: dict[int, list[tuple[str, ComponentData, float, frozenset[str]]]] = defaultdict(list)
     for name, family in list(constraints.items()):
         if (member := family.get(None)) is None:
@@ -52,10 +54,8 @@ def regroup(inventory: Inventory) -> dict[str, int | None]:
                 groups[None, kind, seen[kind, time]][time] = name
                 seen[kind, time] += 1
             else:
-                index, prefix = (
-                    as_tuple(member.index()),
-                    name.removesuffix(segment(component.getname(), as_tuple(member.index()))),
-                )
+                index = as_tuple(member.index())
+                prefix = name.removesuffix(segment(component.getname(), as_tuple(member.index())))
                 groups[position, prefix + segment(component.getname(), index[:position] + index[position + 1 :])][
                     time
                 ] = name
@@ -70,7 +70,8 @@ def regroup(inventory: Inventory) -> dict[str, int | None]:
             for name in names_by_time.values():
                 del constraints[name]
             name = names_by_time[min(names_by_time)] if key[0] is None else key[1]
-            constraints[name], listed[name] = members_by_time, key[0]
+            constraints[name] = members_by_time
+            listed[name] = key[0]
     return listed
 
 

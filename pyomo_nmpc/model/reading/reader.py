@@ -47,7 +47,8 @@ class Reading(NamedTuple):
 
 def read(inventory: Inventory, declared: Declared, states: Sequence[str] = ()) -> Reading:
     with PauseGC(), inventory.no_new_members():  # each collection would walk through the whole model
-        slices, needed = Slices(inventory, declared), Counter[str]()
+        slices = Slices(inventory, declared)
+        needed = Counter[str]()
         while True:
             reader = _Reader(inventory, slices, declared, needed)
             try:
@@ -62,7 +63,9 @@ def read(inventory: Inventory, declared: Declared, states: Sequence[str] = ()) -
 
 class _Reader:
     def __init__(self, inventory: Inventory, slices: Slices, declared: Declared, needed: Mapping[str, int]) -> None:
-        self._inventory, self._slices, self._graph = inventory, slices, slices.graph
+        self._inventory = inventory
+        self._slices = slices
+        self._graph = slices.graph
         self._remarks = Remarks(time_name=inventory.time.name)
         self._expressions: dict[str, int] = {}
         for name in inventory.expressions:
@@ -76,7 +79,8 @@ class _Reader:
         self._remarks.integers = self.roles.discrete(self.roles.declared.inputs)
 
     def _schedules(self) -> dict[str, int]:
-        declared, found = self.roles.declared, {}
+        declared = self.roles.declared
+        found = {}
         for name in (*declared.names, *self.roles.steered):
             is_input = name in declared.inputs or name in self.roles.steered
             if (
@@ -92,9 +96,13 @@ class _Reader:
         return found
 
     def reading(self, wanted: Sequence[str]) -> Reading:
-        graph, roles, inventory, equations = self._graph, self.roles, self._inventory, self._constraints.equations
+        graph = self._graph
+        roles = self.roles
+        inventory = self._inventory
+        equations = self._constraints.equations
         internal = [*(roles.rate_of[state] for state in roles.states), *roles.states, *roles.algebraics]
-        limits, schedules = Bounds(inventory, self._slices), self._schedules()
+        limits = Bounds(inventory, self._slices)
+        schedules = self._schedules()
         bounds = {
             name: limits.of(name, is_input=name in roles.declared.inputs) for name in (*internal, *roles.declared.names)
         }
@@ -129,7 +137,9 @@ class _Reader:
             plain = Emitter(graph, symbol.__getitem__)
             point[layout.lifted] = Differentiable(symbols, column([plain(node) for node in lifted]))(point)
         lower, upper = np.array([bounds.get(name, (-math.inf, math.inf)) for name in names]).T.copy()
-        first, last, scale = inventory.points[0], inventory.points[-1], np.ones(point.size)
+        first = inventory.points[0]
+        last = inventory.points[-1]
+        scale = np.ones(point.size)
         scale[layout.clock] = power_of_two(max(abs(first), last - first))
         constraints = {name: inventory.constraints[name] for name in equations if name in inventory.constraints}
         written = Dae(
@@ -178,7 +188,9 @@ class _Reader:
 
     def _check_differentiated(self) -> None:
         """The derivative of a step is an impulse, which no integrator would see. A fluid's properties have few."""
-        graph, equations, reduction = self._graph, self._constraints.equations, self._remarks.reduction
+        graph = self._graph
+        equations = self._constraints.equations
+        reduction = self._remarks.reduction
         for name in equations.keys() & (reduction.differentiated.keys() if reduction else ()):
             for node in graph.below([equations[name]]):
                 if (
@@ -211,8 +223,11 @@ class _Reader:
         return outputs
 
     def _note_the_rest(self, dae: Dae) -> None:
-        names, remarks, inventory = {*dae.names, *dae.outputs}, self._remarks, self._inventory
-        remarks.added, remarks.steered = self.roles.added, self.roles.steered
+        names = {*dae.names, *dae.outputs}
+        remarks = self._remarks
+        inventory = self._inventory
+        remarks.added = self.roles.added
+        remarks.steered = self.roles.steered
         remarks.docs = labels(inventory, [name for name in dae.reported if name not in remarks.added])
         for name, family in inventory.variables.items():
             if name in dae.position and None not in family:

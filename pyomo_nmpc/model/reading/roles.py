@@ -27,7 +27,10 @@ class Roles:
         declared: Declared,
         needed: Mapping[str, int],
     ) -> None:
-        self._inventory, self._slices, self._constraints, self._declared = inventory, slices, constraints, declared
+        self._inventory = inventory
+        self._slices = slices
+        self._constraints = constraints
+        self._declared = declared
         graph = slices.graph
         self._used = set(graph.names_in(constraints.equations.values()))
         self._limited = set(graph.names_in(relation.node for relation in constraints.inequalities.values()))
@@ -35,7 +38,8 @@ class Roles:
         self.steered: dict[str, str] = {}  # inputs that have become states -> the last link
         self.rate_of: dict[str, str] = {}
         self._chains: dict[str, list[str]] = {}
-        first, second = self._needed(inventory.rates), self._needed(inventory.accelerations)
+        first = self._needed(inventory.rates)
+        second = self._needed(inventory.accelerations)
         any_first = {state: rate for rate, state in inventory.rates.items()} | first
         for name in dict.fromkeys([*first, *second, *needed]):
             chain = [name]
@@ -59,7 +63,10 @@ class Roles:
 
     def _needed(self, derivatives: Mapping[str, str]) -> dict[str, str]:
         """By variable, those that stand in an equation."""
-        slices, used, declared, found = self._slices, self._used, self._declared.names, dict[str, str]()
+        slices = self._slices
+        used = self._used
+        declared = self._declared.names
+        found = dict[str, str]()
         for rate, state in derivatives.items():
             if slices.known(state) is not None:
                 continue
@@ -80,7 +87,9 @@ class Roles:
         return found
 
     def _link(self, chain: list[str]) -> None:
-        graph, declared, (name, *_, last) = self._slices.graph, self._declared, chain
+        graph = self._slices.graph
+        declared = self._declared
+        name, *_, last = chain
         given = [link for link in chain if link in declared.names]
         if given and given != [last]:
             if given != [name] or name not in declared.inputs:

@@ -42,9 +42,14 @@ class Slices:
     """Translates families. Declared names stay symbols even where they are fixed."""
 
     def __init__(self, inventory: Inventory, declared: Declared) -> None:
-        self.graph, self.mesh, self.notes = Graph(), Mesh(inventory.time), dict[str, None]()
-        self._inventory, self._roles, self._declared = inventory, declared, set(declared.names)
-        self._points, self.listed = inventory.points, regroup(inventory)
+        self.graph = Graph()
+        self.mesh = Mesh(inventory.time)
+        self.notes = dict[str, None]()
+        self._inventory = inventory
+        self._roles = declared
+        self._declared = set(declared.names)
+        self._points = inventory.points
+        self.listed = regroup(inventory)
         self._translators: dict[float, Translator] = {}
         self._known: dict[str, int | None] = {}
         self._expressions: dict[str, int | Unreadable] = {}
@@ -76,7 +81,8 @@ class Slices:
         return next((value for value in values if value is not None), 0.0)
 
     def leaf(self, time: float) -> Callable[[ComponentData], int]:
-        inventory, graph = self._inventory, self.graph
+        inventory = self._inventory
+        graph = self.graph
 
         def leaf(data: ComponentData) -> int:
             if id(data) not in inventory.place:
@@ -113,7 +119,8 @@ class Slices:
 
     def _initial_value(self, name: str, data: ComponentData, known: int | None) -> int | None:
         """If it is fixed, or a linear equation gives it from parameters alone."""
-        graph, first = self.graph, self._points[0]
+        graph = self.graph
+        first = self._points[0]
         at_first = {CLOCK: graph.constant(float(first))}
         if known is not None:
             return graph.substituted(known, at_first)
@@ -145,7 +152,9 @@ class Slices:
 
     def typical(self, name: str, family: Family) -> Relation | None:
         """A time-indexed family after the first point; None if it exists only there."""
-        mesh, first, last = self.mesh, self._points[0], self._points[-1]
+        mesh = self.mesh
+        first = self._points[0]
+        last = self._points[-1]
         member_times = [t for t in family if t is not None]
         throughout = name in self._inventory.piecewise and {first, last} <= family.keys()
         sparse = throughout or mesh.are_samples(member_times)
@@ -212,7 +221,8 @@ class Slices:
         self, name: str, family: Family, probed: Probed, slices: Mapping[float, Relation | None], complete: bool
     ) -> Relation | None:
         last = self._points[-1]
-        at_end, found = slices.get(last), {relation for time, relation in slices.items() if time != last}
+        at_end = slices.get(last)
+        found = {relation for time, relation in slices.items() if time != last}
         if not complete:
             found.add(probed.relation)
         if found == {None} and at_end is not None and not probed.timed:

@@ -43,7 +43,8 @@ def _alternating(incidence: sparse.sparray, partner: np.ndarray, other_partner: 
     """The rows that alternating paths reach from the unmatched rows."""
     size = partner.size
     rows, columns = incidence.nonzero()
-    matched, unmatched = other_partner[columns] >= 0, np.flatnonzero(partner < 0)
+    matched = other_partner[columns] >= 0
+    unmatched = np.flatnonzero(partner < 0)
     tails = np.concatenate([rows[matched], np.full(unmatched.size, size)])
     heads = np.concatenate([other_partner[columns[matched]], unmatched])
     graph = sparse.csr_matrix((np.ones(tails.size), (tails, heads)), shape=(size + 1, size + 1))

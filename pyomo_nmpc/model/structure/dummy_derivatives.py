@@ -83,20 +83,23 @@ class Reduction:
         claims = dict.fromkeys(self.visible, _ALGEBRAIC) | dict.fromkeys(self.differential + present, _DIFFERENTIAL)
         try:
             return self._states(dae, point, claims, _favouring(dae, sizes, present, margin))
-        except (_Dependent, ModelError):
+        except _Dependent, ModelError:
             return present
 
     def _states(self, dae: Dae, point: Floats, claims: Mapping[str, int], sizes: Floats) -> tuple[str, ...]:
         """Among equal claims, the variables that weigh most in the differentiated equations are solved for."""
-        names, times = list(self.chains), indices(list(self.differentiated.values()))
+        names = list(self.chains)
+        times = indices(list(self.differentiated.values()))
         lowest, highest = ([dae.position[chain[i]] for chain in self.chains.values()] for i in (0, -1))
         jacobian = sparse.csr_array(dae.equations.jacobian(point)[:, highest] * sizes[lowest])[self.rows]
         jacobian.data = np.nan_to_num(jacobian.data, nan=0.0, posinf=0.0, neginf=0.0)
         jacobian.eliminate_zeros()
         order = indices([len(chain) - 1 for chain in self.chains.values()])  # of the highest true derivative
-        claim, dummies = indices([claims.get(name, _HIDDEN) for name in names]), np.arange(len(names))
+        claim = indices([claims.get(name, _HIDDEN) for name in names])
+        dummies = np.arange(len(names))
         for level in range(1, times.max() + 1):
-            rows, candidates = np.flatnonzero(times >= level), dummies[order[dummies] > 0]
+            rows = np.flatnonzero(times >= level)
+            candidates = dummies[order[dummies] > 0]
             strength = np.where(order > 1, _HIDDEN, claim)[candidates]
             try:
                 dummies = candidates[_basis(jacobian[rows][:, candidates], strength)]
@@ -147,7 +150,8 @@ def _basis(matrix: sparse.csr_array, claims: Indices) -> Indices:
     part = connected_components(sparse.block_array([[None, matrix], [matrix.T, None]]), directed=False)[1]
     chosen = []
     for label in np.unique(part[:size]):
-        rows, columns = np.flatnonzero(part[:size] == label), np.flatnonzero(part[size:] == label)
+        rows = np.flatnonzero(part[:size] == label)
+        columns = np.flatnonzero(part[size:] == label)
         found = _dense_basis(matrix[rows][:, columns].toarray(), claims[columns]) if columns.size else []
         if len(found) < rows.size:
             raise _Dependent(rows)

@@ -57,7 +57,8 @@ def differentiated(
     The new unknowns are hidden algebraics. The result is square only after `Reduction.chart`. Inputs and disturbances
     are taken as constant. If their derivatives would stand in it, that is the error, unless `ignores_steps`.
     """
-    layout, count = dae.layout, dae.layout.rates.stop
+    layout = dae.layout
+    count = dae.layout.rates.stop
     variables = dae.names[layout.internal]
     if not defects(incidence[:, layout.dependent]).surplus and set(wanted) <= set(variables[:count]):
         return None
@@ -81,8 +82,10 @@ def differentiated(
     pairs += [(symbol[name], ca.SX(1)) for name in dae.names[layout.clock]]
     changing, slopes = (column(list(side)) for side in zip(*pairs, strict=True))
 
-    residuals, equation_names = [dae.residual], list(dae.equation_names)
-    rows, last = np.arange(times.size), np.arange(times.size)  # the last is the row of each highest derivative
+    residuals = [dae.residual]
+    equation_names = list(dae.equation_names)
+    rows = np.arange(times.size)
+    last = np.arange(times.size)  # the row of each highest derivative
     for order in range(1, times.max() + 1):
         again = np.flatnonzero(times[rows] >= order)
         rows = rows[again]
@@ -90,9 +93,11 @@ def differentiated(
         last[rows] = len(equation_names) + np.arange(rows.size)
         equation_names += [f"{'d/dt ' * order}{dae.equation_names[i]}" for i in rows]
 
-    new, cut = list(symbol)[len(dae.names) :], layout.lifted.stop
+    new = list(symbol)[len(dae.names) :]
+    cut = layout.lifted.stop
     names = (*dae.names[:cut], *new, *dae.names[cut:])
-    symbols, residual = column([symbol[name] for name in names]), column(residuals)
+    symbols = column([symbol[name] for name in names])
+    residual = column(residuals)
     sizes = [part.stop - part.start for part in layout]
     sizes[Layout._fields.index("lifted")] += len(new)
     size_of = {name: dae.scale[dae.position[chain[0]]] for chain in chains.values() for name in chain}
@@ -109,7 +114,8 @@ def differentiated(
         scale=np.insert(dae.scale, cut, [size_of[name] for name in new]),
         equations=Differentiable(symbols, residual),
     )
-    rows, chains = np.flatnonzero(times), {name: chain for name, chain in chains.items() if len(chain) > 1}
+    rows = np.flatnonzero(times)
+    chains = {name: chain for name, chain in chains.items() if len(chain) > 1}
     slopes = ca.jacobian(take(residual, last[rows]), column([symbol[chain[-1]] for chain in chains.values()]))
     reduction = Reduction(
         index=index,
@@ -129,7 +135,8 @@ def ignores_steps(dae: Dae, reduction: Reduction) -> bool:
     The pattern of a flash says that its compositions need its flows, and so its valves. The numbers say otherwise, but
     for the smoothing of the phase boundary.
     """
-    layout, stepping = dae.layout, slice(dae.layout.inputs.start, dae.layout.disturbances.stop)
+    layout = dae.layout
+    stepping = slice(dae.layout.inputs.start, dae.layout.disturbances.stop)
     rows = indices([dae.equation_names.index(name) for name in reduction.differentiated])
     twice = rows[np.array(list(reduction.differentiated.values())) > 1]
     speeds = dae.scale[stepping] * np.median(dae.scale[layout.rates] / dae.scale[layout.states])
@@ -138,8 +145,10 @@ def ignores_steps(dae: Dae, reduction: Reduction) -> bool:
     except SolveError:
         return False
     for point in points:
-        jacobian, sizes = dae.equations.jacobian(point), np.maximum(dae.scale, np.abs(point))[layout.dependent]
-        slopes, terms = jacobian[:, stepping].toarray(), np.zeros((jacobian.shape[0], stepping.stop - stepping.start))
+        jacobian = dae.equations.jacobian(point)
+        sizes = np.maximum(dae.scale, np.abs(point))[layout.dependent]
+        slopes = jacobian[:, stepping].toarray()
+        terms = np.zeros((jacobian.shape[0], stepping.stop - stepping.start))
         terms[reduction.rows] = slopes[rows]
         if slopes[twice].any() or (solve := solver_of(jacobian, layout.dependent, sizes)) is None:
             return False
@@ -159,7 +168,8 @@ class InputsDifferentiated(ModelError):
 
 def _objection(dae: Dae, incidence: sparse.csr_array, times: Indices, *, by_choice: bool) -> ModelError | None:
     """Inputs and disturbances move in steps, and the derivative of a step is an impulse."""
-    stepping, rows = slice(dae.layout.inputs.start, dae.layout.disturbances.stop), np.flatnonzero(times)
+    stepping = slice(dae.layout.inputs.start, dae.layout.disturbances.stop)
+    rows = np.flatnonzero(times)
     equations, variables = incidence[rows][:, stepping].nonzero()
     if not variables.size:
         return None

@@ -28,7 +28,9 @@ def dependent_rows(matrix: sparse.sparray, threshold: float) -> Indices:
     entries = matrix[:, matching].tocoo()
     block = connected_components(entries, connection="strong")[1]
     inside = block[entries.row] == block[entries.col]
-    rows, columns, values = entries.row[inside], entries.col[inside], entries.data[inside]
+    rows = entries.row[inside]
+    columns = entries.col[inside]
+    values = entries.data[inside]
     for _ in range(20):
         for side in (rows, columns):
             values = values / np.sqrt(np.bincount(side, values**2))[side]
@@ -67,7 +69,8 @@ def check_rank(dae: Dae, *, consistent: bool) -> list[str]:
     """Raise if the equations are singular all around the nominal point; else name those that are so just there."""
     if not (weak := dependent_equations(dae, dae.nominal, ILL_CONDITIONED)):
         return []
-    at_start, near = dependent_equations(dae, dae.nominal), nudged(dae, dae.nominal)
+    at_start = dependent_equations(dae, dae.nominal)
+    near = nudged(dae, dae.nominal)
     if at_start and (everywhere := dependent_equations(dae, near)):
         raise singular(everywhere)
     # They may still be singular wherever they hold. If they tie the states, those must move to get there.

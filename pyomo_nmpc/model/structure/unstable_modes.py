@@ -41,7 +41,8 @@ class Mode(NamedTuple):
 
 def state_matrix(dae: Dae, point: Floats) -> Floats | None:
     """d rates / d states, with both over the states' scales; None where the equations do not determine it."""
-    layout, jacobian = dae.layout, finite(dae.equations.jacobian(point))
+    layout = dae.layout
+    jacobian = finite(dae.equations.jacobian(point))
     if (solve := solver_of(jacobian, layout.dependent, dae.scale[layout.dependent])) is None:
         return None
     scale = dae.scale[layout.states]
@@ -77,18 +78,19 @@ def _by_shifts(dae: Dae, point: Floats) -> list[tuple[float, Floats]]:
 
     A stable eigenvalue a gives 1 / (1 - h a) within a disc, and an unstable one near 1 / h stands far out of it.
     """
-    layout, jacobian = dae.layout, finite(dae.equations.jacobian(point))
-    scale, inertia = dae.scale[layout.states], jacobian[:, layout.rates]
+    layout = dae.layout
+    jacobian = finite(dae.equations.jacobian(point))
+    scale = dae.scale[layout.states]
+    inertia = jacobian[:, layout.rates]
     speeds = dae.scale[layout.rates] / scale
-    slowest, fastest = speeds.min() / 10, speeds.max() * 10
+    slowest = speeds.min() / 10
+    fastest = speeds.max() * 10
     found = []
     for shift in np.geomspace(fastest, slowest, min(_ARNOLDI.max_shifts, math.ceil(math.log(fastest / slowest, 5)))):
         if (solve := euler_solver(dae, jacobian, 1 / shift)) is None:
             continue
-        basis, hessenberg = (
-            np.zeros((_ARNOLDI.basis_size + 1, scale.size)),
-            np.zeros((_ARNOLDI.basis_size + 1, _ARNOLDI.basis_size)),
-        )
+        basis = np.zeros((_ARNOLDI.basis_size + 1, scale.size))
+        hessenberg = np.zeros((_ARNOLDI.basis_size + 1, _ARNOLDI.basis_size))
         basis[0] = np.random.default_rng(0).standard_normal(scale.size)
         basis[0] /= np.linalg.norm(basis[0])
         for k in range(_ARNOLDI.basis_size):

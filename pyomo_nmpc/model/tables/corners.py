@@ -21,10 +21,12 @@ _SHARP = 0.05  # h, as a share of the steepest slope
 
 def with_kinks(grids: Sequence[Floats], pieces: Floats, arguments: Sequence[ca.SX]) -> ca.SX:
     """`pieces` is [power, piece] for each argument in turn: straight pieces that meet at the points of its grid."""
-    place, terms = ca.SX(0), []
+    place = ca.SX(0)
+    terms = []
     for breaks, x in zip(grids, arguments, strict=True):
         nearest, axis_terms, pieces = _along(breaks, pieces, x)
-        place, pieces = place * breaks.size + nearest, np.moveaxis(pieces, (0, 1), (-2, -1))
+        place = place * breaks.size + nearest
+        pieces = np.moveaxis(pieces, (0, 1), (-2, -1))
         terms.append(axis_terms)
     factors = np.moveaxis(pieces, range(0, pieces.ndim, 2), range(len(grids)))  # the terms' axes first
     return sum(
@@ -37,7 +39,9 @@ def with_kinks(grids: Sequence[Floats], pieces: Floats, arguments: Sequence[ca.S
 def _along(breaks: Floats, pieces: Floats, x: ca.SX) -> tuple[ca.SX, list[ca.SX], Floats]:
     """The nearest break's place, the terms in x, and their factors [term, break, ...]."""
     values, slopes = pieces
-    level, slope, bend = values[1:].copy(), (slopes[1:] + slopes[:-1]) / 2, (slopes[1:] - slopes[:-1]) / 2
+    level = values[1:].copy()
+    slope = (slopes[1:] + slopes[:-1]) / 2
+    bend = (slopes[1:] - slopes[:-1]) / 2
     # Of another argument, only the values show how sharp a kink is; its slopes have other units.
     sharpness, steepest = (np.abs(a if a.ndim == 1 else a[:, 0]).reshape(len(a), -1) for a in (bend, slopes))
     sharpest = np.argsort(-sharpness.max(axis=1), kind="stable")[:_MOST_CORNERS]
@@ -45,9 +49,12 @@ def _along(breaks: Floats, pieces: Floats, x: ca.SX) -> tuple[ca.SX, list[ca.SX]
     kink_factors = [np.broadcast_to(bend[k].copy(), bend.shape) for k in corners]
     for k, factor in zip(corners, kink_factors, strict=True):
         away = (breaks - breaks[k]).reshape(-1, *[1] * (bend.ndim - 1))
-        level, slope, bend[k] = level - np.abs(away) * factor, slope - np.sign(away) * factor, 0
+        level = level - np.abs(away) * factor
+        slope = slope - np.sign(away) * factor
+        bend[k] = 0
     halves = np.diff(breaks) / 2
     place = locate(breaks[:-1] + halves, x)
-    distance, reach = x - entry(breaks, place), np.minimum(np.append(halves, np.inf), np.append(np.inf, halves))
+    distance = x - entry(breaks, place)
+    reach = np.minimum(np.append(halves, np.inf), np.append(np.inf, halves))
     terms = [ca.SX(1), distance, narrow_absolute(distance, entry(reach, place))]
     return place, [*terms, *(ca.fabs(x - breaks[k]) for k in corners)], np.array([level, slope, bend, *kink_factors])

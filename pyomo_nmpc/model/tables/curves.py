@@ -61,31 +61,34 @@ class Curve(Table):
     """
 
     def __init__(self, breaks: Floats, coefficients: Floats) -> None:
-        self.breaks, self._origins = breaks, origins_of(breaks)
+        self.breaks = breaks
+        self._origins = origins_of(breaks)
         self.coefficients = coefficients[: 1 + max(np.flatnonzero(coefficients.any(axis=1)), default=0)]
         super().__init__(breaks, self.coefficients)
 
     @classmethod
-    def of_steps(cls, breaks: ArrayLike, values: ArrayLike) -> "Curve":
+    def of_steps(cls, breaks: ArrayLike, values: ArrayLike) -> Curve:
         """`values` starts with that before the first break."""
-        breaks, values = np.asarray(breaks, dtype=float), np.asarray(values, dtype=float)
+        breaks = np.asarray(breaks, dtype=float)
+        values = np.asarray(values, dtype=float)
         changes = values[1:] != values[:-1]
         if not changes.any():
             return cls(np.zeros(1), np.full((1, 2), values[0]))
         return cls(breaks[changes], values[None, np.append(True, changes)])
 
     @classmethod
-    def linear(cls, x: Floats, y: Floats, *, extend: bool) -> "Curve":
+    def linear(cls, x: Floats, y: Floats, *, extend: bool) -> Curve:
         """An x that is repeated is a jump."""
         wide = np.flatnonzero(np.diff(x) > 0)
         if not wide.size:
             return cls.of_steps(x[:1], y[[0, -1]])
         slopes = np.diff(y)[wide] / np.diff(x)[wide]
-        values, slopes = np.hstack([y[0], y[wide], y[-1]]), np.hstack([extend * slopes[0], slopes, extend * slopes[-1]])
+        values = np.hstack([y[0], y[wide], y[-1]])
+        slopes = np.hstack([extend * slopes[0], slopes, extend * slopes[-1]])
         return cls(np.append(x[wide], x[-1]), np.array([values, slopes]))
 
     @classmethod
-    def smooth(cls, x: Floats, y: Floats, *, extend: bool) -> "Curve":
+    def smooth(cls, x: Floats, y: Floats, *, extend: bool) -> Curve:
         return cls(x, cubic_pieces(x, y, shape_preserving_slopes(x, y), extend))
 
     @property
@@ -128,10 +131,15 @@ def shape_preserving_slopes(x: Floats, y: Floats) -> Floats:
 def cubic_pieces(x: Floats, values: Floats, slopes: Floats, extend: bool) -> Floats:
     """Hermite's cubics [power, piece, ...], between two straight pieces. The result is linear in the data."""
     widths = np.diff(x).reshape(-1, *[1] * (values.ndim - 1))
-    secants, left, right = np.diff(values, axis=0) / widths, slopes[:-1], slopes[1:]
+    secants = np.diff(values, axis=0) / widths
+    left = slopes[:-1]
+    right = slopes[1:]
     pieces = np.zeros((4, len(x) + 1, *values.shape[1:]))
-    pieces[0, 0], pieces[0, 1:] = values[0], values
-    pieces[1, 0], pieces[1, 1:-1], pieces[1, -1] = extend * slopes[0], left, extend * slopes[-1]
+    pieces[0, 0] = values[0]
+    pieces[0, 1:] = values
+    pieces[1, 0] = extend * slopes[0]
+    pieces[1, 1:-1] = left
+    pieces[1, -1] = extend * slopes[-1]
     pieces[2, 1:-1] = (3 * secants - 2 * left - right) / widths
     pieces[3, 1:-1] = (left + right - 2 * secants) / widths**2
     return pieces

@@ -49,7 +49,7 @@ def interpolate(x: Any, points: Any, values: ArrayLike, *, method: str = "smooth
 def _finite(given: object, what: str) -> Floats:
     try:
         array = np.asarray(given, dtype=float)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise DataError(f"A table's {what} must be plain numbers, in lists or arrays of equal lengths.") from None
     if not np.isfinite(array).all():
         place = ", ".join(map(str, np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]))
@@ -66,7 +66,8 @@ def _table(method: str, outside: str, content: bytes, *points: bytes) -> Table:
             pair = f"{grid[wrong[0] + 1]:g} follows {grid[wrong[0]]:g}"
             raise DataError(f"A table's points must all increase or all decrease, but {pair}. Sort them, each once.")
         if grid[0] > grid[-1]:
-            grids[axis], values = grid[::-1], np.flip(values, axis)
+            grids[axis] = grid[::-1]
+            values = np.flip(values, axis)
     build = getattr(Curve if len(grids) == 1 else Surface, method)
     return build(*grids, values, extend=outside == "extend")
 
@@ -94,7 +95,7 @@ class TableFunction:
     def __init__(self, table: Table) -> None:
         self.table = table
 
-    def __deepcopy__(self, _memo: object) -> "TableFunction":
+    def __deepcopy__(self, _memo: object) -> TableFunction:
         return self
 
     @property

@@ -42,7 +42,8 @@ class Mesh:
         return self.reading(times) != _FROM
 
     def table(self, values: Mapping[float, float]) -> Curve:
-        times, reading = sorted(values), self.reading(values)
+        times = sorted(values)
+        reading = self.reading(values)
         if reading == _READINGS["CENTRAL Difference"]:
             return Curve.linear(np.array(times), np.array([values[t] for t in times]), extend=False)
         breaks, owners = self.cells(times)
@@ -83,9 +84,11 @@ class Mesh:
 
     def _elements(self) -> list[tuple[float, list[float], list[float]]]:
         """Each one's start, its collocation points, and the starts of their cells, which are as long as the weights."""
-        found, places = [], np.searchsorted(self.points, self.ends).tolist()
+        found = []
+        places = np.searchsorted(self.points, self.ends).tolist()
         for first, last in itertools.pairwise(places):
-            start, width = self.points[first], self.points[last] - self.points[first]
+            start = self.points[first]
+            width = self.points[last] - self.points[first]
             nodes = self.points[first + 1 : last + (not self._legendre)]
             powers = np.vander((np.array(nodes) - start) / width, increasing=True).T
             weights: Floats = np.linalg.solve(powers, 1 / np.arange(1, len(nodes) + 1))
@@ -96,8 +99,10 @@ class Mesh:
         self, values: Mapping[float, float], looser: Callable[[float, float], float]
     ) -> tuple[list[float], list[float]]:
         """The breaks and levels of a limit that is set only at points. Between two, it is the `looser` of theirs."""
-        times, near = sorted(values), _INSTANT * (self.points[-1] - self.points[0])
-        breaks, levels = [], [values[times[0]]]
+        times = sorted(values)
+        near = _INSTANT * (self.points[-1] - self.points[0])
+        breaks = []
+        levels = [values[times[0]]]
         for a, b in itertools.pairwise(times):
             breaks += [a + near, b - near]
             levels += [looser(values[a], values[b]), values[b]]

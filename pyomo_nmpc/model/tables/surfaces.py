@@ -20,22 +20,24 @@ class Surface(Table):
     """`coefficients` is [power of x, piece of x, power of y, piece of y], with pieces as a `Curve` has them."""
 
     def __init__(self, x: Floats, y: Floats, coefficients: Floats) -> None:
-        self._grids, self._coefficients = (x, y), coefficients
+        self._grids = (x, y)
+        self._coefficients = coefficients
         super().__init__(x, y, coefficients)
 
     @classmethod
-    def linear(cls, x: Floats, y: Floats, values: Floats, *, extend: bool) -> "Surface":
+    def linear(cls, x: Floats, y: Floats, values: Floats, *, extend: bool) -> Surface:
         along_y = _straight_pieces(y, values.T, extend)
         return cls(x, y, _straight_pieces(x, np.moveaxis(along_y, 2, 0), extend))
 
     @classmethod
-    def smooth(cls, x: Floats, y: Floats, values: Floats, *, extend: bool) -> "Surface":
+    def smooth(cls, x: Floats, y: Floats, values: Floats, *, extend: bool) -> Surface:
         """Hermite's bicubics, which have continuous slopes.
 
         The slopes at the points are those of the curves along the grid's lines. They are damped around each cell in
         which the surface would leave the range of the corners, or turn back where both edges rise or fall.
         """
-        by_x, by_y = shape_preserving_slopes(x, values), shape_preserving_slopes(y, values.T).T
+        by_x = shape_preserving_slopes(x, values)
+        by_y = shape_preserving_slopes(y, values.T).T
         twists = (shape_preserving_slopes(x, by_y) + shape_preserving_slopes(y, by_x.T).T) / 2
         damping = np.ones(values.shape)
         for _ in range(_MOST_ROUNDS):
@@ -50,14 +52,16 @@ class Surface(Table):
     def __call__(self, *arguments: ArrayLike) -> Floats:
         points = np.broadcast_arrays(*(np.asarray(argument, dtype=float) for argument in arguments))
         i, j = (np.searchsorted(grid, point, side="right") for grid, point in zip(self._grids, points, strict=True))
-        x, y = points[0] - origins_of(self._grids[0])[i], points[1] - origins_of(self._grids[1])[j]
+        x = points[0] - origins_of(self._grids[0])[i]
+        y = points[1] - origins_of(self._grids[1])[j]
         return np.asarray(horner([horner([c[i, j] for c in row.swapaxes(0, 1)], y) for row in self._coefficients], x))
 
     def _expression(self, *arguments: ca.SX) -> ca.SX:
         if len(self._coefficients) == 2:
             return with_kinks(self._grids, self._coefficients, arguments)
         i, j = (locate(grid, argument) for grid, argument in zip(self._grids, arguments, strict=True))
-        x, y = arguments[0] - entry(origins_of(self._grids[0]), i), arguments[1] - entry(origins_of(self._grids[1]), j)
+        x = arguments[0] - entry(origins_of(self._grids[0]), i)
+        y = arguments[1] - entry(origins_of(self._grids[1]), j)
         cell = i * self._coefficients.shape[3] + j
         rows = [[entry(c.ravel(), cell) for c in row.swapaxes(0, 1)] for row in self._coefficients]
         return horner([horner(row, y) for row in rows], x)
@@ -72,7 +76,8 @@ def _misshapen(x: Floats, y: Floats, values: Floats, coefficients: Floats) -> Fl
     """For each cell."""
     first, second = ((np.diff(grid)[:, None] * _CHECKED)[..., None] ** np.arange(4) for grid in (x, y))
     inside = np.einsum("aibj,ipa,jqb->ijpq", coefficients[:, 1:-1, :, 1:-1], first, second, optimize=True)
-    corners, slack = inside[..., :: _CHECKED.size - 1, :: _CHECKED.size - 1], 1e-12 * np.abs(values).max()
+    corners = inside[..., :: _CHECKED.size - 1, :: _CHECKED.size - 1]
+    slack = 1e-12 * np.abs(values).max()
     bad = inside.max(axis=(2, 3)) > corners.max(axis=(2, 3)) + slack
     bad |= inside.min(axis=(2, 3)) < corners.min(axis=(2, 3)) - slack
     for axis in (2, 3):

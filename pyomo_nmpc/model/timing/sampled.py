@@ -46,8 +46,11 @@ class SampledModel:
     """A disturbance that is estimated and has no sensor needs no history: its estimate is of what arrives."""
 
     def __init__(self, core: Core, sample_time: float, estimated: Collection[str], channels: Collection[str]) -> None:
-        self.lines, self._plain_dae, self._sample_time = Lines(core, sample_time), core.dae, sample_time
-        plain_dae, lines = core.dae, self.lines
+        self.lines = Lines(core, sample_time)
+        self._plain_dae = core.dae
+        self._sample_time = sample_time
+        plain_dae = core.dae
+        lines = self.lines
         self._given = [line for line in lines.given if line.name not in estimated or line.name in channels]
         self._schedules = {
             name: ModelSchedule(plain_dae, name) for name in plain_dae.schedules if name not in estimated
@@ -99,15 +102,15 @@ class SampledModel:
         return [self.dae.position[name] for name in self._registers(line)]
 
     def _extended(self, added: dict[str, str], core: Core) -> Dae:
-        plain_dae, names = self._plain_dae, [*added, *map(_follows, self._schedules)]
-        place, new, nominal = (
-            plain_dae.layout.parameters.stop,
-            ca.SX.sym("past", len(names)),
-            plain_dae.report(plain_dae.nominal),
-        )
+        plain_dae = self._plain_dae
+        names = [*added, *map(_follows, self._schedules)]
+        place = plain_dae.layout.parameters.stop
+        new = ca.SX.sym("past", len(names))
+        nominal = plain_dae.report(plain_dae.nominal)
         symbol = dict(zip(names, ca.vertsplit(new), strict=True))
         sizes = {name: expression_scale(plain_dae, plain_dae.expression(name)) for name in set(added.values())}
-        flags, values = [1.0] * len(self._schedules), {line.name: symbol[_arrived(line.name)] for line in self._given}
+        flags = [1.0] * len(self._schedules)
+        values = {line.name: symbol[_arrived(line.name)] for line in self._given}
         for name in self._schedules:
             scheduled = arriving(plain_dae, name, core.delays.get(name, 0.0))
             values[name] = ca.if_else(symbol[_follows(name)], scheduled, values.get(name, plain_dae.expression(name)))
@@ -131,7 +134,8 @@ class SampledModel:
         return with_values(wider, values, [core.delays.get(name, 0.0) for name in self._schedules])
 
     def _legs(self) -> Iterator[Subinterval]:
-        dae, outputs = self.dae, self.lines.outputs
+        dae = self.dae
+        outputs = self.lines.outputs
         cuts = [0.0]
         for share in sorted({*(line.share for line in (*self._given, *outputs)), 1.0}):
             cuts += [share] if share - cuts[-1] > SAME_SHARE else []
@@ -181,7 +185,8 @@ class SampledModel:
     def tell(self, point: Floats, told: Collection[str]) -> None:
         """Values have been given for these, which end their schedules. The others get their means over the sample."""
         for name, schedule in self._schedules.items():
-            flag, time = self.dae.position[_follows(name)], point[self.dae.layout.clock].item()
+            flag = self.dae.position[_follows(name)]
+            time = point[self.dae.layout.clock].item()
             point[flag] *= name not in told
             if point[flag]:
                 point[self.dae.position[name]] = schedule.mean(time, time + self._sample_time)
@@ -192,7 +197,8 @@ class SampledModel:
         The whole sample takes this `share` of it.
         """
         leg = leg._replace(share=leg.share * share)
-        clock, length = self.dae.layout.clock, self._sample_time
+        clock = self.dae.layout.clock
+        length = self._sample_time
         point[leg.arrive], now = point[leg.sources], point[clock].sum()
         parts = self.dae.switches.stretches(now, leg.share * length, rounding_margin(now, length))
         for start, duration in parts or []:
@@ -210,7 +216,8 @@ class SampledModel:
 
     def at_rest(self, point: Floats, share: float = 1.0) -> Floats:
         """The point after this share of a sample, if the states have not moved."""
-        point, clock = point.copy(), self.dae.layout.clock
+        point = point.copy()
+        clock = self.dae.layout.clock
         for leg in self.legs:
             if leg.recorded is not None:
                 point[leg.record] = np.where(np.isfinite(values := leg.recorded(point)), values, point[leg.record])

@@ -18,11 +18,10 @@ class ModelSchedule:
     """One of them, as a function of time."""
 
     def __init__(self, dae: Dae, name: str) -> None:
-        clock, expression = dae.symbols_of(dae.layout.clock), dae.schedules[name]
-        self._function, self._switches = (
-            Buffered(ca.Function("schedule", [clock], [ca.densify(expression)])),
-            dae.switches,
-        )
+        clock = dae.symbols_of(dae.layout.clock)
+        expression = dae.schedules[name]
+        self._function = Buffered(ca.Function("schedule", [clock], [ca.densify(expression)]))
+        self._switches = dae.switches
         self.is_stepwise = bool(ca.gradient(expression, clock).is_zero()) and not dae.switches.periodic.size
 
     def __call__(self, time: float) -> float:
@@ -37,7 +36,8 @@ class ModelSchedule:
 
 def arriving(dae: Dae, name: str, delay: float) -> ca.SX:
     """A schedule after a dead time. Before the start, the variable has been nominal."""
-    clock, expression = dae.symbols_of(dae.layout.clock), dae.schedules[name]
+    clock = dae.symbols_of(dae.layout.clock)
+    expression = dae.schedules[name]
     if not delay:
         return expression
     later = ca.substitute(expression, clock, ca.fmax(clock - delay, dae.start_time))
@@ -47,9 +47,11 @@ def arriving(dae: Dae, name: str, delay: float) -> ca.SX:
 def with_values(dae: Dae, values: Mapping[str, ca.SX], delays: Collection[float]) -> Dae:
     """The DAE with expressions in the place of some of what is given. Its switches come again after each delay."""
     limited = [item.expression for item in dae.inequalities.values()]
-    whole, count = column([dae.residual, *dae.outputs.values(), *limited]), dae.residual.numel()
+    whole = column([dae.residual, *dae.outputs.values(), *limited])
+    count = dae.residual.numel()
     whole = ca.substitute(whole, column([dae.expression(name) for name in values]), column(list(values.values())))
-    rest, (times, periodic) = iter(ca.vertsplit(whole)[count:]), dae.switches
+    rest = iter(ca.vertsplit(whole)[count:])
+    times, periodic = dae.switches
     later = [delay for delay in delays if delay]
     return dataclasses.replace(
         dae,

@@ -4,7 +4,7 @@ import contextlib
 import datetime
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pyomo_nmpc.errors import listing
 from pyomo_nmpc.online.client.security import secure
@@ -35,14 +35,14 @@ def told(error: BaseException) -> str:
     return "no answer" if isinstance(error, TimeoutError) else name if name.startswith("Bad") else str(error) or name
 
 
-async def open_session(settings: Settings, period: float) -> "Client":
+async def open_session(settings: Settings, period: float) -> Client:
     """A connected client of asyncua."""
     with contextlib.suppress(_Ignored):  # once, it may only have been busy
         return await _try_session(settings, period)
     return await _try_session(settings, period)
 
 
-async def _try_session(settings: Settings, period: float) -> "Client":
+async def _try_session(settings: Settings, period: float) -> Client:
     from asyncua import Client
 
     replies: list[bytes] | None = None  # to the request for a channel
@@ -53,8 +53,10 @@ async def _try_session(settings: Settings, period: float) -> "Client":
 
         async def open_secure_channel(self, renew: bool = False) -> None:
             nonlocal replies, has_channel
-            protocol, heard = self.uaclient.protocol, list[bytes]()
-            receive, replies = protocol.data_received, heard
+            protocol = self.uaclient.protocol
+            heard = list[bytes]()
+            receive = protocol.data_received
+            replies = heard
 
             def keep(data: bytes) -> None:
                 heard.append(bytes(data))
@@ -91,7 +93,8 @@ async def _cause(settings: Settings, error: Exception, reply: bytes | None, faul
     code = name if name.startswith("Bad") else fault
     if _PASSING.match(code) or not (has_greeted or _REFUSALS.match(code)):
         return ""
-    endpoints, said = await _endpoints(settings), f"{code}. " if code else ""
+    endpoints = await _endpoints(settings)
+    said = f"{code}. " if code else ""
     if mismatch := await _mismatch(settings, endpoints):
         return said + mismatch
     if code.startswith(("BadUser", "BadIdentity")):
@@ -120,7 +123,7 @@ def _fault_in(reply: bytes, decrypt: Callable[[bytes], bytes]) -> str:
     return ""
 
 
-async def _endpoints(settings: Settings) -> "list[ua.EndpointDescription]":
+async def _endpoints(settings: Settings) -> list[ua.EndpointDescription]:
     """Every server tells them to anyone. They serve only to word the message, and nothing in them is trusted."""
     from asyncua import Client
 
@@ -133,12 +136,12 @@ async def _endpoints(settings: Settings) -> "list[ua.EndpointDescription]":
         client.disconnect_socket()
 
 
-async def _mismatch(settings: Settings, endpoints: "list[ua.EndpointDescription]") -> str:
+async def _mismatch(settings: Settings, endpoints: list[ua.EndpointDescription]) -> str:
     """What in the settings cannot suit this server."""
     from asyncua import ua
     from asyncua.crypto import uacrypto
 
-    def security(endpoint: "ua.EndpointDescription") -> str:
+    def security(endpoint: ua.EndpointDescription) -> str:
         policy = (endpoint.SecurityPolicyUri or "").rpartition("#")[2].replace("_", "")
         return "no security" if policy == "None" else f"{policy} with {endpoint.SecurityMode.name}"
 
@@ -152,7 +155,8 @@ async def _mismatch(settings: Settings, endpoints: "list[ua.EndpointDescription]
         shown = [endpoint.ServerCertificate for endpoint in suited if endpoint.ServerCertificate]
         if shown and not any(chain.startswith(trusted) for chain in shown):
             return "Its certificate is not the one that server_certificate names."
-        certificate, now = await uacrypto.load_certificate(settings.certificate), datetime.datetime.now(datetime.UTC)
+        certificate = await uacrypto.load_certificate(settings.certificate)
+        now = datetime.datetime.now(datetime.UTC)
         key = await uacrypto.load_private_key(settings.private_key, settings.key_password())
         if key.public_key() != certificate.public_key():
             return "private_key is not the key of certificate."

@@ -19,7 +19,8 @@ class Identities:
     """With a `path` they outlast the process. `revision` stands for the tags of the map."""
 
     def __init__(self, url: str, revision: str, path: Path | None) -> None:
-        self._about, self._path = {"version": _VERSION, "url": url, "revision": revision}, path
+        self._about = {"version": _VERSION, "url": url, "revision": revision}
+        self._path = path
         self.server: str | None = None  # its application URI
         self.names: dict[str, str] = {}  # by a node's id, written with its namespace's URI
         self._spaces: list[str] = []
@@ -31,9 +32,11 @@ class Identities:
                 if saved["version"] != _VERSION:
                     raise ValueError
                 if saved["url"] == url:
-                    self.server, self.names, self._spaces = saved["server"], dict(saved["names"]), [*saved["spaces"]]
+                    self.server = saved["server"]
+                    self.names = dict(saved["names"])
+                    self._spaces = [*saved["spaces"]]
                     self._edited = saved["revision"] != revision
-            except (OSError, ValueError, KeyError, TypeError):
+            except OSError, ValueError, KeyError, TypeError:
                 raise DataError(
                     f"'{path}' is damaged, or of another version. Check the tag map against the server, and delete it."
                 ) from None
@@ -52,7 +55,9 @@ class Identities:
 
     def learn(self, server: str | None, spaces: Sequence[str], names: Mapping[str, str]) -> None:
         """From a session in which all tags were found."""
-        self.server, self._spaces, self._edited = server, list(spaces), False
+        self.server = server
+        self._spaces = list(spaces)
+        self._edited = False
         self.names |= names
         if self._path is not None:
             learned = {"server": server, "spaces": self._spaces, "names": self.names}

@@ -32,12 +32,19 @@ class Link:
 
     def __init__(self, settings: Settings, roles: Mapping[str, nodes.Role], known: Identities, period: float) -> None:
         require_asyncua()
-        self._settings, self._roles, self._known, self._period = settings, roles, known, period
+        self._settings = settings
+        self._roles = roles
+        self._known = known
+        self._period = period
         self._ids = {tag: nodes.parsed(tag)[1] for tag in (*roles, _SERVER_TIME, nodes.NAMESPACES)}
         self._client: Any = None
-        self._requests, self._survey = Requests(None), nodes.Survey([], {})
+        self._requests = Requests(None)
+        self._survey = nodes.Survey([], {})
         self._notes = {role: Note(role == nodes.HEARTBEAT) for role in (nodes.HEARTBEAT, nodes.STATUS, nodes.ESTIMATE)}
-        self.trouble, self._proven, self._not_before, self._surveyed = "", False, 0.0, 0.0
+        self.trouble = ""
+        self._proven = False
+        self._not_before = 0.0
+        self._surveyed = 0.0
         self._run = Background()
 
     def uninterrupted(self) -> contextlib.AbstractContextManager[None]:
@@ -66,7 +73,8 @@ class Link:
             self._lose(error)
             return None
         _log.info("Connected to %s.", self._settings.url)
-        self._proven, self.trouble = True, ""
+        self._proven = True
+        self.trouble = ""
         return readings
 
     def write(self, values: Mapping[str, float]) -> dict[str, str]:
@@ -86,11 +94,13 @@ class Link:
         """
         if self._client is None:
             return {}
-        patience, troubles = min(self._settings.timeout, math.inf if is_last else self._period / 4), {}
+        patience = min(self._settings.timeout, math.inf if is_last else self._period / 4)
+        troubles = {}
         for role, note in self._notes.items():
             items = {}
             for tag in (tag for tag in values if self._roles[tag] == role):
-                node, value = self._survey.nodes[tag], values[tag]
+                node = self._survey.nodes[tag]
+                value = values[tag]
                 if role != nodes.STATUS and not node.fault:
                     is_beat = role == nodes.HEARTBEAT
                     value = heartbeat(node.kind, note.count + 1) if is_beat else representable(node.kind, value)
@@ -109,7 +119,7 @@ class Link:
         self._disconnect()
         self._run.close()
 
-    def _item(self, tag: str, value: float | str) -> "tuple[ua.NodeId, ua.DataValue]":
+    def _item(self, tag: str, value: float | str) -> tuple[ua.NodeId, ua.DataValue]:
         node = self._survey.nodes[tag]
         return node.id, data_value(node.kind, value, self._settings)
 
@@ -120,13 +130,14 @@ class Link:
         self._disconnect()
 
     def _disconnect(self) -> None:
-        async def leave(client: "Client") -> None:
+        async def leave(client: Client) -> None:
             try:
                 await client.disconnect()
             finally:
                 client.disconnect_socket()
 
-        client, self._client = self._client, None
+        client = self._client
+        self._client = None
         if client is not None:
             with contextlib.suppress(Exception):
                 self._run(leave(client), 1.0)
@@ -140,7 +151,8 @@ class Link:
     async def _find_nodes(self) -> None:
         earlier = self._survey
         self._survey = await nodes.survey(self._client, self._requests, self._roles, self._known, not self._proven)
-        self._surveyed, moved = time.monotonic(), {}
+        self._surveyed = time.monotonic()
+        moved = {}
         for tag, node in self._survey.nodes.items():
             before = earlier.nodes.get(tag, nodes.Node()).id or self._ids[tag]
             if node.id is not None and before.NamespaceIndex not in (0, node.id.NamespaceIndex):
@@ -160,7 +172,8 @@ class Link:
         return readings
 
     async def _read_if_unchanged(self, tags: Collection[str]) -> dict[str, Reading] | None:
-        roles, (spaces, found) = self._roles, self._survey
+        roles = self._roles
+        spaces, found = self._survey
         sound = {tag: node for tag, node in found.items() if not node.fault}
         numbered = [tag for tag in tags if tag in sound and not isinstance(sound[tag].id.Identifier, str)]
         named = [tag for tag in sound if roles[tag].is_written] + numbered

@@ -50,22 +50,22 @@ class Survey(NamedTuple):
     nodes: dict[str, Node]
 
 
-def parsed(tag: str) -> "tuple[str | None, ua.NodeId]":
+def parsed(tag: str) -> tuple[str | None, ua.NodeId]:
     """A node's namespace URI, if it is given by one, and its id."""
     from asyncua import ua
 
     named = re.fullmatch(r"nsu=(.+?);([isgb]=.*)", tag)
     try:
         return (named[1], ua.NodeId.from_string(named[2])) if named else (None, ua.NodeId.from_string(tag))
-    except (ua.UaError, ValueError):
+    except ua.UaError, ValueError:
         raise DataError(f"'{tag}' is no OPC UA node id. Write it like ns=2;s=TI-101 or nsu=urn:plant;i=1001.") from None
 
 
-def name_in(data: "ua.DataValue") -> str:
+def name_in(data: ua.DataValue) -> str:
     return getattr(content(data), "Name", None) or ""
 
 
-def lock_in(levels: "Sequence[ua.DataValue]") -> str:
+def lock_in(levels: Sequence[ua.DataValue]) -> str:
     """From the access levels of the node and of the user. One that is not told is no lock."""
     for data, cause in zip(levels, ("BadNotWritable", "BadUserAccessDenied"), strict=True):
         if isinstance(level := content(data), int) and not level & 2:
@@ -74,7 +74,7 @@ def lock_in(levels: "Sequence[ua.DataValue]") -> str:
 
 
 async def survey(
-    client: "Client", requests: Requests, roles: Mapping[str, Role], known: Identities, first: bool
+    client: Client, requests: Requests, roles: Mapping[str, Role], known: Identities, first: bool
 ) -> Survey:
     """At the `first` survey any fault raises, and if there is none, what was found is remembered."""
     from asyncua import ua
@@ -88,9 +88,12 @@ async def survey(
         raise DataError(f"another server answers, '{server}' in the place of '{known.server}'.{known.remedy * first}")
     given = {tag: parsed(tag) for tag in roles}
     meanings = known.meanings(spaces, {node.NamespaceIndex for uri, node in given.values() if uri is None})
-    nodes, ids, keys = {}, {}, {}
+    nodes = {}
+    ids = {}
+    keys = {}
     for tag, (uri, node) in given.items():
-        is_remembered, uri = uri is None, uri or dict(enumerate(meanings)).get(node.NamespaceIndex)
+        is_remembered = uri is None
+        uri = uri or dict(enumerate(meanings)).get(node.NamespaceIndex)
         if uri is None:
             nodes[tag] = Node(fault=f"the server has no variable {tag}, nor such a namespace")
         elif uri not in spaces:
@@ -102,7 +105,9 @@ async def survey(
             keys[tag] = f"nsu={uri};{ua.NodeId(node.Identifier, 0).to_string()}"
     asked = ("BrowseName", "DataType", "ValueRank", "Value")
     answers = iter(await requests.read([(node, attribute) for node in ids.values() for attribute in asked]))
-    places, names, base_types = await _places(requests, list(ids.values())), {}, dict[Any, Any]()
+    places = await _places(requests, list(ids.values()))
+    names = {}
+    base_types = dict[Any, Any]()
     for tag, node in ids.items():
         name, data_type, rank, value = (next(answers) for _ in asked)
         names[keys[tag]] = path = places.get(node, "") + name_in(name)
@@ -136,7 +141,7 @@ def _check(nodes: Mapping[str, Node], roles: Mapping[str, Role], known: Identiti
             raise DataError(f"{other} and {tag} are one node, which would be written. Check the tag map.")
 
 
-async def _kind(client: "Client", data_type: "ua.NodeId", value: Any, role: Role, base_types: dict[Any, Any]) -> str:
+async def _kind(client: Client, data_type: ua.NodeId, value: Any, role: Role, base_types: dict[Any, Any]) -> str:
     """The built-in type behind a node's own. An abstract one leaves it to the present value."""
     from asyncua import ua
     from asyncua.common.ua_utils import get_base_data_type
@@ -154,11 +159,11 @@ async def _kind(client: "Client", data_type: "ua.NodeId", value: Any, role: Role
     return _ABSTRACT.get(base, role.kinds[0]) if content(value) is None else value.Value.VariantType.name
 
 
-async def _places(requests: Requests, ids: "Sequence[ua.NodeId]") -> "dict[ua.NodeId, str]":
+async def _places(requests: Requests, ids: Sequence[ua.NodeId]) -> dict[ua.NodeId, str]:
     """The names above each node whose id is no text, as "Unit/FIC-101/". Many are called "SP" or "PV"."""
     from asyncua import ua
 
-    def rank(reference: "ua.ReferenceDescription") -> tuple[bool, str]:  # its owner, before a folder that only lists it
+    def rank(reference: ua.ReferenceDescription) -> tuple[bool, str]:  # its owner, before a folder that only lists it
         return reference.ReferenceTypeId == ua.NodeId(ua.ObjectIds.Organizes), reference.BrowseName.Name or ""
 
     tops = {node: node for node in ids if not isinstance(node.Identifier, str)}

@@ -22,12 +22,12 @@ class Note:
     vital: bool = False
     troubles: dict[str, str] = field(default_factory=dict)  # by tag, from the last answer
     count: int = 0  # of the times that it has been sent
-    _task: "asyncio.Task[None] | None" = None
+    _task: asyncio.Task[None] | None = None
     _unanswered: int = 0
     _not_before: float = 0.0
 
     async def send(
-        self, requests: Requests, values: "Mapping[str, tuple[ua.NodeId, ua.DataValue]]", patience: float
+        self, requests: Requests, values: Mapping[str, tuple[ua.NodeId, ua.DataValue]], patience: float
     ) -> None:
         """An answer that takes longer than `patience` is awaited in the background, and nothing is sent until then."""
         if (self._task is None or self._task.done()) and time.monotonic() >= self._not_before:
@@ -39,7 +39,7 @@ class Note:
         if self._task is not None:
             await asyncio.wait([self._task], timeout=patience)
 
-    async def _write(self, requests: Requests, values: "Mapping[str, tuple[ua.NodeId, ua.DataValue]]") -> None:
+    async def _write(self, requests: Requests, values: Mapping[str, tuple[ua.NodeId, ua.DataValue]]) -> None:
         answers = await requests.write(list(values.values()), persist=True)
         self.troubles = {tag: answer for tag, answer in zip(values, answers, strict=True) if answer}
         self._unanswered = self._unanswered + 1 if UNANSWERED in answers else 0

@@ -15,8 +15,9 @@ _TOO_LARGE = ("BadTooManyOperations", "BadRequestTooLarge", "BadResponseTooLarge
 class Requests:
     """Of one session."""
 
-    def __init__(self, client: "Client") -> None:
-        self._client, self._most = client, dict.fromkeys(_SERVICES, sys.maxsize)
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._most = dict.fromkeys(_SERVICES, sys.maxsize)
 
     @property
     def is_open(self) -> bool:
@@ -54,7 +55,7 @@ class Requests:
             results += await self._part(service, ask, items[len(results) :])
         return results
 
-    async def read(self, wanted: "Sequence[tuple[ua.NodeId, str]]") -> "list[ua.DataValue]":
+    async def read(self, wanted: Sequence[tuple[ua.NodeId, str]]) -> list[ua.DataValue]:
         """A DataValue for each pair of a node's id and an attribute's name."""
         from asyncua import ua
 
@@ -65,7 +66,7 @@ class Requests:
         items = [ua.ReadValueId(NodeId=node, AttributeId=ua.AttributeIds[name]) for node, name in wanted]
         return await self._whole("Read", ask, items)
 
-    async def parents(self, nodes: "Sequence[ua.NodeId]") -> "list[list[ua.ReferenceDescription]]":
+    async def parents(self, nodes: Sequence[ua.NodeId]) -> list[list[ua.ReferenceDescription]]:
         """For each node, the references to those that it is under."""
         from asyncua import ua
 
@@ -81,10 +82,10 @@ class Requests:
         items = [ua.BrowseDescription(NodeId=node, **upward) for node in nodes]
         try:
             return [result.References or [] for result in await self._whole("Browse", ask, items)]
-        except (ua.uaerrors.BadServiceUnsupported, ua.uaerrors.BadNotImplemented, ua.uaerrors.BadUserAccessDenied):
+        except ua.uaerrors.BadServiceUnsupported, ua.uaerrors.BadNotImplemented, ua.uaerrors.BadUserAccessDenied:
             return [[] for _ in nodes]
 
-    async def write(self, values: "Sequence[tuple[ua.NodeId, ua.DataValue]]", *, persist: bool) -> list[str]:
+    async def write(self, values: Sequence[tuple[ua.NodeId, ua.DataValue]], *, persist: bool) -> list[str]:
         """For each pair of an id and a DataValue: "" if it is taken, or else why not.
 
         Unless it is to `persist`, no request follows one with a failure, and the list ends there.
@@ -105,15 +106,15 @@ class Requests:
                     answers += [(await self.write([one], persist=True))[0] for one in part]
                 else:
                     answers += [ua.StatusCode(error.code).name] * len(part)
-            except (OSError, ua.UaError):
+            except OSError, ua.UaError:
                 answers += [UNANSWERED] * len(rest if persist else rest[: self._most["Write"]])
         return answers
 
 
-def content(data: "ua.DataValue") -> Any:
+def content(data: ua.DataValue) -> Any:
     """Of a DataValue; None unless its quality is good."""
     return data.Value.Value if data.Value is not None and is_good(data) else None
 
 
-def is_good(data: "ua.DataValue") -> bool:
+def is_good(data: ua.DataValue) -> bool:
     return data.StatusCode is None or data.StatusCode.is_good()

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from asyncua import Client
 
 
-async def secure(client: "Client", settings: Settings) -> None:
+async def secure(client: Client, settings: Settings) -> None:
     from asyncua import ua
     from asyncua.crypto import security_policies, uacrypto
     from cryptography import x509
@@ -35,7 +35,7 @@ async def secure(client: "Client", settings: Settings) -> None:
         if settings.user_certificate:
             await client.load_client_certificate(str(settings.user_certificate))
             await client.load_private_key(settings.user_private_key, settings.key_password())
-    except (OSError, ValueError, TypeError):
+    except OSError, ValueError, TypeError:
         raise DataError(
             "a certificate or a private key cannot be loaded. Their names must end in .pem or .der, as they are "
             "encoded, and an encrypted key needs its password, through private_key_password_env."

@@ -28,7 +28,7 @@ class Reading(NamedTuple):
     locked: str = ""  # why a move cannot be written to it
 
 
-def reading_of(data: "ua.DataValue", clock: Any) -> Reading:
+def reading_of(data: ua.DataValue, clock: Any) -> Reading:
     """From the DataValues of a node and of the server's time."""
     if not is_good(data):
         return Reading(math.nan, data.StatusCode.name)
@@ -65,7 +65,7 @@ def representable(kind: str, value: float, lower: float = -math.inf, upper: floa
     return float(round(value)) if least <= round(value) <= most else math.nan
 
 
-def data_value(kind: str, value: float | str, settings: Settings) -> "ua.DataValue":
+def data_value(kind: str, value: float | str, settings: Settings) -> ua.DataValue:
     """By default the value alone: many controllers refuse a write that has a status code or a time stamp."""
     from asyncua import ua
 

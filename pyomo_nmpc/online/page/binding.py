@@ -22,7 +22,9 @@ def binding_limits(move: Move) -> list[Binding]:
     """In any scenario of the plan. It must be asked before the controller prepares its next move."""
     if (plan := plan_of(move)) is None or (solution := plan.solution()) is None:
         return []
-    problem, posed, found = plan.problem, plan.posed, []
+    problem = plan.problem
+    posed = plan.posed
+    found = []
     values = problem.stage.rows_at(solution.plan, plan.parameters)
     depth = np.arange(len(values)) if posed.tree is None else posed.tree.depth
     starts = problem.sample_time * np.append(0.0, np.cumsum(plan.parameters[: depth.max(), 0]))

@@ -35,14 +35,17 @@ class Sample(NamedTuple):
 
 class Content:
     def __init__(self, cycle: Cycle, wiring: Wiring) -> None:
-        self._cycle, self._wiring = cycle, wiring
+        self._cycle = cycle
+        self._wiring = wiring
         self._layout: dict[str, Any] = {}
         self._names: list[str] = []
         self._planned: tuple[Move | None, dict[str, Any]] = None, {}
 
     def of(self, sample: Sample) -> dict[str, Any]:
         """`latest` replaces that of the sample before, and `row` is added to the trends."""
-        cycle, row, seen = self._cycle, sample.row, sample.seen
+        cycle = self._cycle
+        row = sample.row
+        seen = sample.seen
         alarms = [*seen.faults.items(), *(cycle.estimate.faults.items() if cycle.estimate else ())]
         statuses = {"Controller": row.get("status"), "Estimator": row.get("estimator_status"), **sample.troubles}
         latest = {
@@ -68,8 +71,11 @@ class Content:
         return plain({"latest": latest, "row": {"time": cycle.time, "mode": sample.mode, "trends": trends, **timing}})
 
     def _lay_out(self, row: Mapping[str, Any]) -> None:
-        controller, estimator, wiring = self._cycle.controller, self._cycle.estimator, self._wiring
-        system, limits = controller.system, limits_of(controller).all.values()
+        controller = self._cycle.controller
+        estimator = self._cycle.estimator
+        wiring = self._wiring
+        system = controller.system
+        limits = limits_of(controller).all.values()
         bounded = [limit.name for limit in limits if limit.kind in BOUNDS and not limit.of_model]
         estimated = [column.removesuffix(".estimate") for column in row if column.endswith(".estimate")]
         estimated.sort(key=lambda name: name in system.states)  # disturbances and parameters first
@@ -79,7 +85,8 @@ class Content:
             "Measured and estimated": [*wiring.measurements, *wiring.estimates, *wiring.tags, *estimated],
         }
         labels = (core_of(estimator.system).remarks.docs if estimator else {}) | core_of(system).remarks.docs
-        taken, shown = set[str](), []
+        taken = set[str]()
+        shown = []
         for title, wanted in groups.items():
             names = [name for name in dict.fromkeys(wanted) if name not in taken]
             taken.update(drawn := names[:_MOST_TRENDS])
@@ -105,8 +112,10 @@ class Content:
         return [[name, *(row.get(f"{name}.{kind}") for kind in kinds)] for name in names[:_MOST_ROWS]]
 
     def _plan(self, move: Move) -> dict[str, Any]:
-        controller, table = self._cycle.controller, overview_of(move)
-        limits, setpoints = limits_of(controller), problem_of(controller).objective.setpoints
+        controller = self._cycle.controller
+        table = overview_of(move)
+        limits = limits_of(controller)
+        setpoints = problem_of(controller).objective.setpoints
         times = table.index.to_numpy(float)
         moving = any(limit.schedules for limit in limits.all.values())
         bounds = [limits.declared(time) for time in times] if moving else [limits.declared()] * times.size

@@ -34,13 +34,17 @@ _HEADERS = {
 
 class History:
     def __init__(self) -> None:
-        self._lock, self._run = threading.Lock(), secrets.token_hex(4)
+        self._lock = threading.Lock()
+        self._run = secrets.token_hex(4)
         self._rows: deque[Any] = deque(maxlen=_KEPT)
-        self._count, self._latest, self._heard = 0, None, time.monotonic()
+        self._count = 0
+        self._latest = None
+        self._heard = time.monotonic()
 
     def add(self, message: dict[str, Any]) -> None:
         with self._lock:
-            self._latest, self._heard = message["latest"], time.monotonic()
+            self._latest = message["latest"]
+            self._heard = time.monotonic()
             if "row" in message:
                 self._rows.append(message["row"])
                 self._count += 1
@@ -56,11 +60,15 @@ class History:
 
 class Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = sys.platform != "win32"  # there, it would share a port that is in use
-    daemon_threads, block_on_close, request_queue_size = True, False, 64
+    daemon_threads = True
+    block_on_close = False
+    request_queue_size = 64
 
     def __init__(self, port: int, files: dict[str, Path]) -> None:
         super().__init__(("127.0.0.1", port), Handler)
-        self.port, self.files, self.history = self.server_address[1], files, History()
+        self.port = self.server_address[1]
+        self.files = files
+        self.history = History()
         # Another name that leads here is a foreign site's, which could then read the page.
         self.hosts = {f"{name}:{self.port}".removesuffix(":80") for name in ("127.0.0.1", "localhost")}
 

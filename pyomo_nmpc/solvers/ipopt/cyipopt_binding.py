@@ -37,8 +37,10 @@ class Cyipopt:
     deadline = math.inf
 
     def __init__(self, nlp: Nlp) -> None:
-        self._values, self._gradient = Buffered(nlp.values), Buffered(nlp.gradient)
-        self._jacobian, self._hessian = Buffered(nlp.jacobian), Buffered(nlp.hessian)
+        self._values = Buffered(nlp.values)
+        self._gradient = Buffered(nlp.gradient)
+        self._jacobian = Buffered(nlp.jacobian)
+        self._hessian = Buffered(nlp.hessian)
         self._jacobian_entries = entries(nlp.jacobian.sparsity_out(1))
         self._hessian_entries = entries(nlp.hessian.sparsity_out(0))[::-1]
         self._parameters = np.zeros(0)
@@ -79,7 +81,9 @@ class Cyipopt:
     def solve(
         self, x: Floats, p: Floats, limits: Limits, x_duals: Floats, g_duals: Floats, options: dict[str, Any]
     ) -> NlpResult:
-        self._parameters, self._last, self._iterations = p, None, 0
+        self._parameters = p
+        self._last = None
+        self._iterations = 0
         problem = importlib.import_module("cyipopt").Problem(
             x.size, g_duals.size, self, limits.x_lower, limits.x_upper, limits.g_lower, limits.g_upper
         )

@@ -38,9 +38,11 @@ class Nlp:
 
     @classmethod
     @interruptible
-    def from_expressions(cls, x: ca.SX, p: ca.SX, f: ca.SX, g: ca.SX) -> "Nlp":
-        f, g = ca.densify(f), ca.densify(g)
-        sigma, lam = ca.SX.sym("sigma"), ca.SX.sym("lam", g.numel())
+    def from_expressions(cls, x: ca.SX, p: ca.SX, f: ca.SX, g: ca.SX) -> Nlp:
+        f = ca.densify(f)
+        g = ca.densify(g)
+        sigma = ca.SX.sym("sigma")
+        lam = ca.SX.sym("lam", g.numel())
         hessian = ca.triu(ca.hessian(sigma * f + ca.dot(lam, g), x)[0])
         return cls(
             ca.Function("values", [x, p], [f, g]),

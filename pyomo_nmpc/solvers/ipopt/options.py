@@ -85,7 +85,8 @@ def _typed(name: str, value: object) -> Any:
 
 
 def _trial(backend: str, options: dict[str, Any]) -> str:
-    x, one = ca.SX.sym("x"), np.ones(1)
+    x = ca.SX.sym("x")
+    one = np.ones(1)
     binding = BINDINGS[backend](Nlp.from_expressions(x, ca.SX(0, 1), x**2, x))
     return binding.solve(one, one[:0], Limits(-one, one, -one, one), one, one, DEFAULTS | options).code
 

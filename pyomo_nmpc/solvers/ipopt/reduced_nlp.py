@@ -43,7 +43,8 @@ class ReducedNlp:
         fixed: Indices,
         complete: Callable[[Floats], Floats],
     ) -> None:
-        size, count = full.values.numel_in(0), full.values.numel_out(1)
+        size = full.values.numel_in(0)
+        count = full.values.numel_out(1)
         self._full = {name: Buffered(getattr(full, name)) for name in ("values", "gradient", "jacobian", "hessian")}
         self._entries = {
             "jacobian": entries(full.jacobian.sparsity_out(1)),
@@ -51,24 +52,31 @@ class ReducedNlp:
         }
         self._outer = np.setdiff1d(np.arange(size), np.concatenate([fixed, *(block[0] for block in blocks)]))
         self._kept = np.setdiff1d(np.arange(count), np.concatenate([block[1] for block in blocks]))
-        self._limited, self._complete, self._shape = limited, complete, (count, size)
+        self._limited = limited
+        self._complete = complete
+        self._shape = (count, size)
         self._select = sparse.eye_array(size, format="csr")[limited]
-        self._x, self._factors = np.zeros(size), list[tuple[SuperLU, Floats]]()
+        self._x = np.zeros(size)
+        self._factors = list[tuple[SuperLU, Floats]]()
         self._completed = False
 
-        jacobian, hessian = pattern(full.jacobian.sparsity_out(1)), pattern(full.hessian.sparsity_out(0))
+        jacobian = pattern(full.jacobian.sparsity_out(1))
+        hessian = pattern(full.hessian.sparsity_out(0))
         self._blocks, constraints = [], self._constraint_rows(jacobian)
         for variables, equations in blocks:
             touched = sparse.vstack([jacobian[equations], (hessian + hessian.T)[variables]])[:, self._outer]
             rows = np.unique(constraints[:, variables].nonzero()[0])
             self._blocks.append(_Block(variables, equations, np.unique(touched.nonzero()[1]), rows))
         self._direct = constraints[:, self._outer].nonzero(), hessian[self._outer][:, self._outer].nonzero()
-        n, m, p = self._outer.size, constraints.shape[0], full.values.numel_in(1)
+        n = self._outer.size
+        m = constraints.shape[0]
+        p = full.values.numel_in(1)
         grids = [np.meshgrid(block.rows, block.columns, indexing="ij") for block in self._blocks]
         self._slopes = _scatter([self._direct[0], *grids], (m, n))
         triangles = [block.columns[np.array(np.triu_indices(block.columns.size))] for block in self._blocks]
         self._curvatures = _scatter([self._direct[1], *triangles], (n, n))
-        scalar, dense = ca.Sparsity.scalar(), ca.Sparsity.dense
+        scalar = ca.Sparsity.scalar()
+        dense = ca.Sparsity.dense
         self.nlp = Nlp(
             Callback(self._values, [n, p], [scalar, dense(m)]),
             Callback(self._gradient, [n, p], [scalar, dense(n)]),
@@ -86,13 +94,16 @@ class ReducedNlp:
         if not (self._completed and np.array_equal(outer, self._x[self._outer])):
             x = self._x.copy()
             x[self._outer] = outer
-            self._x, self._factors, self._completed = self._complete(x), [], True
+            self._x = self._complete(x)
+            self._factors = []
+            self._completed = True
 
     def _differentiate(self, outer: Floats, p: Floats) -> None:
         self._move_to(outer)
         if not self._factors:
             jacobian = sparse.csr_array((self._full["jacobian"](self._x, p)[1], self._entries["jacobian"]), self._shape)
-            self._constraints, self._slope = self._constraint_rows(jacobian), self._full["gradient"](self._x, p)[1]
+            self._constraints = self._constraint_rows(jacobian)
+            self._slope = self._full["gradient"](self._x, p)[1]
             factors = []
             for block in self._blocks:
                 block_rows = jacobian[block.equations].tocsc()
@@ -120,7 +131,8 @@ class ReducedNlp:
         return self._values(outer, p)[1], self._slopes.sum(np.concatenate(parts))
 
     def _all_duals(self, sigma: Floats | float, duals: Floats) -> Floats:
-        result, pull = np.zeros(self._shape[0]), sigma * self._slope + self._constraints.T @ duals
+        result = np.zeros(self._shape[0])
+        pull = sigma * self._slope + self._constraints.T @ duals
         result[self._kept] = duals[: self._kept.size]
         for block, (lu, _) in zip(self._blocks, self._factors, strict=True):
             result[block.equations] = -lu.solve(pull[block.variables], "T")
@@ -150,8 +162,11 @@ class ReducedNlp:
         deadline: float,
     ) -> NlpResult:
         """Call `solve` on the reduced problem; the arguments and the result are the full problem's."""
-        outer, kept, limited = self._outer, self._kept, self._limited
-        self._x, self._completed = guess.copy(), False
+        outer = self._outer
+        kept = self._kept
+        limited = self._limited
+        self._x = guess.copy()
+        self._completed = False
         lower, upper = (
             np.append(g[kept], x[limited])
             for x, g in ((limits.x_lower, limits.g_lower), (limits.x_upper, limits.g_upper))
@@ -164,8 +179,10 @@ class ReducedNlp:
             duals and (duals[0][outer], np.append(duals[1][kept], duals[0][limited])),
             deadline,
         )
-        x_duals, g_duals = np.zeros(guess.size), np.zeros(self._shape[0])
-        x_duals[outer], x_duals[limited] = result.x_duals, result.g_duals[kept.size :]
+        x_duals = np.zeros(guess.size)
+        g_duals = np.zeros(self._shape[0])
+        x_duals[outer] = result.x_duals
+        x_duals[limited] = result.g_duals[kept.size :]
         try:
             self._differentiate(result.x, p)
             g_duals = self._all_duals(1.0, result.g_duals)

@@ -16,7 +16,8 @@ def _assemble(
     values: ca.MX, rows: Indices, columns: Indices, shape: tuple[int, int], factors: Floats | float = 1.0
 ) -> ca.MX:
     """The sparse matrix that has the sums of `values` at their (row, column)."""
-    scatter, weights = Scatter(rows, columns, shape), np.broadcast_to(factors, rows.shape).ravel()
+    scatter = Scatter(rows, columns, shape)
+    weights = np.broadcast_to(factors, rows.shape).ravel()
     total = sparse.csc_matrix((weights, (scatter.places, np.arange(rows.size))), (scatter.sparsity.nnz(), rows.size))
     return ca.MX(scatter.sparsity, ca.densify(ca.mtimes(ca.DM(total), ca.vec(values))))
 
@@ -35,15 +36,18 @@ class _StageFunctions(NamedTuple):
 def _stage_functions(stage: Stage, soft: tuple[int, ...]) -> _StageFunctions:
     below, above, penalty, stiffness = (ca.SX.sym(name, len(soft)) for name in ("below", "above", "w", "q"))
     cost_scale = ca.SX.sym("cost_scale")
-    y, p = ca.vertcat(stage.variables, below, above), ca.vertcat(stage.parameters, penalty, stiffness, cost_scale)
+    y = ca.vertcat(stage.variables, below, above)
+    p = ca.vertcat(stage.parameters, penalty, stiffness, cost_scale)
     limited = ca.SX(stage.constraints)
     if soft:
         limited[[row - stage.size for row in soft]] += below - above
     violations = ca.dot(penalty, below + above) + ca.dot(stiffness, below**2 + above**2)
     f = ca.densify(cost_scale * (ca.sumsqr(stage.residuals) + ca.sum1(stage.cost) + violations))
     g = column([stage.equations, limited])
-    sigma, lam = ca.SX.sym("sigma"), ca.SX.sym("lam", g.numel())
-    jacobian, hessian = jacobian_of(g, y), ca.triu(ca.hessian(sigma * f + ca.dot(lam, g), y)[0])
+    sigma = ca.SX.sym("sigma")
+    lam = ca.SX.sym("lam", g.numel())
+    jacobian = jacobian_of(g, y)
+    hessian = ca.triu(ca.hessian(sigma * f + ca.dot(lam, g), y)[0])
     return _StageFunctions(
         ca.Function("values", [y, p], [f, g], {"cse": True}),
         ca.Function("gradient", [y, p], [f, ca.densify(ca.gradient(f, y))], {"cse": True}),
@@ -62,7 +66,8 @@ class StagedNlp:
     """
 
     def __init__(self, horizon: Horizon) -> None:
-        self.horizon, stage = horizon, horizon.stage
+        self.horizon = horizon
+        stage = horizon.stage
         self._soft = np.flatnonzero(horizon.soft)
         self._equations = int(stage.equations.numel())
         slacks = horizon.layout.max() + 1 + np.arange(horizon.length * 2 * self._soft.size)
@@ -71,11 +76,14 @@ class StagedNlp:
         self.nlp = self._build()
 
     def _build(self) -> Nlp:
-        length, layout = self.horizon.length, self.layout
+        length = self.horizon.length
+        layout = self.layout
         stage = self.horizon.stage.shared(_stage_functions, tuple(self._soft.tolist()))
         count = stage.values.numel_out(1)
-        x, all_p = ca.MX.sym("x", self.size), ca.MX.sym("p", length * stage.values.numel_in(1))
-        all_sigma, all_lam = ca.MX.sym("sigma"), ca.MX.sym("lam", length * count)
+        x = ca.MX.sym("x", self.size)
+        all_p = ca.MX.sym("p", length * stage.values.numel_in(1))
+        all_sigma = ca.MX.sym("sigma")
+        all_lam = ca.MX.sym("lam", length * count)
         at = [x[layout.ravel().tolist()].reshape((-1, length)), all_p.reshape((-1, length))]
 
         costs, rows = stage.values.map(length)(*at)
@@ -91,7 +99,8 @@ class StagedNlp:
         i, j = stage.hessian_entries
         # Two stage variables may be the same variable: both mirrored entries then land on the diagonal.
         mirrored = np.where((i != j) & (layout[:, i] == layout[:, j]), 2.0, 1.0)
-        first, second = np.minimum(layout[:, i], layout[:, j]), np.maximum(layout[:, i], layout[:, j])
+        first = np.minimum(layout[:, i], layout[:, j])
+        second = np.maximum(layout[:, i], layout[:, j])
         all_hessian = _assemble(curvatures, first, second, (self.size, self.size), mirrored)
         return Nlp(
             values,
@@ -108,8 +117,10 @@ class StagedNlp:
         ).ravel()
 
     def limits(self, state: Floats) -> Limits:
-        horizon, size = self.horizon, self.horizon.stage.size
-        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        horizon = self.horizon
+        size = self.horizon.stage.size
+        lower = np.full(self.size, -np.inf)
+        upper = np.full(self.size, np.inf)
         np.maximum.at(lower, horizon.layout, horizon.lower[:, :size])
         np.minimum.at(upper, horizon.layout, horizon.upper[:, :size])
         lower[self.layout[:, size:]] = 0.0
@@ -132,12 +143,14 @@ class StagedNlp:
 
     def cost(self, plan: Floats, penalty: Floats) -> float:
         """With these penalties on the violations."""
-        horizon, excess = self.horizon, self.horizon.violations(self.rows(plan))
+        horizon = self.horizon
+        excess = self.horizon.violations(self.rows(plan))
         violations = float(((penalty + horizon.stiffness * excess) * excess).sum())
         return self._values(plan)[0] / horizon.cost_scale + violations
 
     def duals(self, x_duals: Floats, g_duals: Floats) -> Duals:
-        horizon, by_stage = self.horizon, g_duals.reshape(self.horizon.length, -1)
+        horizon = self.horizon
+        by_stage = g_duals.reshape(self.horizon.length, -1)
         rows = np.hstack([x_duals[horizon.layout], by_stage[:, self._equations :]])
         rows[np.isinf(horizon.lower) & np.isinf(horizon.upper)] = 0.0  # copies of a variable with limits
         return Duals(by_stage[:, : self._equations], rows)

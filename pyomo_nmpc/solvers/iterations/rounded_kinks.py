@@ -5,6 +5,7 @@ solve to the next. If the hard limits conflict, those that may give way get a la
 """
 
 import dataclasses
+import itertools
 import math
 from typing import NamedTuple
 
@@ -50,7 +51,8 @@ def _eased(stage: Stage, repeated: tuple[int, ...]) -> _Eased:
     moving = take(stage.variables, np.setdiff1d(np.arange(stage.size), constant))
     smooth = rounded(stage.arguments, column(parts), moving)
     ends = np.cumsum([0, *(part.numel() for part in parts)]).tolist()
-    equations, residuals, constraints, cost = (take(smooth.expression, part) for part in map(slice, ends, ends[1:]))
+    parts_at = itertools.starmap(slice, itertools.pairwise(ends))
+    equations, residuals, constraints, cost = (take(smooth.expression, part) for part in parts_at)
     terms = ca.jacobian(smooth.distances, moving)
     sizes = column(
         [

@@ -37,7 +37,8 @@ class Appraiser:
 
     def as_it_is(self, plan: Floats, tolerance: float) -> Appraisal | None:
         """A plan that satisfies the equations to this tolerance. An unstable plant's cannot be simulated."""
-        horizon, linearization = self._horizon, self._linearization
+        horizon = self._horizon
+        linearization = self._linearization
         if linearization.update(plan, horizon.parameters) is not None or horizon.domain_failure(plan) is not None:
             return None
         equations, nodes = linearization.values()

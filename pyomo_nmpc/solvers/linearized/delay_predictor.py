@@ -29,10 +29,12 @@ class DelayPredictor:
 
         The error that is left may be this `share` of the change from the last solution.
         """
-        self._stage, self._states = stage, states
+        self._stage = stage
+        self._states = states
         self._options = NEWTON._replace(relative_tolerance=share)
         self._linearization = StageLinearization(stage, length)
-        self._shooter, self._tape = Shooter(self._linearization), stage.shared(values_tape).sized(length)
+        self._shooter = Shooter(self._linearization)
+        self._tape = stage.shared(values_tape).sized(length)
         self._arguments = np.zeros((length, stage.size + stage.parameters.numel()))
         self._no_gain = np.zeros((length, stage.control_size, stage.state_size + 1))
         self._no_nodes = np.zeros((length, self._linearization.one))
@@ -49,14 +51,18 @@ class DelayPredictor:
             self._factor(self.plan, parameters)
 
     def _factor(self, plan: Floats, parameters: Floats) -> None:
-        self.plan, self._rate = plan if self._linearization.update(plan, parameters) is None else None, SLOW_RATE
+        self.plan = plan if self._linearization.update(plan, parameters) is None else None
+        self._rate = SLOW_RATE
 
     def solve(self, known: Floats, parameters: Floats, guess: Floats | None = None) -> Floats | Failure | None:
         """The plan for `known`: each stage's entering state and controls. None if that needs a `guess`."""
         if (plan := self.plan if guess is None else guess) is None:
             return None
-        plan, states, first = plan.copy(), self._states, known[0, : self._stage.state_size]
-        plan[0, :states], plan[:, states : known.shape[1]] = first[:states], known[:, states:]
+        plan = plan.copy()
+        states = self._states
+        first = known[0, : self._stage.state_size]
+        plan[0, :states] = first[:states]
+        plan[:, states : known.shape[1]] = known[:, states:]
         plan[1:, :states] = plan[:-1, self._stage.exit[:states]]
         if guess is None and (found := self._iterate(plan, parameters)) is not None:
             self.plan = found
@@ -82,7 +88,9 @@ class DelayPredictor:
 
 def slopes_through(stage: Stage, plan: Floats, parameters: Floats) -> Floats:
     """The derivative of the last stage's exit in the first one's entering state, with the controls as they are."""
-    linearization, size, length = StageLinearization(stage, len(plan)), stage.state_size, len(plan)
+    linearization = StageLinearization(stage, len(plan))
+    size = stage.state_size
+    length = len(plan)
     state = np.eye(size + 1, padded(size + 1))
     if linearization.update(plan, parameters) is not None:
         return np.full((size, size), np.nan)

@@ -12,7 +12,8 @@ class Neighbourhood:
     """Newton's method with the factors of a linearization, whose own residuals count as zero."""
 
     def __init__(self, linearization: StageLinearization) -> None:
-        self._size, tape = linearization.stage.size, linearization.stage.shared(values_tape).sized(1)
+        self._size = linearization.stage.size
+        tape = linearization.stage.shared(values_tape).sized(1)
         self._record = neighbours.Nearby(
             factors=linearization.factors,
             tape=tape.instructions,

@@ -34,8 +34,10 @@ def markowitz(rows: Indices, columns: Indices, values: Floats, driven: Flags, th
     A pivot is at least `threshold` times the largest entry of its row. Entries that happen to be zero are
     kept, so the pattern holds for all other values.
     """
-    size, groups = driven.size, driven.size // pivots.GROUP + 1
-    room, outcome = 2 * rows.size + size, pivots.FULL
+    size = driven.size
+    groups = driven.size // pivots.GROUP + 1
+    room = 2 * rows.size + size
+    outcome = pivots.FULL
     while outcome == pivots.FULL:
         search = pivots.PivotSearch(
             row=np.pad(rows, (0, room)),
@@ -52,11 +54,14 @@ def markowitz(rows: Indices, columns: Indices, values: Floats, driven: Flags, th
             driven=driven.astype(int),
             used=np.array([rows.size]),
         )
-        room, outcome = 4 * room, pivots.search(search.address, threshold)
+        room = 4 * room
+        outcome = pivots.search(search.address, threshold)
     if outcome != pivots.DONE:
         raise Singular(outcome)
-    i, j = search.turn[0, search.row[: search.used[0]]], search.turn[1, search.column[: search.used[0]]]
-    order, work = np.argsort(np.maximum(i, j)), np.full((4, size), -1)
+    i = search.turn[0, search.row[: search.used[0]]]
+    j = search.turn[1, search.column[: search.used[0]]]
+    order = np.argsort(np.maximum(i, j))
+    work = np.full((4, size), -1)
     pivots.postorder(np.minimum(i, j)[order], np.maximum(i, j)[order], work)  # which keeps a sweep in the nearest cache
     pivot_rows, pivot_columns = np.argsort(work[0, search.turn])
     return Pivots(pivot_rows, pivot_columns, (work[0, i], work[0, j]), search.driven[pivot_rows] > 0)
@@ -81,31 +86,37 @@ def elimination(
     rows: Indices, columns: Indices, values: Floats, solved: range, leaving: Indices, one: int, threshold: float
 ) -> Elimination:
     """For a matrix in a stage's nodes. Its first rows determine the nodes `solved`, and the others are outputs."""
-    size, equation = len(solved), rows < len(solved)
+    size = len(solved)
+    equation = rows < len(solved)
     square = equation & (columns >= solved.start) & (columns < solved.stop)
     driven = np.bincount(rows[equation & (columns < solved.start)], minlength=size) > 0
     found = markowitz(rows[square], columns[square] - solved.start, values[square], driven, threshold)
-    nodes, (i, j), known = found.columns + solved.start, found.pattern, equation & ~square
+    nodes = found.columns + solved.start
+    i, j = found.pattern
+    known = equation & ~square
 
     # Each entry's row in the program, its place within that, its node, and whether only the constant reaches it.
     row = np.concatenate(
         [np.where(j < i, i, 2 * size - 1 - i), np.argsort(found.rows)[rows[known]], rows[~equation] + size]
     )
     others = np.append(columns[known], columns[~equation])
-    source, idle = np.append(nodes[j], others), np.append((j <= i) & ~found.driven[j], others == one)
+    source = np.append(nodes[j], others)
+    idle = np.append((j <= i) & ~found.driven[j], others == one)
     order = np.lexsort((np.append(j, size + others), row))
-    row, source, idle = row[order], source[order], idle[order]
+    row = row[order]
+    source = source[order]
+    idle = idle[order]
 
     target = np.concatenate([nodes, nodes[::-1], np.arange(solved.stop, one)])
-    start, arrangement = np.searchsorted(row, np.arange(target.size + 1)), np.lexsort((idle, row))
+    start = np.searchsorted(row, np.arange(target.size + 1))
+    arrangement = np.lexsort((idle, row))
     back_row = np.zeros(one + 1, int)
     back_row[nodes] = 2 * size - 1 - np.arange(size)
-    wanted, later = np.append(leaving, np.arange(solved.stop, one)), row >= size
+    wanted = np.append(leaving, np.arange(solved.stop, one))
+    later = row >= size
     needs = np.append(target[row[later]], np.full(wanted.size, one + 1)), np.append(source[later], wanted)
-    graph, essential = (
-        sparse.csr_array((np.ones(needs[0].size), needs), (one + 2, one + 2)),
-        np.arange(one + 2) < solved.start,
-    )
+    graph = sparse.csr_array((np.ones(needs[0].size), needs), (one + 2, one + 2))
+    essential = np.arange(one + 2) < solved.start
     essential[breadth_first_order(graph, one + 1, return_predecessors=False)] = True
     return Elimination(
         target=target,

@@ -21,7 +21,8 @@ class Shooter:
     """Newton's method on all stages at once. It uses up the linearization, which must be updated afterwards."""
 
     def __init__(self, linearization: StageLinearization) -> None:
-        self._linearization, self._stage = linearization, linearization.stage
+        self._linearization = linearization
+        self._stage = linearization.stage
         self._everything = (np.arange(self._stage.size), np.arange(self._stage.equations.numel()))
 
     @functools.cached_property
@@ -40,7 +41,8 @@ class Shooter:
         return _newton(self._linearization, plan, parameters, integration.variables, integration.equations)
 
     def _integrate(self, plan: Floats, parameters: Floats) -> Floats | Failure:
-        integration, plan = self._stage.integration, plan.copy()
+        integration = self._stage.integration
+        plan = plan.copy()
         assert integration is not None and integration.integrator is not None
         plan[:, integration.variables] = integration.integrator(plan, parameters)
         return plan if np.isfinite(plan).all() else _NOT_INTEGRATED

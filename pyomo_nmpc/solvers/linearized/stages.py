@@ -57,10 +57,12 @@ class Functions(NamedTuple):
 @interruptible
 def functions_of(stage: Stage) -> Functions:
     functions = stage.functions
-    jacobian, count = jacobian_of(functions, stage.variables), int(functions.numel())
+    jacobian = jacobian_of(functions, stage.variables)
+    count = int(functions.numel())
     one = stage.size + count - int(stage.equations.numel())
     rows, columns = entries(jacobian.sparsity())
-    rows, columns = np.append(np.arange(count), rows), np.append(np.full(count, one), columns)
+    rows = np.append(np.arange(count), rows)
+    columns = np.append(np.full(count, one), columns)
     order = np.lexsort((columns, rows))
     stored = np.append(np.arange(count), order[order >= count])  # in the order of their use, which a cache can foresee
     place = np.argsort(stored)[order]
@@ -77,12 +79,12 @@ class _Share:
     """The stages that one thread evaluates and factors, with its own buffers."""
 
     def __init__(self, blocks: Indices, tape: Tape, factors: Factors) -> None:
-        first, last = int(blocks[0]), int(blocks[-1]) + 1
-        self._tape, self._block = (
-            tape.sized(0),
-            (factors.arguments[LANES * first : LANES * last], factors.values[first:last]),
-        )
-        work, rows = aligned(LANES * factors.trial.size), np.zeros(LANES, int)
+        first = int(blocks[0])
+        last = int(blocks[-1]) + 1
+        self._tape = tape.sized(0)
+        self._block = (factors.arguments[LANES * first : LANES * last], factors.values[first:last])
+        work = aligned(LANES * factors.trial.size)
+        rows = np.zeros(LANES, int)
         self.record = Share(factors=factors, first=first, last=last, work=work, rows=rows)
 
     def update(self, satisfied: Indices | None, tolerance: float) -> float:
@@ -114,16 +116,20 @@ class StageLinearization:
         self, stage: Stage, length: int, orders: Sequence[Elimination] | None = None, tree: Tree | None = None
     ) -> None:
         """`orders` are those of an earlier linearization of this stage."""
-        self.stage, self.length, stages = stage, length, np.arange(length)
+        self.stage = stage
+        self.length = length
+        stages = np.arange(length)
         self._paths = stages[None] if tree is None else tree.paths
         tape, self._rows, self._columns, self._place = stage.shared(functions_of)
-        self._equations, self._count = int(stage.equations.numel()), int(self._rows[-1]) + 1
+        self._equations = int(stage.equations.numel())
+        self._count = int(self._rows[-1]) + 1
         self.one = stage.size + self._count - self._equations
         self.residual_nodes = stage.row_size + np.arange(stage.residuals.numel())
         self.cost_nodes = np.arange(self.one - stage.cost.numel(), self.one)
         self._values = tape.sized(length).results
         self._arguments = np.zeros((length, stage.size + stage.parameters.numel()))
-        self.plan, self._parameters = self._arguments[:, : stage.size], self._arguments[:, stage.size :]
+        self.plan = self._arguments[:, : stage.size]
+        self._parameters = self._arguments[:, stage.size :]
         self.factors = Factors(
             row_start=np.searchsorted(self._rows, np.arange(self._count + 1)).astype(np.uint32),
             column=self._columns.astype(np.uint32),
@@ -169,7 +175,8 @@ class StageLinearization:
 
     def update(self, plan: Floats, parameters: Floats, satisfied: Indices | None = None) -> Failure | None:
         """Linearize at `plan`, and factor. The equations `satisfied` count as having no residual."""
-        self.plan[...], self._parameters[...] = plan, parameters
+        self.plan[...] = plan
+        self._parameters[...] = parameters
         if self._in_parallel(_Share.update, satisfied, self._tolerance) > self._tolerance:
             return self._pivot_again()
         if len(self.eliminations) > 1:
@@ -187,7 +194,8 @@ class StageLinearization:
         return float(np.vdot(residuals, residuals) + nodes[:, self.cost_nodes].sum())
 
     def _pivot_again(self) -> Failure | None:
-        errors, solved = self.factors.errors, range(self.stage.controls.stop, self.stage.size)
+        errors = self.factors.errors
+        solved = range(self.stage.controls.stop, self.stage.size)
         for k, threshold in itertools.product(range(self.length), _THRESHOLDS):
             if errors[k] <= self._tolerance:
                 continue
@@ -223,7 +231,8 @@ class StageLinearization:
 
     def _use(self, eliminations: list[Elimination]) -> None:
         """Stack the programs, and make room for the longest."""
-        factors, longest = self.factors, padded(max(order.arrangement.size for order in eliminations))
+        factors = self.factors
+        longest = padded(max(order.arrangement.size for order in eliminations))
         if longest > self.entries:
             coefficients = aligned(self.length + 1, longest)
             coefficients[:, : self.entries] = factors.coefficients
@@ -275,7 +284,8 @@ class StageLinearization:
         """For the function sum weights[k, node] node: the multipliers of the equations, and its derivatives
         [stage, state and controls] with the internal variables eliminated.
         """
-        weights, duals = weights.copy(), np.zeros((self.length, self._equations))
+        weights = weights.copy()
+        duals = np.zeros((self.length, self._equations))
         sweeps.multipliers(self.factors.address, gain, weights, duals, chain)
         return duals, weights[:, : self.stage.controls.stop]
 

@@ -24,37 +24,46 @@ class RegionDesigner:
     """The first `size` entries of the entering state are the states and the last inputs; the others are constants."""
 
     def __init__(self, stage: Stage, size: int, margin: float, regularization: float) -> None:
-        self._stage, self._size, self._margin, self._regularization = stage, size, margin, regularization
+        self._stage = stage
+        self._size = size
+        self._margin = margin
+        self._regularization = regularization
         self._linearization = StageLinearization(stage, _SAMPLES)
         self._shooter = Shooter(self._linearization)
         self._no_gain = np.zeros((_SAMPLES, stage.control_size, stage.state_size + 1))
 
     def design(self, steady: Floats, parameters: Floats, lower: Floats, upper: Floats) -> Region:
         """For the stage variables `steady` of a steady state, and one stage's parameters and limits."""
-        stage, size = self._stage, self._size
-        self._steady, self._parameters = steady, np.tile(parameters, (_SAMPLES, 1))
-        self._lower, self._upper = lower, upper
+        stage = self._stage
+        size = self._size
+        self._steady = steady
+        self._parameters = np.tile(parameters, (_SAMPLES, 1))
+        self._lower = lower
+        self._upper = upper
         resting = self._simulate(np.tile(steady, (_SAMPLES, 1)))
         if resting is None:
             raise SolveError("The model is singular at the target, so it has no terminal region there.")
         self._resting = resting[0]
         slopes = self._slopes()
-        dynamics, residuals = slopes[stage.exit[:size]], slopes[self._linearization.residual_nodes]
+        dynamics = slopes[stage.exit[:size]]
+        residuals = slopes[self._linearization.residual_nodes]
         cost = residuals.T @ residuals
         # A semidefinite cost would leave the region unbounded, and R = 0 the gain undefined.
         cost += self._regularization * (np.diag(cost).max() or 1.0) * np.eye(len(cost))
-        A, B = dynamics[:, :size], dynamics[:, size:]
+        A = dynamics[:, :size]
+        B = dynamics[:, size:]
         try:
             to_go = linalg.solve_discrete_are(A, B, cost[:size, :size], cost[size:, size:], s=cost[:size, size:])
             gain = -np.linalg.solve(cost[size:, size:] + B.T @ to_go @ B, B.T @ to_go @ A + cost[size:, :size])
             root = linalg.cholesky((1 + self._margin) * to_go)
-        except (np.linalg.LinAlgError, ValueError):
+        except np.linalg.LinAlgError, ValueError:
             raise SolveError(
                 "The inputs cannot stabilize the plant at the target: it has an unstable or integrating mode that "
                 "they do not reach, so no terminal region exists."
             ) from None
         # In coordinates in which the region is a ball.
-        self._root, self._ball = root, np.vstack([np.eye(size), gain]) @ linalg.solve_triangular(root, np.eye(size))
+        self._root = root
+        self._ball = np.vstack([np.eye(size), gain]) @ linalg.solve_triangular(root, np.eye(size))
         self._linear = slopes @ self._ball
         reach = np.linalg.norm(self._linear[: stage.row_size], axis=1)
         values = self._resting[: stage.row_size]
@@ -74,11 +83,15 @@ class RegionDesigner:
 
     def _slopes(self) -> Floats:
         """The derivatives of the first sample's nodes with respect to the moving states and the controls."""
-        stage, size, count = self._stage, self._size, self._size + self._stage.control_size
+        stage = self._stage
+        size = self._size
+        count = self._size + self._stage.control_size
         start = np.zeros((stage.state_size + 1, padded(count)))
         feed = np.zeros((_SAMPLES, stage.control_size, padded(count)))
-        start[:size, :size], feed[0, :, size:count] = np.eye(size), np.eye(stage.control_size)
-        widths, nodes = np.where(np.arange(_SAMPLES) == 0, padded(count), 0), np.arange(self._linearization.one)
+        start[:size, :size] = np.eye(size)
+        feed[0, :, size:count] = np.eye(stage.control_size)
+        widths = np.where(np.arange(_SAMPLES) == 0, padded(count), 0)
+        nodes = np.arange(self._linearization.one)
         return self._linearization.forward(nodes, self._no_gain, start, feed, widths, chain=False)[0, :, :count]
 
     def _verified(self, radius: float) -> float:
@@ -92,7 +105,8 @@ class RegionDesigner:
             points /= np.linalg.norm(points, axis=1, keepdims=True)
             uphill = self._uphill(radius * points)
             if uphill is None:
-                radius, passed = _SHRINK * radius, 0
+                radius = _SHRINK * radius
+                passed = 0
                 continue
             if (passed := passed + 1) > _ASCENTS:
                 return _SHRINK * radius
@@ -102,16 +116,21 @@ class RegionDesigner:
 
     def _uphill(self, points: Floats) -> Floats | None:
         """The gradient of V(next) + cost - V at each point; None if one of them fails."""
-        stage, linearization, size = self._stage, self._linearization, self._size
+        stage = self._stage
+        linearization = self._linearization
+        size = self._size
         nodes = self._simulate(self._resting[: stage.size] + points @ self._linear[: stage.size].T)
         if nodes is None:
             return None
-        rows, change = nodes[:, : stage.row_size], nodes - self._resting
-        following, residuals = change[:, stage.exit[:size]] @ self._root.T, change[:, linearization.residual_nodes]
+        rows = nodes[:, : stage.row_size]
+        change = nodes - self._resting
+        following = change[:, stage.exit[:size]] @ self._root.T
+        residuals = change[:, linearization.residual_nodes]
         excess = (following**2).sum(axis=1) + (residuals**2).sum(axis=1) - (points**2).sum(axis=1)
         if excess.max() > 0 or np.maximum(self._lower - rows, rows - self._upper).max() > 2 * _TOLERANCE:
             return None
         weights = np.zeros((_SAMPLES, linearization.one + 1))
-        weights[:, stage.exit[:size]], weights[:, linearization.residual_nodes] = following @ self._root, residuals
+        weights[:, stage.exit[:size]] = following @ self._root
+        weights[:, linearization.residual_nodes] = residuals
         slopes = linearization.multipliers(weights, self._no_gain, chain=False)[1]
         return np.hstack([slopes[:, :size], slopes[:, stage.controls]]) @ self._ball - points

@@ -30,12 +30,14 @@ CONVEXITY = ConvexityRules()
 
 class Convexifier:
     def __init__(self, horizon: Horizon, linearization: StageLinearization) -> None:
-        self._horizon, self._linearization = horizon, linearization
+        self._horizon = horizon
+        self._linearization = linearization
         self.damping = 0.0  # the last that made the Hessian convex
 
     def damped(self, cost: Quadratic) -> Quadratic:
         """With the horizon's own damping. Where the iterations converge the step is zero, so it changes no solution."""
-        horizon, controls = self._horizon, indices(self._horizon.stage.controls)
+        horizon = self._horizon
+        controls = indices(self._horizon.stage.controls)
         return cost.plus(controls, controls, np.full((horizon.length, controls.size), horizon.damping))
 
     def versions(self, cost: Quadratic, likely: Indices) -> Iterator[Quadratic]:
@@ -43,7 +45,8 @@ class Convexifier:
 
         Curvature along a limit that stays active does not change the solution, so that comes first.
         """
-        horizon, one = self._horizon, self._linearization.one
+        horizon = self._horizon
+        one = self._linearization.one
         controls = indices(horizon.stage.controls)
         weights = np.ones((horizon.length, controls.size))
         yield cost.plus(controls, controls, CONVEXITY.least_damping * weights)

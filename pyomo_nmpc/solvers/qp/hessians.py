@@ -19,7 +19,8 @@ class Hessian(ABC):
     needs_duals = True
 
     def __init__(self, horizon: Horizon, linearization: StageLinearization) -> None:
-        self.horizon, self.linearization = horizon, linearization
+        self.horizon = horizon
+        self.linearization = linearization
         self._no_gain = np.zeros((horizon.length, horizon.stage.control_size, horizon.stage.state_size + 1))
         self._no_duals = Duals(
             np.zeros((horizon.length, horizon.stage.equations.numel())), np.zeros(horizon.lower.shape)
@@ -38,7 +39,8 @@ class Hessian(ABC):
 
     def gradient(self) -> Floats:
         """`_slopes` for all nodes."""
-        weights, (nodes, slopes) = np.zeros((self.horizon.length, self.linearization.one + 1)), self._slopes()
+        weights = np.zeros((self.horizon.length, self.linearization.one + 1))
+        nodes, slopes = self._slopes()
         weights[:, nodes] = slopes
         return weights
 
@@ -47,11 +49,13 @@ class _Curvature:
     """The Hessian of scale `cost` + duals' `functions` in a stage's variables."""
 
     def __init__(self, stage: Stage, cost: ca.SX, functions: ca.SX) -> None:
-        scale, duals = ca.SX.sym("scale"), ca.SX.sym("duals", functions.numel())
+        scale = ca.SX.sym("scale")
+        duals = ca.SX.sym("duals", functions.numel())
         upper = ca.triu(ca.hessian(scale * cost + ca.dot(duals, functions), stage.variables)[0])
         rows, columns = entries(upper.sparsity())
         mirrored = np.flatnonzero(rows != columns)
-        self.rows, self.columns = np.append(rows, columns[mirrored]), np.append(columns, rows[mirrored])
+        self.rows = np.append(rows, columns[mirrored])
+        self.columns = np.append(columns, rows[mirrored])
         self.place = np.append(np.arange(rows.size), mirrored)
         arguments = ca.vertcat(stage.variables, stage.parameters, scale, duals)
         self.tape = Tape(arguments, ca.vertcat(nonzeros(upper), 0), 0)
@@ -80,7 +84,8 @@ class GaussNewton(Hessian):
 
     def __init__(self, horizon: Horizon, linearization: StageLinearization) -> None:
         super().__init__(horizon, linearization)
-        stage, nodes = horizon.stage, linearization.residual_nodes
+        stage = horizon.stage
+        nodes = linearization.residual_nodes
         self._squares = Quadratic(nodes, nodes, np.zeros((horizon.length, nodes.size)), convex=True)
         self.needs_duals = bool(stage.convex.size)
         self._curvature = stage.shared(_outer_curvature) if stage.convex.size or stage.cost.numel() else None
@@ -88,7 +93,9 @@ class GaussNewton(Hessian):
             self._tape = self._curvature.tape.sized(horizon.length)
 
     def cost(self, state: SolverState) -> Quadratic:
-        horizon, curvature, terms = self.horizon, self._curvature, self.linearization.cost_nodes
+        horizon = self.horizon
+        curvature = self._curvature
+        terms = self.linearization.cost_nodes
         self._squares.values.fill(2 * horizon.cost_scale)
         if curvature is None:
             return self._squares
@@ -108,7 +115,8 @@ class Exact(Hessian):
         self._tape = self._curvature.tape.sized(horizon.length)
 
     def cost(self, state: SolverState) -> Quadratic:
-        horizon, curvature = self.horizon, self._curvature
+        horizon = self.horizon
+        curvature = self._curvature
         duals = state.duals or self._no_duals
         if horizon.stage.has_cost_terms and not duals.equations.any():
             duals = duals._replace(equations=self._first_duals())
@@ -133,7 +141,8 @@ class BlockBfgs(Hessian):
 
     def _first_blocks(self) -> Floats:
         """The diagonal of the Gauss-Newton Hessian, which gives each variable its scale."""
-        horizon, (_, controls, states) = self.horizon, self._no_gain.shape
+        horizon = self.horizon
+        _, controls, states = self._no_gain.shape
         width = padded(self._size)
         start = np.vstack([np.eye(states - 1, width), np.zeros(width)])
         feed = np.tile(np.eye(controls, width, states - 1), (horizon.length, 1, 1))
@@ -168,7 +177,8 @@ class BlockBfgs(Hessian):
         assert blocks is not None
         step = step[:, : self._size]
         predicted = np.einsum("kij,kj->ki", blocks, step)
-        expected, found = (step * predicted).sum(axis=1), (step * change).sum(axis=1)
+        expected = (step * predicted).sum(axis=1)
+        found = (step * change).sum(axis=1)
         for k in np.flatnonzero(np.abs(step).max(axis=1) > 1e-9):
             share = 1.0 if found[k] >= 0.2 * expected[k] else 0.8 * expected[k] / (expected[k] - found[k])
             damped = share * change[k] + (1 - share) * predicted[k]

@@ -47,7 +47,8 @@ class _Factors:
     """Of I + A' D A. The last entries of a scenario's e are its own, those before are shared with its siblings."""
 
     def __init__(self, squares: Floats, widths: list[int], branches: int) -> None:
-        self._levels, self._branches = [], branches
+        self._levels = []
+        self._branches = branches
         for width in widths:
             shared = squares.shape[1] - width
             inverse = np.empty((len(squares), width, width))
@@ -66,7 +67,8 @@ class _Factors:
 
     def solve(self, parts: Floats) -> Floats:
         """For the right-hand side that is the sum of the scenarios' `parts`."""
-        forward, result = [], np.zeros((1, 0))
+        forward = []
+        result = np.zeros((1, 0))
         for inverse, coupling in self._levels:
             shared = coupling.shape[2]
             forward.append(reduced := inverse @ parts[:, shared:, None])
@@ -82,14 +84,19 @@ class InteriorPoint:
 
     def __init__(self, rows: Floats, sides: Sides, widths: list[int], branches: int) -> None:
         # With w = 0 the violation is just the multiplier over q, so such a side is a hard one that is springy.
-        springy, self._hard = sides.linear == 0, np.isinf(sides.linear)
+        springy = sides.linear == 0
+        self._hard = np.isinf(sides.linear)
         self._spring = np.divide(1.0, sides.quadratic, out=np.zeros(springy.size), where=springy)
         sides = sides._replace(linear=np.where(springy, np.inf, sides.linear))
-        self._rows, self._sides, self._widths, self._branches = rows, sides, widths, branches
+        self._rows = rows
+        self._sides = sides
+        self._widths = widths
+        self._branches = branches
         self._soft = np.flatnonzero(np.isfinite(sides.linear))
         # What each scenario counts of an entry that it shares.
         self._shares = np.repeat(1.0 / branches ** np.arange(len(widths)), widths)[::-1]
-        self.free, self.duals = np.zeros(rows.shape[::2]), np.zeros(sides.place.size)
+        self.free = np.zeros(rows.shape[::2])
+        self.duals = np.zeros(sides.place.size)
         self._sets: tuple[Flags, Flags] | None = None  # of the last solution: the sides at their limits, and beyond
         self._factored: tuple[Floats, _Factors] | None = None
 
@@ -128,30 +135,42 @@ class InteriorPoint:
         for _ in range(_OPTIONS.max_exchanges):
             weights = np.where(active, 1 / (self._spring + _GIVE), np.where(beyond, quadratic, 0.0))
             tolerance = _tolerance(length, free)
-            excess, last = self._values(free) - limits, np.inf
+            excess = self._values(free) - limits
+            last = np.inf
             for _ in range(_OPTIONS.max_refinements):
                 duals = np.where(active, duals, np.where(beyond, linear + quadratic * excess, 0.0))
                 step, change = self._step(weights, free, duals, np.where(active, excess - self._spring * duals, 0.0))
-                free, duals = free + step, duals + change
-                excess, moved = self._values(free) - limits, (np.abs(self._values(step)) / tolerance).max()
+                free = free + step
+                duals = duals + change
+                excess = self._values(free) - limits
+                moved = (np.abs(self._values(step)) / tolerance).max()
                 if moved < 1 or moved > last / 2:
                     break
                 last = moved
             if not (moved < 100 and (np.abs(excess - self._spring * duals) <= tolerance)[active].all()):
                 return False
-            released, overcome = active & (duals < -tolerance), active & (duals > linear + tolerance)
+            released = active & (duals < -tolerance)
+            overcome = active & (duals > linear + tolerance)
             reached = ~active & np.where(beyond, excess < -tolerance, excess > tolerance)
             if not (released | overcome | reached).any():
-                self.free, self.duals, self._sets = free, np.maximum(duals, 0.0), (active, beyond)
+                self.free = free
+                self.duals = np.maximum(duals, 0.0)
+                self._sets = (active, beyond)
                 return True
-            active, beyond = (active & ~released & ~overcome) | reached, (beyond & ~reached) | overcome
+            active = (active & ~released & ~overcome) | reached
+            beyond = (beyond & ~reached) | overcome
         return False
 
     def _iterate(self, limits: Floats) -> bool:
         """`slacks` has those of the sides and then the violations t; `duals` has the multipliers of both."""
-        soft, count, free = self._soft, limits.size, np.zeros(self.free.shape)
-        linear, quadratic, size = self._sides.linear[soft], self._sides.quadratic[soft], max(-limits.min(), 1e-9)
-        slacks, prices = np.maximum(limits, 0.0) + size, linear + quadratic * size
+        soft = self._soft
+        count = limits.size
+        free = np.zeros(self.free.shape)
+        linear = self._sides.linear[soft]
+        quadratic = self._sides.quadratic[soft]
+        size = max(-limits.min(), 1e-9)
+        slacks = np.maximum(limits, 0.0) + size
+        prices = linear + quadratic * size
         duals = size**2 / slacks
         duals[soft] = np.minimum(duals[soft], prices / 2)
         duals = np.append(duals, prices - duals[soft])
@@ -162,10 +181,12 @@ class InteriorPoint:
             misses[soft] -= slacks[count:]
             tolerance = _tolerance(lengths, free) * (1e3 if slacks @ duals < 1e-16 * size**2 else 1.0)  # rounding rules
             if (np.abs(misses) <= tolerance[:count]).all() and (np.minimum(slacks, duals) <= 10 * tolerance).all():
-                beyond, binding = np.zeros(count, dtype=bool), slacks[:count] < duals[:count]
+                beyond = np.zeros(count, dtype=bool)
+                binding = slacks[:count] < duals[:count]
                 beyond[soft] = slacks[count:] > duals[count:]
                 exact = np.where(beyond, self._sides.linear, 0.0)
-                self.free, self._sets = free, (binding & ~beyond, beyond)
+                self.free = free
+                self._sets = (binding & ~beyond, beyond)
                 self.duals = np.maximum(duals[:count] * binding, exact)
                 return True
             if self._conflict(limits, duals[:count], size):
@@ -177,20 +198,21 @@ class InteriorPoint:
             gaps = slacks * duals + length * moves * changes - centring * (slacks @ duals) / slacks.size
             step, moves, changes = self._direction(free, slacks, duals, misses, unpaid, gaps)
             length = min(0.995 * _longest(slacks, moves, duals, changes, 2.0), 1.0)
-            free, slacks, duals = free + length * step, slacks + length * moves, duals + length * changes
+            free = free + length * step
+            slacks = slacks + length * moves
+            duals = duals + length * changes
         raise Unsolved
 
     def _direction(
         self, free: Floats, slacks: Floats, duals: Floats, misses: Floats, unpaid: Floats, gaps: Floats
     ) -> tuple[Floats, Floats, Floats]:
         """Newton's, for these residuals of the limits, of the violations' prices, and of slacks times duals."""
-        soft, count = self._soft, misses.size
+        soft = self._soft
+        count = misses.size
         give = 1 / (self._sides.quadratic[soft] + duals[count:] / slacks[count:])
         owed = unpaid + gaps[count:] / slacks[count:]
-        compliance, misses = (
-            slacks[:count] / duals[:count] + self._spring + _GIVE,
-            misses - gaps[:count] / duals[:count],
-        )
+        compliance = slacks[:count] / duals[:count] + self._spring + _GIVE
+        misses = misses - gaps[:count] / duals[:count]
         compliance[soft] += give
         misses[soft] += give * owed
         step, change = self._step(1 / compliance, free, duals[:count], misses)
@@ -203,9 +225,11 @@ class InteriorPoint:
         hard = duals * self._hard
         if (gain := -(limits @ hard)) <= 0:
             return False
-        forces, total = self._forces(hard), 0.0
+        forces = self._forces(hard)
+        total = 0.0
         for width in self._widths:
-            shared, groups = forces.shape[1] - width, max(len(forces) // self._branches, 1)
+            shared = forces.shape[1] - width
+            groups = max(len(forces) // self._branches, 1)
             total += float((forces[:, shared:] ** 2).sum())
             forces = forces[:, :shared].reshape(groups, len(forces) // groups, shared).sum(axis=1)
         return bool(gain > 1e6 * size * np.sqrt(total))

@@ -24,12 +24,15 @@ class LeastDistance:
     """
 
     def __init__(self, normals: Floats, table: Floats, penalty: Floats, stiffness: Floats | None = None) -> None:
-        self.normals, self.table, self.penalty = normals, table, penalty
+        self.normals = normals
+        self.table = table
+        self.penalty = penalty
         self.stiffness = np.zeros(penalty.size) if stiffness is None else stiffness
         self.is_soft = penalty + self.stiffness > 0
         self.free: Floats = np.zeros(normals.shape[0])
         self.duals: Floats = np.zeros(penalty.size)
-        self._limits, self._has_soft_rows = np.zeros((2, penalty.size)), bool(np.count_nonzero(self.is_soft))
+        self._limits = np.zeros((2, penalty.size))
+        self._has_soft_rows = bool(np.count_nonzero(self.is_soft))
         self._solver: daqp.Model | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -67,7 +70,8 @@ class LeastDistance:
 
     def _set_up(self, lower: Floats, upper: Floats) -> int:
         self._solver = daqp.Model()
-        soft, size = self.is_soft, len(self.normals)
+        soft = self.is_soft
+        size = len(self.normals)
         curvature = np.maximum(self.penalty / SLACK_RANGE, 2 * self.stiffness)
         # A soft row's slack is its multiplier less its penalty, times the range: the tolerance must resolve that.
         self._solver.settings = _SETTINGS | {"dual_tol": min(1e-12, 1e-8 * curvature[soft].min(initial=np.inf))}

@@ -14,7 +14,10 @@ class Quadratic:
     """
 
     def __init__(self, rows: Indices, columns: Indices, values: Floats, convex: bool = False) -> None:
-        self.rows, self.columns, self.values, self.convex = rows, columns, values, convex
+        self.rows = rows
+        self.columns = columns
+        self.values = values
+        self.convex = convex
         self.nodes, self._rows = np.unique(rows, return_inverse=True)
         self._columns = np.searchsorted(self.nodes, columns)
 
@@ -26,16 +29,17 @@ class Quadratic:
 
     def gradient(self, nodes: Floats) -> Floats:
         """The gradient [stage, node] at the values of all nodes."""
-        directions, gradient = np.zeros((len(nodes), self.nodes.size, LANES)), np.zeros(nodes.shape)
+        directions = np.zeros((len(nodes), self.nodes.size, LANES))
+        gradient = np.zeros(nodes.shape)
         directions[:, :, 0] = nodes[:, self.nodes]
         gradient[:, self.nodes] = self.times(directions)[:, :, 0]
         return gradient
 
-    def plus(self, rows: Indices, columns: Indices, values: Floats) -> "Quadratic":
+    def plus(self, rows: Indices, columns: Indices, values: Floats) -> Quadratic:
         values = np.hstack([self.values, values])
         return Quadratic(np.append(self.rows, rows), np.append(self.columns, columns), values, self.convex)
 
-    def sloped(self, nodes: Indices, slopes: Floats, one: int) -> "Quadratic":
+    def sloped(self, nodes: Indices, slopes: Floats, one: int) -> Quadratic:
         """Plus sum slopes[k, i] node[nodes[i]]; `one` is the constant node."""
         ones = np.full(nodes.size, one)
         return self.plus(np.append(nodes, ones), np.append(ones, nodes), np.hstack([slopes, slopes]))

@@ -30,7 +30,8 @@ class Reduction(ABC):
     by_state: Floats  # with padding
 
     def __init__(self, horizon: Horizon, linearization: StageLinearization) -> None:
-        self.horizon, self.linearization = horizon, linearization
+        self.horizon = horizon
+        self.linearization = linearization
         stage = horizon.stage
         self._free = np.flatnonzero(~horizon.held)
         self.size = int((~horizon.chain.held).sum()) * stage.control_size
@@ -38,7 +39,8 @@ class Reduction(ABC):
         self.gain[np.flatnonzero(horizon.held)[:, None], np.arange(stage.control_size), stage.memory] = 1.0
         self._control_rows = (self._free[:, None] * stage.row_size + indices(stage.controls)).ravel()
         # The step that the first state gives the controls, beside the gain: as `FeedbackQp` has it.
-        self.optimal, self.moving = np.zeros((0, 0)), np.full(horizon.length, -1)
+        self.optimal = np.zeros((0, 0))
+        self.moving = np.full(horizon.length, -1)
 
     @abstractmethod
     def factor(self, cost: Quadratic, weights: Floats | None = None) -> float:
@@ -68,9 +70,12 @@ class Reduction(ABC):
 
     def peaks(self, directions: Floats, weights: Floats, *, roughly: bool = False) -> Floats:
         """max weights[k, node] |node| for each column of changes of the state, if no limit acts."""
-        (states, count), (length, controls, _) = directions.shape, self.gain.shape
-        start, feed = np.zeros((states + 1, width := padded(count))), np.zeros((length, controls, width))
-        start[:states, :count], peaks = directions, np.zeros(width)
+        states, count = directions.shape
+        length, controls, _ = self.gain.shape
+        start = np.zeros((states + 1, width := padded(count)))
+        feed = np.zeros((length, controls, width))
+        start[:states, :count] = directions
+        peaks = np.zeros(width)
         if self.optimal.size:
             feed[self._free] = (self.optimal[: states + 1, : self.size].T @ start).reshape(-1, controls, width)
         self.linearization.forward(
@@ -81,7 +86,8 @@ class Reduction(ABC):
     def rows(self, rows: Indices) -> tuple[Floats, Floats]:
         """The derivatives [e, row] and [state and constant, row] of rows numbered stage * row_size + node."""
         horizon = self.horizon
-        by_free, by_state = np.empty((self.size, rows.size)), np.empty((self.gain.shape[2], rows.size))
+        by_free = np.empty((self.size, rows.size))
+        by_state = np.empty((self.gain.shape[2], rows.size))
         order = np.argsort(-rows)  # a row is zero in the sweep until its own stage is reached
         for first in range(0, rows.size, _ROWS_AT_ONCE):
             batch = order[first : first + _ROWS_AT_ONCE]
@@ -92,7 +98,8 @@ class Reduction(ABC):
             started = (stages >= np.arange(horizon.length)[:, None]).sum(axis=1)
             widths = -(-started // LANES) * LANES
             free, state = self._transposed_feed(*self.linearization.reverse(record, self.gain, seeds, widths))
-            by_free[:, batch], by_state[:, batch] = free[:, : batch.size], state[:, : batch.size]
+            by_free[:, batch] = free[:, : batch.size]
+            by_state[:, batch] = state[:, : batch.size]
         return by_free, by_state
 
 
@@ -106,11 +113,13 @@ class Condensing(Reduction):
 
     def __init__(self, horizon: Horizon, linearization: StageLinearization) -> None:
         super().__init__(horizon, linearization)
-        (_, controls, states), width = self.gain.shape, padded(self.size)
+        _, controls, states = self.gain.shape
+        width = padded(self.size)
         self._first = first = padded(states)  # the direction of the first control
         self._started = indices([padded(count) for count in (np.cumsum(~horizon.held) * controls).tolist()])
         self.moving[self._free] = controls * np.arange(self._free.size)
-        self.direct, self.optimal = self._control_rows, aligned(first, width)
+        self.direct = self._control_rows
+        self.optimal = aligned(first, width)
         self._condensed = dense.Condensed(system=aligned(width, padded(first + 2 * width, 32)), optimal=self.optimal)
         self.by_free = self._condensed.system[: self.size, first + width : first + width + self.size]
         self.by_state = self.optimal
@@ -118,20 +127,22 @@ class Condensing(Reduction):
         self._watched = self._nodes = indices([])  # the nodes whose rows have been asked for, and all that are recorded
 
     def _lay_out(self, nodes: int, bounded: bool) -> None:
-        (length, controls, states), first, entries = self.gain.shape, self._first, self.linearization.entries
+        length, controls, states = self.gain.shape
+        first = self._first
+        entries = self.linearization.entries
         self._laid_out = None
         product = nodes * self.size / 2 * (first + self.size / 3)
         self._by_product = product + (0 if bounded else first * entries) < _BACKWARD * self.size * entries
         skipped = first if self._by_product or bounded else 0
-        self._widths, width = skipped + self._started, skipped + padded(self.size)
-        self._units, self._start, self._peaks = (
-            aligned(length, controls, width),
-            aligned(states, width),
-            np.zeros(width),
-        )
+        self._widths = skipped + self._started
+        width = skipped + padded(self.size)
+        self._units = aligned(length, controls, width)
+        self._start = aligned(states, width)
+        self._peaks = np.zeros(width)
         self._units[self._free] = np.eye(self.size, width, skipped).reshape(-1, controls, width)
         self._identity = np.eye(states, width) * (skipped > 0)
-        self._recorded, self._weighted = aligned(length, nodes, width), aligned(length, nodes, width)
+        self._recorded = aligned(length, nodes, width)
+        self._weighted = aligned(length, nodes, width)
         self._condensed.replace(
             recorded=self._recorded.reshape(-1, width),
             weighted=self._weighted.reshape(-1, width),
@@ -142,7 +153,8 @@ class Condensing(Reduction):
     def factor(self, cost: Quadratic, weights: Floats | None = None) -> float:
         if self._watched.size:  # their slopes come with those of the cost's nodes
             cost = cost.plus(self._watched, self._watched, np.zeros((self.horizon.length, self._watched.size)))
-        linearization, nodes = self.linearization, cost.nodes
+        linearization = self.linearization
+        nodes = cost.nodes
         self._nodes = nodes
         if (nodes.size, weights is not None) != self._laid_out:
             self._lay_out(nodes.size, weights is not None)
@@ -155,7 +167,9 @@ class Condensing(Reduction):
             linearization.forward(*directions, Peaks(weights, self._peaks, roughly=True))
         cost.times(self._recorded, self._weighted)
         if not self._by_product:
-            size, width, system = self.size, padded(self.size), self._condensed.system
+            size = self.size
+            width = padded(self.size)
+            system = self._condensed.system
             seeds = np.ascontiguousarray(self._weighted[:, :, -width:])
             coupling, hessian = linearization.reverse(nodes, self.gain, seeds, np.full(len(seeds), width))
             system.fill(0.0)
@@ -182,7 +196,8 @@ class Condensing(Reduction):
         return pushed
 
     def steepness(self, weights: Floats, growth: float) -> tuple[Floats, Floats | None]:
-        states, peaks = self.gain.shape[2] - 1, growth * self._peaks
+        states = self.gain.shape[2] - 1
+        peaks = growth * self._peaks
         by_control = peaks[self._first : self._first + self.size]
         return peaks[:states] + np.abs(self.optimal[:states, : self.size]) @ by_control, np.abs(
             self.by_free
@@ -206,8 +221,11 @@ class Riccati(Reduction):
         super().__init__(horizon, linearization)
         length, controls, states = self.gain.shape
         width = padded(states + controls)
-        self._holding, self._start, self._all = self.gain.copy(), np.eye(states, width), np.full(length, width)
-        self._units, self._roots = np.zeros((length, controls, width)), np.zeros((length, controls, controls))
+        self._holding = self.gain.copy()
+        self._start = np.eye(states, width)
+        self._all = np.full(length, width)
+        self._units = np.zeros((length, controls, width))
+        self._roots = np.zeros((length, controls, controls))
         self._units[self._free] = np.eye(controls, width, states)
         level = np.zeros(length, int) if horizon.tree is None else horizon.tree.level
         self._siblings = np.flatnonzero(horizon.leader != np.arange(length))
@@ -221,7 +239,8 @@ class Riccati(Reduction):
             system=aligned(controls, padded(width + 2 * padded(controls), 32)),
         )
         self.direct = self._control_rows[:controls]
-        self.by_free, self.by_state = np.zeros((self.size, controls)), aligned(states, padded(controls))
+        self.by_free = np.zeros((self.size, controls))
+        self.by_state = aligned(states, padded(controls))
         self._count = -1  # of the cost's nodes
 
     def factor(self, cost: Quadratic, weights: Floats | None = None) -> float:
@@ -242,7 +261,9 @@ class Riccati(Reduction):
         return self._recur(cost)
 
     def _room_for(self, cost: Quadratic) -> Floats:
-        recursion, (length, _, width), count = self._recursion, self._units.shape, cost.nodes.size
+        recursion = self._recursion
+        length, _, width = self._units.shape
+        count = cost.nodes.size
         if self._count != count:
             recursion.replace(
                 recorded=aligned(length, self.gain.shape[2] + count, width), weighted=aligned(length, count, width)
@@ -256,13 +277,16 @@ class Riccati(Reduction):
         return self._recursion.to_go
 
     def _recur(self, cost: Quadratic) -> float:
-        recursion, controls = self._recursion, self.gain.shape[1]
+        recursion = self._recursion
+        controls = self.gain.shape[1]
         cost.times(recursion.recorded, recursion.weighted)
         least: float = dense.riccati(recursion.address)
         if (siblings := self._siblings).size:
             leaders = self.horizon.leader[siblings]
-            self.gain[siblings], self._roots[siblings] = self.gain[leaders], self._roots[leaders]
-        self.by_free[:controls], self.by_state[:, :controls] = self._roots[0], self.gain[0].T
+            self.gain[siblings] = self.gain[leaders]
+            self._roots[siblings] = self._roots[leaders]
+        self.by_free[:controls] = self._roots[0]
+        self.by_state[:, :controls] = self.gain[0].T
         return least
 
     def pushed(self, free: Floats) -> Floats:
@@ -280,7 +304,8 @@ class Riccati(Reduction):
 def is_condensing_cheaper(horizon: Horizon, entries: int) -> bool:
     """By the number of multiplications, of which one direction takes `entries` through a stage."""
     stage = horizon.stage
-    moves, directions = int((~horizon.held).sum()) * stage.control_size, stage.controls.stop + 1
+    moves = int((~horizon.held).sum()) * stage.control_size
+    directions = stage.controls.stop + 1
     condensing = 1.5 * moves * entries + 4 * moves**3 / horizon.length
     riccati = directions * entries + 2 * directions**3
     # With few moves the limits of all controls come for free, which outweighs the count.

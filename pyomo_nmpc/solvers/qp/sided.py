@@ -20,7 +20,8 @@ class Blocks(NamedTuple):
 
 def ranks_within(groups: Indices, keys: Indices) -> Indices:
     """The place of each entry within its group, by rising key."""
-    order, ranks = np.lexsort((keys, groups)), np.empty(groups.size, dtype=np.int64)
+    order = np.lexsort((keys, groups))
+    ranks = np.empty(groups.size, dtype=np.int64)
     ranks[order] = np.arange(groups.size) - np.searchsorted(groups[order], groups[order])
     return ranks
 
@@ -29,19 +30,30 @@ class Sided:
     """The arguments are those of a `LeastDistance`."""
 
     def __init__(self, normals: Floats, table: Floats, penalty: Floats, stiffness: Floats, blocks: Blocks) -> None:
-        self._table, self._penalty, self._stiffness, self._is_soft = table, penalty, stiffness, penalty + stiffness > 0
-        (owners, widths, branches), lengths = blocks, np.linalg.norm(normals, axis=0)
-        self._fixed, ranks = lengths <= 1e-13 * lengths.max(), ranks_within(owners, owners)  # no control moves these
+        self._table = table
+        self._penalty = penalty
+        self._stiffness = stiffness
+        self._is_soft = penalty + stiffness > 0
+        owners, widths, branches = blocks
+        lengths = np.linalg.norm(normals, axis=0)
+        self._fixed = lengths <= 1e-13 * lengths.max()  # no control moves these
+        ranks = ranks_within(owners, owners)
         matrices = np.zeros((branches ** (len(widths) - 1), ranks.max() + 1, len(normals)))
         matrices[owners, ranks] = (normals / np.where(self._fixed, np.inf, lengths)).T
         upper, rows = np.nonzero(np.isfinite(table[1:]) & ~self._fixed)
-        linear, place = np.where(self._is_soft, penalty * lengths, np.inf), owners * matrices.shape[1] + ranks
+        linear = np.where(self._is_soft, penalty * lengths, np.inf)
+        place = owners * matrices.shape[1] + ranks
         sides = Sides(place[rows], 2.0 * upper - 1, lengths[rows], linear[rows], (2 * stiffness * lengths**2)[rows])
-        self._solver, self._sides, self._rows = InteriorPoint(matrices, sides, widths, branches), sides, rows
+        self._solver = InteriorPoint(matrices, sides, widths, branches)
+        self._sides = sides
+        self._rows = rows
 
     def solve(self, likely: Floats | None = None) -> tuple[Floats, Floats] | None:
         """e [scenario, entry] and the multipliers; None if the rows conflict. `likely` guesses the latter's signs."""
-        solver, sides, rows, (values, lower, upper) = self._solver, self._sides, self._rows, self._table
+        solver = self._solver
+        sides = self._sides
+        rows = self._rows
+        values, lower, upper = self._table
         excess = np.where(self._fixed, values - np.clip(values, lower, upper), 0.0)
         if (np.abs(excess) > _TOLERANCE)[~self._is_soft].any():
             return None

@@ -22,10 +22,14 @@ _AMPLE = 0.01  # if the recent prediction errors use less by the plain sum, thei
 
 class SlackBound:
     def __init__(self, posed: feedback.FeedbackQp) -> None:
-        self._posed, states = posed, posed.state.size
-        self._weights, self._recent = np.zeros(posed.lower.shape), np.zeros((min(LANES, states) + 1, states))
+        self._posed = posed
+        states = posed.state.size
+        self._weights = np.zeros(posed.lower.shape)
+        self._recent = np.zeros((min(LANES, states) + 1, states))
         posed.replace(basis=np.eye(min(LANES, states), states), rates=np.zeros(LANES), by_state=np.full(states, np.nan))
-        self._expected, self._sizes, self._has_basis = np.zeros(states), np.zeros(states), False
+        self._expected = np.zeros(states)
+        self._sizes = np.zeros(states)
+        self._has_basis = False
         self._by_free: Floats | None = None
         self._free: Floats | float = 0.0  # the e of the expected state
 
@@ -52,12 +56,14 @@ class SlackBound:
 
     def establish(self, reduction: Reduction, free: Floats | None) -> None:
         """Once the QP is solved for the expected state, with this e."""
-        posed, self._expected = self._posed, self._posed.anchor.copy()
+        posed = self._posed
+        self._expected = self._posed.anchor.copy()
         growth = feedback.weigh_rows(posed.address, True, self._weights)
         by_state, self._by_free = reduction.steepness(self._weights, growth)
         self._has_basis = not by_state @ self._sizes < _AMPLE
         posed.rates[: len(posed.basis)] = reduction.peaks(posed.basis.T, self._weights) if self._has_basis else -1.0
-        self._free, posed.by_state[:] = 0.0 if free is None else free, by_state
+        self._free = 0.0 if free is None else free
+        posed.by_state[:] = by_state
 
     def holds(self, free: Floats | None) -> bool:
         """For the present state, and this e."""

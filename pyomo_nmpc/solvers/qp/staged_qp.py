@@ -168,7 +168,7 @@ class StagedQp:
     def _add(self, rows: Indices) -> None:
         assert self.reduction is not None
         if rows.size:
-            (by_free, by_state) = self.reduction.rows(rows)
+            by_free, by_state = self.reduction.rows(rows)
             old = self._rows.size
             slopes = aligned(len(by_state), padded(old + rows.size))
             slopes[:, :old] = self.posed.slopes[: len(slopes), :old]

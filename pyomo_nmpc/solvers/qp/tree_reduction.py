@@ -25,7 +25,8 @@ class TreeRiccati(Riccati):
         super().__init__(horizon, linearization)
         assert horizon.tree is not None
         self.tree = tree = horizon.tree
-        self._depths, controls = np.flatnonzero(~horizon.chain.held), horizon.stage.control_size
+        self._depths = np.flatnonzero(~horizon.chain.held)
+        controls = horizon.stage.control_size
         self._choosing = tree.paths[:, self._depths]
         owners = np.unique(tree.leader[self._choosing], return_inverse=True)[1].reshape(*self._choosing.shape, 1)
         self.places = (controls * owners + np.arange(controls)).reshape(len(owners), -1)  # among the distinct entries
@@ -40,13 +41,18 @@ class TreeRiccati(Riccati):
 
     def rows(self, rows: Indices) -> tuple[Floats, Floats]:
         """Each row is swept back along its own scenario, and all scenarios in one call."""
-        tree, (stages, nodes) = self.tree, np.divmod(rows, self.horizon.stage.row_size)
-        by_free, by_state = np.empty((self.size, rows.size)), np.empty((self.gain.shape[2], rows.size))
-        owners, depths, length = tree.scenario[stages], tree.depth[stages], tree.paths.shape[1]
+        tree = self.tree
+        stages, nodes = np.divmod(rows, self.horizon.stage.row_size)
+        by_free = np.empty((self.size, rows.size))
+        by_state = np.empty((self.gain.shape[2], rows.size))
+        owners = tree.scenario[stages]
+        depths = tree.depth[stages]
+        length = tree.paths.shape[1]
         batches, lanes = np.divmod(ranks_within(owners, -depths), _ROWS_AT_ONCE)
         for number in range(batches.max() + 1):
             batch = np.flatnonzero(batches == number)
-            (scenarios, path), batch_lanes = np.unique(owners[batch], return_inverse=True), lanes[batch]
+            scenarios, path = np.unique(owners[batch], return_inverse=True)
+            batch_lanes = lanes[batch]
             record, place = np.unique(nodes[batch], return_inverse=True)
             seeds = np.zeros((scenarios.size, length, record.size, width := padded(batch_lanes.max() + 1)))
             seeds[path, depths[batch], place, batch_lanes] = 1.0
@@ -71,7 +77,8 @@ class _TreeLeastDistance(LeastDistance):
 
     def __init__(self, reduction: TreeRiccati, rows: Indices, normals: Floats, table: Floats, prices: Floats) -> None:
         super().__init__(normals, table, *prices)
-        self._reduction, self._rows = reduction, rows
+        self._reduction = reduction
+        self._rows = rows
         self._owners = reduction.tree.scenario[rows // reduction.horizon.stage.row_size]
         self._by_active_set = reduction.places.item(-1) * rows.size**2 <= _DENSE_WORK
 
@@ -96,12 +103,14 @@ class _TreeLeastDistance(LeastDistance):
                 return self._by_interior_point()
             except Unsolved:
                 self._by_active_set = True
-        (dense, used), places = self._dense, self._reduction.places
+        dense, used = self._dense
+        places = self._reduction.places
         if not dense.solve():
             return False
         free = np.zeros(places.max() + 1)
         free[used] = dense.free[: used.size]
-        self.free, self.duals = free[places], dense.duals
+        self.free = free[places]
+        self.duals = dense.duals
         return True
 
     @functools.cached_property

@@ -28,8 +28,8 @@ class Method(NamedTuple):
     """The parts that a strategy puts together."""
 
     name: str  # of its table
-    attempt: Callable[["Solver"], Result]  # the usual solve
-    recoveries: tuple[Recovery["Solver"], ...]
+    attempt: Callable[[Solver], Result]  # the usual solve
+    recoveries: tuple[Recovery[Solver], ...]
     hessian: str  # of a QP that the attempt poses, or that feedback solves
     sqp: SqpOptions
     ipopt: IpoptOptions | None = None
@@ -73,13 +73,13 @@ class Solver:
             self.step.restore(state)
 
     @functools.cached_property
-    def step(self) -> "NewtonStep":
+    def step(self) -> NewtonStep:
         from pyomo_nmpc.solvers.iterations.newton_step import NewtonStep  # with it comes Numba
 
         return NewtonStep(self.horizon, self.state, quick=self.usual.anticipates, tested=self.usual.tests_steps)
 
     @property
-    def qp(self) -> "StagedQp":
+    def qp(self) -> StagedQp:
         return self.step.qp
 
     @property
@@ -252,7 +252,7 @@ class Solver:
         assert self._solution is not None
         return self._solution
 
-    def latest_plan(self) -> tuple[Floats, "StagedQp | None"]:
+    def latest_plan(self) -> tuple[Floats, StagedQp | None]:
         """Of a preparation or a feedback that has a solution; and the QP whose solution it is, if that still stands."""
         if self.is_posed:
             return self.qp.values()[:, : self.horizon.stage.size], self.qp

@@ -71,7 +71,8 @@ class Differentiable:
 
     @interruptible
     def __init__(self, variables: ca.SX, expression: ca.SX) -> None:
-        self.variables, self.expression = variables, ca.densify(expression)
+        self.variables = variables
+        self.expression = ca.densify(expression)
         self._value = Buffered(ca.Function("value", [variables], [self.expression]))
 
     def __call__(self, point: Floats) -> Floats:
@@ -96,7 +97,9 @@ class Callback(ca.Callback):
     @interruptible
     def __init__(self, function: Callable[..., Any], sizes: list[int], outputs: list[ca.Sparsity]) -> None:
         super().__init__()
-        self._function, self._sizes, self._outputs = function, sizes, outputs
+        self._function = function
+        self._sizes = sizes
+        self._outputs = outputs
         self.construct(function.__name__.lstrip("_"), {})
 
     def __reduce__(self) -> tuple[type, tuple[Callable[..., Any], list[int], list[ca.Sparsity]]]:

@@ -43,7 +43,9 @@ class _Body(NamedTuple):
 class _Listing:
     def __init__(self, inline: bool) -> None:
         self.constants: dict[float, int] = {}
-        self.pool, self.routines, self._inline = Pool(), list[ca.Function](), inline
+        self.pool = Pool()
+        self.routines = list[ca.Function]()
+        self._inline = inline
         self._numbers: dict[str, int] = {}
         self._bodies: dict[str, _Body] = {}
 
@@ -51,7 +53,9 @@ class _Listing:
         return self.constants.setdefault(value, -1 - len(self.constants))
 
     def of(self, function: ca.Function) -> tuple[list[int], list[int], list[int]]:
-        size, nodes, constant = function.nnz_in(0), None, self._constant
+        size = function.nnz_in(0)
+        nodes = None
+        constant = self._constant
         codes: list[int] = []
         operands: list[int] = []
         outputs = [0] * function.nnz_out(0)
@@ -77,7 +81,8 @@ class _Listing:
             return list(results)
 
         for i in range(function.n_instructions()):
-            code, sources = function.instruction_id(i), function.instruction_input(i)
+            code = function.instruction_id(i)
+            sources = function.instruction_input(i)
             targets = function.instruction_output(i)
             if code == ca.OP_OUTPUT:
                 outputs[targets[1]] = value_in[sources[0]]
@@ -88,17 +93,20 @@ class _Listing:
             elif code == ca.OP_CALL:
                 nodes = function.instructions_sx() if nodes is None else nodes
                 if label_of(called := nodes[i].which_function()) is None:
-                    (code, starts), a = self.pool.add(called), value_in[sources[0]]
+                    code, starts = self.pool.add(called)
+                    a = value_in[sources[0]]
                     used = [(target, start) for target, start in zip(targets, starts, strict=True) if target >= 0]
                     value_in.update((target, add(code, a, constant(float(start)))) for target, start in used)
                 else:
                     value_in.update(zip(targets, call(called, [value_in[place] for place in sources]), strict=True))
             else:
-                a, b = value_in[sources[0]], value_in[sources[-1]]
+                a = value_in[sources[0]]
+                b = value_in[sources[-1]]
                 if code in _FACTORS:
                     code, b = ca.OP_MUL, constant(_FACTORS[code])
                 elif code == ca.OP_INV:
-                    code, a = ca.OP_DIV, constant(1.0)
+                    code = ca.OP_DIV
+                    a = constant(1.0)
                 value_in[targets[0]] = add(_SYNONYMS.get(code, code), a, b)
         return codes, operands, outputs
 

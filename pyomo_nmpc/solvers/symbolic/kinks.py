@@ -77,7 +77,9 @@ def rounded(symbols: ca.SX, expression: ca.SX, moving: ca.SX) -> Rounded:
         return value
 
     def rule(node: ca.SX, operands: list[ca.SX]) -> ca.SX | None:
-        code, a, b = node.op(), operands[0], operands[-1]
+        code = node.op()
+        a = operands[0]
+        b = operands[-1]
         if code in _LOGIC:
             if not any(operand.element_hash() in weights for operand in operands[: 1 + (code == ca.OP_AND)]):
                 return None

@@ -47,11 +47,14 @@ def call(code: int, arrays: Floats, argument: ca.SX) -> ca.SX:
 
 @functools.lru_cache(maxsize=4096)
 def _function(code: int, count: int, content: bytes) -> tuple[ca.Function, ...]:
-    array, x = np.frombuffer(content), ca.MX.sym("x")
+    array = np.frombuffer(content)
+    x = ca.MX.sym("x")
     if code == LOCATE:
-        kind, result = "locate", ca.low(ca.MX(ca.DM(np.concatenate([[-np.inf], array, [np.inf]]))), x)
+        kind = "locate"
+        result = ca.low(ca.MX(ca.DM(np.concatenate([[-np.inf], array, [np.inf]]))), x)
     else:
-        kind, result = "entry", ca.MX(ca.DM(array)).nz[x if count == 1 else _places(count)(x)]
+        kind = "entry"
+        result = ca.MX(ca.DM(array)).nz[x if count == 1 else _places(count)(x)]
     return opaque(f"{kind}_{count}_{hashlib.sha256(content).hexdigest()[:24]}", x, result)
 
 

@@ -21,15 +21,18 @@ def rewritten(symbols: ca.SX, expression: ca.SX, codes: Collection[int], rule: R
     What has no replacement below it stays the same node.
     """
     function = ca.Function("f", [symbols], [ca.densify(expression)])
-    nodes, results = ca.vertsplit(function.instructions_sx()), ca.vertsplit(ca.densify(expression))
+    nodes = ca.vertsplit(function.instructions_sx())
+    results = ca.vertsplit(ca.densify(expression))
     changed: dict[int, ca.SX | None] = {}  # by CasADi's register
     for i, node in enumerate(nodes):
-        code, targets = function.instruction_id(i), function.instruction_output(i)
+        code = function.instruction_id(i)
+        targets = function.instruction_output(i)
         new = [] if code in (ca.OP_INPUT, ca.OP_CONST) else [changed[place] for place in function.instruction_input(i)]
         if code == ca.OP_OUTPUT:
             results[targets[1]] = results[targets[1]] if new[0] is None else new[0]
             continue
-        result, moved = None, any(operand is not None for operand in new)
+        result = None
+        moved = any(operand is not None for operand in new)
         if moved or code in codes:
             operands = [node.dep(k) if operand is None else operand for k, operand in enumerate(new)]
             result = rule(node, operands) if code in codes else None

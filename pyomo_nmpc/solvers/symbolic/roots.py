@@ -75,7 +75,8 @@ class FlooredFallback(Differentiable):
 
     def __init__(self, variables: ca.SX, expression: ca.SX, point: Floats, scale: Floats) -> None:
         super().__init__(variables, expression)
-        self._point, self._scale = point, scale
+        self._point = point
+        self._scale = scale
         self._floored: Differentiable | None = None
 
     def __call__(self, point: Floats) -> Floats:

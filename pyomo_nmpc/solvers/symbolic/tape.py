@@ -25,11 +25,14 @@ class Tape:
         """The results are computed in this `order`. If those that share values come together, few are kept for long."""
         order = np.arange(results.numel()) if order is None else order
         function = ca.Function("tape", [arguments], [take(ca.densify(results), order)], {"cse": True})
-        listing, size = instructions(function), arguments.numel()
+        listing = instructions(function)
+        size = arguments.numel()
         if unknown := set(listing.codes) - kernels.SUPPORTED:
             raise ModelError(f"The tuned path cannot evaluate CasADi's operations {unknown}. Use FullSolve().")
-        self.argument_count, self.constants = size, listing.constants
-        first, self._outputs = size + len(listing.constants), len(listing.outputs)
+        self.argument_count = size
+        self.constants = listing.constants
+        first = size + len(listing.constants)
+        self._outputs = len(listing.outputs)
         runs, program, slots = _scheduled(*_with_results(listing, size, order), first)
         work = np.zeros(slots * LANES)
         work[size * LANES : first * LANES] = np.repeat(listing.constants, LANES)
@@ -43,7 +46,7 @@ class Tape:
         self.instructions = kernels.Instructions(runs=old.runs, program=old.program, pool=old.pool, work=work)
         self.results = aligned(padded(count) // LANES, self._outputs, LANES)
 
-    def sized(self, count: int) -> "Tape":
+    def sized(self, count: int) -> Tape:
         """The same instructions with buffers of their own."""
         other = copy.copy(self)
         other.allocate(count)
@@ -66,7 +69,9 @@ def _with_results(listing: Program, size: int, places: Indices) -> tuple[Indices
 
     Values are numbered anew: the arguments, then the constants, then one for each instruction.
     """
-    count, constants, outputs = len(listing.codes), len(listing.constants), indices(listing.outputs)
+    count = len(listing.codes)
+    constants = len(listing.constants)
+    outputs = indices(listing.outputs)
     order = np.argsort(np.append(np.arange(count), np.maximum(outputs - size, -1)), kind="stable")
     number = np.concatenate([np.arange(size), size + constants + np.argsort(order), size + np.arange(constants)[::-1]])
     codes = np.append(indices(listing.codes), np.full(outputs.size, kernels.RESULT))
@@ -80,10 +85,12 @@ def _scheduled(codes: Indices, operands: Indices, outputs: Indices, first: int) 
     Each window of instructions is sorted by depth and operation: a run needs no dispatch and its members are
     independent, while the window keeps the live values in cache.
     """
-    turns, depths = np.arange(codes.size), np.zeros(codes.size, np.int64)
+    turns = np.arange(codes.size)
+    depths = np.zeros(codes.size, np.int64)
     scheduling.find_depths(operands, first, _WINDOW, depths)
     order = np.argsort((turns // _WINDOW * _WINDOW + depths) * 128 + codes, kind="stable")
-    last_use, slots = np.full(first + codes.size, -1), np.arange(first + codes.size)
+    last_use = np.full(first + codes.size, -1)
+    slots = np.arange(first + codes.size)
     np.maximum.at(last_use, operands[order].ravel(), turns.repeat(2))
     scheduling.assign_slots(order, operands, last_use, slots, np.zeros(codes.size, np.int64))
     targets = np.where(outputs >= 0, outputs, slots[first:])

@@ -26,7 +26,9 @@ class BdfIntegrator:
 
     def __init__(self, dae: Dae, times: Floats, tolerance: float, degree: int = 0, *, most_steps: float = 1e6) -> None:
         self._solvers = Solvers(dae, times / times[-1], tolerance)
-        self._length, self._degree, self._most_steps = float(times[-1]), degree, most_steps
+        self._length = float(times[-1])
+        self._degree = degree
+        self._most_steps = most_steps
 
     def __call__(
         self,
@@ -51,7 +53,8 @@ class BdfIntegrator:
         rows = np.tile(start, (self._degree + 1, 1))
         if profile is not None:
             rows[:, dae.layout.inputs] = profile
-        start, held = dae.consistent(rows[0]), rows[:, dae.layout.given]
+        start = dae.consistent(rows[0])
+        held = rows[:, dae.layout.given]
 
         def integrated(vanishing: Flags | None) -> Floats:
             sample = Sample(self._solvers, start, held, stretch * self._length, vanishing)

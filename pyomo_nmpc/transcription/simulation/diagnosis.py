@@ -37,10 +37,15 @@ class Obstacle:
 
     def __init__(self, dae: Dae, start: Floats, point: Floats, elapsed: float) -> None:
         layout = dae.layout
-        self._dae, self._start, self._point, self._elapsed = dae, start, point, elapsed
-        self._sizes, self._jacobian = np.maximum(dae.scale, np.abs(point)), finite(dae.equations.jacobian(point))
+        self._dae = dae
+        self._start = start
+        self._point = point
+        self._elapsed = elapsed
+        self._sizes = np.maximum(dae.scale, np.abs(point))
+        self._jacobian = finite(dae.equations.jacobian(point))
         self._drift = np.zeros(point.size)  # of the states and the clock
-        self._drift[layout.states], self._drift[layout.clock] = point[layout.rates], 1.0
+        self._drift[layout.states] = point[layout.rates]
+        self._drift[layout.clock] = 1.0
         self._tangent = self._drift.copy()  # and of all that follows from them
         self._solve = solver_of(self._jacobian, layout.dependent, self._sizes[layout.dependent])
         if self._solve is not None:
@@ -90,7 +95,8 @@ class Obstacle:
         return None if (i := self._racing()) is None else self._singular(i, "grows without bound")
 
     def chattering(self) -> str | None:
-        dae, terms = self._dae, abs(self._jacobian) @ self._sizes
+        dae = self._dae
+        terms = abs(self._jacobian) @ self._sizes
         for step in self._steps(self._tangent):
             jumps = np.abs(dae.equations(self._point + step) - dae.equations(self._point) - self._jacobian @ step)
             if (jumps > _JUMP * terms).any():

@@ -26,8 +26,10 @@ def error_sizes(dae: Dae, point: Floats, length: float, tolerance: float, *, shr
 
     `stalled` is the time that the integrator has last covered in some thousand steps, if it has needed so many.
     """
-    layout, scale = dae.layout, dae.scale[dae.layout.states]
-    values, sizes = np.abs(point[layout.states]), dae.scale[: layout.inputs.start].copy()
+    layout = dae.layout
+    scale = dae.scale[dae.layout.states]
+    values = np.abs(point[layout.states])
+    sizes = dae.scale[: layout.inputs.start].copy()
     extent = np.maximum(values, length * np.abs(point[layout.rates]))
     small = shrink and ((extent > 0) & (_FAR * extent < scale)).any()
     if small or stalled or (values > _FAR * scale).any():
@@ -54,7 +56,8 @@ def sizes_above_cancellation(dae: Dae, point: Floats, tolerance: float) -> Float
 
     A smoothed min(s, F) = 0 gives a tiny s only to the rounding of F, though it has next to no slope in F.
     """
-    jacobian, sizes = finite(dae.equations.jacobian(point)), np.zeros(dae.layout.inputs.start)
+    jacobian = finite(dae.equations.jacobian(point))
+    sizes = np.zeros(dae.layout.inputs.start)
     used = sparse.csc_array((np.ones(jacobian.nnz), jacobian.indices, jacobian.indptr), jacobian.shape)
     unseen = _FAR * (used @ np.abs(point))
     beside = used.multiply(unseen[:, None]).max(axis=0).toarray().ravel()  # s must move by more than F's last digit
@@ -77,7 +80,8 @@ def _rounding(dae: Dae, point: Floats, jacobian: sparse.csc_array, moves: Floats
     They are measured, as a bound would be far too large where the same term is added here and taken away there.
     `unseen` is the size of terms that the slopes do not show.
     """
-    here, bound = dae.equations(point), 4 * _EPSILON * (abs(jacobian) @ np.abs(point) + unseen)
+    here = dae.equations(point)
+    bound = 4 * _EPSILON * (abs(jacobian) @ np.abs(point) + unseen)
     samples = []
     for factors in np.random.default_rng(0).uniform(-1, 1, (4, point.size)):
         moved = point + moves * factors

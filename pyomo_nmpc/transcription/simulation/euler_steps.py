@@ -19,15 +19,19 @@ _SAME_BRANCH = 0.02  # the most by which an algebraic variable may change, as a 
 
 class EulerStep:
     def __init__(self, dae: Dae) -> None:
-        self._dae, layout = dae, dae.layout
-        before, length = ca.SX.sym("before", len(dae.states)), ca.SX.sym("length")
+        self._dae = dae
+        layout = dae.layout
+        before = ca.SX.sym("before", len(dae.states))
+        length = ca.SX.sym("length")
         step = length * dae.symbols_of(layout.rates) - (dae.symbols_of(layout.states) - before)
         self._equations = Differentiable(column([dae.symbols, before, length]), column([dae.residual, step]))
 
     def __call__(self, start: Floats, given: Floats, length: float, tolerance: float) -> Floats | None:
         """The point after `length`, where `given` holds; None if there is none, or its error is too large."""
-        dae, layout = self._dae, self._dae.layout
-        sizes, unknown = np.maximum(dae.scale, np.abs(start)), np.arange(layout.inputs.start)
+        dae = self._dae
+        layout = self._dae.layout
+        sizes = np.maximum(dae.scale, np.abs(start))
+        unknown = np.arange(layout.inputs.start)
         guess = np.concatenate([start[unknown], given, start[layout.states], [length]])
         scale = np.concatenate([sizes, sizes[layout.states], [length]])
         nudges = np.where(dae.upper > start, _NUDGE, -_NUDGE) * sizes

@@ -90,8 +90,11 @@ class Idas:
     """
 
     def __init__(self, dae: Dae, depths: Depths | None, times: Floats, tolerance: float, most_steps: int) -> None:
-        self._dae, self._depths, self._times = dae, depths, times
-        self._tolerance, self._most_steps = tolerance, most_steps
+        self._dae = dae
+        self._depths = depths
+        self._times = times
+        self._tolerance = tolerance
+        self._most_steps = most_steps
         self._functions: dict[bool, ca.Function] = {}
 
     def __call__(self, piece: Piece) -> Reached:
@@ -108,8 +111,11 @@ class Idas:
             first = _TINY_STEP if abrupt else min(math.sqrt(self._tolerance) / 4, 1e-3)
             options = {"calc_ic": False, "step0": first, "max_num_steps": self._most_steps}
             self._functions[abrupt] = _integrator(self._problem(piece), self._times, self._tolerance, **options)
-        function, layout, times = self._functions[abrupt], self._dae.layout, self._times
-        scaled, fading = piece.point[: piece.sizes.size] / piece.sizes, max(np.abs(slopes).max() - 1, 0.0)
+        function = self._functions[abrupt]
+        layout = self._dae.layout
+        times = self._times
+        scaled = piece.point[: piece.sizes.size] / piece.sizes
+        fading = max(np.abs(slopes).max() - 1, 0.0)
         numbers = [piece.duration, piece.begin, piece.share, piece.shallow, fading]
         parameters = np.concatenate([piece.held.ravel(), numbers, piece.sizes, slopes, piece.floors])
         given = {"x0": scaled[layout.states], "z0": scaled[layout.dependent], "p": parameters}
@@ -141,13 +147,17 @@ class Idas:
         return Reached(points[:count] * piece.sizes, steps, failure, None)
 
     def _problem(self, piece: Piece) -> dict[str, ca.SX]:
-        dae, layout, degree = self._dae, self._dae.layout, len(piece.held) - 1
-        time, held = ca.SX.sym("time"), ca.SX.sym("held", *piece.held.shape[::-1])
+        dae = self._dae
+        layout = self._dae.layout
+        degree = len(piece.held) - 1
+        time = ca.SX.sym("time")
+        held = ca.SX.sym("held", *piece.held.shape[::-1])
         numbers = ca.SX.sym("numbers", 5)
         slopes, floors = (ca.SX.sym(name, len(dae.states)) for name in ("slopes", "floors"))
         duration, begin, share, shallow, fading = ca.vertsplit(numbers)
         scaled, sizes = (ca.SX.sym(name, layout.inputs.start) for name in ("scaled", "sizes"))
-        faded, now = slopes * ca.exp(-fading * time), begin + share * time
+        faded = slopes * ca.exp(-fading * time)
+        now = begin + share * time
         variables = sizes * column(
             [
                 take(scaled, layout.rates),

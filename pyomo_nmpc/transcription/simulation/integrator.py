@@ -33,15 +33,19 @@ class Integrator:
         most_steps: float = 1e6,
         method: str = "radau",
     ) -> None:
-        self._dae, self._times, self._tolerance, self._degree = dae, times, tolerance, degree
-        self._most_steps, self._method = most_steps, method
+        self._dae = dae
+        self._times = times
+        self._tolerance = tolerance
+        self._degree = degree
+        self._most_steps = most_steps
+        self._method = method
 
     @functools.cached_property
     def _by_idas(self) -> BdfIntegrator:
         return BdfIntegrator(self._dae, self._times, self._tolerance, self._degree, most_steps=self._most_steps)
 
     @functools.cached_property
-    def _tuned(self) -> "tuple[TunedDae, Radau] | None":
+    def _tuned(self) -> tuple[TunedDae, Radau] | None:
         if self._method != "radau":
             return None
         from pyomo_nmpc.transcription.simulation.radau import Radau  # with it comes Numba
@@ -65,11 +69,14 @@ class Integrator:
         check_deadline(deadline)
         if self._tuned is not None:
             tuned, radau = self._tuned
-            dae, layout, length = self._dae, self._dae.layout, stretch * self._times.item(-1)
+            dae = self._dae
+            layout = self._dae.layout
+            length = stretch * self._times.item(-1)
             rows = start[None].repeat(self._degree + 1, axis=0)
             if profile is not None:
                 rows[:, layout.inputs] = profile
-            start, held = tuned.consistent(rows[0]), rows[:, layout.given]
+            start = tuned.consistent(rows[0])
+            held = rows[:, layout.given]
             given = held
             if layout.clock.stop > layout.clock.start:
                 given = held.repeat(1 if self._degree else 2, axis=0)

@@ -37,9 +37,11 @@ _DIFFERENCE_TOLERANCE = 1e-12  # of the integrations for it
 
 def _resolves(modes: NDArray[np.inexact], count: int, points: int, accuracy: float = _RESOLVED) -> bool:
     """Whether so many elements follow exp(a t) up to t = 1, for each a."""
-    modes, slopes = modes[modes.real < 100], differentiation_matrix(np.append(0.0, radau_points(points)))[1:]
+    modes = modes[modes.real < 100]
+    slopes = differentiation_matrix(np.append(0.0, radau_points(points)))[1:]
     matrices = slopes[:, 1:] - modes[:, None, None] / count * np.eye(points)
-    found, exact = (np.linalg.inv(matrices)[:, -1] @ -slopes[:, 0]) ** count, np.exp(modes)
+    found = (np.linalg.inv(matrices)[:, -1] @ -slopes[:, 0]) ** count
+    exact = np.exp(modes)
     return bool((np.abs(found - exact) <= accuracy * np.maximum(1, np.abs(exact))).all())
 
 
@@ -54,12 +56,17 @@ class _Elements:
         self.count, self._points = count, points = (cheap[0], 3) if cheap else (LANES, 4)
         self.converged = _RESOLVED if cheap else _RESOLVED / 10  # the error of an ensemble's iteration, over its spread
         self.splits = next((n for n in range(_MOST_SPLITS + 1) if _resolves(modes / count**n, count, points)), math.inf)
-        self._dae, layout, step = dae, dae.layout, length / count
+        self._dae = dae
+        layout = dae.layout
+        step = length / count
         times = step * (np.arange(count)[:, None] + radau_points(points)).ravel()
         self.integrate = Integrator(dae, times, tolerance)
         self.embedded = np.append(indices(layout.states), np.arange(layout.inputs.start, len(dae.names)))
-        size, held = self.embedded.size, slice(layout.rates.stop, self.embedded.size)
-        entering, share, nothing = ca.SX.sym("s", size), ca.SX.sym("share"), ca.SX(0, 1)
+        size = self.embedded.size
+        held = slice(layout.rates.stop, self.embedded.size)
+        entering = ca.SX.sym("s", size)
+        share = ca.SX.sym("share")
+        nothing = ca.SX(0, 1)
         start = entering * dae.scale[self.embedded]
         method = Collocation(points=points)
         interval = transcribe(method, equations, take(start, layout.rates), take(start, held), step, share)
@@ -77,7 +84,8 @@ class _Elements:
 
     def plan(self, start: Floats, deadline: float, share: float = 1.0) -> tuple[Floats, Floats]:
         """The points at the elements' ends, and the variables [element, variable] along the way."""
-        dae, points = self._dae, self.integrate(start, deadline=deadline, stretch=share)
+        dae = self._dae
+        points = self.integrate(start, deadline=deadline, stretch=share)
         scaled = np.vstack([start, points]) / dae.scale
         internal = scaled[1:, dae.layout.internal].reshape(self.count, -1)
         each = self._points
@@ -97,7 +105,9 @@ class Flow:
     """
 
     def __init__(self, dae: Dae, length: float, wrt: Indices, tolerance: float = 1e-9) -> None:
-        self._dae, self._wrt, self._tolerance = dae, wrt, tolerance
+        self._dae = dae
+        self._wrt = wrt
+        self._tolerance = tolerance
         self._elements = elements = _Elements(dae, continued(dae), length, tolerance)
         self._precisely = Integrator(dae, np.array([length]), _DIFFERENCE_TOLERANCE)
         self._directions = np.zeros((elements.embedded.size + 1, padded(wrt.size + 1)))
@@ -105,10 +115,14 @@ class Flow:
 
     def __call__(self, start: Floats, *, deadline: float = math.inf, share: float = 1.0) -> tuple[Floats, Floats]:
         """The point after this share of the length, and the slopes of its states in the entries `wrt` of `start`."""
-        dae, layout, directions = self._dae, self._dae.layout, self._directions
+        dae = self._dae
+        layout = self._dae.layout
+        directions = self._directions
         ends, plan = self._elements.plan(start, deadline, share)
         count = self._elements.count
-        waiting, parts, end = [(start, 0)], 0, ends[-1]  # the starts of parts of the sample, and their splits
+        waiting = [(start, 0)]  # the starts of parts of the sample, and their splits
+        parts = 0
+        end = ends[-1]
         while waiting:
             first, splits = waiting.pop()
             if splits:
@@ -125,10 +139,12 @@ class Flow:
 
     def _carry(self, plan: Floats, share: float, directions: Floats) -> Floats | None:
         """The directions at the end of `plan`; None if its elements are too long."""
-        linearization, count = self._elements.linearization, len(plan)
+        linearization = self._elements.linearization
+        count = len(plan)
         if linearization.update(plan, np.full((count, 1), share)) is not None:
             return None
-        differential, directions = self._dae.layout.rates, directions.copy()
+        differential = self._dae.layout.rates
+        directions = directions.copy()
         directions[:, self._wrt.size] = 0.0
         directions[-1, self._wrt.size] = 1.0
         no_gain, no_feed = (np.zeros((count, 0, size)) for size in directions.shape)
@@ -140,10 +156,12 @@ class Flow:
 
     def _differences(self, start: Floats, deadline: float, share: float) -> Floats:
         """Central, or to one side where the other has no solution."""
-        dae, states = self._dae, self._dae.layout.states
+        dae = self._dae
+        states = self._dae.layout.states
         derivative = np.empty((len(dae.states), self._wrt.size))
         for column, entry in zip(derivative.T, self._wrt, strict=True):
-            step, found = _DIFFERENCE * max(dae.scale[entry], abs(start[entry])), []
+            step = _DIFFERENCE * max(dae.scale[entry], abs(start[entry]))
+            found = []
             for side in (1, -1, 0):
                 moved = start.copy()
                 moved[entry] += side * step
@@ -167,7 +185,8 @@ class Ensemble:
     """
 
     def __init__(self, dae: Dae, length: float, size: int, tolerance: float = 1e-10) -> None:
-        self._dae, self._tolerance = dae, tolerance
+        self._dae = dae
+        self._tolerance = tolerance
         self._elements = _Elements(dae, dae, length, tolerance)
         self._neighbourhood = Neighbourhood(self._elements.linearization)
         self._mixture = np.random.default_rng(0).standard_normal(size)
@@ -175,13 +194,16 @@ class Ensemble:
     def around(self, centre: Floats, *, deadline: float = math.inf, share: float = 1.0) -> Floats:
         """Take up a centre, and return its point after this share of the length."""
         ends, self._plan = self._elements.plan(centre, deadline, share)
-        self._centre, self._end, self._share = centre, ends[-1], share
+        self._centre = centre
+        self._end = ends[-1]
+        self._share = share
         return self._end
 
     def __call__(self, starts: Floats, *, deadline: float = math.inf) -> Floats:
         """The end points [start, entry], with the centre's rates and algebraics; NaN where there is none."""
         check_deadline(deadline)
-        states, ends = self._dae.layout.states, self._end + (starts - self._centre)
+        states = self._dae.layout.states
+        ends = self._end + (starts - self._centre)
         if not self._elements.splits and (changes := self._checked(starts, deadline)) is not None:
             ends[:, states] = self._end[states] + changes
         else:
@@ -199,7 +221,8 @@ class Ensemble:
 
     def _checked(self, starts: Floats, deadline: float) -> Floats | None:
         """The states' differences from the centre's, at the end."""
-        states, apart = self._dae.layout.states, starts - self._centre
+        states = self._dae.layout.states
+        apart = starts - self._centre
         mixture = self._mixture[: len(starts)] @ apart
         mixture /= max((np.abs(mixture) / np.maximum(np.abs(apart).max(axis=0), 1e-300)).max(), 1e-300)
         trial = np.clip(self._centre + mixture, starts.min(axis=0), starts.max(axis=0))
@@ -211,7 +234,9 @@ class Ensemble:
         return changes[:-1] if (error <= _SPREAD_RESOLVED * spread + _NOISE * self._tolerance).all() else None
 
     def _collocate(self, starts: Floats) -> Floats | None:
-        dae, linearization, embedded = self._dae, self._elements.linearization, self._elements.embedded
+        dae = self._dae
+        linearization = self._elements.linearization
+        embedded = self._elements.embedded
         ends = linearization.stage.exit[dae.layout.rates]
         if linearization.update(self._plan, np.full((len(self._plan), 1), self._share)) is not None:
             return None

@@ -23,11 +23,13 @@ _ALGEBRAIC = 1e-8  # the least tolerance of Newton's method for them; they matte
 
 @functools.cache
 def _method() -> Floats:
-    nodes, method = np.append(radau_points(STAGES), 0.0), aligned(4, LANES, LANES)
+    nodes = np.append(radau_points(STAGES), 0.0)
+    method = aligned(4, LANES, LANES)
     slopes = method[kernels.SLOPES] = differentiation_matrix(nodes).T
     values, vectors = np.linalg.eig(slopes[:STAGES, :STAGES].T)
     order = np.argsort(values.imag)[STAGES // 2 :]  # the real one, and one of each pair
-    into, back = np.linalg.inv(vectors)[order].T, vectors[:, order].T * [[1], [2], [2], [2]]
+    into = np.linalg.inv(vectors)[order].T
+    back = vectors[:, order].T * [[1], [2], [2], [2]]
     method[kernels.INTO_MODES, :STAGES] = np.hstack([into.real, into.imag])
     method[kernels.FROM_MODES, :, :STAGES] = np.vstack([back.real, -back.imag])
     method[kernels.INTO_MODES, :, 4] = method[kernels.FROM_MODES, 4] = np.eye(LANES)[STAGES]
@@ -40,13 +42,17 @@ class Radau:
     """Each integration starts with one step over the whole time, so that no result depends on those before."""
 
     def __init__(self, tuned: TunedDae, shares: Floats) -> None:
-        dae, layout = tuned.dae, tuned.dae.layout
+        dae = tuned.dae
+        layout = tuned.dae.layout
         tape, rows, columns, place = tuned.stage.shared(functions_of)
-        self._dae, size, states = dae, int(dae.residual.numel()), len(dae.states)
+        self._dae = dae
+        size = int(dae.residual.numel())
+        states = len(dae.states)
         self._variables = np.append(indices(layout.internal), indices(layout.rates))  # as the kernel has them
         variable = np.full(tuned.place.size + 1, -1)
         variable[tuned.place[self._variables]] = np.arange(self._variables.size)
-        kept, variable = variable[columns] >= 0, variable[columns]
+        kept = variable[columns] >= 0
+        variable = variable[columns]
         # Of each entry of Newton's matrix: the row, the column, its place among the tape's results, and its rate.
         self._entries = np.array([rows, variable % size, place, np.maximum(variable - size, -1)])[:, kept]
         slopes = tape.sized(1)
@@ -76,15 +82,20 @@ class Radau:
 
         `given` has the Bernstein coefficients of what is given, and `sizes` are those of `error_sizes`.
         """
-        record, layout, scale = self._record, self._dae.layout, self._dae.scale
+        record = self._record
+        layout = self._dae.layout
+        scale = self._dae.scale
         if record.given.shape != given.shape:
             record.given = np.zeros(given.shape)
         record.given[0], record.given[1:] = given[0] / scale[layout.given], (given[1:] - given[0]) / scale[layout.given]
         record.speeds[:] = scale[layout.states] / (scale[layout.rates] * length)
-        record.start[:], record.progress[:] = start[layout.internal] / scale[layout.internal], (0, 1, 0, 0)
-        record.allowed[1], record.allowed[1, record.speeds.size :] = tolerance, max(tolerance, _ALGEBRAIC)
+        record.start[:] = start[layout.internal] / scale[layout.internal]
+        record.progress[:] = (0, 1, 0, 0)
+        record.allowed[1] = tolerance
+        record.allowed[1, record.speeds.size :] = max(tolerance, _ALGEBRAIC)
         record.allowed[0] = record.allowed[1] * sizes[layout.internal] / scale[layout.internal]
-        attempts, analyses = 0, 0
+        attempts = 0
+        analyses = 0
         while attempts < _MOST_ATTEMPTS and perf_counter() <= deadline:
             outcome = kernels.advance(record.address, count := min(self._at_once, _MOST_ATTEMPTS))
             if outcome == FINISHED:
@@ -99,8 +110,10 @@ class Radau:
 
     def _analyse(self) -> bool:
         """Choose the pivots for the present Jacobian and step."""
-        record, (rows, columns, place, rates) = self._record, self._entries
-        size, real = record.start.size, _method()[kernels.VECTORS, kernels.EIGENVALUES, 0]
+        record = self._record
+        rows, columns, place, rates = self._entries
+        size = record.start.size
+        real = _method()[kernels.VECTORS, kernels.EIGENVALUES, 0]
         values = record.results[0, place, STAGES] * np.where(
             rates < 0, 1.0, real * record.speeds[rates] / record.progress[STEP]
         )
@@ -113,7 +126,8 @@ class Radau:
             )
         except Singular:
             return False
-        pattern, pivots = np.sort(found.pattern[0] * size + found.pattern[1]), np.arange(size + 1)
+        pattern = np.sort(found.pattern[0] * size + found.pattern[1])
+        pivots = np.arange(size + 1)
         row = np.argsort(found.rows)[rows]
         order = np.argsort(row, kind="stable")
         record.replace(

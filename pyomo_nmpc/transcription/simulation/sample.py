@@ -64,7 +64,8 @@ def rest_on_bounds(dae: Dae, point: Floats, lower: Floats, errors: Floats) -> No
 def whole_points(layout: Layout, variables: Floats, held: Floats, length: float, shares: Floats) -> Floats:
     """From their rates, states and algebraics, and the Bernstein coefficients of what is `held`."""
     points = np.empty((len(variables), layout.clock.stop))
-    points[:, : layout.given.start], points[:, layout.given] = variables, held[0]
+    points[:, : layout.given.start] = variables
+    points[:, layout.given] = held[0]
     points[:, layout.clock] += length * shares[:, None]
     if len(held) > 1 and len(variables):
         points[:, layout.inputs] = BPoly(held[:, None, : layout.inputs.stop - layout.inputs.start], [0, 1])(shares)
@@ -75,7 +76,10 @@ class Solvers:
     """IDAS for the exact equations and for those continued past their roots' edges, each built when first needed."""
 
     def __init__(self, dae: Dae, shares: Floats, tolerance: float) -> None:
-        self.dae, self.shares, self.tolerance, self.depths = dae, shares, tolerance, Depths(dae)
+        self.dae = dae
+        self.shares = shares
+        self.tolerance = tolerance
+        self.depths = Depths(dae)
         self._built: dict[tuple[bool, bool], Idas] = {}
         self._euler: dict[Dae, EulerStep] = {}
 
@@ -105,13 +109,21 @@ class Sample:
     def __init__(self, solvers: Solvers, start: Floats, held: Floats, length: float, vanishing: Flags | None) -> None:
         """The states `vanishing` may not cross zero, and are followed to a relative accuracy near it."""
         self._vanishing = vanishing
-        self._solvers, self._dae, self._start, self._held, self._length = solvers, solvers.dae, start, held, length
-        self._point, self._now = start, 0.0
+        self._solvers = solvers
+        self._dae = solvers.dae
+        self._start = start
+        self._held = held
+        self._length = length
+        self._point = start
+        self._now = 0.0
         # The continuation also rounds off a smoothed abs or max, so it serves only where the exact equations fail.
         self._depth = float(solvers.depths(start).max(initial=-math.inf))
         self._at_edge = self._depth > -_ON_EDGE
-        self._share, self._covered = 1.0, 0.0  # of the next piece, and of the last that has got anywhere
-        self._steps, self._reviewed, self._refusals = 0, (0, 0.0), 0
+        self._share = 1.0  # of the next piece
+        self._covered = 0.0  # and of the last that has got anywhere
+        self._steps = 0
+        self._reviewed = (0, 0.0)
+        self._refusals = 0
         self._least_sizes: Floats | float = 0.0
 
     def at_once(self) -> list[Floats]:
@@ -125,7 +137,8 @@ class Sample:
             reached = self._run(1.0, whole=True)
         points = self._points(reached.points, self._solvers.shares)
         if points:
-            self._point, self._now = points[-1], float(self._solvers.shares[len(points) - 1])
+            self._point = points[-1]
+            self._now = float(self._solvers.shares[len(points) - 1])
         self._check_domain(reached)
         return points
 
@@ -138,7 +151,8 @@ class Sample:
             reached = self._run(share, whole=False)
             if marks := len(reached.points):
                 self._covered = share * marks / _MARKS
-                self._now, left = self._now + self._covered, left - self._covered
+                self._now = self._now + self._covered
+                left = left - self._covered
                 self._point = self._points(reached.points[-1:], np.array([self._now]))[0]
             self._check_domain(reached)
             if reached.failure:
@@ -158,15 +172,22 @@ class Sample:
 
     def _step_across(self, left: float) -> float:
         """Take implicit Euler steps while they can grow, and return the share that is then left."""
-        step, share, moved = self._solvers.euler(self._equations()), left, False
+        step = self._solvers.euler(self._equations())
+        share = left
+        moved = False
         while left > 0 and share > _PIECES.shortest_euler_step:
             share = min(share, left)
             given = self._points(self._point[None, : self._sizes.size], np.array([self._now + share]))[0]
             end = step(self._point, given[self._sizes.size :], share * self._length, self._tolerance())
             self._steps += _EULER_COST
             if end is not None and self._solvers.depths(end).max(initial=0.0) <= self._shallow:
-                self._point, self._now, left = end, self._now + share, left - share
-                self._share, self._refusals, moved, share = _MARKS * share, 0, True, _MARKS * share
+                self._point = end
+                self._now = self._now + share
+                left = left - share
+                self._share = _MARKS * share
+                self._refusals = 0
+                moved = True
+                share = _MARKS * share
             elif moved:
                 break
             else:
@@ -181,13 +202,15 @@ class Sample:
 
     def _motion(self) -> float:
         """The most by which the next piece would move a state, as a share of its size."""
-        layout, point = self._dae.layout, self._point
+        layout = self._dae.layout
+        point = self._point
         speed = (np.abs(point[layout.rates]) / np.maximum(self._dae.scale, np.abs(point))[layout.states]).max()
         return float(self._share * self._length * speed)
 
     def finish(self) -> Floats:
         """The consistent end point."""
-        dae, point = self._dae, self._point.copy()
+        dae = self._dae
+        point = self._point.copy()
         if self._at_edge:
             self._check_held()
         lower = np.where(self._at_edge & (self._start >= 0) & (dae.lower < 0), 0.0, dae.lower)
@@ -206,7 +229,9 @@ class Sample:
         return point if root is None else root
 
     def _run(self, share: float, *, whole: bool) -> Reached:
-        dae, point, states = self._equations(), self._point, self._dae.layout.states
+        dae = self._equations()
+        point = self._point
+        states = self._dae.layout.states
         stalled = self._covered * self._length
         self._sizes = error_sizes(
             dae, point, share * self._length, self._tolerance(), shrink=not self._at_edge, stalled=stalled
@@ -233,7 +258,9 @@ class Sample:
 
     def _check_held(self) -> None:
         """The steep continuation holds a state at a tiny depth, though the equations themselves drive it out."""
-        dae, layout, depths = self._equations(), self._dae.layout, self._solvers.depths
+        dae = self._equations()
+        layout = self._dae.layout
+        depths = self._solvers.depths
         if depths(self._point).max() <= _ON_EDGE:
             return
         point = self._settled(self._point)
@@ -243,7 +270,8 @@ class Sample:
             return
         sinking = []
         for rates in (point[layout.rates], unheld[layout.rates]):
-            step, share = np.zeros(point.size), 1e-6 / max(np.abs(rates / dae.scale[layout.states]).max(), 1e-100)
+            step = np.zeros(point.size)
+            share = 1e-6 / max(np.abs(rates / dae.scale[layout.states]).max(), 1e-100)
             step[layout.states] = share * rates
             step[layout.dependent] = -solve(jacobian @ step)
             sinking.append((depths(point + step) - depths(point)) * self._length / share)
@@ -253,7 +281,8 @@ class Sample:
 
     def _review(self, failure: str, most_steps: float) -> None:
         """Give up if the pieces have dwindled to nothing, or if at their pace the end is too far."""
-        states, (steps, then) = self._dae.layout.states, self._reviewed
+        states = self._dae.layout.states
+        steps, then = self._reviewed
         if (np.abs(self._point[states]) > _RUNAWAY * self._dae.scale[states]).any():
             self._fail(self._obstacle().growth())
         if failure and self._has_dwindled():

@@ -28,9 +28,13 @@ class SwitchingIntegrator:
     """
 
     def __init__(self, dae: Dae, reduction: Reduction, length: float, tolerance: float, **options: Any) -> None:
-        self._dae, self._reduction, self._length, self._tolerance = dae, reduction, length, tolerance
+        self._dae = dae
+        self._reduction = reduction
+        self._length = length
+        self._tolerance = tolerance
         self._options = options  # of each `Integrator`
-        self._sizes, self._states = dae.scale, dae.names[dae.layout.states]
+        self._sizes = dae.scale
+        self._states = dae.names[dae.layout.states]
         self._charts: dict[tuple[str, ...], tuple[Dae, Integrator]] = {}
 
     def __call__(self, point: Floats, *, stretch: float = 1.0) -> Floats:
@@ -57,13 +61,16 @@ class SwitchingIntegrator:
         return self._reduction.follow(self._dae, point, np.maximum(self._sizes, np.abs(point)), self._states, margin)
 
     def _piece(self, start: Floats, share: float, depth: int) -> Floats | None:
-        states, length = self._states, self._length * share
+        states = self._states
+        length = self._length * share
         if states not in self._charts:
-            chart, times = self._reduction.chart(self._dae, states), self._length * np.arange(1, _CHECKS + 1) / _CHECKS
+            chart = self._reduction.chart(self._dae, states)
+            times = self._length * np.arange(1, _CHECKS + 1) / _CHECKS
             options: dict[str, Any] = self._options | ({"method": "idas"} if chart.residual.numel() > _LARGE else {})
             self._charts[states] = chart, Integrator(chart, times, self._tolerance, **options)
         chart, integrate = self._charts[states]
-        order, layout = positions(self._dae, chart.names), chart.layout
+        order = positions(self._dae, chart.names)
+        layout = chart.layout
         # A long piece could pass a singular point between two checks.
         if (
             depth < _MOST_FOR_SPEED

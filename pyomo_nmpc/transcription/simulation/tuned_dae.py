@@ -25,12 +25,14 @@ _NEWTON = NewtonOptions(
     max_rate=0.25,  # a slower iteration may be on its way to another root
     backtracks=False,  # what is not ordinary is left to the `Dae`
 )
-_STAGES: "weakref.WeakKeyDictionary[Dae, Stage]" = weakref.WeakKeyDictionary()
+_STAGES: weakref.WeakKeyDictionary[Dae, Stage] = weakref.WeakKeyDictionary()
 
 
 @interruptible
 def _stage_of(dae: Dae, order: Indices) -> Stage:
-    scaled, nothing, known = ca.SX.sym("v", order.size), ca.SX(0, 1), order.size - dae.residual.numel()
+    scaled = ca.SX.sym("v", order.size)
+    nothing = ca.SX(0, 1)
+    known = order.size - dae.residual.numel()
     equations = dae.function([dae.residual])(take(scaled, np.argsort(order)) * dae.scale)
     return Stage(scaled, nothing, slice(known, known), np.arange(known), indices([]), equations, nothing, nothing)
 
@@ -42,12 +44,15 @@ class TunedDae:
     """
 
     def __init__(self, dae: Dae) -> None:
-        layout, self.dae = dae.layout, dae
+        layout = dae.layout
+        self.dae = dae
         order = self._order = np.concatenate([indices(layout.states), indices(layout.given), layout.dependent])
         if dae not in _STAGES:
             _STAGES[dae] = _stage_of(dae, order)
-        self.stage, self.place = _STAGES[dae], np.argsort(order)  # of each entry of a point among its variables
-        self._linearization, self._scale = StageLinearization(self.stage, 1), dae.scale[order]
+        self.stage = _STAGES[dae]
+        self.place = np.argsort(order)  # of each entry of a point among its variables
+        self._linearization = StageLinearization(self.stage, 1)
+        self._scale = dae.scale[order]
         self._at_zero = np.flatnonzero((dae.lower[order] == 0) & (np.arange(order.size) >= self.stage.state_size))
         self._known = order[: self.stage.state_size]
         self._solved = self._factored = b""  # the last consistent point, and that at which the linearization is
@@ -56,11 +61,13 @@ class TunedDae:
         """The consistent point, if full Newton steps lead straight to it."""
         if point.tobytes() == self._solved:
             return point.copy()
-        guess, self._factored = point[self._order] / self._scale, b""
+        guess = point[self._order] / self._scale
+        self._factored = b""
         result = solve_stages(self._step_at, guess[None], _NEWTON)
         if result.failure is not None:
             return None
-        was, now = guess[self._at_zero], result.point[0, self._at_zero]
+        was = guess[self._at_zero]
+        now = result.point[0, self._at_zero]
         if np.count_nonzero((was > 0) & (now < -1e-6 * was)):
             return None  # there may be a positive root too
         root = result.point[0].take(self.place) * self.dae.scale
@@ -85,14 +92,17 @@ class TunedDae:
 
     def derivative(self, point: Floats, partial: sparse.csc_array, wrt: Indices) -> Floats:
         """As `total_derivative`."""
-        used, known = np.flatnonzero(np.diff(partial.indptr)), self.stage.state_size
+        used = np.flatnonzero(np.diff(partial.indptr))
+        known = self.stage.state_size
         if not self._factor(point):
             return total_derivative(self.dae, point, partial, wrt)
         slopes = np.zeros((partial.shape[0], used.size))
         slopes[partial.indices, np.repeat(np.arange(used.size), np.diff(partial.indptr)[used])] = partial.data
-        start, width = np.zeros((known + 1, padded(wrt.size))), indices([padded(wrt.size)])
+        start = np.zeros((known + 1, padded(wrt.size)))
+        width = indices([padded(wrt.size)])
         start[self.place[wrt], np.arange(wrt.size)] = 1 / self.dae.scale[wrt]
-        gain, feed = np.zeros((1, 0, known + 1)), np.zeros((1, 0, start.shape[1]))
+        gain = np.zeros((1, 0, known + 1))
+        feed = np.zeros((1, 0, start.shape[1]))
         moved = self._linearization.forward(self.place[used], gain, start, feed, width, chain=False)[0]
         return (slopes * self.dae.scale[used]) @ moved[:, : wrt.size]
 

@@ -175,7 +175,7 @@ class Objective:
         """For each tracked variable: its errors, their shares of the interval, and what is left of its setpoint."""
         shares = np.array([weight for _, weight in quadrature])
         for i, expression in enumerate(self.tracked):
-            (values, weights) = self._along(quadrature, expression)
+            values, weights = self._along(quadrature, expression)
             own = setpoints[i, :].T
             spread = ca.SX(0, 1)
             if weights.size < shares.size:  # a held value tracks the mean, and cannot follow the rest

@@ -25,7 +25,7 @@ class EnteringLayout:
     waiting: slice
 
     @classmethod
-    def of(cls, dae: Dae, waiting_inputs: Indices) -> "EnteringLayout":
+    def of(cls, dae: Dae, waiting_inputs: Indices) -> EnteringLayout:
         layout = dae.layout
         states = len(dae.states)
         moving = len(dae.states) + len(dae.inputs)

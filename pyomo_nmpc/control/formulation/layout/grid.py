@@ -35,7 +35,7 @@ class Grid:
     held: Flags  # whether an interval's inputs are those of the one before
 
     @classmethod
-    def of(cls, horizon: int | Sequence[float], blocks: Sequence[int] | None) -> "Grid":
+    def of(cls, horizon: int | Sequence[float], blocks: Sequence[int] | None) -> Grid:
         if isinstance(horizon, Iterable) and not isinstance(horizon, str):
             lengths = np.array(
                 [checks.positive(length, "Each length in horizon") for length in _few(horizon, "horizon")]
@@ -71,6 +71,6 @@ class Grid:
         """The interval in which these times lie; the last one goes on for ever."""
         return np.searchsorted(self.edges[1:-1], samples + 1e-9, side="right")
 
-    def after(self, intervals: int) -> "Grid":
+    def after(self, intervals: int) -> Grid:
         """What is left. A block that has begun may be chosen anew."""
         return Grid(self.lengths[intervals:], np.append(False, self.held[intervals + 1 :]))

@@ -199,7 +199,7 @@ class Limits:
         found = self._dae.bounds()
         for limit in self.all.values():
             if limit.kind in BOUNDS and not limit.at_end:
-                (lower, upper) = found.get(limit.name, (-math.inf, math.inf))
+                lower, upper = found.get(limit.name, (-math.inf, math.inf))
                 sides = [limit.lower, limit.upper]
                 with contextlib.suppress(Exception):
                     sides = sides if time is None else limit.at(np.array([time]))[:, 0].tolist()

@@ -63,7 +63,7 @@ class Limit:
         """A schedule's values as limits."""
         return -values if self.kind == RATE and side == LOWER else values
 
-    def joined(self, other: "Limit") -> "Limit":
+    def joined(self, other: Limit) -> Limit:
         return replace(
             self,
             lower=max(self.lower, other.lower),

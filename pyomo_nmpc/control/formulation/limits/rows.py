@@ -136,7 +136,7 @@ class LimitRows:
 
     def of_variable(self, name: str) -> Rows:
         i = self._dae.position[name]
-        (origin, node) = self.variables
+        origin, node = self.variables
         rows = np.flatnonzero(origin == i)
         is_input = name in self._dae.inputs
         nodes = None if self._on_inputs[i] else node[rows]

@@ -59,7 +59,7 @@ class StepPath(Path):
         self.end = values.item(-1)
 
     @classmethod
-    def of(cls, steps: Steps, now: float, sample_time: float, span: float) -> "StepPath":
+    def of(cls, steps: Steps, now: float, sample_time: float, span: float) -> StepPath:
         first, last = np.searchsorted(steps.times, [now, now + span * sample_time], side="right")
         breaks = (steps.times[first:last] - now) / sample_time + EARLY
         whole = np.round(breaks)

@@ -40,7 +40,7 @@ class Decisions:
         self._chooses = ~horizon.held & (horizon.leader == np.arange(horizon.length))
 
     @functools.cached_property
-    def _search(self) -> "Search":
+    def _search(self) -> Search:
         from pyomo_nmpc.control.running.adjusting.search import Search  # with it comes Numba
 
         return Search(self._problem)
@@ -120,7 +120,7 @@ class Decisions:
         assert free.result.iterate is not None and self._wanted is not None
         plan = free.result.iterate.plan
         previous = start.previous
-        (lower, upper) = free.bounds[:, 0] * scale
+        lower, upper = free.bounds[:, 0] * scale
         changes = plan[problem.forks.paths_in(plan, problem.horizon)[0]][:, self._controls] * scale - previous
         move = changes[0]
         sign = np.where(changes[0] < 0, -1.0, 1.0)

@@ -20,8 +20,8 @@ from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.qp.reduction import Riccati
 from pyomo_nmpc.solvers.staged import ELASTIC, KEPT, Failure, Solution
 
-_VALUES = 40_000
-_WIDEST = 256  # that are simulated in one interval, and the most sequences
+_VALUES = 40_000  # that are simulated in one interval
+_WIDEST = 256  # sequences
 _MOST_CHOICES = 16
 _LEAST = 1e-6  # curvature of a control
 

@@ -24,7 +24,9 @@ def decimal_mark(head: list[Row]) -> str | None:
 def plain_rows(source: Source, rows: Iterator[Row]) -> Iterator[Row]:
     """Each channel after a column of its own times, without the comments."""
     fields: dict[str, list[Any]] = {}
-    segment, first, special = None, None, False
+    segment = None
+    first = None
+    special = False
     for line, cells in rows:
         key = plain(str(cells[0]))
         if special or key == "***Start_Special***":
@@ -48,13 +50,18 @@ def plain_rows(source: Source, rows: Iterator[Row]) -> Iterator[Row]:
 
 class _Segment:
     def __init__(
-        self, source: Source, line: int, names: list[Any], fields: dict[str, list[Any]], before: "_Segment | None"
+        self, source: Source, line: int, names: list[Any], fields: dict[str, list[Any]], before: _Segment | None
     ) -> None:
-        self._source, self._line, self._fields, self._count = source, line, dict(fields), 0
+        self._source = source
+        self._line = line
+        self._fields = dict(fields)
+        self._count = 0
         names = [plain(str(name)) for name in names]
         places = [i for i, name in enumerate(names) if name.casefold() not in ("", _X.casefold(), "comment")]
         clocks = itertools.accumulate((i * (name.casefold() == _X.casefold()) for i, name in enumerate(names)), max)
-        self._places, self._clocks, self._width = places, list(clocks), len(names) - (names[-1] in ("Comment", ""))
+        self._places = places
+        self._clocks = list(clocks)
+        self._width = len(names) - (names[-1] in ("Comment", ""))
         self.channels = [names[i] for i in places]
         self.origin: float | None = self._moment() if before is None else before.origin
         self.last: float = -float("inf") if before is None else before.last

@@ -28,9 +28,12 @@ def with_names(source: Source, rows: Iterator[Row], names: Sequence[str]) -> Ite
 
 def with_times(source: Source, rows: Iterator[Row], header: Row, step: float) -> Iterator[Row]:
     """The rows below the header, each after its time. An empty line would shift all later ones, if it were a sample."""
-    count, (last, names), spacings = 0, header, {1}
+    count = 0
+    last, names = header
+    spacings = {1}
     for line, cells in rows:
-        gap, last = line - last, line
+        gap = line - last
+        last = line
         if count and gap not in spacings:
             cause = "with sample_time, an empty row may or may not be a sample. Remove it, or write NaN into it."
             raise source.error(line - 1, cause)

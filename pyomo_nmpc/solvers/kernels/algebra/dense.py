@@ -34,11 +34,14 @@ def _tile(
 ) -> None:
     """Four rows of c, as wide as `zero`, which stay in registers."""
     first = second = third = fourth = zero
-    i, one = np.uint64(row), np.uint64(1)  # Numba checks signed indices for being negative
+    i = np.uint64(row)  # Numba checks signed indices for being negative
+    one = np.uint64(1)
     for k in range(np.uint64(terms[0]), np.uint64(terms[1])):
         other = load(b, np.int64(k) * b.shape[1] + column, zero)
-        first, second = fma(a[k, i], other, first), fma(a[k, i + one], other, second)
-        third, fourth = fma(a[k, i + one + one], other, third), fma(a[k, i + one + one + one], other, fourth)
+        first = fma(a[k, i], other, first)
+        second = fma(a[k, i + one], other, second)
+        third = fma(a[k, i + one + one], other, third)
+        fourth = fma(a[k, i + one + one + one], other, fourth)
     for total in (first, second, third, fourth):
         store(c, at, fma(sign, total, load(c, at, zero)))
         at += c.shape[1]
@@ -77,7 +80,10 @@ def _eliminate(system: Floats, size: int, first: int) -> float:
     Returns the least pivot as a share of its diagonal entry, up to the first bad one. Pivots are kept above a floor.
     This damps only the directions that the cost does not determine.
     """
-    largest, least, zero, columns = 0.0, 1.0, zero8(), system.shape[1]
+    largest = 0.0
+    least = 1.0
+    zero = zero8()
+    columns = system.shape[1]
     unit = first + (size + 7) // LANES * LANES
     for i in range(size):
         largest = max(largest, abs(system[i, first + i]))
@@ -114,12 +120,15 @@ class Condensed(Record):
 def condense(address: int, summed: bool) -> float:
     """Factor the Hessian in all controls; unless the `system` is `summed` already, form it first."""
     c = opened(Condensed, address)
-    system, size, controls = c.system, c.first_term.size, c.optimal.shape[1]
+    system = c.system
+    size = c.first_term.size
+    controls = c.optimal.shape[1]
     first = c.optimal.shape[0]
     if not summed:
         _clear(system)
         for row in range(0, size, 4):
-            terms, diagonal = (c.first_term[row], c.recorded.shape[0]), first + row // LANES * LANES
+            terms = (c.first_term[row], c.recorded.shape[0])
+            diagonal = first + row // LANES * LANES
             for columns in ((0, first), (diagonal, first + controls)):
                 at = row * system.shape[1] + columns[0]
                 _add_rows(c.weighted, first + row, c.recorded, columns, terms, system, at, 1.0)
@@ -151,8 +160,13 @@ class Recursion(Record):
 def riccati(address: int) -> float:
     """The backward recursion for the cost-to-go, in the state extended by the constant 1. Returns the least pivot."""
     r = opened(Recursion, address)
-    controls, states, size, least = r.gain.shape[1], r.gain.shape[2], r.recorded.shape[2], 1.0
-    to_go, carried, system = r.squares[0], r.squares[2], r.system
+    controls = r.gain.shape[1]
+    states = r.gain.shape[2]
+    size = r.recorded.shape[2]
+    least = 1.0
+    to_go = r.squares[0]
+    carried = r.squares[2]
+    system = r.system
     unit = size + (controls + 7) // LANES * LANES
     _clear(r.squares)
     for k in range(r.held.size - 1, -1, -1):

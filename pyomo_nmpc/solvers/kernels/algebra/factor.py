@@ -61,15 +61,22 @@ class Share(Record):
 
 @helper
 def _eliminate(f: Factors, order: int, values: Floats, factors: Floats, work: Floats) -> None:
-    row_start, column, place, back_row = f.row_start, f.column, f.place, f.back_row[order]
-    target, start, source = f.target[order], f.start[order], f.factored_source[order]
-    zero, size = zero8(), f.pivot_rows.shape[1]
+    row_start = f.row_start
+    column = f.column
+    place = f.place
+    back_row = f.back_row[order]
+    target = f.target[order]
+    start = f.start[order]
+    source = f.factored_source[order]
+    zero = zero8()
+    size = f.pivot_rows.shape[1]
     for p in range(size):
         row = f.pivot_rows[order, p]
         for a in range(row_start[row], row_start[row + 1]):
             store(work, column[a] * _L, load(values, place[a] * _L, zero))
         for e in range(start[p], f.lower_stop[order, p]):
-            multiplier, back = load(work, source[e] * _L, zero), back_row[source[e]]
+            multiplier = load(work, source[e] * _L, zero)
+            back = back_row[source[e]]
             for g in range(start[back] + np.uint32(1), start[back + 1]):
                 at = source[g] * _L
                 store(work, at, fma(multiplier, load(factors, g * _L, zero), load(work, at, zero)))
@@ -88,9 +95,14 @@ def _eliminate(f: Factors, order: int, values: Floats, factors: Floats, work: Fl
 @helper
 def _backward_error(f: Factors, order: int, values: Floats, factors: Floats, work: Floats) -> None:
     """Solve for a trial right-hand side; leave the sum of the rows' relative residuals in work[:LANES]."""
-    row_start, column, place = f.row_start, f.column, f.place
-    target, start, source = f.target[order], f.start[order], f.factored_source[order]
-    zero, size = zero8(), f.pivot_rows.shape[1]
+    row_start = f.row_start
+    column = f.column
+    place = f.place
+    target = f.target[order]
+    start = f.start[order]
+    source = f.factored_source[order]
+    zero = zero8()
+    size = f.pivot_rows.shape[1]
     for node in range(f.trial.size):
         store(work, node * LANES, zero + f.trial[node])
     for r in range(target.size):
@@ -100,9 +112,11 @@ def _backward_error(f: Factors, order: int, values: Floats, factors: Floats, wor
         store(work, target[r] * _L, total)
     error = zero
     for row in range(size):
-        residual, terms = zero, zero
+        residual = zero
+        terms = zero
         for a in range(row_start[row], row_start[row + 1]):
-            entry, value = load(values, place[a] * _L, zero), load(work, column[a] * _L, zero)
+            entry = load(values, place[a] * _L, zero)
+            value = load(work, column[a] * _L, zero)
             residual = fma(entry, value, residual)
             terms = fma(absolute(entry), absolute(value) + 1.0, terms)
         error = error + absolute(residual) / terms
@@ -118,7 +132,9 @@ def factor(address: int, first_order: int, tolerance: float) -> float:
     Where an order is more accurate, it becomes the stage's `choice`. Returns the largest error that is left.
     """
     share = opened(Share, address)
-    f, work, worst = share.factors, share.work, 0.0
+    f = share.factors
+    work = share.work
+    worst = 0.0
     for block in range(share.first, share.last):
         stages = range(block * LANES, min(f.choice.size, (block + 1) * LANES))
         for k in stages:
@@ -134,9 +150,12 @@ def factor(address: int, first_order: int, tolerance: float) -> float:
             _eliminate(f, order, f.values[block], share.lanes, work)
             _backward_error(f, order, f.values[block], share.lanes, work)
             for lane in range(LANES):
-                k, row = block * LANES + lane, f.choice.size
+                k = block * LANES + lane
+                row = f.choice.size
                 if k < row and f.errors[k] > tolerance and work[lane] < f.errors[k]:
-                    f.errors[k], f.choice[k], row = work[lane], order, k
+                    f.errors[k] = work[lane]
+                    f.choice[k] = order
+                    row = k
                 share.rows[lane] = row * f.coefficients.shape[1]
             for e in range(0, f.start[order, -1] + f.pivot_rows.shape[1], LANES):
                 transpose(share.lanes, f.arrangement[order], e, f.coefficients, share.rows)

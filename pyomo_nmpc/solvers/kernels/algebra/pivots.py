@@ -35,13 +35,15 @@ class PivotSearch(Record):
 def _link(s: PivotSearch, entry: int) -> None:
     for side in range(2):
         line = s.column[entry] if side else s.row[entry]
-        s.next_in[side, entry], s.head[side, line] = s.head[side, line], entry
+        s.next_in[side, entry] = s.head[side, line]
+        s.head[side, line] = entry
         s.count[side, line] += 1
 
 
 @helper
 def _set_cost(s: PivotSearch, row: int, cost: int) -> None:
-    s.cost[row], least = cost, NEVER
+    s.cost[row] = cost
+    least = NEVER
     for i in range(row - row % GROUP, row - row % GROUP + GROUP):
         least = min(least, s.cost[i])
     s.least[row // GROUP] = least
@@ -50,11 +52,15 @@ def _set_cost(s: PivotSearch, row: int, cost: int) -> None:
 @helper
 def _best(s: PivotSearch, row: int, threshold: float) -> tuple[int, int]:
     """The entry of a row that is large enough and in the shortest column, or -1; and its cost."""
-    largest, best, users, size = 0.0, -1, NEVER, 0.0
+    largest = 0.0
+    best = -1
+    users = NEVER
+    size = 0.0
     for choosing in range(2):
         entry = s.head[0, row]
         while entry >= 0:
-            magnitude, count = abs(s.value[entry]), s.count[1, s.column[entry]]
+            magnitude = abs(s.value[entry])
+            count = s.count[1, s.column[entry]]
             if s.turn[1, s.column[entry]] < 0:
                 largest = max(largest, magnitude)
                 if (
@@ -62,7 +68,9 @@ def _best(s: PivotSearch, row: int, threshold: float) -> tuple[int, int]:
                     and 0 < threshold * largest <= magnitude < np.inf
                     and (count < users or (count == users and magnitude > size))
                 ):
-                    best, users, size = entry, count, magnitude
+                    best = entry
+                    users = count
+                    size = magnitude
             entry = s.next_in[0, entry]
     return best, (s.count[0, row] - 1) * (users - 1) if best >= 0 else 0
 
@@ -70,21 +78,28 @@ def _best(s: PivotSearch, row: int, threshold: float) -> tuple[int, int]:
 @helper
 def _update(s: PivotSearch, pivot: int, really: bool) -> int:
     """Subtract the pivot's row from the others in its column, or only count the new entries that this would make."""
-    fill, below = 0, s.head[1, s.column[pivot]]
+    fill = 0
+    below = s.head[1, s.column[pivot]]
     while below >= 0:
         row = s.row[below]
         if s.turn[0, row] < 0 and below != pivot:
             entry = s.head[0, row]
             while entry >= 0:
-                s.marks[s.column[entry]], entry = entry, s.next_in[0, entry]
+                s.marks[s.column[entry]] = entry
+                entry = s.next_in[0, entry]
             entry = s.head[0, s.row[pivot]]
             while entry >= 0:
-                column, target = s.column[entry], s.marks[s.column[entry]]
+                column = s.column[entry]
+                target = s.marks[s.column[entry]]
                 if s.turn[1, column] < 0:
                     if target < 0 or s.row[target] != row:
-                        fill, target = fill + 1, s.used[0]
+                        fill = fill + 1
+                        target = s.used[0]
                         if really:
-                            s.row[target], s.column[target], s.value[target], s.used[0] = row, column, 0.0, target + 1
+                            s.row[target] = row
+                            s.column[target] = column
+                            s.value[target] = 0.0
+                            s.used[0] = target + 1
                             _link(s, target)
                     if really:
                         s.value[target] -= s.value[below] / s.value[pivot] * s.value[entry]
@@ -117,7 +132,8 @@ def search(address: int, threshold: float) -> int:
             row = 0
             for group in range(s.least.size):
                 row = group if s.least[group] < s.least[row] else row
-            least, row = s.least[row], row * GROUP
+            least = s.least[row]
+            row = row * GROUP
             if least == NEVER:
                 break
             while s.cost[row] != least:
@@ -127,15 +143,19 @@ def search(address: int, threshold: float) -> int:
                 return row
             _set_cost(s, row, cost if cost > least else NEVER)  # a cost that was out of date waits for its turn
             if cost <= least:
-                s.candidates[found, 0], s.candidates[found, 1], found = entry, cost, found + 1
+                s.candidates[found, 0] = entry
+                s.candidates[found, 1] = cost
+                found = found + 1
                 if cost == 0:
                     break
-        pivot, fewest = s.candidates[0, 0], NEVER
+        pivot = s.candidates[0, 0]
+        fewest = NEVER
         for i in range(found):
             _set_cost(s, s.row[s.candidates[i, 0]], s.candidates[i, 1])
             fill = _update(s, s.candidates[i, 0], False)
             if fill < fewest:
-                pivot, fewest = s.candidates[i, 0], fill
+                pivot = s.candidates[i, 0]
+                fewest = fill
         if s.used[0] + fewest > s.row.size:
             return FULL
         s.turn[0, s.row[pivot]] = s.turn[1, s.column[pivot]] = turn
@@ -158,11 +178,15 @@ def postorder(earlier: Indices, later: Indices, work: Indices) -> None:
 
     Each pair of pivots in the lists, which are sorted by `later`, keeps its order. `work` has four rows of -1.
     """
-    place, parent, ancestor, size = work[0], work[1], work[2], work[3]
+    place = work[0]
+    parent = work[1]
+    ancestor = work[2]
+    size = work[3]
     for e in range(later.size):  # Liu's algorithm
         node = earlier[e]
         while node >= 0 and node != later[e]:
-            above, ancestor[node] = ancestor[node], later[e]
+            above = ancestor[node]
+            ancestor[node] = later[e]
             if above < 0:
                 parent[node] = later[e]
             node = above
@@ -173,7 +197,8 @@ def postorder(earlier: Indices, later: Indices, work: Indices) -> None:
     end = place.size
     for node in range(place.size - 1, -1, -1):  # `ancestor` now has the end of the room that is left below a node
         if parent[node] < 0:
-            place[node], end = end - 1, end - size[node]
+            place[node] = end - 1
+            end = end - size[node]
         else:
             place[node] = ancestor[parent[node]] - 1
             ancestor[parent[node]] -= size[node]

@@ -34,9 +34,16 @@ SEEDED = 2  # or with right-hand sides in the nodes
 
 @helper
 def _rows(f: Factors, k: int, mode: int, sparing: bool, zero: Vector) -> None:
-    order, size, work, coefficient = f.choice[k], np.uint64(width(zero)), f.work, f.coefficients[k]
-    target, start, source, equations = f.target[order], f.start[order], f.source[order], f.pivot_rows.shape[1]
-    stop, needed = f.driven_stop[order] if mode == HOMOGENEOUS else start[1:], f.needed
+    order = f.choice[k]
+    size = np.uint64(width(zero))
+    work = f.work
+    coefficient = f.coefficients[k]
+    target = f.target[order]
+    start = f.start[order]
+    source = f.source[order]
+    equations = f.pivot_rows.shape[1]
+    stop = f.driven_stop[order] if mode == HOMOGENEOUS else start[1:]
+    needed = f.needed
     for r in range(target.size):
         total = zero
         if r < equations:
@@ -88,13 +95,19 @@ def forward(
 
     Each direction's peak rises to the largest |node| weights[k, node], for as many nodes as have a weight.
     """
-    f, zero, columns, controls = opened(Factors, address), zero8(), state.shape[1], gain.shape[1]
-    work, states, one = f.work, f.leaving.size, f.trial.size - 1
+    f = opened(Factors, address)
+    zero = zero8()
+    columns = state.shape[1]
+    controls = gain.shape[1]
+    work = f.work
+    states = f.leaving.size
+    one = f.trial.size - 1
     for k in range(f.choice.size):
         first = 0
         _choose_nodes(f, k, record, weights, roughly)
         while first < widths[k]:
-            size, mode = block_of(min(widths[k] + LANES * (widths[k] - first == 24), columns) - first), HOMOGENEOUS
+            size = block_of(min(widths[k] + LANES * (widths[k] - first == 24), columns) - first)
+            mode = HOMOGENEOUS
             for c in range(0, size, LANES):
                 constant = load(state, states * columns + first + c, zero)
                 store(work, one * size + c, constant)
@@ -125,24 +138,32 @@ def _choose_nodes(f: Factors, k: int, record: Indices, weights: Floats, roughly:
     A node y = sum of n terms c x has w |y| <= max n w |c| |x|. So its weight can be passed on to those x, if that does
     not raise theirs too much.
     """
-    order, node_weights, needed, equations = f.choice[k], f.weights, f.needed, f.pivot_rows.shape[1]
-    start, stop, source, coefficient = f.start[order], f.driven_stop[order], f.source[order], f.coefficients[k]
-    more, exactly = roughly, weights.size > 0 and not roughly
+    order = f.choice[k]
+    node_weights = f.weights
+    needed = f.needed
+    equations = f.pivot_rows.shape[1]
+    start = f.start[order]
+    stop = f.driven_stop[order]
+    source = f.source[order]
+    coefficient = f.coefficients[k]
+    more = roughly
+    exactly = weights.size > 0 and not roughly
     for node in range(node_weights.size):
-        needed[node], node_weights[node] = (
-            f.essential[order, node] | exactly,
-            weights[k, node] if node < weights.shape[1] else 0.0,
-        )
+        needed[node] = f.essential[order, node] | exactly
+        node_weights[node] = weights[k, node] if node < weights.shape[1] else 0.0
     for node in record:
-        more, needed[node] = more or not needed[node], needed[node] or 2
+        more = more or not needed[node]
+        needed[node] = needed[node] or 2
     for r in range(2 * equations - 1, equations - 1 if more else 2 * equations, -1):
         node = f.target[order, r]
         if needed[node] == 1:  # and so are its sources
             continue
-        weight, keep = node_weights[node] * (stop[r] - start[r]), needed[node] > 0
+        weight = node_weights[node] * (stop[r] - start[r])
+        keep = needed[node] > 0
         for e in range(start[r], stop[r] if weight and not keep else start[r]):
             keep |= weight * abs(coefficient[e]) > _LOOSER * max(weights[k, source[e]], 1.0)
-        node_weights[node], needed[node] = node_weights[node] if keep else 0.0, 2 * keep
+        node_weights[node] = node_weights[node] if keep else 0.0
+        needed[node] = 2 * keep
         for e in range(start[r], stop[r]):
             if keep:
                 needed[source[e]] = needed[source[e]] or 2
@@ -161,7 +182,9 @@ def _raise_peaks(f: Factors, size: int, peaks: Floats) -> None:
 
 @helper
 def _peaks(f: Factors, peaks: Floats, first: int, size: int, zero: Vector) -> None:
-    peak, work, weights = load(peaks, first, zero), f.work, f.weights
+    peak = load(peaks, first, zero)
+    work = f.work
+    weights = f.weights
     for node in range(weights.size):
         if weights[node]:
             peak = larger(peak, absolute(load(work, node * size + first, zero)) * weights[node])
@@ -170,8 +193,13 @@ def _peaks(f: Factors, peaks: Floats, first: int, size: int, zero: Vector) -> No
 
 @helper
 def _rows_back(f: Factors, k: int, zero: Vector) -> None:
-    order, size, work, coefficient = f.choice[k], np.uint64(width(zero)), f.work, f.coefficients[k]
-    target, start, source = f.target[order], f.start[order], f.source[order]
+    order = f.choice[k]
+    size = np.uint64(width(zero))
+    work = f.work
+    coefficient = f.coefficients[k]
+    target = f.target[order]
+    start = f.start[order]
+    source = f.source[order]
     for back in range(target.size):
         r = np.uint64(target.size - 1 - back)
         weight = load(work, target[r] * size, zero)
@@ -196,11 +224,18 @@ def reverse(
 
     It goes back along each row of `paths`. The other arrays have those one after another.
     """
-    f, zero, columns, controls = opened(Factors, address), zero8(), starts.shape[1], gain.shape[1]
-    work, states, one = f.work, f.leaving.size, f.trial.size - 1
+    f = opened(Factors, address)
+    zero = zero8()
+    columns = starts.shape[1]
+    controls = gain.shape[1]
+    work = f.work
+    states = f.leaving.size
+    one = f.trial.size - 1
     for n in range(paths.size - 1, -1, -1):
-        path, first = n // paths.shape[1], 0
-        k, state = paths[path, n - path * paths.shape[1]], starts[path * (states + 1) :]
+        path = n // paths.shape[1]
+        first = 0
+        k = paths[path, n - path * paths.shape[1]]
+        state = starts[path * (states + 1) :]
         while first < widths[n]:
             size = 32 if widths[n] - first >= 32 else LANES
             for at in range(0, (one + 1) * size, LANES):
@@ -210,7 +245,8 @@ def reverse(
                     at = (f.leaving[i] if i < states else one) * size + c
                     store(work, at, load(work, at, zero) + load(state, i * columns + first + c, zero))
                 for i in range(record.size):
-                    at, seed = record[i] * size + c, load(seeds, (n * record.size + i) * columns + first + c, zero)
+                    at = record[i] * size + c
+                    seed = load(seeds, (n * record.size + i) * columns + first + c, zero)
                     store(work, at, load(work, at, zero) + seed)
             if size == 32:
                 _rows_back(f, k, zero32())
@@ -230,8 +266,12 @@ def reverse(
 @helper
 def one_direction(f: Factors, k: int, nodes: Floats, seeded: bool) -> None:
     """Stage k for one direction, in place. If it is `seeded`, the nodes that are solved for start as they are."""
-    order, coefficient, equations = f.choice[k], f.coefficients[k], f.pivot_rows.shape[1]
-    target, start, source = f.target[order], f.start[order], f.source[order]
+    order = f.choice[k]
+    coefficient = f.coefficients[k]
+    equations = f.pivot_rows.shape[1]
+    target = f.target[order]
+    start = f.start[order]
+    source = f.source[order]
     for r in range(target.size):
         total = nodes[target[r]] if seeded and not equations <= r < 2 * equations else 0.0
         for e in range(start[r], start[r + 1]):
@@ -258,14 +298,20 @@ def multipliers(address: int, gain: Floats, weights: Floats, duals: Floats, chai
     A leader's include those of its siblings.
     """
     f = opened(Factors, address)
-    states, equations = f.leaving.size, duals.shape[1]
+    states = f.leaving.size
+    equations = duals.shape[1]
     for k in range(f.choice.size - 1, -1, -1):
-        order, stage_weights, coefficient = f.choice[k], weights[k], f.coefficients[k]
-        target, start, source = f.target[order], f.start[order], f.source[order]
+        order = f.choice[k]
+        stage_weights = weights[k]
+        coefficient = f.coefficients[k]
+        target = f.target[order]
+        start = f.start[order]
+        source = f.source[order]
         for i in range(states if chain and k + 1 < f.choice.size and f.parent[k + 1] == k else 0):
             stage_weights[f.leaving[i]] += weights[k + 1, i]
         for r in range(target.size - 1, -1, -1):
-            weight, stage_weights[target[r]] = stage_weights[target[r]], 0.0
+            weight = stage_weights[target[r]]
+            stage_weights[target[r]] = 0.0
             for e in range(start[r], start[r + 1]):
                 stage_weights[source[e]] += coefficient[e] * weight
             if r < equations:
@@ -282,12 +328,16 @@ def multipliers(address: int, gain: Floats, weights: Floats, duals: Floats, chai
 @kernel
 def multiply(rows: Indices, columns: Indices, values: Floats, directions: Floats, out: Floats) -> None:
     """Each stage's sparse matrix, values[k] at (rows, columns), times the last rows of directions[k]."""
-    zero, size, skipped = zero8(), out.shape[2], directions.shape[1] - out.shape[1]
+    zero = zero8()
+    size = out.shape[2]
+    skipped = directions.shape[1] - out.shape[1]
     for k in range(values.shape[0]):
-        given, result = directions[k], out[k]
+        given = directions[k]
+        result = out[k]
         for at in range(0, result.size, LANES):
             store(result, at, zero)
         for e in range(rows.size):
             for c in range(0, size, LANES):
-                at, other = rows[e] * size + c, load(given, (skipped + columns[e]) * size + c, zero)
+                at = rows[e] * size + c
+                other = load(given, (skipped + columns[e]) * size + c, zero)
                 store(result, at, fma(values[k, e], other, load(result, at, zero)))

@@ -36,7 +36,8 @@ class _KernelCache(NullCache):
     """Whatever goes wrong here, the kernel can still be compiled, so nothing is raised."""
 
     def __init__(self, sources: str, name: str) -> None:
-        self._sources, self._name = sources, name
+        self._sources = sources
+        self._name = name
 
     def load_overload(
         self, signature: Signature | tuple[types.Type, ...], context: BaseContext

@@ -31,7 +31,7 @@ def cache_directory() -> Path | None:
         if numba.config.CACHE_DIR:
             return Path(numba.config.CACHE_DIR, "pyomo-nmpc").absolute()
         usual = Path(platformdirs.user_cache_dir("pyomo-nmpc", appauthor=False))
-    except (OSError, RuntimeError):
+    except OSError, RuntimeError:
         return None
     return usual if usual.is_absolute() else None  # else it starts with a "~" that stands for nothing
 
@@ -52,7 +52,8 @@ class CacheFile:
             return None
         with suppress(OSError):
             os.utime(self._path.parent)  # marks the folder as in use
-        checksum, data = content[:_CHECKSUM_SIZE], content[_CHECKSUM_SIZE:]
+        checksum = content[:_CHECKSUM_SIZE]
+        data = content[_CHECKSUM_SIZE:]
         return data if checksum == self._checksum(data) else None
 
     def write(self, data: bytes) -> None:

@@ -24,7 +24,8 @@ class _Progress(event.Listener):
 
     def on_start(self, happening: event.Event) -> None:
         if happening.data["dispatcher"] in self.kernels:
-            self._compiled, self._depth = self._compiled + 1, self._depth + 1
+            self._compiled = self._compiled + 1
+            self._depth = self._depth + 1
             text = "pyomo-nmpc is compiling its kernels; this happens once, for all models"
             if sys.stderr is not None and sys.stderr.isatty():
                 print(f"\r{text}: {self._compiled} of at most {len(self.kernels)}", end="", file=sys.stderr, flush=True)

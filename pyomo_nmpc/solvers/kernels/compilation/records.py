@@ -35,7 +35,7 @@ def integer() -> Any:
     return _Field(int)
 
 
-def inner(kind: "type[Record]") -> Any:
+def inner(kind: type[Record]) -> Any:
     return _Field(kind)
 
 
@@ -67,14 +67,17 @@ class Record(metaclass=_RecordClass):
     address: int
 
     def __init_subclass__(cls) -> None:
-        cls._fields, cls._words = {}, 0
+        cls._fields = {}
+        cls._words = 0
         for name, field in vars(cls).items():
             if isinstance(field, _Field):
-                cls._fields[name], cls._words = field._replace(place=cls._words), cls._words + 1 + field.dimensions
+                cls._fields[name] = field._replace(place=cls._words)
+                cls._words = cls._words + 1 + field.dimensions
         cls.numba_type = _RecordType(cls.__name__, cls._fields)
 
     def __new__(cls, **_values: Any) -> Any:
-        record, table = super().__new__(cls), np.zeros(cls._words, np.int64)
+        record = super().__new__(cls)
+        table = np.zeros(cls._words, np.int64)
         vars(record).update(_table=table, address=table.ctypes.data)
         return record
 
@@ -137,13 +140,15 @@ class _FieldTypes(AttributeTemplate):
 
 @lower_getattr_generic(_RecordType)
 def _read_field(context: BaseContext, builder: ir.IRBuilder, record: _RecordType, address: Any, name: str) -> ir.Value:
-    (kind, dimensions, place), table = record.fields[name], builder.inttoptr(address, _WORD.as_pointer())
+    kind, dimensions, place = record.fields[name]
+    table = builder.inttoptr(address, _WORD.as_pointer())
     first, *shape = words = [builder.load(builder.gep(table, [_WORD(place + i)])) for i in range(1 + dimensions)]
     for word in words:  # or it would be read again after each store
         word.set_metadata("invariant.load", builder.module.add_metadata([]))
     if not dimensions:
         return first
-    result, strides = context.make_array(record.of_field(name))(context, builder), [_WORD(kind.itemsize)]
+    result = context.make_array(record.of_field(name))(context, builder)
+    strides = [_WORD(kind.itemsize)]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
     populate_array(result, builder.inttoptr(first, result.data.type), shape, strides, kind.itemsize, None)

@@ -207,7 +207,8 @@ def two_to(_typing: object, a: types.Type) -> Lowering:
     def generate(
         _context: object, builder: ir.IRBuilder, _signature: Signature, values: Sequence[ir.Value]
     ) -> ir.Value:
-        biased, shift = builder.fadd(values[0], ir.Constant(_llvm(a), [2.0**52 + 1023] * a.width)), _integers(a, 52)
+        biased = builder.fadd(values[0], ir.Constant(_llvm(a), [2.0**52 + 1023] * a.width))
+        shift = _integers(a, 52)
         return builder.bitcast(builder.shl(builder.bitcast(biased, shift.type), shift), _llvm(a))
 
     return a(a), generate
@@ -260,7 +261,8 @@ def transpose(
         def address(which: int, offset: ir.Value) -> ir.Value:
             return _address(context, builder, (signature.args[which], types.intp), (values[which], offset), vector)
 
-        word, start = values[2].type, values[2]
+        word = values[2].type
+        start = values[2]
         places = [builder.mul(entry(1, builder.add(start, word(i))), word(LANES)) for i in range(LANES)]
         tile = [builder.load(address(0, place), align=8) for place in places]
         for bit in (1, 2, 4):  # exchange this bit between the numbers of the vector and of the lane

@@ -19,8 +19,12 @@ class AffineCorrection(Record):
 @kernel
 def correct(address: int) -> bool:
     """False if the readings are not as they may be. The estimate is then of no use."""
-    c, length, squares = opened(AffineCorrection, address), 0.0, 0.0
-    readings, channels, estimate = c.readings, c.channels, c.estimate
+    c = opened(AffineCorrection, address)
+    length = 0.0
+    squares = 0.0
+    readings = c.readings
+    channels = c.channels
+    estimate = c.estimate
     for i in range(readings.size):
         absent = channels[0, i] != channels[0, i] and readings[i] != readings[i]
         if not (absent or (channels[1, i] <= readings[i] <= channels[2, i] and readings[i] != channels[3, i])):
@@ -31,5 +35,6 @@ def correct(address: int) -> bool:
             innovation += c.whitening[j, i] * (readings[i] - channels[0, i]) if readings[i] == readings[i] else 0.0
         for i in range(estimate.size):
             estimate[i] += innovation * c.gain[j, i]
-        length, squares = length + abs(innovation), squares + innovation * innovation
+        length = length + abs(innovation)
+        squares = squares + innovation * innovation
     return length <= c.longest[0] and squares <= c.longest[1]

@@ -17,9 +17,11 @@ def _rotate_into(triangle: Floats, row: Floats, first: int) -> None:
     """Make the row zero from this entry on, as far as the triangle has rows."""
     for j in range(first, triangle.shape[0]):
         if row[j] != 0:
-            pivot, other = triangle[j, j:], row[j:]
+            pivot = triangle[j, j:]
+            other = row[j:]
             inverse = 1 / math.sqrt(pivot[0] * pivot[0] + other[0] * other[0] + 1e-300)
-            cosine, sine = pivot[0] * inverse, other[0] * inverse
+            cosine = pivot[0] * inverse
+            sine = other[0] * inverse
             if abs(cosine) + abs(sine) > 0.5:  # else both have all but underflowed
                 for i in range(pivot.size):
                     pivot[i], other[i] = cosine * pivot[i] + sine * other[i], cosine * other[i] - sine * pivot[i]
@@ -28,14 +30,16 @@ def _rotate_into(triangle: Floats, row: Floats, first: int) -> None:
 @kernel
 def eliminate(slopes: Floats, weights: Floats, noise: Floats, gains: Floats, root: Floats, work: Floats) -> None:
     """`root` starts at zero, and ends as that of the first x. At the optimum, gains[k] (e_k, x_k, p, 1) = 0."""
-    states, width = noise.shape[1], root.shape[1]
+    states = noise.shape[1]
+    width = root.shape[1]
     for k in range(slopes.shape[0] - 1, -1, -1):
         for i in range(states):
             row = work[i, states:]
             for c in range(width):
                 row[c] = root[i, c] if c >= states else 0.0
             for j in range(i, states):
-                entry, slope = root[i, j], slopes[k, j]
+                entry = root[i, j]
+                slope = slopes[k, j]
                 work[i, j] = entry * noise[k, j]
                 for c in range(width):
                     row[c] += entry * slope[c]
@@ -62,7 +66,8 @@ def substitute(
 
     `unknowns` is (scratch for e, the first x, p, 1).
     """
-    states, total = noise.shape[1], 0.0
+    states = noise.shape[1]
+    total = 0.0
     carried = unknowns[states:]
     for k in range(slopes.shape[0]):
         for c in range(carried.size - 1):

@@ -20,8 +20,10 @@ _ROOT_2 = math.sqrt(2)
 @helper
 def exponential(large: Vector, small: Vector) -> Vector:
     """exp(large + small) = 2^k exp(r), with |r| <= ln 2 / 2."""
-    zero, k = zero8(), nearest_integer(large * _LOG2_E)
-    r, series = fma(-_LN2_HIGH, k, large) + fma(-_LN2_LOW, k, small), zero
+    zero = zero8()
+    k = nearest_integer(large * _LOG2_E)
+    r = fma(-_LN2_HIGH, k, large) + fma(-_LN2_LOW, k, small)
+    series = zero
     for coefficient in _EXP_SERIES:
         series = fma(series, r, zero + coefficient)
     return (fma(series, r * r, r) + 1.0) * two_to(k)
@@ -30,9 +32,11 @@ def exponential(large: Vector, small: Vector) -> Vector:
 @helper
 def logarithm(x: Vector) -> tuple[Vector, Vector]:
     """Two parts of log x = k ln 2 + 2 artanh s, for x = 2^k (1 + f) with 1 + f near 1, and s = f / (2 + f)."""
-    zero, k = zero8(), exponent_of(x * _ROOT_2)
+    zero = zero8()
+    k = exponent_of(x * _ROOT_2)
     f = x * two_to(zero - k) - 1.0
-    s, series = f / (f + 2.0), zero
+    s = f / (f + 2.0)
+    series = zero
     for coefficient in _LOG_SERIES:
         series = fma(series, s * s, zero + coefficient)
     # 2 s = f - s f, in which the exact f carries most of the value

@@ -27,8 +27,12 @@ class Nearby(Record):
 @helper
 def _seed(n: Nearby, k: int, size: int) -> None:
     """The right-hand sides of a simplified Newton step."""
-    f, zero, variables = n.factors, zero8(), n.block.shape[0]
-    order, work, arguments = f.choice[k], f.work, n.tape.work
+    f = n.factors
+    zero = zero8()
+    variables = n.block.shape[0]
+    order = f.choice[k]
+    work = f.work
+    arguments = n.tape.work
     for c in range(0, size, LANES):
         if not n.waiting[c // LANES]:
             for node in range(f.trial.size):
@@ -64,7 +68,10 @@ def _take_step(n: Nearby, size: int, kept: bool) -> None:
 @kernel
 def solve(address: int, changes: Floats, tolerance: float) -> None:
     """changes[variable, neighbour] has the first entering states, and gets the last stage; NaN where that fails."""
-    n, zero, columns, first = opened(Nearby, address), zero8(), changes.shape[1], 0
+    n = opened(Nearby, address)
+    zero = zero8()
+    columns = changes.shape[1]
+    first = 0
     f = n.factors
     while first < columns:
         size = block_of(columns - first)
@@ -82,7 +89,8 @@ def solve(address: int, changes: Floats, tolerance: float) -> None:
                 for group in range(n.waiting.size):
                     n.waiting[group] = waiting
                 for c in range(size if iteration else 0):
-                    length, before = n.lengths[0, c], n.lengths[1, c]
+                    length = n.lengths[0, c]
+                    before = n.lengths[1, c]
                     if length > tolerance and not 2 * length * length <= tolerance * (before - length):
                         hopeless = iteration == _MOST_ITERATIONS or (iteration > 1 and length > before)
                         waiting |= not hopeless

@@ -92,7 +92,8 @@ def _mixed(matrix: Floats, lanes: Floats, first: int) -> Vector:
 
 @helper
 def _times_factor(factors: Floats, entry: int, value: Vector, total: Vector) -> Vector:
-    real, imaginary = load(factors, 2 * LANES * entry, total), load(factors, 2 * LANES * entry + LANES, total)
+    real = load(factors, 2 * LANES * entry, total)
+    imaginary = load(factors, 2 * LANES * entry + LANES, total)
     return fma(real, value, fma(imaginary, _swapped(value), total))
 
 
@@ -105,18 +106,25 @@ def _keep_factor(s: Integration, entry: int, value: Vector) -> None:
 @helper
 def _factor(s: Integration, step: float) -> bool:
     """With the Jacobian at the start. It keeps -L, 1 / pivot and -U / pivot. False if the pivots have gone bad."""
-    zero, work, factors, column = zero8(), s.work, s.factors, s.column
-    modes, signs = load(s.method[VECTORS], EIGENVALUES * LANES, zero), load(s.method[VECTORS], SIGNS * LANES, zero)
-    one, sound = (1.0 - signs) * 0.5, True
+    zero = zero8()
+    work = s.work
+    factors = s.factors
+    column = s.column
+    modes = load(s.method[VECTORS], EIGENVALUES * LANES, zero)
+    signs = load(s.method[VECTORS], SIGNS * LANES, zero)
+    one = (1.0 - signs) * 0.5
+    sound = True
     for p in range(s.diagonal.size):
         for e in range(s.row_start[p], s.row_start[p + 1]):
             store(work, column[e], zero)
         for a in range(s.entry_start[p], s.entry_start[p + 1]):
-            at, rate = s.entries[a, 0] * LANES, s.entries[a, 2]
+            at = s.entries[a, 0] * LANES
+            rate = s.entries[a, 2]
             unit = one if rate < 0 else modes * (s.speeds[rate] / step)
             store(work, at, fma(s.results[0, s.entries[a, 1], STAGES], unit, load(work, at, zero)))
         for e in range(s.row_start[p], s.diagonal[p]):
-            multiplier, earlier = load(work, column[e], zero), column[e] // LANES
+            multiplier = load(work, column[e], zero)
+            earlier = column[e] // LANES
             _keep_factor(s, e, zero - multiplier)
             for u in range(s.diagonal[earlier] + 1, s.row_start[earlier + 1]):
                 store(work, column[u], _times_factor(factors, u, multiplier, load(work, column[u], zero)))
@@ -133,12 +141,16 @@ def _factor(s: Integration, step: float) -> bool:
 
 @helper
 def _evaluate(s: Integration, tape: Instructions, time: float, step: float) -> None:
-    zero, work, internal, states = zero8(), tape.work, s.start.size, s.speeds.size
+    zero = zero8()
+    work = tape.work
+    internal = s.start.size
+    states = s.speeds.size
     for i in range(internal):
         store(work, s.argument[i], load(s.change, i * LANES, zero) + s.start[i])
     for i in range(states):
         store(work, s.argument[internal + i], _mixed(s.method[SLOPES], s.change, i) * (s.speeds[i] / step))
-    degree, now = s.given.shape[0] - 1, fma(step, load(s.method[VECTORS], NODES * LANES, zero), zero + time)
+    degree = s.given.shape[0] - 1
+    now = fma(step, load(s.method[VECTORS], NODES * LANES, zero), zero + time)
     for d in range(degree + 1):
         basis = zero + 1.0
         for i in range(degree if d else 0):
@@ -152,7 +164,11 @@ def _evaluate(s: Integration, tape: Instructions, time: float, step: float) -> N
 @helper
 def _newton_step(s: Integration) -> tuple[float, float]:
     """Its length and the error of the step in time, both in tolerances; infinite if there is no number."""
-    zero, work, factors, column, size = zero8(), s.work, s.factors, s.column, s.diagonal.size
+    zero = zero8()
+    work = s.work
+    factors = s.factors
+    column = s.column
+    size = s.diagonal.size
     for p in range(size):
         total = _mixed(s.method[INTO_MODES], s.results[0], s.pivot_row[p])
         for e in range(s.row_start[p], s.diagonal[p]):
@@ -163,12 +179,17 @@ def _newton_step(s: Integration) -> tuple[float, float]:
         for e in range(s.diagonal[p] + 1, s.row_start[p + 1]):
             total = _times_factor(factors, e, load(work, column[e], zero), total)
         store(work, p * LANES, total)
-    stages, of_states, of_all, numbers = load(s.method[VECTORS], STAGE_LANES * LANES, zero), zero, zero, zero
+    stages = load(s.method[VECTORS], STAGE_LANES * LANES, zero)
+    of_states = zero
+    of_all = zero
+    numbers = zero
     for p in range(size):
-        i, step = s.pivot_column[p], _mixed(s.method[FROM_MODES], work, p)
+        i = s.pivot_column[p]
+        step = _mixed(s.method[FROM_MODES], work, p)
         store(s.change, i * LANES, load(s.change, i * LANES, zero) - stages * step)
         errors = absolute(step) * (1 / (s.allowed[0, i] + s.allowed[1, i] * abs(s.start[i])))
-        of_states, of_all = larger(of_states, errors) if i < s.speeds.size else of_states, larger(of_all, errors)
+        of_states = larger(of_states, errors) if i < s.speeds.size else of_states
+        of_all = larger(of_all, errors)
         numbers = numbers + errors
     store(s.lanes, 0, of_all)
     store(s.lanes, LANES, of_states)
@@ -180,7 +201,9 @@ def _newton_step(s: Integration) -> tuple[float, float]:
 
 @helper
 def _put_out(s: Integration, number: int, share: float) -> None:
-    nodes, basis, internal = s.method[VECTORS, NODES], s.lanes[0], s.start.size
+    nodes = s.method[VECTORS, NODES]
+    basis = s.lanes[0]
+    internal = s.start.size
     for i in range(LANES):
         basis[i] = 1.0
         for j in range(LANES):
@@ -205,12 +228,15 @@ def advance(address: int, attempts: int) -> int:
             return STUCK
         for at in range(0, s.change.size, LANES):
             store(s.change, at, zero8())
-        error, length, iteration = np.inf, np.inf, 0
+        error = np.inf
+        length = np.inf
+        iteration = 0
         for iteration in range(_MOST_ITERATIONS):
             _evaluate(s, s.residuals if iteration else s.slopes, time, step)
             if not iteration and not (s.diagonal.size and _factor(s, step)):
                 return UNSTABLE
-            before, (length, estimate) = length, _newton_step(s)
+            before = length
+            length, estimate = _newton_step(s)
             rate = length / before
             if iteration and (length <= _CONVERGED or (length <= 1 and rate > 0.5) or estimate > 2 + 30 * length):
                 error = estimate  # it has converged, or met rounding; or the step is too long in any case
@@ -219,7 +245,8 @@ def advance(address: int, attempts: int) -> int:
                 break
         factor = min(max(0.85 * max(error, 1e-30) ** (-1 / (STAGES + 1)), 0.1), 8.0) if error < np.inf else 0.3
         if not error <= 1:
-            progress[STEP], progress[CAUTIOUS] = step * min(factor, 0.8), 1.0
+            progress[STEP] = step * min(factor, 0.8)
+            progress[CAUTIOUS] = 1.0
             continue
         while progress[OUTPUTS] < s.times.size and (last or s.times[int(progress[OUTPUTS])] <= time + step):
             _put_out(s, int(progress[OUTPUTS]), (s.times[int(progress[OUTPUTS])] - time) / step)
@@ -229,9 +256,7 @@ def advance(address: int, attempts: int) -> int:
         for i in range(s.start.size):
             s.start[i] += s.change[i, STAGES - 1]
         slow = progress[CAUTIOUS] or 3 * iteration > 2 * _MOST_ITERATIONS
-        progress[TIME], progress[STEP], progress[CAUTIOUS] = (
-            time + step,
-            step * (min(factor, 1.2) if slow else factor),
-            0,
-        )
+        progress[TIME] = time + step
+        progress[STEP] = step * (min(factor, 1.2) if slow else factor)
+        progress[CAUTIOUS] = 0
     return PAUSED

@@ -17,15 +17,19 @@ def find_depths(operands: Indices, first: int, window: int, depths: Indices) -> 
 @kernel
 def assign_slots(order: Indices, operands: Indices, last_use: Indices, slots: Indices, free: Indices) -> None:
     """Give each value a slot that is free when its instruction's turn comes; one that nothing uses needs none."""
-    first, spare = slots.size - order.size, 0
+    first = slots.size - order.size
+    spare = 0
     unused = first
     for turn in range(order.size):
         for side in range(2):
             value = operands[order[turn], side]
             if value >= first and last_use[value] == turn:
-                free[spare], last_use[value] = slots[value], -1
+                free[spare] = slots[value]
+                last_use[value] = -1
                 spare += 1
         if not spare:
-            free[0], spare, unused = unused, 1, unused + 1
+            free[0] = unused
+            spare = 1
+            unused = unused + 1
         slots[first + order[turn]] = free[spare - 1]
         spare -= last_use[first + order[turn]] > turn

@@ -137,7 +137,8 @@ def _look_up(code: int, pool: Floats, argument: float, start: int) -> float:
     size = int(pool[start])
     if code == ENTRY:
         return pool[start + 1 + int(argument)] if 0 <= argument < size else math.nan
-    low, high = 0, size
+    low = 0
+    high = size
     while low < high:
         middle = (low + high) // 2
         if pool[start + 1 + middle] <= argument:
@@ -157,7 +158,9 @@ def _lane_by_lane(code: int, work: Floats, target: int, a: int, b: int) -> None:
 def _transcendental(code: int, work: Floats, target: int, a: int, b: int) -> None:
     """Vectors with a lane that is out of the ordinary go to the C library."""
     zero = zero8()
-    large, small, ordinary = load(work, a, zero), zero, code == EXP
+    large = load(work, a, zero)
+    small = zero
+    ordinary = code == EXP
     if code in (LOG, POW) and all_between(SMALLEST, large, LARGEST):
         large, small = logarithm(large)
         if code == LOG:
@@ -175,10 +178,15 @@ def _transcendental(code: int, work: Floats, target: int, a: int, b: int) -> Non
 @helper
 def run(tape: Instructions, results: Floats, block: int) -> None:
     """For the arguments that stand in `work`, into results[block, output, lane]."""
-    zero, start, first = zero8(), np.uint64(0), block * results.shape[1] * LANES
-    runs, program, work = tape.runs, tape.program, tape.work
+    zero = zero8()
+    start = np.uint64(0)
+    first = block * results.shape[1] * LANES
+    runs = tape.runs
+    program = tape.program
+    work = tape.work
     for number in range(runs.shape[0]):
-        code, stop = np.int64(runs[number, 0]), np.uint64(runs[number, 1])
+        code = np.int64(runs[number, 0])
+        stop = np.uint64(runs[number, 1])
         if code == MUL:
             for i in range(start, stop):
                 store(work, program[i, 0], load(work, program[i, 1], zero) * load(work, program[i, 2], zero))
@@ -202,8 +210,10 @@ def run(tape: Instructions, results: Floats, block: int) -> None:
 
 @helper
 def _seldom(code: int, tape: Instructions, target: int, a: int, b: int) -> None:
-    zero, work = zero8(), tape.work
-    first, second = load(work, a, zero), load(work, b, zero)
+    zero = zero8()
+    work = tape.work
+    first = load(work, a, zero)
+    second = load(work, b, zero)
     if code == SQRT:
         store(work, target, square_root(first))
     elif code == FABS:

@@ -57,7 +57,8 @@ class FeedbackQp(Record):
 @helper
 def _multiply(matrix: Floats, vector: Floats, out: Floats) -> None:
     """out = matrix' vector. It reads the matrix in order, as that is seldom in a near cache."""
-    zero, columns = zero8(), matrix.shape[1]
+    zero = zero8()
+    columns = matrix.shape[1]
     for c in range(0, columns, LANES):
         store(out, c, zero)
     for j in range(vector.size):
@@ -69,10 +70,13 @@ def _multiply(matrix: Floats, vector: Floats, out: Floats) -> None:
 def pose(address: int) -> None:
     """Take up the rows' limits and their values in the plan. The `state` becomes the anchor."""
     q = opened(FeedbackQp, address)
-    size, table = q.gain.shape[1] + q.state.size + q.factors.pivot_rows.shape[1], q.table
+    size = q.gain.shape[1] + q.state.size + q.factors.pivot_rows.shape[1]
+    table = q.table
     for i in range(q.rows.size):
-        k, node = q.rows[i] // q.lower.shape[1], q.rows[i] % q.lower.shape[1]
-        table[1, i], table[2, i] = q.lower[k, node], q.upper[k, node]
+        k = q.rows[i] // q.lower.shape[1]
+        node = q.rows[i] % q.lower.shape[1]
+        table[1, i] = q.lower[k, node]
+        table[2, i] = q.upper[k, node]
         table[3, i] = q.factors.arguments[k, node] if node < size else 0.0
     for j in range(q.state.size):
         q.anchor[j] = q.state[j]
@@ -81,7 +85,8 @@ def pose(address: int) -> None:
 @kernel
 def place(address: int) -> int:
     """Fill the table for the `state`, and say how it stands."""
-    q, standing = opened(FeedbackQp, address), CLEAR
+    q = opened(FeedbackQp, address)
+    standing = CLEAR
     table = q.table
     for j in range(q.state.size):
         if not abs(q.state[j] - q.anchor[j]) <= min(q.reach[j], 1e300):
@@ -101,8 +106,15 @@ def place(address: int) -> int:
 def follow(address: int) -> int:
     """Sweep the solution into `values` and `cost`. Returns how many rows outside the QP it violates; -1 for a NaN."""
     q = opened(FeedbackQp, address)
-    f, states, controls, carried = q.factors, q.state.size, q.gain.shape[1], q.carried
-    nodes, size, violated, broken, cost = f.work, states + controls + f.pivot_rows.shape[1], 0, 0, 0.0
+    f = q.factors
+    states = q.state.size
+    controls = q.gain.shape[1]
+    carried = q.carried
+    nodes = f.work
+    size = states + controls + f.pivot_rows.shape[1]
+    violated = 0
+    broken = 0
+    cost = 0.0
     if q.optimal.size:
         _multiply(q.optimal, q.change, q.product)
     nodes[q.values.shape[1]] = 1.0
@@ -123,7 +135,11 @@ def follow(address: int) -> int:
                 total += q.gain[k, j, i] * carried[i]
             nodes[states + j] = total
         one_direction(f, k, nodes, False)
-        values, plan, lower, upper, in_qp = q.values[k], f.arguments[k], q.lower[k], q.upper[k], q.in_qp[k]
+        values = q.values[k]
+        plan = f.arguments[k]
+        lower = q.lower[k]
+        upper = q.upper[k]
+        in_qp = q.in_qp[k]
         for i in range(values.size):
             values[i] = nodes[i] + (plan[i] if i < size else 0.0)
             broken += not abs(values[i]) < np.inf
@@ -139,7 +155,9 @@ def follow(address: int) -> int:
 def slack_used(address: int) -> float:
     """At most this share of any slack outside the QP goes to the state's distance from the anchor."""
     q = opened(FeedbackQp, address)
-    rest, basis, share = q.carried, q.basis, 0.0 if q.basis.size else np.inf
+    rest = q.carried
+    basis = q.basis
+    share = 0.0 if q.basis.size else np.inf
     for j in range(q.state.size):
         rest[j] = q.state[j] - q.anchor[j]
     for i in range(basis.shape[0] if basis.size and not q.rates[0] < 0 else 0):
@@ -157,11 +175,17 @@ def slack_used(address: int) -> float:
 @kernel
 def weigh_rows(address: int, after_step: bool, weights: Floats) -> float:
     """weights = 1 / slack outside the QP, in the plan or after the step. Returns the most that one has grown."""
-    q, growth = opened(FeedbackQp, address), 0.0
-    f, equations = q.factors, q.factors.pivot_rows.shape[1]
+    q = opened(FeedbackQp, address)
+    growth = 0.0
+    f = q.factors
+    equations = q.factors.pivot_rows.shape[1]
     size = q.gain.shape[1] + q.state.size + equations
     for k in range(weights.shape[0]):
-        values, lower, upper, in_qp, stage_weights = q.values[k], q.lower[k], q.upper[k], q.in_qp[k], weights[k]
+        values = q.values[k]
+        lower = q.lower[k]
+        upper = q.upper[k]
+        in_qp = q.in_qp[k]
+        stage_weights = weights[k]
         for i in range(0 if after_step else lower.size):
             values[i] = f.arguments[k, i] if i < size else f.values[k // LANES, equations + i - size, k % LANES]
         for i in range(lower.size):
@@ -190,7 +214,9 @@ class Shortcut(Record):
 def answer(address: int) -> int:
     """If no limit acts, take up the state and put the inputs in force. Otherwise the controller stays as it was."""
     s = opened(Shortcut, address)
-    q, inputs, limits = s.posed, s.limits.shape[1], s.limits
+    q = s.posed
+    inputs = s.limits.shape[1]
+    limits = s.limits
     for j in range(s.source.size):
         q.state[j] = (s.given[s.source[j]] if s.source[j] >= 0 else s.entering[j]) / s.scale[j]
     if place(address_of(q)) > CLOSE:

@@ -17,7 +17,7 @@ class StepTestRules(NamedTuple):
     short: float = 1e-3  # a change by this share of a value needs no test
     tiny: float = 1e-7  # nor does this much more
     familiar: float = 0.05  # the largest share of a value by which a step may change it, if another vouches for it
-    margin: float = 2.0  # the room to spare with which that one must have held, and how much longer this one may be
+    margin: float = 2.0  # the room with which that one must have held, and how much longer this one may be
     renewal: int = 8  # steps, after which it vouches no more
     contraction: float = 0.25  # the longest correction, as a share of the longest step
     share: float = 0.05  # the most error of the residuals or of a row at its limit, as a share of their step
@@ -71,7 +71,9 @@ def expect(address: int) -> None:
 @kernel
 def note_prediction_error(address: int) -> bool:
     """Take up the state of a feedback that has been swept. True if it was far enough to need a test."""
-    t, far, effect = opened(TrialStep, address), False, 0.0
+    t = opened(TrialStep, address)
+    far = False
+    effect = 0.0
     q = t.posed
     for j in range(t.expected.size):
         error = abs(q.state[j] - t.expected[j])
@@ -93,8 +95,11 @@ def needs_test(address: int) -> bool:
     A step that has held with room to spare vouches for the next few, if they are at most twice as long in every
     variable, and within 5 % of its value.
     """
-    t, longer = opened(TrialStep, address), 0
-    before, after, size = t.posed.factors.arguments, t.posed.values, t.proven.size
+    t = opened(TrialStep, address)
+    longer = 0
+    before = t.posed.factors.arguments
+    after = t.posed.values
+    size = t.proven.size
     if t.skipped[0] >= STEP_TEST.renewal:
         t.skipped[0] = 0
         for j in range(size):
@@ -109,7 +114,8 @@ def needs_test(address: int) -> bool:
     t.skipped[0] = 0 if longer else t.skipped[0] + 1
     for k in range(before.shape[0] if longer else 0):
         for j in range(size):
-            t.arguments[k, j], t.steps[j] = after[k, j], max(t.steps[j] if k else 0.0, abs(after[k, j] - before[k, j]))
+            t.arguments[k, j] = after[k, j]
+            t.steps[j] = max(t.steps[j] if k else 0.0, abs(after[k, j] - before[k, j]))
         for j in range(size, before.shape[1]):
             t.arguments[k, j] = before[k, j]
     return longer > 0
@@ -123,9 +129,11 @@ def correction(address: int, gain: Floats, found: Floats, predicted: Floats, cha
     state stays, the constant's column must be zero, and the controls follow the `gain`.
     """
     f = opened(Factors, address)
-    states, equations = f.leaving.size, f.pivot_rows.shape[1]
+    states = f.leaving.size
+    equations = f.pivot_rows.shape[1]
     for k in range(f.choice.size):
-        order, stage_change = f.choice[k], change[k]
+        order = f.choice[k]
+        stage_change = change[k]
         for i in range(states + gain.shape[1]):
             stage_change[i] = 0.0
         for i in range(states if f.parent[k] >= 0 else 0):
@@ -169,9 +177,11 @@ def _keeps_limits(t: TrialStep, margin: float, at_last: float) -> bool:
 @helper
 def _median(values: Floats) -> float:
     for value in values:
-        below, above = 0, 0
+        below = 0
+        above = 0
         for other in values:
-            below, above = below + (other < value), above + (other > value)
+            below = below + (other < value)
+            above = above + (other > value)
         if 2 * max(below, above) < values.size:
             return value
     return 0.0
@@ -181,38 +191,43 @@ def _median(values: Floats) -> float:
 def holds(address: int, cost_scale: float, strictly: bool) -> bool:
     """Once the functions after the step have been `found`."""
     t = opened(TrialStep, address)
-    q, change = t.posed, t.change
+    q = t.posed
+    change = t.change
     correction(address_of(q.factors), q.gain, t.found, q.values, change)
-    longest, beyond, close = 0.0, 0, 0
+    longest = 0.0
+    beyond = 0
+    close = 0
     for step in t.steps:
         longest = max(longest, step)
     later = 0.0 if strictly else STEP_TEST.later
     for j in range(t.steps.size):
         later = later if abs(q.values[0, j] - q.factors.arguments[0, j]) <= STEP_TEST.contraction * longest else 0.0
-    allowed, cost, moved, error, cross, terms, gained = (
-        STEP_TEST.contraction * longest + STEP_TEST.at_first,
-        0.0,
-        0.0,
-        0.0,
-        0.0,
-        0.0,
-        0.0,
-    )
+    allowed = STEP_TEST.contraction * longest + STEP_TEST.at_first
+    cost = 0.0
+    moved = 0.0
+    error = 0.0
+    cross = 0.0
+    terms = 0.0
+    gained = 0.0
     for k in range(change.shape[0]):
         for j in range(t.steps.size):
-            beyond, close = (
-                beyond + (not abs(change[k, j]) <= allowed),
-                close + (STEP_TEST.margin * abs(change[k, j]) > allowed),
-            )
+            beyond = beyond + (not abs(change[k, j]) <= allowed)
+            close = close + (STEP_TEST.margin * abs(change[k, j]) > allowed)
         weight = 1 / (1 + later * t.depth[k] / (t.depth[-1] + 1))
         for node in range(q.lower.shape[1], q.values.shape[1]):
-            value, step, missed = q.values[k, node], _step_of(t, k, node), change[k, node] * weight
+            value = q.values[k, node]
+            step = _step_of(t, k, node)
+            missed = change[k, node] * weight
             if node < q.first_term:
-                cost, moved = cost + value * value, moved + step * step
-                error, cross = error + missed * missed, cross + 2 * value * missed
+                cost = cost + value * value
+                moved = moved + step * step
+                error = error + missed * missed
+                cross = cross + 2 * value * missed
             else:
-                terms, gained = terms + missed, gained + step
-    negligible, noise = STEP_TEST.negligible / cost_scale, _median(t.effects)
+                terms = terms + missed
+                gained = gained + step
+    negligible = STEP_TEST.negligible / cost_scale
+    noise = _median(t.effects)
     slack = STEP_TEST.of_cost * cost + negligible
     for margin in (STEP_TEST.margin, 1.0):
         held = (
