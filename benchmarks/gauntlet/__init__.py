@@ -15,6 +15,12 @@ range over which they move, and all tolerances are shares of that. A run passes 
 5. Its cost, which is the controller's own integrated on the true plant, is at most 10 % above the least among the
    rivals that meet rules 1 to 4, plus the cost of an error of 1 % of each tracked variable's size throughout.
 
+In the task `mismatch` the model's parameters are 10 % off, and the loop has offsets. Two things then differ:
+
+- Rules 3 and 4 judge what a sensor shows by its true value, and anything else by its estimate.
+- Rule 3 also allows for the model's greatest error in the limited variable over one sample, except when a setpoint's
+  time is over.
+
 A miss is silent if every move and every estimate of the run was ok, and the package raised nothing. The targets are
 that at least 98 % of the runs pass, and that no miss is silent; otherwise the exit code is 1.
 """

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict
 from functools import partial
-from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -16,8 +15,8 @@ from benchmarks import gauntlet
 from benchmarks.gauntlet import tables
 from benchmarks.gauntlet.loop import ESTIMATORS, STATE_FEEDBACK, STRATEGIES
 from benchmarks.gauntlet.plants import PLANTS
-from benchmarks.gauntlet.runs import Case, Run, cross, play, quiet
-from benchmarks.gauntlet.tasks import TASKS
+from benchmarks.gauntlet.runs import Case, Run, cases, cross, play, quiet
+from benchmarks.gauntlet.tasks import ALL_TASKS, MISMATCH
 from benchmarks.gauntlet.verdict import judge, targets_met
 
 PAGE = Path(__file__).parents[2] / "docs" / "reference" / "gauntlet.md"
@@ -29,7 +28,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     )
     add = parser.add_argument
     add("--plants", nargs="+", choices=PLANTS, default=list(PLANTS), metavar="PLANT", help="as named in the table")
-    add("--tasks", nargs="+", choices=TASKS, default=TASKS)
+    add("--tasks", nargs="+", choices=ALL_TASKS, default=ALL_TASKS)
     add(
         "--estimators",
         nargs="+",
@@ -38,7 +37,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
         help="none is state feedback",
     )
     add("--strategies", nargs="+", choices=STRATEGIES, default=list(STRATEGIES))
-    add("--seed", type=int, default=0, help="of the starts and the noise")
+    add("--seed", type=int, default=0, help="of the starts, the noise and the signs of the model's errors")
     add("--workers", type=int, default=1, help="the number of processes")
     add("--out", type=Path, default=Path("out/gauntlet/runs.jsonl"), help="for the results; default: %(default)s")
     add("--load", nargs="+", type=Path, metavar="FILE", help="judge these results, and run nothing; later files win")
@@ -47,6 +46,8 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     options = parser.parse_args(arguments)
     if options.seed < 0 or options.workers < 1:
         parser.error("--seed must be at least 0, and --workers at least 1")
+    if {*options.tasks} == {MISMATCH} and {*options.estimators} == {STATE_FEEDBACK}:
+        parser.error(f"the task {MISMATCH} needs an estimator for its offsets")
     if missing := [str(path) for path in options.load or [] if not path.is_file() or not path.stat().st_size]:
         parser.error(f"there are no results in {', '.join(missing)}")
     return options
@@ -81,9 +82,10 @@ def load(paths: list[Path]) -> Iterator[Run]:
 
 
 def run_and_trace(options: argparse.Namespace) -> Iterator[Run]:
-    for choice in product(options.plants, options.tasks, options.estimators, options.strategies):
-        (run, record), plant = play(Case(*choice, options.seed)), PLANTS[choice[0]]()
-        print(f"{' '.join(choice)}: cost {run.cost:.4g}; setpoints {plant.setpoints}; limit", *plant.limit)
+    for case in cases(options.plants, options.tasks, options.estimators, options.strategies, options.seed):
+        run, record = play(case)
+        plant = PLANTS[case.plant]()
+        print(f"{' '.join(case[:4])}: cost {run.cost:.4g}; setpoints {plant.setpoints}; limit", *plant.limit)
         print(tables.trace(plant, record), end="\n\n")
         yield run
 

@@ -21,6 +21,7 @@ class Sample(NamedTuple):
     believed: Numbers  # the state that the controller got
     path: list[Numbers]  # the true values through the sample
     troubles: list[str]  # the statuses that were not ok
+    estimate: nmpc.Estimate | None = None
 
 
 def weights(plant: Plant) -> tuple[Numbers, Numbers]:
@@ -68,7 +69,10 @@ def estimator_for(plant: Plant, system: nmpc.System, estimator: str, prior: Numb
 def samples(plant: Plant, task: Task, controller: nmpc.Controller, estimator: Estimator | None) -> Iterator[Sample]:
     state, inputs = task.start, plant.nominal(plant.inputs)
     for k, (setpoints, noise) in enumerate(zip(task.setpoints, task.noise, strict=True)):
-        time, believed, troubles = k * plant.sample_time, state, []
+        time = k * plant.sample_time
+        believed = state
+        troubles = []
+        estimate = None
         controller.prepare(None if k else task.prior, setpoints)
         if estimator is not None:
             estimator.prepare(inputs if k else None)
@@ -81,4 +85,4 @@ def samples(plant: Plant, task: Task, controller: nmpc.Controller, estimator: Es
         inputs = dict(zip(controller.system.inputs, move.u.tolist(), strict=True))
         path = plant.advance(time, state, inputs)
         state = {name: path[-1][name] for name in plant.states}
-        yield Sample(inputs, believed, path, troubles)
+        yield Sample(inputs, believed, path, troubles, estimate)

@@ -1,4 +1,4 @@
-"""The three tasks, with their seeded starts and noise."""
+"""The tasks, with their seeded starts and noise."""
 
 import zlib
 from typing import NamedTuple
@@ -7,7 +7,9 @@ import numpy as np
 
 from benchmarks.gauntlet.plant import Numbers, Plant
 
-TASKS = ("steps", "unreachable", "broken")
+TASKS = ("steps", "unreachable", "broken")  # with an exact model
+MISMATCH = "mismatch"
+ALL_TASKS = (*TASKS, MISMATCH)
 
 # Shares of a variable's size.
 SENSOR_NOISE = 0.002
@@ -33,8 +35,9 @@ def draw(plant: Plant, task: str, seed: int) -> Task:
     for name, value in prior.items():
         bounds, offset = plant.bounds(name), START_SPREAD * plant.sizes[name] * random.uniform(-1, 1)
         start[name] = float(value if value in bounds else np.clip(value + offset, *bounds))
-    columns = {"steps": [0, 1], "unreachable": [2], "broken": [0]}[task]
-    setpoints = [{name: row[i] for name, row in plant.setpoints.items()} for i in columns for _ in range(plant.hold)]
+    columns = {"steps": [0, 1], "unreachable": [2], "broken": [0], MISMATCH: [0, 1]}[task]
+    hold = plant.hold * (2 if task == MISMATCH else 1)  # the offsets must be learnt first
+    setpoints = [{name: row[i] for name, row in plant.setpoints.items()} for i in columns for _ in range(hold)]
     noise = [{name: SENSOR_NOISE * plant.sizes[name] * random.normal() for name in plant.sensors} for _ in setpoints]
-    arrivals = [] if task == "unreachable" else list(range(plant.hold - 1, len(setpoints), plant.hold))
+    arrivals = [] if task == "unreachable" else list(range(hold - 1, len(setpoints), hold))
     return Task(prior, start, setpoints, noise, arrivals)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from benchmarks.gauntlet.plant import LOOKS
 from benchmarks.gauntlet.runs import Run
+from benchmarks.gauntlet.tasks import MISMATCH
 
 TARGET = 0.98
 MARGIN = 1.1  # over the best rival
@@ -51,8 +52,10 @@ def _violation(run: Run) -> float:
 def _limits(run: Run, least: float) -> str:
     if not run.inputs_kept:
         return "an input leaves its bounds"
+    if run.case.task == MISMATCH and not run.settled_excess <= TOLERANCE:
+        return f"settles {run.settled_excess:.1%} beyond the limit"
     if run.case.task != "broken":
-        return "" if max(run.excess) <= TOLERANCE else f"breaks the limit by {max(run.excess):.1%}"
+        return "" if max(run.excess) <= TOLERANCE + run.unforeseen else f"breaks the limit by {max(run.excess):.1%}"
     if not run.excess[-1] <= TOLERANCE:
         return f"ends {run.excess[-1]:.1%} beyond the limit"
     if not _violation(run) <= MARGIN * least + TOLERANCE / 2:
