@@ -249,7 +249,7 @@ class Margins:
         if self._slopes.shape[1] != record.size:
             self._slopes = aligned(len(plan), record.size, padded(stage.controls.stop + 1))
         self._riccati.slopes(linearization, record, self._slopes)
-        slopes = self._slopes[:, : size + limited.size].astype(np.float32)  # which is ample, and twice as fast
+        slopes: np.ndarray = self._slopes[:, : size + limited.size].astype(np.float32)  # ample, and twice as fast
         fed_back = self._fed_back & reached(slopes, sources)
         influence = pulse_responses(self._slopes, size, controls.size) ** 2  # [node, control]
 
