@@ -508,9 +508,9 @@ class BaseEstimator(Copyable, ABC):
         lost = [name for name, value in doubts.given.items() if not math.isfinite(value)]
         troubles = [f"{listing(lost)} is not a finite number, so its last value was used"] if lost else []
         self._move_on(doubts.values())
+        self._pending = _Pending()  # first, as Ctrl-C may come in any call
         self._last = outcome.point
-        self._count = self._count + 1
-        self._pending = _Pending()
+        self._count += 1
         self._past.append((admission.readings, shown))
         sensors = {
             "measured": given,

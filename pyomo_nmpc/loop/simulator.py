@@ -241,7 +241,7 @@ class Simulator(Copyable):
         self._point = point
         self._sent = sent
         self._pipeline = pipeline
-        self._samples = self._samples + 1
+        self._samples += 1
         self._following = following
         self._integrator = integrator
 

@@ -10,7 +10,6 @@ from typer.testing import CliRunner
 
 import pyomo_nmpc as nmpc
 from pyomo_nmpc.cli import app
-from pyomo_nmpc.export.interface.files import runtime_files
 from tests.export.compiled import STRICT, program, run
 from tests.export.plants import tanks_controller, tanks_system
 
@@ -73,11 +72,16 @@ def test_the_header_has_the_runtimes_statuses_and_the_models_units(reactor, tmp_
     nmpc.export_c(
         nmpc.Controller(reactor, sample_time=20, horizon=2, cost=cost, strategy=nmpc.RealTimeIteration()), tmp_path
     )
-    header, statuses = (
-        (tmp_path / "nmpc.h").read_text("utf-8"),
-        re.findall(r"X\((\w+),", runtime_files()["runtime_basics.h"]),
+    header = (tmp_path / "nmpc.h").read_text("utf-8")
+    released = (
+        "OK NOT_A_NUMBER INFEASIBLE SINGULAR QP_FAILED NO_CONVERGENCE TOO_FAR OUTSIDE_DOMAIN NO_SOLUTION LEFT_OUT"
     )
-    assert len(statuses) > 10 and all(f"NMPC_{name} = {i}" in header for i, name in enumerate(statuses))
+    released += " RESTARTED BAD_ARGUMENT"
+    fallbacks = "NO_FALLBACK FALLBACK_SOFTENED FALLBACK_UNFINISHED FALLBACK_PLAN FALLBACK_HOLD"
+    assert all(
+        f"NMPC_{name} = {i}," in header for names in (released, fallbacks) for i, name in enumerate(names.split())
+    )
+    assert all(f"NMPC_{status.name} = {status.value}," in header for status in nmpc.Status)
     assert re.search(r"NMPC_INPUT_QK = 1, /\* QK: .*kJ/h", header)
 
 

@@ -142,7 +142,7 @@ class Descent:
         self._radius = max(self._radius, 0.5)
         for _ in range(_OPTIONS.coarse_iterations if coarse else _OPTIONS.iterations):
             reduced = reweighed(self._shooting, reduced, coarse=coarse)
-            self._count = self._count + 1
+            self._count += 1
             self._resize(reduced)
             now_at(f"fitting, iteration {self._count}, misfit {np.sqrt(reduced.variance):.4g}")
             variance = reduced.variance

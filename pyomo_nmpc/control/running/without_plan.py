@@ -132,7 +132,7 @@ class ControllerWithoutPlan(Copyable):
         self._samples = 0
 
     def _next_sample(self) -> None:
-        self._samples = self._samples + 1
+        self._samples += 1
         self._present.lost = []
 
     def _move(self, wanted: Floats, fixed: Flags) -> tuple[Move, list[str]]:

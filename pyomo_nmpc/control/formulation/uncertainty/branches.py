@@ -46,8 +46,11 @@ class Branches:
     """`option` is the same tree in plain data, with one row for each branch."""
 
     def __init__(self, core: Core, given: ScenarioTree) -> None:
-        dae, vocabulary, chances = core.dae, core.vocabulary, given.probabilities
-        outside, listed = dae.names[dae.layout.exogenous], isinstance(given.values, pd.DataFrame)
+        dae = core.dae
+        vocabulary = core.vocabulary
+        chances = given.probabilities
+        outside = dae.names[dae.layout.exogenous]
+        listed = isinstance(given.values, pd.DataFrame)
         found = vocabulary.mapping(dict(given.values.items()) if listed else given.values, "the ScenarioTree", outside)
         columns = {name: _numbers(values, f"The values of '{name}'") for name, values in found.items()}
         if not columns:
@@ -62,7 +65,8 @@ class Branches:
             by_name = vocabulary.mapping(chances, "probabilities", list(columns))
             each = [_chances(by_name.get(name), len(own), f"values of '{name}'") for name, own in columns.items()]
             chances = np.prod(list(itertools.product(*each)), axis=1)
-        self.chances, self.names = _chances(chances, count, "branches"), list(columns)
+        self.chances = _chances(chances, count, "branches")
+        self.names = list(columns)
         self._std = None if given.std is None else deviations(vocabulary, given.std, "std", self.names)
         if self._std is not None and (lacking := [name for name in self.names if name not in self._std]):
             raise DataError(f"std lacks {listing(lacking)}. With std, all values count in standard deviations.")
@@ -93,7 +97,8 @@ class Branches:
 
     def changes(self, present: Floats, previewed: Floats, covariance: pd.DataFrame | None) -> Floats:
         """From the `previewed` changes [..., signal], those of each branch."""
-        table, now = self._table, present[self.places]
+        table = self._table
+        now = present[self.places]
         if self._std is not None:  # the symmetric root, so that no name comes first
             matrix = overlaid(self.names, self._std, covariance)
             sizes = np.sqrt(matrix.diagonal())

@@ -29,7 +29,7 @@ def checked_covariance(vocabulary: Vocabulary, given: pd.DataFrame, among: Seque
     names = [key if key in known else vocabulary.name(key, "covariance", among) for key in given.index.tolist()]
     try:
         matrix = given.to_numpy(dtype=float, copy=True)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise DataError("A covariance must consist of numbers.") from None
     if vague := [names[i] for i in np.flatnonzero(~np.isfinite(matrix.diagonal()))] or names * (
         not np.isfinite(matrix).all()
@@ -49,11 +49,13 @@ def checked_covariance(vocabulary: Vocabulary, given: pd.DataFrame, among: Seque
 
 def overlaid(names: Sequence[str], std: dict[str, float], *covariances: pd.DataFrame | None) -> Floats:
     """Each covariance replaces all that has been said of its names before."""
-    matrix, place = np.diag([std.get(name, 0.0) ** 2 for name in names]), {name: i for i, name in enumerate(names)}
+    matrix = np.diag([std.get(name, 0.0) ** 2 for name in names])
+    place = {name: i for i, name in enumerate(names)}
     for covariance in covariances:
         if covariance is not None:
             places = indices([place.get(name, -1) for name in covariance.index.tolist()])
             own = places[used := places >= 0]
-            matrix[own], matrix[:, own] = 0.0, 0.0
+            matrix[own] = 0.0
+            matrix[:, own] = 0.0
             matrix[np.ix_(own, own)] = covariance.to_numpy()[np.ix_(used, used)]
     return matrix

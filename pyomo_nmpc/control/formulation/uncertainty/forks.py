@@ -21,10 +21,13 @@ class Forks:
     """Where the horizon branches, if it does. Dead times may have cut the `given` grid into the `full` one."""
 
     def __init__(self, uncertainty: Uncertainty, given: Grid, full: Grid, values: int) -> None:
-        self._splits, self._branches, self._longest = indices([]), 1, full.lengths.size
+        self._splits = indices([])
+        self._branches = 1
+        self._longest = full.lengths.size
         self.endings: list[dict[str, Any]] = []  # the memory of each branch's terminal ingredients
         if isinstance(uncertainty, Branches):
-            self._branches, branching = uncertainty.chances.size, uncertainty.option.branching
+            self._branches = uncertainty.chances.size
+            branching = uncertainty.option.branching
             if branching > given.lengths.size:
                 raise DataError(
                     f"The ScenarioTree has branching={branching}, but the horizon has {given.lengths.size} intervals."
@@ -46,7 +49,8 @@ class Forks:
 
     def tail_of(self, plan: Floats, horizon: Horizon) -> Indices:
         """For each stage of a horizon that has shrunk, the one that it has been in this plan."""
-        paths, tree = self.paths_in(plan, horizon)[:, -horizon.chain.length :], horizon.tree
+        paths = self.paths_in(plan, horizon)[:, -horizon.chain.length :]
+        tree = horizon.tree
         return paths[0] if tree is None else paths[tree.scenario * (len(paths) // len(tree.paths)), tree.depth]
 
     def end_each(
@@ -55,7 +59,9 @@ class Forks:
         """Give each leaf the terminal ingredients for its branch's `lasts` values. The first's stay in force."""
         if ending.option is None:
             return
-        tree, chain, self.endings = horizon.tree, horizon.chain, self.endings or [ending.memory()] * len(lasts)
+        tree = horizon.tree
+        chain = horizon.chain
+        self.endings = self.endings or [ending.memory()] * len(lasts)
         for number in reversed(range(len(lasts))):
             ending.recall(self.endings[number])
             values = end_with(lasts[number])
@@ -63,22 +69,26 @@ class Forks:
             leaves = indices([-1]) if tree is None else tree.paths[tree.choices[:, -1] == number, -1]
             parameters[leaves, parameters.shape[1] - values.size :] = values
             if tree is not None:
-                horizon.lower[leaves], horizon.upper[leaves] = chain.lower[-1], chain.upper[-1]
+                horizon.lower[leaves] = chain.lower[-1]
+                horizon.upper[leaves] = chain.upper[-1]
                 horizon.penalty[leaves] = chain.penalty[-1] * tree.weight[leaves, None]
 
 
 def spread_out(stage: ControlStage, horizon: Horizon, chances: Floats, parameters: Floats, changes: Floats) -> Floats:
     """Give all stages the limits of the horizon's chain, and return their parameters. `changes` has each branch's."""
-    tree, chain, changes = horizon.tree, horizon.chain, changes.reshape(chances.size, len(parameters), -1)
+    tree = horizon.tree
+    chain = horizon.chain
+    changes = changes.reshape(chances.size, len(parameters), -1)
     if tree is None:
         parameters[:, stage.changes] = changes[0]
         return parameters
     tree.weigh(chances)
-    parameters, weights = parameters[tree.depth], tree.weight[:, None]
-    parameters[:, stage.changes], parameters[:, stage.chance] = changes[tree.branch, tree.depth], weights ** [1, 0.5]
-    horizon.lower[...], horizon.upper[...] = chain.lower[tree.depth], chain.upper[tree.depth]
-    horizon.penalty[...], horizon.stiffness[...] = (
-        chain.penalty[tree.depth] * weights,
-        chain.stiffness[tree.depth] * weights,
-    )
+    parameters = parameters[tree.depth]
+    weights = tree.weight[:, None]
+    parameters[:, stage.changes] = changes[tree.branch, tree.depth]
+    parameters[:, stage.chance] = weights ** [1, 0.5]
+    horizon.lower[...] = chain.lower[tree.depth]
+    horizon.upper[...] = chain.upper[tree.depth]
+    horizon.penalty[...] = chain.penalty[tree.depth] * weights
+    horizon.stiffness[...] = chain.stiffness[tree.depth] * weights
     return parameters

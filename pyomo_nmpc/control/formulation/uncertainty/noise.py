@@ -40,7 +40,8 @@ class Noise:
     takes_covariance = True
 
     def __init__(self, core: Core, given: BackOff) -> None:
-        dae, vocabulary = core.dae, core.vocabulary
+        dae = core.dae
+        vocabulary = core.vocabulary
         self._states, self.names = dae.states, [*dae.states, *dae.names[dae.layout.exogenous]]
         self._std = deviations(vocabulary, given.std, "std", self.names)
         self.process = deviations(vocabulary, given.process_noise, "process_noise", self.names)
@@ -65,7 +66,8 @@ class Noise:
         return self._roots[1]
 
     def _rooted(self, layout: EnteringLayout, estimated: pd.DataFrame | None) -> Roots:
-        names, count = self.names, len(self._states)
+        names = self.names
+        count = len(self._states)
         matrix = overlaid(names, self._std, self.option.covariance, estimated)
         followed = {*self._states, *self.process, *(() if estimated is None else estimated.index.tolist())}
         aware = np.array([name in followed for name in names])

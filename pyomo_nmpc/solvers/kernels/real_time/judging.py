@@ -22,8 +22,8 @@ class StepTestRules(NamedTuple):
     contraction: float = 0.25  # the longest correction, as a share of the longest step
     share: float = 0.05  # the most error of the residuals or of a row at its limit, as a share of their step
     gain: float = 0.25  # the most of the gain in cost that the correction may take back
-    # If the first stage all but stays, as when a shift only moves the bend at the horizon's end, later samples will mend
-    # the errors in later stages. At a limit they may then double with each stage, and in the cost they count less.
+    # If the first stage all but stays, as when a shift only moves the bend at the horizon's end, later samples will
+    # mend the errors in later stages. At a limit they may then double with each stage, and in the cost they count less.
     at_first: float = 1e-6  # the error at a limit that is allowed in the first stage
     at_last: float = 1e-3  # and the most in a later one
     later: float = 3.0  # the last stage's error in the cost counts 1 / (1 + this)
