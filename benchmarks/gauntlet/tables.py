@@ -48,7 +48,7 @@ def _table(verdicts: list[Verdict]) -> str:
     rows.append(["All", "", *cells(verdicts)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
-    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows)
+    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths, strict=True))} |" for row in rows)
 
 
 def write(page: Path, text: str) -> None:

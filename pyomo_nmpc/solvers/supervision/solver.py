@@ -213,7 +213,10 @@ class Solver:
         return result._replace(log=()) if result.log else result
 
     def _poses_qp_for(self, result: Result) -> bool:
+        """The advanced step corrects only IPOPT's own solutions. After a rescue it solves for the real state."""
         assert result.iterate is not None
+        if self.method.ipopt is not None and (result.log or self.state.needs_rounding):
+            return False
         step = self.step
         self.state.hessian = self.method.hessian
         if step.linearize(result.iterate.plan) or step.pose(self.initial):
