@@ -97,11 +97,15 @@ class NewtonStep:
             return too_far
         return failure
 
-    def take(self) -> Solution:
-        """Move the state to the solution of the QP that has been answered."""
+    def take(self, *, moves_on: bool) -> Solution:
+        """The solution of the QP that has been answered, to which the state `moves_on` unless it has a better start."""
         qp = self.qp
-        solution = qp.solution(qp.duals()[0] if self.hessian.needs_duals else None)
-        self.move_to(solution)
+        if moves_on:
+            solution = qp.solution(qp.duals()[0] if self.hessian.needs_duals else None)
+            self.move_to(solution)
+        else:
+            solution = qp.solution(self.state.duals)
+            self.state.hessian = None
         if self._check is not None:
             self._check.learn()
         if qp.bound is not None:

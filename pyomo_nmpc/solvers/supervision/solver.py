@@ -249,7 +249,7 @@ class Solver:
     def solution(self) -> Solution:
         """Of the last solve that has had one. The rest of a step waits until the move is out, or until this asks."""
         if self.has_stepped:
-            self._solution = self.step.take()
+            self._solution = self.step.take(moves_on=self.method.ipopt is None)
             self.has_stepped = False
             self.is_posed = False
         assert self._solution is not None
