@@ -93,8 +93,8 @@ class EKF(Filter):
     def _for_export(self) -> KalmanFilter:
         from mhe.running.exporting import described  # with it comes Numba
 
-        self._settle()
-        is_prepared = bool(self._pending.known) or (self._count > 0 and self._pending.doubts is not None)
+        self._finish_owed_sample()
+        is_prepared = bool(self._pending.known) or (self._count > 0 and self._pending.suspect_inputs is not None)
         return described(
             self._problem, self._point, self._root, self.time, samples=self._count, is_prepared=is_prepared
         )

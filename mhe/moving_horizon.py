@@ -14,7 +14,7 @@ from mhe.filters.prediction import Forecast, spread_of
 from mhe.filters.span import EVEN, Span
 from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
-from mhe.running.base import BaseEstimator, Outcome, report
+from mhe.running.base import BaseEstimator, RawEstimate, report
 from mhe.running.shortcut import LinearizedUpdate
 from mhe.window import smoother
 from mhe.window.optimizer import Optimizer
@@ -155,7 +155,7 @@ class MHE(BaseEstimator):
     @property
     def trajectory(self) -> pd.DataFrame:
         """All variables at the samples of the latest estimate's window, smoothed, and indexed by time."""
-        self._settle()
+        self._finish_owed_sample()
         points = [self._stages.point(sample.row, sample.given) for sample in self._solved]
         return self._by_time(
             [report(self._problem, point).to_numpy() for point in points], self._problem.sampled.lines.reported
@@ -174,7 +174,7 @@ class MHE(BaseEstimator):
         return pd.DataFrame(rows, pd.MultiIndex.from_product([self._times(), names]), names)
 
     def _smoothed_roots(self) -> list[Floats]:
-        self._settle()
+        self._finish_owed_sample()
         return [root[: len(self._problem.declared)] for root in smoother.smoothed_roots(self._problem, self._solved)]
 
     def _times(self) -> pd.Index:
@@ -186,7 +186,7 @@ class MHE(BaseEstimator):
     def _by_time(self, rows: list[Floats], names: tuple[str, ...]) -> pd.DataFrame:
         return pd.DataFrame(rows, self._times(), list(names))
 
-    def _own_memory(self) -> dict[str, Any]:
+    def _subclass_memory(self) -> dict[str, object]:
         return {
             "awaiting": self._awaiting,
             "limited": self._limited,
@@ -197,7 +197,7 @@ class MHE(BaseEstimator):
             "optimizer": self._optimizer.memory(),
         }
 
-    def _recall_own(self, memory: dict[str, Any]) -> None:
+    def _recall_subclass(self, memory: dict[str, Any]) -> None:
         self._awaiting = memory["awaiting"]
         self._limited = memory["limited"]
         self._solved = memory["solved"]
@@ -278,7 +278,7 @@ class MHE(BaseEstimator):
         sample.noise = square_root.with_noise(sample.noise, root)
         sample.prior = sample.prior._replace(root=square_root.with_noise(sample.prior.root, root))
 
-    def _feedback(self, readings: Floats, insistent: Flags) -> Outcome:
+    def _feedback(self, readings: Floats, insistent: Flags) -> RawEstimate:
         problem = self._problem
         window = self._window
         newest = window.samples[-1]
@@ -297,7 +297,7 @@ class MHE(BaseEstimator):
         if not self._converges and not failure:
             window.reweight()
         self._awaiting = False
-        self._optimizer.move_on()
+        self._optimizer.advance_window()
         window.forget_before(self._reach + 2)
         point = self._stages.point(newest.row, newest.given)
         if not failure:  # solvers keep bounds only to their tolerance
@@ -306,7 +306,7 @@ class MHE(BaseEstimator):
             point = problem.domain.enter(point, root)
         except SolveError as error:
             troubles.append(f"the estimate is outside the equations' domain: {error}")
-        return Outcome(point, root, weights, np.linalg.norm(newest.sensors.slopes @ root, axis=1), troubles, code)
+        return RawEstimate(point, root, weights, np.linalg.norm(newest.sensors.slopes @ root, axis=1), troubles, code)
 
     def _cut_window(self, result: Result) -> Result:
         """Start the window anew at this sample, as an earlier one may be the cause"""

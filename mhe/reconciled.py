@@ -116,7 +116,7 @@ class Reconciled(Copyable):
         """
         write_archive(path, "estimator", self._stored())
 
-    def _stored(self) -> dict[str, Any]:
+    def _stored(self) -> dict[str, object]:
         system = self.system
         vocabulary = core_of(self.system).vocabulary
         parts = zip(self._known, (system.inputs, system.disturbances), strict=True)

@@ -46,7 +46,7 @@ _MISFIT = 10.0  # a normalized innovation that puts suspect inputs on trial
 _DECISIVE = 4.0  # how many times smaller another choice of them must make it
 
 
-class Outcome(NamedTuple):
+class RawEstimate(NamedTuple):
     """An estimate as arrays."""
 
     point: Floats
@@ -62,13 +62,13 @@ class _Pending:
     """The sample whose measurements are awaited."""
 
     known: dict[str, float] = field(default_factory=dict)  # as given
-    doubts: SuspectInputs | None = None  # once it is prepared
+    suspect_inputs: SuspectInputs | None = None  # once it is prepared
     early: EarlyEstimate | None = None  # and if it has a shortcut
     owed: Floats | None = None  # the readings that have taken it, while the sample is still to be finished
     time: float | None = None  # if it is not one `sample_time` after the last
 
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return _Pending, (self.known, self.doubts, None, self.owed, self.time)
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return _Pending, (self.known, self.suspect_inputs, None, self.owed, self.time)
 
 
 class BaseEstimator(Copyable, ABC):
@@ -151,7 +151,7 @@ class BaseEstimator(Copyable, ABC):
         """Add noise with this root to the sample `age` before the latest."""
 
     @abstractmethod
-    def _feedback(self, readings: Floats, insistent: Flags) -> Outcome:
+    def _feedback(self, readings: Floats, insistent: Flags) -> RawEstimate:
         """Finish the sample that is prepared."""
 
     @abstractmethod
@@ -159,11 +159,11 @@ class BaseEstimator(Copyable, ABC):
         """Add readings to the sample `age` before the latest."""
 
     @abstractmethod
-    def _own_memory(self) -> dict[str, Any]:
+    def _subclass_memory(self) -> dict[str, object]:
         """What a subclass remembers from sample to sample, as `checkpoint_schema` lists it."""
 
     @abstractmethod
-    def _recall_own(self, memory: dict[str, Any]) -> None:
+    def _recall_subclass(self, memory: dict[str, Any]) -> None:
         """Take that up again."""
 
     def _warm_up(self) -> None:
@@ -230,7 +230,7 @@ class BaseEstimator(Copyable, ABC):
         prior = problem.prior.copy()
         prior[dae.layout.clock] = clock
         problem.sampled.assume(prior, problem.vocabulary.numbers(inputs, "inputs", self.system.inputs))
-        self._settle()
+        self._finish_owed_sample()
         self._last = dae.consistent(prior)
         self._clock = clock
         self._count = 0
@@ -250,8 +250,8 @@ class BaseEstimator(Copyable, ABC):
         """
         write_archive(path, "estimator", self._stored())
 
-    def _stored(self) -> dict[str, Any]:
-        self._settle()
+    def _stored(self) -> dict[str, object]:
+        self._finish_owed_sample()
         memory = {
             "clock": self._clock,
             "count": self._count,
@@ -262,7 +262,7 @@ class BaseEstimator(Copyable, ABC):
             "monitor": self._guard.monitor.memory(),
             "guard": self._guard.memory(),
         }
-        return encoded(tag_of(self), self.system, self._problem.arguments, memory | self._own_memory())
+        return encoded(tag_of(self), self.system, self._problem.arguments, memory | self._subclass_memory())
 
     def _recall(self, memory: dict[str, Any]) -> None:
         self._clock = memory["clock"]
@@ -278,7 +278,7 @@ class BaseEstimator(Copyable, ABC):
         self._guard.monitor.recall(memory["monitor"])
         if memory["guard"] is not None:
             self._guard.recall(memory["guard"])
-        self._recall_own(memory)
+        self._recall_subclass(memory)
 
     @interruptible
     def step(
@@ -328,9 +328,9 @@ class BaseEstimator(Copyable, ABC):
     def _shortcut(self) -> EarlyEstimate | None:
         problem = self._problem
         forecast = self._forecast()
-        doubts = self._pending.doubts
-        assert doubts is not None
-        ordinary = self._guard.ordinary(forecast, doubts)
+        suspect_inputs = self._pending.suspect_inputs
+        assert suspect_inputs is not None
+        ordinary = self._guard.ordinary(forecast, suspect_inputs)
         prospect = self._linearized_update()
         if ordinary is None or prospect is None:
             return None
@@ -338,9 +338,9 @@ class BaseEstimator(Copyable, ABC):
         if self._past:  # the same sensors as last time
             channels[:, np.isnan(self._past[-1][0])] = np.nan
         correction = affine_correction(problem, forecast, prospect, channels, self._entries)
-        return None if correction is None else EarlyEstimate(correction, self._index, self._settle)
+        return None if correction is None else EarlyEstimate(correction, self._index, self._finish_owed_sample)
 
-    def _settle(self) -> None:
+    def _finish_owed_sample(self) -> None:
         """Finish the sample whose estimate has taken the shortcut."""
         early = self._pending.early
         owed = self._pending.owed
@@ -355,11 +355,11 @@ class BaseEstimator(Copyable, ABC):
         if early is not None and early.estimate is not None:
             early.whole = whole
             set_troubles(early.estimate, troubles_of(whole), whole.code)
-            early.settle = early.estimate = None
+            early.finish_sample = early.estimate = None
 
     def _get_ready(self, inputs: Values | None, disturbances: Values | None, time: float | None) -> None:
         given = self._problem.known(inputs, disturbances)
-        self._settle()
+        self._finish_owed_sample()
         known = self._pending.known | given
         time = self._pending.time if time is None else time
         if self._count == 0 and inputs is None and time is not None:
@@ -369,7 +369,7 @@ class BaseEstimator(Copyable, ABC):
         if self._count == 0 and inputs is not None:  # the prior's own sample has passed unmeasured
             self._pending = _Pending(known)
             self._finish(np.full(len(self.measurements), np.nan))
-        if self._pending.doubts is None or known != self._pending.known or time != self._pending.time:
+        if self._pending.suspect_inputs is None or known != self._pending.known or time != self._pending.time:
             self._pending = _Pending(known, time=time)
             self._predict_pending()
 
@@ -387,12 +387,12 @@ class BaseEstimator(Copyable, ABC):
         share = self._timeline.share_until(self._pending.time, self._count - 1)
         self._prepare(known, self._timeline.span(share, self._last, known) if self._count else ())
 
-    def _move_on(self, known: dict[str, float]) -> None:
+    def _advance_timeline(self, known: dict[str, float]) -> None:
         """Steps that are shorter than a sample take more of them to cover `max_delay`."""
         timeline = self._timeline
         wanted = self._problem.arguments["max_delay"] / self.sample_time
         if self._count:
-            timeline.move_on(self._pending.time, self._count, self._last, known, self._reach + 2)
+            timeline.advance_to(self._pending.time, self._count, self._last, known, self._reach + 2)
         if (
             self._pending.time is not None
             and self._reach < LONGEST
@@ -403,10 +403,10 @@ class BaseEstimator(Copyable, ABC):
 
     def _predict_pending(self) -> SuspectInputs:
         with self._stopwatch, np.errstate(all="ignore"):
-            doubts = self._guard.doubts(self._pending.known, self._last)
-            self._prepare_for(doubts.values())
-            self._pending.doubts = doubts
-        return doubts
+            suspect_inputs = self._guard.screen_known(self._pending.known, self._last)
+            self._prepare_for(suspect_inputs.values())
+            self._pending.suspect_inputs = suspect_inputs
+        return suspect_inputs
 
     def feedback(self, measurements: Values) -> Estimate:
         """The estimate for the measurements of now. Prepares first if that has not been done.
@@ -424,7 +424,7 @@ class BaseEstimator(Copyable, ABC):
                 pending.owed = readings
                 return estimate
         with Interruptible():
-            self._settle()
+            self._finish_owed_sample()
             return self._finish(readings)
 
     def add_late(self, measurements: Values, *, time: float) -> None:
@@ -437,7 +437,7 @@ class BaseEstimator(Copyable, ABC):
         """
         readings = self._problem.readings(measurements)
         time = checks.number(time, "time")
-        self._settle()
+        self._finish_owed_sample()
         self._pending.early = None
         times = self._timeline.times_before(self._count - 1, self._timeline.ages(len(self._past)))
         age, change = place_late(self._problem, self._past, times, self._clock, readings, time)
@@ -453,7 +453,7 @@ class BaseEstimator(Copyable, ABC):
             self._insert(age, readings, self._guard.insistent(readings))
             self._guard.note_late(admission, forecast)
         self._past[-1 - age] = (np.fmax(earlier, readings), shown)
-        self._pending.doubts = None
+        self._pending.suspect_inputs = None
 
     @interruptible
     def observability(self, point: Values | None = None) -> Observability:
@@ -462,40 +462,40 @@ class BaseEstimator(Copyable, ABC):
         Args:
             point: Where to linearize; what is missing is as in the latest estimate, or the prior.
         """
-        self._settle()
+        self._finish_owed_sample()
         values = self._last.copy()
         dae = self._problem.dae
         self._problem.vocabulary.assign(values, point, "point", dae.layout.states, extra=True)
         return observability(self._problem, dae.consistent(values))
 
-    def _try_suspects(self, doubts: SuspectInputs, readings: Floats) -> None:
+    def _try_suspects(self, suspect_inputs: SuspectInputs, readings: Floats) -> None:
         """Let the readings decide on suspect inputs and known disturbances, and leave the sample prepared for that."""
-        surprise = self._guard.surprise(readings, self._forecast())
-        prepared = doubts.refused
-        if not surprise > _MISFIT:
+        prediction_error = self._guard.prediction_error(readings, self._forecast())
+        prepared = suspect_inputs.refused
+        if not prediction_error > _MISFIT:
             return
-        least = surprise / _DECISIVE
-        for refused in list(doubts.alternatives()):
+        least = prediction_error / _DECISIVE
+        for refused in list(suspect_inputs.alternatives()):
             if self._stopwatch.expired:
                 break
-            self._prepare_for(doubts.values(prepared := refused))
-            if (surprise := self._guard.surprise(readings, self._forecast())) < least:
-                least = surprise
-                doubts.refused = refused
-        if prepared != doubts.refused:
-            self._prepare_for(doubts.values())
+            self._prepare_for(suspect_inputs.values(prepared := refused))
+            if (prediction_error := self._guard.prediction_error(readings, self._forecast())) < least:
+                least = prediction_error
+                suspect_inputs.refused = refused
+        if prepared != suspect_inputs.refused:
+            self._prepare_for(suspect_inputs.values())
 
     def _finish(self, given: Floats, given_out: Estimate | None = None) -> Estimate:
-        doubts = self._pending.doubts or self._predict_pending()
+        suspect_inputs = self._pending.suspect_inputs or self._predict_pending()
         problem = self._problem
         guard = self._guard
         stopwatch = self._stopwatch
-        self._pending.doubts = None  # if this is interrupted, the sample is prepared again
+        self._pending.suspect_inputs = None  # if this is interrupted, the sample is prepared again
         if self._pending.owed is None:
             self._pending.early = None
         with stopwatch, np.errstate(all="ignore"):
-            if doubts.suspects:
-                self._try_suspects(doubts, given)
+            if suspect_inputs.suspects:
+                self._try_suspects(suspect_inputs, given)
             forecast = self._forecast()
             admission = guard.admit(given, forecast, self._count, stopwatch.deadline)
             if admission.restart is not None:
@@ -503,11 +503,11 @@ class BaseEstimator(Copyable, ABC):
             outcome = self._feedback(admission.readings, guard.insistent(admission.readings))
             guard.note_outcome(forecast, failed=bool(outcome.troubles) and not stopwatch.expired)
             shown = problem.shown(outcome.point)
-            remarks, diagnosis = guard.review(admission, forecast, doubts, shown, outcome.weights, self._count)
+            remarks, diagnosis = guard.review(admission, forecast, suspect_inputs, shown, outcome.weights, self._count)
         stopwatch.next_sample()
-        lost = [name for name, value in doubts.given.items() if not math.isfinite(value)]
+        lost = [name for name, value in suspect_inputs.given.items() if not math.isfinite(value)]
         troubles = [f"{listing(lost)} is not a finite number, so its last value was used"] if lost else []
-        self._move_on(doubts.values())
+        self._advance_timeline(suspect_inputs.values())
         self._last = outcome.point
         self._count = self._count + 1
         self._pending = _Pending()

@@ -115,7 +115,7 @@ def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
 
 
 class Storable(Protocol):
-    def _stored(self) -> dict[str, Any]: ...
+    def _stored(self) -> dict[str, object]: ...
 
     def _recall(self, memory: dict[str, Any]) -> None: ...
 
@@ -127,7 +127,7 @@ def tag_of(item: object) -> str:
     return str(tag)
 
 
-def stored(item: object) -> dict[str, Any]:
+def stored(item: object) -> dict[str, object]:
     tag_of(item)
     return cast(Storable, item)._stored()  # noqa: SLF001
 
@@ -136,9 +136,9 @@ def recall(item: Storable, memory: dict[str, Any]) -> None:
     item._recall(checked(memory, MEMORY[tag_of(item)]))  # noqa: SLF001
 
 
-def encoded(tag: str, system: System, arguments: dict[str, Any], memory: dict[str, Any]) -> dict[str, Any]:
-    own = codec_for(system, _RECORDS).encode({"arguments": arguments, "memory": checked(memory, MEMORY[tag])})
-    return {"class": tag, "system": system_data(system), **own}
+def encoded(tag: str, system: System, arguments: dict[str, object], memory: dict[str, object]) -> dict[str, object]:
+    content = codec_for(system, _RECORDS).encode({"arguments": arguments, "memory": checked(memory, MEMORY[tag])})
+    return {"class": tag, "system": system_data(system), **content}
 
 
 def decoded(content: dict[str, Any]) -> tuple[System, dict[str, Any], dict[str, Any]]:

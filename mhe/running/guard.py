@@ -56,7 +56,7 @@ class Diagnosis(NamedTuple):
     def columns(self) -> dict[str, Floats | list[str]]:
         drift = self.monitor.drift()
         pairs = zip(self.faults, self.monitor.faults(drift), strict=True)
-        return {"drift": drift, "fault": [own or lasting for own, lasting in pairs]}
+        return {"drift": drift, "fault": [of_sample or lasting for of_sample, lasting in pairs]}
 
 
 class Guard:
@@ -72,9 +72,14 @@ class Guard:
         self._late: list[str] = []  # what the next estimate has to say of late values
         self._late_faults = [""] * problem.noise.size
 
-    def memory(self) -> dict[str, Any]:
-        own = {"failures": self._failures, "settling": self._settling, "late": self._late, "faults": self._late_faults}
-        return own | {"held": self._held, "readings": self._readings.memory(), "known": self._known.memory()}
+    def memory(self) -> dict[str, object]:
+        failure_record = {
+            "failures": self._failures,
+            "settling": self._settling,
+            "late": self._late,
+            "faults": self._late_faults,
+        }
+        return failure_record | {"held": self._held, "readings": self._readings.memory(), "known": self._known.memory()}
 
     def recall(self, memory: dict[str, Any]) -> None:
         self._failures = memory["failures"]
@@ -85,7 +90,7 @@ class Guard:
         self._readings.recall(memory["readings"])
         self._known.recall(memory["known"])
 
-    def doubts(self, given: dict[str, float], last: Floats) -> SuspectInputs:
+    def screen_known(self, given: dict[str, float], last: Floats) -> SuspectInputs:
         """About inputs and known disturbances, after the estimate `last`."""
         return (
             self._known.judge(given, last[self._problem.known_entries])
@@ -93,7 +98,7 @@ class Guard:
             else SuspectInputs(given)
         )
 
-    def surprise(self, readings: Floats, forecast: Forecast) -> float:
+    def prediction_error(self, readings: Floats, forecast: Forecast) -> float:
         """The largest normalized innovation among the readings that can be right; NaN if there is none."""
         sizes = np.abs(readings - forecast.expected) / forecast.spread
         return float(np.fmax.reduce(np.where(self._readings.impossible(readings, forecast.expected), np.nan, sizes)))
@@ -103,9 +108,13 @@ class Guard:
         loss = self._problem.loss
         return ~np.isnan(readings) & (loss is not None and insistent_sensors(loss, self.monitor.innovations))
 
-    def ordinary(self, forecast: Forecast, doubts: SuspectInputs) -> Floats | None:
+    def ordinary(self, forecast: Forecast, suspect_inputs: SuspectInputs) -> Floats | None:
         """Which readings would be used without a remark: lower, upper, and a value between those that is not."""
-        known = not doubts.suspects and not doubts.refused and all(map(math.isfinite, doubts.given.values()))
+        known = (
+            not suspect_inputs.suspects
+            and not suspect_inputs.refused
+            and all(map(math.isfinite, suspect_inputs.given.values()))
+        )
         if not known or forecast.held or self._failures or self._settling > 0 or self._late:
             return None
         band = self._readings.unremarkable(forecast.expected, forecast.spread)
@@ -210,7 +219,7 @@ class Guard:
         self,
         admission: Admission,
         forecast: Forecast,
-        doubts: SuspectInputs,
+        suspect_inputs: SuspectInputs,
         shown: Floats,
         weights: Floats,
         sample: int,
@@ -220,11 +229,13 @@ class Guard:
         monitor = self.monitor
         readings = admission.readings
         troubles, faults = self._record(admission, forecast, shown)
-        troubles = [*doubts.troubles(), *self._late, *troubles]
-        code = self._code_of(admission, doubts)
+        troubles = [*suspect_inputs.troubles(), *self._late, *troubles]
+        code = self._code_of(admission, suspect_inputs)
         sizes = np.abs(admission.innovations[~np.isnan(readings)])
         calm = bool(sizes.size and (sizes < _CALM).all())
-        self._known.note(doubts, calm or bool(sizes.size and self._failures == 0 and not admission.waiting.any()))
+        self._known.note(
+            suspect_inputs, calm or bool(sizes.size and self._failures == 0 and not admission.waiting.any())
+        )
         if problem.screening:
             if (apart := (np.abs(readings - shown) > GROSS * problem.noise) & (weights > 0.5)).any():
                 troubles.append(f"the estimate is far from the reading of {self._names(apart)}")

@@ -12,7 +12,7 @@ from mhe.filters.prediction import Forecast, Prediction, spread_of
 from mhe.filters.span import Span
 from mhe.formulation.domain import OVERSHOOT, ROUNDING
 from mhe.plant_data.reading_screen import GROSS
-from mhe.running.base import BaseEstimator, Outcome
+from mhe.running.base import BaseEstimator, RawEstimate
 from mhe.running.shortcut import LinearizedUpdate
 from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Flags, Floats
@@ -47,10 +47,10 @@ class Filter(BaseEstimator):
         self._history: deque[tuple[Prediction, Floats, Flags]] = deque(maxlen=self._reach + 1)
         self._stale = 0  # how many of the latest samples a late value has overtaken
 
-    def _own_memory(self) -> dict[str, Any]:
+    def _subclass_memory(self) -> dict[str, object]:
         return {"history": self._history, "point": self._point, "root": self._root, "stale": self._stale}
 
-    def _recall_own(self, memory: dict[str, Any]) -> None:
+    def _recall_subclass(self, memory: dict[str, Any]) -> None:
         self._history = memory["history"]
         self._stale = memory["stale"]
         self._point = memory["point"]
@@ -81,7 +81,7 @@ class Filter(BaseEstimator):
         new = self._with_sensors(old.known, old.point, square_root.with_noise(old.root, root), old.troubles, anew=True)
         self._history[-1 - age] = (new, readings, insistent)
 
-    def _feedback(self, readings: Floats, insistent: Flags) -> Outcome:
+    def _feedback(self, readings: Floats, insistent: Flags) -> RawEstimate:
         if self._history.maxlen != self._reach + 2:  # the reach may grow by one with this sample
             self._history = deque(self._history, self._reach + 2)
         self._history.append((self._next, readings, insistent))
@@ -134,7 +134,7 @@ class Filter(BaseEstimator):
             response = np.zeros((problem.noise.size, root.shape[1]))
         return Prediction(known, point, joint, expected, response / problem.noise[:, None], troubles, anew)
 
-    def _correct(self, prediction: Prediction, readings: Floats, insistent: Flags) -> Outcome:
+    def _correct(self, prediction: Prediction, readings: Floats, insistent: Flags) -> RawEstimate:
         problem = self._problem
         _, point, root, expected, response, troubles, *_ = prediction
         innovations = (readings - expected) / problem.noise
@@ -158,4 +158,4 @@ class Filter(BaseEstimator):
             weights = 0 * weights
         self._point = point
         self._root = root
-        return Outcome(point, root, weights, problem.noise * np.linalg.norm(response, axis=1), troubles)
+        return RawEstimate(point, root, weights, problem.noise * np.linalg.norm(response, axis=1), troubles)

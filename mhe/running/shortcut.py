@@ -82,13 +82,13 @@ def affine_correction(
 class EarlyEstimate:
     """An estimate that is made before its readings come. All but its state is taken from the `whole` one."""
 
-    __slots__ = ("address", "correction", "estimate", "readings", "settle", "whole")
+    __slots__ = ("address", "correction", "estimate", "finish_sample", "readings", "whole")
 
-    def __init__(self, correction: AffineCorrection, index: pd.Index, settle: Callable[[], None]) -> None:
+    def __init__(self, correction: AffineCorrection, index: pd.Index, finish_sample: Callable[[], None]) -> None:
         self.correction = correction
         self.address = correction.address
         self.readings = correction.readings
-        self.settle: Callable[[], None] | None = settle
+        self.finish_sample: Callable[[], None] | None = finish_sample
         self.estimate: Estimate | None = Estimate(
             pd.Series(correction.estimate, index, copy=False),
             root=lambda: root_of(self._finished()),
@@ -99,6 +99,6 @@ class EarlyEstimate:
         correct(self.address)  # it refuses at once, and is now loaded
 
     def _finished(self) -> Estimate:
-        if self.settle is not None:
-            self.settle()
+        if self.finish_sample is not None:
+            self.finish_sample()
         return self.whole

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -14,6 +14,13 @@ from pyomo_nmpc.toolkit.basics import Floats, indices, listing
 
 LONGEST = 100_000  # samples, in a gap or kept for late values
 _SAME = 1e-6  # of a sample; times that are closer are one
+
+
+class TimelineMemory(TypedDict):
+    anchor: float
+    counted: int
+    shares: list[float]
+    sent: list[Floats] | None
 
 
 class Timeline:
@@ -29,10 +36,10 @@ class Timeline:
         # Once a step has been uneven, the history's means do not say when each value was sent: [line][age or value].
         self._sent: list[Floats] | None = None
 
-    def memory(self) -> dict[str, Any]:
+    def memory(self) -> TimelineMemory:
         return {"anchor": self._anchor, "counted": self._counted, "shares": self._shares, "sent": self._sent}
 
-    def recall(self, memory: dict[str, Any]) -> None:
+    def recall(self, memory: TimelineMemory) -> None:
         self._anchor = memory["anchor"]
         self._counted = memory["counted"]
         self._shares = memory["shares"]
@@ -114,7 +121,7 @@ class Timeline:
             parts += [values @ np.diff(starts, axis=0, append=edges[None, 1:]), values[-1:]]
         return np.concatenate(parts)
 
-    def move_on(self, time: float | None, number: int, last: Floats, known: Mapping[str, float], kept: int) -> None:
+    def advance_to(self, time: float | None, number: int, last: Floats, known: Mapping[str, float], kept: int) -> None:
         """To the sample of this number. `kept` steps are remembered."""
         share = self.share_until(time, number - 1)
         if self._lines and (share % 1 or self._sent is not None):

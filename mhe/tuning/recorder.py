@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mhe.ekf import EKF
-from mhe.running.base import Outcome
+from mhe.running.base import RawEstimate
 from pyomo_nmpc import SolveError, System
 from pyomo_nmpc.toolkit.basics import Flags, Floats, Indices, indices
 from pyomo_nmpc.toolkit.plant_data import Samples
@@ -64,7 +64,7 @@ class Recorder(EKF):
     def _trouble(self, consequence: str, error: SolveError) -> str:
         raise error
 
-    def _feedback(self, readings: Floats, insistent: Flags) -> Outcome:
+    def _feedback(self, readings: Floats, insistent: Flags) -> RawEstimate:
         problem = self._problem
         before = self._next
         outcome = super()._feedback(readings, insistent)

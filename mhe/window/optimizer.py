@@ -51,7 +51,7 @@ class Optimizer:
             state = replace(solver_state_of_version_2(state, self._horizon), had_solution=True)
         self._solver.restore(state or SolverState())
 
-    def move_on(self) -> None:
+    def advance_window(self) -> None:
         """The next window is one sample later."""
         self._behind = True
         self._prepared = None

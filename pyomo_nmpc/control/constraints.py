@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 from pyomo_nmpc.checks import count, non_negative, number, positive
 from pyomo_nmpc.control.schedule import is_trajectory
@@ -24,7 +23,7 @@ def _check_giving_way(constraint: Bound | PathConstraint, what: str) -> None:
             raise DataError(f"The rank of {what} says when it gives way, and so does its penalty. Give one of the two.")
 
 
-def _constant(side: Any, what: str) -> float:
+def _constant(side: object, what: str) -> float:
     if not isinstance(side, float):
         raise DataError(f"{what} must be a number here. Only a Controller follows a schedule of limits.")
     return side
@@ -48,8 +47,8 @@ class Bound:
 
     variable: Key
     _: KW_ONLY
-    lower: Any = None
-    upper: Any = None
+    lower: object = None
+    upper: object = None
     soft: float | None = None
     at_end: bool = False
     quadratic: float | None = None
@@ -82,7 +81,7 @@ class RateLimit:
 
     variable: Key
     _: KW_ONLY
-    max_move: Any = math.inf
+    max_move: object = math.inf
     min_move: float = 0.0
 
     def __post_init__(self) -> None:
@@ -131,7 +130,7 @@ class PathConstraint:
         rank: As for `Bound`.
     """
 
-    inequality: Any
+    inequality: object
     _: KW_ONLY
     soft: float | None = None
     at_end: bool = False
@@ -147,7 +146,7 @@ Constraint = Bound | RateLimit | PathConstraint | MinimumTime
 _NONE = (-math.inf, math.inf)
 
 
-def sides_of(constraint: Bound | RateLimit) -> tuple[Any, ...]:
+def sides_of(constraint: Bound | RateLimit) -> tuple[object, ...]:
     """Lower and upper, or the sizes down and up; each a float, or a trajectory as it was given."""
     if isinstance(constraint, Bound):
         what = f"A limit of the Bound on '{constraint.variable}'"

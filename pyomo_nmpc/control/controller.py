@@ -105,7 +105,7 @@ class Controller(Copyable):
         cost: Cost | Sequence[Cost],
         constraints: Iterable[Constraint] = (),
         blocks: Sequence[int] | None = None,
-        terminal: Any = None,
+        terminal: object = None,
         shrinking: bool = False,
         input_degree: int = 0,
         transcription: Transcription | None = None,

@@ -1,7 +1,7 @@
 """What a controller minimizes."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import pandas as pd
 
@@ -63,7 +63,7 @@ class Economic:
             variable or named Expression.
     """
 
-    expression: Any
+    expression: object
 
 
 Cost = Tracking | Economic

@@ -81,9 +81,9 @@ class Plan:
         lower, upper = self.posed.declared if tree is None else self.posed.declared[:, tree.depth]
         values = self.problem.stage.rows_at(plan, self.parameters)
         excess = np.maximum(lower - values, values - upper).max(axis=0)
-        for key, own in self.posed.named().items():
-            if (worst := excess[own.rows].max()) > KEPT:
-                found[key.name] = max(found.get(key.name, 0.0), worst * own.scale)
+        for key, limit_rows in self.posed.named().items():
+            if (worst := excess[limit_rows.rows].max()) > KEPT:
+                found[key.name] = max(found.get(key.name, 0.0), worst * limit_rows.scale)
         return found
 
 
@@ -166,8 +166,8 @@ class Move(Copyable):
     @property
     def probabilities(self) -> pd.Series:
         """Of the scenarios."""
-        own = None if self._plan is None else self._plan.posed.probabilities
-        return pd.Series([1.0] if own is None else own.copy()).rename_axis("scenario")
+        probabilities = None if self._plan is None else self._plan.posed.probabilities
+        return pd.Series([1.0] if probabilities is None else probabilities.copy()).rename_axis("scenario")
 
     @property
     def margins(self) -> pd.DataFrame:
@@ -191,7 +191,7 @@ class Move(Copyable):
             names: By default, the variables that have setpoints or a `Bound`, and the inputs.
         """
         problem = self._solved("plot")[0].problem
-        bounded = [key.name for key, own in problem.limits.all.items() if key.kind in BOUNDS and not own.of_model]
+        bounded = [key.name for key, limit in problem.limits.all.items() if key.kind in BOUNDS and not limit.of_model]
         chosen = [*problem.objective.setpoints.names, *bounded, *problem.dae.inputs] if names is None else keys(names)
         found = [name for key in chosen for name in problem.core.vocabulary.names(key, "names", problem.dae.reported)]
         table = overview_of(self)
@@ -199,7 +199,9 @@ class Move(Copyable):
         bounds = {time: problem.limits.declared(time) for time in table.index}
         for side, kind in enumerate(("lower", "upper")):
             for name in dict.fromkeys(found):
-                table[f"{name}.{kind}"] = [own.get(name, (-math.inf, math.inf))[side] for own in bounds.values()]
+                table[f"{name}.{kind}"] = [
+                    by_name.get(name, (-math.inf, math.inf))[side] for by_name in bounds.values()
+                ]
         return plans.drawn(plots.shown_figure(), table, list(dict.fromkeys(found)), given, problem.core.remarks.docs)
 
     @property
@@ -273,7 +275,7 @@ def overview_of(move: Move) -> pd.DataFrame:
     if (table := move.prediction).empty:
         return table
     others = (
-        [own.droplevel(0).add_suffix(f"#{i}") for i, own in move.scenarios.groupby(level=0) if i]
+        [scenario.droplevel(0).add_suffix(f"#{i}") for i, scenario in move.scenarios.groupby(level=0) if i]
         if scenarios_in(move) > 1
         else []
     )

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +36,7 @@ class Phase:
     controller: Controller | PI | None = None
     hold: ByName | None = None
     setpoints: ByName | None = None
-    until: Any = None
+    until: object = None
     duration: float | None = None
 
     def __post_init__(self) -> None:

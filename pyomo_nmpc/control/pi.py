@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +36,7 @@ class Pairing:
     variable: Key
     input: Key
     _: KW_ONLY
-    setpoint: Any
+    setpoint: object
     gain: float
     integral_time: float
 

@@ -1,11 +1,12 @@
 """How a controller allows for values that it does not know."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import pandas as pd
 
 from pyomo_nmpc import checks
+from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.model.vocabulary import ByName
 
@@ -32,7 +33,7 @@ class ScenarioTree:
     values: ByName | pd.DataFrame
     _: KW_ONLY
     branching: int = 1
-    probabilities: Any = None
+    probabilities: ByName | Sequence[float] | Floats | None = None
     offsets: bool = False
     std: ByName | None = None
 

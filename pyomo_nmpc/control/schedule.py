@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -40,7 +40,7 @@ class Ramp:
         points: A mapping or Series from time to value, or a list with one value per sample.
     """
 
-    points: Any
+    points: object
 
     def __post_init__(self) -> None:
         if not is_trajectory(self.points) or callable(self.points) or isinstance(self.points, Ramp):
@@ -60,7 +60,7 @@ class Ramps:
 class Formula:
     """A user's function of time. With an `origin`, it is read only at the samples counted from there, and held."""
 
-    function: Callable[[float], Any]
+    function: Callable[[float], object]
     what: str
     sample_time: float
     origin: float | None = None
@@ -78,14 +78,14 @@ class Formula:
         )
 
 
-def _value(value: Any, what: str, none: float | None) -> float:
+def _value(value: object, what: str, none: float | None) -> float:
     """A limit may be lifted, by None or by that infinity."""
     if none is not None and (value is None or (isinstance(value, float) and value == none)):
         return none
     return number(value, what)
 
 
-def is_trajectory(value: Any) -> bool:
+def is_trajectory(value: object) -> bool:
     if isinstance(value, np.ndarray):
         return value.ndim > 0
     kinds = Ramp, Mapping, Sequence, pd.Series, pd.Index, pd.api.extensions.ExtensionArray
@@ -94,7 +94,7 @@ def is_trajectory(value: Any) -> bool:
 
 
 def schedule(
-    value: Any, what: str, now: float, sample_time: float, before: float, none: float | None = None
+    value: object, what: str, now: float, sample_time: float, before: float, none: float | None = None
 ) -> Schedule:
     """times -> values, from any way of writing a trajectory.
 
@@ -126,18 +126,23 @@ def _points(value: Any, what: str, now: float, sample_time: float, none: float |
     return times, values
 
 
-def storable(own: Schedule, what: str) -> Schedule:
-    if not isinstance(own, Steps | Ramps):
+def storable(trajectory: Schedule, what: str) -> Schedule:
+    if not isinstance(trajectory, Steps | Ramps):
         raise DataError(
             f"{what} follows a function, and a checkpoint holds no code of your own. "
             "Give its trajectory as a mapping from time to value, or as a Ramp."
         )
-    return own
+    return trajectory
 
 
 def fault_of(name: str, error: Exception) -> str:
     """For a move's status: a signal whose function has given no number."""
     return name if isinstance(error, NotFinite) else f"{name} (its function failed: {type(error).__name__}: {error})"
+
+
+class SignalsMemory(TypedDict):
+    current: Floats
+    schedules: dict[str, Schedule | str]
 
 
 class Signals:
@@ -153,14 +158,14 @@ class Signals:
     def follow_model(self, dae: Dae, names: Iterable[str]) -> None:
         """Give these signals the model's own schedules, until they get other values."""
         for name in names:
-            own = ModelSchedule(dae, name)
+            model_schedule = ModelSchedule(dae, name)
             times = dae.switches.times
-            schedule: Schedule = Formula(own, f"The model's '{name}'", self.sample_time)
-            if own.is_stepwise and times.size:
+            schedule: Schedule = Formula(model_schedule, f"The model's '{name}'", self.sample_time)
+            if model_schedule.is_stepwise and times.size:
                 inside = np.hstack(
                     [times[0] - self.sample_time, (times[1:] + times[:-1]) / 2, times[-1] + self.sample_time]
                 )
-                values = np.array([own(time) for time in inside.tolist()])
+                values = np.array([model_schedule(time) for time in inside.tolist()])
                 changes = np.diff(values) != 0
                 schedule = Steps(times[changes] - EARLY * self.sample_time, values[np.append(True, changes)])
             self.schedules[self.names.index(name)] = self._defaults[self.names.index(name)] = schedule
@@ -169,7 +174,7 @@ class Signals:
         return i in self._defaults and self.schedules.get(i) is self._defaults[i]
 
     def parse(
-        self, values: Mapping[str, Any], what: str, now: float, lost: list[str] | None = None
+        self, values: Mapping[str, object], what: str, now: float, lost: list[str] | None = None
     ) -> dict[int, float | Schedule]:
         """Check new values without taking them up, so that an error changes nothing.
 
@@ -186,7 +191,7 @@ class Signals:
                 lost.append(name)
         return parsed
 
-    def parsed(self, i: int, value: Any, what: str, now: float) -> float | Schedule:
+    def parsed(self, i: int, value: object, what: str, now: float) -> float | Schedule:
         if is_trajectory(value):
             return schedule(value, what, now, self.sample_time, self._present(i, now))
         return number(value, what)
@@ -209,26 +214,32 @@ class Signals:
         """The signal as a plant gets it that reads it at each sample from `origin` on, and holds it."""
         i = self.names.index(name)
         length = self.sample_time
-        own = self.schedules.get(i)
-        if own is not None and self.follows_model(i):  # which a plant follows within a sample too
-            return own
-        if isinstance(own, Steps):
-            return Steps(origin + (np.ceil((own.times - origin) / length) - EARLY) * length, own.values)
-        if isinstance(own, Ramps):
-            first, last = np.floor((own.times[[0, -1]] - origin) / length).tolist()
+        trajectory = self.schedules.get(i)
+        if trajectory is not None and self.follows_model(i):  # which a plant follows within a sample too
+            return trajectory
+        if isinstance(trajectory, Steps):
+            return Steps(origin + (np.ceil((trajectory.times - origin) / length) - EARLY) * length, trajectory.values)
+        if isinstance(trajectory, Ramps):
+            first, last = np.floor((trajectory.times[[0, -1]] - origin) / length).tolist()
             if last - first > _MOST_SAMPLED:
-                return Formula(lambda time: own(np.array([time])).item(), name, length, origin)
+                return Formula(lambda time: trajectory(np.array([time])).item(), name, length, origin)
             times = origin + length * np.arange(first, last + 2)
-            return Steps(times[1:] - EARLY * length, own(times))
-        return Formula(own.function, own.what, length, origin) if isinstance(own, Formula) else self.current.item(i)
+            return Steps(times[1:] - EARLY * length, trajectory(times))
+        return (
+            Formula(trajectory.function, trajectory.what, length, origin)
+            if isinstance(trajectory, Formula)
+            else self.current.item(i)
+        )
 
-    def memory(self) -> dict[str, Any]:
+    def memory(self) -> SignalsMemory:
         """A clock, which is its own schedule, is left out."""
-        own = {self.names[i]: (i, steps) for i, steps in self.schedules.items() if steps is not np.asarray}
-        schedules = {n: _MODEL if self.follows_model(i) else storable(steps, f"'{n}'") for n, (i, steps) in own.items()}
+        by_name = {self.names[i]: (i, steps) for i, steps in self.schedules.items() if steps is not np.asarray}
+        schedules = {
+            n: _MODEL if self.follows_model(i) else storable(steps, f"'{n}'") for n, (i, steps) in by_name.items()
+        }
         return {"current": self.current, "schedules": schedules}
 
-    def recall(self, memory: dict[str, Any]) -> None:
+    def recall(self, memory: SignalsMemory) -> None:
         self.current[:] = memory["current"]
         self.schedules = {i: steps for i, steps in self.schedules.items() if i not in self._defaults}
         for name, steps in memory["schedules"].items():

@@ -2,7 +2,7 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.control.controller import Controller
@@ -13,6 +13,7 @@ from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.waiting import shown_as
 
 if TYPE_CHECKING:
+    from pyomo_nmpc.export.tables.kalman import KalmanFilter
     from pyomo_nmpc.loop.estimator import Estimator
 
 
@@ -40,7 +41,7 @@ def export_c(
     return write_files(directory, library_files(controller, _filter_of(estimator), checked_prefix(name)))
 
 
-def _filter_of(estimator: object) -> Any:
+def _filter_of(estimator: object) -> KalmanFilter | None:
     """`mhe` stands on this package, so its EKF describes itself. A subclass may do what the runtime does not."""
     if estimator is None:
         return None

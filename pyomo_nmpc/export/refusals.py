@@ -49,8 +49,8 @@ def _scheduled(signals: Signals, now: float) -> list[int]:
     """A trajectory whose last change is past is a number."""
     return [
         i
-        for i, own in signals.schedules.items()
-        if signals.names[i] != CLOCK and not (isinstance(own, Steps | Ramps) and (own.times <= now).all())
+        for i, schedule in signals.schedules.items()
+        if signals.names[i] != CLOCK and not (isinstance(schedule, Steps | Ramps) and (schedule.times <= now).all())
     ]
 
 

@@ -70,8 +70,8 @@ class Estimate:
         """One row per sensor.
 
         The columns are the value `measured`; its `estimate`, and the `std` of that; the `innovation`, which is
-        the surprise in its own standard deviations; the `weight` that the value got; the `drift`, which is the
-        mean of the recent innovations in standard errors; and the `fault`, if any.
+        the prediction error in its own standard deviations; the `weight` that the value got; the `drift`, which is
+        the mean of the recent innovations in standard errors; and the `fault`, if any.
         """
         if callable(self._sensors):
             self._sensors = self._sensors()
@@ -82,16 +82,16 @@ class Estimate:
         """The sensors that seem to have failed: "implausible", "outlier", "frozen", "drifting" or "gross error"."""
         return {name: fault for name, fault in self.sensors["fault"].items() if fault}
 
-    def __getstate__(self) -> tuple[None, dict[str, Any]]:
+    def __getstate__(self) -> tuple[None, dict[str, object]]:
         # A copy holds the tables, and not the estimator that would make them.
-        own = {
+        slots = {
             "state": self.state,
             "status": self.status,
             "_code": self._code,
             "_troubles": self._troubles,
             "_lazy_root": self._root,
         }
-        return None, own | {"_values": self.values, "_sensors": self.sensors}
+        return None, slots | {"_values": self.values, "_sensors": self.sensors}
 
     @property
     def ok(self) -> bool:

@@ -141,7 +141,7 @@ class Horizon:
         self.firm = np.arange(stage.row_size) < stage.controls.stop  # limits on controls alone never give way
         self.cost_scale = 1.0  # solvers see this multiple of the cost, which suits their tolerances
         self.damping = 0.0  # curvature in each control's step, for a cost that may have none of its own
-        # The scaled surprise in each entry of the initial state beyond which one linearization is of no use.
+        # The scaled prediction error in each entry of the initial state beyond which one linearization is of no use.
         self.trust = np.full(stage.state_size, np.inf)
         self.deadline = math.inf  # on `perf_counter`; iterations stop there
         self.domain: Callable[[Floats, Floats], Failure | None] | None = None  # of a plan and its parameters
@@ -175,12 +175,12 @@ class Horizon:
         layout = np.empty((self.length, stage.size), dtype=np.int64)
         count = stage.state_size
         for k, (parent, leader) in enumerate(zip(self.parent.tolist(), self.leader.tolist(), strict=True)):
-            own = stage.controls.stop if self.held[k] or leader != k else stage.controls.start
+            first_new = stage.controls.stop if self.held[k] or leader != k else stage.controls.start
             layout[k, : stage.state_size] = layout[parent, stage.exit] if parent >= 0 else np.arange(stage.state_size)
-            if own > stage.controls.start:
+            if first_new > stage.controls.start:
                 layout[k, stage.controls] = layout[k, stage.memory] if leader == k else layout[leader, stage.controls]
-            layout[k, own:] = count + np.arange(stage.size - own)
-            count += stage.size - own
+            layout[k, first_new:] = count + np.arange(stage.size - first_new)
+            count += stage.size - first_new
         return layout
 
     def shifted(self, plan: Floats) -> Floats:

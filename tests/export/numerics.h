@@ -43,7 +43,7 @@ void tape_at(const double *arguments, int count, double *results)
 
 /* Each stage's nodes for a step of 1 in its state, by itself and in a block of directions; and whether it has pivots
  * of its own. */
-int linearized(const double *plan, const double *parameters, double *nodes, double *in_block, double *has_own)
+int linearized(const double *plan, const double *parameters, double *nodes, double *in_block, double *is_repivoted)
 {
     const Chain chain = CHAIN(&tested_stage, LENGTH, stages, scratch);
     const int status = linearize(&chain, plan, parameters), count = tested_stage.one + 1;
@@ -56,7 +56,7 @@ int linearized(const double *plan, const double *parameters, double *nodes, doub
         sweep_block(&chain, k, 1, LANES);
         for (int i = 0; i < count; i++)
             in_block[k * count + i] = scratch.nodes[i * LANES + 3];
-        has_own[k] = stages.has_own[k];
+        is_repivoted[k] = stages.is_repivoted[k];
     }
     return status;
 }

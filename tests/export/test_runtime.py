@@ -73,17 +73,22 @@ def test_a_tape_has_all_of_casadis_operations(runtime):
 
 
 def linearized(runtime, matrices):
-    nodes, in_block, has_own = np.zeros((LENGTH, ORDER + 3)), np.zeros((LENGTH, ORDER + 3)), np.zeros(LENGTH)
+    nodes, in_block, is_repivoted = np.zeros((LENGTH, ORDER + 3)), np.zeros((LENGTH, ORDER + 3)), np.zeros(LENGTH)
     plan = np.zeros((LENGTH, ORDER + 1))
-    return runtime.linearized(*(a.ctypes for a in (plan, matrices, nodes, in_block, has_own))), nodes, in_block, has_own
+    return (
+        runtime.linearized(*(a.ctypes for a in (plan, matrices, nodes, in_block, is_repivoted))),
+        nodes,
+        in_block,
+        is_repivoted,
+    )
 
 
 def test_a_stage_whose_pivots_have_gone_bad_gets_its_own(runtime):
     matrices = np.random.default_rng(0).normal(size=(LENGTH, ORDER, ORDER)) + 10 * np.eye(ORDER)
     matrices[2], matrices[9] = np.roll(np.eye(ORDER), 1, axis=0), np.fliplr(np.eye(ORDER)) + 1e-13
-    status, nodes, in_block, has_own = linearized(runtime, matrices)
+    status, nodes, in_block, is_repivoted = linearized(runtime, matrices)
     solutions = np.linalg.solve(matrices, np.full((LENGTH, ORDER, 1), 2.0))[:, :, 0]
-    assert status == OK and np.flatnonzero(has_own).tolist() == [2, 9]
+    assert status == OK and np.flatnonzero(is_repivoted).tolist() == [2, 9]
     for found in (nodes, in_block):
         np.testing.assert_allclose(found[:, 1:-1], np.column_stack([solutions, 1 + solutions.sum(axis=1)]), rtol=1e-12)
 

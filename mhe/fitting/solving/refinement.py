@@ -93,7 +93,7 @@ def coarsely(shooting: Shooting, reduced: Reduced) -> Reduced:
         if found.max() < 30 * _COARSE_ERROR or (path := refined(shooting, reduced, found, _COARSE_ERROR)) is None:
             break
         try:
-            reduced = shooting.settle(path, reduced.weighing, COARSE, 30)
+            reduced = shooting.converge_trajectories(path, reduced.weighing, COARSE, 30)
         except SolveError:
             break
     return reduced

@@ -71,14 +71,14 @@ class LocalSearch:
                 reduced = self._tightened(self._loosely(path, options, descent), descent)
             else:
                 weighing = Weighing(last_noise(shooting, path.plan), first_weights(self._problem))
-                reduced = shooting.settle(path, weighing, 1e-6, 30)
+                reduced = shooting.converge_trajectories(path, weighing, 1e-6, 30)
             descent.simulate = functools.partial(first_guess.simulated, shooting, nudged=False)
         descent.keeps_signs = False
         return self._polished(reduced if self._problem.task.loss is None else descent.minimize(reduced, coarse=True)[0])
 
     def from_path(self, path: Path, weighing: Weighing) -> Solution:
         """Take up the end of an earlier search."""
-        return self._polished(self._shooting.settle(path, weighing, 1e-9, 30))
+        return self._polished(self._shooting.converge_trajectories(path, weighing, 1e-9, 30))
 
     def from_nearby(self, near: Reduced) -> Solution:
         """From the solution for a box that has moved a little. The other unknowns follow as its linear model says."""
@@ -94,7 +94,7 @@ class LocalSearch:
         shooting = self._shooting
         noise = (options.looseness or 1.0) * first_noise(shooting, path, options.unseen)
         reduced = refinement.coarsely(
-            shooting, shooting.settle(path, Weighing(noise, first_weights(self._problem)), COARSE, 40)
+            shooting, shooting.converge_trajectories(path, Weighing(noise, first_weights(self._problem)), COARSE, 40)
         )
         for _ in range(3):
             found = descent.minimize(reduced, coarse=True)[0]
@@ -153,7 +153,7 @@ class LocalSearch:
             reduced = finer
         if problem.unknowns.delayed:  # their slopes come from the rates, which lag one iteration behind
             with contextlib.suppress(SolveError):
-                reduced = shooting.settle(shooting.path_after(reduced), reduced.weighing, 1e-6, 5)
+                reduced = shooting.converge_trajectories(shooting.path_after(reduced), reduced.weighing, 1e-6, 5)
         trouble = trouble or _no_solution(shooting, reduced) or ("" if converged else "the search has not converged")
         return Solution(reduced, whole_cost(shooting, reduced), trouble)
 
@@ -165,7 +165,7 @@ class LocalSearch:
             weighing = weighing._replace(noise=weighing.noise * max(10 * min(errors.max(), 1e-3) / LEAST_NOISE, 1.0))
         with contextlib.suppress(SolveError):
             if (path := refinement.refined(shooting, reduced, errors, tolerance)) is not None:
-                return self._tightened(shooting.settle(path, weighing, 1e-7, 30), self._descent)
+                return self._tightened(shooting.converge_trajectories(path, weighing, 1e-7, 30), self._descent)
         return None
 
 

@@ -260,7 +260,7 @@ class Shooting:
         """From numbers for the entries of a point. Rates and unknowns get infinity."""
         return np.where(self.element.origin >= self.element.states, by_entry[self.element.origin], np.inf)
 
-    def settle(self, path: Path, weighing: Weighing, tolerance: float, iterations: int) -> Reduced:
+    def converge_trajectories(self, path: Path, weighing: Weighing, tolerance: float, iterations: int) -> Reduced:
         """Iterate on the trajectories alone, until their step is below this share of their sizes.
 
         A variable that swings to and fro, as around a kink, gets ever shorter steps.

@@ -101,10 +101,14 @@ class Descent:
         values = self._moved(reduced.values, step, geometric)
         with contextlib.suppress(SolveError):
             path = shooting.path_after(reduced, values, step)
-            return shooting.settle(path, reduced.weighing, tolerance, _OPTIONS.trial_iterations * (1 if length else 3))
+            return shooting.converge_trajectories(
+                path, reduced.weighing, tolerance, _OPTIONS.trial_iterations * (1 if length else 3)
+            )
         if self.simulate is not None:
             with contextlib.suppress(SolveError):
-                return shooting.settle(self.simulate(values), reduced.weighing, tolerance, _OPTIONS.trial_iterations)
+                return shooting.converge_trajectories(
+                    self.simulate(values), reduced.weighing, tolerance, _OPTIONS.trial_iterations
+                )
         return None
 
     def _tried(self, reduced: Reduced, step: Floats, promised: float, coarse: bool) -> tuple[Reduced | None, float]:

@@ -17,7 +17,7 @@ class Forecast:
         self._problem = problem
         self._past = past
         self._moves = plan
-        self._own_parameters = parameters
+        self._plan_parameters = parameters
         ahead = past is not None and len(past.plan)
         self._plan = np.vstack([past.plan, plan]) if past is not None and ahead else plan
         self._parameters = np.vstack([past.parameters, parameters]) if past is not None and ahead else parameters
@@ -47,7 +47,7 @@ class Forecast:
         )
         held = np.vstack([points[1:], points[-1]])
         controls = self._moves[:, problem.horizon.stage.controls]
-        starts = problem.sample_time * (np.cumsum(self._own_parameters[:, 0]) - 1e-9)[:-1]
+        starts = problem.sample_time * (np.cumsum(self._plan_parameters[:, 0]) - 1e-9)[:-1]
         sent = controls[np.searchsorted(starts, edges), : entering.input_scale.size] * entering.input_scale
         rows = slice(-1 if problem.degree else None)  # a polynomial has its last value at the end
         held[rows, layout.inputs] = sent[rows]
@@ -81,8 +81,8 @@ class Forecast:
 
             slopes = slopes @ slopes_through(problem.horizon.stage, self._past.plan, self._past.parameters)
         names = [problem.dae.names[i] for i in entering.embedded]
-        own = slice(entering.waiting.start)
+        before_waiting = slice(entering.waiting.start)
         slopes = entering.input_scale[:, None] * slopes / entering.scale
-        return pd.DataFrame(slopes[:, own], list(system.inputs), names[own])[
+        return pd.DataFrame(slopes[:, before_waiting], list(system.inputs), names[before_waiting])[
             [*system.states, *system.disturbances, *system.parameters]
         ]

@@ -76,7 +76,7 @@ class ControlProblem:
         if (
             self.objective.is_empty
             and formulation.terminal is None
-            and not any(own.soft or own.quadratic for own in self.limits.all.values())
+            and not any(limit.soft or limit.quadratic for limit in self.limits.all.values())
         ):
             raise DataError(
                 "The cost has no setpoints, move weights, soft limits or other terms, so all plans are as good."
@@ -178,8 +178,12 @@ class ControlProblem:
     @property
     def fixed(self) -> frozenset[int]:
         """The disturbances and parameters whose values a tree gives."""
-        own = self.uncertainty
-        return frozenset(own.places.tolist()) if isinstance(own, Branches) and own.is_absolute else _NONE
+        uncertainty = self.uncertainty
+        return (
+            frozenset(uncertainty.places.tolist())
+            if isinstance(uncertainty, Branches) and uncertainty.is_absolute
+            else _NONE
+        )
 
     def refresh(self, now: float, previous: Floats) -> list[str]:
         """Write the limits, setpoints, weights, previews and terminal ingredients of the horizon that starts `now`.
@@ -287,8 +291,8 @@ class ControlProblem:
         point = near.copy()
         layout = self.entering
         values = entering * self.entering.scale
-        own = np.append(np.arange(layout.waiting.start), layout.waiting.start + self.dead_times.arriving)
-        point[layout.embedded[own]] = values[own]
+        entries = np.append(np.arange(layout.waiting.start), layout.waiting.start + self.dead_times.arriving)
+        point[layout.embedded[entries]] = values[entries]
         with contextlib.suppress(SolveError):
             point = continued(self.dae).consistent(point)
         return point

@@ -1,7 +1,7 @@
 """One interval of a controller's horizon, as the stage of a staged problem."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -38,7 +38,7 @@ class Formulation(NamedTuple):
     grid: Grid
     cost: Cost | Sequence[Cost]
     constraints: Iterable[Constraint]
-    terminal: Any
+    terminal: object
     degree: int
     transcription: Transcription
     shrinking: bool = False
@@ -114,7 +114,7 @@ class ControlStage:
         context = Context(core, objective, limits, layout, formulation.sample_time, formulation.degree)
         self.ending = ending = ending_of(context, points.end, moving, formulation.terminal)
         limited = np.concatenate([np.full(controls.start, -1), inputs, interval.limited_origin])
-        own = Variables(limited, np.append(np.full(controls.stop, -1), interval.node_of_variables()))
+        stage_variables = Variables(limited, np.append(np.full(controls.stop, -1), interval.node_of_variables()))
 
         def as_sent(rows: ca.SX) -> ca.SX:
             """With the inputs and the time at which they leave the controller."""
@@ -122,7 +122,7 @@ class ControlStage:
                 rows = ca.substitute(rows, take(entering, waiting), take(chosen, lagging))
             return ca.substitute(rows, elapsed, elapsed - late.lead * formulation.sample_time) if late.lead else rows
 
-        self.rows = LimitRows(dae, limits, points, own, moves, late, as_sent)
+        self.rows = LimitRows(dae, limits, points, stage_variables, moves, late, as_sent)
         terms = objective.absolute_terms(interval.quadrature, setpoints, moves) + ending.absolute
         self.absolute = AbsoluteRows(terms, self.rows.count)
         constraints = column([self.rows.constraints, self.absolute.constraints, ending.constraints])

@@ -83,12 +83,14 @@ class SteadyProblem:
         result = self._solved(given, prices, sides, factor)
         ranks = np.pad([row.rank or 0 for row in rows], (0, sides.shape[1] - len(rows)))
         for rank in np.unique(ranks[ranks > 0])[::-1] if not result.ok else ():
-            own = ranks == rank
+            of_rank = ranks == rank
             below = (ranks > 0) & (ranks < rank)
             lifted = np.where(below, [[-np.inf], [np.inf]], sides)
-            if not (result := self._solved(given, prices + [[ELASTIC / factor], [0]] * own, lifted, factor)).ok:
+            if not (result := self._solved(given, prices + [[ELASTIC / factor], [0]] * of_rank, lifted, factor)).ok:
                 break
-            sides[:, own] += (np.array([[-1], [1]]) * (result.x[self._free.size :].reshape(2, -1) + KEPT))[:, own]
+            sides[:, of_rank] += (np.array([[-1], [1]]) * (result.x[self._free.size :].reshape(2, -1) + KEPT))[
+                :, of_rank
+            ]
         point = np.concatenate(
             [np.zeros(dae.layout.rates.stop), result.x[: self._free.size] * dae.scale[self._free], outside]
         )

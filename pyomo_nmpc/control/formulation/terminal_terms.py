@@ -69,7 +69,7 @@ class Ending:
         """The symbols' values in the last stage, given what holds at the horizon's end. In the others they are 0."""
         return np.zeros(0)
 
-    def memory(self) -> dict[str, Any]:
+    def memory(self) -> dict[str, object]:
         return {}
 
     def recall(self, memory: dict[str, Any]) -> None:
@@ -90,12 +90,12 @@ class _Expression(Ending):
         self.symbols = ca.SX.sym("is_last")
         smooth, terms = split_absolute(self._dae, expression)
 
-        def at_end(own: ca.SX) -> ca.SX:
+        def at_end(part: ca.SX) -> ca.SX:
             """Not a product: the expression need not be defined before the end."""
-            return ca.if_else(self.symbols, self._dae.function([continued_expression(self._dae, own)])(end), 0)
+            return ca.if_else(self.symbols, self._dae.function([continued_expression(self._dae, part)])(end), 0)
 
         self.cost = at_end(smooth)
-        self.absolute = [Term(at_end(own), size, np.ones(1), TERMINAL) for own, size in terms]
+        self.absolute = [Term(at_end(term), size, np.ones(1), TERMINAL) for term, size in terms]
         self.curvature = expression_scale(self._dae, expression)
 
     def refresh(self, horizon: Horizon, outside: Floats, setpoints: Floats, steady_stage: SteadyStage) -> Floats:
@@ -110,7 +110,7 @@ class _Targeted(Ending):
     _asked: tuple[Floats, ...] = ()
     _point: Floats | None = None
 
-    def memory(self) -> dict[str, Any]:
+    def memory(self) -> dict[str, object]:
         return {"asked": self._asked, "point": self._point}
 
     def recall(self, memory: dict[str, Any]) -> None:
@@ -270,7 +270,7 @@ class Ellipsoid(_Targeted):
         root = self._region.root.T[np.tril_indices(self._size)]
         return np.concatenate([scaled[context.entering.embedded[: self._size]], root, [1 / unit]])
 
-    def memory(self) -> dict[str, Any]:
+    def memory(self) -> dict[str, object]:
         return super().memory() | {"region": self._region, "designed": self._designed}
 
     def recall(self, memory: dict[str, Any]) -> None:
@@ -302,7 +302,7 @@ class Ellipsoid(_Targeted):
         return "the terminal region" if row == horizon.stage.row_size - 1 else None
 
 
-def ending_of(context: Context, end: ca.SX, leaving: ca.SX, option: Any) -> Ending:
+def ending_of(context: Context, end: ca.SX, leaving: ca.SX, option: object) -> Ending:
     if isinstance(option, type):
         raise DataError(f"terminal must be an object, not the class {option.__name__}. Write {option.__name__}().")
     kinds: dict[type, type[Ending]] = {type(None): Ending, QuasiInfinite: Ellipsoid, TerminalEquality: _Equality}

@@ -136,7 +136,7 @@ def read(content: dict[str, Any], version: int) -> Saved:
     )
 
 
-def _goals(objective: Objective, limits: Limits) -> dict[str, Any]:
+def _goals(objective: Objective, limits: Limits) -> dict[str, object]:
     return {
         "setpoints": objective.setpoints.memory(),
         "tracked": list(objective.setpoints.names),
@@ -164,7 +164,7 @@ def _cost(goals: dict[str, Any], source: Targets | None) -> list[Tracking | Econ
     return [tracking, *map(Economic, goals["economic"])]
 
 
-def _optimizer_data(source: Targets) -> dict[str, Any]:
+def _optimizer_data(source: Targets) -> dict[str, object]:
     if not isinstance(source, SteadyStateOptimizer):
         kind = type(source).__name__
         raise DataError(f"The setpoints come from a {kind}, and a checkpoint holds no code of your own.")

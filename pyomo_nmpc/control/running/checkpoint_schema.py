@@ -142,28 +142,30 @@ CONTROLLER: Schema = {
 def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
     """The content of a file, still encoded, as this version has it; but for the planner's state."""
     if version < 2:
-        own = content["controller"]
-        own["options"] = dict(zip(("strategy", "shrinking", "time_limit"), own["options"][:3], strict=True))
-        own["progress"] = own.pop("controller")
-        own["planner"]["rescuer"] = None
+        controller = content["controller"]
+        controller["options"] = dict(
+            zip(("strategy", "shrinking", "time_limit"), controller["options"][:3], strict=True)
+        )
+        controller["progress"] = controller.pop("controller")
+        controller["planner"]["rescuer"] = None
         content["source"] = _source_of_version_1(content["source"])
-    own = content["controller"]
+    controller = content["controller"]
     source = content["source"]
-    own["progress"].setdefault("history", np.zeros(0))
-    if "endings" not in own:
-        own |= {"endings": [], "covariance": None, "out_of_service": []}
-        own["formulation"]["robust"] = None
-        own["planner"]["adjustments"] = {}
-        own["goals"] |= (added := {"weight_schedules": {}, "time_constants": {}, "norms": [2, 2]})
+    controller["progress"].setdefault("history", np.zeros(0))
+    if "endings" not in controller:
+        controller |= {"endings": [], "covariance": None, "out_of_service": []}
+        controller["formulation"]["robust"] = None
+        controller["planner"]["adjustments"] = {}
+        controller["goals"] |= (added := {"weight_schedules": {}, "time_constants": {}, "norms": [2, 2]})
         while source is not None:
             source["optimizer"]["goals"] |= added
             source = source["source"]
     if version < 3:
-        own["length"] = own["planner"]["length"]
+        controller["length"] = controller["planner"]["length"]
     return content
 
 
-def _source_of_version_1(stored: list[Any] | None) -> dict[str, Any] | None:
+def _source_of_version_1(stored: list[Any] | None) -> dict[str, object] | None:
     if stored is None:
         return None
     system, optimizer = stored
@@ -172,12 +174,12 @@ def _source_of_version_1(stored: list[Any] | None) -> dict[str, Any] | None:
 
 def planner_state_of_version_2(stored: dict[str, Any], samples: int, horizon: Horizon, inputs: int) -> PlannerState:
     """From its decoded entries, after so many samples."""
-    good = stored["good"]
+    last_solution = stored["good"]
     solver = solver_state_of_version_2(stored["rescuer"] or stored["solver"], horizon)
     solver.plan = None if stored["restart"] else solver.plan
     solver.needs_rounding = stored["rescuer"] is not None and not solver.limits_conflict
-    solver.had_solution = bool(good and good.duals) and samples - stored["good_sample"] <= 1
-    state = PlannerState(Switches.at_rest(inputs), solver, good, stored["good_sample"])
+    solver.had_solution = bool(last_solution and last_solution.duals) and samples - stored["good_sample"] <= 1
+    state = PlannerState(Switches.at_rest(inputs), solver, last_solution, stored["good_sample"])
     if adjustments := stored["adjustments"]:
         state.switches = Switches(**adjustments["switches"])
         state.ranks_conflict = adjustments["conflict"]

@@ -35,7 +35,7 @@ class Choices(NamedTuple):
 
     softened: Solution | None
     unfinished: Floats | None
-    last_good: Solution | None
+    last_solution: Solution | None
     age: int  # of that, in samples
     stopped: bool = False  # whether the unfinished plan was on its way when a limit on time or iterations was met
 
@@ -79,39 +79,41 @@ class Fallbacks:
         resting = self._problem.resting_plan(state)
         if choices.softened is not None:
             plan = choices.softened.plan
-            if own := appraiser.as_it_is(plan, ROUGHLY) or appraiser.simulated(plan, state):
-                yield "softened", own
+            if appraisal := appraiser.as_it_is(plan, ROUGHLY) or appraiser.simulated(plan, state):
+                yield "softened", appraisal
         elif choices.unfinished is not None:
             plan = self._with_controls(choices.unfinished, choices.unfinished[:, self._problem.horizon.stage.controls])
             starts_here = np.abs(plan[0, : state.size] - state).max() <= EXACTLY
-            own = (starts_here and appraiser.as_it_is(plan, EXACTLY)) or appraiser.simulated(plan, state)
-            if own and (choices.stopped or own.violation <= ROUGHLY):
-                yield "unfinished", own
+            appraisal = (starts_here and appraiser.as_it_is(plan, EXACTLY)) or appraiser.simulated(plan, state)
+            if appraisal and (choices.stopped or appraisal.violation <= ROUGHLY):
+                yield "unfinished", appraisal
         old = self._old_controls(choices) if choices.softened is None else None
-        if old is not None and (own := appraiser.simulated(self._with_controls(resting, old), state)):
-            yield "plan", own
-        if own := appraiser.simulated(resting, state):
-            yield "hold", own
+        if old is not None and (appraisal := appraiser.simulated(self._with_controls(resting, old), state)):
+            yield "plan", appraisal
+        if appraisal := appraiser.simulated(resting, state):
+            yield "hold", appraisal
 
     def _with_controls(self, plan: Floats, controls: Floats) -> Floats:
         horizon = self._problem.horizon
         plan = plan.copy()
-        own = horizon.stage.controls
-        plan[:, own] = np.clip(controls, horizon.lower[:, own], horizon.upper[:, own])
+        columns = horizon.stage.controls
+        plan[:, columns] = np.clip(controls, horizon.lower[:, columns], horizon.upper[:, columns])
         return horizon.linked(plan)
 
     def _old_controls(self, choices: Choices) -> Floats | None:
         """What the last good plan has for each interval from now on, if it has not run out."""
         problem = self._problem
-        good = choices.last_good
+        last_solution = choices.last_solution
         if (
-            good is None
+            last_solution is None
             or choices.age
-            >= problem.full_grid.edges[length := problem.forks.paths_in(good.plan, problem.horizon).shape[1]]
+            >= problem.full_grid.edges[length := problem.forks.paths_in(last_solution.plan, problem.horizon).shape[1]]
         ):
             return None
         intervals = np.minimum(problem.full_grid.covering(choices.age + problem.grid.edges[:-1]), length - 1)
         tree = problem.horizon.tree  # whose first scenario stands for all
-        controls = good.plan[intervals if tree is None else intervals[tree.depth], problem.horizon.stage.controls]
+        controls = last_solution.plan[
+            intervals if tree is None else intervals[tree.depth], problem.horizon.stage.controls
+        ]
         # A polynomial belongs to its own interval; its mean may be held over any part of it.
         return np.tile(controls.reshape(len(controls), problem.degree + 1, -1).mean(axis=1), problem.degree + 1)

@@ -113,9 +113,9 @@ class InitialCondition:
         exogenous = self._problem.exogenous
         if not (exogenous.follows_model(i) and math.isfinite(value)):
             return False
-        own = exogenous.schedules[i](now + problem.sample_time * np.array([-_NEAR, 0.0, _NEAR]))
+        scheduled = exogenous.schedules[i](now + problem.sample_time * np.array([-_NEAR, 0.0, _NEAR]))
         nominal = problem.dae.nominal[problem.dae.layout.exogenous.start + i]
-        return not np.isclose(value, [*own, nominal], rtol=1e-9, atol=0).any()
+        return not np.isclose(value, [*scheduled, nominal], rtol=1e-9, atol=0).any()
 
     def expected(self, states: Floats | None) -> Floats:
         """`place` them, and return the scaled entering state. If they cannot be carried, the last guess stays."""

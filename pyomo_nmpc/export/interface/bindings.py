@@ -35,8 +35,8 @@ def prototypes(header: str) -> list[Prototype]:
 def cpp_methods(functions: list[Prototype], owner: str) -> Iterator[str]:
     """Of the class for the functions that start with `owner`; "" is the controller."""
     for result, name, arguments in functions:
-        own = next((part for part in ("plant_", "ekf_") if name.startswith(part)), "")
-        if own != owner or name == f"{owner}init" or not arguments or arguments[0].name != "memory":
+        name_prefix = next((part for part in ("plant_", "ekf_") if name.startswith(part)), "")
+        if name_prefix != owner or name == f"{owner}init" or not arguments or arguments[0].name != "memory":
             continue
         declared = ["NmpcController &controller" if a.name == "controller" else " ".join(a) for a in arguments[1:]]
         passed = ["controller.memory()" if a.name == "controller" else a.name for a in arguments[1:]]
@@ -49,12 +49,12 @@ def fortran_interfaces(functions: list[Prototype]) -> Iterator[str]:
     """A function that gives the address of a text ends in `_c`, and `fortran_wrappers` has the one for a string."""
     for result, name, arguments in functions:
         kind = "subroutine" if result == "void" else "function"
-        own = f"nmpc_{name}{'_c' * result.endswith('*')}"
-        yield f"    {kind} {own}({', '.join(a.name for a in arguments)}) &\n        bind(c, name='nmpc_{name}')"
+        procedure = f"nmpc_{name}{'_c' * result.endswith('*')}"
+        yield f"    {kind} {procedure}({', '.join(a.name for a in arguments)}) &\n        bind(c, name='nmpc_{name}')"
         yield "      import"
         yield from (f"      {_declaration(argument)}" for argument in arguments)
         if result != "void":
-            yield f"      {_FORTRAN[result]} :: {own}"
+            yield f"      {_FORTRAN[result]} :: {procedure}"
         yield f"    end {kind}"
 
 

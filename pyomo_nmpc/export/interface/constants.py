@@ -59,27 +59,32 @@ def groups_of(
         Group(word, f"{prefix}_{word.upper()}S", title, [member(word.upper(), n, n, labels) for n in names])
         for word, title, names, labels in lists
     ]
-    settable = [member("TERMINAL_" * own.at_end + _LIMITS[own.kind], own.name, str(own.key), docs) for own, _ in limits]
+    settable = [
+        member("TERMINAL_" * limit.at_end + _LIMITS[limit.kind], limit.name, str(limit.key), docs)
+        for limit, _ in limits
+    ]
     return [*groups, Group("limit", f"{prefix}_LIMITS", "The limits", settable)]
 
 
 def c_enums(groups: list[Group]) -> Iterator[str]:
     for group in groups:
-        lines = [f"    {own.identifier} = {i}, /* {own.remark} */" for i, own in enumerate(group.members)]
+        lines = [
+            f"    {constant.identifier} = {i}, /* {constant.remark} */" for i, constant in enumerate(group.members)
+        ]
         yield "\n".join([f"/* {group.title} */", "enum {", *lines, f"    {group.size} = {len(lines)}", "};\n"])
 
 
 def fortran_parameters(groups: list[Group]) -> Iterator[str]:
     for group in groups:
         yield f"\n  ! {group.title}"
-        for i, own in enumerate(group.members):
-            yield f"  integer(c_int), parameter :: {own.identifier} = {i} ! {own.remark}"
+        for i, constant in enumerate(group.members):
+            yield f"  integer(c_int), parameter :: {constant.identifier} = {i} ! {constant.remark}"
         yield f"  integer(c_int), parameter :: {group.size} = {len(group.members)}"
 
 
 def c_name_functions(groups: list[Group]) -> Iterator[str]:
     """The definitions of `state_name` and its like."""
     for group in groups:
-        cases = [f"    case {i}: return {string(own.name)};" for i, own in enumerate(group.members)]
+        cases = [f"    case {i}: return {string(constant.name)};" for i, constant in enumerate(group.members)]
         head = f"\nconst char *PUBLIC({group.word}_name)(int index)\n{{\n    switch (index) {{"
         yield "\n".join([head, *cases, '    default: return "";\n    }\n}'])

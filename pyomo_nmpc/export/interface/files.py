@@ -49,9 +49,9 @@ class Templates:
     @property
     def identifiers(self) -> set[str]:
         """All that are public, but for those of the model's names."""
-        own = {*re.findall(r"\b(?:nmpc|NMPC)_\w+", self._header), *(f"nmpc_{f.name}_c" for f in self._functions)}
+        declared = {*re.findall(r"\b(?:nmpc|NMPC)_\w+", self._header), *(f"nmpc_{f.name}_c" for f in self._functions)}
         counts = ("STATES", "INPUTS", "DISTURBANCES", "PARAMETERS", "SETPOINTS", "VALUES", "LIMITS", "SAMPLE_TIME")
-        return set(map(self._named, own | {f"NMPC_{count}" for count in counts}))
+        return set(map(self._named, declared | {f"NMPC_{count}" for count in counts}))
 
     def _filled(self, file: str, parts: Mapping[str, Iterable[str]]) -> str:
         """What comes from the model goes in last, and is not looked at again."""

@@ -96,7 +96,7 @@ class Source:
 
 
 def _members(fields: dict[str, object]) -> str:
-    def value(own: object) -> str:
-        return f"{{\n{textwrap.indent(_members(own), '    ')}\n}}" if isinstance(own, dict) else str(own)
+    def value(member: object) -> str:
+        return f"{{\n{textwrap.indent(_members(member), '    ')}\n}}" if isinstance(member, dict) else str(member)
 
-    return ",\n".join(f".{key} = {value(own)}" for key, own in fields.items())
+    return ",\n".join(f".{key} = {value(member)}" for key, member in fields.items())

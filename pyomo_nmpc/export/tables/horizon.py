@@ -84,9 +84,13 @@ def _write_moves(source: Source, problem: ControlProblem, limits: list[Settable]
     until = np.cumsum(~horizon.held) * inputs
     moves = int(until[-1])
     condenses = is_condensing_cheaper(horizon, multiplications)
-    soft = sum(own.rows.size * (1 if limit.at_end else horizon.length) for limit, own in limits if limit.gives_way)
+    soft = sum(
+        limit_rows.rows.size * (1 if limit.at_end else horizon.length)
+        for limit, limit_rows in limits
+        if limit.gives_way
+    )
     hard = int(np.clip(2 * problem.stage.interval.times.size * horizon.length, _LEAST_HARD_ROWS, _MOST_HARD_ROWS))
-    limited = horizon.length * sum(own.rows.size for _, own in limits)
+    limited = horizon.length * sum(limit_rows.rows.size for _, limit_rows in limits)
     source.heading("The moves")
     source.define(
         MOVES=moves,

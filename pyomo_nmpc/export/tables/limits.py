@@ -43,18 +43,18 @@ def settable_limits(problem: ControlProblem) -> list[Settable]:
     bounds = [declared.get(Key(BOUND, name), Limit(BOUND, name, dae.expression(name))) for name in names]
     return [
         *(Settable(limit, rows.of_variable(limit.name)) for limit in bounds),
-        *(Settable(declared[key], own) for key, own in rows.own.items()),
+        *(Settable(declared[key], limit_rows) for key, limit_rows in rows.of_limit.items()),
     ]
 
 
 def write_limits(source: Source, problem: ControlProblem, limits: list[Settable]) -> None:
     horizon = problem.horizon
-    number = {own.limit.key: i for i, own in enumerate(limits)}
+    number = {settable.limit.key: i for i, settable in enumerate(limits)}
     of_row = np.full(horizon.stage.row_size, -1)
     share = np.zeros(horizon.stage.row_size)
-    for i, (_, own) in enumerate(limits):
-        of_row[own.rows] = i
-        share[own.rows] = own.shares
+    for i, (_, limit_rows) in enumerate(limits):
+        of_row[limit_rows.rows] = i
+        share[limit_rows.rows] = limit_rows.shares
     chosen = problem.rows.mark(horizon)
     kinds = [
         _Kind.AT_END * limit.at_end | _Kind.GIVES_WAY * limit.gives_way | _Kind.OF_MOVE * (limit.kind == RATE)
@@ -67,7 +67,7 @@ def write_limits(source: Source, problem: ControlProblem, limits: list[Settable]
     source.ints("row_kind", _Kind.OF_CHOICE * chosen + _Kind.FIRM * horizon.firm)
     source.doubles("row_share", share)
     source.ints("limit_kind", kinds)
-    source.doubles("limit_scale", [own.scale for _, own in limits])
+    source.doubles("limit_scale", [limit_rows.scale for _, limit_rows in limits])
     source.doubles("model_bound", [problem.limits.within_model(limit, unlimited) for limit, _ in limits])
     source.ints("rate_limit_of", [number.get(Key(RATE, name), -1) for name in problem.dae.inputs])
     source.ints("ranged_limit", [number[key] for key in problem.rows.ranged])

@@ -69,19 +69,19 @@ def write_model(
 def write_plant(source: Source, core: Core, sample_time: float, point: Floats, history: Floats) -> None:
     """The controller's model, at this point of its own DAE. What is given follows no schedule."""
     sampled = SampledModel(core, sample_time, (), ())
-    own = core.dae
+    controller_dae = core.dae
     start = sampled.dae.nominal.copy()
-    start[[sampled.dae.position[name] for name in own.names]] = point
-    start[[sampled.flag_of(name) for name in own.schedules]] = 0.0
+    start[[sampled.dae.position[name] for name in controller_dae.names]] = point
+    start[[sampled.flag_of(name) for name in controller_dae.schedules]] = 0.0
     sampled.start(start, history)
     with contextlib.suppress(SolveError):
         start = continued(sampled.dae).consistent(start)
     start[sampled.present] = sampled.present_values(start)
     depths = Depths(sampled.dae)
     source.heading("The plant")
-    source.define(VALUES=len(own.reported))
+    source.define(VALUES=len(controller_dae.reported))
     written, _ = write_model(
         source, "plant", sampled, start, depths.expression if depths.count else ca.SX(0, 1), ca.SX(0, 1)
     )
-    values = column([sampled.expression(name) for name in own.reported])
+    values = column([sampled.expression(name) for name in controller_dae.reported])
     written.write_tape(source, "report_tape", [continued_expression(sampled.dae, values)])

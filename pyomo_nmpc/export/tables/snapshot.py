@@ -65,7 +65,7 @@ class Snapshot:
         problem = self.problem
         progress = self._progress
         solver = self._state.solver
-        good = self._state.last_solution
+        last_solution = self._state.last_solution
         kept = given_history(problem)
         entering = self._entering.copy()
         stage = problem.horizon.stage
@@ -85,11 +85,11 @@ class Snapshot:
             EXPORTED_DAMPING=float(solver.damping),
             EXPORTED_IS_GUESS=solver.is_guess,
             EXPORTED_HAS_LAST_STATE=progress.last_state is not None,
-            EXPORTED_HAS_GOOD=good is not None,
+            EXPORTED_HAS_LAST_SOLUTION=last_solution is not None,
             EXPORTED_HAD_SOLUTION=solver.had_solution,
-            EXPORTED_GOOD_SAMPLE=self._state.solved_sample,
+            EXPORTED_SOLVED_SAMPLE=self._state.solved_sample,
             EXPORTED_HAS_LEAD=self._lead is not None,
-            EXPORTED_LIKELIES=min(solver.active_set_guess.size, source.sizes["QP_ROWS"]),
+            EXPORTED_GUESSED_ROWS=min(solver.active_set_guess.size, source.sizes["QP_ROWS"]),
             EXPORTED_LAST_STEP=float(solver.last_step),
             EXPORTED_GROWING_STEPS=solver.growing_steps,
             EXPORTED_SKIPPED=history.skipped.item(),
@@ -103,9 +103,9 @@ class Snapshot:
         source.doubles("exported_history", self._history[kept])
         source.ints("exported_is_lost", [name in progress.missing for name in names])
         source.doubles("exported_plan", self.plan)
-        source.doubles("exported_good", self.plan if good is None else good.plan)
+        source.doubles("exported_last_solution", self.plan if last_solution is None else last_solution.plan)
         source.doubles("exported_lead", np.zeros(stage.size) if self._lead is None else self._lead)
-        source.ints("exported_likely", solver.active_set_guess)
+        source.ints("exported_active_set_guess", solver.active_set_guess)
         source.doubles("exported_duals", [] if duals is None else np.hstack(duals))
         source.doubles("exported_proven", history.proven)
         source.doubles("exported_prediction_errors", history.errors)

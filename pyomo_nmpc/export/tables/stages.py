@@ -24,16 +24,16 @@ _SPARE_ENTRIES = 2000  # for the factors of a stage that needs other pivots; a l
 
 
 def _tape_fields(source: Source, name: str, tape: Tape) -> dict[str, object]:
-    own = tape.instructions
-    source.at_least(MOST_SLOTS=own.work.size // LANES, MOST_RESULTS=max(tape.results.shape[1], 1))
+    instructions = tape.instructions
+    source.at_least(MOST_SLOTS=instructions.work.size // LANES, MOST_RESULTS=max(tape.results.shape[1], 1))
     return {
         "arguments": tape.argument_count,
         "constants": len(tape.constants),
-        "runs": len(own.runs),
+        "runs": len(instructions.runs),
         "constant": source.doubles(f"{name}_constant", tape.constants),
-        "run": source.ints(f"{name}_run", [(_NUMBERS[code], end) for code, end in own.runs.tolist()]),
-        "program": source.indices(f"{name}_program", own.program // LANES),
-        "pool": source.doubles(f"{name}_pool", own.pool),
+        "run": source.ints(f"{name}_run", [(_NUMBERS[code], end) for code, end in instructions.runs.tolist()]),
+        "program": source.indices(f"{name}_program", instructions.program // LANES),
+        "pool": source.doubles(f"{name}_pool", instructions.pool),
     }
 
 

@@ -30,7 +30,7 @@ def binding_limits(move: Move) -> list[Binding]:
     starts = problem.sample_time * np.append(0.0, np.cumsum(plan.parameters[: depth.max(), 0]))
     declared = posed.declared if posed.tree is None else posed.declared[:, depth]
     in_force = declared if posed.margins is None else np.array([problem.horizon.lower, problem.horizon.upper])
-    rates = {key: limit for key, limit in problem.rows.own.items() if key.kind == RATE}
+    rates = {key: limit for key, limit in problem.rows.of_limit.items() if key.kind == RATE}
     for key, limit in (posed.named() | rates).items():
         if key.name in problem.limits.pinned:
             continue

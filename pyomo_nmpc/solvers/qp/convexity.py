@@ -40,7 +40,7 @@ class Convexifier:
         controls = indices(self._horizon.stage.controls)
         return cost.plus(controls, controls, np.full((horizon.length, controls.size), horizon.damping))
 
-    def versions(self, cost: Quadratic, likely: Indices) -> Iterator[Quadratic]:
+    def versions(self, cost: Quadratic, active_set_guess: Indices) -> Iterator[Quadratic]:
         """The cost with more and more curvature.
 
         Curvature along a limit that stays active does not change the solution, so that comes first.
@@ -52,7 +52,7 @@ class Convexifier:
         yield cost.plus(controls, controls, CONVEXITY.least_damping * weights)
         values = self._linearization.values()[1][:, : horizon.stage.row_size]
         slack = np.minimum(np.abs(values - horizon.lower), np.abs(values - horizon.upper))
-        stages, rows = np.divmod(likely[slack.take(likely) < NEAR], horizon.stage.row_size)
+        stages, rows = np.divmod(active_set_guess[slack.take(active_set_guess) < NEAR], horizon.stage.row_size)
         nodes, place = np.unique(rows, return_inverse=True)
         active = np.zeros((horizon.length, nodes.size))
         active[stages, place] = 1.0

@@ -105,8 +105,8 @@ class StagedQp:
         self._first_slopes = by_state[: posed.state.size, : self._controls].T
         posed.replace(rows=rows, slopes=by_state, table=table)
 
-    def prepare(self, plan: Floats, expected: Floats, likely: Indices, cost: Quadratic) -> Failure | None:
-        """Solve for the `expected` state, once the linearization is at `plan`. The rows `likely` start in the QP."""
+    def prepare(self, plan: Floats, expected: Floats, active_set_guess: Indices, cost: Quadratic) -> Failure | None:
+        """Solve for the `expected` state, once the linearization is at `plan`. The guessed rows start in the QP."""
         horizon = self.horizon
         posed = self.posed
         reduction = self.reduction or self._reduce_by(
@@ -116,24 +116,26 @@ class StagedQp:
             posed.replace(lower=horizon.lower, upper=horizon.upper)
         if posed.rows is not reduction.direct:
             self._use(reduction.direct, reduction.by_free, reduction.by_state)
-        if likely.size:
-            likely = np.unique(likely)
-            new = likely[~posed.in_qp.take(likely)]
+        if active_set_guess.size:
+            active_set_guess = np.unique(active_set_guess)
+            new = active_set_guess[~posed.in_qp.take(active_set_guess)]
             posed.in_qp.flat[new] = True
         weights = None if self.bound is None else self.bound.weights_in_plan()
         cost = self.convexifier.damped(cost) if horizon.damping else cost
         try:
             if cost.convex:
                 self._factor(cost, weights)
-            elif not any(self._factor(own, weights) for own in self.convexifier.versions(cost, likely)):
+            elif not any(
+                self._factor(version, weights) for version in self.convexifier.versions(cost, active_set_guess)
+            ):
                 return Failure(Status.NOT_A_NUMBER, "the Hessian is not a number")
         finally:
-            if likely.size:
+            if active_set_guess.size:
                 posed.in_qp.flat[new] = False
         self._plan = plan
         self.elastic = 0
-        if likely.size:
-            self._add(likely[~posed.in_qp.take(likely)])
+        if active_set_guess.size:
+            self._add(active_set_guess[~posed.in_qp.take(active_set_guess)])
         return self._solve_and_check(expected)
 
     def warm_up(self) -> None:

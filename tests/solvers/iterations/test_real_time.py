@@ -73,8 +73,8 @@ def test_a_step_that_does_not_hold_is_redone():
 
 @pytest.mark.parametrize("strategy", FAST, ids=repr)
 @pytest.mark.parametrize("offset", [0.0, 300.0])
-def test_a_surprise_that_the_linearization_does_not_cover(strategy, offset):
-    """The heat of reaction grows 20-fold over it. That is so however small the surprise is beside the state's value."""
+def test_a_prediction_error_that_the_linearization_does_not_cover(strategy, offset):
+    """The heat of reaction grows 20-fold over it. That is so however small the error is beside the state's value."""
     m = first_order(lambda m, t: m.u[t] + 0.1 * pyo.exp(3 * (m.x[t] - offset)), x0=offset)
     m.u.set_values(dict.fromkeys(m.t, -0.1))
     system, cost = nmpc.System(m, inputs=[m.u]), nmpc.Tracking(setpoints={"x": offset}, move_weights={"u": 1.0})

@@ -3,7 +3,6 @@
 import itertools
 import numbers
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -29,7 +28,7 @@ from pyomo_nmpc.transcription.interval import along
 CURVATURE = (1e2, 1e5)  # the range of costs for which the solvers' absolute tolerances are made
 
 
-def scalar_expression(core: Core, given: Any, what: str) -> ca.SX:
+def scalar_expression(core: Core, given: object, what: str) -> ca.SX:
     """A number, a name, or a Pyomo expression at one time point."""
     if isinstance(given, ca.SX):  # from a checkpoint
         return given
@@ -43,7 +42,7 @@ def scalar_expression(core: Core, given: Any, what: str) -> ca.SX:
     return core.vocabulary.relation((None, given, 0), what)[0]
 
 
-def _check_separable(core: Core, given: Any, what: str) -> None:
+def _check_separable(core: Core, given: object, what: str) -> None:
     """A term that has delayed outputs alone has the same optimum as that term without its dead time."""
     dae = core.dae
     late = {name: delay for name, delay in core.delays.items() if name not in (*dae.inputs, *dae.disturbances)}
@@ -80,7 +79,7 @@ class Objective:
         dae = core.dae
         self.economic = [scalar_expression(core, c.expression, "Economic") for c in costs if isinstance(c, Economic)]
         parts = [split_absolute(dae, expression) for expression in self.economic]
-        self.smooth = [own for own, _ in parts]
+        self.smooth = [smooth_part for smooth_part, _ in parts]
         self.absolute = [term for _, terms in parts for term in terms]
         self.norms = tracking.norm, tracking.move_norm
 
@@ -119,7 +118,9 @@ class Objective:
 
         counts = len(given), len(dae.inputs)
         self.is_squared = np.repeat(np.array(self.norms) == 2, counts)  # for each weight
-        self.scales = np.append([expression_scale(dae, own) for own in self.tracked], dae.scale[dae.layout.inputs])
+        self.scales = np.append(
+            [expression_scale(dae, expression) for expression in self.tracked], dae.scale[dae.layout.inputs]
+        )
         self.unit_costs = np.repeat([sample_time, 1.0], counts) * self.scales ** np.repeat(self.norms, counts)
         self._economic_size = sample_time * sum(expression_scale(dae, e) for e in self.economic if not e.is_constant())
         self.targets = ca.SX.sym("setpoint", len(given))
@@ -149,9 +150,9 @@ class Objective:
             for name, value in self._core.vocabulary.ordered(values, what, names).items():
                 i = first + names.index(name)
                 label = f"The weight of '{name}'"
-                parsed[i] = own = self.weighting.parsed(i, value, label, now)
-                if not isinstance(own, Formula):
-                    checks.non_negative(own.values.min() if isinstance(own, Steps | Ramps) else own, label)
+                parsed[i] = weight = self.weighting.parsed(i, value, label, now)
+                if not isinstance(weight, Formula):
+                    checks.non_negative(weight.values.min() if isinstance(weight, Steps | Ramps) else weight, label)
         return parsed
 
     def weights_over(self, now: float, edges: Floats, lead: float) -> tuple[Floats, list[str]]:
@@ -176,13 +177,13 @@ class Objective:
         shares = np.array([weight for _, weight in quadrature])
         for i, expression in enumerate(self.tracked):
             values, weights = self._along(quadrature, expression)
-            own = setpoints[i, :].T
+            setpoint = setpoints[i, :].T
             spread = ca.SX(0, 1)
             if weights.size < shares.size:  # a held value tracks the mean, and cannot follow the rest
-                mean = own[0] + ca.dot(ca.SX(shares), own - own[0])
-                spread = np.sqrt(shares) * (own - mean)
-                own = mean
-            yield values - own, weights, spread
+                mean = setpoint[0] + ca.dot(ca.SX(shares), setpoint - setpoint[0])
+                spread = np.sqrt(shares) * (setpoint - mean)
+                setpoint = mean
+            yield values - setpoint, weights, spread
 
     def residuals(self, quadrature: list[tuple[ca.SX, float]], setpoints: ca.SX, moves: ca.SX) -> ca.SX:
         """`setpoints` has a column for each node, and `moves` one for each change of the inputs within the stage."""
@@ -200,8 +201,8 @@ class Objective:
         count = len(self.tracked)
         errors = self._errors(quadrature, setpoints) if self.norms[0] == 1 else ()
         terms = [Term(values, self.scales[i], weights, INTEGRAL, i) for i, (values, weights, _) in enumerate(errors)]
-        for i, own in enumerate(ca.vertsplit(moves) if self.norms[1] == 1 else [], count):
-            terms.append(Term(own.T, self.scales[i], np.ones(own.numel()), MOVE, i))
+        for i, input_moves in enumerate(ca.vertsplit(moves) if self.norms[1] == 1 else [], count):
+            terms.append(Term(input_moves.T, self.scales[i], np.ones(input_moves.numel()), MOVE, i))
         for expression, scale in self.absolute:
             values, weights = self._along(quadrature, expression)
             terms.append(Term(values, scale, weights, INTEGRAL))

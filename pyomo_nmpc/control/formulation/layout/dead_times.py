@@ -37,8 +37,8 @@ class DeadTimes:
     ) -> None:
         self.lines = Lines(core, sample_time)
         inputs = core.dae.inputs
-        own = {line.name: line for line in self.lines.given}
-        self.of_inputs = [own.get(name) for name in inputs]
+        line_of = {line.name: line for line in self.lines.given}
+        self.of_inputs = [line_of.get(name) for name in inputs]
         delays = np.array([0.0 if line is None else line.samples for line in self.of_inputs])
         if degree and delays.any():
             raise DataError("An input with a dead time is held over each sample. Use input_degree=0.")

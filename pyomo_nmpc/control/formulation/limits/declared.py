@@ -42,11 +42,11 @@ class Limits:
         self._sample_time = sample_time
         self.integers = core.remarks.integers
         dae = self._dae
-        own = [Limit(PATH, name, *inequality, of_model=True) for name, inequality in dae.inequalities.items()]
+        model_limits = [Limit(PATH, name, *inequality, of_model=True) for name, inequality in dae.inequalities.items()]
         for i in indices(dae.layout.rates):
             if np.isfinite([dae.lower[i], dae.upper[i]]).any():
-                own.append(Limit(BOUND, dae.names[i], dae.symbols[i], of_model=True))
-        self.all = {limit.key: limit for limit in own}  # this and `pinned` are replaced, and never changed
+                model_limits.append(Limit(BOUND, dae.names[i], dae.symbols[i], of_model=True))
+        self.all = {limit.key: limit for limit in model_limits}  # this and `pinned` are replaced, and never changed
         self.all = self.all | self.resolve(constraints, dae.start_time)
         self.pinned: dict[str, float] = {}  # the inputs that are out of service, at their values
         self.time = dae.start_time  # at which a steady state is to keep the schedules
@@ -67,8 +67,12 @@ class Limits:
 
     def _check_room(self, limit: Limit, now: float) -> None:
         """A function of time is checked when it is read."""
-        listed = tuple((side, own) for side, own in limit.schedules if isinstance(own, Steps | Ramps))
-        times = np.unique(np.concatenate([[now], *(own.times[own.times > now] for _, own in listed)]))
+        listed = tuple(
+            (side, trajectory) for side, trajectory in limit.schedules if isinstance(trajectory, Steps | Ramps)
+        )
+        times = np.unique(
+            np.concatenate([[now], *(trajectory.times[trajectory.times > now] for _, trajectory in listed)])
+        )
         times += EARLY * (self._sample_time or 0.0) * (times > now)
         lower, upper = self.within_model(limit, replace(limit, schedules=listed).at(times))
         for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
@@ -129,7 +133,7 @@ class Limits:
             if isinstance(value, float):
                 sides[side] = limit.signed(side, np.array(value)).item()
             else:
-                none, present = (limit.signed(side, np.array(own)).item() for own in (sides[side], before[side, 0]))
+                none, present = (limit.signed(side, np.array(bound)).item() for bound in (sides[side], before[side, 0]))
                 what = f"The {limit.key}"
                 schedules.append((side, schedule(value, what, now, self._sample_time, present, none)))
         return replace(limit, lower=sides[0], upper=sides[1], schedules=tuple(schedules))
@@ -186,8 +190,8 @@ class Limits:
 
     def steady_rows(self) -> list[Limit]:
         """The limits that a steady state must keep, besides `variable_bounds`."""
-        own = [limit for limit in self.all.values() if limit.kind in (*BOUNDS, PATH) and not limit.at_end]
-        return [limit for limit in own if limit.kind != BOUND or limit.name not in self._dae.position]
+        along_horizon = [limit for limit in self.all.values() if limit.kind in (*BOUNDS, PATH) and not limit.at_end]
+        return [limit for limit in along_horizon if limit.kind != BOUND or limit.name not in self._dae.position]
 
     def dwell(self, name: str, sample_time: float) -> tuple[float, float]:
         """The samples for which an input must stay on, and off."""
@@ -211,14 +215,14 @@ def _constraints_of(limit: Limit) -> Iterator[Constraint]:
     name = limit.name
     lower = limit.lower
     upper = limit.upper
-    for _, own in limit.schedules:
-        storable(own, f"The {limit.key}")
+    for _, trajectory in limit.schedules:
+        storable(trajectory, f"The {limit.key}")
     if limit.kind == DWELL:
         yield MinimumTime(name, on=limit.dwell[0], off=limit.dwell[1])
     elif limit.kind == RATE:
         yield RateLimit(name, max_move=(-lower, upper), min_move=limit.least_move)
-        for side, own in limit.schedules:
-            yield RateLimit(name, max_move=(own, math.inf) if side == LOWER else (math.inf, own))
+        for side, trajectory in limit.schedules:
+            yield RateLimit(name, max_move=(trajectory, math.inf) if side == LOWER else (math.inf, trajectory))
     elif limit.kind == PATH:
         if not limit.of_model:
             inequality = Inequality(limit.expression, lower, upper)
@@ -228,8 +232,8 @@ def _constraints_of(limit: Limit) -> Iterator[Constraint]:
     elif not limit.of_model:
         bound = Bound(name, soft=limit.soft, at_end=limit.at_end, quadratic=limit.quadratic, rank=limit.rank)
         yield replace(bound, lower=lower, upper=upper)
-        for side, own in limit.schedules:
-            yield replace(bound, lower=own) if side == LOWER else replace(bound, upper=own)
+        for side, trajectory in limit.schedules:
+            yield replace(bound, lower=trajectory) if side == LOWER else replace(bound, upper=trajectory)
 
 
 class Limited(Protocol):

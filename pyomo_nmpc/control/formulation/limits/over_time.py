@@ -22,7 +22,7 @@ class Calendar(NamedTuple):
 class Course(NamedTuple):
     """Of lower and upper, each [side, interval, node]."""
 
-    own: Floats  # just before each node
+    before_nodes: Floats  # just before each node
     tightest: Floats  # since the node before
     first: Floats  # just after the start of each interval
     following: Floats  # and after its end
@@ -32,7 +32,7 @@ class Course(NamedTuple):
         sides = self.tightest.copy()
         if continuous:
             sides[:, :, -1:] = _tightest(np.concatenate([sides[:, :, -1:], self.following], axis=2))
-        return np.where(sides[0] <= sides[1], sides, self.own)
+        return np.where(sides[0] <= sides[1], sides, self.before_nodes)
 
     def all_through(self) -> Floats:
         """For one value that is held. If the limits leave none, it goes by their first."""
@@ -49,17 +49,17 @@ def course_of(limit: Limit, calendar: Calendar, nodes: Floats, faults: list[str]
     now, sample_time, edges = calendar
     times = edges[:-1, None] + np.outer(np.diff(edges), np.concatenate([[0.0], nodes, [1.0]]))
     instants = np.concatenate([[AFTER], np.where(nodes > 0, BEFORE, AFTER), [AFTER]])
-    own = np.array([np.full(times.shape, limit.lower), np.full(times.shape, limit.upper)])
-    tightest = own[:, :, 1:-1].copy()
+    sides = np.array([np.full(times.shape, limit.lower), np.full(times.shape, limit.upper)])
+    tightest = sides[:, :, 1:-1].copy()
     for side, schedule in limit.schedules:
         tighter, none = (np.minimum, np.inf) if side else (np.maximum, -np.inf)
         path = path_of(schedule, now, sample_time, edges.item(-1), limit.signed(side, np.array(none)).item())
-        own[side] = tighter(own[side], limit.signed(side, path.at(times, instants)))
+        sides[side] = tighter(sides[side], limit.signed(side, path.at(times, instants)))
         if isinstance(path, StepPath):  # a dip between two nodes counts at the second
             breaks = path.breaks[(path.breaks > edges[0] + NEAR) & (path.breaks < edges[-1] + NEAR)]
             after = np.minimum(np.searchsorted(times[:, 1:-1].ravel(), breaks - NEAR), tightest[side].size - 1)
             tighter.at(tightest[side].reshape(-1), after, limit.signed(side, path.at(breaks, np.array(BEFORE))))
-        tightest[side] = tighter(tightest[side], own[side, :, 1:-1])
+        tightest[side] = tighter(tightest[side], sides[side, :, 1:-1])
         if path.error is not None:
             faults.append(fault_of(f"the {limit.key}", path.error))
-    return Course(own[:, :, 1:-1], tightest, own[:, :, :1], own[:, :, -1:])
+    return Course(sides[:, :, 1:-1], tightest, sides[:, :, :1], sides[:, :, -1:])

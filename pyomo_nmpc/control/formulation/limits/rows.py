@@ -87,7 +87,7 @@ class LimitRows:
         self._jumps = dependence.may_jump()
         self._on_inputs = dependence.entries
         self.count = origin.size
-        self.own: dict[Key, Rows] = {}
+        self.of_limit: dict[Key, Rows] = {}
         self._ranges: dict[Key, ca.SX] = {}
         for key, limit in limits.all.items():
             if key.kind == DWELL or self._is_variable_bound(key):
@@ -106,7 +106,9 @@ class LimitRows:
             direct = alone and not ca.depends_on(expression, dae.symbols_of(dae.layout.dependent))
             nodes = np.arange(shares.size) if along and shares.size == self.times.size and not alone else None
             continuous = not ca.depends_on(expression, dae.symbols_of(np.flatnonzero(self._jumps)))
-            self.own[key] = Rows(self.count + np.arange(shares.size), scale, shares, nodes, continuous, alone, direct)
+            self.of_limit[key] = Rows(
+                self.count + np.arange(shares.size), scale, shares, nodes, continuous, alone, direct
+            )
             constraints.append((as_sent(values) if direct else values) / scale)
             self.count += shares.size
         self.constraints = column(constraints)
@@ -159,10 +161,10 @@ class LimitRows:
         origin = self.variables.origin
         chosen = np.arange(horizon.firm.size) < horizon.stage.controls.stop
         horizon.firm[: origin.size] |= (origin >= 0) & self._on_inputs[origin]
-        for key, own in self.own.items():
-            horizon.soft[own.rows] = self._limits.all[key].gives_way
-            chosen[own.rows] = key.kind == RATE
-            horizon.firm[own.rows] = key.kind == RATE or key in self.couplings.keys
+        for key, limit_rows in self.of_limit.items():
+            horizon.soft[limit_rows.rows] = self._limits.all[key].gives_way
+            chosen[limit_rows.rows] = key.kind == RATE
+            horizon.firm[limit_rows.rows] = key.kind == RATE or key in self.couplings.keys
         return chosen
 
     def write(
@@ -185,26 +187,29 @@ class LimitRows:
         for key, limit in self._limits.all.items():
             if key.kind == DWELL:
                 continue
-            own = self.own[key] if key in self.own else self.of_variable(key.name)
-            values = np.tile(self._limits.steady_sides(limit)[:, None, None], (1, horizon.length, own.rows.size))
+            limit_rows = self.of_limit[key] if key in self.of_limit else self.of_variable(key.name)
+            values = np.tile(self._limits.steady_sides(limit)[:, None, None], (1, horizon.length, limit_rows.rows.size))
             if limit.schedules and start is not None:
-                lead = 0.0 if own.as_sent or key.kind == RATE else intervals.lead
-                values[...] = self._scheduled(limit, own, Calendar(start[0], sample_time, lead + edges), faults)
+                lead = 0.0 if limit_rows.as_sent or key.kind == RATE else intervals.lead
+                values[...] = self._scheduled(limit, limit_rows, Calendar(start[0], sample_time, lead + edges), faults)
             now_sides[key] = values[:, 0, 0].copy()
             if key in self._ranges:
                 ranges += middle_and_reach(*values[:, :, 0])
             stages = slice(-1, None) if key.at_end else slice(None)
             if key.kind == RATE:  # the first change has had the interval before; a polynomial's others have their own
                 spans = intervals.spans
-                values *= np.column_stack([np.append(1.0, spans[:-1]), *[spans] * (own.rows.size - 1)]) / own.rows.size
-            sides[:, stages, own.rows] = values[:, stages] / own.scale
-            durations = own.shares * (1.0 if key.at_end else sample_time * intervals.lengths[:, None])
-            horizon.penalty[stages, own.rows] = (limit.soft or 0.0) * own.scale * durations
-            horizon.stiffness[stages, own.rows] = (limit.quadratic or 0.0) * own.scale**2 * durations
+                values *= (
+                    np.column_stack([np.append(1.0, spans[:-1]), *[spans] * (limit_rows.rows.size - 1)])
+                    / limit_rows.rows.size
+                )
+            sides[:, stages, limit_rows.rows] = values[:, stages] / limit_rows.scale
+            durations = limit_rows.shares * (1.0 if key.at_end else sample_time * intervals.lengths[:, None])
+            horizon.penalty[stages, limit_rows.rows] = (limit.soft or 0.0) * limit_rows.scale * durations
+            horizon.stiffness[stages, limit_rows.rows] = (limit.quadratic or 0.0) * limit_rows.scale**2 * durations
         controls = indices(horizon.stage.controls)
         for name, value in self._limits.pinned.items():
-            own = self.of_variable(name)
-            sides[:, :, own.rows] = value / own.scale
+            limit_rows = self.of_variable(name)
+            sides[:, :, limit_rows.rows] = value / limit_rows.scale
         sides[:, :, controls] = _over_blocks(sides[:, :, controls], horizon.held)
         bounds = np.array([dae.lower, dae.upper])
         bounds[:, origin[places[::-1]]] = sides[:, 0, places[::-1]] * dae.scale[origin[places[::-1]]]
@@ -212,7 +217,7 @@ class LimitRows:
         for i, coming in ahead.items():
             scale = dae.scale[dae.layout.inputs][i]
             last = controls[i - len(dae.inputs)]  # of a polynomial, the value with which it ends
-            rate = self.own.get(Key(RATE, dae.inputs[i]))
+            rate = self.of_limit.get(Key(RATE, dae.inputs[i]))
             moves = np.array([[-np.inf], [np.inf]]) if rate is None else sides[:, :, rate.rows].sum(axis=2) * rate.scale
             sides[:, :, last] = coming.of_plan(sides[:, :, last] * scale, moves, ~horizon.held) / scale
             bounds[:, dae.layout.inputs.start + i] = coming.present
@@ -231,14 +236,16 @@ class LimitRows:
             and (Key(RATE, name) in limits.all or Key(DWELL, name) in limits.all)
         }
 
-    def _scheduled(self, limit: Limit, own: Rows, calendar: Calendar, faults: list[str]) -> Floats:
+    def _scheduled(self, limit: Limit, limit_rows: Rows, calendar: Calendar, faults: list[str]) -> Floats:
         course = course_of(limit, calendar, self.times, faults)
         if limit.kind == RATE or limit.at_end:
             values = course.following if limit.at_end else course.first
-        elif own.nodes is None or limit.key in self._ranges:
+        elif limit_rows.nodes is None or limit.key in self._ranges:
             values = course.all_through()
         else:
-            values = course.at_nodes(continuous=own.continuous and not (limit.soft or limit.quadratic))[:, :, own.nodes]
+            values = course.at_nodes(continuous=limit_rows.continuous and not (limit.soft or limit.quadratic))[
+                :, :, limit_rows.nodes
+            ]
         values = self._limits.within_model(limit, values)
         if (wrong := ~(values[0] <= values[1]) | (values[0] == np.inf) | (values[1] == -np.inf)).any():
             faults.append(f"the {limit.key}, which allows no value")
@@ -251,8 +258,8 @@ class LimitRows:
         """Among the `size` rows of a stage, the limits of all but the inputs as they are sent."""
         rows = np.arange(size) < self.count
         rows[: self.variables.node.size] = self.variables.node >= 0
-        for key, own in self.own.items():
-            rows[own.rows] = key.kind != RATE and not own.as_sent
+        for key, limit_rows in self.of_limit.items():
+            rows[limit_rows.rows] = key.kind != RATE and not limit_rows.as_sent
         return rows
 
     def named(self, limits: dict[Key, Limit]) -> dict[Key, Rows]:
@@ -263,12 +270,12 @@ class LimitRows:
             dae.names[i] for i in np.unique(origin[origin >= 0]) if np.isfinite([dae.lower[i], dae.upper[i]]).any()
         ]
         keys = [*(key for key in limits if key.kind in (*BOUNDS, PATH)), *(Key(BOUND, n) for n in limited)]
-        return {key: self.own[key] if key in self.own else self.of_variable(key.name) for key in keys}
+        return {key: self.of_limit[key] if key in self.of_limit else self.of_variable(key.name) for key in keys}
 
     def describe(self, row: int) -> str:
         if row < self.variables.origin.size:
             return f"the {Key(BOUND, self._dae.names[self.variables.origin[row]])}"
-        return next(f"the {key}" for key, own in self.own.items() if row in own.rows)
+        return next(f"the {key}" for key, limit_rows in self.of_limit.items() if row in limit_rows.rows)
 
 
 def _over_blocks(sides: Floats, held: Flags) -> Floats:

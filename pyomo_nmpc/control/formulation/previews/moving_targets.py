@@ -58,11 +58,11 @@ class MovingTargets:
         keys: list[str] = []
         rows: list[Floats] = []
         for interval in nodes:
-            own = [self._key(values) for values in interval]
-            if len(set(own)) > _MOST_PER_INTERVAL:
+            interval_keys = [self._key(values) for values in interval]
+            if len(set(interval_keys)) > _MOST_PER_INTERVAL:
                 interval = np.tile(weights @ interval, (len(interval), 1))
-                own = [self._key(interval[0])] * len(own)
-            keys += own
+                interval_keys = [self._key(interval[0])] * len(interval_keys)
+            keys += interval_keys
             rows += list(interval)
         known = {self._key(present): setpoints}
         solved = False

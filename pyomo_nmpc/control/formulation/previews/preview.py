@@ -108,8 +108,8 @@ class Timetable:
         last = np.cumsum(np.bincount(interval)) - 1
         for j, (signal, sign) in enumerate(self._extremes):
             chosen = np.lexsort((sign * values.get(signal, times), interval))[last]
-            for i, own in values.items():
-                table[:, j, i] = own[chosen]
+            for i, signal_values in values.items():
+                table[:, j, i] = signal_values[chosen]
 
 
 def _within_range(values: Floats, rule: Rule, least: Floats, greatest: Floats) -> Floats:

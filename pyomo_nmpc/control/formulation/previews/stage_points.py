@@ -58,7 +58,7 @@ class StagePoints:
         elif self._inputs_hold and not self._depends(expression, slice(0, layout.inputs.start)):
             points[0] += self._all_through(expression)
         function = dae.function([expression])
-        return [[function(point) for point in own] for own in points], weights.tolist()
+        return [[function(point) for point in node_points] for node_points in points], weights.tolist()
 
     def _all_through(self, expression: ca.SX) -> list[ca.SX]:
         layout = self._dae.layout

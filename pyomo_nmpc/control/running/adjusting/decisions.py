@@ -17,7 +17,7 @@ from pyomo_nmpc.solvers.staged import KEPT, Result
 from pyomo_nmpc.solvers.supervision.solver import Solver
 
 if TYPE_CHECKING:
-    from pyomo_nmpc.control.running.adjusting.search import Search
+    from pyomo_nmpc.control.running.adjusting.search import BeamSearch
 
 
 class _Tried(NamedTuple):
@@ -40,10 +40,10 @@ class Decisions:
         self._chooses = ~horizon.held & (horizon.leader == np.arange(horizon.length))
 
     @functools.cached_property
-    def _search(self) -> Search:
-        from pyomo_nmpc.control.running.adjusting.search import Search  # with it comes Numba
+    def _search(self) -> BeamSearch:
+        from pyomo_nmpc.control.running.adjusting.search import BeamSearch  # with it comes Numba
 
-        return Search(self._problem)
+        return BeamSearch(self._problem)
 
     def _write(self, bounds: Floats) -> None:
         self._problem.horizon.lower[:, self._controls], self._problem.horizon.upper[:, self._controls] = bounds
@@ -94,14 +94,18 @@ class Decisions:
             last = guess[:, self._controls] * layout.input_scale
             # With the rest of the last plan among them, a sample never does worse than the last one has promised.
             kept = summed_up(problem, last, start._replace(owed=0 * start.owed))
-            found = [own for own in (rounded, self._search.best(relaxed, rounded, start), kept) if own is not None]
-            sequences = {(own[:, limits.is_integer] + 0.0).tobytes(): own for own in found}.values()
+            found = [
+                sequence
+                for sequence in (rounded, self._search.best(relaxed, rounded, start), kept)
+                if sequence is not None
+            ]
+            sequences = {(sequence[:, limits.is_integer] + 0.0).tobytes(): sequence for sequence in found}.values()
             pinned = self._chooses[:, None] & limits.is_integer
             tried = [
-                self._tried(np.where(pinned, own / layout.input_scale, bounds), relaxed.plan, initial)
-                for own in sequences
+                self._tried(np.where(pinned, sequence / layout.input_scale, bounds), relaxed.plan, initial)
+                for sequence in sequences
             ]
-            best = min(tried, key=lambda own: own[:2])
+            best = min(tried, key=lambda trial: trial[:2])
         if limits.least_move.any() and best.result.is_solved:
             best = self._without_small_moves(best, start, initial)
         self._write(best.bounds)
@@ -146,5 +150,5 @@ class Decisions:
         needed = moving | (can_move & (np.abs(move) > KEPT * scale))
         breaks = best.violation > free.violation + KEPT or best.yielded > free.yielded + KEPT
         if breaks and (needed != moving).any():
-            best = min(best, tried(needed), key=lambda own: own[:2])
+            best = min(best, tried(needed), key=lambda trial: trial[:2])
         return best

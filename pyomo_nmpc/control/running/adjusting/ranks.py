@@ -22,10 +22,12 @@ class Ranks:
     def __init__(self, problem: ControlProblem) -> None:
         self._problem = problem
         limits = problem.limits.all
-        ranked = [(limits[key].rank or 0, own) for key, own in problem.rows.own.items() if limits[key].rank]
+        ranked = [
+            (limits[key].rank or 0, limit_rows) for key, limit_rows in problem.rows.of_limit.items() if limits[key].rank
+        ]
         self._rows, self._shares = (
             [
-                np.concatenate([own[field] for rank, own in ranked if rank == level])
+                np.concatenate([limit_rows[field] for rank, limit_rows in ranked if rank == level])
                 for level in sorted({r for r, _ in ranked})
             ]
             for field in (0, 2)

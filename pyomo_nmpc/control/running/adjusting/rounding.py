@@ -33,8 +33,8 @@ def allowed(problem: ControlProblem, stage: int, before: Floats, locks: Floats) 
     horizon = problem.horizon
     spans = problem.dead_times.spans
     depth = stage if horizon.tree is None else horizon.tree.depth[stage]
-    own = horizon.stage.controls
-    bounds = problem.base[:2, horizon.leader[stage], own] * problem.entering.input_scale
+    controls = horizon.stage.controls
+    bounds = problem.base[:2, horizon.leader[stage], controls] * problem.entering.input_scale
     down, up = whole_within(*problem.inputs.table[:2] * (spans[depth - 1] if depth else 1.0))
     now = problem.grid.edges[depth]
     locked = locks > now + 1e-9
@@ -86,21 +86,23 @@ def summed_up(problem: ControlProblem, relaxed: Floats, start: Start) -> Floats:
         for first, end in itertools.pairwise(blocks.tolist()):
             now = edges[first]
             length = edges[end] - edges[first]
-            own = relaxed[path[first]]
+            relaxed_values = relaxed[path[first]]
             # What comes after this block is taken from the mean of the scenarios.
             windows = np.clip(limits.dwell, length, edges[-1] - now)
             later = np.clip(now + windows[:, None] - edges[end:-1, None], 0.0, np.diff(edges)[end:, None])
-            rise, fall = (owed + length * own + (later * (mean[end:] + own - mean[first])).sum(axis=1)) / windows
+            rise, fall = (
+                owed + length * relaxed_values + (later * (mean[end:] + relaxed_values - mean[first])).sum(axis=1)
+            ) / windows
             target = np.where(rise > before + 0.5, rise, np.where(fall < before - 0.5, fall, before))
             lower, upper = allowed(problem, path[first], before, locks)
-            values = np.where(limits.is_integer, np.clip(np.round(target), lower, upper), own)
+            values = np.where(limits.is_integer, np.clip(np.round(target), lower, upper), relaxed_values)
             if limits.couplings.violated(values, start.outside):
-                options = near(start, values, owed / length + own, lower, upper)
+                options = near(start, values, owed / length + relaxed_values, lower, upper)
                 values = next(
                     (option for option in options if not limits.couplings.violated(option, start.outside)), values
                 )
             result[path[first:end]] = values
             locks = after(limits, locks, values - before, now)
             before = values
-            owed = owed + length * (own - values)
+            owed = owed + length * (relaxed_values - values)
     return result

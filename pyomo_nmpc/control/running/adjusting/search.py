@@ -26,7 +26,7 @@ _MOST_CHOICES = 16
 _LEAST = 1e-6  # curvature of a control
 
 
-class Search:
+class BeamSearch:
     """For one horizon. In a tree it follows the first scenario, and gives all of them the same sequence."""
 
     def __init__(self, problem: ControlProblem) -> None:
@@ -106,21 +106,21 @@ class Search:
         stage = self._problem.horizon.stage
         scale = self._problem.entering.input_scale
         bounds = problem.base[:2, k, stage.controls]
-        own = planned[stage.controls]
+        relaxed_controls = planned[stage.controls]
         # Around the relaxed values: rounding may be a whole step from them, to make up for what it owes.
-        nearest = np.where(start.limits.is_integer, np.round(own * scale), rounded)
+        nearest = np.where(start.limits.is_integer, np.round(relaxed_controls * scale), rounded)
         options = np.array(
-            [rounded, *itertools.islice(near(start, nearest, own * scale, *bounds * scale), _MOST_CHOICES)]
+            [rounded, *itertools.islice(near(start, nearest, relaxed_controls * scale, *bounds * scale), _MOST_CHOICES)]
         )
         before = states[:, stage.memory] * scale
         lower, upper = allowed(problem, k, before, locks)
-        free = (bounds[0] + KEPT < own) & (own < bounds[1] - KEPT)
+        free = (bounds[0] + KEPT < relaxed_controls) & (relaxed_controls < bounds[1] - KEPT)
         feedback = (states - planned[: stage.state_size]) @ self._riccati.gain[k, :, :-1].T * free
-        continuous = np.clip(own + feedback, *bounds) * scale
+        continuous = np.clip(relaxed_controls + feedback, *bounds) * scale
         whole = start.limits.is_integer
         values = np.where(whole, np.clip(options, lower[:, None], upper[:, None]), continuous[:, None])
         repeated = np.tril((values[:, :, None] == values[:, None]).all(axis=3), -1).any(axis=2)
-        parents, choices = (own[: self._width] for own in np.nonzero(~repeated))
+        parents, choices = (positions[: self._width] for positions in np.nonzero(~repeated))
         return parents, values[parents, choices]
 
     def _simulated(self, k: int, rows: Floats) -> tuple[Floats, Floats] | None:

@@ -11,7 +11,7 @@ LOCAL void start_solver(Controller *m)
 {
     Solver *s = &m->solver;
     s->has_plan = s->is_guess = 1;
-    s->growing_steps = m->qp.likelies = m->curvature.is_used = 0;
+    s->growing_steps = m->qp.guessed_rows = m->curvature.is_used = 0;
     s->last_step = 0.0;
     m->qp.dense.holding = (Holding){0, 0};
 }

@@ -87,9 +87,9 @@ LOCAL int know_predictor(Controller *m, const double *states)
     int has_changed = 0;
     for (int k = 0; k < LEAD; k++)
         for (int j = 0; j < INTERNAL; j++) {
-            const int entry = lead_history[k * INTERNAL + j], own = j < ENTERING ? j : PREVIOUS + j - ENTERING;
-            const double given = entry >= 0 ? m->history[entry] : j < STATES ? states[j] : m->entering[own];
-            const double value = given / entering_scale[own];
+            const int entry = lead_history[k * INTERNAL + j], place = j < ENTERING ? j : PREVIOUS + j - ENTERING;
+            const double given = entry >= 0 ? m->history[entry] : j < STATES ? states[j] : m->entering[place];
+            const double value = given / entering_scale[place];
             has_changed |= value != m->predictor.known[k][j];
             m->predictor.known[k][j] = value;
         }
@@ -143,7 +143,7 @@ LOCAL void advance_predictor(Controller *m, int has_plan)
     DelayPredictor *r = &m->predictor;
     r->has_plan = r->has_plan && has_plan && r->is_solved && STAGES >= STRIDE;
     for (int k = 0; r->has_plan && k < LEAD; k++)
-        copy(r->plan[k], k + STRIDE < LEAD ? r->plan[k + STRIDE] : m->good[k + STRIDE - LEAD], VARIABLES);
+        copy(r->plan[k], k + STRIDE < LEAD ? r->plan[k + STRIDE] : m->last_solution[k + STRIDE - LEAD], VARIABLES);
     r->is_solved = 0;
 }
 
@@ -151,9 +151,9 @@ LOCAL void advance_predictor(Controller *m, int has_plan)
 LOCAL void pass_sample(Controller *m)
 {
     for (int line = 0; line < LINES; line++) {
-        double *own = m->history + line_start[line];
-        copy(own, own + 1, line_size[line] - 1);
-        own[line_size[line] - 1] = m->entering[line_source[line]];
+        double *line_history = m->history + line_start[line];
+        copy(line_history, line_history + 1, line_size[line] - 1);
+        line_history[line_size[line] - 1] = m->entering[line_source[line]];
     }
 }
 

@@ -11,12 +11,12 @@ typedef struct {
 } Appraisal;
 
 /* Of `m->simulated`, if that satisfies the equations to this tolerance. */
-LOCAL int appraise(Controller *m, double tolerance, Appraisal *own)
+LOCAL int appraise(Controller *m, double tolerance, Appraisal *appraisal)
 {
     const Chain chain = horizon_of(m);
     if (linearize(&chain, MATRIX(m->simulated).at, parameters_of(m)) != OK || is_outside_domain(m, m->simulated))
         return 0;
-    own->violation = own->cost = 0.0;
+    appraisal->violation = appraisal->cost = 0.0;
     for (int k = 0; k < STAGES; k++) {
         const double *found = chain.found + k * FUNCTIONS;
         if (!(largest(found, EQUATIONS) <= tolerance))
@@ -24,11 +24,11 @@ LOCAL int appraise(Controller *m, double tolerance, Appraisal *own)
         for (int node = 0; node < NODES; node++) {
             const double value = node < VARIABLES ? m->simulated[k][node] : found[EQUATIONS + node - VARIABLES];
             if (node >= ROWS)
-                own->cost += value * value;
+                appraisal->cost += value * value;
             else if (is_soft(node))
-                own->cost += violation_cost(m, k, node, value);
+                appraisal->cost += violation_cost(m, k, node, value);
             else if (!(row_kind[node] & FIRM))
-                own->violation += violation_of(m, k, node, value);
+                appraisal->violation += violation_of(m, k, node, value);
         }
     }
     return 1;
@@ -47,16 +47,16 @@ LOCAL int is_worse(Appraisal one, Appraisal other)
 LOCAL void consider(Controller *m, int kind, const double *state, double tolerance, double most, Appraisal *best)
 {
     const Chain chain = horizon_of(m);
-    Appraisal own = {kind, 0.0, 0.0};
+    Appraisal appraisal = {kind, 0.0, 0.0};
     COPY(m->simulated, m->guess);
-    if (!(tolerance > 0 && appraise(m, tolerance, &own))) {
+    if (!(tolerance > 0 && appraise(m, tolerance, &appraisal))) {
         const int status =
             simulate(&chain, MATRIX(m->guess).at, parameters_of(m), state, MATRIX(m->simulated).at, MATRIX(m->step).at);
-        if (status != OK || !appraise(m, HUGE_VAL, &own))
+        if (status != OK || !appraise(m, HUGE_VAL, &appraisal))
             return;
     }
-    if (own.violation <= most && (best->kind == NO_FALLBACK || is_worse(*best, own))) {
-        *best = own;
+    if (appraisal.violation <= most && (best->kind == NO_FALLBACK || is_worse(*best, appraisal))) {
+        *best = appraisal;
         COPY(m->chosen, m->simulated);
     }
 }
@@ -72,13 +72,13 @@ LOCAL void clip_guess(Controller *m)
 /* The controls that the last good plan has for stage k from now; NULL if it has run out. */
 LOCAL const double *old_controls(const Controller *m, int k)
 {
-    const double *edge = stage_edge + LEAD, age = (double)(m->sample - m->good_sample);
+    const double *edge = stage_edge + LEAD, age = (double)(m->sample - m->solved_sample);
     int covering = 0;
-    if (!m->has_good || age >= edge[STAGES] - edge[0] - 1e-9)
+    if (!m->has_last_solution || age >= edge[STAGES] - edge[0] - 1e-9)
         return NULL;
     while (covering < STAGES - 1 && edge[covering + 1] <= age + edge[k] + 1e-9)
         covering++;
-    return m->good[covering] + ENTERING;
+    return m->last_solution[covering] + ENTERING;
 }
 
 /* The choice that breaks the limits least, and among those costs least. `state` is the best that is known.

@@ -24,12 +24,12 @@ LOCAL void evaluate_curvature(Controller *m)
         const int count = LEAST(LANES, STAGES - k);
         for (int lane = 0; lane < count; lane++) {
             const double *multiplier = m->solver.duals + (k + lane) * (EQUATIONS + ROWS);
-            double *own = c->arguments[lane];
-            copy(own, parameters_of(m) + (k + lane) * PARAMETERS, PARAMETERS);
-            own += PARAMETERS;
-            *own++ = m->numbers.cost_scale;
-            copy(own, multiplier, EQUATIONS);
-            copy(own + EQUATIONS, multiplier + EQUATIONS + VARIABLES, ROWS - VARIABLES);
+            double *argument = c->arguments[lane];
+            copy(argument, parameters_of(m) + (k + lane) * PARAMETERS, PARAMETERS);
+            argument += PARAMETERS;
+            *argument++ = m->numbers.cost_scale;
+            copy(argument, multiplier, EQUATIONS);
+            copy(argument + EQUATIONS, multiplier + EQUATIONS + VARIABLES, ROWS - VARIABLES);
         }
         load_lanes(chain.scratch.slots, m->solver.linearized[k], VARIABLES, VARIABLES, count);
         load_lanes(chain.scratch.slots + VARIABLES * LANES, c->arguments[0], size, MATRIX(c->arguments).stride, count);
@@ -75,8 +75,8 @@ LOCAL int convexify(Controller *m, int version)
     Curvature *c = &m->curvature;
     int has_active = 0;
     CLEAR(c->is_active);
-    for (int i = 0; HAS_CURVATURE && i < m->qp.likelies; i++) {
-        int k = m->qp.likely[i] / ROWS, node = m->qp.likely[i] % ROWS;
+    for (int i = 0; HAS_CURVATURE && i < m->qp.guessed_rows; i++) {
+        int k = m->qp.active_set_guess[i] / ROWS, node = m->qp.active_set_guess[i] % ROWS;
         double value = linearized_node(m, k, node);
         c->is_active[k][node] =
             smaller(fabs(value - m->numbers.lower[k][node]), fabs(value - m->numbers.upper[k][node])) < NEAR;

@@ -21,7 +21,7 @@ int PUBLIC(reset)(void *memory, const double *inputs, double time)
     Controller *m = instance_in(memory);
     if (!all_finite(inputs, INPUTS) || !isfinite(time))
         return BAD_ARGUMENT;
-    settle(m);
+    finish_last_move(m);
     expect_states(m, nominal_point);
     copy(m->entering + PREVIOUS, inputs, INPUTS);
     for (int line = 0; line < LINES; line++)
@@ -31,7 +31,7 @@ int PUBLIC(reset)(void *memory, const double *inputs, double time)
     m->clock = time;
     m->sample = 0;
     forget_solver(m);
-    m->has_good = m->has_last_state = m->is_prepared = m->is_as_exported = m->predictor.has_plan = 0;
+    m->has_last_solution = m->has_last_state = m->is_prepared = m->is_as_exported = m->predictor.has_plan = 0;
     return OK;
 }
 
@@ -39,7 +39,7 @@ int PUBLIC(reset)(void *memory, const double *inputs, double time)
 LOCAL int set_number(Controller *m, double *number, double value)
 {
     if (*number != value) {
-        settle(m);
+        finish_last_move(m);
         *number = value;
         m->numbers.is_stale = 1;
         m->is_prepared = m->is_as_exported = 0;
@@ -138,13 +138,14 @@ int PUBLIC(set_past_value)(void *memory, int index, double value)
 int PUBLIC(applied)(void *memory, const double *inputs)
 {
     Controller *m = instance_in(memory);
-    settle(m);
+    finish_last_move(m);
     for (int i = 0; i < INPUTS; i++) {
         double *previous = m->entering + PREVIOUS + i;
         if (!isfinite(inputs[i]))
             continue;
         if (fabs(inputs[i] - *previous) > OVERRULED * entering_scale[PREVIOUS + i])
-            m->has_good = m->solver.had_solution = 0; /* a plan that was not followed is nothing to fall back on */
+            /* A plan that was not followed is nothing to fall back on. */
+            m->has_last_solution = m->solver.had_solution = 0;
         *previous = inputs[i];
     }
     for (int line = 0; line < LINES; line++)
@@ -166,15 +167,15 @@ int PUBLIC(prediction)(void *memory, int index, double *time, double *state, dou
 {
     Controller *m = instance_in(memory);
     const int iterations = m->sqp.iterations;
-    settle(m);
+    finish_last_move(m);
     m->sqp.iterations = iterations;
-    if (!is_within(index, STAGES) || !m->has_good)
+    if (!is_within(index, STAGES) || !m->has_last_solution)
         return BAD_ARGUMENT;
-    *time = m->clock + ((double)m->good_sample + stage_edge[LEAD + index + 1]) * SAMPLE_TIME;
+    *time = m->clock + ((double)m->solved_sample + stage_edge[LEAD + index + 1]) * SAMPLE_TIME;
     for (int i = 0; i < STATES; i++)
-        state[i] = m->good[index][horizon_stage.leaving[i]] * entering_scale[i];
+        state[i] = m->last_solution[index][horizon_stage.leaving[i]] * entering_scale[i];
     for (int i = 0; i < INPUTS; i++)
-        inputs[i] = m->good[index][ENTERING + i] * entering_scale[PREVIOUS + i];
+        inputs[i] = m->last_solution[index][ENTERING + i] * entering_scale[PREVIOUS + i];
     return OK;
 }
 

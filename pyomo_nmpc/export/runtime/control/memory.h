@@ -95,7 +95,7 @@ typedef struct {
     double anchor[ENTERING], reach[ENTERING]; /* where it is posed, and how far it holds */
     double values[STAGES][NODES], cost;       /* after the step */
     double weight[HAS_BOUND ? STAGES : 1][ROWS], growth, expected_moves[MOVES];
-    int row[QP_ROWS], rows, likely[QP_ROWS], likelies, violated[STAGES * ROWS]; /* as stage * ROWS + node */
+    int row[QP_ROWS], rows, active_set_guess[QP_ROWS], guessed_rows, violated[STAGES * ROWS]; /* stage * ROWS + node */
     int standing, elastic, is_unswept, is_bounded;
     unsigned char is_in[STAGES][ROWS];
 } Qp;
@@ -152,14 +152,14 @@ typedef struct {
     Sqp sqp;
     Solver solver;
     DelayPredictor predictor;
-    Plan good, iterate, guess, simulated, chosen;
+    Plan last_solution, iterate, guess, simulated, chosen;
     double step[MOST(STAGES, LEAD)][VARIABLES], point[POINT_VARIABLES], point_scratch[4 * POINT_VARIABLES];
 
     double entering[ENTERING], history[SOME(HISTORY)]; /* in the model's units */
     double expected[ENTERING], last_state[ENTERING], clock;
-    int64_t sample, good_sample;
-    int is_prepared, has_last_state, is_unsettled;
-    int has_good, fallback, blamed;
+    int64_t sample, solved_sample;
+    int is_prepared, has_last_state, has_move_to_finish;
+    int has_last_solution, fallback, blamed;
     int is_as_exported; /* nothing has changed since an export that came before the first plan */
     unsigned char is_lost[SOME(GIVEN) + SOME(HISTORY)];
 } Controller;

@@ -56,18 +56,18 @@ LOCAL double cost_scale_for(const Numbers *n)
 LOCAL void write_parameters(Numbers *n)
 {
     for (int k = 0; k < LEAD + STAGES; k++) {
-        double *own = n->parameters[k];
-        own[0] = length_of(k);
-        own[1] = SAMPLE_TIME * stage_edge[k];
+        double *of_stage = n->parameters[k];
+        of_stage[0] = length_of(k);
+        of_stage[1] = SAMPLE_TIME * stage_edge[k];
         for (int at = SETPOINTS_AT; at < ROOTS_AT; at += TRACKED)
-            copy(own + at, n->setpoint, TRACKED);
+            copy(of_stage + at, n->setpoint, TRACKED);
         for (int i = 0; i < TRACKED + INPUTS; i++)
-            own[ROOTS_AT + i] = sqrt(n->weight[i] * (i < TRACKED ? SAMPLE_TIME * own[0] : 1.0));
+            of_stage[ROOTS_AT + i] = sqrt(n->weight[i] * (i < TRACKED ? SAMPLE_TIME * of_stage[0] : 1.0));
         for (int i = 0; i < RANGES; i++) {
             const double *limit = n->limit[ranged_limit[i]];
             double lower = larger(limit[LOWER], -1e40), upper = smaller(limit[UPPER], 1e40);
-            own[RANGES_AT + 2 * i] = (upper + lower) / 2;
-            own[RANGES_AT + 2 * i + 1] = (upper - lower) / 2;
+            of_stage[RANGES_AT + 2 * i] = (upper + lower) / 2;
+            of_stage[RANGES_AT + 2 * i + 1] = (upper - lower) / 2;
         }
     }
     double *terminal = n->parameters[LEAD + STAGES - 1] + TERMINAL_AT;

@@ -75,9 +75,9 @@ LOCAL void add_to_condensed(Controller *m, int first, int last, int moves)
             k++;
         const int top = (k - first) * dense_in_cost(m), terms = (last + 1 - k) * dense_in_cost(m);
         const int diagonal = FIRST_MOVE + row / LANES * LANES;
-        Matrix own = from(MATRIX(r->weighted), top, FIRST_MOVE + row), all = from(MATRIX(r->recorded), top, 0);
-        add_four_rows(from(MATRIX(r->system), row, 0), 1.0, own, all, terms, FIRST_MOVE);
-        add_four_rows(from(MATRIX(r->system), row, diagonal), 1.0, own, from(all, 0, diagonal), terms,
+        Matrix weighted = from(MATRIX(r->weighted), top, FIRST_MOVE + row), all = from(MATRIX(r->recorded), top, 0);
+        add_four_rows(from(MATRIX(r->system), row, 0), 1.0, weighted, all, terms, FIRST_MOVE);
+        add_four_rows(from(MATRIX(r->system), row, diagonal), 1.0, weighted, from(all, 0, diagonal), terms,
                       FIRST_MOVE + PADDED(moves) - diagonal);
     }
 }

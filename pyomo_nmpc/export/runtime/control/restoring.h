@@ -25,9 +25,9 @@ LOCAL void restore_solver(Controller *m)
     s->saddle_free_cost = EXPORTED_IS_FIRST ? -HUGE_VAL : EXPORTED_SADDLE_FREE_COST;
     s->had_solution = EXPORTED_HAD_SOLUTION;
     m->curvature.is_used = EXPORTED_IS_EXACT;
-    m->qp.likelies = EXPORTED_LIKELIES;
-    for (int i = 0; i < EXPORTED_LIKELIES; i++)
-        m->qp.likely[i] = exported_likely[i];
+    m->qp.guessed_rows = EXPORTED_GUESSED_ROWS;
+    for (int i = 0; i < EXPORTED_GUESSED_ROWS; i++)
+        m->qp.active_set_guess[i] = exported_active_set_guess[i];
     m->check.skipped = EXPORTED_SKIPPED;
     COPY(m->check.proven, exported_proven);
     COPY(m->check.prediction_errors, exported_prediction_errors);
@@ -50,9 +50,9 @@ LOCAL void restore(Controller *m)
     m->sample = EXPORTED_SAMPLE;
     COPY(m->last_state, exported_last_state);
     m->has_last_state = EXPORTED_HAS_LAST_STATE;
-    COPY(m->good, exported_good);
-    m->has_good = EXPORTED_HAS_GOOD;
-    m->good_sample = EXPORTED_GOOD_SAMPLE;
+    COPY(m->last_solution, exported_last_solution);
+    m->has_last_solution = EXPORTED_HAS_LAST_SOLUTION;
+    m->solved_sample = EXPORTED_SOLVED_SAMPLE;
     m->is_as_exported = EXPORTED_IS_FIRST;
     m->blamed = -1;
     restore_solver(m);

@@ -19,20 +19,20 @@ LOCAL void expect_states(Controller *m, const double *scaled)
 }
 
 /* Finish the last move, while the solver still has it. */
-LOCAL void settle(Controller *m)
+LOCAL void finish_last_move(Controller *m)
 {
-    if (!m->is_unsettled)
+    if (!m->has_move_to_finish)
         return;
     const int has_plan = m->fallback != FALLBACK_PLAN && m->fallback != FALLBACK_HOLD;
-    m->is_unsettled = 0;
+    m->has_move_to_finish = 0;
     m->solver.had_solution = has_plan && m->fallback != FALLBACK_UNFINISHED;
     if (has_plan) {
         double following[ENTERING];
         take_step(m);
-        COPY(m->good, m->fallback == FALLBACK_UNFINISHED ? m->chosen : m->solver.plan);
-        m->has_good = 1;
-        m->good_sample = m->sample - 1;
-        following_state(m->good, following);
+        COPY(m->last_solution, m->fallback == FALLBACK_UNFINISHED ? m->chosen : m->solver.plan);
+        m->has_last_solution = 1;
+        m->solved_sample = m->sample - 1;
+        following_state(m->last_solution, following);
         expect_states(m, following);
     }
     advance_predictor(m, has_plan);
@@ -49,7 +49,7 @@ INLINE int public_status(Result result)
 /* For these states, or with NULL for the controller's own prediction. So it is if they are no numbers. */
 LOCAL int prepare_sample(Controller *m, const double *states)
 {
-    settle(m);
+    finish_last_move(m);
     refresh_numbers(m);
     scale_entering(m, m->expected);
     place_states(m, states != NULL && largest(states, STATES) < LARGEST ? states : NULL);
@@ -120,7 +120,7 @@ LOCAL int finish_sample(Controller *m, const double *states, double *inputs)
     CLEAR(m->is_lost);
     m->sample++;
     m->is_prepared = 0;
-    m->has_last_state = m->is_unsettled = 1;
+    m->has_last_state = m->has_move_to_finish = 1;
     return public_status(result);
 }
 

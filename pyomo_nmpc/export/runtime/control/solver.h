@@ -12,7 +12,7 @@ LOCAL void take_step(Controller *m)
         return;
     s->has_stepped = s->is_posed = m->curvature.is_used = 0;
     store_solution(m, s->plan);
-    move_on_from_qp(m);
+    warm_start_next_qp(m);
     if (IS_GUARDED)
         learn_from_step(m);
 }
@@ -46,17 +46,17 @@ LOCAL void advance_solver(Controller *m, const double *expected)
     /* A limit may bind at a fixed time, or at a fixed place in the horizon. The two lists are merged roughly in order,
      * so that rows of the same stages share a sweep. */
     int count = 0;
-    for (int i = 0; i < qp->likelies; i++)
-        marks_of(qp)[qp->likely[i]] |= 2;
-    for (int i = 0; i < qp->likelies; i++)
-        if (qp->likely[i] >= ROWS)
-            marks_of(qp)[qp->likely[i] - ROWS] |= 2;
-    for (int row = 0; qp->likelies > 0 && row < STAGES * ROWS; row++) {
+    for (int i = 0; i < qp->guessed_rows; i++)
+        marks_of(qp)[qp->active_set_guess[i]] |= 2;
+    for (int i = 0; i < qp->guessed_rows; i++)
+        if (qp->active_set_guess[i] >= ROWS)
+            marks_of(qp)[qp->active_set_guess[i] - ROWS] |= 2;
+    for (int row = 0; qp->guessed_rows > 0 && row < STAGES * ROWS; row++) {
         if (marks_of(qp)[row] & 2 && count < QP_ROWS)
-            qp->likely[count++] = row;
+            qp->active_set_guess[count++] = row;
         marks_of(qp)[row] &= 1;
     }
-    qp->likelies = count;
+    qp->guessed_rows = count;
 }
 
 /* Feedback is going to answer the present QP. */

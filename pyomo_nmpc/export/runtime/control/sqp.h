@@ -75,7 +75,7 @@ LOCAL void find_multipliers(Controller *m)
         all[(row / ROWS + 1) * EQUATIONS + row] = multiplier_of(qp->dense.held + j, qp->dense.penalty);
     }
     for (int k = STAGES - 1; k >= 0; k--) {
-        double *own = all + k * (EQUATIONS + ROWS);
+        double *stage_multipliers = all + k * (EQUATIONS + ROWS);
         for (int i = 0; i < nodes_in_cost(m); i++) {
             const int node = node_in_cost(m, i);
             clear(r->recorded[i], LANES);
@@ -83,12 +83,12 @@ LOCAL void find_multipliers(Controller *m)
         }
         weigh(m, k, MATRIX(r->recorded), MATRIX(r->weighted), nodes_in_cost(m), LANES);
         clear(weights, NODES + 1);
-        copy(weights, own + EQUATIONS, ROWS);
+        copy(weights, stage_multipliers + EQUATIONS, ROWS);
         for (int i = 0; i < nodes_in_cost(m); i++)
             weights[node_in_cost(m, i)] += r->weighted[i][0];
         for (int i = 0; i < ENTERING; i++)
             weights[horizon_stage.leaving[i]] += entering[i];
-        sweep_multipliers(&chain, k, weights, own);
+        sweep_multipliers(&chain, k, weights, stage_multipliers);
         feed_back_transposed(m, k, weights, 1);
         copy(entering, weights, ENTERING);
     }
@@ -216,7 +216,7 @@ LOCAL Result converge(Controller *m, int until_step_holds)
             (until_step_holds && step_holds(m, 1)))
             return converged(m, violation);
         COPY(m->solver.duals, sqp->multiplier);
-        move_on_from_qp(m);
+        warm_start_next_qp(m);
         if (count >= sqp->most_iterations && sqp->most_iterations < ENOUGH_ITERATIONS) {
             store_solution(m, m->solver.plan);
             return stopped(m, ITERATION_LIMIT);

@@ -54,9 +54,9 @@ LOCAL void choose_rows(Controller *m)
     qp->rows = 0;
     for (int i = 0; i < direct_rows(m); i++)
         append_row(m, stage_of_move[i] * ROWS + ENTERING + i % INPUTS);
-    for (int i = 0; i < qp->likelies && qp->rows < QP_ROWS; i++)
-        if (!marks_of(qp)[qp->likely[i]])
-            append_row(m, qp->likely[i]);
+    for (int i = 0; i < qp->guessed_rows && qp->rows < QP_ROWS; i++)
+        if (!marks_of(qp)[qp->active_set_guess[i]])
+            append_row(m, qp->active_set_guess[i]);
 }
 
 /* The held rows go from one QP to the next by their places in the horizon. Before the rows change: */
@@ -297,14 +297,14 @@ LOCAL double objective_of_qp(Controller *m)
 }
 
 /* The rows that are at or beyond their limits start in the next QP, and so does the damping. */
-LOCAL void move_on_from_qp(Controller *m)
+LOCAL void warm_start_next_qp(Controller *m)
 {
     Qp *qp = &m->qp;
     m->solver.damping = m->curvature.last_damping;
-    qp->likelies = 0;
+    qp->guessed_rows = 0;
     for (int i = 0; qp->standing != CLEAR_OF_LIMITS && i < qp->rows; i++)
         if (excess_of(qp, i) > -NEAR)
-            qp->likely[qp->likelies++] = qp->row[i];
+            qp->active_set_guess[qp->guessed_rows++] = qp->row[i];
 }
 
 /* Of the limit on one of the first controls. */

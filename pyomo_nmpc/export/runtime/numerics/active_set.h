@@ -177,8 +177,8 @@ LOCAL void go_along(const LeastDistance *q, int count, double length, int ended)
 LOCAL int take_in_next(const LeastDistance *q)
 {
     const int next = q->holding->factored;
-    double pivot = next_pivot(q), own = dot(normal_of(q, next), normal_of(q, next), q->size), slope = 0.0;
-    if (!(pivot > DEPENDENT * own && pivot > 1e-20)) {
+    double pivot = next_pivot(q), squared_norm = dot(normal_of(q, next), normal_of(q, next), q->size), slope = 0.0;
+    if (!(pivot > DEPENDENT * squared_norm && pivot > 1e-20)) {
         double length = HUGE_VAL;
         find_residuals(q, next + 1);
         for (int j = 0; j <= next; j++)

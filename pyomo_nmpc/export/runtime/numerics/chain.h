@@ -44,29 +44,29 @@ typedef struct {
 typedef struct {
     const Stage *stage;
     int length;
-    double *found;           /* [stage][function], where the chain is linearized */
-    double *coefficient;     /* [stage][room] */
-    Index *own;              /* the programs of the stages for which the exported pivot order has gone bad */
-    unsigned char *has_own;  /* by stage */
+    double *found;               /* [stage][function], where the chain is linearized */
+    double *coefficient;         /* [stage][room] */
+    Index *repivoted;            /* the programs of the stages for which the exported pivot order has gone bad */
+    unsigned char *is_repivoted; /* by stage */
     Scratch scratch;
 } Chain;
 
-#define OWN_SIZE(equations, functions, room) (4 * (equations) + 3 * (functions) + (room))
+#define REPIVOTED_SIZE(equations, functions, room) (4 * (equations) + 3 * (functions) + (room))
 
 /* These declare the memory of a chain and of the scratch, from the sizes of the tables, and make a Chain of both. */
-#define CHAIN_MEMORY(KIND, length)                                                       \
-    struct {                                                                             \
-        double coefficient[(length) * KIND##_ROOM], found[(length) * KIND##_FUNCTIONS];  \
-        Index own[(length) * OWN_SIZE(KIND##_EQUATIONS, KIND##_FUNCTIONS, KIND##_ROOM)]; \
-        unsigned char has_own[length];                                                   \
+#define CHAIN_MEMORY(KIND, length)                                                                   \
+    struct {                                                                                         \
+        double coefficient[(length) * KIND##_ROOM], found[(length) * KIND##_FUNCTIONS];              \
+        Index repivoted[(length) * REPIVOTED_SIZE(KIND##_EQUATIONS, KIND##_FUNCTIONS, KIND##_ROOM)]; \
+        unsigned char is_repivoted[length];                                                          \
     }
 #define SCRATCH_MEMORY                                                                                \
     struct {                                                                                          \
         double slots[MOST_SLOTS * LANES], results[MOST_RESULTS * LANES], factors[MOST_ENTRIES * LANES]; \
         double nodes[MOST_NODES * MOST_BLOCK];                                                        \
     }
-#define CHAIN(stage, length, memory, scratch)                                                   \
-    ((Chain){stage, length, (memory).found, (memory).coefficient, (memory).own, (memory).has_own, \
+#define CHAIN(stage, length, memory, scratch)                                                                \
+    ((Chain){stage, length, (memory).found, (memory).coefficient, (memory).repivoted, (memory).is_repivoted, \
              {(scratch).slots, (scratch).results, (scratch).factors, (scratch).nodes}})
 
 INLINE int rows_in(const Stage *stage) { return stage->equations + stage->functions; }
@@ -75,20 +75,20 @@ INLINE double *coefficients_of(const Chain *chain, int k)
     return chain->coefficient + (size_t)k * chain->stage->room;
 }
 
-INLINE Index *own_tables(const Chain *chain, int k)
+INLINE Index *repivoted_tables(const Chain *chain, int k)
 {
     const Stage *stage = chain->stage;
-    return chain->own + (size_t)k * OWN_SIZE(stage->equations, stage->functions, stage->room);
+    return chain->repivoted + (size_t)k * REPIVOTED_SIZE(stage->equations, stage->functions, stage->room);
 }
 
 INLINE Program program_of(const Chain *chain, int k)
 {
-    if (!chain->has_own[k])
+    if (!chain->is_repivoted[k])
         return chain->stage->program;
-    const Index *own = own_tables(chain, k);
+    const Index *tables = repivoted_tables(chain, k);
     int rows = rows_in(chain->stage);
-    return (Program){.target = own, .start = own + rows, .stop = own + 2 * rows, .source = own + 3 * rows,
-                     .driven_stop = own + 2 * rows, .pivot_row = chain->stage->program.pivot_row};
+    return (Program){.target = tables, .start = tables + rows, .stop = tables + 2 * rows, .source = tables + 3 * rows,
+                     .driven_stop = tables + 2 * rows, .pivot_row = chain->stage->program.pivot_row};
 }
 
 /* Run a tape of the variables and parameters for up to eight stages from the k-th on. Returns how many. */

@@ -48,12 +48,12 @@ LOCAL void add_product(Matrix c, double factor, Matrix a, Matrix b, int terms, i
 INLINE void subtract_rows(Matrix m, int top, int i, int column, int first, const int width)
 {
     Vector sum[MOST_BLOCK / WIDE];
-    double *own = m.at + i * m.stride + first;
-    EACH(c, width) sum[c / WIDE] = OF(own + c);
-    for (const double *row = m.at + top * m.stride; row + first < own; row += m.stride) {
+    double *target = m.at + i * m.stride + first;
+    EACH(c, width) sum[c / WIDE] = OF(target + c);
+    for (const double *row = m.at + top * m.stride; row + first < target; row += m.stride) {
         EACH(c, width) sum[c / WIDE] -= row[column] * OF(row + first + c);
     }
-    EACH(c, width) AT(own + c) = sum[c / WIDE];
+    EACH(c, width) AT(target + c) = sum[c / WIDE];
 }
 
 /* [C | H | 0] -> [L^-1 C | L' | L^-1], where H = L L' starts in the column `first`. Only its upper half counts.

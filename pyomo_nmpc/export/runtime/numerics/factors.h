@@ -104,7 +104,7 @@ LOCAL int linearize(const Chain *chain, const double *plan, const double *parame
         backward_errors(s, &chain->scratch, errors);
         spread_lanes(chain, k, count);
         for (int lane = 0; lane < count; lane++) {
-            chain->has_own[k + lane] = 0;
+            chain->is_repivoted[k + lane] = 0;
             int status = errors[lane] <= ACCURATE ? OK : pivot_again(chain, k + lane, chain->scratch.results + lane);
             if (status != OK)
                 return status;

@@ -62,12 +62,13 @@ LOCAL int simulate(const Chain *chain, const double *guess, const double *parame
     copy(plan, guess, chain->length * size);
     copy(plan, state, s->states);
     for (int k = 0; k < chain->length; k++) {
-        double *own = plan + k * size;
+        double *stage_plan = plan + k * size;
         for (int i = 0; k > 0 && i < s->states; i++)
-            own[i] = (own - size)[s->leaving[i]];
+            stage_plan[i] = (stage_plan - size)[s->leaving[i]];
         if (k > 0)
-            copy(own + internal, own - size + internal, size - internal);
-        int status = solve_stages(&single, own, parameters + k * s->parameters, own, 0, NEWTON_MAX_ITERATIONS, step);
+            copy(stage_plan + internal, stage_plan - size + internal, size - internal);
+        int status = solve_stages(&single, stage_plan, parameters + k * s->parameters, stage_plan, 0,
+                                  NEWTON_MAX_ITERATIONS, step);
         if (status != OK)
             return status;
     }

@@ -8,7 +8,7 @@
 INLINE double trial_value(int node) { return 0.5 + (double)((unsigned)node * 40503u % 65536u) / 65536; }
 
 /* `entry` is the stage's lane in a tape's results. */
-LOCAL double own_backward_error(const Chain *chain, int k, const double *entry)
+LOCAL double repivoted_backward_error(const Chain *chain, int k, const double *entry)
 {
     const Stage *s = chain->stage;
     double *nodes = chain->scratch.nodes, error = 0.0;
@@ -32,7 +32,7 @@ LOCAL int factor_with_pivoting(const Chain *chain, int k, const double *entry, d
 {
     const Stage *s = chain->stage;
     const int n = s->equations, rows = rows_in(s), first = s->states + s->controls;
-    Index *target = own_tables(chain, k), *start = target + rows, *stop = start + rows, *source = stop + rows;
+    Index *target = repivoted_tables(chain, k), *start = target + rows, *stop = start + rows, *source = stop + rows;
     double *coefficient = coefficients_of(chain, k), *row = chain->scratch.nodes, *is_open = row + s->one + 1;
     int used = n;
     for (int node = 0; node <= s->one; node++)
@@ -82,12 +82,12 @@ LOCAL int pivot_again(const Chain *chain, int k, const double *entry)
     for (size_t a = 0; a < s->row_start[s->checked]; a++)
         if (!isfinite(entry[s->place[a] * LANES]))
             return NOT_A_NUMBER;
-    chain->has_own[k] = 1;
-    if (factor_with_pivoting(chain, k, entry, 0.1) && own_backward_error(chain, k, entry) <= ACCURATE)
+    chain->is_repivoted[k] = 1;
+    if (factor_with_pivoting(chain, k, entry, 0.1) && repivoted_backward_error(chain, k, entry) <= ACCURATE)
         return OK;
-    if (factor_with_pivoting(chain, k, entry, 1.0) && own_backward_error(chain, k, entry) <= USABLE)
+    if (factor_with_pivoting(chain, k, entry, 1.0) && repivoted_backward_error(chain, k, entry) <= USABLE)
         return OK;
-    chain->has_own[k] = 0;
+    chain->is_repivoted[k] = 0;
     return SINGULAR;
 }
 

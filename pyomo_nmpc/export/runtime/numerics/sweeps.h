@@ -71,7 +71,7 @@ INLINE int block_of(int left) { return left >= BLOCK ? BLOCK : left >= 24 ? 24 :
 /* A block of directions, which stands in the scratch as [node][width]. */
 LOCAL void sweep_block(const Chain *chain, int k, int with_constant, int width)
 {
-    if (!chain->has_own[k] && chain->stage->program.block != NULL)
+    if (!chain->is_repivoted[k] && chain->stage->program.block != NULL)
         chain->stage->program.block(coefficients_of(chain, k), chain->scratch.nodes, (size_t)width);
     else if (width == BLOCK)
         run_block(chain, k, with_constant, BLOCK);

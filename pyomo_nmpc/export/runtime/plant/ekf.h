@@ -61,10 +61,10 @@ LOCAL void add_process_noise(Ekf *f, int is_solved)
     for (int i = 0; i < UNKNOWNS; i++)
         copy(f->root[i] + ROOT_WIDTH, process_root + i * NOISES, NOISES);
     for (int j = 0; is_solved && j < COPIES; j++) { /* entries of the history that are copies of present values */
-        double *own = f->root[copy_unknown[j]] + ROOT_WIDTH;
+        double *root_row = f->root[copy_unknown[j]] + ROOT_WIDTH;
         respond(f, copy_function[j], 1, JOINT_WIDTH, (Matrix){f->normal, 0});
         for (int c = 0; c < NOISES; c++)
-            own[c] = f->normal[ROOT_WIDTH + c] / ekf_model.scale[unknown_place[copy_unknown[j]]];
+            root_row[c] = f->normal[ROOT_WIDTH + c] / ekf_model.scale[unknown_place[copy_unknown[j]]];
     }
     absorb_noise(f);
 }

@@ -79,12 +79,12 @@ LOCAL double slope_error(const Model *model, Simulation *s, const Chain *chain)
     COPY(s->probe[1], s->probe[0]);
     COPY(s->probe[2], s->probe[0]);
     for (int k = 0; k < LANES; k++) {
-        double *own = s->probe[k < FINE ? 1 : 2];
-        copy(nodes, own, model->step->states);
+        double *probe_state = s->probe[k < FINE ? 1 : 2];
+        copy(nodes, probe_state, model->step->states);
         nodes[model->step->one] = 0.0;
         sweep_one(chain, k, nodes);
         for (int i = 0; i < model->states; i++)
-            own[i] = nodes[model->step->leaving[i]];
+            probe_state[i] = nodes[model->step->leaving[i]];
     }
     for (int i = 0; i < model->states; i++)
         error = larger(error, fabs(s->probe[1][i] - s->probe[2][i]) / (1 + fabs(s->probe[1][i])));

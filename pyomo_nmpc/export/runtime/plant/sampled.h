@@ -21,10 +21,10 @@ LOCAL void record_outputs(const Model *model, Simulation *s, int leg, Matrix dir
         const double value = functions_at(model, s)[model->record_from[i]] / model->scale[place];
         s->target[place] = isfinite(value) ? value : s->target[place];
         if (width > 0) {
-            Matrix own = from(directions, place, 0);
+            Matrix direction_row = from(directions, place, 0);
             sweep_directions(&chain, 0, directions, width, NULL, model->point->variables + model->record_from[i], 1,
-                             own);
-            set_multiple(own.at, 1 / model->scale[place], own.at, width);
+                             direction_row);
+            set_multiple(direction_row.at, 1 / model->scale[place], direction_row.at, width);
         }
     }
 }

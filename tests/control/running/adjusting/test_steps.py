@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pyomo.dae import DerivativeVar
 
 import pyomo_nmpc as nmpc
-from pyomo_nmpc.control.running.adjusting.search import Search
+from pyomo_nmpc.control.running.adjusting.search import BeamSearch
 from tests.plants import first_order, linear, skeleton
 
 H = 0.25
@@ -116,7 +116,7 @@ def test_a_loop_switches_only_as_it_may_and_does_as_well_as_the_best_cycle(strat
 
 @pytest.mark.parametrize("robust", [None, nmpc.ScenarioTree({"k": [1.0, 0.9]})], ids=["nominal", "tree"])
 def test_sum_up_rounding_alone_keeps_the_integral_of_the_relaxed_input(robust, monkeypatch):
-    monkeypatch.setattr(Search, "best", lambda *_: None)
+    monkeypatch.setattr(BeamSearch, "best", lambda *_: None)
     ours, relaxed = (
         controller(heater(domain), switching=0.01, horizon=20, robust=robust)
         for domain in (pyo.Binary, pyo.UnitInterval)
