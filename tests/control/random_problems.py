@@ -128,7 +128,7 @@ class Problem:
         spread = 0.1 * units["d"].size
         options |= {
             "terminal": {"terminal": {"y": 2 * weights["y"]}},
-            "tree": {"robust": nmpc.ScenarioTree(offsets={"d": [0, spread, -spread]})},
+            "tree": {"robust": nmpc.ScenarioTree({"d": [0, spread, -spread]}, offsets=True)},
             "back-off": {"robust": nmpc.BackOff(std={"d": spread})},
         }.get(self.extra, {})
         return nmpc.Controller(

@@ -41,7 +41,7 @@ def test_an_input_ramps_toward_a_bound_beyond_the_horizon_as_late_as_it_can(stra
 
 @pytest.mark.parametrize(
     "options",
-    [{"horizon": 8, "blocks": [1]}, {"horizon": 8, "blocks": [4, 4]}, {"horizon": [2, 2, 4]}, {"input_degree": 1}],
+    [{"horizon": 8, "blocks": [1]}, {"horizon": 8, "blocks": [4, 4]}, {"horizon": [1, 3, 4]}, {"input_degree": 1}],
     ids=repr,
 )
 def test_so_does_a_plan_with_few_moves_or_with_polynomials(options):

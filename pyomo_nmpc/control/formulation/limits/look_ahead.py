@@ -76,17 +76,19 @@ class LookAhead:
         down, up = self._previous + self._moves[:, 0]
         return np.clip([min(lower, up), max(upper, down)], *self._declared[:, 0])
 
-    def of_plan(self, declared: Floats, moves: Floats, chooses: Flags) -> Floats:
+    def of_plan(self, declared: Floats, moves: Floats, chooses: Flags, *, is_polynomial: bool) -> Floats:
         """The bounds [side, stage] for a plan that may make these `moves`, from those `declared` over its blocks.
 
         Its first and its last block keep the later bounds within reach. A plan with blocks ramps more slowly than the
-        controller can, so while that is in time, no bound asks for more than the plan's fastest ramp.
+        controller can, so while that is in time, no bound asks for more than the plan's fastest ramp. A polynomial
+        must have got there when the sample before ends.
         """
         starts = np.flatnonzero(chooses)
         ends = np.append(starts[1:], chooses.size)
         sides = declared.copy()
         for block in (0, -1):
-            samples = slice(math.floor(self._edges[starts[block]] + NEAR), math.ceil(self._edges[ends[block]] - NEAR))
+            first = math.floor(self._edges[starts[block]] + NEAR)
+            samples = slice(first, math.ceil(self._edges[ends[block]] - NEAR) + is_polynomial)
             sides[:, starts[block]] = self._viable[0, samples].max(), self._viable[1, samples].min()
         down, up = self._previous + np.cumsum(np.where(chooses, moves, 0.0), axis=1)
         sides = np.array([np.minimum(sides[0], up), np.maximum(sides[1], down)])
