@@ -113,6 +113,7 @@ nav:
   - Reference:
       - reference/glossary.md
       - reference/api.md
+      - reference/recoveries.md
       - reference/limits.md
       - reference/performance.md
       - reference/gauntlet.md

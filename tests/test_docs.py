@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -22,6 +23,9 @@ RESULTS = (
     "Linearization",
     "Estimator",
     "TerminalRegion",
+    "Status",
+    "Strategy",
+    "Transcription",
 )  # users receive or implement these, and build none
 
 
@@ -61,3 +65,9 @@ def test_the_api_page_has_exactly_the_public_names():
     page = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
     public = [f"{package.__name__}.{name}" for package in (nmpc, mhe) for name in package.__all__]
     assert sorted(re.findall(r"^::: (\S+)", page, re.MULTILINE)) == sorted(public)
+
+
+def test_the_tables_of_recoveries_are_those_of_the_code():
+    script = runpy.run_path(str(ROOT / "docs" / "reference" / "make_recoveries.py"))
+    page = script["PAGE"].read_text(encoding="utf-8")
+    assert script["revised"](page.replace("| stuck", "| any")) == page, "run docs/reference/make_recoveries.py"

@@ -19,7 +19,7 @@ from tests.control.test_optimality import cart_controller, cart_optimum
 from tests.plants import cart, first_order
 
 VERSION_1 = Path(__file__).parent / "version-1"
-every_version = pytest.mark.parametrize("folder", [VERSION_1, VERSION_1.with_name("version-2")], ids=["1", "2"])
+every_version = pytest.mark.parametrize("folder", [VERSION_1.with_name(f"version-{n}") for n in "123"], ids=list("123"))
 M = cstr.build()
 TRACKING = {"setpoints": {"cB": {0: 1.0, 100: 0.95}}, "move_weights": {"flow": 1e-2, "QK": 1e-7}}
 LIMITS = [

@@ -1,4 +1,4 @@
-"""Every kind of file that version 1 can hold opens, and content that its schema does not allow is named.
+"""Every kind of file of an earlier version opens, and content that its schema does not allow is named.
 
 Beside the files stands what the release that wrote them did next.
 """
@@ -20,7 +20,7 @@ HERE = Path(__file__).parent
 
 def files_in(folder):
     following = json.loads((HERE / folder / "next.json").read_text(encoding="utf-8"))
-    return [pytest.param(HERE / folder / f"{name}.nmpc", then, id=name) for name, then in following.items()]
+    return [pytest.param(HERE / folder / f"{name}.nmpc", then, id=f"{folder}/{name}") for name, then in following.items()]
 
 
 def opened(path, resaved, folder):
@@ -30,7 +30,7 @@ def opened(path, resaved, folder):
 
 
 @pytest.mark.parametrize("resaved", [False, True])
-@pytest.mark.parametrize(("path", "then"), files_in("version-1-controllers"))
+@pytest.mark.parametrize(("path", "then"), files_in("version-1-controllers") + files_in("version-2-controllers"))
 def test_a_controller_makes_the_move_of_the_release_that_saved_it(path, then, resaved, tmp_path):
     move = opened(path, resaved, tmp_path).feedback(then["state"])
     assert (move.time, move.status) == (then["time"], then["status"])
