@@ -8,7 +8,7 @@ import pytest
 
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.solvers.kernels.compilation.simd import aligned
-from pyomo_nmpc.solvers.staged import TIMEOUT
+from pyomo_nmpc.status import Status
 
 COPIERS = [copy.deepcopy, *(lambda item, p=p: pickle.loads(pickle.dumps(item, p)) for p in (0, 5))]
 
@@ -41,10 +41,10 @@ def test_symbols_keep_their_identity_across_objects(twin_of):
 
 @pytest.mark.parametrize("twin_of", COPIERS)
 def test_cycles_and_constants(twin_of):
-    original = Holder(failure=TIMEOUT, ring=[])
+    original = Holder(failure=Status.OUT_OF_TIME, ring=[])
     original.ring += [original, original.ring]
     twin = twin_of(original)
-    assert twin.failure is TIMEOUT and twin.ring[0] is twin and twin.ring[1] is twin.ring is not original.ring
+    assert twin.failure is Status.OUT_OF_TIME and twin.ring[0] is twin and twin.ring[1] is twin.ring is not original.ring
     assert copy.copy(original).ring is original.ring
 
 

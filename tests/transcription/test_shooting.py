@@ -92,12 +92,12 @@ def test_sensitivities_match_finite_differences(integrator, implicit):
 
     def step_to_exit(plan):
         """The exit state that the linearized equations ask for."""
-        assert solver._linearize(plan) is None
-        return (solver._plan + linearization.newton_step(None))[0, stage.exit[0]]
+        assert solver.step.linearize(plan) is None
+        return (solver.state.plan + linearization.newton_step(None))[0, stage.exit[0]]
 
     for _ in range(4):  # make the start values consistent
         step_to_exit(plan)
-        plan = solver._plan + linearization.newton_step(None)
+        plan = solver.state.plan + linearization.newton_step(None)
     difference = (step_to_exit(plan + 1e-3 * direction) - step_to_exit(plan - 1e-3 * direction)) / 2e-3
     step_to_exit(plan)
     weights = np.zeros((1, linearization.one + 1))
@@ -116,9 +116,9 @@ def test_the_relaxed_dae_starts_from_inconsistent_values_and_forgets_them(integr
     problem, solver = controller._problem, controller._planner.solver
     plan = problem.resting_plan(np.zeros(2))
     plan[0, 3] = 1.2
-    assert solver._linearize(plan) is None
+    assert solver.step.linearize(plan) is None
     continuity = solver.qp.linearization.values()[0][0, -2:]
-    x, z = (solver._plan[0, -2:] - continuity) * problem.stage.interval.scale[-2:]
+    x, z = (solver.state.plan[0, -2:] - continuity) * problem.stage.interval.scale[-2:]
     assert np.log(z) + x == pytest.approx(np.log(1.2) * np.exp(-5), rel=1e-4)
 
 

@@ -130,7 +130,7 @@ class Solver:
         if method.anticipates:
             self.prepared = self._anticipate(self.attempt())
         elif method.ipopt is None and method.sqp.embeds:
-            self._have_plan()
+            self._plan_to_start_from()
             self.is_posed = self.step.embed(expected) is None
         return self.prepared
 
@@ -161,15 +161,17 @@ class Solver:
 
     def attempt(self) -> Result:
         """The method's usual solve, for the `initial` state."""
-        self._have_plan()
+        self.guess = self._plan_to_start_from()
         self.state.needs_rounding = False
         return self.method.attempt(self)
 
-    def _have_plan(self) -> None:
+    def _plan_to_start_from(self) -> Floats:
         state = self.state
-        if state.plan is None:
-            state.start(self.cold_plan(self.initial), is_guess=True)
+        if (plan := state.plan) is None:
+            plan = self.cold_plan(self.initial)
+            state.start(plan, is_guess=True)
         state.hessian = state.hessian or self.method.hessian
+        return plan
 
     def _supervised(self, first: Result) -> Result:
         """The result after all recoveries, with the state as it then has to be."""

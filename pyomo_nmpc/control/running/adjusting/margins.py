@@ -15,6 +15,7 @@ import functools
 import casadi as ca
 import numpy as np
 
+from pyomo_nmpc.status import Status
 from pyomo_nmpc.arrays import Flags, Floats, Indices, indices
 from pyomo_nmpc.control.formulation.limits.limit import BOUND, Key
 from pyomo_nmpc.control.formulation.limits.rows import Rows
@@ -342,7 +343,7 @@ class Margins:
         if crossed.any():
             lower[crossed] = upper[crossed] = np.clip((lower + upper)[crossed] / 2, base[0][crossed], base[1][crossed])
             for stage, place in np.argwhere(crossed & ~horizon.soft[rows])[:1].tolist():
-                self.no_room = Failure("the margins leave no room", stage, int(rows[place]))
+                self.no_room = Failure(Status.INFEASIBLE, "the margins leave no room", stage, int(rows[place]))
         horizon.lower[:, rows] = lower
         horizon.upper[:, rows] = upper
         problem.posed = problem.posed._replace(margins=functools.partial(_by_name, self._named, margins[:, self._last]))
