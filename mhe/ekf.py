@@ -1,7 +1,6 @@
 """The continuous-discrete extended Kalman filter."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,8 @@ from mhe.running.kalman_filter import Filter
 from pyomo_nmpc import Bound, PathConstraint, System
 from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, interruptible, shown_as
 from pyomo_nmpc.toolkit.simulation import Flow
-
-if TYPE_CHECKING:
-    from pyomo_nmpc.toolkit.export import KalmanFilter
+lazy from mhe.running.exporting import described  # with it comes Numba
+lazy from pyomo_nmpc.toolkit.export import KalmanFilter
 
 
 class EKF(Filter):
@@ -91,8 +89,6 @@ class EKF(Filter):
         super().__init__(problem, max_delay, time_limit)
 
     def _for_export(self) -> KalmanFilter:
-        from mhe.running.exporting import described  # with it comes Numba
-
         self._finish_owed_sample()
         is_prepared = bool(self._pending.known) or (self._count > 0 and self._pending.suspect_inputs is not None)
         return described(

@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import pandas as pd
+lazy from matplotlib.figure import Figure
 
 from pyomo_nmpc.campaign.cases import Case
 from pyomo_nmpc.campaign.worker import RunResult
@@ -14,9 +14,6 @@ from pyomo_nmpc.io import envelopes, plots
 from pyomo_nmpc.io.files import directory_for_results, write_atomically
 from pyomo_nmpc.io.spreadsheet import csv_bytes
 from pyomo_nmpc.loop.run import Run, legend_of
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _QUANTILES = {"min": 0.0, "5%": 0.05, "median": 0.5, "95%": 0.95, "max": 1.0}
 

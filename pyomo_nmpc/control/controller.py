@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from os import PathLike
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,9 +44,7 @@ from pyomo_nmpc.status import Status
 from pyomo_nmpc.transcription.collocation import Collocation
 from pyomo_nmpc.transcription.interval import Transcription
 from pyomo_nmpc.waiting import shown_as
-
-if TYPE_CHECKING:
-    from pyomo_nmpc.control.running.shortcut import Ready, Shortcut
+lazy from pyomo_nmpc.control.running.shortcut import Ready, Shortcut
 
 _LOG = logging.getLogger("pyomo_nmpc")
 OVERRULED = 0.01  # scaled; actuators round
@@ -360,8 +358,6 @@ class Controller(Copyable):
         if problem.degree or problem.dead_times.lines or not planner.is_affine:
             return None
         if self._shortcut is None:
-            from pyomo_nmpc.control.running.shortcut import Shortcut  # with it comes Numba
-
             self._shortcut = Shortcut(problem, self._initial)
         return self._shortcut.ready(planner.solver, self._state_layout, progress, self.time)
 

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from pyomo.core.base.block import BlockData
+lazy from matplotlib.figure import Figure
+lazy from pyomo.contrib.mpc import TimeSeriesData
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.forecast import Forecast
@@ -22,10 +24,6 @@ from pyomo_nmpc.model.vocabulary import Key, keys
 from pyomo_nmpc.solvers.staged import KEPT, Iterate, Result, Solution
 from pyomo_nmpc.solvers.supervision.solver import Solver
 from pyomo_nmpc.status import Status
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-    from pyomo.contrib.mpc import TimeSeriesData
 
 
 class Timing(NamedTuple):

@@ -7,8 +7,6 @@ parts shared and cycles closed. The user's objects get no stand-in, and are copi
 
 import collections
 import functools
-import importlib
-import sys
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterable
@@ -81,7 +79,7 @@ def stand_in(item: object) -> object:
     inherits = any(is_library_module(base.__module__) for base in kind.__mro__) and not hasattr(kind, "__deepcopy__")
     # A sparse matrix may share its entries with an array.
     if is_library_module(kind.__module__) or inherits or kind.__module__.startswith("scipy.sparse._c"):
-        return single(item, _by_name_or_parts)
+        return single(item, _by_parts)
     return item
 
 
@@ -103,20 +101,6 @@ def _holds_only_atoms(container: object) -> bool:
     if isinstance(container, dict):
         return type(container) is dict and _ATOMS.issuperset(map(type, [*container, *container.values()]))
     return isinstance(container, Iterable) and _ATOMS.issuperset(map(type, container))
-
-
-def _by_name_or_parts(item: object) -> Reduction:
-    """A module's constant stays the very same object, as code may compare with `is`."""
-    module = type(item).__module__
-    if is_library_module(module):
-        for name, value in vars(sys.modules[module]).items():
-            if value is item:
-                return _constant, (module, name)
-    return _by_parts(item)
-
-
-def _constant(module: str, name: str) -> object:
-    return getattr(importlib.import_module(module), name)
 
 
 def _by_parts(item: object) -> Reduction:

@@ -2,7 +2,6 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.control.controller import Controller
@@ -11,10 +10,9 @@ from pyomo_nmpc.export.directory import write_files
 from pyomo_nmpc.export.interface.names import checked_prefix
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.waiting import shown_as
-
-if TYPE_CHECKING:
-    from pyomo_nmpc.export.tables.kalman import KalmanFilter
-    from pyomo_nmpc.loop.estimator import Estimator
+lazy from pyomo_nmpc.export.library import library_files  # with it comes Numba
+lazy from pyomo_nmpc.export.tables.kalman import KalmanFilter
+lazy from pyomo_nmpc.loop.estimator import Estimator
 
 
 @shown_as("exporting the controller")
@@ -33,8 +31,6 @@ def export_c(
         estimator: An `mhe.EKF` to export with it.
         name: The start of all public names, so that several controllers can share a program.
     """
-    from pyomo_nmpc.export.library import library_files  # with it comes Numba
-
     if not isinstance(controller, Controller):
         raise NotExported(f"A {type(controller).__name__} cannot be exported to C. Give a Controller.")
     checks.instance(directory, (str, PathLike), "directory", "a path")

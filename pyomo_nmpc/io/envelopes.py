@@ -1,14 +1,11 @@
 """Plots of the spread over many runs."""
 
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING
 
 import pandas as pd
+lazy from matplotlib.figure import Figure
 
 from pyomo_nmpc.io import plots
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#666666", "#882255")
 

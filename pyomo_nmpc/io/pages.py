@@ -6,10 +6,8 @@ import io
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+lazy from matplotlib.figure import Figure
 
 _MOST_DRAWN_AS_LINES = 1000  # samples; beyond that, a bitmap is smaller
 _MOST_ROWS = 40

@@ -3,16 +3,15 @@
 import math
 import textwrap
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+lazy from matplotlib import pyplot
+lazy from matplotlib.axes import Axes
+lazy from matplotlib.figure import Figure
 
 from pyomo_nmpc.arrays import Floats
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 PHASES = {
     "prepare_s": "preparation",
@@ -28,15 +27,11 @@ RED = "#D55E00"
 
 def shown_figure() -> Figure:
     """A figure that `pyplot.show()` and notebooks display."""
-    from matplotlib import pyplot
-
     return pyplot.figure(layout="constrained")
 
 
 def file_figure() -> Figure:
     """A figure that needs no screen."""
-    from matplotlib.figure import Figure
-
     return Figure(layout="constrained")
 
 

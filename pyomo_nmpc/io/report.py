@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+lazy from matplotlib.figure import Figure
 
 from pyomo_nmpc.io import pages, plots
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_EVENTS = 100
 _STATUS = {"status": "controller", "estimator_status": "estimator", "sensor_status": "sensors", "mode": "mode"}

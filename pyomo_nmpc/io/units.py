@@ -5,6 +5,8 @@ import math
 import re
 from typing import Any
 
+lazy import pint
+
 from pyomo_nmpc.errors import DataError
 
 _ATMOSPHERE = 101325.0  # Pa
@@ -25,8 +27,6 @@ _AMBIGUOUS = re.compile(r"\b(N(m3|m³|m\^3|l)|Sm3|Sm³|scf\w*|sccm|slm|tons?|gal
 
 @functools.cache
 def _registry() -> Any:
-    import pint
-
     return pint.UnitRegistry()
 
 

@@ -5,10 +5,11 @@ import math
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+lazy from matplotlib.figure import Figure
 
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io import plans, plots, report
@@ -18,9 +19,6 @@ from pyomo_nmpc.io.checkpoints.schema import NUMBER, Either, checked
 from pyomo_nmpc.io.files import directory_for_results, write_atomically
 from pyomo_nmpc.io.spreadsheet import csv_bytes
 from pyomo_nmpc.io.time_units import stated_unit
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 ARCHIVE = "run.nmpc"
 _CODEC = Codec([Stored("Timestamp", pd.Timestamp, pd.Timestamp.isoformat, pd.Timestamp)])

@@ -20,7 +20,9 @@ HERE = Path(__file__).parent
 
 def files_in(folder):
     following = json.loads((HERE / folder / "next.json").read_text(encoding="utf-8"))
-    return [pytest.param(HERE / folder / f"{name}.nmpc", then, id=f"{folder}/{name}") for name, then in following.items()]
+    return [
+        pytest.param(HERE / folder / f"{name}.nmpc", then, id=f"{folder}/{name}") for name, then in following.items()
+    ]
 
 
 def opened(path, resaved, folder):

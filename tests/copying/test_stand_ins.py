@@ -44,7 +44,8 @@ def test_cycles_and_constants(twin_of):
     original = Holder(failure=Status.OUT_OF_TIME, ring=[])
     original.ring += [original, original.ring]
     twin = twin_of(original)
-    assert twin.failure is Status.OUT_OF_TIME and twin.ring[0] is twin and twin.ring[1] is twin.ring is not original.ring
+    assert twin.failure is Status.OUT_OF_TIME
+    assert twin.ring[0] is twin and twin.ring[1] is twin.ring is not original.ring
     assert copy.copy(original).ring is original.ring
 
 

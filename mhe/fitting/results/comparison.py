@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+lazy from matplotlib.figure import Figure
 
 from mhe.fitting.results import plots
 from mhe.fitting.solving.search import Solution
@@ -13,9 +14,6 @@ from mhe.fitting.solving.shooting import Shooting
 from mhe.plant_data.whiteness import Whiteness, whiteness
 from pyomo_nmpc.toolkit.basics import Floats, Key, keys
 from pyomo_nmpc.toolkit.reporting import shown_figure
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _FAR_OFF = 3.0  # a misfit is too large above this many of the sensor's standard deviations
 _UNEXPLAINED = 0.45  # if it is also above this share of the readings' spread

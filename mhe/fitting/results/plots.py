@@ -1,18 +1,16 @@
 """Plots of a model against data."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+lazy from matplotlib.axes import Axes
+lazy from matplotlib.figure import Figure
 
 from mhe.fitting.formulation.experiments import Experiment
 from mhe.plant_data.whiteness import Whiteness
 from pyomo_nmpc.toolkit.basics import Flags, Floats
 from pyomo_nmpc.toolkit.reporting import BLUE, GREEN, RED, common_legend, style_axes, titled
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 MOST_SENSORS = 8  # that are drawn
 _MOST_SIGNALS = 4  # inputs and disturbances that are drawn

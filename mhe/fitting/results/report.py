@@ -5,16 +5,14 @@ import json
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+lazy from matplotlib.figure import Figure
 
 from mhe.fitting.results.validation import Validation
 from pyomo_nmpc.toolkit.reporting import directory_for_results, pages, write_atomically, write_results
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _WHOLE_MATRIX = 10  # unknowns, up to which all correlations are shown
 _CLOSE = 0.9  # beyond that, the least correlation that is listed

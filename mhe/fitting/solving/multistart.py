@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
+lazy from scipy.stats import qmc  # it is slow to import
 
 from mhe.fitting.formulation.problem import FitProblem
 from mhe.fitting.formulation.unknowns import Unknowns
@@ -33,8 +34,6 @@ class _Reached(NamedTuple):
 
 def guesses(unknowns: Unknowns, seed: int, count: int) -> list[Floats]:
     """The first is the user's own. The others come from a Halton sequence, which leaves no large gaps."""
-    from scipy.stats import qmc  # it is slow to import
-
     shares = qmc.Halton(unknowns.guess.size, rng=np.random.default_rng(seed)).random(count - 1)
     return [unknowns.guess, *(_drawn(unknowns, draw) for draw in shares)]
 

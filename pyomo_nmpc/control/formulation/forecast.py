@@ -8,6 +8,7 @@ from pyomo_nmpc.control.formulation.layout.dead_times import Past
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.control.formulation.uncertainty.branches import Branches
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
+lazy from pyomo_nmpc.solvers.linearized.delay_predictor import slopes_through  # with it comes Numba
 
 
 class Forecast:
@@ -77,8 +78,6 @@ class Forecast:
         system = self._problem.system
         slopes = scaled.reshape(problem.degree + 1, -1, entering.scale.size).mean(axis=0)
         if self._past is not None and len(self._past.plan):
-            from pyomo_nmpc.solvers.linearized.delay_predictor import slopes_through  # with it comes Numba
-
             slopes = slopes @ slopes_through(problem.horizon.stage, self._past.plan, self._past.parameters)
         names = [problem.dae.names[i] for i in entering.embedded]
         before_waiting = slice(entering.waiting.start)

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -26,9 +26,7 @@ from pyomo_nmpc.model.vocabulary import ByName, Vocabulary, is_named
 from pyomo_nmpc.solvers.staged import Horizon, Region, Stage
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import column, nonzeros
-
-if TYPE_CHECKING:
-    from pyomo_nmpc.solvers.linearized.terminal_region import RegionDesigner
+lazy from pyomo_nmpc.solvers.linearized.terminal_region import RegionDesigner  # with it comes Numba
 
 # From a steady point and the setpoints: the variables, parameters, and lower and upper limits of a stage there.
 SteadyStage = Callable[[Floats, Floats], tuple[Floats, Floats, Floats, Floats]]
@@ -279,8 +277,6 @@ class Ellipsoid(_Targeted):
         self._designed = memory["designed"]
 
     def _design(self, stage: Stage, steady: tuple[Floats, Floats, Floats, Floats]) -> None:
-        from pyomo_nmpc.solvers.linearized.terminal_region import RegionDesigner  # with it comes Numba
-
         option = self.option
         self._designer = self._designer or RegionDesigner(stage, self._size, option.margin, option.regularization)
         self._region = self._designer.design(*steady)

@@ -16,6 +16,7 @@ from pyomo_nmpc.control.strategies import SQP, AdvancedStep, FullSolve, RealTime
 from pyomo_nmpc.control.terminal import QuasiInfinite, TerminalEquality
 from pyomo_nmpc.io.checkpoints.codec import checked_record, record
 from pyomo_nmpc.io.checkpoints.schema import ARRAY, FLAG, NUMBER, Either, Schema
+from pyomo_nmpc.solvers.ipopt.staged_nlp import stage_duals
 from pyomo_nmpc.solvers.staged import Duals, Horizon, Region, Solution
 from pyomo_nmpc.solvers.state import SolverState, StepHistory
 from pyomo_nmpc.transcription.collocation import Collocation
@@ -188,7 +189,7 @@ def planner_state_of_version_2(stored: dict[str, Any], samples: int, horizon: Ho
 
 
 def solver_state_of_version_2(stored: dict[str, Any], horizon: Horizon) -> SolverState:
-    """Version 1 has no `safeguards`. IPOPT's multipliers were in its own order, and its next solve finds them anew."""
+    """Version 1 has no `safeguards`."""
     guards = stored.get("safeguards", {})
     state = SolverState(
         plan=stored["x"][horizon.layout] if "x" in stored else stored["plan"],
@@ -201,6 +202,8 @@ def solver_state_of_version_2(stored: dict[str, Any], horizon: Horizon) -> Solve
         state.duals = Duals(*stored["duals"])
         state.active_set_guess = stored["likely"]
         state.last_step, state.growing_steps, state.damping = stored["progress"]
+    elif stored["duals"]:
+        state.duals = stage_duals(horizon, *stored["duals"])
     if (check := guards.get("check")) is not None:
         state.step_history = StepHistory(
             check[0], np.array([check[1]]), guards["proven"], guards.get("effects", np.zeros(7))

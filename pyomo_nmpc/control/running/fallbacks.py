@@ -2,16 +2,14 @@
 
 import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.solvers.staged import Solution
-
-if TYPE_CHECKING:
-    from pyomo_nmpc.solvers.linearized.appraisal import Appraisal, Appraiser
+lazy from pyomo_nmpc.solvers.linearized.appraisal import Appraisal, Appraiser
 
 WORDS = {
     "softened": "the limits are softened",
@@ -48,8 +46,6 @@ class Fallbacks:
 
     @functools.cached_property
     def _appraiser(self) -> Appraiser:
-        from pyomo_nmpc.solvers.linearized.appraisal import Appraiser  # with it comes Numba
-
         return Appraiser(self._problem.horizon)
 
     def unchecked(self, choices: Choices, state: Floats) -> Fallback:

@@ -1,7 +1,6 @@
 """What a controller knows of its plant between two moves."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +11,7 @@ from pyomo_nmpc.control.running.progress import Progress
 from pyomo_nmpc.control.running.state_reader import Given
 from pyomo_nmpc.control.strategies import RealTimeIteration, Strategy
 from pyomo_nmpc.solvers.staged import Failure
-
-if TYPE_CHECKING:
-    from pyomo_nmpc.solvers.linearized.delay_predictor import DelayPredictor
+lazy from pyomo_nmpc.solvers.linearized.delay_predictor import DelayPredictor  # with it comes Numba
 
 REAL_TIME_SHARE = (
     1e-3  # of a prediction error, which may be left for the next sample; one step of the horizon leaves more
@@ -38,10 +35,8 @@ class InitialCondition:
         self._predictor: DelayPredictor | None = None
         self._solved: tuple[Floats, Floats] | None = None  # what the predictor was last solved for
         if self._late.lead:
-            from pyomo_nmpc.solvers.linearized import delay_predictor  # with it comes Numba
-
             share = REAL_TIME_SHARE if isinstance(strategy, RealTimeIteration) else 0.0
-            self._predictor = delay_predictor.DelayPredictor(
+            self._predictor = DelayPredictor(
                 problem.horizon.stage, self._late.lead_edges.size, len(problem.dae.states), share
             )
 

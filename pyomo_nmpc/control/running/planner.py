@@ -3,7 +3,6 @@
 import functools
 import math
 from time import perf_counter
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,9 +20,7 @@ from pyomo_nmpc.solvers.supervision.recoveries import FAILED
 from pyomo_nmpc.solvers.supervision.supervisor import Recovery, guarded, supervise
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.status import Status
-
-if TYPE_CHECKING:
-    from pyomo_nmpc.control.running.adjusting.margins import Margins
+lazy from pyomo_nmpc.control.running.adjusting.margins import Margins  # with it comes Numba
 
 _RESERVE = 0.25  # the largest share of a time limit that is kept for choosing a fallback
 _MOST_TIGHTENINGS = 8  # in one phase
@@ -51,8 +48,6 @@ class Planner:
 
     @functools.cached_property
     def _margins(self) -> Margins:
-        from pyomo_nmpc.control.running.adjusting.margins import Margins  # with it comes Numba
-
         return Margins(self.problem)
 
     def reset(self) -> None:

@@ -1,7 +1,6 @@
 """Points of a DAE, handed back to Pyomo."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,15 +8,13 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentData
 from pyomo.util.calc_var_value import calculate_variable_from_constraint
 from scipy.interpolate import CubicHermiteSpline
+lazy from pyomo.contrib.mpc import TimeSeriesData  # it imports much that nothing else needs
 
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.model.components.inventory import Inventory, find_time
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.findings import Remarks
-
-if TYPE_CHECKING:
-    from pyomo.contrib.mpc import TimeSeriesData
 
 _SAME_TIME = 1.5e-6  # Pyomo rounds its time points to six decimals
 
@@ -113,7 +110,5 @@ def table_points(dae: Dae, table: pd.DataFrame) -> tuple[Floats, Floats]:
 
 def time_series(dae: Dae, remarks: Remarks, times: Floats, points: Floats) -> TimeSeriesData:
     """The time-indexed Vars and Params as `TimeSeriesData`. Loading an Expression would overwrite it."""
-    from pyomo.contrib.mpc import TimeSeriesData  # it imports much that nothing else needs
-
     data = {text: points[:, dae.position[name]].tolist() for name, text in remarks.slices.items()}
     return TimeSeriesData(data, [round(t, 6) for t in times.tolist()])

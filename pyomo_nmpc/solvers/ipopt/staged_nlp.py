@@ -148,13 +148,6 @@ class StagedNlp:
         violations = float(((penalty + horizon.stiffness * excess) * excess).sum())
         return self._values(plan)[0] / horizon.cost_scale + violations
 
-    def duals(self, x_duals: Floats, g_duals: Floats) -> Duals:
-        horizon = self.horizon
-        by_stage = g_duals.reshape(self.horizon.length, -1)
-        rows = np.hstack([x_duals[horizon.layout], by_stage[:, self._equations :]])
-        rows[np.isinf(horizon.lower) & np.isinf(horizon.upper)] = 0.0  # copies of a variable with limits
-        return Duals(by_stage[:, : self._equations], rows)
-
     def start(self, plan: Floats, duals: Duals | None, state: Floats) -> tuple[Floats, tuple[Floats, Floats] | None]:
         """IPOPT's variables and multipliers. In a warm start, the slacks have those that suit the plan."""
         horizon = self.horizon
@@ -173,3 +166,12 @@ class StagedNlp:
             x[self.layout[:, size:]] = slacks
             x_duals[self.layout[:, size:]] = np.minimum(-horizon.cost_scale * prices - pull, 0.0)
         return x, (x_duals, np.hstack([duals.equations, duals.rows[:, size:]]).ravel())
+
+
+def stage_duals(horizon: Horizon, x_duals: Floats, g_duals: Floats) -> Duals:
+    """From IPOPT's multipliers of the variables and of the constraints."""
+    equations = int(horizon.stage.equations.numel())
+    by_stage = g_duals.reshape(horizon.length, -1)
+    rows = np.hstack([x_duals[horizon.layout], by_stage[:, equations:]])
+    rows[np.isinf(horizon.lower) & np.isinf(horizon.upper)] = 0.0  # copies of a variable with limits
+    return Duals(by_stage[:, :equations], rows)

@@ -11,11 +11,13 @@ from pyomo_nmpc.solvers.ipopt import Ipopt, NlpResult, choose_backend
 from pyomo_nmpc.solvers.ipopt.nlp import STATUS
 from pyomo_nmpc.solvers.ipopt.options import accepted
 from pyomo_nmpc.solvers.ipopt.reduced_nlp import ReducedNlp
-from pyomo_nmpc.solvers.ipopt.staged_nlp import StagedNlp
+from pyomo_nmpc.solvers.ipopt.staged_nlp import StagedNlp, stage_duals
 from pyomo_nmpc.solvers.iterations.options import IpoptOptions
 from pyomo_nmpc.solvers.staged import IDLE, KEPT, Failure, Horizon, Integration, Result, Solution
 from pyomo_nmpc.solvers.state import SolverState
 from pyomo_nmpc.status import Status
+lazy from pyomo_nmpc.solvers.linearized.shooting import Shooter  # with it comes Numba
+lazy from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 
 # An adaptive integrator's results are smooth only down to its tolerance.
 _ADAPTIVE = {"tol": 1e-6, "acceptable_tol": 1e-4, "acceptable_iter": 3}
@@ -38,10 +40,6 @@ class IpoptSolver:
             self._solve = functools.partial(reduced.solve, ipopt.solve)
 
     def _reduced(self, integration: Integration) -> ReducedNlp:
-        # Importing Numba takes half a second, which collocation can do without.
-        from pyomo_nmpc.solvers.linearized.shooting import Shooter
-        from pyomo_nmpc.solvers.linearized.stages import StageLinearization
-
         horizon = self.horizon
         stage = self.horizon.stage
         layout = self.horizon.layout
@@ -76,7 +74,7 @@ class IpoptSolver:
             # Where IPOPT finds no feasible point, it has no plan of least violation either.
             status = Status.NO_SOLUTION if failure.status is Status.INFEASIBLE else failure.status
             return Result(status, None, failure, found.iterations)
-        multipliers = problem.duals(found.x_duals, found.g_duals)
+        multipliers = stage_duals(horizon, found.x_duals, found.g_duals)
         solution = Solution(found.x[horizon.layout], math.nan, None, multipliers)
         state.move_to(solution, np.flatnonzero(np.abs(multipliers.rows) > IDLE))
         if not found.ok:
@@ -93,7 +91,7 @@ class IpoptSolver:
         horizon = self.horizon
         if found.infeasible:
             # Where IPOPT gives up, the multipliers show which limit keeps it from the equations.
-            blame = np.nan_to_num(np.abs(self.problem.duals(found.x_duals, found.g_duals).rows))
+            blame = np.nan_to_num(np.abs(stage_duals(horizon, found.x_duals, found.g_duals).rows))
             blame[horizon.firm | horizon.is_soft] = 0
             if blame.max() > IDLE:
                 k, row = np.unravel_index(np.argmax(blame), blame.shape)

@@ -8,6 +8,7 @@ from pyomo_nmpc.solvers.iterations import saddles
 from pyomo_nmpc.solvers.staged import SOLVED, Failure, Result
 from pyomo_nmpc.solvers.supervision.solver import Solver
 from pyomo_nmpc.status import Status
+lazy from pyomo_nmpc.solvers.iterations.sqp import converge  # with it comes Numba
 
 
 class DivergenceRules(NamedTuple):
@@ -48,8 +49,6 @@ def by_sqp(solver: Solver) -> Result:
 
 def iterate_on(solver: Solver, *, until_step_holds: bool = False) -> Result:
     """SQP, from the QP that is posed."""
-    from pyomo_nmpc.solvers.iterations.sqp import converge  # with it comes Numba
-
     assert solver.state.plan is not None
     solver.guess = solver.state.plan
     return converge(solver.step, solver.initial, solver.method.sqp, until_step_holds=until_step_holds)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,8 @@ from pyomo_nmpc.solvers.staged import IDLE, INTERRUPTED, SOLVED, Horizon, Result
 from pyomo_nmpc.solvers.state import SolverState
 from pyomo_nmpc.solvers.supervision.supervisor import Recovery, supervise
 from pyomo_nmpc.status import Status
-
-if TYPE_CHECKING:
-    from pyomo_nmpc.solvers.iterations.newton_step import NewtonStep
-    from pyomo_nmpc.solvers.qp.staged_qp import StagedQp
+lazy from pyomo_nmpc.solvers.iterations.newton_step import NewtonStep  # with it comes Numba
+lazy from pyomo_nmpc.solvers.qp.staged_qp import StagedQp
 
 SAME_STATE = 1e-6  # scaled; a solution for one initial state serves another that is so near
 AGREEING_STEP = 1e-3  # of the first controls, scaled; a QP that moves them further does not stand for a solution
@@ -74,8 +72,6 @@ class Solver:
 
     @functools.cached_property
     def step(self) -> NewtonStep:
-        from pyomo_nmpc.solvers.iterations.newton_step import NewtonStep  # with it comes Numba
-
         return NewtonStep(self.horizon, self.state, quick=self.usual.anticipates, tested=self.usual.tests_steps)
 
     @property

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,10 +11,8 @@ from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.transcription.simulation.bdf import BdfIntegrator, check_deadline, slipped_below_zero
 from pyomo_nmpc.transcription.simulation.error_sizes import error_sizes
 from pyomo_nmpc.transcription.simulation.sample import rest_on_bounds, whole_points
-
-if TYPE_CHECKING:
-    from pyomo_nmpc.transcription.simulation.radau import Radau
-    from pyomo_nmpc.transcription.simulation.tuned_dae import TunedDae
+lazy from pyomo_nmpc.transcription.simulation.radau import Radau  # with it comes Numba
+lazy from pyomo_nmpc.transcription.simulation.tuned_dae import TunedDae
 
 METHODS = ("radau", "idas")
 
@@ -48,9 +45,6 @@ class Integrator:
     def _tuned(self) -> tuple[TunedDae, Radau] | None:
         if self._method != "radau":
             return None
-        from pyomo_nmpc.transcription.simulation.radau import Radau  # with it comes Numba
-        from pyomo_nmpc.transcription.simulation.tuned_dae import TunedDae
-
         try:
             tuned = TunedDae(self._dae)
         except ModelError:  # an operation that no tape has

@@ -5,7 +5,7 @@ solved again, so that the plan and its limits are those of the inputs that will 
 """
 
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,7 @@ from pyomo_nmpc.control.running.adjusting.rounding import Start, summed_up
 from pyomo_nmpc.control.running.state import Switches
 from pyomo_nmpc.solvers.staged import KEPT, Result
 from pyomo_nmpc.solvers.supervision.solver import Solver
-
-if TYPE_CHECKING:
-    from pyomo_nmpc.control.running.adjusting.search import BeamSearch
+lazy from pyomo_nmpc.control.running.adjusting.search import BeamSearch  # with it comes Numba
 
 
 class _Tried(NamedTuple):
@@ -41,8 +39,6 @@ class Decisions:
 
     @functools.cached_property
     def _search(self) -> BeamSearch:
-        from pyomo_nmpc.control.running.adjusting.search import BeamSearch  # with it comes Numba
-
         return BeamSearch(self._problem)
 
     def _write(self, bounds: Floats) -> None:

@@ -15,7 +15,6 @@ import functools
 import casadi as ca
 import numpy as np
 
-from pyomo_nmpc.status import Status
 from pyomo_nmpc.arrays import Flags, Floats, Indices, indices
 from pyomo_nmpc.control.formulation.limits.limit import BOUND, Key
 from pyomo_nmpc.control.formulation.limits.rows import Rows
