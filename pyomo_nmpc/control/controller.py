@@ -139,7 +139,7 @@ class Controller(Copyable):
         self._ready: Ready | None = None
         self._shortcut: Shortcut | None = None
         self._state_layout = self._read.state_layout  # of the last feedback's state
-        self.reset(time=now)
+        self._restart(None, now)
         self._refresh()  # a target or a terminal region that does not exist is an error now
         if now is None and self._progress.failed_signals:
             raise DataError(
@@ -151,11 +151,9 @@ class Controller(Copyable):
 
     def _resume(self, saved: checkpoint.Saved) -> None:
         self._assemble(saved.planner, saved.time)
-        saved.restore_planner()
+        saved.restore(self._initial)
         self._clock = saved.clock
         self._progress = saved.progress
-        self._initial.entering = saved.entering
-        self._problem.history = saved.history
         if saved.prepared:
             self.prepare()
 
@@ -204,6 +202,11 @@ class Controller(Copyable):
                 default, the nominal ones.
             time: The time of the next move; by default, the model's first time point.
         """
+        self._restart(inputs, time)
+        self._problem.ending.reset()
+        self._problem.forks.endings = []
+
+    def _restart(self, inputs: Values | None, time: float | None) -> None:
         dae = self._problem.dae
         point = dae.nominal.copy()
         self._problem.core.vocabulary.assign(point, inputs, "inputs", dae.layout.inputs)
@@ -287,8 +290,7 @@ class Controller(Copyable):
         Args:
             path: The file.
         """
-        self._finish_last_move()
-        checkpoint.save(path, self._planner, self._clock, self._initial.entering, self._progress)
+        checkpoint.save(path, *running_state(self))
 
     def applied(self, inputs: Values) -> None:
         """Tell the controller which inputs have really been in force since its last move, as in manual mode.
@@ -499,7 +501,7 @@ class Controller(Copyable):
         sample = self._progress.sample + samples
         history = self._problem.history
         state = self._planner.state
-        self.reset(inputs=inputs, time=self._clock)
+        self._restart(inputs, self._clock)
         self._planner.restore(replace(state, solver=SolverState(), last_solution=None))
         self._problem.history = history
         self._initial.overrule(self._initial.previous.copy())

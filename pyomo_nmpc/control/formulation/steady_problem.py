@@ -14,6 +14,7 @@ from pyomo_nmpc.solvers.staged import ELASTIC, KEPT
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
 
 # Of the distance from nominal, against a scaled cost of 100 or more: it decides only what the cost leaves open.
+# An input's distance is a share of its range, if it has one, so that its unit plays no part.
 _INPUT_PULL = 1e-6
 _STATE_PULL = 1e-8
 
@@ -53,12 +54,12 @@ class SteadyProblem:
         errors = at(objective.tracked) - objective.targets
         cost = ca.sumsqr(take(objective.roots, slice(0, count)) * errors) * squared + ca.sum1(at(objective.smooth))
         cost += ca.dot(penalty, below + above) + ca.dot(stiffness, below**2 + above**2)
-        pull = np.where(self._free < layout.inputs.start, _STATE_PULL, _INPUT_PULL)
+        pull = ca.SX.sym("pull", self._free.size)
         cost = factor * cost + ca.sum1(pull * (free - dae.nominal[self._free] / scale) ** 2)
         limited = at([*(row.expression for row in rows), *(term for term, _ in objective.absolute)])
         limited = column([limited, *[errors] * (not squared)]) / self._row_scales + below - above
         constraints = column([at([dae.residual]) / equation_scales(dae, np.inf), limited])
-        parameters = ca.vertcat(outside, objective.symbols, penalty, stiffness, factor)
+        parameters = ca.vertcat(outside, objective.symbols, penalty, stiffness, factor, pull)
         nlp = ipopt.Nlp.from_expressions(ca.vertcat(free, below, above), parameters, cost, constraints)
         self._ipopt = ipopt.Ipopt(nlp, "embedded", {"tol": 1e-10})
         self._start = np.append(dae.nominal[self._free] / scale, np.zeros(2 * self._row_scales.size))
@@ -103,7 +104,9 @@ class SteadyProblem:
     def _solved(self, given: Floats, prices: Floats, sides: Floats, factor: float) -> ipopt.NlpResult:
         """`prices` has the rows' penalties and stiffnesses, and `sides` their limits."""
         lower, upper = ((bounds / self._dae.scale)[self._free] for bounds in self.limits.variable_bounds())
-        parameters = np.concatenate([given, *prices, [factor]])
+        ranges = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, 1.0)
+        pull = np.where(self._free < self._dae.layout.inputs.start, _STATE_PULL, _INPUT_PULL / ranges**2)
+        parameters = np.concatenate([given, *prices, [factor], pull])
         zeros = np.zeros((2, self._dae.residual.numel()))
         slacks = np.tile(np.where(prices.any(axis=0), np.inf, 0.0), 2)
         limits = ipopt.Limits(

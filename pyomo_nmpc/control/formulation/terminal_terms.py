@@ -73,6 +73,9 @@ class Ending:
     def recall(self, memory: dict[str, Any]) -> None:
         """Take up what `memory` has given."""
 
+    def reset(self) -> None:
+        """What has been asked before is to have no effect."""
+
     def describe(self, horizon: Horizon, stage: int, row: int) -> str | None:
         """The limit of this row, if it is a terminal one."""
         return None
@@ -107,21 +110,29 @@ class _Targeted(Ending):
     _steady: SteadyProblem | None = None
     _asked: tuple[Floats, ...] = ()
     _point: Floats | None = None
+    _warm_start: tuple[Floats, Floats, Floats] | None = None
 
     def memory(self) -> dict[str, object]:
-        return {"asked": self._asked, "point": self._point}
+        return {"asked": self._asked, "point": self._point, "warm_start": self._warm_start}
 
     def recall(self, memory: dict[str, Any]) -> None:
         self._asked = memory["asked"]
         self._point = memory["point"]
+        self._warm_start = memory["warm_start"]
+
+    def reset(self) -> None:
+        self._asked = ()
+        self._warm_start = None
 
     def _target(self, outside: Floats, setpoints: Floats) -> Floats:
         context = self._context
         asked = (outside, setpoints, context.objective.weights, context.limits.numbers())
         if not self._asked or not all(map(np.array_equal, asked, self._asked, strict=True)):
             self._steady = self._steady or SteadyProblem(self._dae, context.objective, context.limits)
+            self._steady.last = self._warm_start
             with contextlib.suppress(*[SolveError] * (self._point is not None)):
                 self._point = self._steady.solve(outside, setpoints, context.sample_time)
+            self._warm_start = self._steady.last
             self._asked = asked
         assert self._point is not None
         return self._point

@@ -18,6 +18,7 @@ from pyomo_nmpc.control.running.checkpoint_schema import (
     migrated,
     planner_state_of_version_2,
 )
+from pyomo_nmpc.control.running.initial_condition import InitialCondition
 from pyomo_nmpc.control.running.planner import Planner
 from pyomo_nmpc.control.running.progress import Progress
 from pyomo_nmpc.control.running.state import PlannerState
@@ -26,6 +27,7 @@ from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.io.checkpoints.archive import write_archive
 from pyomo_nmpc.io.checkpoints.schema import checked
 from pyomo_nmpc.model.storage import codec_for, system_data, system_from
+lazy from pyomo_nmpc.solvers.linearized.delay_predictor import PredictorState
 
 
 class Saved(NamedTuple):
@@ -37,6 +39,7 @@ class Saved(NamedTuple):
     clock: float
     entering: Floats
     history: Floats
+    predictor: PredictorState | None
     progress: Progress
     prepared: bool
 
@@ -44,7 +47,7 @@ class Saved(NamedTuple):
     def time(self) -> float:
         return self.clock + self.progress.sample * self.planner.problem.sample_time
 
-    def restore_planner(self) -> None:
+    def restore(self, initial: InitialCondition) -> None:
         planner = self.planner
         problem = planner.problem
         planner.lay_out((problem.full_grid.lengths.size - self.length) // problem.dead_times.stride)
@@ -52,9 +55,15 @@ class Saved(NamedTuple):
         if isinstance(state, dict):
             state = planner_state_of_version_2(state, self.progress.sample, problem.horizon, len(problem.dae.inputs))
         planner.restore(state)
+        problem.history = self.history
+        initial.entering = self.entering
+        if initial.predictor is not None and self.predictor is not None:
+            initial.predictor.recall(self.predictor)
 
 
-def save(path: str | PathLike[str], planner: Planner, clock: float, entering: Floats, progress: Progress) -> None:
+def save(
+    path: str | PathLike[str], planner: Planner, initial: InitialCondition, progress: Progress, clock: float
+) -> None:
     problem = planner.problem
     last = planner.state.last_solution
     data = {
@@ -78,8 +87,9 @@ def save(path: str | PathLike[str], planner: Planner, clock: float, entering: Fl
         "progress": {
             "clock": clock,
             "samples": progress.sample,
-            "entering": entering,
+            "entering": initial.entering,
             "history": problem.history,
+            "predictor": initial.predictor and initial.predictor.memory(),
             "last_state": progress.last_state,
             "pinned": progress.pinned,
             "lost": list(progress.missing),
@@ -131,6 +141,7 @@ def read(content: dict[str, Any], version: int) -> Saved:
         reached["clock"],
         reached["entering"],
         reached["history"],
+        reached["predictor"],
         progress,
         reached["prepared"],
     )

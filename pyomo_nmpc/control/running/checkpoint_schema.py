@@ -105,7 +105,7 @@ _GOALS: Schema = {
     "constraints": list,
     "source_asked": Either(ARRAY, None),
 }
-_TARGET: dict[str, Schema] = {"asked": tuple, "point": Either(ARRAY, None)}
+_TARGET: dict[str, Schema] = {"asked": tuple, "point": Either(ARRAY, None), "warm_start": Either(tuple, None)}
 
 # The optimizer that gives the setpoints, if one does. It may have another System, so it is encoded on its own.
 OPTIMIZER: Schema = {"goals": _GOALS, "point": ARRAY, "last": Either(tuple, None)}
@@ -132,6 +132,7 @@ CONTROLLER: Schema = {
         "samples": NUMBER,
         "entering": ARRAY,
         "history": ARRAY,  # of the dead times
+        "predictor": Either(tuple, None),  # through them
         "last_state": Either(ARRAY, None),
         "pinned": tuple,
         "lost": list,
@@ -163,6 +164,9 @@ def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
             source = source["source"]
     if version < 3:
         controller["length"] = controller["planner"]["length"]
+        controller["progress"]["predictor"] = None
+        for ending in filter(None, [controller["ending"], *controller["endings"]]):
+            ending["warm_start"] = None
     return content
 
 

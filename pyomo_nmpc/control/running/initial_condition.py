@@ -13,9 +13,8 @@ from pyomo_nmpc.control.strategies import RealTimeIteration, Strategy
 from pyomo_nmpc.solvers.staged import Failure
 lazy from pyomo_nmpc.solvers.linearized.delay_predictor import DelayPredictor  # with it comes Numba
 
-REAL_TIME_SHARE = (
-    1e-3  # of a prediction error, which may be left for the next sample; one step of the horizon leaves more
-)
+# Of a prediction error, the share that may be left for the next sample. One step of the horizon leaves more.
+REAL_TIME_SHARE = 1e-3
 _NEAR = 1e-5  # samples, on either side of a step of a schedule
 
 
@@ -32,11 +31,11 @@ class InitialCondition:
         self.entering = problem.dae.nominal[problem.entering.embedded]
         self.past: Past | None = None  # behind the present entering state
         self.failure: Failure | None = None  # why the last state could not be carried through the lead
-        self._predictor: DelayPredictor | None = None
+        self.predictor: DelayPredictor | None = None
         self._solved: tuple[Floats, Floats] | None = None  # what the predictor was last solved for
         if self._late.lead:
             share = REAL_TIME_SHARE if isinstance(strategy, RealTimeIteration) else 0.0
-            self._predictor = DelayPredictor(
+            self.predictor = DelayPredictor(
                 problem.horizon.stage, self._late.lead_edges.size, len(problem.dae.states), share
             )
 
@@ -48,7 +47,7 @@ class InitialCondition:
     @property
     def lead_plan(self) -> Floats | None:
         """The stages before the horizon, if there are any, and they are known."""
-        return None if self._predictor is None else self._predictor.plan
+        return None if self.predictor is None else self.predictor.plan
 
     def reset(self, point: Floats) -> None:
         """The inputs of `point` have long been in force."""
@@ -64,8 +63,8 @@ class InitialCondition:
         for line in self._late.lines.outputs:
             history[line.entries] = np.nan  # it is only shown, and only if a state brings it along
         problem.history = history
-        if self._predictor is not None:
-            self._predictor.plan = None
+        if self.predictor is not None:
+            self.predictor.plan = None
 
     def take(self, given: Given, progress: Progress, now: float) -> Progress:
         """Take up what comes with a state. What was given by name for this sample, or has a preview, wins."""
@@ -135,11 +134,11 @@ class InitialCondition:
         self.entering[layout.waiting] = late.waiting(problem.history)
         plan = np.zeros((0, 0))
         self.failure = None
-        if self._predictor is not None and states is None:
-            self._predictor.prepare(problem.lead_parameters)
-        elif self._predictor is not None and states is not None and math.isfinite(states.dot(states)):
+        if self.predictor is not None and states is None:
+            self.predictor.prepare(problem.lead_parameters)
+        elif self.predictor is not None and states is not None and math.isfinite(states.dot(states)):
             with np.errstate(all="ignore"):
-                found = self._carried(self._predictor, states)
+                found = self._carried(self.predictor, states)
             if isinstance(found, Failure):
                 self.failure = Failure(found.status, f"no prediction through the dead time: {found.reason}")
                 states = states * np.nan
@@ -206,7 +205,7 @@ class InitialCondition:
         horizon = self._problem.horizon
         if plan is not None:
             self.expect(horizon.following(plan))
-        if self._predictor is not None:
+        if self.predictor is not None:
             whole = plan is not None and len(plan) >= self._late.stride and self._solved is not None
-            self._predictor.advance(plan[: self._late.stride] if plan is not None and whole else None)
+            self.predictor.advance(plan[: self._late.stride] if plan is not None and whole else None)
             self._solved = None

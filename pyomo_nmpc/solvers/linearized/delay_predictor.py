@@ -17,6 +17,8 @@ NEWTON = NewtonOptions(
 )
 SLOW_RATE = 0.05  # the rate of convergence at which they are renewed for the next sample
 
+type PredictorState = tuple[Floats, float, Floats, Floats]
+
 
 class DelayPredictor:
     """Solves their equations sample after sample, by Newton's method with old factors.
@@ -40,6 +42,16 @@ class DelayPredictor:
         self._no_nodes = np.zeros((length, self._linearization.one))
         self.plan: Floats | None = None
         self._rate = 1.0  # by which the last iterations have shrunk the error
+        self._factored: tuple[Floats, Floats] | None = None  # the plan and the parameters of the factors
+
+    def memory(self) -> PredictorState | None:
+        return None if self.plan is None or self._factored is None else (self.plan, self._rate, *self._factored)
+
+    def recall(self, memory: PredictorState) -> None:
+        plan, rate, *factored = memory
+        self._factor(*factored)
+        self.plan = plan
+        self._rate = rate
 
     def advance(self, rows: Floats | None) -> None:
         """A sample has passed, and the stages `rows` have joined; None if they are not known."""
@@ -52,6 +64,7 @@ class DelayPredictor:
 
     def _factor(self, plan: Floats, parameters: Floats) -> None:
         self.plan = plan if self._linearization.update(plan, parameters) is None else None
+        self._factored = plan, parameters
         self._rate = SLOW_RATE
 
     def solve(self, known: Floats, parameters: Floats, guess: Floats | None = None) -> Floats | Failure | None:
