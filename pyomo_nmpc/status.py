@@ -33,3 +33,4 @@ class Status(enum.IntEnum):
     SOLVER_ERROR = 15, "the solver has raised an error"
     HORIZON_ENDED = 16, "the shrinking horizon has ended"
     UNRELIABLE = 17, "the estimate is in doubt"
+    ON_KINK = 18, "a solution is found only while the kinks are rounded off widely"

@@ -10,7 +10,7 @@ from mhe import moving_horizon
 from pyomo_nmpc import Status
 from pyomo_nmpc.control.running import planner
 from pyomo_nmpc.export.tables.rules import exported_actions
-from pyomo_nmpc.solvers.supervision.recoveries import CONTROL, ESTIMATION, STUCK, Table
+from pyomo_nmpc.solvers.supervision.recoveries import CONTROL, ESTIMATION, FAILED, STUCK, Table
 from pyomo_nmpc.solvers.supervision.supervisor import Recovery
 
 PAGE = Path(__file__).with_name("recoveries.md")
@@ -23,9 +23,9 @@ def words(function: Callable[..., object]) -> str:
 
 def statuses(after: frozenset[Status]) -> str:
     if after == set(Status) - {Status.OK}:
-        return "any failure"
-    names = [f"`{status.name}`" for status in sorted(after - STUCK if after >= STUCK else after)]
-    return ", ".join(["stuck"] * (after >= STUCK) + names)
+        return "any but `OK`"
+    word, group = ("failed", FAILED) if after >= FAILED else ("stuck", STUCK) if after >= STUCK else ("", frozenset())
+    return ", ".join(filter(None, [word, *(f"`{status.name}`" for status in sorted(after - group))]))
 
 
 def table(title: str, rows: Iterable[Recovery[Any]], in_c: Collection[str] = ()) -> Iterator[str]:
@@ -60,10 +60,11 @@ def estimation() -> Iterator[str]:
 
 
 def codes() -> Iterator[str]:
-    yield "| `Status` | Number | Meaning | Stuck |\n| --- | --- | --- | --- |"
+    yield "| `Status` | Number | Meaning | Counts below as |\n| --- | --- | --- | --- |"
     for status in Status:
         meaning = status.meaning[0].upper() + status.meaning[1:]
-        yield f"| `{status.name}` | {status.value} | {meaning} | {'Yes' * (status in STUCK)} |"
+        groups = "stuck, failed" if status in STUCK else "failed" * (status in FAILED)
+        yield f"| `{status.name}` | {status.value} | {meaning} | {groups} |"
     yield ""
 
 

@@ -142,8 +142,10 @@ class RoundedKinks:
                 return result._replace(iterations=iterations)
             elif path[-1][0] <= _WIDTHS.sharp:
                 return Result(Status.OK, path[-1][1], None, iterations)
-            elif (setbacks := setbacks + 1) > _WIDTHS.setbacks or result.status is Status.OUT_OF_TIME:
+            elif result.status is Status.OUT_OF_TIME:
                 return result._replace(iterate=path[-1][1], iterations=iterations)
+            elif (setbacks := setbacks + 1) > _WIDTHS.setbacks:
+                return Result(Status.ON_KINK, path[-1][1], Failure(Status.ON_KINK), iterations)
             else:
                 width = math.sqrt(width * path[-1][0])
             # A solution keeps about a fixed share of the width from its kink, so it moves along a line.

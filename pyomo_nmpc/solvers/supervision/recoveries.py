@@ -174,7 +174,7 @@ STUCK = frozenset(
         Status.NO_SOLUTION,
     }
 )
-FAILED = STUCK | {Status.OUTSIDE_DOMAIN}
+FAILED = STUCK | {Status.OUTSIDE_DOMAIN, Status.ON_KINK}
 _REJECTED = frozenset({Status.STEP_REJECTED})
 
 
