@@ -44,6 +44,7 @@ class Run:
     seconds: float = 0.0  # of CPU
     unforeseen: float = 0.0  # with a wrong model, its greatest error in the limited variable over one sample
     settled_excess: float = 0.0  # and the greatest over the limit when a setpoint's time is over
+    doubted: int = 0  # samples whose estimate names a fault of a sensor, which leaves it ok
 
 
 def quiet() -> None:
@@ -82,6 +83,7 @@ def play(case: Case) -> tuple[Run, list[loop.Sample]]:
         figures = measure(plant, task, record)
         if case.task == MISMATCH:
             figures |= measure_as_known(plant, task, record) | {"unforeseen": unforeseen(plant, wrong, record)}
+            figures["doubted"] = sum(len(sample.estimate.faults) > 0 for sample in record)
     except Exception as error:
         figures = {"error": f"{type(error).__name__} in sample {len(record)}: {error}"}
         figures["raised"] = not isinstance(error, Runaway)
