@@ -1,33 +1,45 @@
 """Results as text: the table and the misses in Markdown, and one run sample by sample."""
 
 import re
+from collections import defaultdict
 from pathlib import Path
 
 from benchmarks.gauntlet.loop import Sample
 from benchmarks.gauntlet.plant import Plant
 from benchmarks.gauntlet.plants import KINDS
+from benchmarks.gauntlet.tasks import MISMATCH
 from benchmarks.gauntlet.verdict import Verdict, targets_met
 
 MARKER = "<!-- gauntlet -->"
 
 
 def report(verdicts: list[Verdict]) -> str:
-    misses = [verdict for verdict in verdicts if verdict.cause]
-    passes = len(verdicts) - len(misses)
+    alike = defaultdict(list)
+    for miss in (verdict for verdict in verdicts if verdict.cause):
+        alike[miss.run.case.plant, miss.run.case.task, miss.silent].append(miss)
+    misses = [describe(first) + f" Likewise {len(more)} more runs." * bool(more) for first, *more in alike.values()]
+    exact = [verdict for verdict in verdicts if verdict.run.case.task != MISMATCH]
+    wrong = [verdict for verdict in verdicts if verdict.run.case.task == MISMATCH]
+    counts = [_count(model, runs) for model, runs in (("the exact", exact), ("a wrong", wrong)) if runs]
     seeds = ", ".join(map(str, sorted({verdict.run.case.seed for verdict in verdicts})))
-    summary = (
-        f"{passes} of {len(verdicts)} runs pass ({passes / len(verdicts):.1%}), with seed {seeds}. "
-        f"Silent misses: {sum(miss.silent for miss in misses)}.\n"
-        f"The targets are {'met' if targets_met(verdicts) else 'missed'}. "
-        f"The runs took {sum(verdict.run.seconds for verdict in verdicts):.0f} s of CPU."
-    )
-    return "\n\n".join(part for part in (_table(verdicts), "\n".join(map(describe, misses)), summary) if part)
+    seconds = sum(verdict.run.seconds for verdict in verdicts)
+    outcome = f"The targets are {'met' if targets_met(verdicts) else 'missed'}, with seed {seeds}."
+    summary = "\n".join([*counts, f"{outcome} The runs took {seconds:.0f} s of CPU."])
+    return "\n\n".join(part for part in (_table(verdicts), "\n".join(misses), summary) if part)
+
+
+def _count(model: str, verdicts: list[Verdict]) -> str:
+    passes = sum(not verdict.cause for verdict in verdicts)
+    silent = sum(verdict.silent for verdict in verdicts)
+    share = passes / len(verdicts)
+    return f"With {model} model, {passes} of {len(verdicts)} runs pass ({share:.1%}). Silent misses: {silent}."
 
 
 def describe(miss: Verdict) -> str:
     run = miss.run
     told = f" {run.not_ok} of {run.samples} samples are not ok; the last says `{run.trouble}`." if run.not_ok else ""
-    line = f"- `{' '.join(run.case[:4])}`: {miss.cause}.{' **Silent.**' if miss.silent else told}"
+    doubted = f" {run.doubted} of {run.samples} estimates name a sensor's fault." * bool(run.doubted)
+    line = f"- `{' '.join(run.case[:4])}`: {miss.cause}.{f' **Silent.**{doubted}' if miss.silent else told}"
     return " ".join(line.split())
 
 

@@ -9,7 +9,7 @@ import pyomo_nmpc as nmpc
 from tests.export.compiled import Library
 from tests.export.plants import tanks, tanks_controller, tanks_filter, tanks_system
 from tests.export.twins import AGREEMENT, Twins, column
-from tests.plants import skeleton
+from tests.plants import first_order, skeleton
 
 pytestmark = pytest.mark.slow
 ESTIMATED = {"estimate": ["demand"], "process_noise": {"upper": 0.002, "demand": 0.01}}
@@ -147,3 +147,20 @@ def test_a_running_controller_goes_on_from_its_checkpoint(prepared, delays, tmp_
     twins = Twins(Library(controller, tmp_path), controller, plant=plant)
     assert twins.c.time() == 4
     through_changes(twins, 4)
+
+
+def test_a_reset_forgets_that_a_saddle_point_was_left(tmp_path):
+    m = first_order(lambda m, t: m.u[t] ** 2 - m.x[t])
+    controller = nmpc.Controller(
+        nmpc.System(m, inputs=[m.u]),
+        sample_time=0.2,
+        horizon=6,
+        cost=nmpc.Tracking(setpoints={"x": 1}, move_weights={"u": 0.01}),
+        constraints=[nmpc.Bound("u", lower=0, upper=0.4)],
+        strategy=nmpc.RealTimeIteration(),
+    )
+    library = Library(controller, tmp_path)
+    c = library.controller()
+    for _ in range(3):
+        assert c.reset(np.zeros(1), 0.0) == 0
+        assert library.move(c, {"x": 0.0}) == (0, pytest.approx([0.4]))

@@ -78,6 +78,15 @@ def test_applied_inputs_and_a_reset(twins):
     assert twins.agree(3)[0].inputs[0] >= 30 - FLOW_MOVE and twins.c.time() == twins.controller.time
 
 
+def test_a_rate_limit_that_conflicts_with_a_bound_fails_as_in_python(twins):
+    twins.agree(2)
+    twins.controller.applied({"flow": 60.0})
+    assert twins.c.applied(np.array([60.0, np.nan])) == 0
+    first, second = twins.agree(2)
+    assert (first.status, second.status) == (nmpc.Status.INFEASIBLE, nmpc.Status.OK)
+    assert first.inputs[0] == pytest.approx(35)
+
+
 def test_the_prediction_is_pythons(twins):
     library, table = twins.library, twins.agree(2)[-1].move.prediction
     time, state, inputs = np.zeros(1), np.zeros(library.STATES), np.zeros(library.INPUTS)

@@ -21,6 +21,7 @@ def test_an_unreachable_bound_is_named_and_softened(strategy, caplog):
     for expected in (0.0, -0.6, -1.0, -1.0):  # back toward the bound, as fast as the input may
         move = controller.step([9.0])
         assert (move.ok, move.fallback) == (False, "softened")
+        assert move.code is nmpc.Status.INFEASIBLE
         assert "infeasible: the bound on 'x' cannot be kept" in move.status
         assert move.u[0] == pytest.approx(expected, abs=1e-6)
         assert move.prediction["x"].iloc[-1] < 6
@@ -37,19 +38,23 @@ def test_without_a_solution_the_last_plan_goes_on_and_then_the_inputs_hold(strat
     for k in range(1, 9):
         move = controller.step([np.nan])
         assert (move.u[0], move.fallback) == (pytest.approx(plan[min(k, 5)], abs=1e-6), "plan" if k < 6 else "hold")
+        assert move.code is nmpc.Status.NOT_A_NUMBER
         assert np.isnan(move.objective)
         assert move.prediction.empty
     assert len(caplog.messages) == 2
 
 
 @pytest.mark.parametrize("phase", ["prepare", "feedback"])
-def test_an_error_inside_the_solver_is_a_failure(strategy, phase, monkeypatch):
+def test_an_error_inside_the_solver_is_a_failure(strategy, phase, monkeypatch, caplog):
     controller = to_five(integrator(), strategy, LIMITS)
     controller.step([0.0])
     with monkeypatch.context() as patch:
         patch.setattr(controller._planner.solver, phase, lambda state: 1 / 0)
         move = controller.step([0.6])
     assert (move.status, move.fallback) == ("solver error: ZeroDivisionError: division by zero", "plan")
+    assert move.code is nmpc.Status.SOLVER_ERROR
+    (error,) = [record for record in caplog.records if record.levelname == "ERROR"]
+    assert error.exc_info[0] is ZeroDivisionError
     assert controller.step([1.6]).ok
 
 

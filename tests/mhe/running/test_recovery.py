@@ -12,6 +12,7 @@ import pyomo_nmpc as nmpc
 from benchmarks.soak import soak
 from mhe import Hampel, Huber
 from mhe.window.samples import Window
+from pyomo_nmpc.solvers.supervision.solver import Solver
 from tests.mhe.gaussian import RTI, STRATEGIES, Gaussian, build, label
 from tests.mhe.heater import CHEAP, KINDS, NOISE, RECONCILED, course, estimator_of, noisy, not_ok, run, states
 from tests.plants import cart, first_order, linear
@@ -192,3 +193,19 @@ def test_the_window_follows_a_ph_across_the_neutral_point_within_one_sample():
         excess = -7e-5 + 4e-4 * k
         estimate = estimator.step([7 + np.arcsinh(excess / 2e-7) / np.log(10)], [4e-4] if k else None)
         assert (estimate.status, estimate.state["x"]) == ("ok", pytest.approx(excess, rel=1e-4))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_code_says_that_a_reading_was_left_out(kind):
+    estimates = run(estimator_of(kind), [*noisy([320] * 5), 9999.0, 320.0])
+    assert [estimate.code for estimate in estimates[4:]] == [nmpc.Status.OK, nmpc.Status.LEFT_OUT, nmpc.Status.OK]
+
+
+def test_an_error_inside_the_solver_is_logged_and_the_prediction_is_kept(monkeypatch, caplog):
+    estimator = mhe.MHE(cart(), sample_time=1, horizon=3, measurements={"x[0]": 1.0}, initial_std={"x[0]": 1.0})
+    before = estimator.step([1.0])
+    monkeypatch.setattr(Solver, "feedback", lambda *_: 1 / 0)
+    estimate = estimator.step([2.0])
+    assert (estimate.ok, estimate.code) == (False, nmpc.Status.SOLVER_ERROR)
+    assert estimate.state["x[0]"] == pytest.approx(before.state["x[0]"])
+    assert {record.exc_info[0] for record in caplog.records if record.levelname == "ERROR"} == {ZeroDivisionError}

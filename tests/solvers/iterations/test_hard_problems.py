@@ -1,5 +1,6 @@
 """Kinks, roots of zero and stationary points, for every strategy, against closed forms."""
 
+import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -7,6 +8,9 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.dae import DerivativeVar
 
 import pyomo_nmpc as nmpc
+from benchmarks.gauntlet import loop
+from benchmarks.gauntlet.plants import PLANTS
+from pyomo_nmpc.solvers.symbolic.kinks import rounded
 from tests.plants import first_order, skeleton
 
 STRATEGIES = [nmpc.FullSolve(), nmpc.SQP(), nmpc.RealTimeIteration(), nmpc.AdvancedStep()]
@@ -116,3 +120,49 @@ def test_the_first_plan_is_no_worse_than_ipopts(strategy):
     m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.filling[t] == m.u[t] - 1)
     ours, ipopts = (controller(m, own, 5, 0, 2, horizon=10).step([1, 1]) for own in (strategy, nmpc.FullSolve()))
     assert ours.objective <= ipopts.objective * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("options", [{"max_soc": 4}, {"max_iter": 3000}, {"max_cpu_time": 1e3}], ids=repr)
+def test_options_of_ipopt_that_cut_nothing_short_leave_the_recoveries_on(options):
+    saturating = first_order(lambda m, t: SATURATIONS["abs"](m.u[t]) - m.x[t])
+    move = controller(saturating, nmpc.FullSolve(options=options), 0.5, -3, 3).step([0.0])
+    assert (move.status, move.u[0]) == ("ok", pytest.approx(1, abs=2e-3))
+
+
+@every_strategy
+def test_a_reset_forgets_that_a_saddle_point_was_left(strategy):
+    pump = controller(first_order(lambda m, t: m.u[t] ** 2 - m.x[t]), strategy, 1, 0, 0.4)
+    for _ in range(2):
+        assert pump.step([0.0]).u[0] == pytest.approx(0.4, abs=1e-5)
+        pump.reset()
+
+
+@every_strategy
+def test_an_overflow_is_the_same_as_a_switch_and_as_a_maximum(strategy):
+    def moves(overflow):
+        tank = first_order(lambda m, t: m.u[t] - 0.1 * m.x[t] - 5 * overflow(m.x[t] - 1))
+        own = controller(tank, strategy, 1.02, 0, 2, sample_time=0.5)
+        frame = nmpc.ClosedLoop(nmpc.Simulator(own.system, sample_time=0.5, state=[0.2]), own).run(8).frame[:8]
+        assert set(frame["status"]) == {"ok"}
+        return frame["u"].to_numpy()
+
+    switched = moves(lambda d: pyo.Expr_if(d >= 0, d, 0))
+    assert switched == pytest.approx(moves(lambda d: MaxExpression((d, 0.0))), abs=1e-2)
+    assert switched[-1] == pytest.approx(0.1 * 1.02 + 5 * 0.02, abs=1e-2)
+
+
+def test_a_rounded_overflow_never_flows_back():
+    level = ca.SX.sym("level")
+    smooth = rounded(level, ca.if_else(level >= 1, 3 * (level - 1), 0), level)
+    levels = np.linspace(0.8, 1.2, 81)
+    flows = ca.Function("flow", [level, smooth.widths], [smooth.expression])(levels[None], 0.1).full().ravel()
+    assert np.diff(flows).min() >= 0 == flows[0]
+    assert flows[-1] == pytest.approx(0.6)
+
+
+@pytest.mark.parametrize("strategy", loop.STRATEGIES)
+def test_limits_that_can_be_kept_are_not_blamed_for_a_kink(strategy):
+    """Crystals grow with fractional powers of a supersaturation that starts at 0. Any small feed keeps all limits."""
+    plant = PLANTS["crystallizer"]()
+    own = loop.controller_for(plant, loop.system_for(plant), strategy)
+    assert own.step([0.0, 0.0]).code is not nmpc.Status.INFEASIBLE

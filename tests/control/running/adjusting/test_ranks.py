@@ -85,3 +85,22 @@ def test_ranks_hold_in_a_tree_and_survive_a_checkpoint(strategy, tmp_path):
     assert (ours.ok, theirs.ok) == (True, True)
     assert theirs.u == pytest.approx(ours.u, abs=1e-6)
     assert ours.u[0] == pytest.approx(0.7, abs=0.06)
+
+
+@pytest.mark.parametrize("least", [0.3, 0.35, 0.4])
+def test_a_batch_meets_its_end_specification_though_it_has_left_no_room_for_it(strategy, least):
+    """The lower rank gives way just enough, so from sample to sample the higher one can barely be kept."""
+    lags = linear([[-0.3, 0], [0.4, -0.4]], [[0.5], [0]], x0=[0, 0])
+    limits = [
+        nmpc.Bound("x[1]", lower=least, rank=2, at_end=True),
+        nmpc.Bound("x[0]", upper=0.1, rank=1),
+        nmpc.Bound("u[0]", lower=-0.5, upper=0.9),
+    ]
+    own = nmpc.Controller(
+        lags, sample_time=1, horizon=6, shrinking=True, cost=SLOW, constraints=limits, strategy=strategy
+    )
+    plant = nmpc.Simulator(lags, sample_time=1)
+    for _ in range(6):
+        plant.step(move := own.step(plant.state))
+        assert move.status == "ok"
+    assert plant.state["x[1]"] == pytest.approx(least, abs=1e-3)
