@@ -63,7 +63,7 @@ class Branches:
         )
         if is_named(chances) and not listed:
             by_name = vocabulary.mapping(chances, "probabilities", list(columns))
-            each = [_chances(by_name.get(name), len(own), f"values of '{name}'") for name, own in columns.items()]
+            each = [_chances(by_name.get(name), len(values), f"values of '{name}'") for name, values in columns.items()]
             chances = np.prod(list(itertools.product(*each)), axis=1)
         self.chances = _chances(chances, count, "branches")
         self.names = list(columns)

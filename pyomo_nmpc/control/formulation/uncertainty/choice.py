@@ -20,10 +20,10 @@ def uncertainty_of(core: Core, robust: Robust | None) -> Uncertainty:
     return None if robust is None else Noise(core, robust) if isinstance(robust, BackOff) else Branches(core, robust)
 
 
-def _shape(own: Uncertainty) -> str:
-    if isinstance(own, Branches):
-        return f"a ScenarioTree of {own.chances.size} branches and branching={own.option.branching}"
-    return "no robust=" if own is None else "a BackOff"
+def _shape(uncertainty: Uncertainty) -> str:
+    if isinstance(uncertainty, Branches):
+        return f"a ScenarioTree of {uncertainty.chances.size} branches and branching={uncertainty.option.branching}"
+    return "no robust=" if uncertainty is None else "a BackOff"
 
 
 def revised(

@@ -54,8 +54,8 @@ def overlaid(names: Sequence[str], std: dict[str, float], *covariances: pd.DataF
     for covariance in covariances:
         if covariance is not None:
             places = indices([place.get(name, -1) for name in covariance.index.tolist()])
-            own = places[used := places >= 0]
-            matrix[own] = 0.0
-            matrix[:, own] = 0.0
-            matrix[np.ix_(own, own)] = covariance.to_numpy()[np.ix_(used, used)]
+            given = places[used := places >= 0]
+            matrix[given] = 0.0
+            matrix[:, given] = 0.0
+            matrix[np.ix_(given, given)] = covariance.to_numpy()[np.ix_(used, used)]
     return matrix

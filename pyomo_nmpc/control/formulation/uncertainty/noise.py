@@ -83,12 +83,12 @@ class Noise:
         if (root := _root(matrix[np.ix_(~aware, ~aware)])).size:
             unknown = (np.linalg.pinv(root) @ matrix[~aware]).T
         rest = np.zeros((len(names), aware.sum()))
-        own = _root((matrix - unknown @ unknown.T)[np.ix_(aware, aware)])
-        rest[aware, : own.shape[1]] = own
+        known = _root((matrix - unknown @ unknown.T)[np.ix_(aware, aware)])
+        rest[aware, : known.shape[1]] = known
         process = np.diag([self.process.get(name, 0.0) for name in names])
         return Roots(
-            scaled(np.hstack([unknown, rest[:, : own.shape[1]]])),
-            np.repeat([False, True], [unknown.shape[1], own.shape[1]]),
+            scaled(np.hstack([unknown, rest[:, : known.shape[1]]])),
+            np.repeat([False, True], [unknown.shape[1], known.shape[1]]),
             scaled(process[:, process.any(axis=0)]),
             scaled(np.zeros((0, 0)) if self.sensors else _root(matrix[:count, :count])),
         )
