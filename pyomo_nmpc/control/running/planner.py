@@ -4,8 +4,6 @@ import functools
 import math
 from time import perf_counter
 
-import numpy as np
-
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.control.formulation.uncertainty.noise import Noise
@@ -24,7 +22,6 @@ lazy from pyomo_nmpc.control.running.adjusting.margins import Margins  # with it
 
 _RESERVE = 0.25  # the largest share of a time limit that is kept for choosing a fallback
 _MOST_TIGHTENINGS = 8  # in one phase
-_AMPLE_SLACK = 0.25  # scaled; no error of a linearization that holds is so large
 
 
 class Planner:
@@ -139,12 +136,14 @@ class Planner:
         problem = self.problem
         if self._failed or problem.inputs.is_stepwise or not self.solver.is_affine:
             return False
-        if (rows := problem.rows.curved).size:
-            values = self.solver.qp.values()[0, rows]
-            slack = np.minimum(values - problem.horizon.lower[0, rows], problem.horizon.upper[0, rows] - values)
-            if slack.min() < _AMPLE_SLACK:
-                return False
-        return not (problem.inputs.couplings.keys or (self._tightens and self._margins.no_room))
+        if self._tightens and self._margins.no_room:
+            return False
+        if not (couplings := problem.inputs.couplings).any_limited:
+            return True
+        # A QP keeps those only to first order.
+        layout = problem.entering
+        outside = (self.solver.initial * layout.scale)[layout.present]
+        return couplings.have_room(self.solver.qp.first_controls() * layout.input_scale, outside)
 
     def feedback(self, initial: Floats) -> Result:
         result = self._failed or guarded(self._feedback, initial)
@@ -186,6 +185,8 @@ class Planner:
     def _with_margins(self, result: Result, initial: Floats) -> Result:
         """Solve again while the plan for the real state needs other margins. Where no limit acts, none do."""
         solver = self.solver
+        if solver.has_stepped and self._margins.hold_for(solver.controls()):
+            return result
         for _ in range(_MOST_TIGHTENINGS):
             if not result.is_solved or solver.is_affine or not self._tightened():
                 break

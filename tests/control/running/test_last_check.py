@@ -184,3 +184,13 @@ def test_an_optimizer_finds_its_setpoints_without_an_input_that_is_out_of_servic
     layered.update(in_service={"v": True})
     assert layered.setpoints.tolist() == pytest.approx([2, 1], abs=1e-3)
     assert optimizer.solve(out_of_service={"v": 0.0})["u"] == pytest.approx(1.5, abs=1e-4)
+
+
+def test_a_curved_limit_is_kept_while_the_inputs_creep_toward_it():
+    m = heater(start=0.5)
+    m.spare = pyo.Var(m.t, initialize=3, bounds=(0, None))
+    m.power = pyo.Constraint(m.t, rule=lambda m, t: m.spare[t] == 4 - m.u[t] ** 4 - m.v[t] ** 2)
+    own = controller(m, nmpc.RealTimeIteration(safeguards=False), [], setpoint=nmpc.Ramp({0: 0.5, 100: 3}))
+    frame = loop(own, 100)
+    drawn = frame["u"] ** 4 + frame["v"] ** 2
+    assert drawn.iloc[10] < 1 and drawn.max() == pytest.approx(4, abs=1e-6)

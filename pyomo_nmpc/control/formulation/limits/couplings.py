@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -22,6 +23,17 @@ from pyomo_nmpc.solvers.symbolic.matrices import column, pattern, take
 TOLERANCE = 1e-7  # scaled; IPOPT relaxes each limit by a tenth of this
 _STIFFNESS = 1e4  # of the distance, so that IPOPT's tolerance leaves next to none
 _PRECISE = {"tol": 1e-10, "bound_relax_factor": 0.0}
+
+
+class _Room(NamedTuple):
+    """A limit has room if its slack is more than its value's span over some probes. Distances are scaled."""
+
+    probes: int = 8
+    probe_distance: float = 0.1  # of the inputs and the outside, from nominal
+    trusted_distance: float = 0.025  # from a point at which all limits have room, within which they are kept
+
+
+_ROOM = _Room()
 
 
 class InputDependence:
@@ -57,16 +69,6 @@ class InputDependence:
     def following(self, entries: slice | Indices) -> Flags:
         """Those that depend on any of these."""
         return self._reached(self._needs, entries)
-
-    def curved(self) -> Flags:
-        """Those of the `entries` that a linearization does not give exactly."""
-        dae = self._dae
-        candidates = self.entries[dae.layout.dependent]
-        if not candidates.any():
-            return np.zeros(len(dae.names), dtype=bool)
-        equations = take(dae.residual, indices(self._equation_of[candidates]))
-        nonlinear = np.array(ca.which_depends(equations, dae.symbols, 2, True), dtype=bool)
-        return self.following(dae.layout.dependent[candidates][nonlinear]) & self.entries
 
     def may_jump(self) -> Flags:
         """The rates, the inputs, and the algebraics that depend on anything but the states."""
@@ -123,14 +125,18 @@ class Couplings:
         self._is_judged = np.array([not unknowable[used].any() for used in self._used.values()], dtype=bool)
         self.judged = set(itertools.compress(self._used, self._is_judged))
         self._point = dae.nominal.copy()  # the last that was solved for, as a guess
+        self._sides = np.zeros((2, 0))
+        self._has_room = False  # at that point
 
     def set(self, bounds: Floats, sides: Mapping[Key, Floats]) -> None:
         """From the present bounds of a point, and the lower and upper side of each limit."""
         listed = np.array([sides[key] for key in self.keys]).reshape(-1, 2).T
         scaled = np.hstack([listed, bounds[:, self._algebraics]]) / self._sizes
-        self._sides = np.where(self._is_judged, scaled, [[-np.inf], [np.inf]])
+        scaled = np.where(self._is_judged, scaled, [[-np.inf], [np.inf]])
+        self._has_room &= np.array_equal(scaled, self._sides)
+        self._sides = scaled
         limited = np.isfinite(self._sides).any(axis=0)
-        self._any_limited = bool(limited.any())
+        self.any_limited = bool(limited.any())
         self._needs_algebraics = bool((limited & self._is_implicit).any())
 
     @functools.cached_property
@@ -144,23 +150,52 @@ class Couplings:
         point[self._dae.layout.given] = np.append(inputs, outside)
         return point
 
+    def _solved(self, point: Floats) -> Floats | None:
+        unknown, equations = self._equations
+        with np.errstate(all="ignore"):
+            return newton(equations, point, np.flatnonzero(unknown), self._dae.scale)
+
+    @functools.cached_property
+    def _spans(self) -> Floats:
+        """How much each row varies near the nominal point."""
+        dae = self._dae
+        given = indices(dae.layout.given)
+        offsets = np.random.default_rng(0).uniform(-1, 1, (_ROOM.probes, given.size)) * _ROOM.probe_distance
+        points = np.tile(dae.nominal, (_ROOM.probes, 1))
+        points[:, given] = np.clip(points[:, given] + offsets * dae.scale[given], dae.lower[given], dae.upper[given])
+        values = [self._rows(solved) / self._sizes for solved in map(self._solved, points) if solved is not None]
+        return np.ptp(values, axis=0) if len(values) == _ROOM.probes else np.ones(self._sizes.size)
+
+    @functools.cached_property
+    def _trusted(self) -> Floats:
+        """That distance for each input and value outside, in its unit. It is infinite if no limit depends on it."""
+        dae = self._dae
+        given = indices(dae.layout.given)
+        used = self._dependence.used_by(column([self._equations[1].expression, self._rows.expression]))
+        return np.where(np.isin(given, used), _ROOM.trusted_distance * dae.scale[given], np.inf)
+
+    def _is_near_room(self, inputs: Floats, outside: Floats) -> bool:
+        if not self._has_room:
+            return False
+        distances = np.abs(np.concatenate((inputs, outside)) - self._point[self._dae.layout.given])
+        return np.count_nonzero(distances <= self._trusted) == distances.size
+
+    def have_room(self, inputs: Floats, outside: Floats) -> bool:
+        """Whether inputs near these keep the limits too. Those that are written out are there because they act."""
+        return not (self.keys or self.violated(inputs, outside)) and self._has_room
+
     def violated(self, inputs: Floats, outside: Floats) -> list[Key]:
         """Algebraics that cannot be solved for are left to the solver, which then fails."""
-        if not self._any_limited:
+        if not self.any_limited or self._is_near_room(inputs, outside):
             return []
         point = self._point_at(inputs, outside)
-        judged = ~self._is_implicit
-        if self._needs_algebraics:
-            unknown, equations = self._equations
-            with np.errstate(all="ignore"):
-                solved = newton(equations, point, np.flatnonzero(unknown), self._dae.scale)
-            self._point = self._dae.nominal if solved is None else solved
-            if solved is not None:
-                point = solved
-                judged = self._is_judged
-        values = self._rows(point) / self._sizes
-        kept = (values >= self._sides[0] - TOLERANCE) & (values <= self._sides[1] + TOLERANCE)
-        return list(itertools.compress(self._used, judged & ~kept))
+        solved = self._solved(point) if self._needs_algebraics else None
+        values = self._rows(point if solved is None else solved) / self._sizes
+        slack = np.minimum(values - self._sides[0], self._sides[1] - values) + TOLERANCE
+        self._point = self._dae.nominal if solved is None else solved
+        self._has_room = solved is not None and bool((slack >= self._spans).all())
+        judged = ~self._is_implicit if solved is None else self._is_judged
+        return list(itertools.compress(self._used, judged & ~(slack >= 0)))
 
     def inputs_of(self, keys: list[Key]) -> Flags:
         """Those on which these limits depend."""

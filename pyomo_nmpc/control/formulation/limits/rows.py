@@ -113,8 +113,6 @@ class LimitRows:
             self.count += shares.size
         self.constraints = column(constraints)
         self.couplings = Couplings(dae, dependence, limits.all, delayed=bool(late.lead))
-        # The limits on inputs alone that a QP keeps only to first order, besides those that are written out.
-        self.curved = np.flatnonzero((origin >= 0) & dependence.curved()[origin])
 
     def _along(self, points: StagePoints, key: Key, expression: ca.SX, scale: float) -> tuple[ca.SX, Floats]:
         rows, weights = points.rows(expression, np.flatnonzero(self._jumps))

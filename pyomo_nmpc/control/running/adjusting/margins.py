@@ -196,6 +196,15 @@ class Margins:
         self._write(self.latest)
         return True
 
+    def hold_for(self, controls: Floats) -> bool:
+        """Whether the first controls have all but stayed since the last check, so that feedback needs no other."""
+        if self._checked is None:
+            return False
+        first = self._problem.horizon.stage.controls
+        lower, upper = self._problem.posed.declared[:, 0, first]
+        ranges = np.where(upper - lower < np.inf, upper - lower, 0.0)
+        return not np.count_nonzero(np.abs(controls - self._checked[0, first]) >= KEPT + _SAME_START * ranges)
+
     def _is_checked(self, plan: Floats, stages: slice, share: float) -> bool:
         """Whether the controls are those of the last check, to within this share of their ranges, if they have any."""
         if self._checked is None:
