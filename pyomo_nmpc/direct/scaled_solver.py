@@ -25,8 +25,14 @@ class ScaledSolver:
         f_factor = ca.SX.sym("ff")
         f, g = problem.expressions(x * x_sizes)
         self.nlp = Nlp.from_expressions(x, ca.vertcat(x_sizes, g_factors, f_factor), f * f_factor, g * g_factors)
+        self._backend = backend
+        self._options = options
         self._ipopt = Ipopt(self.nlp, backend, options)
         self.iterations = 0  # of all solves
+
+    def add_options(self, options: dict[str, Any]) -> None:
+        self._options = self._options | options
+        self._ipopt = Ipopt(self.nlp, self._backend, self._options)
 
     def solve(self, guess: Floats, sizes: Sizes, duals: Duals = None, most_iterations: int | None = None) -> NlpResult:
         x, g, f = sizes

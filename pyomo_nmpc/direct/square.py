@@ -26,7 +26,8 @@ def solved(problem: BlockNlp, solver: ScaledSolver, sizes: Sizes, duals: Duals, 
     square = _Square(problem, sizes, options.get("tol", 1e-8))
     guess = problem.guess()
     if square.rows.size != square.unknown.size:
-        return _restarted(solver, solver.solve(guess, sizes, duals), sizes, options)
+        result = _restarted(solver, solver.solve(guess, sizes, duals), sizes, options)
+        return _with_adaptive_barrier(solver, result, guess, sizes, options)
     # Where rounding keeps IPOPT from its tolerance, it would go on for thousands of iterations.
     cut_short = options.get("max_iter", np.inf) > _FEW
     result = solver.solve(guess, sizes, duals, _FEW if cut_short else None)
@@ -49,6 +50,18 @@ def _restarted(solver: ScaledSolver, result: NlpResult, sizes: Sizes, options: d
     if result.code != STATUS[-3] or left < 1 or not np.isfinite(result.x).all():
         return result
     again = solver.solve(result.x, sizes, None, left)
+    return again if again.ok else result
+
+
+def _with_adaptive_barrier(
+    solver: ScaledSolver, result: NlpResult, guess: Floats, sizes: Sizes, options: dict[str, Any]
+) -> NlpResult:
+    """Complementarity conditions leave next to no interior, in which the default barrier may get stuck."""
+    left = options.get("max_iter", _MOST) - result.iterations
+    if result.code != STATUS[-2] or left < 1 or "mu_strategy" in options:
+        return result
+    solver.add_options({"mu_strategy": "adaptive"})
+    again = solver.solve(guess, sizes, None, left)
     return again if again.ok else result
 
 
