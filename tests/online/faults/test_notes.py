@@ -96,8 +96,8 @@ def test_a_heartbeat_toggles_a_boolean_and_a_status_may_lose_its_type(new_plant,
             plant.start()
             plant.forget()
             until(lambda: set(plant.values("flag")) == {False, True})
+            until(lambda: "Not written: ns=2;s=status: ns=2;s=status is of the type Int32" in caplog.text)
         assert plant.writes("status") == plant.writes("status", taken=False) == []
-    assert "Not written: ns=2;s=status: ns=2;s=status is of the type Int32" in caplog.text
 
 
 @pytest.mark.parametrize(("lines", "fields"), [("", 1), ("write_status = true", 3), ("write_timestamp = true", 5)])
