@@ -44,11 +44,6 @@ class InitialCondition:
         """The inputs in force; a view, to read and write."""
         return self.entering[self._layout.previous]
 
-    @property
-    def lead_plan(self) -> Floats | None:
-        """The stages before the horizon, if there are any, and they are known."""
-        return None if self.predictor is None else self.predictor.plan
-
     def reset(self, point: Floats) -> None:
         """The inputs of `point` have long been in force."""
         problem = self._problem

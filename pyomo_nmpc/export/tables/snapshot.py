@@ -28,7 +28,7 @@ class Snapshot:
         self.time = twin.time
         self._entering = initial.entering.copy()
         self._history = self.problem.history
-        self._lead = initial.lead_plan
+        self._lead = None if initial.predictor is None else initial.predictor.memory()
         self._state = planner.state
         solver = planner.solver
         self._has_plan = solver.state.plan is not None
@@ -52,7 +52,7 @@ class Snapshot:
         point[dae.layout.exogenous] = self._given[: problem.stage.previews.size]
         point[dae.layout.clock] = self.time
         if self._lead is not None:
-            point[dae.layout.states] = self._lead[0, layout.states] * layout.scale[layout.states]
+            point[dae.layout.states] = self._lead[0][0, layout.states] * layout.scale[layout.states]
         with contextlib.suppress(SolveError):
             point = continued(dae).consistent(point)
         return point, np.where(np.isnan(self._history), problem.dead_times.lines.at_rest(point), self._history)
@@ -73,6 +73,8 @@ class Snapshot:
         history = solver.step_history or no_history(stage)
         names = [*problem.exogenous.names, *(problem.dead_times.lines.names[i] for i in kept)]
         duals = solver.duals if solver.hessian == "exact" else None
+        zeros = np.zeros(stage.size)
+        lead, rate, factored, parameters = self._lead or (zeros, 0.0, zeros, zeros)
         source.heading("The controller at its export")
         source.define(
             EXPORTED_CLOCK=float(self._clock),
@@ -89,6 +91,7 @@ class Snapshot:
             EXPORTED_HAD_SOLUTION=solver.had_solution,
             EXPORTED_SOLVED_SAMPLE=self._state.solved_sample,
             EXPORTED_HAS_LEAD=self._lead is not None,
+            EXPORTED_LEAD_RATE=float(rate),
             EXPORTED_GUESSED_ROWS=min(solver.active_set_guess.size, source.sizes["QP_ROWS"]),
             EXPORTED_LAST_STEP=float(solver.last_step),
             EXPORTED_GROWING_STEPS=solver.growing_steps,
@@ -104,7 +107,9 @@ class Snapshot:
         source.ints("exported_is_lost", [name in progress.missing for name in names])
         source.doubles("exported_plan", self.plan)
         source.doubles("exported_last_solution", self.plan if last_solution is None else last_solution.plan)
-        source.doubles("exported_lead", np.zeros(stage.size) if self._lead is None else self._lead)
+        source.doubles("exported_lead", lead)
+        source.doubles("exported_factored_lead", factored)
+        source.doubles("exported_factored_parameters", parameters)
         source.ints("exported_active_set_guess", solver.active_set_guess)
         source.doubles("exported_duals", [] if duals is None else np.hstack(duals))
         source.doubles("exported_proven", history.proven)

@@ -59,7 +59,9 @@ LOCAL void restore(Controller *m)
     refresh_numbers(m);
     if (EXPORTED_HAS_LEAD) {
         copy(MATRIX(m->predictor.plan).at, exported_lead, LEAD * VARIABLES);
-        factor_predictor(m);
+        const Chain chain = lead_of(m);
+        m->predictor.has_plan = linearize(&chain, exported_factored_lead, exported_factored_parameters) == OK;
+        m->predictor.rate = EXPORTED_LEAD_RATE;
     }
     if (EXPORTED_IS_PREPARED && EXPORTED_IS_POSED) {
         COPY(m->expected, exported_expected);
