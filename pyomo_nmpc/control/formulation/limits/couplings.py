@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from pyomo_nmpc.arrays import Flags, Floats, Indices, indices
@@ -45,19 +44,19 @@ class InputDependence:
         dependent = dae.layout.dependent
         incidence = pattern(ca.jacobian_sparsity(dae.residual, dae.symbols))
         self._equation_of = maximum_bipartite_matching(incidence[:, dependent], perm_type="row")
-        needs = self._needs = incidence[self._equation_of]
-        self._of_state, self._of_inputs = (
-            self._reached(needs, part) for part in (dae.layout.states, dae.layout.inputs)
-        )
+        self._needs = incidence[self._equation_of]
+        self._of_state = self.following(dae.layout.states)
+        self._of_inputs = self.following(dae.layout.inputs)
         if lagging.size:
-            self._of_state[dependent] |= self._reached(needs, dae.layout.inputs.start + lagging)[dependent]
+            self._of_state[dependent] |= self.following(dae.layout.inputs.start + lagging)[dependent]
         self._of_state[dae.layout.rates] = True  # a limit on a rate is one on the state's path
 
-    def _reached(self, needs: sparse.csr_array, start: slice | Indices) -> Flags:
+    def following(self, entries: slice | Indices) -> Flags:
+        """The entries that depend on any of these."""
         dependent = self._dae.layout.dependent
         reached = np.zeros(len(self._dae.names), dtype=bool)
-        reached[start] = True
-        while ((more := needs @ reached.astype(float) > 0) & ~reached[dependent]).any():
+        reached[entries] = True
+        while ((more := self._needs @ reached.astype(float) > 0) & ~reached[dependent]).any():
             reached[dependent] |= more
         return reached
 
@@ -66,14 +65,10 @@ class InputDependence:
         """Those that the inputs determine alone."""
         return self._of_inputs & ~self._of_state
 
-    def following(self, entries: slice | Indices) -> Flags:
-        """Those that depend on any of these."""
-        return self._reached(self._needs, entries)
-
     def may_jump(self) -> Flags:
         """The rates, the inputs, and the algebraics that depend on anything but the states."""
         layout = self._dae.layout
-        reached = self._reached(self._needs, layout.given)
+        reached = self.following(layout.given)
         reached[layout.rates] = True
         reached[layout.inputs.stop :] = False
         return reached

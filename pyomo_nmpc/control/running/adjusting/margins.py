@@ -172,7 +172,8 @@ class Margins:
         problem = self._problem
         first = slice(np.searchsorted(problem.grid.edges, problem.dead_times.shortest + 2))
         is_new_sample = self._checked is None
-        if not self._rows.size or self._is_checked(plan, first, _SAME_PLAN if exactly else _SAME_START):
+        planned = plan[first, problem.horizon.stage.controls]
+        if not self._rows.size or self._is_checked(planned, first, _SAME_PLAN if exactly else _SAME_START):
             return False
         if prepared is not None and np.abs(plan - prepared.linearization.plan).max() < KEPT:
             found = self._along(plan, prepared.linearization, prepared.values())
@@ -198,21 +199,16 @@ class Margins:
 
     def hold_for(self, controls: Floats) -> bool:
         """Whether the first controls have all but stayed since the last check, so that feedback needs no other."""
-        if self._checked is None:
-            return False
-        first = self._problem.horizon.stage.controls
-        lower, upper = self._problem.posed.declared[:, 0, first]
-        ranges = np.where(upper - lower < np.inf, upper - lower, 0.0)
-        return not np.count_nonzero(np.abs(controls - self._checked[0, first]) >= KEPT + _SAME_START * ranges)
+        return self._is_checked(controls, slice(1), _SAME_START)
 
-    def _is_checked(self, plan: Floats, stages: slice, share: float) -> bool:
-        """Whether the controls are those of the last check, to within this share of their ranges, if they have any."""
+    def _is_checked(self, planned: Floats, stages: slice, share: float) -> bool:
+        """Whether these stages' controls are those of the last check, to within this share of any range."""
         if self._checked is None:
             return False
         controls = self._problem.horizon.stage.controls
         lower, upper = self._problem.posed.declared[:, stages, controls]
-        allowed = KEPT + share * np.nan_to_num(upper - lower, posinf=0.0)
-        return bool((np.abs(plan - self._checked)[stages, controls] < allowed).all())
+        ranges = np.where(upper - lower < np.inf, upper - lower, 0.0)
+        return bool((np.abs(planned - self._checked[stages, controls]) < KEPT + share * ranges).all())
 
     def _sources(self, plan: Floats) -> Sources | None:
         problem = self._problem
