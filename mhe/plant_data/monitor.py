@@ -7,6 +7,7 @@ from pyomo_nmpc.toolkit.basics import Flags, Floats
 MEMORY = 30  # values of each sensor
 _CLIP = 3.0  # a few outliers are not a drift
 _DRIFT = 4.0  # standard errors; a sound sensor is beyond them at 6 of 100,000 samples
+_SYSTEMATIC = 1.0  # of an innovation's variance; white ones exceed it in both halves of the memory once in 10^7
 _REPEATS = 10
 _STILL = 0.1  # of the sensor's noise; ten sound values are this close about once in 10^8 times
 _ABRUPT = 1e-6  # of the noise; the last change of a simulation that comes to rest is far smaller
@@ -117,6 +118,18 @@ class Monitor:
         """The mean of the recent innovations, in standard errors."""
         counts = (~np.isnan(self.innovations)).sum(axis=1)
         return np.nansum(np.clip(self.innovations, -_CLIP, _CLIP), axis=1) / np.sqrt(np.maximum(counts, 1))
+
+    def systematic(self) -> Flags:
+        """The sensors whose innovations e have stayed predictable: the mean of e[k] e[k-1] exceeds their variance.
+
+        A right model makes them white (Mehra 1970). That must fail in both halves of the memory, so an upset that
+        passes does not count.
+        """
+        clipped = np.clip(np.nan_to_num(self.innovations), -_CLIP, _CLIP)
+        products = clipped[:, 1:] * clipped[:, :-1]
+        earlier = products[:, : MEMORY // 2].mean(axis=1)
+        later = products[:, MEMORY // 2 :].mean(axis=1)
+        return np.asarray(np.minimum(earlier, later) > _SYSTEMATIC)
 
     def faults(self, drift: Floats) -> list[str]:
         """For each sensor "frozen", "drifting" or nothing."""

@@ -67,7 +67,8 @@ class Guard:
         self.monitor = Monitor(problem.noise, ranges.lower, ranges.upper)
         self._readings = ReadingScreen(ranges, problem.noise, patience_of(problem.loss))
         self._known = KnownScreen(problem.known_names, problem.known_ranges)
-        self._failures = self._settling = 0
+        self._failures = 0
+        self._settling = 0
         self._held = False  # the latest failure was a prediction's
         self._late: list[str] = []  # what the next estimate has to say of late values
         self._late_faults = [""] * problem.noise.size
@@ -115,10 +116,19 @@ class Guard:
             and not suspect_inputs.refused
             and all(map(math.isfinite, suspect_inputs.given.values()))
         )
-        if not known or forecast.held or self._failures or self._settling > 0 or self._late:
+        if not known or forecast.held or self._failures or self._settling > 0 or self._late or self._misfit():
             return None
         band = self._readings.unremarkable(forecast.expected, forecast.spread)
         return None if band is None else np.array([*band, self.monitor.repeated()])
+
+    def _misfit(self) -> list[str]:
+        """Offsets are there to take up the model's error. This is the trouble if the samples so far show otherwise."""
+        if not (self._problem.offsets and self._problem.screening and (lasting := self.monitor.systematic()).any()):
+            return []
+        return [
+            f"the prediction of {self._names(lasting)} stays wrong in spite of the offsets, so the loop may not "
+            "settle: fit the model, or give more process noise"
+        ]
 
     def note_afterwards(self, trouble: str) -> None:
         self._late = [*self._late, f"after the last estimate was given out, this showed: {trouble}"]
@@ -228,6 +238,7 @@ class Guard:
         problem = self._problem
         monitor = self.monitor
         readings = admission.readings
+        misfit = self._misfit()  # without these readings, so that it is known when the sample is prepared
         troubles, faults = self._record(admission, forecast, shown)
         troubles = [*suspect_inputs.troubles(), *self._late, *troubles]
         code = self._code_of(admission, suspect_inputs)
@@ -249,7 +260,7 @@ class Guard:
         faults = [now or late for now, late in zip(faults, self._late_faults, strict=True)]
         self._late = []
         self._late_faults = [""] * readings.size
-        return troubles, Diagnosis(copy.copy(monitor), faults, code)
+        return troubles + misfit, Diagnosis(copy.copy(monitor), faults, code)
 
     def _code_of(self, admission: Admission, screened: SuspectInputs) -> Status:
         if admission.restart is not None:

@@ -1,5 +1,6 @@
 """Offset-free control, and what sensors can tell."""
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
@@ -88,3 +89,50 @@ def test_one_thermometer_cannot_tell_the_columns_two_upsets_apart(tower):
     options = {"sample_time": 20, "estimate": ["feed", "xF"], "process_noise": {"feed": 1e-4, "xF": 1e-3}}
     assert {"feed", "xF"} <= set(EKF(tower, measurements={"T[14]": 0.1}, **options).observability().undetectable)
     assert EKF(tower, measurements={"T[14]": 0.1, "T[28]": 0.1}, **options).observability().ok
+
+
+def watch_spring(kind, readings, *, phases=False, offsets=True, **options):
+    """The estimates of a mass on a spring whose model swings at 0.5 radians a sample."""
+    system = linear([[0, 1], [-0.25, 0]], [[0], [1]])
+    position = system.states[0]
+    estimator = build(
+        kind,
+        with_offsets(system, {position: 0.01}) if offsets else system,
+        sample_time=1,
+        measurements={position: 0.01},
+        process_noise=dict.fromkeys(system.states, 0.005),
+        initial_std=dict.fromkeys(system.states, 1.0),
+        **options,
+    )
+    estimates = []
+    for reading in readings + 0.01 * np.random.default_rng(0).normal(size=len(readings)):
+        if phases:
+            estimator.prepare()
+        estimate = (estimator.feedback if phases else estimator.step)({position: reading})
+        estimates.append((estimate.code, estimate.status))
+    return estimates
+
+
+@pytest.mark.parametrize("kind", ["ekf", "ukf", RTI], ids=label)
+def test_an_estimate_is_in_doubt_for_as_long_as_its_offsets_fail_to_mend_the_model(kind):
+    speeds = np.repeat([0.6, 0.5], [50, 50])  # from then on the model is right
+    codes, statuses = zip(*watch_spring(kind, 0.5 * np.sin(np.cumsum(speeds))), strict=True)
+    assert set(codes[:15]) == set(codes[70:]) == {nmpc.Status.OK}
+    assert set(codes[30:50]) == {nmpc.Status.UNRELIABLE}
+    assert "stays wrong in spite of the offsets" in statuses[40]
+
+
+def test_that_doubt_is_known_as_soon_as_the_estimate_is_given_out():
+    readings = 0.5 * np.sin(0.6 * np.arange(40))
+    assert watch_spring("ekf", readings, phases=True) == watch_spring("ekf", readings)
+
+
+@pytest.mark.parametrize(
+    ("speed", "jump", "options"),
+    [(0.5, 0, {}), (0.5, 0.2, {}), (0.6, 0, {"screening": False}), (0.6, 0, {"offsets": False})],
+    ids=["a right model", "an upset that the offset takes up", "no screening", "no offsets"],
+)
+def test_what_raises_no_such_doubt(speed, jump, options):
+    samples = np.arange(200)
+    estimates = watch_spring("ekf", 0.5 * np.sin(speed * samples) + jump * (samples > 60), **options)
+    assert {code for code, _ in estimates} == {nmpc.Status.OK}
