@@ -14,7 +14,8 @@ from mhe.filters.prediction import Forecast, spread_of
 from mhe.filters.span import EVEN, Span
 from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
-from mhe.running.base import BaseEstimator, RawEstimate, report
+from mhe.running.base import BaseEstimator
+from mhe.running.recursion import RawEstimate, report
 from mhe.running.shortcut import LinearizedUpdate
 from mhe.window import smoother
 from mhe.window.optimizer import Optimizer

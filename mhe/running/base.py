@@ -1,118 +1,48 @@
-"""What all estimators share: the phases of a sample, the clock, late values and the sensors' statistics."""
+"""What users see of every estimator, and its checkpoint."""
 
-import contextlib
 import math
 import warnings
-from abc import ABC, abstractmethod
-from collections import deque
-from dataclasses import dataclass, field
+from abc import abstractmethod
 from os import PathLike
-from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from mhe.filters.prediction import Forecast
-from mhe.filters.span import Span
 from mhe.formulation.problem import EstimationProblem
 from mhe.observability import Observability, observability
-from mhe.plant_data.known_screen import SuspectInputs
 from mhe.plant_data.noise_tuning import NoiseTuning
 from mhe.running.checkpoint_schema import encoded, tag_of
-from mhe.running.guard import Guard
-from mhe.running.late_values import place_late
-from mhe.running.restart import RestartSearch
-from mhe.running.shortcut import EarlyEstimate, LinearizedUpdate, affine_correction
+from mhe.running.recursion import Pending, Recursion
 from mhe.running.stopwatch import Stopwatch
 from mhe.running.timeline import LONGEST, Timeline
-from pyomo_nmpc import DataError, Estimate, SolveError, Status, System
+from pyomo_nmpc import DataError, Estimate, System
 from pyomo_nmpc.toolkit.basics import (
-    Copyable,
-    Flags,
-    Floats,
     Interruptible,
     Values,
     checks,
     interruptible,
-    listing,
-    set_troubles,
-    troubles_of,
 )
 from pyomo_nmpc.toolkit.optimization import correct
 from pyomo_nmpc.toolkit.storage import write_archive
 
-_MISFIT = 10.0  # a normalized innovation that puts suspect inputs on trial
-_DECISIVE = 4.0  # how many times smaller another choice of them must make it
 
-
-class RawEstimate(NamedTuple):
-    """An estimate as arrays."""
-
-    point: Floats
-    root: Floats
-    weights: Floats
-    spread: Floats  # the standard deviation of each channel's estimate
-    troubles: list[str]
-    code: Status = Status.NO_SOLUTION  # of the first of those
-
-
-@dataclass(slots=True)
-class _Pending:
-    """The sample whose measurements are awaited."""
-
-    known: dict[str, float] = field(default_factory=dict)  # as given
-    suspect_inputs: SuspectInputs | None = None  # once it is prepared
-    early: EarlyEstimate | None = None  # and if it has a shortcut
-    owed: Floats | None = None  # the readings that have taken it, while the sample is still to be finished
-    time: float | None = None  # if it is not one `sample_time` after the last
-
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return _Pending, (self.known, self.suspect_inputs, None, self.owed, self.time)
-
-
-class BaseEstimator(Copyable, ABC):
+class BaseEstimator(Recursion):
     """A sample is `prepare`, which needs no measurement, and then `feedback`."""
 
-    __slots__ = (
-        "_clock",
-        "_count",
-        "_entries",
-        "_guard",
-        "_has_readings",
-        "_index",
-        "_last",
-        "_past",
-        "_pending",
-        "_problem",
-        "_reach",
-        "_rows",
-        "_search",
-        "_stopwatch",
-        "_timeline",
-        "_tuning",
-    )
+    __slots__ = ("_has_readings", "_tuning")
 
     def __init__(
         self, problem: EstimationProblem, max_delay: float, time_limit: float | None, least_reach: int = 0
     ) -> None:
-        self._problem = problem
-        self._index = pd.Index([*problem.declared, *problem.sampled.lines.names])
-        self._entries = np.append(problem.unknowns[: len(problem.declared)], problem.sampled.history)
-        rows = np.full(len(problem.dae.names), len(problem.names))  # what is known gets a row of zeros
-        rows[problem.unknowns] = np.arange(len(problem.names))
-        self._rows = rows[self._entries] if problem.sampled.lines else None
         delay = checks.non_negative(max_delay, "max_delay") / problem.sample_time
         if delay > LONGEST:
             raise DataError(
                 f"max_delay={max_delay:g} is {delay:,.0f} samples, but at most {LONGEST:,} can be kept. "
                 "Give it in the model's unit of time, like sample_time."
             )
-        self._reach = max(math.ceil(delay - 1e-9), least_reach)  # in samples before the latest
+        super().__init__(problem, max(math.ceil(delay - 1e-9), least_reach))
         problem.arguments |= {"max_delay": max_delay, "time_limit": time_limit}
         stopwatch = Stopwatch(time_limit)
-        self._search = RestartSearch(problem)
-        self._pending = _Pending()
         self._tuning: NoiseTuning | None = None
         self._has_readings = False  # within `step`, where a shortcut would save nothing
         if time_limit is not None:
@@ -125,38 +55,6 @@ class BaseEstimator(Copyable, ABC):
             found = self.observability()
             if any(name in offsets for name in found.undetectable):
                 warnings.warn(f"{found} Until then an offset may remain.", stacklevel=5)
-
-    @abstractmethod
-    def _start(self, prior: Floats) -> None:
-        """Forget all samples."""
-
-    @abstractmethod
-    def _prepare(self, known: dict[str, float], span: Span) -> None:
-        """Get ready for sample number `_count`; it may be asked for again, with other values. The first has no span."""
-
-    @abstractmethod
-    def _forecast(self, age: int | None = None) -> Forecast:
-        """Of that sample, or of the one `age` before the latest."""
-
-    @abstractmethod
-    def _linearized_update(self) -> LinearizedUpdate | None:
-        """Of that sample, if its estimate is a Kalman filter's."""
-
-    @abstractmethod
-    def _restart(self, point: Floats, root: Floats) -> None:
-        """Give that sample this prior in the place of its prediction."""
-
-    @abstractmethod
-    def _widen(self, age: int, root: Floats) -> None:
-        """Add noise with this root to the sample `age` before the latest."""
-
-    @abstractmethod
-    def _feedback(self, readings: Floats, insistent: Flags) -> RawEstimate:
-        """Finish the sample that is prepared."""
-
-    @abstractmethod
-    def _insert(self, age: int, readings: Floats, insistent: Flags) -> None:
-        """Add readings to the sample `age` before the latest."""
 
     @abstractmethod
     def _subclass_memory(self) -> dict[str, object]:
@@ -230,16 +128,7 @@ class BaseEstimator(Copyable, ABC):
         prior = problem.prior.copy()
         prior[dae.layout.clock] = clock
         problem.sampled.assume(prior, problem.vocabulary.numbers(inputs, "inputs", self.system.inputs))
-        self._finish_owed_sample()
-        self._last = dae.consistent(prior)
-        self._clock = clock
-        self._count = 0
-        self._pending = _Pending()
-        self._guard = Guard(problem, self._search)
-        self._timeline = Timeline(problem, clock)
-        self._stopwatch.next_sample()
-        self._past: deque[tuple[Floats, Floats]] = deque(maxlen=self._reach + 1)  # readings, and their estimates
-        self._start(self._last)
+        self._forget(prior, clock)
 
     @interruptible
     def save(self, path: str | PathLike[str]) -> None:
@@ -269,7 +158,7 @@ class BaseEstimator(Copyable, ABC):
         self._count = memory["count"]
         self._last = memory["last"]
         self._past = memory["past"]
-        self._pending = _Pending(memory["known"])
+        self._pending = Pending(memory["known"])
         self._timeline = Timeline(self._problem, self._clock)
         self._reach = (self._past.maxlen or 1) - 1
         if memory["timeline"] is not None:
@@ -325,89 +214,6 @@ class BaseEstimator(Copyable, ABC):
             with self._stopwatch, np.errstate(all="ignore"):
                 self._pending.early = self._shortcut()
 
-    def _shortcut(self) -> EarlyEstimate | None:
-        problem = self._problem
-        forecast = self._forecast()
-        suspect_inputs = self._pending.suspect_inputs
-        assert suspect_inputs is not None
-        ordinary = self._guard.ordinary(forecast, suspect_inputs)
-        prospect = self._linearized_update()
-        if ordinary is None or prospect is None:
-            return None
-        channels = np.vstack([forecast.expected, ordinary])
-        if self._past:  # the same sensors as last time
-            channels[:, np.isnan(self._past[-1][0])] = np.nan
-        correction = affine_correction(problem, forecast, prospect, channels, self._entries)
-        return None if correction is None else EarlyEstimate(correction, self._index, self._finish_owed_sample)
-
-    def _finish_owed_sample(self) -> None:
-        """Finish the sample whose estimate has taken the shortcut."""
-        early = self._pending.early
-        owed = self._pending.owed
-        start = perf_counter()
-        if owed is None:
-            return
-        with Interruptible():
-            whole = self._finish(owed, None if early is None else early.estimate)
-        self._stopwatch.next_sample(perf_counter() - start)
-        if not whole.ok:
-            self._guard.note_afterwards(whole.status)
-        if early is not None and early.estimate is not None:
-            early.whole = whole
-            set_troubles(early.estimate, troubles_of(whole), whole.code)
-            early.finish_sample = early.estimate = None
-
-    def _get_ready(self, inputs: Values | None, disturbances: Values | None, time: float | None) -> None:
-        given = self._problem.known(inputs, disturbances)
-        self._finish_owed_sample()
-        known = self._pending.known | given
-        time = self._pending.time if time is None else time
-        if self._count == 0 and inputs is None and time is not None:
-            self._begin_at(time)
-            time = None
-        self._timeline.share_until(time, max(self._count - 1, 0))  # it refuses before anything has changed
-        if self._count == 0 and inputs is not None:  # the prior's own sample has passed unmeasured
-            self._pending = _Pending(known)
-            self._finish(np.full(len(self.measurements), np.nan))
-        if self._pending.suspect_inputs is None or known != self._pending.known or time != self._pending.time:
-            self._pending = _Pending(known, time=time)
-            self._predict_pending()
-
-    def _begin_at(self, time: float) -> None:
-        dae = self._problem.dae
-        prior = self._last.copy()
-        prior[dae.layout.clock] = time
-        self._last = dae.consistent(prior)
-        self._clock = time
-        self._timeline = Timeline(self._problem, time)
-        self._pending = _Pending(self._pending.known)
-        self._start(self._last)
-
-    def _prepare_for(self, known: dict[str, float]) -> None:
-        share = self._timeline.share_until(self._pending.time, self._count - 1)
-        self._prepare(known, self._timeline.span(share, self._last, known) if self._count else ())
-
-    def _advance_timeline(self, known: dict[str, float]) -> None:
-        """Steps that are shorter than a sample take more of them to cover `max_delay`."""
-        timeline = self._timeline
-        wanted = self._problem.arguments["max_delay"] / self.sample_time
-        if self._count:
-            timeline.advance_to(self._pending.time, self._count, self._last, known, self._reach + 2)
-        if (
-            self._pending.time is not None
-            and self._reach < LONGEST
-            and timeline.ages(self._reach + 1)[-1] < wanted - 1e-9
-        ):
-            self._reach += 1
-            self._past = deque(self._past, self._reach + 1)
-
-    def _predict_pending(self) -> SuspectInputs:
-        with self._stopwatch, np.errstate(all="ignore"):
-            suspect_inputs = self._guard.screen_known(self._pending.known, self._last)
-            self._prepare_for(suspect_inputs.values())
-            self._pending.suspect_inputs = suspect_inputs
-        return suspect_inputs
-
     def feedback(self, measurements: Values) -> Estimate:
         """The estimate for the measurements of now. Prepares first if that has not been done.
 
@@ -435,25 +241,7 @@ class BaseEstimator(Copyable, ABC):
             time: When they were sampled, on the clock of `time`. A value from between two samples goes to the
                 nearer one, corrected by the estimated change in between.
         """
-        readings = self._problem.readings(measurements)
-        time = checks.number(time, "time")
-        self._finish_owed_sample()
-        self._pending.early = None
-        times = self._timeline.times_before(self._count - 1, self._timeline.ages(len(self._past)))
-        age, change = place_late(self._problem, self._past, times, self._clock, readings, time)
-        earlier, shown = self._past[-1 - age]
-        with self._stopwatch, np.errstate(all="ignore"):
-            forecast = self._forecast(age)
-            # A fault code is known by its exact value, so the prediction moves to the reading's time.
-            forecast = forecast._replace(expected=forecast.expected - change)
-            admission = self._guard.admit(readings, forecast, self._count, self._stopwatch.deadline, late=True)
-            if admission.restart is not None:
-                self._widen(age, admission.restart.root)
-            readings = admission.readings + change
-            self._insert(age, readings, self._guard.insistent(readings))
-            self._guard.note_late(admission, forecast)
-        self._past[-1 - age] = (np.fmax(earlier, readings), shown)
-        self._pending.suspect_inputs = None
+        self._add_late(self._problem.readings(measurements), checks.number(time, "time"))
 
     @interruptible
     def observability(self, point: Values | None = None) -> Observability:
@@ -468,66 +256,6 @@ class BaseEstimator(Copyable, ABC):
         self._problem.vocabulary.assign(values, point, "point", dae.layout.states, extra=True)
         return observability(self._problem, dae.consistent(values))
 
-    def _try_suspects(self, suspect_inputs: SuspectInputs, readings: Floats) -> None:
-        """Let the readings decide on suspect inputs and known disturbances, and leave the sample prepared for that."""
-        prediction_error = self._guard.prediction_error(readings, self._forecast())
-        prepared = suspect_inputs.refused
-        if not prediction_error > _MISFIT:
-            return
-        least = prediction_error / _DECISIVE
-        for refused in list(suspect_inputs.alternatives()):
-            if self._stopwatch.expired:
-                break
-            self._prepare_for(suspect_inputs.values(prepared := refused))
-            if (prediction_error := self._guard.prediction_error(readings, self._forecast())) < least:
-                least = prediction_error
-                suspect_inputs.refused = refused
-        if prepared != suspect_inputs.refused:
-            self._prepare_for(suspect_inputs.values())
-
-    def _finish(self, given: Floats, given_out: Estimate | None = None) -> Estimate:
-        suspect_inputs = self._pending.suspect_inputs or self._predict_pending()
-        problem = self._problem
-        guard = self._guard
-        stopwatch = self._stopwatch
-        self._pending.suspect_inputs = None  # if this is interrupted, the sample is prepared again
-        if self._pending.owed is None:
-            self._pending.early = None
-        with stopwatch, np.errstate(all="ignore"):
-            if suspect_inputs.suspects:
-                self._try_suspects(suspect_inputs, given)
-            forecast = self._forecast()
-            admission = guard.admit(given, forecast, self._count, stopwatch.deadline)
-            if admission.restart is not None:
-                self._restart(admission.restart.point, admission.restart.root)
-            outcome = self._feedback(admission.readings, guard.insistent(admission.readings))
-            guard.note_outcome(forecast, failed=bool(outcome.troubles) and not stopwatch.expired)
-            shown = problem.shown(outcome.point)
-            remarks, diagnosis = guard.review(admission, forecast, suspect_inputs, shown, outcome.weights, self._count)
-        stopwatch.next_sample()
-        lost = [name for name, value in suspect_inputs.given.items() if not math.isfinite(value)]
-        troubles = [f"{listing(lost)} is not a finite number, so its last value was used"] if lost else []
-        self._advance_timeline(suspect_inputs.values())
-        self._pending = _Pending()  # first, as Ctrl-C may come in any call
-        self._last = outcome.point
-        self._count += 1
-        self._past.append((admission.readings, shown))
-        sensors = {
-            "measured": given,
-            "estimate": shown,
-            "std": outcome.spread,
-            "innovation": admission.innovations,
-            "weight": outcome.weights,
-        }
-        estimate = Estimate(
-            pd.Series(outcome.point[self._entries], self._index, copy=False) if given_out is None else given_out.state,
-            root=outcome.root if self._rows is None else np.pad(outcome.root, ((0, 1), (0, 0)))[self._rows],
-            values=lambda: report(problem, outcome.point),
-            sensors=lambda: pd.DataFrame(sensors | diagnosis.columns(), list(problem.channels)),
-        )
-        code = Status.NOT_A_NUMBER if lost else outcome.code if outcome.troubles else diagnosis.code
-        return set_troubles(estimate, troubles + outcome.troubles + remarks, code)
-
 
 def problem_of(estimator: BaseEstimator) -> EstimationProblem:
     return estimator._problem  # noqa: SLF001
@@ -540,10 +268,3 @@ def note_tuning(estimator: BaseEstimator, tuning: NoiseTuning) -> None:
 def stopwatch_of(estimator: object) -> Stopwatch:
     """One without a limit for an estimator of the user's own."""
     return estimator._stopwatch if isinstance(estimator, BaseEstimator) else Stopwatch(None)  # noqa: SLF001
-
-
-def report(problem: EstimationProblem, point: Floats) -> pd.Series:
-    """All variables. After a single Gauss-Newton step the algebraics are right only to first order."""
-    with contextlib.suppress(SolveError):
-        point = problem.dae.consistent(point)
-    return pd.Series(problem.sampled.report(point), list(problem.sampled.lines.reported))

@@ -12,7 +12,8 @@ from mhe.filters.prediction import Forecast, Prediction, spread_of
 from mhe.filters.span import Span
 from mhe.formulation.domain import OVERSHOOT, ROUNDING
 from mhe.plant_data.reading_screen import GROSS
-from mhe.running.base import BaseEstimator, RawEstimate
+from mhe.running.base import BaseEstimator
+from mhe.running.recursion import RawEstimate
 from mhe.running.shortcut import LinearizedUpdate
 from pyomo_nmpc import SolveError
 from pyomo_nmpc.toolkit.basics import Flags, Floats

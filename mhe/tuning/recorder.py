@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mhe.ekf import EKF
-from mhe.running.base import RawEstimate
+from mhe.running.recursion import RawEstimate
 from pyomo_nmpc import SolveError, System
 from pyomo_nmpc.toolkit.basics import Flags, Floats, Indices, indices
 from pyomo_nmpc.toolkit.plant_data import Samples

@@ -9,6 +9,7 @@ from scipy.linalg import solve_discrete_are
 from scipy.optimize import lsq_linear
 
 import pyomo_nmpc as nmpc
+from pyomo_nmpc.control.controller import planner_of
 from pyomo_nmpc.solvers.qp.reduction import Condensing, Riccati
 from tests.plants import cart, converged, linear, sampled, skeleton
 
@@ -151,7 +152,7 @@ def test_an_unstable_plant_switches_to_the_riccati_recursion(horizon, method):
         linear(A, B), sample_time=h, horizon=horizon, cost=cost, strategy=nmpc.RealTimeIteration()
     )
     move = controller.step([1.0, -0.5])
-    assert type(controller._planner.solver.qp.reduction) is method
+    assert type(planner_of(controller).solver.qp.reduction) is method
     if method is Riccati:
         times, weights = np.polynomial.legendre.leggauss(8)
         flows = [np.vstack([np.hstack(sampled(A, B, h * (t + 1) / 2)), [0, 0, 1]]) for t in times]

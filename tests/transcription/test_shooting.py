@@ -8,6 +8,7 @@ from scipy.special import factorial
 
 import pyomo_nmpc as nmpc
 from benchmarks.problems import column_controller
+from pyomo_nmpc.control.controller import planner_of, problem_of
 from pyomo_nmpc.solvers.kernels.evaluation.tape import SUPPORTED
 from pyomo_nmpc.transcription.taylor import Expansion
 from tests.plants import cart, converged, first_order, linear, skeleton
@@ -84,9 +85,9 @@ def test_sensitivities_match_finite_differences(integrator, implicit):
     controller = nmpc.Controller(
         growth(implicit), sample_time=0.3, horizon=1, cost=cost, transcription=shooting, strategy=nmpc.SQP()
     )
-    solver, horizon = controller._planner.solver, controller._problem.horizon
+    solver, horizon = planner_of(controller).solver, problem_of(controller).horizon
     stage, linearization = horizon.stage, solver.qp.linearization
-    plan = controller._problem.resting_plan(np.array([0.3, 0.2]))
+    plan = problem_of(controller).resting_plan(np.array([0.3, 0.2]))
     direction = np.zeros(stage.size)
     direction[: stage.controls.stop] = [1.0, 0.0, -0.7]
 
@@ -113,7 +114,7 @@ def test_the_relaxed_dae_starts_from_inconsistent_values_and_forgets_them(integr
     controller = nmpc.Controller(
         growth(True), sample_time=0.1, horizon=1, cost=cost, transcription=shooting, strategy=nmpc.SQP()
     )
-    problem, solver = controller._problem, controller._planner.solver
+    problem, solver = problem_of(controller), planner_of(controller).solver
     plan = problem.resting_plan(np.zeros(2))
     plan[0, 3] = 1.2
     assert solver.step.linearize(plan) is None

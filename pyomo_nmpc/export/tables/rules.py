@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from importlib import resources
 from typing import NamedTuple
 
-from pyomo_nmpc.control import controller
 from pyomo_nmpc.control.formulation import problem
 from pyomo_nmpc.control.formulation.cost import objective
 from pyomo_nmpc.control.formulation.limits import couplings
-from pyomo_nmpc.control.running import fallbacks, initial_condition
+from pyomo_nmpc.control.running import fallbacks, initial_condition, receding_horizon
 from pyomo_nmpc.export.tables.c_source import Source, number
 from pyomo_nmpc.solvers import staged
 from pyomo_nmpc.solvers.iterations.line_search import LINE_SEARCH
@@ -45,13 +44,13 @@ _CONSTANTS: dict[str, float] = {
     "IDLE": staged.IDLE,
     "KEPT": staged.KEPT,
     "LARGE": staged.LARGE,
-    "LARGEST": controller.LARGEST,
+    "LARGEST": receding_horizon.LARGEST,
     "LEAD_SHARE": initial_condition.REAL_TIME_SHARE,
     "LEAST_CURVATURE": objective.CURVATURE[0],
     "LEAST_RATE": stage_newton.LEAST_RATE,
     "MOST_CURVATURE": objective.CURVATURE[1],
     "NEAR": feedback.NEAR,
-    "OVERRULED": controller.OVERRULED,
+    "OVERRULED": receding_horizon.OVERRULED,
     "PIVOT_FLOOR": dense.PIVOT_FLOOR,
     "RATE_GROWTH": stage_newton.RATE_GROWTH,
     "ROUGHLY": fallbacks.ROUGHLY,

@@ -3,6 +3,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_nmpc as nmpc
+from pyomo_nmpc.control.controller import planner_of
 from tests.plants import cart, converged, first_order
 
 
@@ -96,14 +97,14 @@ def test_online_changes_equal_a_new_controller(strategy):
 
     limits = [nmpc.Bound("x[1]", upper=0.6), nmpc.RateLimit("u", max_move=0.7), nmpc.Bound("x[0]", upper=1.5, soft=2)]
     changed = build(0.0, 1, 1, [nmpc.RateLimit("u", max_move=9), nmpc.Bound("x[0]", upper=9, soft=1)])
-    solver = changed._planner.solver
+    solver = planner_of(changed).solver
     changed.step([0.0, 0.0])
     changed.prepare()
     changed.update(setpoints={"x[0]": 2.0}, weights={"x[0]": 3}, move_weights={"u": 0.1}, constraints=limits)
     move, expected = changed.feedback([0.0, 0.1]), build(2.0, 3, 0.1, limits).step([0.0, 0.1])
     np.testing.assert_allclose(move.prediction, expected.prediction, atol=1e-5)
     assert move.prediction["x[1]"].max() > 0.55
-    assert changed._planner.solver is solver
+    assert planner_of(changed).solver is solver
 
 
 def test_feedback_keeps_a_bound_that_was_far_at_preparation():
@@ -116,4 +117,4 @@ def test_feedback_keeps_a_bound_that_was_far_at_preparation():
     for position, rechecks in ((1e-4, 0), (0.45, 1)):
         rti.prepare([0.0, 0.0])
         assert rti.feedback([position, 0.0]).u == pytest.approx(ipopt.step([position, 0.0]).u, abs=1e-5)
-        assert rti._planner.solver.qp.rechecks == rechecks
+        assert planner_of(rti).solver.qp.rechecks == rechecks

@@ -9,6 +9,7 @@ import pytest
 from scipy.linalg import expm
 
 import pyomo_nmpc as nmpc
+from pyomo_nmpc.control.controller import planner_of
 from tests.control.formulation.test_constraints import integrator, to_five
 from tests.plants import converged, first_order, linear
 
@@ -49,7 +50,7 @@ def test_an_error_inside_the_solver_is_a_failure(strategy, phase, monkeypatch, c
     controller = to_five(integrator(), strategy, LIMITS)
     controller.step([0.0])
     with monkeypatch.context() as patch:
-        patch.setattr(controller._planner.solver, phase, lambda state: 1 / 0)
+        patch.setattr(planner_of(controller).solver, phase, lambda state: 1 / 0)
         move = controller.step([0.6])
     assert (move.status, move.fallback) == ("solver error: ZeroDivisionError: division by zero", "plan")
     assert move.code is nmpc.Status.SOLVER_ERROR
@@ -176,7 +177,7 @@ def test_ten_thousand_samples_with_faults(reactor, caplog):
     controller = nmpc.Controller(
         reactor, sample_time=20, horizon=8, cost=cost, constraints=limits, strategy=nmpc.RealTimeIteration()
     )
-    random, solver = np.random.default_rng(0), controller._planner.solver
+    random, solver = np.random.default_rng(0), planner_of(controller).solver
     transition = expm(20 * np.block([[reactor.linearize().A, reactor.linearize().B], [np.zeros((2, 6))]]))[:4]
     nominal = reactor.nominal[[*reactor.states, *reactor.inputs]].to_numpy()
     state, last, healthy, fallbacks, blocks = nominal[:4], nominal[4:], 0, set(), []

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pyomo_nmpc as nmpc
+from pyomo_nmpc.control.controller import planner_of, problem_of
 from pyomo_nmpc.solvers.kernels.real_time import feedback
 from pyomo_nmpc.solvers.qp.reduction import Condensing, Riccati
 from tests.plants import linear, sampled
@@ -34,8 +35,8 @@ def controller(A, B, horizon, strategy):
 @pytest.mark.parametrize("seed", range(2))
 def test_the_bound_is_above_the_slack_that_is_really_used(horizon, method, seed):
     control, random = controller(*chain(seed), horizon, nmpc.RealTimeIteration()), np.random.default_rng(seed)
-    qp, usual, shares = control._planner.solver.qp, random.normal(size=SIZE), []
-    limits = control._problem.horizon
+    qp, usual, shares = planner_of(control).solver.qp, random.normal(size=SIZE), []
+    limits = problem_of(control).horizon
     for k in range(36):
         control.prepare(np.zeros(SIZE))
         slack = np.minimum(
