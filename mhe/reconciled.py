@@ -29,6 +29,7 @@ from pyomo_nmpc.toolkit.basics import (
     with_sensors,
 )
 from pyomo_nmpc.toolkit.equations import core_of
+from pyomo_nmpc.toolkit.reporting import notebook
 from pyomo_nmpc.toolkit.storage import checked, write_archive
 
 
@@ -92,6 +93,11 @@ class Reconciled(Copyable):
     def reconciliation(self) -> Reconciliation | None:
         """That of the latest measurements."""
         return self._reconciliation
+
+    def _repr_html_(self) -> str:
+        checked = notebook.variables("Sensors that are reconciled", self._reconciler.measurements, {})
+        inner = getattr(self._estimator, "_repr_html_", str)()
+        return notebook.view("Reconciled estimator", checked) + inner
 
     def reset(self, *, time: float | None = None, inputs: Values | None = None) -> None:
         """Reset the estimator, if it can be.

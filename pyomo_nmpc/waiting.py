@@ -8,11 +8,8 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-
-from rich.console import Console
-from rich.progress import Progress
+from collections.abc import Callable
+from contextlib import suppress
 
 VARIABLE = "PYOMO_NMPC_PROGRESS"  # "0" turns it off
 _PATIENCE = 4.0  # seconds before the first sign of life
@@ -101,13 +98,3 @@ def now_at(step: str) -> None:
     """Rename the innermost step."""
     if (task := _watcher.tasks.get(threading.get_ident())) is not None and task.steps:
         task.steps[-1] = step
-
-
-@contextmanager
-def progress_bar(title: str, total: int, show: bool | None, completed: int = 0) -> Iterator[Callable[[], None]]:
-    """Gives the function that counts one more as done. By default it shows in a terminal or a notebook."""
-    console = Console(stderr=True)
-    with Progress(
-        console=console, disable=not (console.is_terminal or console.is_jupyter if show is None else show)
-    ) as bar:
-        yield functools.partial(bar.advance, bar.add_task(title, total=total, completed=completed))

@@ -3,6 +3,7 @@
 import math
 import warnings
 from abc import abstractmethod
+from collections.abc import Sequence
 from os import PathLike
 from typing import Any
 
@@ -21,8 +22,11 @@ from pyomo_nmpc.toolkit.basics import (
     Values,
     checks,
     interruptible,
+    listing,
 )
+from pyomo_nmpc.toolkit.equations import core_of
 from pyomo_nmpc.toolkit.optimization import correct
+from pyomo_nmpc.toolkit.reporting import notebook
 from pyomo_nmpc.toolkit.storage import write_archive
 
 
@@ -255,6 +259,33 @@ class BaseEstimator(Recursion):
         dae = self._problem.dae
         self._problem.vocabulary.assign(values, point, "point", dae.layout.states, extra=True)
         return observability(self._problem, dae.consistent(values))
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} from {listing(self.measurements)} at {self.time:g}>"
+
+    def _repr_html_(self) -> str:
+        self._finish_owed_sample()
+        problem = self._problem
+        labels = core_of(self.system).remarks.docs
+        noise = self.process_noise
+        intensity = self.process_intensity
+
+        def unknowns(caption: str, names: Sequence[str]) -> str:
+            return notebook.variables(
+                caption,
+                names,
+                labels,
+                estimate=[self._last[problem.dae.position[name]] for name in names],
+                process_noise=[noise.get(name, math.nan) for name in names],
+                process_intensity=[intensity.get(name, math.nan) for name in names],
+            )
+
+        return notebook.view(
+            f"{type(self).__name__} at time {self.time:g}, with samples of {self.sample_time:g}",
+            notebook.variables("Sensors", problem.channels, labels, noise=problem.noise),
+            unknowns("Disturbances and parameters", problem.estimated),
+            unknowns("States", self.system.states),
+        )
 
 
 def problem_of(estimator: BaseEstimator) -> EstimationProblem:

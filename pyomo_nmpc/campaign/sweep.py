@@ -10,17 +10,18 @@ from typing import Any
 from pyomo_nmpc import checks
 from pyomo_nmpc.campaign.cases import Case, cases, checked_range, grid_points, quantile
 from pyomo_nmpc.campaign.dispatch import Work, check_executor, dispatch, limited
+from pyomo_nmpc.campaign.interactive import sendable
 from pyomo_nmpc.campaign.results import Campaign
 from pyomo_nmpc.campaign.store import Store
 from pyomo_nmpc.campaign.worker import Job, RunResult, run_case, try_building
 from pyomo_nmpc.control.formulation.limits.declared import limits_of
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.io.files import directory_for_results
+from pyomo_nmpc.io.progress import progress_bar
 from pyomo_nmpc.loop.fingerprint import identity
 from pyomo_nmpc.loop.study import Study, build, find_study, installed_studies
 from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.model.vocabulary import ByName, Key, keys
-from pyomo_nmpc.waiting import progress_bar
 
 _MOST_NAMES = 12
 
@@ -80,6 +81,7 @@ def sweep(
         study = name if name in installed_studies() else str(Path(name).resolve())
     elif callable(study):
         function = study
+        study = sendable(function)
     else:
         raise DataError("study must be a name, a path, or the function that builds the Study: each run needs its own.")
     points = grid_points(grid)

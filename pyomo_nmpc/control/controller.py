@@ -20,6 +20,7 @@ from pyomo_nmpc.control.formulation.stage import Formulation
 from pyomo_nmpc.control.formulation.terminal_terms import Ellipsoid
 from pyomo_nmpc.control.formulation.uncertainty.choice import revised
 from pyomo_nmpc.control.move import Move
+from pyomo_nmpc.control.overview import controller_view
 from pyomo_nmpc.control.robust import Robust
 from pyomo_nmpc.control.running import checkpoint
 from pyomo_nmpc.control.running.initial_condition import InitialCondition
@@ -29,7 +30,7 @@ from pyomo_nmpc.control.running.receding_horizon import RecedingHorizon
 from pyomo_nmpc.control.strategies import Strategy, default_strategy
 from pyomo_nmpc.control.terminal import TerminalRegion
 from pyomo_nmpc.copying import Copyable
-from pyomo_nmpc.errors import DataError, ModelError
+from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import ByName, Values
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
@@ -280,6 +281,12 @@ class Controller(Copyable):
             state: As in `step`.
         """
         return self._loop.feedback(state, self.prepare)
+
+    def __repr__(self) -> str:
+        return f"<Controller of {listing(self.system.inputs)} at {self.time:g}>"
+
+    def _repr_html_(self) -> str:
+        return controller_view(self._loop, self.setpoints)
 
 
 # The inner interface of a Controller, which users do not see.

@@ -1,7 +1,7 @@
 """What a controller returns at each sample."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from pyomo_nmpc.control.formulation.limits.limit import BOUNDS
 from pyomo_nmpc.control.formulation.problem import ControlProblem
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import SolveError
-from pyomo_nmpc.io import plans, plots
+from pyomo_nmpc.io import notebook, pages, plans, plots
 from pyomo_nmpc.model.components import write_back
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.vocabulary import Key, keys
@@ -188,19 +188,26 @@ class Move(Copyable):
         Args:
             names: By default, the variables that have setpoints or a `Bound`, and the inputs.
         """
+        return self._draw(plots.shown_figure, self._plotted(names))
+
+    def _plotted(self, names: Iterable[Key] | None) -> list[str]:
         problem = self._solved("plot")[0].problem
         bounded = [key.name for key, limit in problem.limits.all.items() if key.kind in BOUNDS and not limit.of_model]
         chosen = [*problem.objective.setpoints.names, *bounded, *problem.dae.inputs] if names is None else keys(names)
         found = [name for key in chosen for name in problem.core.vocabulary.names(key, "names", problem.dae.reported)]
+        return list(dict.fromkeys(found))
+
+    def _draw(self, new_figure: Callable[[], Figure], names: list[str]) -> Figure:
+        problem = self._solved("plot")[0].problem
         table = overview_of(self)
         given = problem.dae.names[problem.dae.layout.given]
         bounds = {time: problem.limits.declared(time) for time in table.index}
         for side, kind in enumerate(("lower", "upper")):
-            for name in dict.fromkeys(found):
+            for name in names:
                 table[f"{name}.{kind}"] = [
                     by_name.get(name, (-math.inf, math.inf))[side] for by_name in bounds.values()
                 ]
-        return plans.drawn(plots.shown_figure(), table, list(dict.fromkeys(found)), given, problem.core.remarks.docs)
+        return plans.drawn(new_figure(), table, names, given, problem.core.remarks.docs)
 
     @property
     def gain(self) -> pd.DataFrame:
@@ -249,6 +256,18 @@ class Move(Copyable):
     def __repr__(self) -> str:
         inputs = ", ".join(f"{name}={value:g}" for name, value in self.inputs.items())
         return f"<Move at {self.time:g}: {inputs}; {self.status}>"
+
+    def _repr_html_(self) -> str:
+        plan = self._plan
+        labels = {} if plan is None else plan.problem.core.remarks.docs
+        parts = [notebook.verdict(self.status), notebook.variables("Inputs", self._dae.inputs, labels, value=self.u)]
+        if plan is not None and plan.solution() is not None:
+            broken = self.violations
+            parts.append(notebook.variables("Limits that the plan breaks", list(broken.index), labels, by=broken))
+            figure = self._draw(plots.file_figure, self._plotted(None)[: notebook.MOST_PANELS])
+            parts.append(pages.picture(figure, "the plan", len(self.prediction)))
+        fallback = f", with the fallback '{self.fallback}'" if self.fallback else ""
+        return notebook.view(f"Move at time {self.time:g}{fallback}", *parts)
 
 
 def mark_failed(move: Move, code: Status, cause: str, fallback: str | None) -> None:

@@ -12,9 +12,11 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.constraints import Bound, RateLimit
 from pyomo_nmpc.control.move import Move, Timing, mark_conflicts, mark_failed
+from pyomo_nmpc.control.overview import inputs_table, limits_table
 from pyomo_nmpc.control.running.without_plan import ControllerWithoutPlan, code_of
 from pyomo_nmpc.control.schedule import Signals, fault_of
 from pyomo_nmpc.errors import DataError, SolveError, listing
+from pyomo_nmpc.io import notebook
 from pyomo_nmpc.model.system import System
 from pyomo_nmpc.model.vocabulary import ByName, Key, Values, is_named
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
@@ -190,6 +192,23 @@ class PI(ControllerWithoutPlan):
             return self._present.at(values, self.time)[list(names)].to_numpy(), None
         except SolveError as error:
             return np.full(len(names), np.nan), error
+
+    def _repr_html_(self) -> str:
+        loops = notebook.variables(
+            "Loops",
+            self._setpoints.names,
+            self._core.remarks.docs,
+            setpoint=self.setpoints,
+            input=[self._system.inputs[i] for i in self._moved],
+            gain=self._gains,
+            integral_time=[self._sample_time / share if share else math.inf for share in self._shares],
+        )
+        return notebook.view(
+            f"PI controller at time {self.time:g}, with samples of {self._sample_time:g}",
+            loops,
+            inputs_table(self._core, self._limits, self._present.inputs, self.time),
+            limits_table(self._limits, self.time),
+        )
 
 
 def loops_of(controller: PI) -> tuple[list[int], Signals]:

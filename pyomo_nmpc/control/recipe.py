@@ -15,6 +15,7 @@ from pyomo_nmpc.control.phase import Phase, condition
 from pyomo_nmpc.control.pi import PI, loops_of
 from pyomo_nmpc.control.running.without_plan import ControllerWithoutPlan, code_of, present_of
 from pyomo_nmpc.errors import DataError, SolveError, listing
+from pyomo_nmpc.io import notebook
 from pyomo_nmpc.model.system import System
 from pyomo_nmpc.model.vocabulary import ByName, Values
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
@@ -105,6 +106,23 @@ class Recipe(ControllerWithoutPlan):
     @property
     def _controller(self) -> Controller | PI | None:
         return None if self.finished else self._phases[len(self._ended)].controller
+
+    def _repr_html_(self) -> str:
+        phases = self._phases
+        names = [phase.name for phase in phases]
+        history = self.history.reindex(names)
+        table = notebook.variables(
+            "Phases",
+            names,
+            {},
+            controller=["" if phase.controller is None else type(phase.controller).__name__ for phase in phases],
+            holds=[", ".join(f"{name} = {value:g}" for name, value in hold.items()) for hold in self._holds],
+            duration=[math.nan if phase.duration is None else float(phase.duration) for phase in phases],
+            started=history["start"].astype(float),
+            ended=history["end"].astype(float),
+            ended_by=history["cause"].astype(object).fillna(""),
+        )
+        return notebook.view(f"Recipe at time {self.time:g}: {self.phase}", table)
 
     def reset(self, *, inputs: Values | None = None, time: float | None = None) -> None:
         """Go back to the first phase, for a new batch.

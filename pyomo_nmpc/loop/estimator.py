@@ -11,6 +11,7 @@ import pandas as pd
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import DataError
+from pyomo_nmpc.io import notebook
 from pyomo_nmpc.model.system import System
 from pyomo_nmpc.model.vocabulary import Values
 from pyomo_nmpc.status import Status
@@ -115,6 +116,24 @@ class Estimate:
 
     def __repr__(self) -> str:
         return f"<Estimate of {len(self.state)} variables; {self.status}>"
+
+    def _repr_html_(self) -> str:
+        return notebook.view("Estimate", notebook.verdict(self.status), self._sensors_table(), self._state_table())
+
+    def _sensors_table(self) -> str:
+        sensors = self.sensors.sort_values("fault", key=lambda faults: faults == "", kind="stable")
+        columns = [column for column in ("measured", "estimate", "innovation", "fault") if column in sensors]
+        return notebook.variables("Sensors", list(sensors.index), {}, **{column: sensors[column] for column in columns})
+
+    def _state_table(self) -> str:
+        """Estimated disturbances and parameters follow the states, so a long table is cut in its middle."""
+        table = pd.DataFrame({"value": self.state, "std": self.std})
+        half = notebook.MOST_ROWS // 2
+        caption = "Estimated"
+        if len(table) > notebook.MOST_ROWS:
+            caption += f": the first and last {half} of {len(table):,}"
+            table = pd.concat([table.head(half), table.tail(half)])
+        return notebook.variables(caption, list(table.index), {}, value=table["value"], std=table["std"])
 
 
 @runtime_checkable

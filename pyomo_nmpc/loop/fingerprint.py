@@ -3,24 +3,31 @@
 import functools
 import hashlib
 import inspect
+import linecache
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 from pyomo_nmpc import checks
 
 
 def fingerprint(function: Callable[..., Any]) -> str:
-    """Changes with the text of the file that defines the function, but not with the files that it imports."""
+    """Changes with the text of the file or the notebook's cell that defines the function, but with no other."""
     bound = ""
     while isinstance(function, functools.partial):
         bound = f"{bound}{function.args}{function.keywords}"
         function = function.func
     code = getattr(inspect.unwrap(function), "__code__", None)
-    file = Path(code.co_filename) if code else None
-    text = b"\n".join(file.read_bytes().splitlines()) if file and file.is_file() else code.co_code if code else b""
+    text = _source(code) if code else b""
     name = getattr(function, "__qualname__", type(function).__qualname__)
     return hashlib.sha256(text + f"{name}{bound}".encode()).hexdigest()[:16]
+
+
+def _source(code: CodeType) -> bytes:
+    if (file := Path(code.co_filename)).is_file():
+        return b"\n".join(file.read_bytes().splitlines())
+    return "".join(linecache.getlines(code.co_filename)).encode() or code.co_code
 
 
 def identity(

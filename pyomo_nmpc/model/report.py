@@ -17,6 +17,13 @@ _FAST = 300  # times the other states' median speed: a mode that runs away
 _MOST_NOTES = 40  # that are listed
 
 
+def kind_of(dae: Dae, remarks: Remarks) -> str:
+    kind = "A DAE of index 1" if dae.algebraics else "An ODE"
+    if remarks.reduction is not None and remarks.reduction.index > 1:
+        kind = f"A DAE of index {remarks.reduction.index}, reduced to index 1"
+    return kind + (", with explicit time" if CLOCK in dae.position else "")
+
+
 def describe(dae: Dae, remarks: Remarks, delays: Mapping[str, float]) -> str:
     layout = dae.layout
     reduction = remarks.reduction
@@ -29,10 +36,7 @@ def describe(dae: Dae, remarks: Remarks, delays: Mapping[str, float]) -> str:
         "outputs": tuple(dae.outputs),
         "inequalities": tuple(dae.inequalities),
     }
-    title = "A DAE of index 1" if groups["algebraics"] else "An ODE"
-    if reduction is not None and reduction.index > 1:
-        title = f"A DAE of index {reduction.index}, reduced to index 1"
-    lines = [title + (", with explicit time" if CLOCK in dae.position else "")]
+    lines = [kind_of(dae, remarks)]
     lines += [f"  {title:<13}{len(names):>5}  {listing(names, 6)}" for title, names in groups.items() if names]
     lines.append(f"Degrees of freedom: {len(groups['inputs'])}, the inputs.")
     derivatives = set()

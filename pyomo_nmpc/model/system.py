@@ -20,6 +20,7 @@ from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.findings import Remarks
 from pyomo_nmpc.model.linear import Linearization, linearize
+from pyomo_nmpc.model.overview import system_view
 from pyomo_nmpc.model.reading.immutable_params import immutable_among, made_mutable, rebuilt
 from pyomo_nmpc.model.reading.reader import read
 from pyomo_nmpc.model.reading.time_slices import Declared
@@ -191,6 +192,9 @@ class System(Copyable):
 
     def __repr__(self) -> str:
         return f"<System: {len(self.states)} states, {len(self.algebraics)} algebraics, {len(self.inputs)} inputs>"
+
+    def _repr_html_(self) -> str:
+        return system_view(self._core)
 
 
 def core_of(system: System) -> Core:

@@ -4,6 +4,7 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Flags, Floats, Indices, indices, power_of_two
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import listing
+from pyomo_nmpc.io.progress import progress_bar
 from pyomo_nmpc.loop.estimator import (
     HasPhases,
     Resets,
@@ -16,7 +17,7 @@ from pyomo_nmpc.loop.estimator import (
 )
 from pyomo_nmpc.model.vocabulary import ByName, Key, Values, keys
 from pyomo_nmpc.solvers.symbolic.interrupts import Interruptible, interruptible
-from pyomo_nmpc.waiting import now_at, progress_bar, shown_as
+from pyomo_nmpc.waiting import now_at, shown_as
 
 __all__ = [
     "ByName",
