@@ -6,6 +6,7 @@ import numpy as np
 
 import mhe
 import pyomo_nmpc as nmpc
+from benchmarks import mechanics
 from flowsheets import column, cstr
 from pyomo_nmpc.model.system import core_of
 
@@ -28,6 +29,7 @@ class Problem:
     upset: dict = field(default_factory=dict)  # disturbances that are known from the start
     state_bounds: dict = field(default_factory=dict)  # name -> (lower, upper)
     scenarios: dict = field(default_factory=dict)  # the values of a tree that branches once
+    start: dict = field(default_factory=dict)  # the states that do not start at their nominal values
 
     def controller(self, strategy, transcription=None, robust=None):
         limits = [*zip(self.system.inputs, *self.input_bounds, strict=True)]
@@ -101,6 +103,35 @@ def reactor_problem(m=None, parameters=()):
     system = nmpc.System(m, inputs=[m.flow, m.QK], disturbances=[m.T0], parameters=parameters)
     setpoints, weights = {"cB": 0.9, "flow": 14.19, "QK": -1113.5}, {"cB": 1.0, "flow": 1e-4, "QK": 1e-9}
     return Problem(system, 20, 20, setpoints, weights, np.array([[3.0, -9000.0], [35.0, 0.0]]), {"T0": 106.0})
+
+
+def _regulator(m, sample_time, horizon, state_weights, input_weight, input_bounds, start):
+    """From `start` back to the nominal point."""
+    system = nmpc.System(m, inputs=[m.u])
+    weights = {f"x[{i}]": weight for i, weight in enumerate(state_weights)} | dict.fromkeys(system.inputs, input_weight)
+    bounds = np.tile(np.array(input_bounds, dtype=float)[:, None], len(system.inputs))
+    return Problem(system, sample_time, horizon, system.nominal[list(weights)].to_dict(), weights, bounds, start=start)
+
+
+def pendulum_problem():
+    """Catch it from half a radian."""
+    return _regulator(mechanics.pendulum(), 0.05, 20, [1e3, 1e3, 1e-2, 1e-2], 1e-2, (-80, 80), {"x[1]": 0.5})
+
+
+def quadrotor_problem():
+    """Fly back to its place from a metre away."""
+    weights = [10.0] * 3 + [1.0] * 6 + [0.1] * 3
+    start = {"x[0]": 0.6, "x[1]": -0.6, "x[2]": -0.5}
+    return _regulator(mechanics.quadrotor(), 0.05, 20, weights, 0.5, (0, 2 * mechanics.HOVER), start)
+
+
+def chain_problem(masses):
+    """Calm it after a push toward a wall, which stands 5 cm beside it."""
+    free = masses - 2
+    weights = [2.0] * (3 * free) + [2.0 * (free + 1)] * 3 + [2.0] * (3 * free)
+    start = {f"x[{3 * (free + 1 + i) + 1}]": 0.2 for i in range(free)}
+    problem = _regulator(mechanics.chain(masses), 0.2, 40, weights, 0.02, (-1, 1), start)
+    return replace(problem, state_bounds={f"x[{3 * i + 1}]": (-0.05, 10.0) for i in range(free + 1)})
 
 
 def train_problem(m):
