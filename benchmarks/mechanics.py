@@ -11,12 +11,14 @@ GRAVITY = 9.81
 
 
 def _explicit(states, inputs, rates):
-    """dx/dt = rates(x, u), with the given initial values."""
+    """dx/dt = rates(x, u), with the given initial values. All states are of order one in their units."""
     m = pyo.ConcreteModel()
     m.t = ContinuousSet(bounds=(0, 1))
     m.x = pyo.Var(range(len(states)), m.t, initialize=lambda m, i, t: states[i])
     m.u = pyo.Var(range(len(inputs)), m.t, initialize=lambda m, i, t: inputs[i])
     m.rate = DerivativeVar(m.x, wrt=m.t)
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    m.scaling_factor[m.x] = 1.0
 
     @m.Constraint(range(len(states)), m.t)
     def equations(m, i, t):
@@ -106,5 +108,7 @@ def chain(masses):
 
     end = [6 * length * (free + 1), 0.0, 0.0]
     straight = np.linspace(0, end, masses)[1:-1].ravel()
-    hanging = fsolve(lambda inner: accelerations([*inner, *end], np.sqrt), straight - np.tile([0, 0, 0.5], free))
-    return _explicit([*hanging.round(12).tolist(), *end, *[0.0] * (3 * free)], [0.0] * 3, rates)
+    sagging = straight - np.tile([0, 0, 0.5], free)
+    hanging = fsolve(lambda inner: accelerations([*inner, *end], np.sqrt), sagging, xtol=1e-12)
+    hanging[1::3] = 0  # it hangs in a plane, which the solver finds only to its tolerance
+    return _explicit([*hanging.tolist(), *end, *[0.0] * (3 * free)], [0.0] * 3, rates)

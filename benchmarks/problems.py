@@ -14,6 +14,7 @@ COLUMN_SAMPLE_TIME = 30
 COLUMN_ESTIMATED = ("xF", "feed")
 THERMOMETER_NOISE = 0.01  # K
 COLUMN_UPSET = {"xF": 0.288}
+KICKS = 60  # samples, after which a problem's kicks repeat
 
 
 @dataclass
@@ -30,6 +31,7 @@ class Problem:
     state_bounds: dict = field(default_factory=dict)  # name -> (lower, upper)
     scenarios: dict = field(default_factory=dict)  # the values of a tree that branches once
     start: dict = field(default_factory=dict)  # the states that do not start at their nominal values
+    kicks: dict = field(default_factory=dict)  # name -> what is added to that state after each of KICKS samples
 
     def controller(self, strategy, transcription=None, robust=None):
         limits = [*zip(self.system.inputs, *self.input_bounds, strict=True)]
@@ -48,6 +50,13 @@ class Problem:
         return controller
 
 
+def _random_kicks(deviations):
+    """Seeded, with these standard deviations and a mean of zero."""
+    draws = np.random.default_rng(0).standard_normal((len(deviations), KICKS))
+    draws -= draws.mean(axis=1, keepdims=True)
+    return {name: deviation * draw for (name, deviation), draw in zip(deviations.items(), draws, strict=True)}
+
+
 def column_system(order=204, model=None):
     m = column.build(order) if model is None else model
     return nmpc.System(m, inputs=[m.reflux, m.heat if order == 204 else m.boilup], disturbances=[m.feed, m.xF])
@@ -56,21 +65,26 @@ def column_system(order=204, model=None):
 def column_problem(system, horizon=20):
     """From the nominal point, with xF 10 % low and known, hold the fractions at 35 % and 70 % of the height."""
     trays = sum(name.startswith("x[") for name in system.states) - 2
-    nominal, held, inputs = system.nominal, [f"x[{share * trays // 40}]" for share in (14, 28)], list(system.inputs)
+    nominal = system.nominal
+    held = [f"x[{share * trays // 40}]" for share in (14, 28)]
+    inputs = list(system.inputs)
     weights = dict.fromkeys(held, 1e4) | {name: 0.1 / nominal[name] ** 2 for name in inputs}
     bounds = nominal[inputs].to_numpy() * [[0.5, 0.7], [1.5, 1.3]]
-    return Problem(system, COLUMN_SAMPLE_TIME, horizon, nominal[list(weights)].to_dict(), weights, bounds, COLUMN_UPSET)
+    setpoints = nominal[list(weights)].to_dict()
+    kicks = _random_kicks({name: 1e-3 * nominal[name] for name in held})
+    return Problem(system, COLUMN_SAMPLE_TIME, horizon, setpoints, weights, bounds, COLUMN_UPSET, kicks=kicks)
 
 
 def limited_column_problem(system):
     """The upset would take 5.6 % off x21, which may lose 3 %. That limit then binds all along the horizon."""
     bounds = {"x[21]": (0.97 * system.nominal["x[21]"], 1.0)}
-    return replace(column_problem(system), state_bounds=bounds)
+    return replace(column_problem(system), state_bounds=bounds, kicks={})
 
 
 def column_estimator(kind, system):
     """Four thermometers, and the feed's flow and methanol fraction as random walks. `kind` is EKF, UKF or MHE."""
-    nominal, trays = system.nominal, sum(name.startswith("x[") for name in system.states) - 2
+    nominal = system.nominal
+    trays = sum(name.startswith("x[") for name in system.states) - 2
     walks = {"xF": 0.003, "feed": 0.01 * nominal["feed"]}
     window = {"horizon": 10, "strategy": nmpc.RealTimeIteration()} if kind == "MHE" else {}
     return getattr(mhe, kind)(
@@ -87,7 +101,8 @@ def column_estimator(kind, system):
 
 def two_columns_problem(system):
     """With the feed 7 % high and known, keep every state and flow near its steady value."""
-    nominal, inputs = system.nominal, list(system.inputs)
+    nominal = system.nominal
+    inputs = list(system.inputs)
     weights = dict.fromkeys(system.states, 10.0) | dict.fromkeys(inputs, 1.0)
     bounds = np.array([[0.0], [10.0]]).repeat(len(inputs), axis=1)
     return Problem(system, 1, 20, nominal[list(weights)].to_dict(), weights, bounds, {"feed": 1.5})
@@ -101,37 +116,52 @@ def reactor_problem(m=None, parameters=()):
     """From the point of optimal yield to cB = 0.9 mol/l, with a warmer feed."""
     m = cstr.build() if m is None else m
     system = nmpc.System(m, inputs=[m.flow, m.QK], disturbances=[m.T0], parameters=parameters)
-    setpoints, weights = {"cB": 0.9, "flow": 14.19, "QK": -1113.5}, {"cB": 1.0, "flow": 1e-4, "QK": 1e-9}
-    return Problem(system, 20, 20, setpoints, weights, np.array([[3.0, -9000.0], [35.0, 0.0]]), {"T0": 106.0})
+    setpoints = {"cB": 0.9, "flow": 14.19, "QK": -1113.5}
+    weights = {"cB": 1.0, "flow": 1e-4, "QK": 1e-9}
+    bounds = np.array([[3.0, -9000.0], [35.0, 0.0]])
+    kicks = _random_kicks({"cA": 0.02, "cB": 0.005, "T": 0.1})
+    return Problem(system, 20, 20, setpoints, weights, bounds, {"T0": 106.0}, kicks=kicks)
 
 
-def _regulator(m, sample_time, horizon, state_weights, input_weight, input_bounds, start):
-    """From `start` back to the nominal point."""
+def _regulator(m, sample_time, horizon, state_weights, input_weight, input_bounds):
+    """Hold it at the nominal point."""
     system = nmpc.System(m, inputs=[m.u])
     weights = {f"x[{i}]": weight for i, weight in enumerate(state_weights)} | dict.fromkeys(system.inputs, input_weight)
     bounds = np.tile(np.array(input_bounds, dtype=float)[:, None], len(system.inputs))
-    return Problem(system, sample_time, horizon, system.nominal[list(weights)].to_dict(), weights, bounds, start=start)
+    return Problem(system, sample_time, horizon, system.nominal[list(weights)].to_dict(), weights, bounds)
 
 
 def pendulum_problem():
-    """Catch it from half a radian."""
-    return _regulator(mechanics.pendulum(), 0.05, 20, [1e3, 1e3, 1e-2, 1e-2], 1e-2, (-80, 80), {"x[1]": 0.5})
+    """Catch it from 0.3 rad, and hold it while the cart and the rod are kicked."""
+    problem = _regulator(mechanics.pendulum(), 0.05, 20, [10.0, 10.0, 0.1, 0.1], 0.1, (-25, 25))
+    return replace(problem, start={"x[1]": 0.3}, kicks=_random_kicks({"x[2]": 0.1, "x[3]": 0.1}))
 
 
 def quadrotor_problem():
-    """Fly back to its place from a metre away."""
+    """Fly back to its place from a metre away, in gusts that change its velocity and its rates."""
     weights = [10.0] * 3 + [1.0] * 6 + [0.1] * 3
-    start = {"x[0]": 0.6, "x[1]": -0.6, "x[2]": -0.5}
-    return _regulator(mechanics.quadrotor(), 0.05, 20, weights, 0.5, (0, 2 * mechanics.HOVER), start)
+    problem = _regulator(mechanics.quadrotor(), 0.05, 20, weights, 0.5, (0, 2 * mechanics.HOVER))
+    gusts = _random_kicks({f"x[{i}]": 0.05 for i in (3, 4, 5, 9, 10, 11)})
+    return replace(problem, start={"x[0]": 0.6, "x[1]": -0.6, "x[2]": -0.5}, kicks=gusts)
 
 
 def chain_problem(masses):
-    """Calm it after a push toward a wall, which stands 5 cm beside it."""
+    """Calm it beside a wall that stands 2 cm away.
+
+    Its masses are kicked along the wall at each sample. Every 15 samples the last free mass is pushed away from it, so
+    hard that the end, which follows to calm it, runs into the wall. The free masses stay clear: the inputs could not
+    stop one within a sample, so a kick would make the problem infeasible.
+    """
     free = masses - 2
     weights = [2.0] * (3 * free) + [2.0 * (free + 1)] * 3 + [2.0] * (3 * free)
-    start = {f"x[{3 * (free + 1 + i) + 1}]": 0.2 for i in range(free)}
-    problem = _regulator(mechanics.chain(masses), 0.2, 40, weights, 0.02, (-1, 1), start)
-    return replace(problem, state_bounds={f"x[{3 * i + 1}]": (-0.05, 10.0) for i in range(free + 1)})
+    problem = _regulator(mechanics.chain(masses), 0.2, 40, weights, 0.02, (-1, 1))
+    velocities = [f"x[{3 * (free + 1) + i}]" for i in range(3 * free)]
+    across = velocities[1::3]
+    kicks = _random_kicks({name: 0.01 for name in velocities if name not in across})
+    push = 1.8 / (masses - 1)  # m/s; the end of a longer chain follows farther
+    kicks[across[-1]] = push * (np.arange(KICKS) % 15 == 0)
+    wall = {f"x[{3 * i + 1}]": (-0.02, np.inf) for i in range(free + 1)}
+    return replace(problem, state_bounds=wall, kicks=kicks)
 
 
 def train_problem(m):
@@ -139,7 +169,9 @@ def train_problem(m):
     inputs = ["fs.mixer.base.flow_vol", *(f"fs.cstr{i}.heat_duty" for i in (1, 2, 3))]
     system = nmpc.System(m, inputs=inputs)
     outlet = "fs.cstr3.control_volume.properties_out"
-    ester, temperature, nominal = f"{outlet}.conc_mol_comp[EthylAcetate]", f"{outlet}.temperature", system.nominal
+    ester = f"{outlet}.conc_mol_comp[EthylAcetate]"
+    temperature = f"{outlet}.temperature"
+    nominal = system.nominal
     setpoints = {ester: nominal[ester] / 2, temperature: nominal[temperature] + 3, **nominal[list(system.inputs)]}
     sizes = [nominal[ester], 3.0, nominal[system.inputs[0]], 1e5, 1e5, 1e5]
     dae = core_of(system).dae
