@@ -71,7 +71,7 @@ def column_problem(system, horizon=20):
     weights = dict.fromkeys(held, 1e4) | {name: 0.1 / nominal[name] ** 2 for name in inputs}
     bounds = nominal[inputs].to_numpy() * [[0.5, 0.7], [1.5, 1.3]]
     setpoints = nominal[list(weights)].to_dict()
-    kicks = _random_kicks({name: 1e-3 * nominal[name] for name in held})
+    kicks = _random_kicks({name: 3e-4 * nominal[name] for name in held})
     return Problem(system, COLUMN_SAMPLE_TIME, horizon, setpoints, weights, bounds, COLUMN_UPSET, kicks=kicks)
 
 

@@ -12,7 +12,9 @@ class Ours:
     """A Controller with the two calls that `closed_loop` times. Noise may push a plant over a limit, if `noisy`."""
 
     def __init__(self, controller, noisy=False):
-        self.prepare, self._feedback, self._noisy = controller.prepare, controller.feedback, noisy
+        self.prepare = controller.prepare
+        self._feedback = controller.feedback
+        self._noisy = noisy
 
     def feedback(self, state):
         move = self._feedback(state)
@@ -26,7 +28,8 @@ def closed_loop(controller, plant, first, steps, disturbances):
 
     The plant is simulated between preparation and feedback, as time passes there, so the cache is cold.
     """
-    inputs, seconds = [first], []
+    inputs = [first]
+    seconds = []
     for _ in range(steps):
         start = perf_counter()
         controller.prepare()

@@ -1,1 +1,1 @@
-"""This package beside acados, do-mpc and a plain Pyomo loop: `python -m benchmarks.peers`."""
+"""This package beside acados, fatrop, do-mpc and drto: `python -m benchmarks.peers`."""

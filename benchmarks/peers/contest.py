@@ -12,54 +12,56 @@ import numpy as np
 
 import pyomo_nmpc as nmpc
 from benchmarks import problems, two_columns
-from benchmarks.peers import exported
+from benchmarks.peers import acados, fatrop, ours
+from benchmarks.peers.exported import Exported
 from benchmarks.timing import Ours
 from flowsheets import column, cstr
+lazy from benchmarks.peers.do_mpc import DoMpc
+lazy from benchmarks.peers.drto import Drto
+lazy from flowsheets import saponification
 
 MARK = "@contest "  # peers print too
-STRATEGIES = {
-    "rti": nmpc.RealTimeIteration(),
-    "sqp": nmpc.SQP(),
-    "ipopt": nmpc.FullSolve(backend="embedded"),
-    "advanced": nmpc.AdvancedStep(),
-    "default": None,
-}
+TOUCHING = 2e-3  # a state this close to a limit, relative to that limit, touches it
 
 
-def model(name, trays):
-    if name == "train":
-        from flowsheets import saponification
+def posed(name, horizon=20, trays=40):
+    """The problem, and for drto the Pyomo model that it was read from."""
+    match name:
+        case "reactor":
+            m = cstr.build()
+            return problems.reactor_problem(m), m
+        case "train":
+            m = saponification.build_train(horizon=10)
+            return problems.train_problem(m), m
+        case "column":
+            return problems.column_problem(problems.column_system(model=column.build(trays=trays)), horizon), None
+        case "limited column":
+            return problems.limited_column_problem(problems.column_system()), None
+        case "two columns":
+            return problems.two_columns_problem(two_columns.system()), None
+        case "pendulum":
+            return problems.pendulum_problem(), None
+        case "quadrotor":
+            return problems.quadrotor_problem(), None
+    return problems.chain_problem(int(name.removeprefix("chain of "))), None
 
-        return saponification.build_train(horizon=10)
-    return None if name == "two columns" else cstr.build() if name == "cstr" else column.build(trays=trays)
 
-
-def problem_of(name, m, horizon):
-    if name == "column":
-        return problems.column_problem(problems.column_system(model=m), horizon)
-    if name == "limited column":
-        return problems.limited_column_problem(problems.column_system(model=m))
-    if name == "two columns":
-        return problems.two_columns_problem(two_columns.system())
-    return problems.reactor_problem(m) if name == "cstr" else problems.train_problem(m)
-
-
-def contestant(who, problem, m, threads, estimated):
-    if who.startswith("acados"):
-        from benchmarks.peers.acados import Acados
-
-        return Acados(problem, f"{'PARTIAL' if who.endswith('partial') else 'FULL'}_CONDENSING_HPIPM", estimated)
-    if who in exported.FLAGS:
-        return exported.Exported(problem, exported.FLAGS[who])
-    if who == "do-mpc":
-        from benchmarks.peers.do_mpc import DoMpc
-
-        return DoMpc(problem)
-    if who == "drto":
-        from benchmarks.peers.drto import Drto
-
-        return Drto(problem, m)
-    return Ours(problem.controller(STRATEGIES[who], threads and nmpc.MultipleShooting(threads=threads)))
+def controller_of(who, settings, problem, m=None, estimated=(), flags=None):
+    match who:
+        case "acados":
+            return acados.Acados(problem, acados.Settings(**settings), estimated)
+        case "fatrop":
+            return fatrop.Fatrop(problem, fatrop.Settings(**settings))
+        case "do-mpc":
+            return DoMpc(problem)
+        case "drto":
+            return Drto(problem, m)
+        case "exported":
+            return Exported(problem, ours.Settings(**settings), flags)
+    settings = ours.Settings(**settings)
+    controller = Ours(settings.controller(problem), noisy=bool(estimated))
+    controller.facts = {"method": str(settings)}
+    return controller
 
 
 def megabytes():
@@ -67,93 +69,107 @@ def megabytes():
 
 
 class Loop:
-    """`build` is the time from the Pyomo model to the first move; for a peer, from its equations.
+    """The plant is simulated between preparation and feedback, as time passes there, so the nearest caches are cold."""
 
-    The plant is simulated between preparation and feedback, as time passes there, so the nearest caches are cold.
-    """
+    def __init__(self, problem, controller, estimator=None, clock=perf_counter):
+        self._problem = problem
+        self._controller = controller
+        self._estimator = estimator
+        self._clock = clock
+        self._random = np.random.default_rng(0)
+        self._samples = 0
+        self._plant = None
+        first = problem.system.nominal.copy()
+        first.update(problem.upset | problem.start)
+        first = first[[*problem.system.states, *(problems.COLUMN_ESTIMATED if estimator else ())]]
+        for _ in range(acados.FIRST_ITERATIONS if isinstance(controller, acados.Acados) else 1):
+            controller.prepare()
+            self._inputs = controller.feedback(first)
 
-    def __init__(self, problem, who, horizon=20, trays=40, threads=None, estimator=None):
-        m = model(problem, trays)
-        start = perf_counter()
-        self._posed = posed = problem_of(problem, m, horizon)
-        start = start if who in STRATEGIES else perf_counter()
-        estimated = problems.COLUMN_ESTIMATED if estimator else ()
-        self._controller, first = contestant(who, posed, m, threads, estimated), posed.system.nominal.copy()
-        first.update(posed.upset)
-        self._controller.prepare()
-        self._inputs = self._controller.feedback(first[[*posed.system.states, *estimated]])
-        self.build, self.facts = perf_counter() - start, getattr(self._controller, "facts", None)
-        self.megabytes = None if who in STRATEGIES else megabytes()  # before our Simulator loads Numba
-        self._plant, self._random = (
-            nmpc.Simulator(posed.system, sample_time=posed.sample_time),
-            np.random.default_rng(0),
-        )
-        self._estimator = estimator and problems.column_estimator(estimator, posed.system)
+    def _timed(self, phase, times, call, *arguments):
+        start = self._clock()
+        result = call(*arguments)
+        times[phase] = self._clock() - start
+        return result
+
+    def _control(self, phase, times, *arguments):
+        """A peer's own clock counts, where it has one."""
+        controller = self._controller
+        result = self._timed(phase, times, getattr(controller, phase), *arguments)
+        if self._clock is perf_counter:
+            times[phase] = getattr(controller, "seconds", times[phase])
+        times[f"{phase} in C"] = getattr(controller, "seconds_in_c", 0.0)
+        return result
+
+    def _advance(self):
+        """The plant's values after a sample, and its state after the kick. Behind an estimator, noise does the work."""
+        problem = self._problem
+        if self._plant is None:  # only now, so that a peer's memory can be read without our kernels
+            self._plant = nmpc.Simulator(problem.system, sample_time=problem.sample_time)
+            self._plant.update(problem.start)
+        values = self._plant.step(self._inputs, problem.upset)
+        if problem.kicks and not self._estimator:
+            turn = self._samples % problems.KICKS
+            self._plant.update({name: values[name] + kicks[turn] for name, kicks in problem.kicks.items()})
+        self._samples += 1
+        return values, self._plant.state
 
     def sample(self):
-        controller, estimator, plant = self._controller, self._estimator, self._plant
-        start = perf_counter()
-        controller.prepare()
-        prepared = perf_counter()
-        in_c = getattr(controller, "seconds_in_c", float)
-        prepare_in_c, predicting = in_c(), perf_counter()
+        estimator = self._estimator
+        times = {}
+        self._control("prepare", times)
         if estimator:
-            estimator.prepare(self._inputs)
-        predicted = perf_counter()
-        values, state = plant.step(self._inputs, self._posed.upset), plant.state
+            self._timed("predict", times, estimator.prepare, self._inputs)
+        values, state = self._advance()
         if estimator:
             exact = values[list(estimator.measurements)].to_numpy()
             measured = exact + problems.THERMOMETER_NOISE * self._random.standard_normal(exact.size)
-        measuring = perf_counter()
-        if estimator:
-            estimate = estimator.feedback(measured)
-            state = estimate.state
-        estimated = perf_counter()
-        self._inputs = controller.feedback(state)
-        moved = perf_counter()
-        if estimator and not estimate.ok:
-            raise SystemExit(f"An estimate has failed: {estimate.status}")
-        slacks = [
-            min(values[name] / lower, upper / values[name]) - 1
-            for name, (lower, upper) in self._posed.state_bounds.items()
-        ]
-        return {
-            "prepare": prepared - start,
-            "feedback": moved - estimated,
-            "prepare_in_c": prepare_in_c,
-            "feedback_in_c": in_c(),
-            "predict": predicted - predicting,
-            "correct": estimated - measuring,
-            "outcome": (self._inputs / np.ptp(self._posed.input_bounds, axis=0)).tolist(),
-            "binding": sum(bool(abs(slack) < 1e-4) for slack in slacks),
+            estimate = self._timed("correct", times, estimator.feedback, measured)
+            if not estimate.ok:
+                raise SystemExit(f"An estimate has failed: {estimate.status}")
+            state = self._timed("read", times, getattr, estimate, "state")
+        self._inputs = self._control("feedback", times, state)
+        limits = self._problem.state_bounds.items()
+        return times | {
+            "outcome": (self._inputs / np.ptp(self._problem.input_bounds, axis=0)).tolist(),
+            "touches": any(values[name] < lower + TOUCHING * abs(lower) for name, (lower, _) in limits),
         }
 
 
 class Simulation:
     """The column under inputs that jump by 3 % at each sample."""
 
-    def __init__(self, problem, who, trays=40, tolerance=1e-10):
-        self._posed, start = problem_of(problem, model(problem, trays), 20), perf_counter()
-        system, self._random = self._posed.system, np.random.default_rng(0)
-        self._plant = nmpc.Simulator(system, sample_time=self._posed.sample_time, method=who, tolerance=tolerance)
+    def __init__(self, problem, settings):
+        system = problem.system
+        self._upset = problem.upset
+        self._nominal = system.nominal[list(system.inputs)].to_numpy()
+        self._random = np.random.default_rng(0)
+        self._plant = nmpc.Simulator(system, sample_time=problem.sample_time, **settings)
         self._plant.step()
-        self._nominal, self.build = system.nominal[list(system.inputs)].to_numpy(), perf_counter() - start
 
     def sample(self):
         inputs = self._nominal * (1 + 0.03 * self._random.uniform(-1, 1, self._nominal.size))
         start = perf_counter()
-        self._plant.step(inputs, self._posed.upset)
+        self._plant.step(inputs, self._upset)
         return {"simulate": perf_counter() - start, "outcome": self._plant.state.tolist()}
 
 
-def main(case):
-    own = (Simulation if case["who"] in ("radau", "idas") else Loop)(**case)
+def main(problem, who, settings, estimator=None, flags=None, **sizes):
+    problem, m = posed(problem, **sizes)
+    if who == "simulator":
+        loop = Simulation(problem, settings)
+        facts = {}
+    else:
+        estimated = problems.COLUMN_ESTIMATED if estimator else ()
+        controller = controller_of(who, settings, problem, m, estimated, flags)
+        loop = Loop(problem, controller, estimator and problems.column_estimator(estimator, problem.system))
+        facts = getattr(controller, "facts", {})
+    at_first_move = megabytes()
     for line in sys.stdin:
-        samples = [own.sample() for _ in range(int(line))]
-        memory = getattr(own, "megabytes", None) or megabytes()
-        answer = {"samples": samples, "build": own.build, "megabytes": memory, "facts": getattr(own, "facts", None)}
-        print(f"\n{MARK}{json.dumps(answer)}", flush=True)
+        samples = [loop.sample() for _ in range(int(line))]
+        memory = megabytes() if who == "ours" else at_first_move
+        print(f"\n{MARK}{json.dumps({'samples': samples, 'megabytes': memory, **facts})}", flush=True)
 
 
 if __name__ == "__main__":
-    main(json.loads(sys.argv[1]))
+    main(**json.loads(sys.argv[1]))

@@ -1,151 +1,121 @@
-"""Who runs against whom, and the targets."""
+"""Who runs against whom. The contestants of a group take turns."""
 
-import numpy as np
+from dataclasses import dataclass
 
-ROUNDS = 5
+from benchmarks.peers.rules import ACCURACY, COLUMNS, REFERENCE, SMALL, agreement, judged_samples, winners
+from benchmarks.problems import KICKS
+
+NATIVE = "-O2 -march=native"
+PORTABLE = "-O2"
 
 
-def _of(problem, who, samples, **options):
-    """`samples` in each round, after as many to warm up."""
-    return {"problem": problem, "who": who, "samples": samples, **options}
+@dataclass(frozen=True)
+class Contest:
+    case: dict  # the arguments of its process
+    samples: int  # in each round
+    like: str | None  # the contestant whose closed loop it must follow
+    within: float  # of an input's range
 
 
-# The contestants of a group take turns. The first on each problem is the one that the others must agree with.
-GROUPS = [
-    {
-        "Column, RTI": _of("column", "rti", 60),
-        "Column, acados": _of("column", "acados", 6),
-        "Column, acados, partial condensing": _of("column", "acados-partial", 6),
-        "Column, RTI and EKF": _of("column", "rti", 100, estimator="EKF"),
-        "Column, acados and our EKF": _of("column", "acados", 6, estimator="EKF"),
-        "Column, RTI and UKF": _of("column", "rti", 20, estimator="UKF"),
-        "Column, RTI and MHE": _of("column", "rti", 20, estimator="MHE"),
-        "Column, RTI, N = 200": _of("column", "rti", 8, horizon=200),
-        "Column, RTI, 400 trays": _of("column", "rti", 5, trays=400),
-        "Column, RTI and EKF, 400 trays": _of("column", "rti", 3, trays=400, estimator="EKF"),
+def _contest(problem, who, samples, settings=None, *, like=None, within=None, **options):
+    case = {"problem": problem, "who": who, "settings": settings or {}, **options}
+    return Contest(case, samples, like, within or agreement(problem))
+
+
+def _at_equal_accuracy(problem, found, samples, peers_samples):
+    """A kind of integrator that does not reach the accuracy has no winner."""
+    contestants = {
+        "collocation, accurate": ("ours", samples),
+        "explicit, accurate": ("ours", samples),
+        "acados, accurate": ("acados", peers_samples),
+    }
+    return {
+        name: _contest(problem, who, count, found[name], like="reference", within=ACCURACY)
+        for name, (who, count) in contestants.items()
+        if found.get(name) is not None
+    }
+
+
+def _small_plant(problem, found):
+    converged = found["explicit"] | {"strategy": "SQP"}
+    return {
+        "reference": _contest(problem, "ours", judged_samples(problem), REFERENCE),
+        "collocation": _contest(problem, "ours", KICKS, like="reference"),
+        "explicit": _contest(problem, "ours", KICKS, found["explicit"], like="reference"),
+        "acados": _contest(problem, "acados", KICKS, found["acados"], like="reference"),
+        **_at_equal_accuracy(problem, found, KICKS, KICKS),
+        "SQP": _contest(problem, "ours", KICKS // 4, converged, like="reference"),
+        "fatrop": _contest(problem, "fatrop", KICKS // 4, found["fatrop"], like="SQP", within=ACCURACY / 10),
+    }
+
+
+def _column(problem, found):
+    untimed = found["acados"] | {"flags": "-O0"}  # behind the EKF, acados only shows that the moves agree
+    group = {
+        "reference": _contest(problem, "ours", judged_samples(problem), REFERENCE),
+        "collocation": _contest(problem, "ours", KICKS, like="reference"),
+        "acados": _contest(problem, "acados", 10, found["acados"], like="reference"),
+        "EKF": _contest(problem, "ours", 100, estimator="EKF"),
+        "acados, EKF": _contest(problem, "acados", 5, untimed, like="EKF", estimator="EKF"),
+    }
+    if problem == "column":
+        group |= _at_equal_accuracy(problem, found, KICKS, 20)
+        group["MHE"] = _contest(problem, "ours", 20, estimator="MHE")
+    return group
+
+
+def main_groups():
+    found = winners()
+    groups = {problem: _small_plant(problem, found[problem]) for problem in SMALL}
+    return groups | {problem: _column(problem, found[problem]) for problem in COLUMNS}
+
+
+def export_groups():
+    groups = {}
+    for problem, found in winners().items():
+        group = {
+            "acados": _contest(problem, "acados", KICKS if problem in SMALL else 10, found["acados"]),
+            "collocation": _contest(problem, "exported", KICKS, like="acados", flags=NATIVE),
+        }
+        if problem in SMALL:
+            group["explicit"] = _contest(problem, "exported", KICKS, found["explicit"], like="acados", flags=NATIVE)
+        if problem in ("reactor", "column"):
+            group["portable"] = _contest(problem, "exported", KICKS, like="acados", flags=PORTABLE)
+        groups[problem] = group
+    return {f"exported {problem}": groups[problem] for problem in SMALL + COLUMNS}
+
+
+OTHER_GROUPS = {
+    "sizes": {
+        "RTI": _contest("column", "ours", 60),
+        "N = 200": _contest("column", "ours", 8, horizon=200),
+        "400 trays": _contest("column", "ours", 5, trays=400),
+        "400 trays, EKF": _contest("column", "ours", 3, trays=400, estimator="EKF"),
+        "EKF": _contest("column", "ours", 20, estimator="EKF"),
+        "UKF": _contest("column", "ours", 20, estimator="UKF"),
     },
-    {
-        "Column, SQP": _of("column", "sqp", 10),
-        "Column, IPOPT": _of("column", "ipopt", 3),
-        "Column, advanced step": _of("column", "advanced", 3),
-        "Column, do-mpc": _of("column", "do-mpc", 2),
-        "Column, RTI by shooting, N = 32": _of("column", "rti", 6, horizon=32, threads=1),
-        "The same, two threads": _of("column", "rti", 6, horizon=32, threads=2),
+    "converged": {
+        "SQP": _contest("column", "ours", 10, {"strategy": "SQP"}),
+        "IPOPT": _contest("column", "ours", 3, {"strategy": "IPOPT"}, like="SQP"),
+        "advanced step": _contest("column", "ours", 3, {"strategy": "advanced step"}, like="SQP"),
+        "do-mpc": _contest("column", "do-mpc", 2, like="SQP"),
     },
-    {
-        "Limited column, RTI": _of("limited column", "rti", 40),
-        "Limited column, acados": _of("limited column", "acados", 8),
-        "Limited column, acados, partial condensing": _of("limited column", "acados-partial", 8),
+    "two columns": {
+        "SQP": _contest("two columns", "ours", 4, {"strategy": "SQP"}),
+        "default": _contest("two columns", "ours", 4, {"strategy": "default"}, like="SQP"),
     },
-    {
-        "Two columns, RTI": _of("two columns", "rti", 8),
-        "Two columns, SQP": _of("two columns", "sqp", 4),
-        "Two columns, the default": _of("two columns", "default", 4),
-        "Two columns, acados": _of("two columns", "acados", 1),
-        "Two columns, acados, partial condensing": _of("two columns", "acados-partial", 1),
+    "do-mpc": {
+        "RTI": _contest("reactor", "ours", KICKS),
+        "do-mpc": _contest("reactor", "do-mpc", 30, like="RTI"),
     },
-    {
-        "CSTR, RTI": _of("cstr", "rti", 200),
-        "CSTR, acados": _of("cstr", "acados", 200),
-        "CSTR, acados, partial condensing": _of("cstr", "acados-partial", 200),
-        "CSTR, do-mpc": _of("cstr", "do-mpc", 30),
-        "CSTR, drto": _of("cstr", "drto", 4),
-        "IDAES train, RTI": _of("train", "rti", 60),
-        "IDAES train, drto": _of("train", "drto", 1),
+    "drto": {
+        "RTI": _contest("train", "ours", 60),
+        "drto": _contest("train", "drto", 1, like="RTI"),
     },
-    {
-        "Simulator, IDAS at 1e-13": _of("column", "idas", 10, tolerance=1e-13),
-        "Simulator, IDAS": _of("column", "idas", 10),
-        "Simulator": _of("column", "radau", 10),
-        "Simulator, 400 trays": _of("column", "radau", 10, trays=400),
+    "simulator": {
+        "exact": _contest("column", "simulator", 10, {"method": "idas", "tolerance": 1e-13}),
+        "IDAS": _contest("column", "simulator", 10, {"method": "idas", "tolerance": 1e-10}),
+        "ours": _contest("column", "simulator", 10, {"method": "radau", "tolerance": 1e-10}),
+        "400 trays": _contest("column", "simulator", 10, {"method": "radau", "tolerance": 1e-10}, trays=400),
     },
-]
-CONTESTS = {name: case for group in GROUPS for name, case in group.items()}
-PHASES = {
-    "prepare": ["prepare"],
-    "feedback": ["feedback"],
-    "cycle": ["prepare", "feedback", "simulate"],
-    "estimator": ["predict", "correct"],
-    "both preparations": ["prepare", "predict"],
-    "measurement to move": ["correct", "feedback"],
 }
-
-
-def seconds(result, phase):
-    """[round, sample]"""
-    return np.array([[sum(own.get(part, 0.0) for part in PHASES[phase]) for own in turn] for turn in result["rounds"]])
-
-
-def targets(results):
-    """(what, its value in each round, target, whether that is a least value); without those that did not run."""
-
-    def time(name, phase):
-        return np.median(seconds(results[name], phase), axis=1)
-
-    def acados(problem, phase):
-        """The better of its two ways, in this phase."""
-        return min((time(f"{problem}, acados{way}", phase) for way in ("", ", partial condensing")), key=np.median)
-
-    def ratio(phase, slow, fast):
-        return time(slow, phase) / time(fast, phase)
-
-    def to_move(name):
-        return acados("Column", "feedback") / time(name, "measurement to move")
-
-    rti, ekf, long, tall = "Column, RTI", "Column, RTI and EKF", "Column, RTI, N = 200", "Column, RTI, 400 trays"
-    least = {
-        "Column: acados / RTI, preparation": (lambda: acados("Column", "prepare") / time(rti, "prepare"), 50),
-        "Column: acados / RTI, feedback": (lambda: acados("Column", "feedback") / time(rti, "feedback"), 75),
-        "Column: acados's preparation / ours and the EKF's": (
-            lambda: acados("Column", "prepare") / time(ekf, "both preparations"),
-            25,
-        ),
-        "Column: acados's feedback / our measurement to move, by EKF": (lambda: to_move(ekf), 20),
-        "The same, with our 99th percentile": (
-            lambda: acados("Column", "feedback") / np.percentile(seconds(results[ekf], "measurement to move"), 99),
-            2,
-        ),
-        "The same, by MHE, with the median": (lambda: to_move("Column, RTI and MHE"), 10),
-        "Column: acados / RTI, time to the first move": (
-            lambda: results["Column, acados"]["build"] / results[rti]["build"],
-            10,
-        ),
-        "Limited column: acados / RTI, cycle": (
-            lambda: acados("Limited column", "cycle") / time("Limited column, RTI", "cycle"),
-            25,
-        ),
-        "CSTR: acados / RTI, cycle": (lambda: acados("CSTR", "cycle") / time("CSTR, RTI", "cycle"), 2),
-        "CSTR: do-mpc / RTI": (lambda: ratio("cycle", "CSTR, do-mpc", "CSTR, RTI"), 20),
-        "Column: do-mpc / SQP": (lambda: ratio("cycle", "Column, do-mpc", "Column, SQP"), 20),
-        "Column: do-mpc / IPOPT": (lambda: ratio("cycle", "Column, do-mpc", "Column, IPOPT"), 1),
-        "Column: IPOPT / advanced step, feedback": (
-            lambda: ratio("feedback", "Column, IPOPT", "Column, advanced step"),
-            100,
-        ),
-        "IDAES train: drto / RTI": (lambda: ratio("cycle", "IDAES train, drto", "IDAES train, RTI"), 100),
-        "Simulator: IDAS / ours, whose error is smaller": (lambda: ratio("cycle", "Simulator, IDAS", "Simulator"), 5),
-    }
-    most = {
-        "Simulator: 400 / 40 trays": (lambda: ratio("cycle", "Simulator, 400 trays", "Simulator"), 15),
-        "400 trays: EKF / RTI's preparation": (
-            lambda: time("Column, RTI and EKF, 400 trays", "estimator") / time(tall, "prepare"),
-            10,
-        ),
-        "Column: UKF / EKF": (lambda: ratio("estimator", "Column, RTI and UKF", ekf), 4),
-        "Two columns: the default strategy / SQP": (
-            lambda: ratio("cycle", "Two columns, the default", "Two columns, SQP"),
-            5,
-        ),
-        "Column: N = 200 / N = 20, cycle": (lambda: ratio("cycle", long, rti), 13),
-        "Column: N = 200 / N = 20, memory": (lambda: results[long]["megabytes"] / results[rti]["megabytes"], 13),
-        "Column: 400 / 40 trays, cycle": (lambda: ratio("cycle", tall, rti), 20),
-        "Column: 400 / 40 trays, memory": (lambda: results[tall]["megabytes"] / results[rti]["megabytes"], 20),
-        "Column: peak memory of RTI and EKF, MB": (lambda: results[ekf]["megabytes"], 400),
-        "First run of that loop: seconds of compiling": (lambda: results["compiling"], 30),
-    }
-    for wanted in (least, most):
-        for what, (measure, target) in wanted.items():
-            try:
-                yield what, np.atleast_1d(measure()), target, wanted is least
-            except KeyError:
-                continue

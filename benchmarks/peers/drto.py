@@ -17,7 +17,8 @@ class Drto:
 
     def __init__(self, problem, m):
         """`m` is the model that the problem's System was read from; it is changed."""
-        system, slices = problem.system, core_of(problem.system).remarks.slices
+        system = problem.system
+        slices = core_of(system).remarks.slices
         time = _with_samples(m, problem.sample_time * np.arange(problem.horizon + 1))
         samples = list(time)
 
@@ -26,10 +27,12 @@ class Drto:
 
         for name, value in problem.upset.items():
             timed(name).fix(value)
-        states, self._inputs = [timed(name) for name in system.states], [timed(name) for name in system.inputs]
+        states = [timed(name) for name in system.states]
+        self._inputs = [timed(name) for name in system.inputs]
         controls = [_control(m, time, variable, f"input{i}") for i, variable in enumerate(self._inputs)]
         for variable, lower, upper in zip(controls, *problem.input_bounds, strict=True):
-            variable.setlb(lower), variable.setub(upper)
+            variable.setlb(lower)
+            variable.setub(upper)
         for i, state in enumerate(states):
             m.add_component(f"state{i}", state)
             state.unfix()
@@ -53,7 +56,8 @@ class Drto:
             (drto.steady_state if i < len(states) else drto.steady_state_control)(variable, target)
         drto.economic_stage_cost(m.stage)
         drto.initial_condition(m.start)
-        self._m, names = m, [control.name for control in controls]
+        self._m = m
+        names = [control.name for control in controls]
         _hold(
             m,
             time,
@@ -62,7 +66,8 @@ class Drto:
         pyo.TransformationFactory("drto.dynamic_optimization").apply_to(m)
         self._inputs = [m.find_component(name) for name in names]
         _scale(m)
-        self._solver, self._options = solver_by_name("pounce"), {"nlp_scaling_method": "user-scaling", "tol": 1e-6}
+        self._solver = solver_by_name("pounce")
+        self._options = {"nlp_scaling_method": "user-scaling", "tol": 1e-6}
 
     def prepare(self):
         if "mu_init" in self._options:
@@ -80,11 +85,13 @@ class Drto:
 def _control(m, time, variable, name):
     """drto wants a Var over time, which one in IDAES's Blocks over time is not."""
     variable.unfix()
-    if (own := variable[0].parent_component()).index_set() is time:
-        return own
-    m.add_component(name, own := pyo.Var(time, initialize=variable[0].value))
-    m.add_component(f"{name}_link", pyo.Constraint(time, rule=lambda m, t: variable[t] == own[t]))
-    return own
+    component = variable[0].parent_component()
+    if component.index_set() is time:
+        return component
+    control = pyo.Var(time, initialize=variable[0].value)
+    m.add_component(name, control)
+    m.add_component(f"{name}_link", pyo.Constraint(time, rule=lambda m, t: variable[t] == control[t]))
+    return control
 
 
 def _scale(m):
@@ -114,13 +121,14 @@ def _balances(m):
 def _hold(m, time, add_points):
     """The new time points get the values of the first, and what is fixed throughout stays so."""
     before = flatten_dae_components(m, time, pyo.Var)[1]
-    fixed = {id(own[time.first()]) for own in before if all(variable.fixed for variable in own.values())}
+    fixed = {id(series[time.first()]) for series in before if all(variable.fixed for variable in series.values())}
     add_points()
-    for own in flatten_dae_components(m, time, pyo.Var)[1]:
-        first = own[time.first()]
-        for variable in own.values():
+    for series in flatten_dae_components(m, time, pyo.Var)[1]:
+        first = series[time.first()]
+        for variable in series.values():
             variable.set_value(first.value, skip_validation=True)
-            variable.setlb(first.lb), variable.setub(first.ub)
+            variable.setlb(first.lb)
+            variable.setub(first.ub)
             variable.fixed = id(first) in fixed
 
 

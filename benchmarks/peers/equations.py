@@ -27,12 +27,16 @@ def scaled(problem, lifted, estimated=()):
     The `estimated` disturbances become further states, which stay constant.
     """
     dae = core_of(problem.system).dae
-    layout, point = dae.layout, dae.nominal.copy()
+    layout = dae.layout
+    point = dae.nominal.copy()
     point[[dae.position[name] for name in problem.upset]] = list(problem.upset.values())
-    own, scale = ca.SX.sym("v", layout.inputs.stop), dae.scale[: layout.inputs.stop].copy()
+    variables = ca.SX.sym("v", layout.inputs.stop)
+    scale = dae.scale[: layout.inputs.stop].copy()
     scale[layout.rates] = scale[layout.states]
-    values, places = ca.vertcat(own * scale, point[layout.inputs.stop :]), [dae.position[name] for name in estimated]
-    walks, drifts = ca.SX.sym("d", len(places)), ca.SX.sym("drift", len(places))
+    values = ca.vertcat(variables * scale, point[layout.inputs.stop :])
+    places = [dae.position[name] for name in estimated]
+    walks = ca.SX.sym("d", len(places))
+    drifts = ca.SX.sym("drift", len(places))
     if places:
         values[places] = walks * dae.scale[places]
     uncertain = ca.SX.sym("p", len(problem.scenarios))
@@ -41,14 +45,48 @@ def scaled(problem, lifted, estimated=()):
     residual = dae.function([dae.residual])(values) / equation_scales(dae, problem.sample_time)
     errors = [w**0.5 * (dae.expression(name) - problem.setpoints[name]) for name, w in problem.weights.items()]
     errors = dae.function(errors)(values)
-    rates, states, algebraics, inputs = (
-        take(own, part) for part in (layout.rates, layout.states, layout.all_algebraics, layout.inputs)
-    )
+    algebraics = take(variables, layout.all_algebraics)
     if not lifted and (hidden := indices(layout.lifted)).size:
-        residual, (errors,) = eliminated(residual, take(own, hidden), [errors], last=True)
-        algebraics = take(own, layout.algebraics)
-    rates, states, residual = ca.vertcat(rates, drifts), ca.vertcat(states, walks), ca.vertcat(residual, drifts)
-    return Equations(rates, states, algebraics, inputs, residual, errors, uncertain)
+        residual, (errors,) = eliminated(residual, take(variables, hidden), [errors], last=True)
+        algebraics = take(variables, layout.algebraics)
+    return Equations(
+        rates=ca.vertcat(take(variables, layout.rates), drifts),
+        states=ca.vertcat(take(variables, layout.states), walks),
+        algebraics=algebraics,
+        inputs=take(variables, layout.inputs),
+        residual=ca.vertcat(residual, drifts),
+        errors=errors,
+        uncertain=uncertain,
+    )
+
+
+def explicit_rates(equations):
+    """dx/dt as an expression in the states and inputs, for a plant that has no algebraics."""
+    _, (rates,) = eliminated(equations.residual, equations.rates, [equations.rates])
+    return ca.cse(rates)
+
+
+def semi_explicit(equations):
+    """The residual with dx/dt - f(x, z, u) first, and then the equations of the algebraics."""
+    algebraic, (rates,) = eliminated(equations.residual, equations.rates, [equations.rates])
+    return ca.vertcat(equations.rates - rates, algebraic)
+
+
+class Scaled:
+    """A problem's numbers in the units of its scaled equations."""
+
+    def __init__(self, problem, estimated=()):
+        dae = core_of(problem.system).dae
+        states = [dae.position[name] for name in (*dae.states, *estimated)]
+        nominal = dae.nominal / dae.scale
+        self.state_scale = dae.scale[states]
+        self.input_scale = dae.scale[dae.layout.inputs]
+        self.states = nominal[states]
+        self.algebraics = nominal[dae.layout.algebraics]
+        self.inputs = nominal[dae.layout.inputs]
+        self.input_bounds = problem.input_bounds / self.input_scale
+        self.limited = np.array([dae.states.index(name) for name in problem.state_bounds], dtype=int)
+        self.state_bounds = np.reshape(list(problem.state_bounds.values()), (-1, 2)).T / self.state_scale[self.limited]
 
 
 def eliminated(residual, unknowns, others, last=False):
@@ -56,10 +94,12 @@ def eliminated(residual, unknowns, others, last=False):
 
     With `last`, these are the last equations; else for each the shortest that holds no later unknown.
     """
-    count, jacobian = unknowns.numel(), ca.jacobian(residual, unknowns)
+    count = unknowns.numel()
+    jacobian = ca.jacobian(residual, unknowns)
     rows = list(range(residual.numel() - count, residual.numel()))
     if not last:
-        incidence, rows = pattern(jacobian.sparsity()).toarray() > 0, []
+        incidence = pattern(jacobian.sparsity()).toarray() > 0
+        rows = []
         sizes = [ca.n_nodes(residual[i]) for i in range(residual.numel())]
         for j in range(count):
             candidates = [

@@ -1,7 +1,9 @@
 """Our real-time iteration as exported C, which is timed in C."""
 
+import contextlib
 import ctypes
 import subprocess
+import tempfile
 from pathlib import Path
 from time import perf_counter
 
@@ -9,7 +11,6 @@ import numpy as np
 
 import pyomo_nmpc as nmpc
 
-FLAGS = {"c": "-O2 -march=native", "c-avx2": "-O2 -mavx2 -mfma", "c-portable": "-O2"}
 _CLOCK = """
 #include <time.h>
 #include "nmpc.h"
@@ -32,20 +33,29 @@ int timed(void *memory, const double *state, double *inputs, double *seconds)
 
 
 class Exported:
-    def __init__(self, problem, flags):
-        nmpc.export_c(problem.controller(nmpc.RealTimeIteration()), ".")
-        Path("clock.c").write_text(_CLOCK)
-        start = perf_counter()
-        subprocess.run(["gcc", *flags.split(), "-fPIC", "-c", "nmpc.c", "nmpc_plant.c"], check=True)
-        compiling = perf_counter() - start
-        subprocess.run(["gcc", "-O2", "-fPIC", "-shared", "clock.c", "nmpc.o", "-lm", "-o", "nmpc.so"], check=True)
-        self._library = library = ctypes.CDLL(str(Path("nmpc.so").resolve()))
-        library.nmpc_size.restype = ctypes.c_size_t
-        self._memory, self._seconds = ctypes.create_string_buffer(library.nmpc_size()), ctypes.c_double()
+    """`seconds_in_c` are those of the last phase."""
+
+    def __init__(self, problem, settings, flags):
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            nmpc.export_c(settings.controller(problem), ".")
+            Path("clock.c").write_text(_CLOCK)
+            start = perf_counter()
+            subprocess.run(["gcc", *flags.split(), "-fPIC", "-c", "nmpc.c", "nmpc_plant.c"], check=True)
+            compiling = perf_counter() - start
+            subprocess.run(["gcc", "-O2", "-fPIC", "-shared", "clock.c", "nmpc.o", "-lm", "-o", "nmpc.so"], check=True)
+            sections = subprocess.run(["size", "nmpc.o"], check=True, capture_output=True, text=True).stdout
+            self._library = ctypes.CDLL(str(Path("nmpc.so").resolve()))
+        self._library.nmpc_size.restype = ctypes.c_size_t
+        self._memory = ctypes.create_string_buffer(self._library.nmpc_size())
+        self._seconds = ctypes.c_double()
         self._inputs = np.zeros(len(problem.system.inputs))
-        library.nmpc_init(self._memory)
-        sections = subprocess.run(["size", "nmpc.o"], check=True, capture_output=True, text=True).stdout
-        self.facts = {"compiling": compiling, "code": int(sections.split()[9]), "memory": len(self._memory)}
+        self._library.nmpc_init(self._memory)
+        self.facts = {
+            "method": f"{settings}, `{flags}`",
+            "compiling": compiling,
+            "code": int(sections.split()[9]),
+            "memory": len(self._memory),
+        }
 
     def _timed(self, state):
         if status := self._library.timed(self._memory, state, self._inputs.ctypes, ctypes.byref(self._seconds)):
@@ -58,6 +68,6 @@ class Exported:
         self._timed(np.array(state, dtype=float).ctypes)
         return self._inputs.copy()
 
+    @property
     def seconds_in_c(self):
-        """Of the last phase."""
         return self._seconds.value
