@@ -193,11 +193,11 @@ def search_acados(plant, flags):
     return found
 
 
-def fewest_stages(plant, schemes, tolerance):
+def fewest_stages(plant, schemes, tolerance, too_few=0):
     """Of our integrators of one kind, that with the fewest stages in all: it is the cheapest."""
     candidates = [replace(scheme, steps=steps) for scheme in schemes for steps in range(1, 5)]
     for settings in sorted(candidates, key=lambda settings: (settings.stages * settings.steps, settings.steps)):
-        if Trial(plant, settings).error <= tolerance:
+        if settings.stages * settings.steps > too_few and Trial(plant, settings).error <= tolerance:
             return changes(settings)
     return None
 
@@ -208,7 +208,9 @@ def search_ours(plant):
     if plant.name in rules.SMALL:
         explicit = [ours.Settings(integrator="explicit", stages=stages) for stages in (4, 3, 2, 1)]
         found["explicit"] = fewest_stages(plant, explicit[:1], plant.agreement)
-        found["explicit, accurate"] = fewest_stages(plant, explicit, rules.ACCURACY)
+        # Where RK4 fails, as few stages of a lower order are unstable, and take minutes to fail.
+        too_few = 4 * (found["explicit"].get("steps", 1) - 1)
+        found["explicit, accurate"] = fewest_stages(plant, explicit, rules.ACCURACY, too_few)
     return found
 
 
