@@ -15,7 +15,7 @@ from pyomo_nmpc.solvers.symbolic.tape import Tape
 
 # In the order of the runtime's enum.
 OPERATIONS = (
-    *("ADD", "SUB", "MUL", "DIV", "FABS", "RESULT", "SQRT", "EXP", "LOG", "POW", "IF_ELSE_ZERO"),
+    *("FUSED", "DIV", "FABS", "RESULT", "SQRT", "EXP", "LOG", "POW", "IF_ELSE_ZERO"),
     *("SIN", "COS", "TAN", "ASIN", "ACOS", "ATAN", "SINH", "COSH", "TANH", "ASINH", "ACOSH", "ATANH"),
     *("FLOOR", "CEIL", "SIGN", "FMIN", "FMAX", "LT", "LE", "EQ", "NE", "NOT", "AND", "OR", "LOCATE", "ENTRY"),
 )
@@ -33,6 +33,7 @@ def _tape_fields(source: Source, name: str, tape: Tape) -> dict[str, object]:
         "constant": source.doubles(f"{name}_constant", tape.constants),
         "run": source.ints(f"{name}_run", [(_NUMBERS[code], end) for code, end in instructions.runs.tolist()]),
         "program": source.indices(f"{name}_program", instructions.program // LANES),
+        "gain": source.doubles(f"{name}_gain", instructions.gains),
         "pool": source.doubles(f"{name}_pool", instructions.pool),
     }
 

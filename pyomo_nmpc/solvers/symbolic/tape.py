@@ -5,16 +5,17 @@ import copy
 import casadi as ca
 import numpy as np
 
-from pyomo_nmpc.arrays import Floats, Indices, indices
+from pyomo_nmpc.arrays import Floats, Indices
 from pyomo_nmpc.errors import ModelError
 from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, aligned, padded
 from pyomo_nmpc.solvers.kernels.evaluation import scheduling
 from pyomo_nmpc.solvers.kernels.evaluation import tape as kernels
-from pyomo_nmpc.solvers.symbolic.instructions import Program, instructions
+from pyomo_nmpc.solvers.symbolic.fusing import Fused, fused
+from pyomo_nmpc.solvers.symbolic.instructions import instructions
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.solvers.symbolic.matrices import take
 
-_WINDOW = 2048
+_WINDOW = 1024
 
 
 class Tape:
@@ -30,20 +31,23 @@ class Tape:
         if unknown := set(listing.codes) - kernels.SUPPORTED:
             raise ModelError(f"The tuned path cannot evaluate CasADi's operations {unknown}. Use FullSolve().")
         self.argument_count = size
-        self.constants = listing.constants
-        first = size + len(listing.constants)
+        rewritten = fused(listing, size, order)
+        self.constants = rewritten.constants
+        first = size + len(self.constants)
         self._outputs = len(listing.outputs)
-        runs, program, slots = _scheduled(*_with_results(listing, size, order), first)
+        runs, program, gains, slots = _scheduled(rewritten, first)
         work = np.zeros(slots * LANES)
-        work[size * LANES : first * LANES] = np.repeat(listing.constants, LANES)
-        self.instructions = kernels.Instructions(runs=runs, program=program, pool=listing.pool, work=work)
+        work[size * LANES : first * LANES] = np.repeat(self.constants, LANES)
+        self.instructions = kernels.Instructions(runs=runs, program=program, gains=gains, pool=listing.pool, work=work)
         self.allocate(count)
 
     def allocate(self, count: int) -> None:
         old = self.instructions
         work = aligned(old.work.size)
         work[:] = old.work
-        self.instructions = kernels.Instructions(runs=old.runs, program=old.program, pool=old.pool, work=work)
+        self.instructions = kernels.Instructions(
+            runs=old.runs, program=old.program, gains=old.gains, pool=old.pool, work=work
+        )
         self.results = aligned(padded(count) // LANES, self._outputs, LANES)
 
     def sized(self, count: int) -> Tape:
@@ -64,40 +68,28 @@ class Tape:
         return by_row(self(np.ascontiguousarray(arguments), results), slice(None), len(arguments))
 
 
-def _with_results(listing: Program, size: int, places: Indices) -> tuple[Indices, Indices, Indices]:
-    """Codes, operands and output numbers, with an instruction that writes each output as soon as it is known.
-
-    Values are numbered anew: the arguments, then the constants, then one for each instruction.
-    """
-    count = len(listing.codes)
-    constants = len(listing.constants)
-    outputs = indices(listing.outputs)
-    order = np.argsort(np.append(np.arange(count), np.maximum(outputs - size, -1)), kind="stable")
-    number = np.concatenate([np.arange(size), size + constants + np.argsort(order), size + np.arange(constants)[::-1]])
-    codes = np.append(indices(listing.codes), np.full(outputs.size, kernels.RESULT))
-    operands = np.vstack([indices(listing.operands).reshape(-1, 2), np.column_stack([outputs, outputs])])
-    return codes[order], number[operands[order]], np.append(np.full(count, -1), places)[order]
-
-
-def _scheduled(codes: Indices, operands: Indices, outputs: Indices, first: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """The runs of one operation, the instructions as offsets, and how many slots they use, again and again.
+def _scheduled(rewritten: Fused, first: int) -> tuple[np.ndarray, np.ndarray, Floats, int]:
+    """The runs of one operation, the instructions as offsets, their gains, and how many slots they use, again and again.
 
     Each window of instructions is sorted by depth and operation: a run needs no dispatch and its members are
-    independent, while the window keeps the live values in cache.
+    independent, while the window keeps the live values in cache. Its results are written at its end, in one run.
     """
+    codes, operands, gains, outputs, _ = rewritten
     turns = np.arange(codes.size)
     depths = np.zeros(codes.size, np.int64)
     scheduling.find_depths(operands, first, _WINDOW, depths)
+    depths[outputs >= 0] = _WINDOW - 1
     order = np.argsort((turns // _WINDOW * _WINDOW + depths) * 128 + codes, kind="stable")
     last_use = np.full(first + codes.size, -1)
     slots = np.arange(first + codes.size)
-    np.maximum.at(last_use, operands[order].ravel(), turns.repeat(2))
+    np.maximum.at(last_use, operands[order].ravel(), turns.repeat(operands.shape[1]))
     scheduling.assign_slots(order, operands, last_use, slots, np.zeros(codes.size, np.int64))
     targets = np.where(outputs >= 0, outputs, slots[first:])
     program = LANES * np.column_stack([targets, slots[operands]])[order]
     ends = np.flatnonzero(np.diff(codes[order], append=-1))
     runs = np.column_stack([codes[order[ends]], ends + 1])
-    return runs.astype(np.uint32, order="C"), program.astype(np.uint32, order="C"), int(slots.max(initial=0)) + 1
+    count = int(slots.max(initial=0)) + 1
+    return runs.astype(np.uint32, order="C"), program.astype(np.uint32, order="C"), gains[order], count
 
 
 def by_row(results: Floats, outputs: slice | np.ndarray, count: int) -> Floats:

@@ -8,7 +8,7 @@
 #include "vectors.h"
 
 enum {
-    OP_ADD, OP_SUB, OP_MUL, OP_DIV, OP_FABS, OP_RESULT, OP_SQRT, OP_EXP, OP_LOG, OP_POW, OP_IF_ELSE_ZERO,
+    OP_FUSED, OP_DIV, OP_FABS, OP_RESULT, OP_SQRT, OP_EXP, OP_LOG, OP_POW, OP_IF_ELSE_ZERO,
     OP_SIN, OP_COS, OP_TAN, OP_ASIN, OP_ACOS, OP_ATAN, OP_SINH, OP_COSH, OP_TANH, OP_ASINH, OP_ACOSH, OP_ATANH,
     OP_FLOOR, OP_CEIL, OP_SIGN, OP_FMIN, OP_FMAX, OP_LT, OP_LE, OP_EQ, OP_NE, OP_NOT, OP_AND, OP_OR,
     OP_LOCATE, OP_ENTRY
@@ -19,7 +19,8 @@ typedef struct {
     int arguments, constants, runs;
     const double *constant;
     const int *run;       /* the operation, and where its run ends */
-    const Index *program; /* the target and two operands; the target of OP_RESULT is a result's number */
+    const Index *program; /* the target and three operands; the target of OP_RESULT is a result's number */
+    const double *gain;   /* of the third operand: OP_FUSED is a b + gain c, and OP_RESULT is gain c */
     const double *pool;   /* the model's tables, each as its length and then its values */
 } Tape;
 
@@ -97,34 +98,36 @@ LOCAL void load_lanes(double *slots, const double *rows, int size, int stride, i
     }
 }
 
-#define BY_VECTOR(operation, into, value)                                                 \
-    case operation:                                                                       \
-        for (; at < end; at += 3) {                                                       \
-            double *target = into + (size_t)at[0] * LANES;                                \
-            const double *a = slots + (size_t)at[1] * LANES, *b = slots + (size_t)at[2] * LANES; \
-            (void)b;                                                                      \
-            EACH(c, LANES) AT(target + c) = (value);                                      \
-        }                                                                                 \
+#define BY_VECTOR(operation, into, value)                   \
+    case operation:                                         \
+        for (; at < end; at += 4, gain++) {                 \
+            double *target = into + (size_t)at[0] * LANES;  \
+            const double *a = slots + (size_t)at[1] * LANES; \
+            const double *b = slots + (size_t)at[2] * LANES; \
+            const double *c = slots + (size_t)at[3] * LANES; \
+            const double factor = *gain;                    \
+            (void)a, (void)b, (void)c, (void)factor;        \
+            EACH(i, LANES) AT(target + i) = (value);        \
+        }                                                   \
         break
 
 /* For the arguments in the first `count` lanes of the slots, into results[number][lane]. */
 LOCAL void run_tape(const Tape *tape, double *slots, double *results, int count)
 {
     const Index *at = tape->program;
+    const double *gain = tape->gain;
     for (int i = 0; i < tape->constants; i++) {
         EACH(c, LANES) AT(slots + (tape->arguments + i) * LANES + c) = tape->constant[i] - ZERO;
     }
     for (int run = 0; run < tape->runs; run++) {
-        const Index *end = tape->program + 3 * tape->run[2 * run + 1];
+        const Index *end = tape->program + 4 * tape->run[2 * run + 1];
         switch (tape->run[2 * run]) {
-            BY_VECTOR(OP_ADD, slots, OF(a + c) + OF(b + c));
-            BY_VECTOR(OP_SUB, slots, OF(a + c) - OF(b + c));
-            BY_VECTOR(OP_MUL, slots, OF(a + c) * OF(b + c));
-            BY_VECTOR(OP_DIV, slots, OF(a + c) / OF(b + c));
-            BY_VECTOR(OP_FABS, slots, vector_size_of(OF(a + c)));
-            BY_VECTOR(OP_RESULT, results, OF(a + c));
+            BY_VECTOR(OP_FUSED, slots, OF(a + i) * OF(b + i) + factor * OF(c + i));
+            BY_VECTOR(OP_DIV, slots, OF(a + i) / OF(b + i));
+            BY_VECTOR(OP_FABS, slots, vector_size_of(OF(a + i)));
+            BY_VECTOR(OP_RESULT, results, factor * OF(c + i));
         default:
-            for (; at < end; at += 3)
+            for (; at < end; at += 4, gain++)
                 lane_by_lane(tape->run[2 * run], tape->pool, slots + at[0] * LANES, slots + at[1] * LANES,
                              slots + at[2] * LANES, count);
         }

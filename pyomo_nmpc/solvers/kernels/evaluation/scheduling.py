@@ -8,7 +8,7 @@ from pyomo_nmpc.solvers.kernels.compilation.compiling import kernel
 def find_depths(operands: Indices, first: int, window: int, depths: Indices) -> None:
     """Value `first + i` is made of the values `operands[i]`. Only those in its own window count."""
     for i in range(depths.size):
-        for side in range(2):
+        for side in range(operands.shape[1]):
             source = operands[i, side] - first
             if source >= i - i % window:
                 depths[i] = max(depths[i], depths[source] + 1)
@@ -21,7 +21,7 @@ def assign_slots(order: Indices, operands: Indices, last_use: Indices, slots: In
     spare = 0
     unused = first
     for turn in range(order.size):
-        for side in range(2):
+        for side in range(operands.shape[1]):
             value = operands[order[turn], side]
             if value >= first and last_use[value] == turn:
                 free[spare] = slots[value]

@@ -23,7 +23,15 @@ from pyomo_nmpc.solvers.kernels.compilation.simd import (
     store,
     zero8,
 )
-from pyomo_nmpc.solvers.kernels.evaluation.elementary import LARGEST, SMALLEST, WIDEST, exponential, logarithm
+from pyomo_nmpc.solvers.kernels.evaluation.elementary import (
+    LARGEST,
+    SMALLEST,
+    WIDEST,
+    WIDEST_ANGLE,
+    exponential,
+    logarithm,
+    sine,
+)
 
 ADD = ca.OP_ADD
 SUB = ca.OP_SUB
@@ -59,7 +67,8 @@ NE = ca.OP_NE
 NOT = ca.OP_NOT
 AND = ca.OP_AND
 OR = ca.OP_OR
-RESULT = 125  # writes an output
+FUSED = 122  # a b + gain c, which stands for all sums and products
+RESULT = 125  # writes gain c to an output
 LOCATE = 126  # as in `lookups`
 ENTRY = 127  # likewise
 
@@ -72,7 +81,8 @@ SUPPORTED = frozenset(
 
 class Instructions(Record):
     runs: np.ndarray = array(np.uint32, 2)  # the operation, and where its run ends
-    program: np.ndarray = array(np.uint32, 2)  # the target and two operands, as offsets
+    program: np.ndarray = array(np.uint32, 2)  # the target and the operands a, b and c, as offsets
+    gains: Floats = array(float)
     pool: Floats = array(float)  # of the lookups
     work: Floats = array(float)  # a vector for each argument, then for each constant, then for what is computed
 
@@ -161,6 +171,9 @@ def _transcendental(code: int, work: Floats, target: int, a: int, b: int) -> Non
     large = load(work, a, zero)
     small = zero
     ordinary = code == EXP
+    if code in (SIN, COS) and all_between(-WIDEST_ANGLE, large, WIDEST_ANGLE):
+        store(work, target, sine(large, 1.0 * (code == COS)))
+        return
     if code in (LOG, POW) and all_between(SMALLEST, large, LARGEST):
         large, small = logarithm(large)
         if code == LOG:
@@ -183,25 +196,21 @@ def run(tape: Instructions, results: Floats, block: int) -> None:
     first = block * results.shape[1] * LANES
     runs = tape.runs
     program = tape.program
+    gains = tape.gains
     work = tape.work
     for number in range(runs.shape[0]):
         code = np.int64(runs[number, 0])
         stop = np.uint64(runs[number, 1])
-        if code == MUL:
+        if code == FUSED:
             for i in range(start, stop):
-                store(work, program[i, 0], load(work, program[i, 1], zero) * load(work, program[i, 2], zero))
-        elif code == ADD:
-            for i in range(start, stop):
-                store(work, program[i, 0], load(work, program[i, 1], zero) + load(work, program[i, 2], zero))
-        elif code == SUB:
-            for i in range(start, stop):
-                store(work, program[i, 0], load(work, program[i, 1], zero) - load(work, program[i, 2], zero))
+                added = load(work, program[i, 3], zero) * gains[i]
+                store(work, program[i, 0], fma(load(work, program[i, 1], zero), load(work, program[i, 2], zero), added))
         elif code == DIV:
             for i in range(start, stop):
                 store(work, program[i, 0], load(work, program[i, 1], zero) / load(work, program[i, 2], zero))
         elif code == RESULT:
             for i in range(start, stop):
-                store(results, first + program[i, 0], load(work, program[i, 1], zero))
+                store(results, first + program[i, 0], load(work, program[i, 3], zero) * gains[i])
         else:
             for i in range(start, stop):
                 _seldom(code, tape, np.int64(program[i, 0]), np.int64(program[i, 1]), np.int64(program[i, 2]))
