@@ -34,6 +34,12 @@ def closed_figures():
         pyplot.close("all")
 
 
+@pytest.fixture
+def by_sweeps(monkeypatch):
+    """A small model's QP is reduced as a large one's is."""
+    monkeypatch.setattr("pyomo_nmpc.solvers.qp.reduction.sparse_stages", lambda *_: None)
+
+
 @pytest.fixture(scope="session")
 def reactor():
     m = cstr.build()

@@ -257,7 +257,6 @@ class Controller(Copyable):
         self.prepare(state, setpoints, disturbances)
         return self.feedback(state)
 
-    @interruptible
     def prepare(
         self, state: Values | None = None, setpoints: ByName | None = None, disturbances: Values | None = None
     ) -> None:

@@ -42,7 +42,7 @@ class Plan:
     The rest of a solver's step waits until someone asks for it; the controller does before the solver moves on.
     """
 
-    __slots__ = ("_holder", "iterations", "log", "parameters", "past", "posed", "problem")
+    __slots__ = ("holder", "iterations", "log", "parameters", "past", "posed", "problem")
 
     def __init__(
         self, problem: ControlProblem, result: Result, holder: Solver | Solution | None, past: Past | None
@@ -54,12 +54,12 @@ class Plan:
         self.iterations = result.iterations
         self.log = result.log
         self.posed = problem.posed
-        self._holder: Solver | Solution | None = holder
+        self.holder: Solver | Solution | None = holder
 
     def solution(self) -> Solution | None:
-        if self._holder is not None and not isinstance(self._holder, Solution):
-            self._holder = self._holder.solution()
-        return self._holder
+        if self.holder is not None and not isinstance(self.holder, Solution):
+            self.holder = self.holder.take_step()
+        return self.holder
 
     def forecast(self, plan: Floats, scenario: int = 0) -> Forecast:
         stages = slice(None) if self.posed.tree is None else self.posed.tree.paths[scenario]

@@ -145,7 +145,7 @@ def test_rti_equals_ipopt_on_random_linear_plants_with_limits(seed, horizon, blo
 
 
 @pytest.mark.parametrize(("horizon", "method"), [(5, Condensing), (60, Riccati), (200, Riccati)])
-def test_an_unstable_plant_switches_to_the_riccati_recursion(horizon, method):
+def test_an_unstable_plant_switches_to_the_riccati_recursion(horizon, method, by_sweeps):
     A, B, h = np.array([[1.0, 1.0], [0.0, 0.5]]), np.array([[0.0], [1.0]]), 0.25
     cost = nmpc.Tracking(setpoints={"x": 0.0, "u": 0.0})
     controller = nmpc.Controller(

@@ -32,6 +32,7 @@ from pyomo_nmpc.model.dae import CLOCK
 from pyomo_nmpc.model.domain_edges import continued
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.solvers.staged import Failure, Horizon
+from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.solvers.tree import Tree
 
 _NONE = frozenset[int]()
@@ -286,6 +287,7 @@ class ControlProblem:
         self.rows.write(horizon, self.sample_time, Intervals(np.ones(2), np.ones(2)), None)
         return self.stage.at(target), parameters[0], horizon.lower[0], horizon.upper[0]
 
+    @interruptible
     def point_at(self, entering: Floats, near: Floats) -> Floats:
         """The point of an entering state; its algebraics stay those of `near` if they cannot be solved for."""
         point = near.copy()

@@ -11,6 +11,7 @@ from pyomo_nmpc.control.running.progress import Progress
 from pyomo_nmpc.control.running.state_reader import Given
 from pyomo_nmpc.control.strategies import RealTimeIteration, Strategy
 from pyomo_nmpc.solvers.staged import Failure
+from pyomo_nmpc.solvers.symbolic.interrupts import Interruptible
 lazy from pyomo_nmpc.solvers.linearized.delay_predictor import DelayPredictor  # with it comes Numba
 
 # Of a prediction error, the share that may be left for the next sample. One step of the horizon leaves more.
@@ -110,7 +111,8 @@ class InitialCondition:
         """`place` them, and return the scaled entering state. If they cannot be carried, the last guess stays."""
         if self._late.lines:
             guess = self.entering / self._layout.scale
-            self.place(states)
+            with Interruptible():
+                self.place(states)
             if self.failure is not None:
                 self.expect(guess)
         elif states is not None:

@@ -16,7 +16,7 @@ from pyomo_nmpc.solvers.staged import INTERRUPTED, Duals, Failure, Result, Solut
 from pyomo_nmpc.solvers.state import SolverState
 from pyomo_nmpc.solvers.supervision.recoveries import FAILED
 from pyomo_nmpc.solvers.supervision.supervisor import Recovery, guarded, supervise
-from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
+from pyomo_nmpc.solvers.symbolic.interrupts import Interruptible, interruptible
 from pyomo_nmpc.status import Status
 lazy from pyomo_nmpc.control.running.adjusting.margins import Margins  # with it comes Numba
 
@@ -53,7 +53,7 @@ class Planner:
     def restore(self, state: PlannerState) -> None:
         self.state = state
         self.solver.restore(state.solver)
-        self._sample = 0
+        self.sample = 0
         self._decisions.take_wanted()
         self._failed: Result | None = None  # if this sample has nothing to solve, or its preparation has raised
 
@@ -103,7 +103,7 @@ class Planner:
         return True
 
     def prepare(self, expected: Floats, sample: int, *, advance: bool) -> None:
-        self._sample = sample
+        self.sample = sample
         self._failed = None
         if self.shrinking and self._stages_left(sample) < 1:
             # A batch that goes on, but ends before a move could arrive, has not failed.
@@ -112,10 +112,21 @@ class Planner:
         elif (error := guarded(self._prepare, expected, advance and not self.shrinking)) is not None:
             self._failed = self._after_error(error)
 
+    @property
+    def _changes_limits(self) -> bool:
+        problem = self.problem
+        return bool(self._tightens or self.ranks or problem.inputs.is_stepwise or problem.base.size)
+
     def _prepare(self, expected: Floats, advance: bool) -> None:
+        if self._changes_limits or not self.solver.prepares_quietly(expected, advances=advance):
+            self._prepare_in_steps(expected, advance)
+
+    @interruptible
+    def _prepare_in_steps(self, expected: Floats, advance: bool) -> None:
         problem = self.problem
         solver = self.solver
-        if self._tightens or self.ranks or problem.inputs.is_stepwise or problem.base.size:
+        solver.learn()
+        if self._changes_limits:
             problem.restore_limits()
             if self._tightens:
                 self._margins.impose(self.state.margins)
@@ -143,7 +154,8 @@ class Planner:
         # A QP keeps those only to first order.
         layout = problem.entering
         outside = (self.solver.initial * layout.scale)[layout.present]
-        return couplings.have_room(self.solver.qp.first_controls() * layout.input_scale, outside)
+        with Interruptible():
+            return couplings.have_room(self.solver.qp.first_controls() * layout.input_scale, outside)
 
     def feedback(self, initial: Floats) -> Result:
         result = self._failed or guarded(self._feedback, initial)
@@ -170,7 +182,7 @@ class Planner:
         """Choose the whole values and the smallest moves, from the last plan as it stands at this sample."""
         problem = self.problem
         last = self.state.last_solution
-        age = self._sample - self.state.solved_sample
+        age = self.sample - self.state.solved_sample
         if last is None or age > 1:
             guess = problem.resting_plan(initial)
         elif self.shrinking:
@@ -180,7 +192,7 @@ class Planner:
         if self._tightens and self.solver.converge(initial, guess).is_solved:
             guess = self.solver.solution().plan
             self._tightened()
-        return self._decisions.make(self.state.switches, initial, self._sample, guess)
+        return self._decisions.make(self.state.switches, initial, self.sample, guess)
 
     def _with_margins(self, result: Result, initial: Floats) -> Result:
         """Solve again while the plan for the real state needs other margins. Where no limit acts, none do."""
@@ -211,7 +223,7 @@ class Planner:
         # What was planned for a state that may be a fault is not to be trusted either.
         trusted = not result.is_solved and (interrupted or not self.solver.suspects_state)
         unfinished = result.iterate.plan if trusted and result.iterate is not None else None
-        choices = Choices(softened, unfinished, state.last_solution, self._sample - state.solved_sample, interrupted)
+        choices = Choices(softened, unfinished, state.last_solution, self.sample - state.solved_sample, interrupted)
         has_time = math.isinf(self.time_limit) or self.budget < self.time_limit
         has_ended = self._failed is not None and self._failed.status is Status.HORIZON_ENDED
         best = guarded(self._fallbacks.best, choices, initial) if has_time and not has_ended else None
@@ -219,12 +231,12 @@ class Planner:
 
     def locks(self, previous: Floats) -> Floats:
         inputs = self.problem.inputs
-        return self.state.switches.locks(inputs, previous, self._sample) if inputs.is_stepwise else 0 * inputs.dwell
+        return self.state.switches.locks(inputs, previous, self.sample) if inputs.is_stepwise else 0 * inputs.dwell
 
     def note_sent(self, inputs: Floats, previous: Floats) -> None:
         if (limits := self.problem.inputs).is_stepwise:
             wanted = self._decisions.take_wanted()
-            self.state.switches = self.state.switches.after(limits, inputs, wanted, previous, self._sample)
+            self.state.switches = self.state.switches.after(limits, inputs, wanted, previous, self.sample)
 
     def note_followed(self, solution: Solution | None, *, is_finished: bool) -> None:
         """The last move has followed this plan, if any."""
@@ -233,7 +245,7 @@ class Planner:
         if solution is None:
             return
         state.last_solution = solution
-        state.solved_sample = self._sample
+        state.solved_sample = self.sample
         if state.ranks_conflict:
             state.ranks_conflict = self.ranks.still_conflict(solution.plan)
         if self._tightens:

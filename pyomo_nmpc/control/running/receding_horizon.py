@@ -23,7 +23,9 @@ from pyomo_nmpc.model.vocabulary import Values
 from pyomo_nmpc.solvers.staged import Failure, Result
 from pyomo_nmpc.solvers.state import SolverState
 from pyomo_nmpc.solvers.supervision.recoveries import FAILED
+from pyomo_nmpc.solvers.symbolic.interrupts import Interruptible, interruptible
 from pyomo_nmpc.status import Status
+lazy from pyomo_nmpc.control.running.quiet_sample import QuietSample
 lazy from pyomo_nmpc.control.running.shortcut import Ready, Shortcut
 
 _LOG = logging.getLogger("pyomo_nmpc")
@@ -36,8 +38,10 @@ class RecedingHorizon:
     """A `Controller` from sample to sample. What it is given has been checked."""
 
     __slots__ = (
+        "_answered",
         "_last",
         "_logged",
+        "_quiet",
         "_ready",
         "_shortcut",
         "_state_layout",
@@ -56,6 +60,8 @@ class RecedingHorizon:
         self.initial = InitialCondition(self.problem, planner.strategy)
         self._last: tuple[Move, Plan] | None = None  # until its solution has been taken from the solver
         self._ready: Ready | None = None
+        self._answered: Ready | None = None  # the last that the shortcut has used
+        self._quiet: QuietSample | None = None
         self._shortcut: Shortcut | None = None
         self._state_layout = self.read.state_layout  # of the last feedback's state
         self.restart(None, now)
@@ -102,7 +108,10 @@ class RecedingHorizon:
     def prepare(self, given: Given | None, start: float) -> None:
         """`start` is when the work on it has begun."""
         problem = self.problem
-        self.finish_last_move()
+        if given is None and self._prepares_quietly(start):
+            return
+        self._quiet = None
+        self._follow_last_move()
         states = given.states if given is not None and math.isfinite(given.states.dot(given.states)) else None
         if given is not None and states is not None:
             self.progress = self.initial.take(given, self.progress, self.time)
@@ -118,6 +127,32 @@ class RecedingHorizon:
         self.progress = progress.prepared(expected, perf_counter() - start)
         self._ready = ready
 
+    def _prepares_quietly(self, start: float) -> bool:
+        answered = self._answered
+        self._answered = None
+        if answered is None or self.progress is not answered.finished or self._last is not answered.last:
+            return False
+        if self._quiet is None and self._stays_the_same():
+            with Interruptible():
+                self._quiet = QuietSample(self.planner, self.initial.entering)
+        if (quiet := self._quiet) is None or (solution := quiet.take(answered)) is None:
+            return False
+        self._last = None
+        if (ready := quiet.prepare(solution.plan, answered, self.time)) is None:
+            return False
+        self.progress = self.progress.prepared(self.planner.solver.initial, perf_counter() - start)
+        self._ready = ready
+        return True
+
+    def _stays_the_same(self) -> bool:
+        """Whether the solver's one call was all the work of the last preparation, and will be of the next."""
+        problem = self.problem
+        solver = self.planner.solver
+        if not solver.was_quiet or solver.qp.bound is not None or self._logged:
+            return False
+        changes = problem.varies or problem.limits.pinned or self.planner.shrinking
+        return not (changes or problem.inputs.couplings.any_limited)
+
     def _get_ready(self, progress: Progress) -> Ready | None:
         problem = self.problem
         planner = self.planner
@@ -129,12 +164,19 @@ class RecedingHorizon:
 
     def _refresh(self) -> None:
         problem = self.problem
+        if self.progress.stale or problem.varies or problem.limits.pinned or self.planner.shrinking:
+            self._write_numbers()
+        self.initial.entering[problem.entering.present] = problem.exogenous.current
+
+    @interruptible
+    def _write_numbers(self) -> None:
+        problem = self.problem
+        self.planner.solver.learn()
         moved = bool(problem.limits.pinned) and problem.limits.pin(self.initial.previous)
         if self.planner.lay_out(self.progress.sample) or moved or self.progress.stale or problem.varies:
             failed_signals = problem.refresh(self.time, self.initial.previous)
             if failed_signals or self.progress.failed_signals:
                 self.progress = self.progress.set_failed_signals(failed_signals)
-        self.initial.entering[problem.entering.present] = problem.exogenous.current
 
     def feedback(self, state: Values, prepare: Callable[[Values], None]) -> Move:
         """`prepare` is the Controller's, which users may override."""
@@ -145,6 +187,7 @@ class RecedingHorizon:
             if ready.shortcut.answers(state):
                 move = ready.last[0]
                 seconds = self.progress.seconds
+                self._answered = ready
                 self._last = ready.last
                 self.progress = ready.finished
                 move.u = move.u.copy()
@@ -246,6 +289,10 @@ class RecedingHorizon:
             self._logged = message
 
     def finish_last_move(self) -> None:
+        self._follow_last_move()
+        self.planner.solver.learn()
+
+    def _follow_last_move(self) -> None:
         """Take its solution, while the solver still has it."""
         self._ready = None
         if self._last is None:

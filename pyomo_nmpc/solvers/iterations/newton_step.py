@@ -23,7 +23,7 @@ class NewtonStep:
         self.horizon = horizon
         self.qp = StagedQp(horizon, quick)
         self.shooter = Shooter(self.qp.linearization)
-        self._check = StepCheck(horizon, self.qp.posed) if tested else None
+        self.check = StepCheck(horizon, self.qp.posed) if tested else None
         self._hessians: dict[str, Hessian] = {}
         self.moving = horizon.stage.exit != np.arange(horizon.stage.state_size)
         self._constant = as_slice(np.flatnonzero(~self.moving))
@@ -32,8 +32,8 @@ class NewtonStep:
     def restore(self, state: SolverState) -> None:
         self.state = state
         self.posed_solution: Solution | None = None  # SQP's, for as long as its last QP stands
-        if self._check is not None:
-            state.step_history = self._check.use(state.step_history)
+        if self.check is not None:
+            state.step_history = self.check.use(state.step_history)
 
     @property
     def hessian(self) -> Hessian:
@@ -70,30 +70,30 @@ class NewtonStep:
 
     def holds(self, *, strictly: bool = False) -> bool:
         """Whether the nonlinear model bears out the QP's present step. One that is not tested does."""
-        if self._check is None:
+        if self.check is None:
             return True
         self.qp.values()
-        return self._check.holds(strictly=strictly)
+        return self.check.holds(strictly=strictly)
 
     def get_ready(self) -> None:
         """`answer` is going to solve the present QP for another initial state."""
         qp = self.qp
-        if self._check is None:
+        if self.check is None:
             np.multiply(self.horizon.trust, np.maximum(1.0, np.abs(qp.posed.anchor)), out=qp.reach)
         else:
-            self._check.expect()
+            self.check.expect()
         qp.get_ready()
 
     def answer(self, initial: Floats) -> Failure | None:
         """At once, for a prediction error like those over which steps have lately held. A larger one is tested."""
         failure = self.qp.feedback(initial)
-        if failure is None or failure.status is not Status.TOO_FAR or self._check is None:
+        if failure is None or failure.status is not Status.TOO_FAR or self.check is None:
             return failure
         too_far = failure
         self.qp.reach[:] = np.inf
         failure = self.qp.feedback(initial)
         if (failure is None or failure.status in SOLVED) and not self.holds():
-            self._check.distrust()
+            self.check.distrust()
             return too_far
         return failure
 
@@ -106,11 +106,14 @@ class NewtonStep:
         else:
             solution = qp.solution(self.state.duals)
             self.state.hessian = None
-        if self._check is not None:
-            self._check.learn()
         if qp.bound is not None:
             qp.bound.learn()
         return solution
+
+    def learn(self) -> None:
+        """From the step that has last been taken, while the QP still has it."""
+        if self.check is not None:
+            self.check.learn()
 
     def move_to(self, solution: Solution) -> None:
         """That of the present QP."""

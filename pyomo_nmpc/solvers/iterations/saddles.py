@@ -13,6 +13,7 @@ import numpy as np
 from pyomo_nmpc.arrays import Flags, Floats
 from pyomo_nmpc.solvers.staged import IDLE, Horizon, Solution
 from pyomo_nmpc.solvers.state import SolverState
+lazy from pyomo_nmpc.solvers.qp.staged_qp import StagedQp  # with it comes Numba
 
 
 class SaddleRules(NamedTuple):
@@ -37,6 +38,12 @@ def rests(horizon: Horizon, plan: Floats) -> Flags:
     """The first controls that the next move leaves as they are. One that is on its way is at no such point."""
     moves = plan[~horizon.held, horizon.stage.controls][:2]
     return np.abs(moves[-1] - moves[0]) <= IDLE
+
+
+def may_be_at_one(horizon: Horizon, state: SolverState, qp: StagedQp) -> bool:
+    """After a single step from the state's plan."""
+    assert state.plan is not None
+    return is_due(horizon, state, qp.objective()) and qp.is_idle() and bool(rests(horizon, state.plan).any())
 
 
 def nudged(horizon: Horizon, guess: Floats, solution: Solution) -> Floats | None:

@@ -75,20 +75,26 @@ def values_tape(stage: Stage) -> Tape:
     return Tape(stage.arguments, stage.functions, 0)
 
 
+def _is_explicit(stage: Stage, rows: Indices, columns: Indices) -> bool:
+    equations = stage.equations.numel()
+    of_unknowns = (rows < equations) & (columns >= stage.controls.stop) & (columns < stage.size)
+    return np.array_equal(rows[of_unknowns], np.arange(equations))
+
+
 class _Share:
     """The stages that one thread evaluates and factors, with its own buffers."""
 
     def __init__(self, blocks: Indices, tape: Tape, factors: Factors) -> None:
         first = int(blocks[0])
         last = int(blocks[-1]) + 1
-        self._tape = tape.sized(0)
+        self.tape = tape.sized(0)
         self._block = (factors.arguments[LANES * first : LANES * last], factors.values[first:last])
         work = aligned(LANES * factors.trial.size)
         rows = np.zeros(LANES, int)
         self.record = Share(factors=factors, first=first, last=last, work=work, rows=rows)
 
     def update(self, satisfied: Indices | None, tolerance: float) -> float:
-        values = self._tape(*self._block)
+        values = self.tape(*self._block)
         if satisfied is not None:
             values[:, satisfied] *= 0.0  # NaN stays
         return self.factor(0, tolerance)
@@ -134,6 +140,7 @@ class StageLinearization:
             row_start=np.searchsorted(self._rows, np.arange(self._count + 1)).astype(np.uint32),
             column=self._columns.astype(np.uint32),
             place=self._place.astype(np.uint32),
+            is_explicit=_is_explicit(stage, self._rows, self._columns),
             leaving=indices(stage.exit).copy(),
             parent=stages - 1 if tree is None else tree.parent,
             leader=stages if tree is None else tree.leader,
@@ -151,7 +158,7 @@ class StageLinearization:
         threads = min(stage.integration.threads if stage.integration else 1, blocks.size)
         self._shares = [_Share(part, tape, self.factors) for part in np.array_split(blocks, threads)]
         self._pool = _Pool(threads - 1) if threads > 1 else None
-        self._tolerance = ACCURATE
+        self.tolerance = ACCURATE
         self.eliminations: list[Elimination] = []
         if orders:
             self._use(list(orders))
@@ -160,6 +167,15 @@ class StageLinearization:
     def entries(self) -> int:
         """About the multiplications that one direction takes through one stage."""
         return int(self.factors.coefficients.shape[1])
+
+    @property
+    def only_share(self) -> Share | None:
+        """If `update` is just a tape and `factor`: with one thread and one pivot order."""
+        return self._shares[0].record if self._pool is None and len(self.eliminations) == 1 else None
+
+    @property
+    def tape_address(self) -> int:
+        return self._shares[0].tape.instructions.address
 
     def _in_parallel(self, task: Callable[..., float], *arguments: object) -> float:
         """The largest of the shares' results."""
@@ -177,7 +193,7 @@ class StageLinearization:
         """Linearize at `plan`, and factor. The equations `satisfied` count as having no residual."""
         self.plan[...] = plan
         self._parameters[...] = parameters
-        if self._in_parallel(_Share.update, satisfied, self._tolerance) > self._tolerance:
+        if self._in_parallel(_Share.update, satisfied, self.tolerance) > self.tolerance:
             return self._pivot_again()
         if len(self.eliminations) > 1:
             self._drop_unused()
@@ -197,7 +213,7 @@ class StageLinearization:
         errors = self.factors.errors
         solved = range(self.stage.controls.stop, self.stage.size)
         for k, threshold in itertools.product(range(self.length), _THRESHOLDS):
-            if errors[k] <= self._tolerance:
+            if errors[k] <= self.tolerance:
                 continue
             matrix = self._values[k // LANES, self._place, k % LANES]
             if not np.isfinite(matrix).all():
@@ -214,13 +230,13 @@ class StageLinearization:
                 )
             except Singular as singular:
                 return Failure(Status.SINGULAR, stage=k, equation=singular.row)
-            self._in_parallel(_Share.factor, len(self.eliminations) - 1, self._tolerance)
-            if threshold == _THRESHOLDS[-1] and errors[k] > self._tolerance:
+            self._in_parallel(_Share.factor, len(self.eliminations) - 1, self.tolerance)
+            if threshold == _THRESHOLDS[-1] and errors[k] > self.tolerance:
                 if errors[k] > USABLE:
                     self._use(self.eliminations[:1])
                     self.factors.choice[:] = 0
                     return Failure(Status.SINGULAR, stage=k)
-                self._tolerance = min(10 * errors[k], USABLE)  # no order does better: stop searching
+                self.tolerance = min(10 * errors[k], USABLE)  # no order does better: stop searching
         self._drop_unused()
         return None
 
@@ -237,7 +253,7 @@ class StageLinearization:
             coefficients = aligned(self.length + 1, longest)
             coefficients[:, : self.entries] = factors.coefficients
             for share in self._shares:
-                share.record.lanes = aligned(longest * LANES)
+                share.record.lanes = aligned(1, longest * LANES)
             factors.coefficients = coefficients
         tables = {}
         for name, arrays in zip(Elimination.__annotations__, zip(*eliminations, strict=True), strict=True):
@@ -247,6 +263,14 @@ class StageLinearization:
                 row[: array.size] = array
         factors.replace(**tables)
         self.eliminations = eliminations
+
+    def keep_lanes(self, count: int) -> Floats:
+        """[block], with room for so many vectors. It starts with the coefficients, until the pivot orders change."""
+        lanes = aligned(len(self._values), count * LANES)
+        for share in self._shares:
+            share.record.lanes = lanes
+        self._in_parallel(_Share.factor, 0, self.tolerance)
+        return lanes
 
     def forward(
         self,

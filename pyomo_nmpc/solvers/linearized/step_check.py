@@ -35,7 +35,7 @@ class StepCheck:
         stage = horizon.stage
         self._tape = stage.shared(values_tape).sized(horizon.length)
         self._loaded = False
-        self._trial = judging.TrialStep(
+        self.trial = judging.TrialStep(
             posed=posed,
             depth=np.arange(horizon.length) if horizon.tree is None else horizon.tree.depth,
             arguments=np.zeros(posed.factors.arguments.shape),
@@ -47,17 +47,21 @@ class StepCheck:
             residuals=np.zeros((horizon.length, stage.residuals.numel())),
         )
 
+    @property
+    def tape_address(self) -> int:
+        return self._tape.instructions.address
+
     def use(self, history: StepHistory | None) -> StepHistory:
         """Read and write this history from now on; with None, a new one."""
         history = history or no_history(self._horizon.stage)
-        self._trial.replace(
+        self.trial.replace(
             proven=history.proven, skipped=history.skipped, prediction_errors=history.errors, effects=history.effects
         )
         return history
 
     def expect(self) -> None:
         """The QP is solved for the expected state."""
-        judging.expect(self._trial.address)
+        judging.expect(self.trial.address)
         if not self._loaded:  # now, and not at the first large step of a running loop
             judging.holds.compile("(int64, float64, boolean)")
             judging.needs_test.compile("(int64,)")
@@ -66,7 +70,7 @@ class StepCheck:
 
     def holds(self, *, strictly: bool = False) -> bool:
         """`strictly` counts the errors of late stages in full."""
-        trial = self._trial
+        trial = self.trial
         if not judging.needs_test(trial.address):
             return True
         self._tape(trial.arguments)
@@ -75,8 +79,8 @@ class StepCheck:
 
     def learn(self) -> None:
         """From the step of a feedback."""
-        if judging.note_prediction_error(self._trial.address) and not self.holds():
+        if judging.note_prediction_error(self.trial.address) and not self.holds():
             self.distrust()
 
     def distrust(self) -> None:
-        self._trial.prediction_errors[:] = 0.0
+        self.trial.prediction_errors[:] = 0.0

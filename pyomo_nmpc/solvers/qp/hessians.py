@@ -87,6 +87,7 @@ class GaussNewton(Hessian):
         stage = horizon.stage
         nodes = linearization.residual_nodes
         self._squares = Quadratic(nodes, nodes, np.zeros((horizon.length, nodes.size)), convex=True)
+        self._squares.is_squares = True
         self.needs_duals = bool(stage.convex.size)
         self._curvature = stage.shared(_outer_curvature) if stage.convex.size or stage.cost.numel() else None
         if self._curvature is not None:

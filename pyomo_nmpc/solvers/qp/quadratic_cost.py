@@ -18,8 +18,18 @@ class Quadratic:
         self.columns = columns
         self.values = values
         self.convex = convex
+        self.is_squares = False  # of the residuals, all with one weight
         self.nodes, self._rows = np.unique(rows, return_inverse=True)
         self._columns = np.searchsorted(self.nodes, columns)
+
+    @property
+    def weight(self) -> float:
+        """That of squares."""
+        return self.values.item(0) if self.values.size else 0.0
+
+    def as_fields(self) -> dict[str, np.ndarray]:
+        """For a kernel that does as `times` does."""
+        return {"rows": self._rows, "columns": self._columns, "values": self.values}
 
     def times(self, directions: Floats, out: Floats | None = None) -> Floats:
         """The Hessian times directions [stage, node, direction], whose last nodes are `nodes`."""

@@ -6,20 +6,33 @@ the limits.
 """
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
-from pyomo_nmpc.solvers.kernels.algebra import dense
+from pyomo_nmpc.solvers.kernels.algebra import dense, reducing, riccati, sweeps
+from pyomo_nmpc.solvers.kernels.compilation.records import Record
+from pyomo_nmpc.solvers.kernels.compilation.routines import Routine
 from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, aligned, padded
 from pyomo_nmpc.solvers.linearized.stages import Peaks, StageLinearization
 from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
+from pyomo_nmpc.solvers.qp.sparse_stages import is_small, sparse_stages
 from pyomo_nmpc.solvers.staged import Horizon
 
 _ROWS_AT_ONCE = 64  # in one reverse sweep
 _MOST_WATCHED = 32  # nodes that are recorded along with the cost's
+_FEW_MOVES = 64  # whose limits come for next to nothing
 _BACKWARD = 3.0  # the time of a direction in reverse, in those of one forward
+
+
+class Compiled(NamedTuple):
+    """`kernel(record.address)` does what the last `factor` has done."""
+
+    kernel: Routine
+    record: Record
+    cancels: bool  # whether a small pivot means that digits are lost
 
 
 class Reduction(ABC):
@@ -48,6 +61,28 @@ class Reduction(ABC):
 
         `weights` are those of the rows, if `steepness` is going to be asked for.
         """
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it needs no sweep, so that one of every direction would take longer than all of it."""
+        return False
+
+    @property
+    @abstractmethod
+    def compiled(self) -> Compiled | None:
+        """If that is a matter of kernels alone."""
+
+    def _swept(self, cost: Quadratic, factor: Routine, system: Record, **sweep: object) -> Compiled:
+        record = reducing.Swept(
+            factors=self.linearization.factors.address,
+            forward=sweeps.forward,
+            multiply=sweeps.multiply,
+            factor=factor,
+            system=system.address,
+            **sweep,
+            **cost.as_fields(),
+        )
+        return Compiled(reducing.by_sweep, record, factor is dense.condense)
 
     @abstractmethod
     def pushed(self, free: Floats) -> Floats:
@@ -147,6 +182,7 @@ class Condensing(Reduction):
             recorded=self._recorded.reshape(-1, width),
             weighted=self._weighted.reshape(-1, width),
             first_term=nodes * self._free.repeat(controls),
+            summed=not self._by_product,
         )
         self._laid_out = nodes, bounded
 
@@ -156,6 +192,8 @@ class Condensing(Reduction):
         linearization = self.linearization
         nodes = cost.nodes
         self._nodes = nodes
+        self._cost = cost
+        self._weights = weights
         if (nodes.size, weights is not None) != self._laid_out:
             self._lay_out(nodes.size, weights is not None)
         self._start[...] = self._identity
@@ -175,8 +213,28 @@ class Condensing(Reduction):
             system.fill(0.0)
             system[:, : len(coupling)] = coupling.T
             system[:size, self._first : self._first + width] = hessian[self._free].reshape(size, width)
-        least: float = dense.condense(self._condensed.address, not self._by_product)
+        least: float = dense.condense(self._condensed.address)
         return least
+
+    @property
+    def compiled(self) -> Compiled | None:
+        if not self._by_product:
+            return None
+        return self._swept(
+            self._cost,
+            dense.condense,
+            self._condensed,
+            nodes=self._nodes,
+            gain=self.gain,
+            start=self._identity,
+            state=self._start,
+            feed=self._units,
+            recorded=self._recorded,
+            widths=self._widths,
+            chained=True,
+            weighted=self._weighted,
+            **({} if self._weights is None else {"weights": self._weights, "peaks": self._peaks}),
+        )
 
     def rows(self, rows: Indices) -> tuple[Floats, Floats]:
         if self._recorded.shape[2] == padded(self.size):  # the state's directions are not swept
@@ -217,7 +275,8 @@ class Riccati(Reduction):
     feedback, so it is accurate for unstable plants too.
     """
 
-    def __init__(self, horizon: Horizon, linearization: StageLinearization) -> None:
+    def __init__(self, horizon: Horizon, linearization: StageLinearization, *, all_controls: bool = False) -> None:
+        """The direct rows are those of `all_controls`, or only of the first."""
         super().__init__(horizon, linearization)
         length, controls, states = self.gain.shape
         width = padded(states + controls)
@@ -229,27 +288,74 @@ class Riccati(Reduction):
         self._units[self._free] = np.eye(controls, width, states)
         level = np.zeros(length, int) if horizon.tree is None else horizon.tree.level
         self._siblings = np.flatnonzero(horizon.leader != np.arange(length))
-        self._recursion = dense.Recursion(
+        self.direct = self._control_rows if all_controls else self._control_rows[:controls]
+        self.by_free = np.zeros((self.size, self.direct.size))
+        self.by_state = aligned(states, padded(self.direct.size))
+        self._recursion = riccati.Recursion(
             held=np.array(horizon.held),
             leader=horizon.leader,
             level=level,
             gain=self.gain,
             roots=self._roots,
             squares=aligned(3 + int(level.max()), width, width),
-            system=aligned(controls, padded(width + 2 * padded(controls), 32)),
+            by_state=self.by_state,
+            by_free=self.by_free,
         )
-        self.direct = self._control_rows[:controls]
-        self.by_free = np.zeros((self.size, controls))
-        self.by_state = aligned(states, padded(controls))
         self._count = -1  # of the cost's nodes
+        self._keeps_costs = False
+        self._sparse: riccati.SparseStages | None = None
+        self._sparse_orders: object = None  # the pivot orders for which that was made
+
+    def sparse(self) -> riccati.SparseStages | None:
+        """If it is the quicker way for a cost of squares."""
+        orders = self.linearization.eliminations
+        if orders is not self._sparse_orders and self.horizon.tree is None and not self._keeps_costs:
+            self._sparse = sparse_stages(self.linearization, self._recursion)
+            self._sparse_orders = orders
+        return self._sparse
 
     def factor(self, cost: Quadratic, weights: Floats | None = None) -> float:
-        self.slopes(
-            self.linearization,
-            np.concatenate([self.horizon.stage.exit, [self.linearization.one], cost.nodes]),
-            self._room_for(cost),
+        self._cost = cost
+        if cost.is_squares and (sparse := self.sparse()) is not None:
+            sparse.weight[0] = cost.weight
+            least: float = riccati.sparse_riccati(sparse.address)
+            return least
+        self.slopes(self.linearization, self._recorded_nodes(), self._room_for(cost))
+        least = self._recur(cost)
+        if self._has_all_controls:
+            self.by_free[...], self.by_state[:, : self.size] = self.rows(self.direct)
+        return least
+
+    @property
+    def is_sparse(self) -> bool:
+        return self._sparse is not None
+
+    @property
+    def _has_all_controls(self) -> bool:
+        return self.direct.size > self.gain.shape[1]
+
+    def _recorded_nodes(self) -> Indices:
+        return np.concatenate([self.horizon.stage.exit, [self.linearization.one], self._cost.nodes])
+
+    @property
+    def compiled(self) -> Compiled | None:
+        if self._cost.is_squares and self._sparse is not None:
+            return Compiled(riccati.sparse_riccati, self._sparse, cancels=False)
+        if self._has_all_controls:
+            return None
+        return self._swept(
+            self._cost,
+            riccati.riccati,
+            self._recursion,
+            nodes=self._recorded_nodes(),
+            gain=self._holding,
+            start=self._start,
+            state=self._start,
+            feed=self._units,
+            recorded=self._recursion.recorded,
+            widths=self._all,
+            weighted=self._recursion.weighted,
         )
-        return self._recur(cost)
 
     def slopes(self, linearization: StageLinearization, nodes: Indices, out: Floats) -> None:
         """Of these nodes within each stage, as [stage, node, state or constant or control], padded."""
@@ -273,20 +379,18 @@ class Riccati(Reduction):
 
     def keep_costs_to_go(self) -> Floats:
         """An array that each `factor` fills with the Hessians [stage, state, state] of the cost from that stage on."""
+        self._keeps_costs = True
         self._recursion.to_go = np.zeros((len(self.gain), self.gain.shape[2], self.gain.shape[2]))
         return self._recursion.to_go
 
     def _recur(self, cost: Quadratic) -> float:
         recursion = self._recursion
-        controls = self.gain.shape[1]
         cost.times(recursion.recorded, recursion.weighted)
-        least: float = dense.riccati(recursion.address)
+        least: float = riccati.riccati(recursion.address)
         if (siblings := self._siblings).size:
             leaders = self.horizon.leader[siblings]
             self.gain[siblings] = self.gain[leaders]
             self._roots[siblings] = self._roots[leaders]
-        self.by_free[:controls] = self._roots[0]
-        self.by_state[:, :controls] = self.gain[0].T
         return least
 
     def pushed(self, free: Floats) -> Floats:
@@ -309,9 +413,15 @@ def is_condensing_cheaper(horizon: Horizon, entries: int) -> bool:
     condensing = 1.5 * moves * entries + 4 * moves**3 / horizon.length
     riccati = directions * entries + 2 * directions**3
     # With few moves the limits of all controls come for free, which outweighs the count.
-    return moves <= 64 or condensing <= riccati
+    return moves <= _FEW_MOVES or condensing <= riccati
 
 
-def cheaper_reduction(horizon: Horizon, linearization: StageLinearization) -> Reduction:
+def cheaper_reduction(horizon: Horizon, linearization: StageLinearization, cost: Quadratic) -> Reduction:
+    """Where a stage's slopes are few or sparse, the recursion for squares is far ahead of all else."""
+    if cost.is_squares:
+        few_moves = (~horizon.held).sum() * horizon.stage.control_size <= _FEW_MOVES
+        recursion = Riccati(horizon, linearization, all_controls=few_moves) if is_small(horizon.stage) else None
+        if recursion is not None and recursion.sparse() is not None:
+            return recursion
     method = Condensing if is_condensing_cheaper(horizon, linearization.entries) else Riccati
     return method(horizon, linearization)

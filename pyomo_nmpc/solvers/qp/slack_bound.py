@@ -24,7 +24,7 @@ class SlackBound:
     def __init__(self, posed: feedback.FeedbackQp) -> None:
         self._posed = posed
         states = posed.state.size
-        self._weights = np.zeros(posed.lower.shape)
+        self.weights = np.zeros(posed.lower.shape)
         self._recent = np.zeros((min(LANES, states) + 1, states))
         posed.replace(basis=np.eye(min(LANES, states), states), rates=np.zeros(LANES), by_state=np.full(states, np.nan))
         self._expected = np.zeros(states)
@@ -51,17 +51,17 @@ class SlackBound:
     def weights_in_plan(self) -> Floats:
         """For the reduction of a new QP."""
         self.withdraw()
-        feedback.weigh_rows(self._posed.address, False, self._weights)
-        return self._weights
+        feedback.weigh_rows(self._posed.address, False, self.weights)
+        return self.weights
 
     def establish(self, reduction: Reduction, free: Floats | None) -> None:
         """Once the QP is solved for the expected state, with this e."""
         posed = self._posed
         self._expected = self._posed.anchor.copy()
-        growth = feedback.weigh_rows(posed.address, True, self._weights)
-        by_state, self._by_free = reduction.steepness(self._weights, growth)
+        growth = feedback.weigh_rows(posed.address, True, self.weights)
+        by_state, self._by_free = reduction.steepness(self.weights, growth)
         self._has_basis = not by_state @ self._sizes < _AMPLE
-        posed.rates[: len(posed.basis)] = reduction.peaks(posed.basis.T, self._weights) if self._has_basis else -1.0
+        posed.rates[: len(posed.basis)] = reduction.peaks(posed.basis.T, self.weights) if self._has_basis else -1.0
         self._free = 0.0 if free is None else free
         posed.by_state[:] = by_state
 

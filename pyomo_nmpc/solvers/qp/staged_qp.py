@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
-from pyomo_nmpc.solvers.kernels.algebra import dense
+from pyomo_nmpc.solvers.kernels.algebra import dense, riccati
 from pyomo_nmpc.solvers.kernels.compilation.simd import aligned, padded
 from pyomo_nmpc.solvers.kernels.real_time import feedback
 from pyomo_nmpc.solvers.kernels.real_time.feedback import BEYOND, CLEAR, NEAR
@@ -86,7 +86,7 @@ class StagedQp:
         posed.replace(gain=reduction.gain, optimal=reduction.optimal, moving=reduction.moving, product=product)
         self._use(reduction.direct, reduction.by_free, reduction.by_state)
         affordable = posed.state.size <= QP.most_states or isinstance(reduction, Riccati)
-        affordable = affordable and self.horizon.tree is None
+        affordable = affordable and self.horizon.tree is None and not reduction.is_sparse
         if self._quick and affordable and self.horizon.length * self.linearization.entries > QP.short_sweep:
             self.bound = self.bound or SlackBound(posed)
         self.reduction = reduction
@@ -102,7 +102,7 @@ class StagedQp:
         self._by_free = by_free
         self._table = table[:3, : rows.size]
         self._first = table[0, : self._controls]
-        self._first_slopes = by_state[: posed.state.size, : self._controls].T
+        self.first_slopes = by_state[: posed.state.size, : self._controls].T
         posed.replace(rows=rows, slopes=by_state, table=table)
 
     def prepare(self, plan: Floats, expected: Floats, active_set_guess: Indices, cost: Quadratic) -> Failure | None:
@@ -110,7 +110,9 @@ class StagedQp:
         horizon = self.horizon
         posed = self.posed
         reduction = self.reduction or self._reduce_by(
-            (TreeRiccati if horizon.tree else cheaper_reduction)(horizon, self.linearization)
+            TreeRiccati(horizon, self.linearization)
+            if horizon.tree
+            else cheaper_reduction(horizon, self.linearization, cost)
         )
         if posed.lower is not horizon.lower or posed.upper is not horizon.upper:
             posed.replace(lower=horizon.lower, upper=horizon.upper)
@@ -132,15 +134,25 @@ class StagedQp:
         finally:
             if active_set_guess.size:
                 posed.in_qp.flat[new] = False
-        self._plan = plan
+        self.plan = plan
         self.elastic = 0
         if active_set_guess.size:
             self._add(active_set_guess[~posed.in_qp.take(active_set_guess)])
         return self._solve_and_check(expected)
 
+    @property
+    def has_only_direct_rows(self) -> bool:
+        return self.reduction is not None and self.posed.rows is self.reduction.direct and self.is_unlimited
+
+    def note_posed(self, plan: Floats) -> None:
+        """Kernels have done what `prepare` does, and no limit acts."""
+        self.plan = plan
+        self.unswept = False
+        self._qp = None
+
     def warm_up(self) -> None:
         """Load or compile the kernels that only some samples need."""
-        for kernel in (dense.riccati, feedback.answer):
+        for kernel in (riccati.riccati, feedback.answer):
             kernel.compile("(int64,)")
         if self.reduction is not None and self.linearization.eliminations:
             (TreeRiccati if self.horizon.tree else Reduction).rows(self.reduction, self.reduction.direct)
@@ -157,7 +169,7 @@ class StagedQp:
 
     def _factor(self, cost: Quadratic, weights: Floats | None) -> bool:
         assert self.reduction is not None
-        self._cost = cost
+        self.cost = cost
         least = self.reduction.factor(cost, weights)
         if (
             least < QP.least_pivot
@@ -279,11 +291,11 @@ class StagedQp:
 
     def first_step(self) -> float:
         """How far the first controls move from the plan's."""
-        return float(np.abs(self.first_controls() - self._plan[0, self.horizon.stage.controls]).max())
+        return float(np.abs(self.first_controls() - self.plan[0, self.horizon.stage.controls]).max())
 
     def is_idle(self) -> bool:
         """Whether one of the first controls stays as it is in the plan, though no limit holds it."""
-        steps = (self.first_controls() - self._plan[0, self.horizon.stage.controls]).tolist()
+        steps = (self.first_controls() - self.plan[0, self.horizon.stage.controls]).tolist()
         return any(abs(step) <= IDLE and not self._multipliers()[i] for i, step in enumerate(steps))
 
     def objective(self) -> float:
@@ -312,10 +324,10 @@ class StagedQp:
         horizon = self.horizon
         size = self.horizon.stage.size
         nodes = np.hstack([self.values(), np.ones((horizon.length, 1))])
-        nodes[:, :size] -= self._plan
+        nodes[:, :size] -= self.plan
         rows = np.zeros(horizon.lower.shape)
         rows.flat[self._rows] = self._multipliers()
-        weights = self._cost.gradient(nodes)
+        weights = self.cost.gradient(nodes)
         weights[:, : rows.shape[1]] += rows
         # At the solution the gain adds nothing, but it keeps rounding errors from growing on an unstable plant.
         equations, entering = self.linearization.multipliers(weights, self.reduction.gain)
@@ -327,7 +339,7 @@ class StagedQp:
 
     def _gain(self) -> Callable[[], Floats]:
         """The slope of the first controls in the state, for as long as the active set stays."""
-        unlimited = self._first_slopes.copy()
+        unlimited = self.first_slopes.copy()
         if (qp := self._acting) is None:
             return unlimited.copy
         held, give = qp.holding()

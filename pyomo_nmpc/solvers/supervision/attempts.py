@@ -59,18 +59,10 @@ def tested_step(solver: Solver) -> Result:
     step = solver.step
     if (failure := step.embed(solver.initial)) is not None:
         return Result.of(failure)
-    return _REJECTED if solver.state.is_guess or not step.holds() or _may_be_at_saddle(solver) else _ONE_STEP
-
-
-def _may_be_at_saddle(solver: Solver) -> bool:
     state = solver.state
-    qp = solver.step.qp
-    assert state.plan is not None
-    return (
-        saddles.is_due(solver.horizon, state, qp.objective())
-        and qp.is_idle()
-        and bool(saddles.rests(solver.horizon, state.plan).any())
-    )
+    if state.is_guess or not step.holds() or saddles.may_be_at_one(solver.horizon, state, step.qp):
+        return _REJECTED
+    return _ONE_STEP
 
 
 def plain_step(solver: Solver) -> Result:

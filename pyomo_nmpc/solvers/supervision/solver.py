@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.solvers.iterations import saddles
 from pyomo_nmpc.solvers.iterations.full_solve import IpoptSolver
 from pyomo_nmpc.solvers.iterations.options import IpoptOptions, SqpOptions
 from pyomo_nmpc.solvers.iterations.rounded_kinks import RoundedKinks
@@ -15,11 +16,13 @@ from pyomo_nmpc.solvers.state import SolverState
 from pyomo_nmpc.solvers.supervision.supervisor import Recovery, supervise
 from pyomo_nmpc.status import Status
 lazy from pyomo_nmpc.solvers.iterations.newton_step import NewtonStep  # with it comes Numba
+lazy from pyomo_nmpc.solvers.iterations.quiet_step import QuietStep
 lazy from pyomo_nmpc.solvers.qp.staged_qp import StagedQp
 
 SAME_STATE = 1e-6  # scaled; a solution for one initial state serves another that is so near
 AGREEING_STEP = 1e-3  # of the first controls, scaled; a QP that moves them further does not stand for a solution
 _NOTHING_YET = Result(Status.OK)
+_QUIET_STEP = Result(Status.OK, iterations=1)
 
 
 class Method(NamedTuple):
@@ -66,13 +69,18 @@ class Solver:
         self.prepared = _NOTHING_YET
         self.is_posed = False  # whether a QP waits for feedback
         self.has_stepped = False  # whether the solution is still in the QP
-        self._solution: Solution | None = None
+        self._owes_learning = False
+        self.last_solution: Solution | None = None
         if "step" in vars(self):
             self.step.restore(state)
 
     @functools.cached_property
     def step(self) -> NewtonStep:
         return NewtonStep(self.horizon, self.state, quick=self.usual.anticipates, tested=self.usual.tests_steps)
+
+    @functools.cached_property
+    def quiet_step(self) -> QuietStep:
+        return QuietStep(self.step)
 
     @property
     def qp(self) -> StagedQp:
@@ -116,7 +124,8 @@ class Solver:
     def prepare(self, expected: Floats) -> Result:
         """Do all that can be done before the initial state is known."""
         if self.has_stepped:
-            self.solution()
+            self.take_step()
+        self.learn()
         state = self.state
         struggles = self._ipopt is not None and (state.limits_conflict or state.needs_rounding)
         self.method = method = self._by_sqp if struggles and self._by_sqp is not None else self.usual
@@ -129,6 +138,34 @@ class Solver:
             self._plan_to_start_from()
             self.is_posed = self.step.embed(expected) is None
         return self.prepared
+
+    def prepares_quietly(self, expected: Floats, *, advances: bool) -> bool:
+        """`advance` and `prepare` in one compiled call, if the last sample was quiet and this one turns out so too."""
+        state = self.state
+        method = self.usual
+        is_usual = method.tests_steps and self.method is method and state.had_solution and not self.has_stepped
+        if not (is_usual and self.quiet_step.is_possible()):
+            return False
+        step = self.step
+        last = state.plan
+        learns = self._owes_learning
+        self._owes_learning = False
+        self.is_posed = False
+        if not self.quiet_step.prepare(expected, learns=learns, shifts=advances and method.shifts):
+            return False
+        if saddles.may_be_at_one(self.horizon, state, step.qp):
+            state.plan = last
+            return False
+        state.hessian = method.hessian
+        self.initial = expected
+        self.prepared = _QUIET_STEP
+        self.is_posed = True
+        step.qp.get_ready()
+        return True
+
+    @property
+    def was_quiet(self) -> bool:
+        return self.is_posed and self.prepared is _QUIET_STEP
 
     def feedback(self, initial: Floats) -> Result:
         """Solve for the real initial state."""
@@ -197,7 +234,7 @@ class Solver:
         else:
             self.state.move_to(solution, np.flatnonzero(np.abs(solution.duals.rows) > IDLE))
         self.state.limits_conflict = result.status is Status.INFEASIBLE
-        self._solution = solution
+        self.last_solution = solution
 
     def _anticipate(self, first: Result) -> Result:
         """Finish the solve, and leave a QP for feedback if one can stand for the solution. On a kink none can."""
@@ -246,12 +283,25 @@ class Solver:
 
     def solution(self) -> Solution:
         """Of the last solve that has had one. The rest of a step waits until the move is out, or until this asks."""
+        solution = self.take_step()
+        self.learn()
+        return solution
+
+    def take_step(self) -> Solution:
+        """The same, but `learn` or `prepares_quietly` must follow before the horizon's numbers change."""
         if self.has_stepped:
-            self._solution = self.step.take(moves_on=self.method.ipopt is None)
+            self.last_solution = self.step.take(moves_on=self.method.ipopt is None)
             self.has_stepped = False
             self.is_posed = False
-        assert self._solution is not None
-        return self._solution
+            self._owes_learning = True
+        assert self.last_solution is not None
+        return self.last_solution
+
+    def learn(self) -> None:
+        """Test the step that has last been taken, to know how far the next may be trusted."""
+        if self._owes_learning:
+            self._owes_learning = False
+            self.step.learn()
 
     def latest_plan(self) -> tuple[Floats, StagedQp | None]:
         """Of a preparation or a feedback that has a solution; and the QP whose solution it is, if that still stands."""

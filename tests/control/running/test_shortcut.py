@@ -58,3 +58,62 @@ def test_an_array_calls_no_pandas_and_a_move_keeps_its_values(reactor):
     controller.prepare()
     with pytest.raises(nmpc.DataError, match="state"):
         controller.feedback(np.ones(3))
+
+
+def closed_loop_of(controller, system, script):
+    """What can be seen of each move, and the Python calls of each preparation."""
+    plant = nmpc.Simulator(system, sample_time=controller.sample_time)
+    random = np.random.default_rng(1)
+    moves = []
+    counts = []
+    for k in range(60):
+        controller = script(controller, k) or controller
+        counts.append(len(files_of_calls(controller.prepare)[1]))
+        state = plant.state.to_numpy() * (1 + 1e-4 * random.normal(size=4)) * (1.2 if k == 45 else 1)
+        moves.append(controller.feedback(state))
+        if k % 17 == 0:
+            assert moves[-1].objective >= 0  # which takes the solution early
+        plant.step(moves[-1])
+    return moves, counts
+
+
+def eventful(controller, k):
+    if k == 20:
+        controller.update(setpoints={"cB": 1.04}, weights={"cB": 30})
+    if k == 28:
+        controller.applied({"flow": 15.0})
+    if k == 33:
+        controller.prepare()
+    return copy.deepcopy(controller) if k == 38 else None
+
+
+@pytest.mark.parametrize(
+    ("options", "reduction"),
+    [
+        ({}, "sparse_riccati"),
+        ({"transcription": nmpc.MultipleShooting(integrator=nmpc.RungeKutta(steps=2))}, "sparse_riccati"),
+        ({"horizon": 40, "blocks": [1, 2, 5], "strategy": nmpc.RealTimeIteration(shift=False)}, "sparse_riccati"),
+        ({"horizon": [1, 1, 2, 4]}, "condense"),
+        ({"horizon": 150}, "riccati"),
+    ],
+    ids=["collocation", "explicit", "blocks", "condensing", "dense"],
+)
+def test_a_preparation_by_one_kernel_gives_the_moves_of_the_long_way(reactor, options, reduction, monkeypatch, request):
+    def run():
+        cost = nmpc.Tracking(setpoints={"cB": 1.07, "flow": 14.19, "QK": -1113.5}, weights={"flow": 1e-3, "QK": 1e-8})
+        settings = {"sample_time": 20, "horizon": 8, "strategy": nmpc.RealTimeIteration()} | options
+        return closed_loop_of(nmpc.Controller(reactor, cost=cost, **settings), reactor, eventful)
+
+    if reduction != "sparse_riccati":
+        request.getfixturevalue("by_sweeps")
+    quick, counts = run()
+    monkeypatch.setattr("pyomo_nmpc.solvers.iterations.quiet_step.QuietStep.is_possible", lambda _: False)
+    slow, long_counts = run()
+    for move, expected in zip(quick, slow, strict=True):
+        assert (move.status, move.time, move.iterations) == (expected.status, expected.time, expected.iterations)
+        assert (move.u.tolist(), move.objective) == (expected.u.tolist(), expected.objective)
+    for move, expected in zip(quick[5::9], slow[5::9], strict=True):
+        pd.testing.assert_frame_equal(move.prediction, expected.prediction, check_exact=True)
+        pd.testing.assert_frame_equal(move.gain, expected.gain, check_exact=True)
+    keeps_bound = reduction == "riccati"  # on the slack, as the horizon is long
+    assert np.median(counts) < (0.8 if keeps_bound else 0.3) * np.median(long_counts)

@@ -33,7 +33,7 @@ def controller(A, B, horizon, strategy):
 
 @pytest.mark.parametrize(("horizon", "method"), [(20, Condensing), (90, Riccati)])
 @pytest.mark.parametrize("seed", range(2))
-def test_the_bound_is_above_the_slack_that_is_really_used(horizon, method, seed):
+def test_the_bound_is_above_the_slack_that_is_really_used(horizon, method, seed, by_sweeps):
     control, random = controller(*chain(seed), horizon, nmpc.RealTimeIteration()), np.random.default_rng(seed)
     qp, usual, shares = planner_of(control).solver.qp, random.normal(size=SIZE), []
     limits = problem_of(control).horizon

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pyomo_nmpc.arrays import Flags, Floats, Indices
+from pyomo_nmpc.arrays import Floats, Indices
 from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
-from pyomo_nmpc.solvers.kernels.compilation.records import Record, array, opened
+from pyomo_nmpc.solvers.kernels.compilation.records import Record, array, integer, opened
 from pyomo_nmpc.solvers.kernels.compilation.simd import (
     LANES,
     MANY_REGISTERS,
@@ -23,7 +23,7 @@ PIVOT_FLOOR = 1e-9
 
 
 @helper
-def _clear(matrix: Floats) -> None:
+def clear(matrix: Floats) -> None:
     for at in range(0, matrix.size, LANES):
         store(matrix, at, zero8())
 
@@ -64,7 +64,7 @@ def _add_rows(a: Floats, row: int, b: Floats, columns: tuple, terms: tuple, c: F
 
 
 @helper
-def _add_product(a: Floats, first: int, b: Floats, terms: int, c: Floats, rows: int, sign: float, upper: bool) -> None:
+def add_product(a: Floats, first: int, b: Floats, terms: int, c: Floats, rows: int, sign: float, upper: bool) -> None:
     """c[:rows] += sign a[:terms, first:]' b[:terms], as wide as c; with `upper`, at least from the diagonal on."""
     for row in range(0, rows, 4):
         column = row // LANES * LANES if upper else 0
@@ -113,19 +113,20 @@ class Condensed(Record):
     weighted: Floats = array(float, 2)  # the cost's Hessian times that
     first_term: Indices = array(int)  # for each control, the first row of those two that it reaches
     system: Floats = array(float, 2)  # [control, direction or control], as `_eliminate` has it
+    summed: int = integer()  # if a reverse sweep fills that; else it is the product of the first two
     optimal: Floats = array(float, 2)  # [state or constant, control], with padding
 
 
 @kernel
-def condense(address: int, summed: bool) -> float:
-    """Factor the Hessian in all controls; unless the `system` is `summed` already, form it first."""
+def condense(address: int) -> float:
+    """Factor the Hessian in all controls."""
     c = opened(Condensed, address)
     system = c.system
     size = c.first_term.size
     controls = c.optimal.shape[1]
     first = c.optimal.shape[0]
-    if not summed:
-        _clear(system)
+    if not c.summed:
+        clear(system)
         for row in range(0, size, 4):
             terms = (c.first_term[row], c.recorded.shape[0])
             diagonal = first + row // LANES * LANES
@@ -133,75 +134,9 @@ def condense(address: int, summed: bool) -> float:
                 at = row * system.shape[1] + columns[0]
                 _add_rows(c.weighted, first + row, c.recorded, columns, terms, system, at, 1.0)
     least = _eliminate(system, size, first)
-    _clear(c.optimal)
+    clear(c.optimal)
     for row in range(0, first, 4):
         _add_rows(
             system, row, system, (first + controls, first + 2 * controls), (0, size), c.optimal, row * controls, -1.0
         )
-    return least
-
-
-class Recursion(Record):
-    """Directions are the state, the constant and the controls of one stage."""
-
-    recorded: Floats = array(float, 3)  # [stage; end state, constant, or node of the cost; direction]
-    weighted: Floats = array(float, 3)  # the cost's Hessian times its last rows
-    held: Flags = array(bool)
-    leader: Indices = array(int)  # these two as a `Tree` has them
-    level: Indices = array(int)
-    gain: Floats = array(float, 3)
-    roots: Floats = array(float, 3)  # L^-1, where L L' is the Hessian in a stage's controls
-    to_go: Floats = array(float, 3)  # each stage's cost to go, if that is wanted
-    squares: Floats = array(float, 3)  # [direction, direction]: three for scratch, and a sum for each level
-    system: Floats = array(float, 2)
-
-
-@kernel
-def riccati(address: int) -> float:
-    """The backward recursion for the cost-to-go, in the state extended by the constant 1. Returns the least pivot."""
-    r = opened(Recursion, address)
-    controls = r.gain.shape[1]
-    states = r.gain.shape[2]
-    size = r.recorded.shape[2]
-    least = 1.0
-    to_go = r.squares[0]
-    carried = r.squares[2]
-    system = r.system
-    unit = size + (controls + 7) // LANES * LANES
-    _clear(r.squares)
-    for k in range(r.held.size - 1, -1, -1):
-        hessian = r.squares[2 + r.level[k]] if r.level[k] else r.squares[1]
-        _clear(carried)
-        _add_product(to_go, 0, r.recorded[k], states, carried, states, 1.0, False)
-        _add_product(r.recorded[k], 0, carried, states, hessian, states + controls, 1.0, True)
-        _add_product(
-            r.recorded[k, states:], 0, r.weighted[k], r.weighted.shape[1], hessian, states + controls, 1.0, True
-        )
-        if r.leader[k] != k:  # the stage before it is a leaf
-            _clear(to_go)
-            continue
-        if not r.held[k]:
-            _clear(system)
-            for i in range(controls):
-                for j in range(i, controls):
-                    system[i, size + j] = hessian[states + i, states + j]
-                for j in range(states):
-                    system[i, j] = hessian[j, states + i]
-            pivot = _eliminate(system, controls, size)
-            least = min(least, pivot) if least > PIVOT_FLOOR else least
-            _clear(carried)
-            _add_product(system, unit, system, controls, carried, controls, -1.0, False)
-            _add_product(system, 0, system, controls, hessian, states, -1.0, True)
-            for i in range(controls):
-                for j in range(controls):
-                    r.roots[k, i, j] = system[i, unit + j]
-                for j in range(states):
-                    r.gain[k, i, j] = carried[i, j]
-        for i in range(states):
-            for j in range(i, states):
-                to_go[i, j] = to_go[j, i] = hessian[i, j]
-        for i in range(states if r.to_go.size else 0):
-            for j in range(states):
-                r.to_go[k, i, j] = to_go[i, j]
-        _clear(hessian)
     return least

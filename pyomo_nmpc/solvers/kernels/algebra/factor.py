@@ -34,6 +34,7 @@ class Factors(Record):
     lower_stop: np.ndarray = array(np.uint32, 2)  # the end of L in each forward row
     back_row: np.ndarray = array(np.uint32, 2)  # by node
     essential: np.ndarray = array(np.uint32, 2)  # by node: whether the next state or an output needs it
+    is_explicit: int = integer()  # if each equation has one unknown, as after explicit steps: nothing is factored
     leaving: Indices = array(int)  # the nodes of the next stage's state
     parent: Indices = array(int)  # the stage that each one follows; -1 for the first state
     leader: Indices = array(int)  # and the one whose entering state and controls it has, usually itself
@@ -54,7 +55,7 @@ class Share(Record):
     factors: Factors = inner(Factors)
     first: int = integer()
     last: int = integer()
-    lanes: Floats = array(float)  # a vector for each coefficient
+    lanes: Floats = array(float, 2)  # a vector for each coefficient: one row for all blocks, or one for each
     work: Floats = array(float)  # and for each node
     rows: Indices = array(int)  # for each lane, the offset of its coefficients
 
@@ -90,6 +91,36 @@ def _eliminate(f: Factors, order: int, values: Floats, factors: Floats, work: Fl
     e = start[2 * size]
     for a in range(row_start[size], row_start[-1]):
         store(factors, (e + a - row_start[size]) * _L, load(values, place[a] * _L, zero))
+
+
+@helper
+def _divide(f: Factors, order: int, values: Floats, factors: Floats, work: Floats) -> None:
+    """For equations that each give one unknown from what is known. They leave no error in work[:LANES], or NaN."""
+    row_start = f.row_start
+    start = f.start[order]
+    zero = zero8()
+    size = f.pivot_rows.shape[1]
+    error = zero
+    for p in range(size):
+        row = f.pivot_rows[order, p]
+        pivot = np.int64(row_start[row + 1]) - 2  # only the constant comes after it
+        inverse = -1.0 / load(values, f.place[pivot] * _L, zero)
+        store(factors, (start[-1] + p) * LANES, inverse)
+        store(factors, start[2 * size - 1 - p] * _L, zero + 1.0)
+        total = load(values, f.place[pivot] * _L, zero)
+        a = np.int64(row_start[row])
+        for e in range(start[p], start[p + 1]):
+            a += a == pivot
+            coefficient = load(values, f.place[np.uint64(a)] * _L, zero) * inverse
+            store(factors, e * _L, coefficient)
+            total = total + coefficient
+            a += 1
+        error = fma(0.0, total, error)
+    for e in range(start[2 * size], start[-1]):
+        entry = load(values, f.place[e - start[2 * size] + row_start[size]] * _L, zero)
+        store(factors, e * _L, entry)
+        error = error + entry * 0.0
+    store(work, 0, error)
 
 
 @helper
@@ -136,6 +167,7 @@ def factor(address: int, first_order: int, tolerance: float) -> float:
     work = share.work
     worst = 0.0
     for block in range(share.first, share.last):
+        lanes = share.lanes[block % share.lanes.shape[0]]
         stages = range(block * LANES, min(f.choice.size, (block + 1) * LANES))
         for k in stages:
             f.errors[k] = f.errors[k] if first_order else np.inf
@@ -145,10 +177,13 @@ def factor(address: int, first_order: int, tolerance: float) -> float:
                 needed = needed or f.errors[k] > tolerance
             if not needed:
                 break
-            for node in range(f.trial.size):
-                store(work, node * LANES, zero8())
-            _eliminate(f, order, f.values[block], share.lanes, work)
-            _backward_error(f, order, f.values[block], share.lanes, work)
+            if f.is_explicit:
+                _divide(f, order, f.values[block], lanes, work)
+            else:
+                for node in range(f.trial.size):
+                    store(work, node * LANES, zero8())
+                _eliminate(f, order, f.values[block], lanes, work)
+                _backward_error(f, order, f.values[block], lanes, work)
             for lane in range(LANES):
                 k = block * LANES + lane
                 row = f.choice.size
@@ -158,7 +193,7 @@ def factor(address: int, first_order: int, tolerance: float) -> float:
                     row = k
                 share.rows[lane] = row * f.coefficients.shape[1]
             for e in range(0, f.start[order, -1] + f.pivot_rows.shape[1], LANES):
-                transpose(share.lanes, f.arrangement[order], e, f.coefficients, share.rows)
+                transpose(lanes, f.arrangement[order], e, f.coefficients, share.rows)
         for k in stages:
             worst = max(worst, f.errors[k])
     return worst

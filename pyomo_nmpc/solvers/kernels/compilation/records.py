@@ -16,13 +16,14 @@ from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model, typeof_impl
 from numba.np.arrayobj import populate_array
 
+from pyomo_nmpc.solvers.kernels.compilation.routines import RoutineType
 from pyomo_nmpc.solvers.kernels.compilation.simd import Lowering
 
 _WORD = ir.IntType(64)
 
 
 class _Field(NamedTuple):
-    kind: Any  # the type of an array's entries; or else int, or a class of records
+    kind: Any  # the type of an array's entries; or else int, a routine's type, or a class of records
     dimensions: int = 0
     place: int = 0  # in the table, which has the address and then the shape
 
@@ -39,6 +40,11 @@ def inner(kind: type[Record]) -> Any:
     return _Field(kind)
 
 
+def routine(signature: str) -> Any:
+    """A kernel, for `call`."""
+    return _Field(RoutineType(signature))
+
+
 class _RecordType(types.Type):
     def __init__(self, name: str, fields: dict[str, _Field]) -> None:
         self.fields = fields
@@ -48,6 +54,8 @@ class _RecordType(types.Type):
         kind, dimensions, _ = self.fields[name]
         if dimensions:
             return types.Array(from_dtype(kind), dimensions, "C")
+        if isinstance(kind, RoutineType):
+            return kind
         return types.int64 if kind is int else kind.numba_type
 
 
@@ -92,7 +100,9 @@ class Record(metaclass=_RecordClass):
         table = self._table.copy()
         for name, value in values.items():
             kind, dimensions, place = self._fields[name]
-            if not dimensions:
+            if isinstance(kind, RoutineType):
+                table[place] = table[place] if vars(self).get(name) is value else kind.entry_point(value)
+            elif not dimensions:
                 table[place] = value if kind is int else value.address
             elif value.dtype == kind and value.ndim == dimensions and value.flags.c_contiguous:
                 table[place : place + 1 + dimensions] = value.ctypes.data, *value.shape

@@ -242,6 +242,35 @@ def shuffle(*lanes: int) -> Any:
     return picked
 
 
+def _transposed(builder: ir.IRBuilder, tile: list[ir.Value]) -> list[ir.Value]:
+    for bit in (1, 2, 4):  # exchange this bit between the numbers of the vector and of the lane
+        low = [lane - bit + LANES if lane & bit else lane for lane in range(LANES)]
+        high = [lane + bit for lane in low]
+        tile = [_shuffled(builder, tile[i & ~bit], tile[i | bit], high if i & bit else low) for i in range(LANES)]
+    return tile
+
+
+@intrinsic
+def transpose_tile(
+    _typing: object, source: types.Type, first: types.Type, target: types.Type, at: types.Type, stride: types.Type
+) -> Lowering:
+    """target[at + stride j + i] = source[first + stride i + j], for eight values of i and of j."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
+        def address(which: int, row: int) -> ir.Value:
+            offset = builder.add(values[which + 1], builder.mul(values[4], values[4].type(row)))
+            return _address(context, builder, signature.args[which:], (values[which], offset), Vector(LANES))
+
+        tile = [builder.load(address(0, row), align=8) for row in range(LANES)]
+        for row, vector in enumerate(_transposed(builder, tile)):
+            builder.store(vector, address(2, row), align=8)
+        return context.get_dummy_value()
+
+    return types.none(source, types.intp, target, types.intp, types.intp), generate
+
+
 @intrinsic
 def transpose(
     _typing: object, source: types.Type, picks: types.Type, first: types.Type, target: types.Type, rows: types.Type
@@ -265,11 +294,7 @@ def transpose(
         start = values[2]
         places = [builder.mul(entry(1, builder.add(start, word(i))), word(LANES)) for i in range(LANES)]
         tile = [builder.load(address(0, place), align=8) for place in places]
-        for bit in (1, 2, 4):  # exchange this bit between the numbers of the vector and of the lane
-            low = [lane - bit + LANES if lane & bit else lane for lane in range(LANES)]
-            high = [lane + bit for lane in low]
-            tile = [_shuffled(builder, tile[i & ~bit], tile[i | bit], high if i & bit else low) for i in range(LANES)]
-        for lane, row in enumerate(tile):
+        for lane, row in enumerate(_transposed(builder, tile)):
             builder.store(row, address(3, builder.add(entry(4, word(lane)), start)), align=8)
         return context.get_dummy_value()
 
