@@ -17,10 +17,11 @@ def controller_for(seed, states, inputs, strategy, **options):
     random = np.random.default_rng(seed)
     A = np.diag(random.uniform(-1, 0.3, states)) + np.diag(random.uniform(0.5, 1, states - 1), -1)
     B = np.eye(states, inputs) + np.eye(states, inputs, 1)
+    system = linear(A, B, x0=np.ones(states))
     cost = nmpc.Tracking(setpoints={"x": 0.5}, move_weights={"u": 0.3})
     limits = [nmpc.Bound("u", lower=-0.6, upper=0.6)]
     return nmpc.Controller(
-        linear(A, B), sample_time=0.3, cost=cost, constraints=limits, terminal={"x": 2.0}, strategy=strategy, **options
+        system, sample_time=0.3, cost=cost, constraints=limits, terminal={"x": 2.0}, strategy=strategy, **options
     )
 
 
