@@ -9,7 +9,7 @@ import typer
 
 from pyomo_nmpc.io.reading.historian import read_table
 from pyomo_nmpc.io.reading.tag_map import TagMap
-from pyomo_nmpc.io.units import differ, unit_in
+from pyomo_nmpc.io.units import differ, is_convertible, unit_in
 from pyomo_nmpc.model.system import System, core_of
 
 
@@ -45,14 +45,17 @@ class DataFile:
                 else ""
             )
             typer.echo(f"{name}: {column.count()} values{span}{unit}")
-            if not converted and differ(stated.get(name), model_unit := unit_in(label_of(name))):
-                remark = (
-                    "'%s' has %s in %s, but the model has it in %s. To convert it, give a tag map convert_units = true."
-                )
-                logging.getLogger("pyomo_nmpc").warning(remark, self._path, name, stated[name], model_unit)
+            explained = name in tags and tags[name].convert and tags[name].unit
+            if not (converted or explained) and differ(stated.get(name), model_unit := unit_in(label_of(name))):
+                self._warn_of_unit(name, stated[name], str(model_unit))
         for name, value in tag_map.constants.items() if tag_map else ():
             table[name] = value
         return table
+
+    def _warn_of_unit(self, name: str, stated: str, model_unit: str) -> None:
+        remedy = "a tag map convert_units = true" if is_convertible(stated, model_unit) else "its tag a unit or a scale"
+        remark = "'%s' has %s in %s, but the model has it in %s. To convert it, give %s."
+        logging.getLogger("pyomo_nmpc").warning(remark, self._path, name, stated, model_unit, remedy)
 
     def _by_own_names(self, system: System, sensors: Collection[str]) -> pd.DataFrame:
         """In a run's own table, `NAME.measured` is the sensor, and `NAME` the truth."""

@@ -17,7 +17,7 @@ from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io.reading.format import TableFormat
 from pyomo_nmpc.io.reading.text import Source
 from pyomo_nmpc.io.time_units import seconds_in
-from pyomo_nmpc.io.units import conversion, differ, unit_in
+from pyomo_nmpc.io.units import contradicts, conversion, has_one_meaning, unit_in
 
 _MOST_BYTES = 5_000_000
 _log = logging.getLogger("pyomo_nmpc")
@@ -86,24 +86,27 @@ class TagMap:
         where = f"'{self.path}', '{name}'"
         in_file = (stated or {}).get(name)
         old = tag.unit or in_file
-        new = unit_in(label_of(name))
-        if differ(tag.unit, in_file):
+        label = label_of(name)
+        new = unit_in(label)
+        if contradicts(tag.unit, in_file):
             raise DataError(f"{where}: its unit is '{tag.unit}', but the file has it in '{in_file}'.")
         if not (old and new):
             origin = "a server's tag" if stated is None else "the file"
             cause = (
                 f'{origin} states no unit; add unit = "..."' if new else "the model states no unit; give its Var units="
             )
-            if tag.convert or (new and stated is None):
+            if tag.convert or (new and stated is None and has_one_meaning(new)):
                 raise DataError(f"{where} cannot be converted, as {cause}, or set convert = false.")
             if old or new:
                 _log.warning("%s is not converted, as %s.", where, cause)
             return tag
         try:
-            scale, offset = conversion(old, new)
+            scale, offset = conversion(old, new, label)
         except DataError as error:
-            raise DataError(f"{where}: {error}. Give scale and offset instead.") from None
-        return dataclasses.replace(tag, scale=scale, offset=offset, convert=False)
+            raise DataError(
+                f"{where}: {error}. Give the tag a unit with one meaning, or a scale and an offset instead."
+            ) from None
+        return dataclasses.replace(tag, scale=scale, offset=offset, convert=True)
 
 
 def read_tag_map(path: str | PathLike[str]) -> TagMap:
