@@ -19,7 +19,7 @@ from pyomo_nmpc.direct.routing import in_process_ipopt
 from pyomo_nmpc.errors import DataError, ModelError, NmpcError, NotExported, SolveError
 from pyomo_nmpc.export.exporting import export_c
 from pyomo_nmpc.io.reading.format import TableFormat
-from pyomo_nmpc.io.reading.historian import read_historian, read_schedule
+from pyomo_nmpc.io.reading.historian import read_experiments, read_historian, read_schedule
 from pyomo_nmpc.loop.closed_loop import ClosedLoop
 from pyomo_nmpc.loop.estimator import Estimate, Estimator
 from pyomo_nmpc.loop.loading import load
@@ -100,6 +100,7 @@ __all__ = [
     "interpolate",
     "load",
     "optimize",
+    "read_experiments",
     "read_historian",
     "read_schedule",
     "register_function",

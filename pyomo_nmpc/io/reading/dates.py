@@ -24,11 +24,13 @@ _MONTH_NAMES = (
 )
 _FILLERS = re.compile(r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|st|nd|rd|th|of|de|at|t|[年月日]")
 # Only abbreviations with one meaning; CST, IST and BST need the option `timezone`.
-_ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2}
-_ZONES |= {"EEST": 3, "EST": -5, "EDT": -4, "MDT": -6, "PDT": -7, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11}
+ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2}
+ZONES |= {"EEST": 3, "EST": -5, "EDT": -4, "MDT": -6, "PDT": -7, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11}
 _CLOCK = re.compile(r"(?<![\d:])(\d+:\d\d(?::\d\d(?:[.,]\d+)?)?(?![\d:])(?: ?[AaPp]\.? ?[Mm]\b\.?)?)(.*)")
 _COMPACT = re.compile(r"((?:19|20)\d{6})[T _-]?(\d\d)(\d\d)(\d\d(?:\.\d+)?)(Z|[+-]\d{4})?")
 _DOTTED = re.compile(r"(\S+[ T])(\d\d?)\.(\d\d)\.(\d\d(?:[.,]\d+)?)")
+_LONG_DURATION = re.compile(r"(\d+)(?: days?,? |\.| ?d )(\d\d?:\d\d:\d\d(?:[.,]\d+)?)")  # of pandas, Python and .NET
+_LEAP_YEAR = 2000  # stands in where a date has none
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 
 Days = dict[str, int]  # since 1970, under each order of day, month and year that the spelling allows
@@ -38,6 +40,7 @@ class Stamp(NamedTuple):
     days: Days | None  # None for a time with no date
     seconds: float | None  # None for a date with no time
     zone: float | str | None  # seconds ahead of UTC, or a name that only a timezone explains
+    has_year: bool = True
 
 
 def stamp(cell: object) -> Stamp | None:
@@ -54,6 +57,8 @@ def stamp(cell: object) -> Stamp | None:
             text = f"{parts[1]} {parts[2]}:{parts[3]}:{parts[4]}{parts[5] or ''}"
         elif parts := _DOTTED.fullmatch(text):
             text = f"{parts[1]}{parts[2]}:{parts[3]}:{parts[4]}"
+    if (parts := _LONG_DURATION.fullmatch(text)) and (seconds := _seconds(parts[2])) is not None:
+        return Stamp(None, 86400 * int(parts[1]) + seconds, None)
     clock = _CLOCK.search(text)
     if clock is None:
         return Stamp(_days(text), None, None) if not text.isdigit() and _days(text) else None
@@ -67,10 +72,13 @@ def stamp(cell: object) -> Stamp | None:
         rest = ""
     seconds = _seconds(clock[1])
     days = _days(date) if date else None
+    has_year = not date or bool(days)
+    if not has_year:
+        days = _days(f"{date.strip()} {_LEAP_YEAR}")
     zone = _zone(rest) if rest else None
     if seconds is None or (date and (not days or seconds > 86400)) or (rest and zone is None):
         return None
-    return Stamp(days, seconds, zone)
+    return Stamp(days, seconds, zone, has_year)
 
 
 @functools.lru_cache(100_000)
@@ -89,7 +97,7 @@ def _zone(text: str) -> float | str | None:
         offset = 3600.0 * int(parts[2]) + 60 * int(parts[3] or 0)
         return None if offset > 14 * 3600 else offset if parts[1] == "+" else -offset
     name = text.strip("()").upper()
-    return 3600.0 * _ZONES[name] if name in _ZONES else name if re.fullmatch("[A-Z]{3,5}", name) else None
+    return 3600.0 * ZONES[name] if name in ZONES else name if re.fullmatch("[A-Z]{3,5}", name) else None
 
 
 def _month(word: str) -> int | None:

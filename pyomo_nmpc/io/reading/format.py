@@ -27,9 +27,11 @@ class TableFormat:
         encoding: The code page of a file that is not Unicode, such as "cp1251".
         delimiter: The character between cells.
         sheet: The name of the worksheet, if several hold data.
-        time: The header of the column of times.
+        section: The title or the number of the table, if several stand one below the other.
+        time: The header of the column of times; "" if that is empty.
         decimal: The decimal mark, "." or ",".
         date_order: "DMY", "MDY" or "YMD", for dates such as 01/02/24.
+        year: That of the first row, if the dates have none.
         timezone: The zone of times that state none, such as "Europe/Berlin"; "UTC" for a clock that never changes.
         numeric_time: What a number in the column of times is: "elapsed", "excel", "unix" or "unix_ms".
         repeated: Which of different values at one time counts: "first", "last" or their "mean".
@@ -46,9 +48,11 @@ class TableFormat:
     encoding: str | None = None
     delimiter: str | None = None
     sheet: str | None = None
+    section: str | int | None = None
     time: str | None = None
     decimal: str | None = None
     date_order: str | None = None
+    year: int | None = None
     timezone: str | None = None
     numeric_time: str | None = None
     repeated: str | None = None
@@ -64,6 +68,10 @@ class TableFormat:
     def __post_init__(self) -> None:
         for name in ("encoding", "delimiter", "sheet", "time", "timezone", "tag", "value", "quality"):
             checks.instance(getattr(self, name), (str, type(None)), name, "text")
+        if not isinstance(self.section, str | None):
+            checks.count(self.section, "section")
+        if self.year is not None:
+            checks.count(self.year, "year", least=1900, most=2200)
         for name, allowed in _CHOICES.items():
             if getattr(self, name) is not None:
                 checks.choice(getattr(self, name), allowed, name)

@@ -1,22 +1,29 @@
 """Which row names the columns, and what each column is."""
 
 import difflib
+import functools
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
 
 from pyomo_nmpc.errors import listing
+from pyomo_nmpc.io.reading.column_units import find_unit, split_unit
 from pyomo_nmpc.io.reading.format import TableFormat
 from pyomo_nmpc.io.reading.rows import Row, is_value
 from pyomo_nmpc.io.reading.text import Source, folded
+from pyomo_nmpc.io.reading.zones import split_zone
 from pyomo_nmpc.io.time_units import UNIT_NAMES
 
 _TIME_WORD = (
-    r"(local|utc|sample|source|event|elapsed|rel(ative)?)?(date|time|date[/&-]?time|timestamp|zeit"
+    r"(local|utc|sample|source|event|elapsed|rel(ative)?)?(date|time|date([/&-]|and)?time|timestamp|zeit"
     r"|uhrzeit|zeitstempel|datum|datum/?(uhr)?zeit|temps|heure|horodatage|fecha|hora|tiempo|tijd|timestring)"
 )
 _TIME = re.compile(rf"({_TIME_WORD}|ts|xvalue|elapsed)(utc|local|s)?")
-_UNIT = re.compile(r"(.+?)(?:\s*\((.*)\)|\s+\[(.*)\]|\[([^\d,]*)\])", re.DOTALL)
+_TEMPERATURE = re.compile(r"[°º℃℉]|deg|^[CFK]$")
+RUN_WORD = (
+    "run|batch|experiment|exp|subject|trial|test|vessel|reactor|fermenter|bioreactor|replicate|rep|lot|flask|well"
+    "|patient|animal|device|logger|sensor|station|charge|versuch|lauf|essai"
+)
 _ENDS_IN_TIME_UNIT = re.compile(rf"(.*?)([-\s_/.,:]*)((?:in|en)[\s_]*)?({UNIT_NAMES})\.?", re.IGNORECASE)
 _ROLES = {
     "tag": (
@@ -44,10 +51,9 @@ def label(cell: object) -> str:
     return text[1:] if re.match("'[-=+@]", text) else text
 
 
-def split_unit(name: str) -> tuple[str, str]:
-    """`T (°C)` and `T [°C]` have a unit; `x[14]` has none."""
-    parts = _UNIT.fullmatch(name)
-    return (parts[1], parts[2] or parts[3] or parts[4] or "") if parts else (name, "")
+def is_unnamed(name: str) -> bool:
+    """pandas writes no name above its index, and `Unnamed: 0` once it has read that again."""
+    return name in ("", "Unnamed: 0")
 
 
 def split_time_unit(name: str) -> tuple[str, str]:
@@ -62,9 +68,13 @@ def split_time_unit(name: str) -> tuple[str, str]:
     return bare, ""
 
 
+@functools.lru_cache(10_000)
 def is_time_name(name: str, *, loosely: bool = True) -> bool:
     """`t_h` and `Hours` may also be something else."""
+    name = split_zone(name)[0]
     bare, unit = split_time_unit(name)
+    if _TEMPERATURE.search(unit):
+        return False
     if split_unit(name)[0] == "t" or _TIME.fullmatch(folded(bare)):
         return True
     return loosely and (
@@ -85,10 +95,24 @@ class Names:
 
     def matches(self, tag: str) -> list[int]:
         spellings = (label(tag), label(tag), folded(label(tag)), folded(label(tag)))
-        return next(
-            (places[spelling] for places, spelling in zip(self._places, spellings, strict=True) if spelling in places),
-            [],
-        )
+        for places, spelling in zip(self._places, spellings, strict=True):
+            if spelling in places:
+                return places[spelling]
+        return self._without_units.get(spellings[-1], [])
+
+    @functools.cached_property
+    def _without_units(self) -> dict[str, list[int]]:
+        """`Temp` for `Temp, °F (S/N: 1234)`."""
+        places: dict[str, list[int]] = {}
+        for i, name in enumerate(self.all):
+            places.setdefault(folded(find_unit(name)[0]), []).append(i)
+        return places
+
+
+def no_such_tag(tag: str, names: Sequence[str]) -> str:
+    near = difflib.get_close_matches(tag, names, n=1)
+    hint = f"Did you mean '{near[0]}'? " if near else ""
+    return f"there is no '{tag}'. {hint}It has {listing(filter(None, names), 20)}."
 
 
 def find_header(source: Source, head: list[Row], tags: Collection[str], format: TableFormat) -> int:
@@ -129,6 +153,7 @@ class Header:
         self.names[0] = self.names[0].removeprefix("#").strip()
         while not self.names[-1] and len(self.names) > max(keep, 1):
             self.names.pop()
+        self.cells = [label(cell) for cell in row[1][: len(self.names)]]  # as they are, to know it if it comes again
 
     def role(self, role: str, given: str | None) -> int | None:
         """In a table with one row per value, the column of the "tag", the "value" or the "quality"."""
@@ -160,11 +185,8 @@ class Header:
         names = among.all
         if len(found) > 1:
             spellings = listing(f"'{names[i]}'" for i in found)
-            raise self._source.error(self.line, f"'{tag}' is there {len(found)} times: {spellings}. Rename the others.")
+            remedy = "Rename the others; or if they are runs, each after its times, use read_experiments(path)."
+            raise self._source.error(self.line, f"'{tag}' is there {len(found)} times: {spellings}. {remedy}")
         if not found:
-            near = difflib.get_close_matches(tag, names, n=1)
-            hint = f"Did you mean '{near[0]}'? " if near else ""
-            raise self._source.error(
-                self.line, f"there is no '{tag}'. {hint}It has {listing(filter(None, names), 20)}."
-            )
+            raise self._source.error(self.line, no_such_tag(tag, names))
         return found[0]

@@ -33,6 +33,12 @@ _SPELLINGS = {
 # Most cells are like this, and can only mean one thing.
 _SIMPLE = re.compile(r"-?(\d+|(0|\d{4,})\.\d+|\d+\.(\d\d?|\d{4,}))", re.ASCII).fullmatch
 _THREE_DECIMALS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}", re.ASCII).fullmatch
+_CENSORED = re.compile(r"""['"]?([<>≤≥]=? ?([+-]?[.,]?\d.*|L?LO[DQ]|[MD]?DL|BG|NG))""", re.IGNORECASE)
+
+
+def is_censored(cell: object) -> bool:
+    """Whether it only says that the value is beyond a limit, as `<0.1` does."""
+    return isinstance(cell, str) and _CENSORED.fullmatch(plain(cell)) is not None
 
 
 def is_missing(cell: object) -> bool:
@@ -119,6 +125,12 @@ class Numbers:
                 lost.append(cell)
             elif is_formula(cell):
                 raise self._source.error(lines[cells.index(cell)], uncalculated(cell))
+            elif is_censored(cell):
+                raise self._source.error(
+                    lines[cells.index(cell)],
+                    f"'{cell[:60]}' under '{name}' is a limit, and no value. Write a number in its place; or set "
+                    f'missing = ["{cell[:60]}"] to leave such readings out, which biases a fit away from the limit.',
+                )
             else:
                 mark = f" with the decimal mark '{self._decimal}'" if self._decimal else ""
                 raise self._source.error(

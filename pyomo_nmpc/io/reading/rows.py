@@ -1,14 +1,16 @@
 """The rows of a delimited text or of a workbook, each with its line."""
 
+import contextlib
 import csv
 import io
 import itertools
 import re
 import zipfile
 from collections.abc import Collection, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo_nmpc.errors import DataError, listing
+from pyomo_nmpc.io.reading.column_units import split_unit
 from pyomo_nmpc.io.reading.dates import stamp
 from pyomo_nmpc.io.reading.format import TableFormat
 from pyomo_nmpc.io.reading.numerals import readings
@@ -22,17 +24,23 @@ HEAD = 200  # rows, among which the header must be
 Row = tuple[int, list[Any]]
 
 
+class Sheet(NamedTuple):
+    name: str  # only if several are read
+    rows: Iterator[Row]  # those that are not empty
+    delimiter: str
+
+
 def is_value(cell: object) -> bool:
     """Whether it is a number, a date or a time."""
     return bool(readings(cell)) or stamp(cell) is not None
 
 
-def read_rows(source: Source, format: TableFormat, expected: Collection[str]) -> tuple[Iterator[Row], str]:
-    """The rows that are not empty, and the delimiter. The content tells the kind of file; its name may lie."""
+def read_sheets(source: Source, format: TableFormat, expected: Collection[str], *, several: bool) -> list[Sheet]:
+    """The sheet with the data, or all `several` of them. The content tells the kind of file; its name may lie."""
     data = source.content()
     if data.startswith(b"PK\x03\x04"):
         source.unit = "row"
-        return _workbook(source, data, format.sheet, expected), ""
+        return _workbook(source, data, format.sheet, expected, several)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise source.error(None, "this is an old .xls workbook, or one with a password. Save it as .xlsx or CSV.")
     text = source.decode(data, format.encoding, expected)
@@ -40,8 +48,15 @@ def read_rows(source: Source, format: TableFormat, expected: Collection[str]) ->
     if hint := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         text = text[hint.end() - 1 :]
         delimiter = delimiter or hint[1]
-    delimiter = delimiter or _delimiter(text[:100_000].split("\n")[:HEAD])
-    return _delimited(source, text, delimiter), delimiter
+    delimiter = delimiter or _delimiter(_some_lines(text))
+    return [Sheet("", _delimited(source, text, delimiter), delimiter)]
+
+
+def _some_lines(text: str) -> list[str]:
+    """The first ones, and a few from the middle and the end, as the data may follow a long list of something else."""
+    head = text[:100_000].split("\n")[:HEAD]
+    rest = text[sum(map(len, head)) + len(head) :]
+    return head + rest[len(rest) // 2 :][:20_000].split("\n")[1:21] + rest[-20_000:].split("\n")[1:][-20:]
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -75,16 +90,27 @@ def _delimited(source: Source, text: str, delimiter: str) -> Iterator[Row]:
         raise source.error(line, f"a cell is far too long, or {unclosed}") from None
 
 
-def _workbook(source: Source, data: bytes, sheet: str | None, expected: Collection[str]) -> Iterator[Row]:
+@contextlib.contextmanager
+def _as_workbook(source: Source) -> Iterator[None]:
     try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MOST_UNPACKED_BYTES:
-            raise source.error(None, f"unpacked, it is over the limit of {MOST_UNPACKED_BYTES / 1e6:g} MB. Split it.")
-        book = Workbook(source, data)
-        yield from _filled(book.rows(_sheet(source, book, sheet, expected), checked=True))
+        yield
     except DataError:
         raise
     except Exception as error:  # a damaged workbook raises whatever its zip or XML parser does
         raise source.error(None, f"this is no .xlsx workbook, or it is damaged ({error}). Save it again.") from None
+
+
+def _workbook(source: Source, data: bytes, name: str | None, expected: Collection[str], several: bool) -> list[Sheet]:
+    def rows(sheet: Any) -> Iterator[Row]:
+        with _as_workbook(source):
+            yield from _filled(book.rows(sheet, checked=True))
+
+    with _as_workbook(source):
+        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MOST_UNPACKED_BYTES:
+            raise source.error(None, f"unpacked, it is over the limit of {MOST_UNPACKED_BYTES / 1e6:g} MB. Split it.")
+        book = Workbook(source, data)
+        sheets = _sheets(source, book, name, expected, several)
+    return [Sheet(sheet.title * (len(sheets) > 1), rows(sheet), "") for sheet in sheets]
 
 
 def _filled(rows: Iterable[list[Any]]) -> Iterator[Row]:
@@ -93,23 +119,29 @@ def _filled(rows: Iterable[list[Any]]) -> Iterator[Row]:
             yield line, cells
 
 
-def _sheet(source: Source, book: Workbook, name: str | None, expected: Collection[str]) -> Any:
+def _sheets(source: Source, book: Workbook, name: str | None, expected: Collection[str], several: bool) -> list[Any]:
     sheets = book.sheets
     if name is not None:
         for sheet in sheets:
             if folded(sheet.title) == folded(name):
-                return sheet
+                return [sheet]
         raise source.error(None, f"there is no sheet '{name}', only {listing(sheet.title for sheet in sheets)}.")
     wanted = {folded(tag) for tag in expected}
 
     def merit(rows: Iterable[Row]) -> tuple[bool, int, bool]:
         head = [cells for _, cells in itertools.islice(rows, HEAD)]
         counts = [sum(map(is_value, cells)) for cells in head]
-        return max(counts, default=0) > 1, len(wanted & {folded(str(c)) for row in head for c in row}), bool(head)
+        names = {folded(name) for row in head for c in row if type(c) is str for name in (c, split_unit(c.strip())[0])}
+        return max(counts, default=0) > 1, 0 if several else len(wanted & names), bool(head)
 
     merits = [(*merit(_filled(book.rows(sheet, checked=False))), sheet.sheet_state == "visible") for sheet in sheets]
     best = [sheet for sheet, sheet_merit in zip(sheets, merits, strict=True) if sheet_merit == max(merits)]
-    if len(best) > 1 and max(merits)[0]:
-        titles = listing(sheet.title for sheet in best)
-        raise source.error(None, f'the sheets {titles} all hold data. Choose one, as in sheet = "{best[0].title}".')
-    return best[0]
+    if not max(merits)[0]:
+        return best[:1]
+    if len(best) > 1 and not several:
+        raise source.error(
+            None,
+            f"the sheets {listing(sheet.title for sheet in best)} all hold data. Choose one, as in "
+            f'sheet = "{best[0].title}"; or if they are several runs, read_experiments(path) gives a table for each.',
+        )
+    return best

@@ -1,94 +1,104 @@
-"""A file's cells, cut into one track of times and values for each tag."""
+"""One table's cells, cut into one track of times and values for each tag."""
 
 import bisect
-import dataclasses
 import itertools
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import listing
-from pyomo_nmpc.io.reading.clocks import find_clocks
+from pyomo_nmpc.io.reading.clocks import ClockFinder, Clocks
+from pyomo_nmpc.io.reading.column_units import split_unit, unbracketed, unit_among
 from pyomo_nmpc.io.reading.dates import stamp
-from pyomo_nmpc.io.reading.dialects import labview, unlabelled, wincc
+from pyomo_nmpc.io.reading.dialects import unlabelled
 from pyomo_nmpc.io.reading.format import TableFormat, step_of
-from pyomo_nmpc.io.reading.header import Header, Names, find_header, is_time_name, label, split_time_unit, split_unit
-from pyomo_nmpc.io.reading.numerals import Numbers, is_missing, readings, uncalculated
+from pyomo_nmpc.io.reading.header import Header, Names, find_header, is_time_name, is_unnamed, label, split_time_unit
+from pyomo_nmpc.io.reading.numerals import Numbers, is_censored, is_missing, readings, uncalculated
 from pyomo_nmpc.io.reading.quality import Qualities
-from pyomo_nmpc.io.reading.rows import HEAD, Row, is_value, read_rows
+from pyomo_nmpc.io.reading.rows import HEAD, Row, is_value
+from pyomo_nmpc.io.reading.runs import Labels, Marks, Track, is_run_name, labels_of
 from pyomo_nmpc.io.reading.text import Source, folded, is_comment, is_formula, is_spreadsheet_error
 from pyomo_nmpc.io.reading.times import Times
+from pyomo_nmpc.io.reading.workbook import Percentage
 from pyomo_nmpc.io.time_units import stated_unit
 
 _UNIT_COLUMNS = ("unit", "units", "uom", "engunits", "engineeringunits", "einheit")
+_UNIT_ROW = re.compile(r"#? ?(units?|eng\w*\.?( ?units?)?|einheit(en)?|uom):?", re.IGNORECASE)
 _SUMMARY = re.compile(r"[^\d]*|\D.*\s.*|\d+ (rows|records|lines|values)\b.*", re.IGNORECASE | re.DOTALL)
+_MOST_LABELS = 4  # columns that are kept, beside the tags, in case that they name runs
 
 
-class Track(NamedTuple):
-    times: pd.Index
-    values: Floats
-    lines: list[int]
-    unit: str
+class Request(NamedTuple):
+    tags: Collection[str]  # none stands for all
+    by: Sequence[str] | None  # the columns that name the runs; None if one run is expected
+    optional: bool = False  # whether the file may lack some of the tags
 
 
 class Table:
     """Tags stand side by side, after one column of times or each after its own; or in rows of tag, time and value."""
 
-    def __init__(self, source: Source, format: TableFormat, tags: Collection[str], optional: bool) -> None:
+    def __init__(
+        self, source: Source, format: TableFormat, request: Request, rest: Iterator[Row], delimiter: str, zone: str
+    ) -> None:
         self._source = source
-        self._tags = tags
-        self._optional = optional
+        self._request = request
+        self._tags = request.tags
         self._format = format
-        rest, delimiter = read_rows(source, format, tags)
-        head = list(itertools.islice(rest, HEAD))
-        rest = itertools.chain(head, rest)
-        if labview.is_labview(head):
-            format = dataclasses.replace(format, decimal=format.decimal or labview.decimal_mark(head), time=None)
-            rest = labview.plain_rows(source, rest)
-        elif wincc.is_wincc(head):
-            format = dataclasses.replace(format, time=None)
-            rest = wincc.plain_rows(rest)
         if format.names:
             rest = unlabelled.with_names(source, rest, format.names)
         head = list(itertools.islice(rest, HEAD))
-        start = 0 if format.names else find_header(source, head, tags, format)
+        start = 0 if format.names else find_header(source, head, request.tags, format)
         self._header = header = Header(source, head[start], keep=len(format.names))
+        self.line = header.line
+        # The rows that may hold units: one above the header that says so, and later those below it.
+        self._captions = [["", *cells[1:]] for _, cells in head[:start] if _UNIT_ROW.fullmatch(label(cells[0]))]
         rest = itertools.chain(head[start + 1 :], rest)
         if format.sample_time is not None:
+            self._captions = [["", *cells] for cells in self._captions]
             rest = self._with_times(rest, head[start + 1 :], *step_of(format.sample_time))
         head = list(itertools.islice(rest, HEAD))
         self._sample = [cells + [""] * (len(header.names) - len(cells)) for _, cells in head]
         self._numbers = Numbers(source, format, delimiter, (cell for cells in self._sample for cell in cells[:50]))
         self._stack = self._find_stack()
-        self._times = Times(source, format, self._numbers)
-        self._clocks: list[tuple[int, ...]] = (
-            [(0,)]
-            if format.sample_time
-            else find_clocks(source, header, self._sample, format.time, stacked=bool(self._stack))
-        )
-        self._units = [split_unit(name)[1] for name in header.names]
+        self._times = Times(source, format, self._numbers, zone)
+        self._by = [header.find(name, Names(header.names)) for name in request.by or ()]
+        self._clocks, self._rival = self._find_clocks()
         self._lines: list[int] = []
+        self._seams: list[int] = []
         self._ragged = not delimiter or len(self._clocks) > 1
         self._rows = self._body(itertools.chain(head, rest))
+        self.is_empty = not any(is_value(cell) for cells in self._sample for cell in cells)
+        # What `tracks` finds besides:
+        self.offered: list[str] = []  # the names of all tags
+        self.may_have_tags = True
+        self.run_labels: list[Labels] = []  # for each column of `by`
+        self.blocks: list[dict[str, Track]] = []  # the runs, if they stand side by side
 
-    @property
-    def time_unit(self) -> str:
+    def _find_clocks(self) -> Clocks:
+        if self._format.sample_time:
+            return Clocks([(0,)])
+        finder = ClockFinder(self._source, self._header, self._sample, [*self._by, *(self._stack or ())[:1]])
+        return finder.found() if self._format.time is None else finder.given(self._format.time)
+
+    def _captions_of(self, column: int) -> list[str]:
+        return [text for cells in self._captions if column < len(cells) and (text := label(cells[column]))]
+
+    def _time_unit(self, clock: int) -> str:
         """What the header or a row of units says of the times."""
-        return self._unit_of(self._clocks[0][0])
-
-    def _unit_of(self, clock: int) -> str:
-        return self._units[clock] or split_time_unit(self._header.names[clock])[1]
+        name = self._header.names[clock]
+        texts = [split_unit(name)[1], *map(unbracketed, self._captions_of(clock)), split_time_unit(name)[1]]
+        return next(filter(stated_unit, texts), next(filter(None, texts), ""))
 
     def _with_times(self, rows: Iterator[Row], head: list[Row], step: float, unit: str) -> Iterator[Row]:
         header = self._header
         names = list(self._header.names)
         for i, name in enumerate(names):
-            if is_time_name(name) and len({label(c[i]) for _, c in head if i < len(c) and is_value(c[i])}) > 1:
+            values = [label(c[i]) for _, c in head if i < len(c) and is_value(c[i])]
+            uneven = i == 0 and is_unnamed(name) and not all(map(str.isdigit, values))
+            if (is_time_name(name) or uneven) and len(set(values)) > 1:
                 raise self._source.error(header.line, f"'{name}' holds times, so sample_time is not needed.")
         header.names.insert(0, f"time ({unit})" if unit else "time")
         return unlabelled.with_times(self._source, rows, (header.line, names), step)
@@ -107,10 +117,9 @@ class Table:
 
     def _body(self, rows: Iterator[Row]) -> Iterator[list[object]]:
         """The rows of data, without units, comments, repeated headers and a closing summary."""
-        names = self._header.names
         clock = self._clocks[0][0]
         source = self._source
-        width = len(names)
+        width = len(self._header.names)
         aside = list[Row]()
         short = list[int]()
         for line, cells in rows:
@@ -119,7 +128,9 @@ class Table:
             time = cells[clock]
             usual = type(time) is str and time[:1].isdigit() and time[-1].isdigit() and self._lines
             if not usual and not any(is_value(cells[columns[0]]) for columns in self._clocks):
-                if not is_comment(cells[0]) and [label(cell) for cell in cells[:width]] != names:
+                if [label(cell) for cell in cells[:width]] == self._header.cells:
+                    self._seams.append(len(self._lines))
+                elif not is_comment(cells[0]):
                     aside.append((line, cells))
                 continue
             if aside:
@@ -154,7 +165,7 @@ class Table:
             ]:
                 cause = f"the time is the spreadsheet's error '{broken[0]}'. Correct it, or remove the row."
                 raise self._source.error(line, uncalculated(broken[0]) if is_formula(broken[0]) else cause)
-            numbers = any((readings(c) and label(c) != "1") or is_formula(c) or is_spreadsheet_error(c) for c in cells)
+            numbers = any(map(_is_reading, cells))
             worded = bool(time) and _SUMMARY.fullmatch(time) is not None and not is_missing(time)
             if not (worded and place != "between") and (numbers or (time[:1].isdigit() and not worded)):
                 cause = f"'{time}' is no time" if time else "the row has values, but no time"
@@ -164,28 +175,61 @@ class Table:
             elif place == "above" and not time.lower().startswith(("desc", "beschr")):
                 if re.match("unit|eng|einheit", time, re.IGNORECASE):  # that names the row
                     cells[self._clocks[0][0]] = ""
-                self._units = [old or label(cell).strip("[]()") for old, cell in zip(self._units, cells, strict=False)]
+                self._captions.append(cells)
+            elif place == "between" and sum(bool(label(cell)) and not is_missing(cell) for cell in cells) > 1:
+                self._seams.append(len(self._lines))
+                self._source.warn(line, "this row is taken for a remark. If it is a header, put an empty row above it.")
 
     def tracks(self) -> dict[str, Track]:
-        """By tag: the ones asked for, or all."""
+        """By tag: those of the ones asked for that it has, or all."""
         return self._side_by_side() if self._stack is None else self._stacked(*self._stack)
 
-    def _collect(self, columns: Collection[int | None]) -> dict[int, list[Any]]:
-        """Only these columns are kept in memory."""
-        kept: dict[int, list[Any]] = {i: [] for i in (*columns, *itertools.chain(*self._clocks)) if i is not None}
+    def _collect(self, columns: Collection[int | None], values: Collection[int]) -> dict[int, list[Any]]:
+        """Only these columns are kept in memory, with the times and what may name the runs."""
+        timed = list(itertools.chain(*self._clocks))
+        labelling = self._labelling({*timed, *columns, *self._by}, values)
+        kept: dict[int, list[Any]] = {
+            i: [] for i in (*columns, *values, *timed, *labelling, *self._by) if i is not None
+        }
         while chunk := list(itertools.islice(self._rows, 2000)):
             for i, cells in kept.items():
                 cells += [row[i] for row in chunk]
+        self.run_labels = [labels_of(kept[i]) for i in self._by]
+        self._marks = Marks({self._header.names[i]: labels_of(kept[i]) for i in labelling}, self._seams, self._rival)
+        named = [labels for name, labels in self._marks.labels.items() if is_run_name(name)]
+        changes = [np.flatnonzero(np.diff(labels.codes)) + 1 for labels in (*self.run_labels, *named)]
+        self._starts = {self._lines[row] for row in itertools.chain(*changes, self._seams) if row < len(self._lines)}
         return kept
+
+    def _labelling(self, used: Collection[int | None], values: Collection[int]) -> list[int]:
+        """Columns that are named like runs, or repeat their cells; first those of text, and those not asked for."""
+        ranks = {}
+        for i, name in enumerate(self._header.names):
+            cells = [row[i] for row in self._sample]
+            named = is_run_name(name) and not (self._tags and i in values)
+            if name and i not in used and (named or (name not in self._tags and 2 * len(set(cells)) <= len(cells) + 1)):
+                ranks[i] = (not named, is_value(cells[-1]) if cells else True)
+        return sorted(ranks, key=ranks.__getitem__)[:_MOST_LABELS]
 
     def _chosen(self, names: list[str]) -> dict[str, int]:
         among = Names(names)
-        tags = [tag for tag in self._tags if not self._optional or among.matches(tag)]
+        tags = [tag for tag in self._tags if among.matches(tag)]
         if not self._tags:
             bare = [split_unit(name)[0] for name in names]
             uses = Counter(bare)
             tags = [short if uses[short] == 1 else name for name, short in zip(names, bare, strict=True) if name]
+        self.offered = names
+        self.may_have_tags = bool(tags)
         return {tag: self._header.find(tag, among) for tag in tags}
+
+    def _blocks(self, names: list[str]) -> list[dict[str, int]]:
+        """The columns of the tags; once for each run, if runs have the same names after times of their own."""
+        starts = [clock[0] for clock in self._clocks]
+        spans = list(itertools.pairwise([*starts, len(names)]))
+        layouts = {tuple(folded(name) for name in names[start:end] if name) for start, end in spans}
+        if self._request.by is None or self._by or len(layouts) == len(spans):
+            return [self._chosen(names)]
+        return [self._chosen([name * (start <= i < end) for i, name in enumerate(names)]) for start, end in spans]
 
     def _judge(self, cells: dict[int, list[object]], columns: Collection[int]) -> None:
         named = {i: (self._header.names[i], cells[i]) for i in columns}
@@ -201,26 +245,32 @@ class Table:
         quality = {i: place for i, place in quality.items() if names[i]}
         judging = set(quality.values())
         if not self._tags:
-            names = ["" if not name or i in judging or self._is_text(i) else name for i, name in enumerate(names)]
-        chosen = self._chosen(names)
-        starts = [clock[0] for clock in self._clocks]
-        cells = self._collect([*chosen.values(), *judging])
-        tracks = {}
+            unused = judging | set(self._by)
+            names = ["" if not name or i in unused or self._is_text(i) else name for i, name in enumerate(names)]
+        blocks = [block for block in self._blocks(names) if block]
+        self.may_have_tags = bool(blocks)
+        if not blocks:
+            return {}
+        cells = self._collect(judging, {column for block in blocks for column in block.values()})
         self._judge(cells, judging)
-        times: dict[tuple[int, ...], tuple[pd.Index, list[int]]] = {}
-        for tag, column in chosen.items():
+        starts = [clock[0] for clock in self._clocks]
+        times: dict[tuple[int, ...], Track] = {}
+
+        def track(tag: str, column: int) -> Track:
             clock = self._clocks[max(bisect.bisect_left(starts, column) - 1, 0)]
             if clock not in times:
-                rows = [i for i, cell in enumerate(cells[clock[0]]) if cell != ""]
-                times[clock] = self._index(cells, clock, rows), rows
-            tracks[tag] = self._track(cells, column, quality.get(column), *times[clock], tag)
-        return tracks
+                times[clock] = self._timed(cells, clock, [i for i, cell in enumerate(cells[clock[0]]) if cell != ""])
+            return self._track(cells, column, quality.get(column), times[clock], tag)
+
+        runs = [{tag: track(tag, column) for tag, column in block.items()} for block in blocks]
+        self.blocks = runs if len(runs) > 1 else []
+        return {tag: found for run in runs for tag, found in run.items()}
 
     def _is_text(self, column: int) -> bool:
         cells = [row[column] for row in self._sample if is_value(row[self._clocks[0][0]])]
         if (
             any(map(readings, cells))
-            or any(map(is_formula, cells))
+            or any(is_formula(cell) or is_censored(cell) for cell in cells)
             or all(map(is_missing, cells))
             or any(re.match(r"\W?\d", str(c)) and not stamp(c) for c in cells)
         ):
@@ -233,7 +283,7 @@ class Table:
         clock = self._clocks[0]
         quality = header.role("quality", self._format.quality)
         unit = next((i for i, name in enumerate(header.names) if folded(name) in _UNIT_COLUMNS), None)
-        cells = self._collect([tag_column, column, quality, unit])
+        cells = self._collect([tag_column, quality, unit], [column])
         self._judge(cells, [] if quality is None else [quality])
         exact = {label(tag) for tag in self._tags}
         spelled = {}
@@ -255,7 +305,7 @@ class Table:
             usual = first[folded(names[place])]
             others = rows.get(usual, []) if exact and usual != names[place] and usual not in exact else []
             tag_rows = sorted(rows[names[place]] + others)
-            tracks[tag] = self._track(cells, column, quality, self._index(cells, clock, tag_rows), tag_rows, tag)
+            tracks[tag] = self._track(cells, column, quality, self._timed(cells, clock, tag_rows), tag)
             if unit is not None:
                 tracks[tag] = tracks[tag]._replace(unit=self._one_unit(cells[unit], tag_rows, tag) or tracks[tag].unit)
         return tracks
@@ -267,26 +317,35 @@ class Table:
             raise self._source.error(self._lines[max(units.values())], cause)
         return next(iter(units), "")
 
-    def _index(self, cells: dict[int, list[object]], clock: tuple[int, ...], rows: list[int]) -> pd.Index:
+    def _timed(self, cells: dict[int, list[object]], clock: tuple[int, ...], rows: list[int]) -> Track:
+        """A track that lacks only its values."""
         times = [cells[clock[0]][i] for i in rows]
         if len(clock) == 2:
             dates = (re.sub(r"[ T]0?0:00(:00)?$", "", str(date)) for date in times)
             times = [f"{date} {cells[clock[1]][i]}" for date, i in zip(dates, rows, strict=True)]
-        title = f"{self._header.names[clock[-1]]} {self._units[clock[-1]]}".strip()
-        return self._times.column(times, [self._lines[i] for i in rows], title, stated_unit(self._unit_of(clock[-1])))
+        captions = [f"({text})" for i in clock for text in self._captions_of(i)]
+        title = " ".join([*(self._header.names[i] for i in clock), *captions])
+        lines = [self._lines[i] for i in rows]
+        unit = self._time_unit(clock[-1])
+        if not rows:
+            raise self._source.error(self.line, f"'{title}' holds no times.")
+        index = self._times.column(times, lines, title, stated_unit(unit), self._starts)
+        return Track(index, np.empty(0), np.array(rows), np.array(lines), "", unit, self._marks)
 
-    def _track(
-        self,
-        cells: dict[int, list[object]],
-        column: int,
-        quality: int | None,
-        times: pd.Index,
-        rows: list[int],
-        tag: str,
-    ) -> Track:
-        whole = len(rows) == len(self._lines)
-        lines = self._lines if whole else [self._lines[i] for i in rows]
-        values = self._numbers.column(cells[column] if whole else [cells[column][i] for i in rows], lines, tag)
+    def _track(self, cells: dict[int, list[Any]], column: int, quality: int | None, timed: Track, tag: str) -> Track:
+        whole = len(timed.rows) == len(self._lines)
+        lines = self._lines if whole else timed.lines.tolist()
+        own = cells[column] if whole else [cells[column][i] for i in timed.rows]
+        values = self._numbers.column(own, lines, tag)
         if quality is not None:
-            values[~self._qualities.good(quality, [cells[quality][i] for i in rows], lines)] = np.nan
-        return Track(times, values, lines, self._units[column])
+            values[~self._qualities.good(quality, [cells[quality][i] for i in timed.rows], lines)] = np.nan
+        unit = unit_among(self._header.names[column], self._captions_of(column))
+        if "%" in unit:
+            values[[type(cell) is Percentage for cell in own]] *= 100
+        return timed._replace(values=values, unit=unit)
+
+
+def _is_reading(cell: object) -> bool:
+    """In a row of units, 1 is a unit."""
+    is_number = bool(readings(cell)) and label(cell) != "1"
+    return is_number or is_censored(cell) or is_formula(cell) or is_spreadsheet_error(cell)

@@ -1,6 +1,7 @@
 """The one place where a user's file becomes text, and where its lines get their names in messages."""
 
 import codecs
+import copy
 import datetime
 import logging
 import re
@@ -62,15 +63,32 @@ class Source:
         self.unit = "line"
         self._most = most_bytes
         self.epoch = datetime.datetime(1899, 12, 30)  # of a spreadsheet's dates
+        self._sheet = ""
+        self._held: list[str] | None = None
+
+    def deferring(self, sheet: str) -> Source:
+        """For one of its tables, whose warnings wait for `release`."""
+        other = copy.copy(self)
+        vars(other).update(_sheet=sheet, _held=[])
+        return other
+
+    def release(self) -> None:
+        for remark in self._held or ():
+            _log.warning("%s", remark)
+        self._held = None
 
     def _at(self, line: int | None) -> str:
-        return f"'{self.path}'" + (f", {self.unit} {line}" if line else "")
+        sheet = f", sheet '{self._sheet}'" if self._sheet else ""
+        return f"'{self.path}'{sheet}" + (f", {self.unit} {line}" if line else "")
 
     def error(self, line: int | None, cause: str) -> DataError:
         return DataError(f"{self._at(line)}: {cause}")
 
     def warn(self, line: int | None, remark: str) -> None:
-        _log.warning("%s: %s", self._at(line), remark)
+        if self._held is None:
+            _log.warning("%s: %s", self._at(line), remark)
+        else:
+            self._held.append(f"{self._at(line)}: {remark}")
 
     def content(self) -> bytes:
         try:
