@@ -93,17 +93,33 @@ def _agree(first: Clock, second: Clock) -> bool:
 class ClockFinder:
     """Names come first, and then how the columns behave."""
 
-    def __init__(self, source: Source, header: Header, sample: list[list[object]], keys: Sequence[int]) -> None:
-        """`keys` are the columns that name a row's tag or run; with each of those, the times may come again."""
+    def __init__(
+        self, source: Source, header: Header, sample: list[list[object]], by: Sequence[int], tag: int | None
+    ) -> None:
+        """`by` and `tag` are the columns that name a row's run and tag. With each of those, a time may come again."""
+        keys = [*by] if tag is None else [*by, tag]
+        self._first = next(i for i in itertools.count() if i not in by)
         self._source = source
         self._header = header
         self._keys = [tuple(row[i] for i in keys) for row in sample]
         self._columns = [_column(i, name, sample) for i, name in enumerate(header.names)]
         self._others = [clock for clock in self._columns if clock.columns[0] not in keys]
         self._rows = int((np.isfinite([clock.values for clock in self._columns]).sum(axis=0) > 1).sum())
-        stamps = _paired([clock for clock in self._others if clock.kind != "number"])
+        stamps = [clock for clock in self._others if clock.kind != "number"]
+        stamps = _paired([*stamps, *self._hours(stamps)])
         numbers = [clock for clock in self._others if clock.kind == "number" and is_time_name(clock.name)]
         self._candidates = sorted([*stamps, *numbers], key=lambda clock: clock.columns)
+
+    def _hours(self, stamps: list[Clock]) -> list[Clock]:
+        """The hour of the day as a number, after a date that is repeated."""
+        places = [c.columns[0] + 1 for c in stamps if c.kind == "date" and self._distinct(c) < _filled(c).size]
+        return [
+            clock._replace(kind="clock", values=clock.values * _DAY / 24)
+            for clock in self._others
+            if clock.columns[0] in places
+            and folded(clock.name) in ("hour", "hr", "hourending", "stunde")
+            and np.isin(_filled(clock), range(25)).all()
+        ]
 
     def given(self, name: str) -> Clocks:
         names = self._header.names
@@ -151,7 +167,7 @@ class ClockFinder:
         if not clocks:
             raise self._none()
         pool = [clock for clock in clocks if clock.plain] or clocks
-        if pool[0].columns == (0,) and pool[0].kind == "number":  # as in a run's own table
+        if pool[0].columns == (self._first,) and pool[0].kind == "number":  # as in a run's own table
             return pool[0]
         if all(clock.kind == "number" for clock in pool):
             # Dates under another name are the time only if these numbers are not, or are the same time.
@@ -182,19 +198,36 @@ class ClockFinder:
         twins = [clock for clock in self._candidates if folded(clock.name) == folded(self._candidates[0].name)]
         numbered = [clock for clock in timed if re.fullmatch(r"\d*", _stem(clock) or "") and _rises(clock)]
         dated = [clock for clock in stamps if _stem(clock) is not None and not self._stands(clock)]
-        for clocks in (twins, numbered, timed, dated):
+        counted = [clock for clock in self._candidates if clock.kind == "number" and clock.plain and _rises(clock)]
+        if len(side_by_side := self._after_gaps()) > 1:
+            return side_by_side
+        for clocks in (twins, numbered, timed, dated, counted):
             starts = [clock.columns for clock in clocks] + [(len(self._columns),)]
             if len(clocks) < 2 or any(b[0] - a[-1] < 2 for a, b in itertools.pairwise(starts)):
                 continue
             if clocks is twins or (clocks is numbered and clocks[0] is timed[0]) or all(map(self._owns, clocks)):
                 return clocks
-            if clocks is dated and all(self._could_own(clock, clocks[0]) for clock in clocks):
+            if (clocks is dated or clocks is counted) and all(self._could_own(clock, clocks[0]) for clock in clocks):
                 ragged = len({_filled(clock).size for clock in clocks}) > 1
                 if ragged or not any(clock.plain for clock in clocks):
                     return clocks
-                if not all(_agree(clocks[0], clock) for clock in clocks[1:]):
+                if clocks is dated and not all(_agree(clocks[0], clock) for clock in clocks[1:]):
                     raise self._several(clocks)
         return []
+
+    def _after_gaps(self) -> list[Clock]:
+        """Tables stand side by side, with an empty column between them. Each begins with its times."""
+        gaps = [c.columns[0] for c in self._columns if not c.name and not _filled(c).size]
+        numbers = [clock for clock in self._others if clock.kind == "number" and not is_time_name(clock.name)]
+        clocks = [
+            clock
+            for clock in sorted([*self._candidates, *filter(self._is_like_a_time, numbers)], key=lambda c: c.columns)
+            if min(clock.columns) in (0, *(gap + 1 for gap in gaps))
+            and max(clock.columns) + 1 not in (*gaps, len(self._columns))
+            and not self._stands(clock)
+            and self._could_own(clock, clock)
+        ]
+        return clocks if clocks and any(clock.columns == clocks[0].columns for clock in self._candidates) else []
 
     def _owns(self, clock: Clock) -> bool:
         """As `Level Time` does `Level ValueY`."""

@@ -11,7 +11,7 @@ _SEPARATOR = re.compile(r", ?| in | ?/ ?|[ _]")
 _REMARK = re.compile(r"(?: [(\[].*| #.*)$")  # such as a serial number
 _GAUGE = re.compile(r"(?i:\b(m?bar|psi|[km]?pa) ?\((g|a|abs)\))$")
 _MARK_OF_A_UNIT = re.compile(r"[°º℃%/]|^deg|^(m?bar|psi|[hkM]Pa)[ga]?$")
-_DIVISORS = ("s", "sec", "min", "h", "hr", "d", "day", "l", "L", "ml", "mL", "m3", "g", "kg", "t", "mol")
+_DIVISOR = re.compile(r"s|sec|min|hr?|d|day|m?[lL]|k?g|t|mol|\w+[23²³]")
 _LETTERS = "%KVWmglsh"  # any other letter is rather a name, as in "Pump, A"
 
 
@@ -31,7 +31,8 @@ def _guesses(name: str) -> Iterator[tuple[str, str]]:
         for separator in _SEPARATOR.finditer(text):
             stem = text[: separator.start()]
             unit = text[separator.end() :]
-            is_rate = separator[0] == "/" and unit in _DIVISORS and len(stem) > 2  # as cells/ml, but not V/ml
+            is_divisor = _DIVISOR.fullmatch(unit) or ", " in stem
+            is_rate = separator[0] == "/" and is_divisor and len(stem) > 2  # as cells/ml, but not V/ml
             is_word = separator[0] in " _" and not _MARK_OF_A_UNIT.search(unit)
             is_name = len(unit) == 1 and unit not in _LETTERS and not (unit in "CF" and "temp" in stem.lower())
             if stem and not (is_rate or is_word or is_name):

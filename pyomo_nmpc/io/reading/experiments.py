@@ -23,7 +23,7 @@ def split(tables: Sequence[Found], tags: Collection[str], by: Sequence[str]) -> 
     runs: dict[tuple[int, str], tuple[str, list[Part]]] = {}
     for number, (found, title, table_runs) in enumerate(zip(tables, names_of(tables), pieces, strict=True)):
         for label, tracks in table_runs:
-            suffices = label and (shared or (by and labels.count(label) == 1))
+            suffices = label and (shared or len(tables) == 1 or (by and labels.count(label) == 1))
             name = label if suffices else ", ".join(filter(None, (title, label)))
             runs.setdefault((0 if shared else number, label.casefold()), (name, []))[1].append((found, tracks))
     return list(runs.values())
@@ -33,7 +33,7 @@ def _by_columns(found: Found, by: Sequence[str]) -> Iterator[tuple[str, dict[str
     assert found.table is not None
     labels = found.table.run_labels
     codes = np.column_stack([column.codes for column in labels])
-    keys, first, run_of = np.unique(codes, axis=0, return_index=True, return_inverse=True)
+    keys, first, run_of, sizes = np.unique(codes, axis=0, return_index=True, return_inverse=True, return_counts=True)
     groups = {}
     for tag, track in found.tracks.items():
         order = np.argsort(run_of[track.rows], kind="stable")
@@ -46,7 +46,11 @@ def _by_columns(found: Found, by: Sequence[str]) -> Iterator[tuple[str, dict[str
             lines = np.unique(np.concatenate([track.lines for track in tracks.values()]))
             found.source.warn(lines[0], f"{len(lines)} rows name no run under {listing(by)}, and are left out.")
         elif tracks:
-            yield ", ".join(column.names[code] for column, code in zip(labels, keys[run], strict=True)), tracks
+            name = ", ".join(column.names[code] for column, code in zip(labels, keys[run], strict=True))
+            if sizes[run] == 1 < np.median(sizes):
+                line = next(iter(tracks.values())).lines[0]
+                found.source.warn(line, f"the run '{name}' has only this row. Is its name misspelled?")
+            yield name, tracks
 
 
 def _by_layout(found: Found) -> Iterator[tuple[str, dict[str, Track]]]:

@@ -19,6 +19,7 @@ _TIME_WORD = (
     r"|uhrzeit|zeitstempel|datum|datum/?(uhr)?zeit|temps|heure|horodatage|fecha|hora|tiempo|tijd|timestring)"
 )
 _TIME = re.compile(rf"({_TIME_WORD}|ts|xvalue|elapsed)(utc|local|s)?")
+_PLAIN_SIGNS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]", "\u200b")  # full-width brackets; a zero-width space
 _TEMPERATURE = re.compile(r"[°º℃℉]|deg|^[CFK]$")
 RUN_WORD = (
     "run|batch|experiment|exp|subject|trial|test|vessel|reactor|fermenter|bioreactor|replicate|rep|lot|flask|well"
@@ -47,7 +48,7 @@ _OWN_QUALITY = re.compile(rf"(.*?)[.:/\-(]*({'|'.join(_ROLES['quality'])})\)?")
 
 def label(cell: object) -> str:
     """A name as it is shown. The apostrophe is what keeps a spreadsheet from taking it for a formula."""
-    text = " ".join(unicodedata.normalize("NFC", str(cell)).replace("\u200b", "").split())
+    text = " ".join(unicodedata.normalize("NFC", str(cell)).translate(_PLAIN_SIGNS).split())
     return text[1:] if re.match("'[-=+@]", text) else text
 
 

@@ -10,7 +10,7 @@ from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io.reading.experiments import Part, split
 from pyomo_nmpc.io.reading.format import TableFormat
 from pyomo_nmpc.io.reading.rows import MOST_BYTES
-from pyomo_nmpc.io.reading.runs import as_series
+from pyomo_nmpc.io.reading.runs import as_columns
 from pyomo_nmpc.io.reading.table import Request
 from pyomo_nmpc.io.reading.tables import accept, one_run, read_tables
 from pyomo_nmpc.io.reading.text import Source
@@ -75,6 +75,8 @@ def read_experiments(
     for name, parts in split(tables, wanted, columns):
         frames.append(_frame(parts, names, format, columns))
         frames[-1].attrs["run"] = name
+        if format.sample_time is not None:
+            frames[-1].index = (frames[-1].index - frames[-1].index[0]).round(12)
     known = {name for frame in frames for name in frame}
     for frame in frames:
         own = {name: unit for name, unit in (units or {}).items() if name in frame or name not in known}
@@ -89,7 +91,7 @@ def read_table(
     source, format, wanted = _checked(path, tags, format)
     tables = one_run(source, read_tables(source, format, Request(wanted, None, optional)), wanted)
     accept(tables)
-    return _frame([(found, found.tracks) for found in tables], tags, format, None)
+    return _frame([(found, found.tracks) for found in tables], tags, format, ())
 
 
 def _by_name(tags: Mapping[str, str] | Iterable[str] | None) -> dict[str, str]:
@@ -108,7 +110,7 @@ def _checked(
     return Source(path, MOST_BYTES), format, list(dict.fromkeys(tags.values()))
 
 
-def _frame(parts: list[Part], tags: dict[str, str], format: TableFormat, by: Sequence[str] | None) -> pd.DataFrame:
+def _frame(parts: list[Part], tags: dict[str, str], format: TableFormat, by: Sequence[str]) -> pd.DataFrame:
     source = parts[0][0].source
     tracks = {tag: (found.source, track) for found, own in parts for tag, track in own.items()}
     if not tracks:
@@ -120,8 +122,7 @@ def _frame(parts: list[Part], tags: dict[str, str], format: TableFormat, by: Seq
     if are_numbers and len(set(map(stated_unit, filter(None, time_units)))) > 1:
         raise source.error(None, f"the tags' times are in different units: {listing(time_units)}. Read them apart.")
     named = {name: tracks[tag] for name, tag in tags.items() if tag in tracks} if tags else tracks
-    columns = {name: as_series(origin, name, track, format.repeated, by) for name, (origin, track) in named.items()}
-    frame = pd.DataFrame(columns).sort_index().rename_axis("time")
+    frame = pd.DataFrame(as_columns(named, format.repeated, by)).sort_index().rename_axis("time")
     frame.attrs["units"] = {name: track.unit for name, (_, track) in named.items() if track.unit}
     frame.attrs["time_unit"] = next(filter(None, time_units), "")
     return frame

@@ -1,7 +1,7 @@
 """Whether a tag's rows are those of one run, and how to tell several runs apart."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from pyomo_nmpc.io.reading.text import Source, folded
 
 _RUN_NAME = re.compile(rf"(({RUN_WORD}|id)(no|nr|id|num|number|name|#)?|(sample|unit)(id|name))\.?")
 _FLAGS = {"", "0", "1", "true", "false", "on", "off"}  # a column "Run" may also say whether the plant runs
+_MOST = 0.8  # of the times, at which each run has a row
 _USUAL_ROWS = 3  # in a run. Rows in no order rise for two at a time, on average
 
 
@@ -56,7 +57,7 @@ def labels_of(cells: Sequence[object]) -> Labels:
     keys = {}
     for cell in dict.fromkeys(cells):
         text = re.sub(r"^(\d+)[.,]0+$", r"\1", label(cell))
-        keys[cell] = folded(text)
+        keys[cell] = folded(text).rstrip(".")
         if text:
             names.setdefault(keys[cell], text)
     places = {key: place for place, key in enumerate(names)}
@@ -120,15 +121,19 @@ def _parts_runs(track: Track, name: str, labels: Labels, conflicting: bool, rest
         return False
     times = _ranks(track.times)
     blocks = np.count_nonzero(np.diff(codes)) + 1
+    changes = np.count_nonzero(np.diff(codes[np.argsort(times, kind="stable")]))  # from one time to the next
     named = is_run_name(name)
-    if conflicting or restarting:
+    is_own_value = (pd.Series(track.values).groupby(codes).nunique() == 1).all()
+    if (conflicting or restarting) and (named or not is_own_value):
         steps = pd.Series(times).groupby(codes).diff().dropna()
-        unique = not pd.MultiIndex.from_arrays([codes, times]).has_duplicates
-        if (unique and named) or ((steps > 0).all() and (conflicting or blocks == count)):
+        pairs = len(pd.MultiIndex.from_arrays([codes, times]).unique())
+        at_the_same_times = pairs >= max(_MOST * count * np.unique(times).size, 2 * count)
+        start_together = np.unique(codes[times == times.min()]).size > 1
+        each_rises = (steps > 0).all() and (start_together or (restarting and blocks == count))
+        if (named and pairs == len(codes) and (restarting or changes >= count)) or each_rises or at_the_same_times:
             return True
     if not named or any(re.fullmatch(r"-?\d+[.,]\d+", text) for text in labels.names):
         return False
-    changes = np.count_nonzero(np.diff(codes[np.argsort(times, kind="stable")]))
     # Between batches that follow each other, a label such as "idle" comes again and again.
     alternating = changes >= max(2 * count - 1, len(codes) / 3) and not {n.lower() for n in labels.names} <= _FLAGS
     return bool(alternating or (blocks == count and changes >= count))
@@ -145,16 +150,28 @@ def _several_runs(track: Track) -> tuple[int, str, list[str]] | None:
     return (starts[0], "time starts anew here, so there are several runs", []) if starts else None
 
 
-def as_series(source: Source, name: str, track: Track, repeated: str | None, by: Sequence[str] | None) -> pd.Series:
-    """With each time once. `by` has the columns by which runs have been split already, or is None if they have not."""
-    series = pd.Series(track.values, track.times)
-    times = track.times
-    is_sorted = times.is_unique and (times.is_monotonic_increasing or times.is_monotonic_decreasing)
-    if not is_sorted or any(map(is_run_name, track.marks.labels)):
-        filled = track.part(np.flatnonzero(~np.isnan(track.values)))
-        if len(filled.rows) > 1:
-            _check_one_run(source, name, filled, repeated, list(by or ()))
-    return series if times.is_unique else series.groupby(level=0).agg(repeated or "first")
+def as_columns(
+    tracks: Mapping[str, tuple[Source, Track]], repeated: str | None, by: Sequence[str]
+) -> dict[str, pd.Series]:
+    """With each time once. `by` has the columns by which runs have been split already."""
+    suspects = {
+        name: (source, track.part(np.flatnonzero(~np.isnan(track.values))))
+        for name, (source, track) in tracks.items()
+        if not _is_sorted(track.times) or any(map(is_run_name, track.marks.labels))
+    }
+    # A reading shows more than a run's condition does, and so gets the better advice.
+    for name, (source, track) in sorted(suspects.items(), key=lambda item: -pd.unique(item[1][1].values).size):
+        if len(track.rows) > 1:
+            _check_one_run(source, name, track, repeated, list(by))
+    columns = {name: pd.Series(track.values, track.times) for name, (_, track) in tracks.items()}
+    return {
+        name: series if series.index.is_unique else series.groupby(level=0).agg(repeated or "first")
+        for name, series in columns.items()
+    }
+
+
+def _is_sorted(times: pd.Index) -> bool:
+    return bool(times.is_unique and (times.is_monotonic_increasing or times.is_monotonic_decreasing))
 
 
 def _check_one_run(source: Source, name: str, track: Track, repeated: str | None, by: list[str]) -> None:
@@ -170,7 +187,7 @@ def _check_one_run(source: Source, name: str, track: Track, repeated: str | None
         single = rival or f"if it is one run, {'remove that column' if columns else 'sort its rows by time'}"
         raise source.error(track.lines[row], f"{sign}. {remedy}; a command needs a file for each. Or {single}.")
     for first, second in [] if repeated else _conflicts(track):
-        remedy = 'Set repeated = "first", "last" or "mean"; or the timezone, if a clock changed'
+        remedy = 'If both are of one run, set repeated = "first", "last" or "mean"; or the timezone, if a clock changed'
         raise source.error(
             track.lines[second],
             f"'{name}' is {track.values[second]:.12g} at {track.times[second]}, but {track.values[first]:.12g} in "

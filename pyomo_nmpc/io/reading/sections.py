@@ -18,10 +18,9 @@ from pyomo_nmpc.io.reading.text import folded, is_comment
 from pyomo_nmpc.io.time_units import stated_unit
 
 _LONGEST_PREAMBLE = 20_000  # rows that are searched for the next table
-_HEADING = re.compile(
-    rf"\W*({RUN_WORD})( ?(no|nr|id)\.?)?([\s:=#_-]+[a-z]|[\s:=#_-]*\S*\d\S*|\s*[:=]\s*\S+)\s*([:(,-].*|\W*)",
-    re.IGNORECASE,
-)
+_RUN = rf"({RUN_WORD})( ?(no|nr|id)\.?)?"
+_NUMBERED_RUN = re.compile(rf"\W*{_RUN}([\s:=#_-]+[a-z]|[\s:=#_-]*\S*\d\S*|\s*[:=]\s*\S+)\W*", re.IGNORECASE)
+_HEADING = re.compile(rf"{_NUMBERED_RUN.pattern}([:(,-].*)?", re.IGNORECASE)
 _SUMMARY = re.compile(
     r"(av(era)?ge?|mean|min|max|total|sum|count|std)\w*:?\|[-+\d]|end\b|\d+ (rows|records|lines)", re.I
 )
@@ -32,6 +31,7 @@ _PASSING = re.compile(r"\b(page|seite) \d+.*|\d+[-/.]\w+[-/.]\d+|\d+:\d\d[\d:.]*
 class Section(NamedTuple):
     titles: list[str]  # the lines above its header
     heading: str  # the one of them that is like "[TrackData1]" or "Run 2"
+    is_certain: bool  # that it is a table of its own, as it has a heading or names its times
     rows: Iterator[Row]  # from those lines on. They must be used before the next section is asked for
 
 
@@ -51,7 +51,7 @@ def text_of(cells: list[Any]) -> str:
 def is_heading(cells: list[Any]) -> bool:
     filled = [cell for cell in cells if label(cell)]
     if len(filled) == 2 and stamp(filled[1]) is None and not is_value(filled[0]):  # as in "Run:,2"
-        return re.fullmatch(rf"({RUN_WORD})( ?(no|nr|id)\.?)?:?", label(filled[0]), re.IGNORECASE) is not None and (
+        return re.fullmatch(rf"{_RUN}:?", label(filled[0]), re.IGNORECASE) is not None and (
             re.search(r"\d|^.$", label(filled[1])) is not None and not is_time_name(label(filled[1]))
         )
     if len(filled) == 1 and re.fullmatch(r"\[[\w .-]{4,}\]", label(cells[0])):
@@ -62,7 +62,8 @@ def is_heading(cells: list[Any]) -> bool:
 class Sections:
     """Goes once through the rows. A header that is merely repeated, as in joined exports, begins no new table."""
 
-    def __init__(self, rows: Iterator[Row], format: TableFormat, tags: Collection[str]) -> None:
+    def __init__(self, rows: Iterator[Row], format: TableFormat, tags: Collection[str], *, joins: bool) -> None:
+        self._joins = joins
         self._stream = rows
         self._returned = collections.deque[Row]()
         self._failure: DataError | None = None
@@ -86,11 +87,15 @@ class Sections:
 
     def _section(self, above: list[Row], header: int, body: Iterator[Row], *, is_table: bool) -> Section:
         headings = [i for i, (_, cells) in enumerate(above) if is_table and i != header and is_heading(cells)]
+        is_named = is_table and header < len(above) and bool(self._named_clocks(above[header][1]))
         start = max([header - HEAD // 2, 0, *(i + 1 for i in headings if i < header)])
+        for i in range(start, header * is_named):
+            if self._named_clocks(above[i][1]) and not self._has_a_tag(above[i][1]):  # a header with no data
+                start = i + 1
         titles = [text_of(cells) for _, cells in above[max(header - HEAD, 0) : header]]
         heading = text_of(above[headings[-1]][1]) if headings else ""
         rows = (row for i, row in enumerate(above) if i >= start and i not in headings)
-        return Section(titles, heading, itertools.chain(rows, body))
+        return Section(titles, heading, is_named or bool(heading), itertools.chain(rows, body))
 
     def _rows(self) -> Iterator[Row]:
         while True:
@@ -112,7 +117,7 @@ class Sections:
             for i, name in enumerate(names)
             if name and (is_time_name(name) or given in (folded(name), folded(split_unit(name)[0])))
         ]
-        is_header = places and sum(map(bool, map(label, cells))) >= 2 and not any(map(stamp, cells))
+        is_header = places and _filled(cells) >= 2 and not any(map(stamp, cells))
         if not is_header or (len(cells) == 2 and is_value(cells[1]) and folded(str(cells[1])) not in self._wanted):
             return []
         return places
@@ -186,7 +191,7 @@ class Sections:
                 self._returned.extendleft(reversed(held))
                 closing = _closing(held, last)
                 above, following = self._search(opening)
-                if following is None or not _continues(opening, following):
+                if following is None or not (self._joins and _continues(opening, following)):
                     yield from closing
                     self._following = above, following
                     return
@@ -204,17 +209,22 @@ class Sections:
     def _interrupts(self, held: list[Row], last: int, opening: _Opening) -> bool:
         """Whether these rows begin something else, though none of them names a time."""
         header = opening.rows[opening.header][1] if opening.header < len(opening.rows) else []
-        apart = held[0][0] > last + 1
-        for i, (line, cells) in enumerate(held):
-            apart = apart or (i > 0 and line > held[i - 1][0] + 1)
-            if is_heading(cells):
+        has_heading = any(is_heading(cells) for _, cells in opening.rows)
+        for count, (line, cells) in enumerate(held, 1):
+            if is_heading(cells) and (has_heading or len(held) > HEAD or _NUMBERED_RUN.fullmatch(text_of(cells))):
                 return True
             if self._is_wordy(cells) and not is_comment(cells[0]):
+                is_set_off = line > last + count or bool(self._format.sample_time or self._format.names)
+                apart = is_set_off and _filled(cells) >= _filled(held[-1][1])
                 alike = bool(header) and all(_cell(cells, k) == _cell(header, k) for k in opening.clocks)
-                wider = len(cells) > max(opening.width, len(header)) and bool(label(cells[-1]))
-                if apart or alike or wider or self._has_a_tag(cells):
+                wider = _filled(cells) > max(opening.width, len(header))
+                if apart or alike or wider or self._has_a_tag(cells) or any(is_heading(row[1]) for row in held):
                     return True
         return False
+
+
+def _filled(cells: list[Any]) -> int:
+    return sum(bool(label(cell)) for cell in cells)
 
 
 def _cell(cells: list[Any], place: int) -> str:

@@ -28,7 +28,8 @@ from pyomo_nmpc.io.time_units import stated_unit
 _UNIT_COLUMNS = ("unit", "units", "uom", "engunits", "engineeringunits", "einheit")
 _UNIT_ROW = re.compile(r"#? ?(units?|eng\w*\.?( ?units?)?|einheit(en)?|uom):?", re.IGNORECASE)
 _SUMMARY = re.compile(r"[^\d]*|\D.*\s.*|\d+ (rows|records|lines|values)\b.*", re.IGNORECASE | re.DOTALL)
-_MOST_LABELS = 4  # columns that are kept, beside the tags, in case that they name runs
+_TOTALS = frozenset(spelling for word in ("total", "sum", "summe") for spelling in (word, word.title(), word.upper()))
+_MOST_LABELS = 6  # columns that are kept, beside the tags, in case that they name runs
 
 
 class Request(NamedTuple):
@@ -80,7 +81,7 @@ class Table:
     def _find_clocks(self) -> Clocks:
         if self._format.sample_time:
             return Clocks([(0,)])
-        finder = ClockFinder(self._source, self._header, self._sample, [*self._by, *(self._stack or ())[:1]])
+        finder = ClockFinder(self._source, self._header, self._sample, self._by, self._stack and self._stack[0])
         return finder.found() if self._format.time is None else finder.given(self._format.time)
 
     def _captions_of(self, column: int) -> list[str]:
@@ -126,6 +127,9 @@ class Table:
             size = len(cells)
             cells += [""] * (width - size)
             time = cells[clock]
+            if cells[0] in _TOTALS and clock and not self._stack:  # it may have summed the times too
+                source.warn(line, f"the row '{cells[0]}' is a summary, and is left out.")
+                continue
             usual = type(time) is str and time[:1].isdigit() and time[-1].isdigit() and self._lines
             if not usual and not any(is_value(cells[columns[0]]) for columns in self._clocks):
                 if [label(cell) for cell in cells[:width]] == self._header.cells:
@@ -202,13 +206,14 @@ class Table:
         return kept
 
     def _labelling(self, used: Collection[int | None], values: Collection[int]) -> list[int]:
-        """Columns that are named like runs, or repeat their cells; first those of text, and those not asked for."""
+        """Columns that are named like runs, or repeat their cells; first those that change, and those of text."""
         ranks = {}
         for i, name in enumerate(self._header.names):
             cells = [row[i] for row in self._sample]
             named = is_run_name(name) and not (self._tags and i in values)
-            if name and i not in used and (named or (name not in self._tags and 2 * len(set(cells)) <= len(cells) + 1)):
-                ranks[i] = (not named, is_value(cells[-1]) if cells else True)
+            distinct = len(set(cells))
+            if name and name != self._rival and i not in used and (named or 2 * distinct <= len(cells) + 1):
+                ranks[i] = (not named, distinct == 1, all(map(is_value, cells[-1:])), distinct)
         return sorted(ranks, key=ranks.__getitem__)[:_MOST_LABELS]
 
     def _chosen(self, names: list[str]) -> dict[str, int]:
@@ -322,7 +327,8 @@ class Table:
         times = [cells[clock[0]][i] for i in rows]
         if len(clock) == 2:
             dates = (re.sub(r"[ T]0?0:00(:00)?$", "", str(date)) for date in times)
-            times = [f"{date} {cells[clock[1]][i]}" for date, i in zip(dates, rows, strict=True)]
+            hours = (re.sub(r"^(\d\d?)(\.0)?$", r"\1:00", str(cells[clock[1]][i]).strip()) for i in rows)
+            times = [f"{date} {hour}" for date, hour in zip(dates, hours, strict=True)]
         captions = [f"({text})" for i in clock for text in self._captions_of(i)]
         title = " ".join([*(self._header.names[i] for i in clock), *captions])
         lines = [self._lines[i] for i in rows]

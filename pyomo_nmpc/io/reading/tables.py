@@ -28,6 +28,7 @@ class Found:
     sheet: str
     number: int  # among the tables of its sheet
     titles: list[str]  # its heading comes first
+    is_certain: bool  # that its first row is a header, and no remark in the table above
     line: int = 0
     is_long: bool = False  # whether it has several rows of values
     is_trend: bool = False  # and is no list of events or of settings
@@ -39,13 +40,14 @@ class Found:
 def read_tables(source: Source, format: TableFormat, request: Request) -> list[Found]:
     """Those that have some of the tags; or with no tags, those that are trends."""
     every = []
+    joins = request.by is None or format.sample_time is None  # with no times, only a header shows a new run
     for sheet in read_sheets(source, format, request.tags, several=request.by is not None):
         rows, sheet_format = _plain_rows(source, sheet.rows, format)
         zone = ""
-        for number, section in enumerate(Sections(rows, sheet_format, request.tags), 1):
+        for number, section in enumerate(Sections(rows, sheet_format, request.tags, joins=joins), 1):
             zone = zone_setting(section.titles) or zone
             titles = [*filter(None, [section.heading]), *reversed(section.titles)]
-            every.append(found := Found(source.deferring(sheet.name), sheet.name, number, titles))
+            every.append(found := Found(source.deferring(sheet.name), sheet.name, number, titles, section.is_certain))
             if format.section in (None, number) or _bare(str(format.section)) in map(_bare, titles):
                 _read(found, section.rows, sheet_format, request, sheet.delimiter, zone)
     read = [found for found in every if found.table or found.error]
@@ -110,7 +112,9 @@ def _warn_of_the_others(source: Source, others: list[Found], request: Request) -
         where = f"on sheet '{found.sheet}', " * bool(found.sheet)
         if found.table is None and found.is_trend:
             source.warn(found.line, f"{where}this table is left out, as its header or its times are not found.")
-        elif found.table is not None and found.is_long and not request.tags:
+        elif (
+            found.table and not found.table.is_empty and ((found.is_long and not request.tags) or not found.is_certain)
+        ):
             source.warn(found.line, f"{where}this table is left out. To read it, set section = {found.number}.")
 
 

@@ -35,7 +35,7 @@ _HOMES = {
 HOMES = {name: home for names, home in _HOMES.items() for name in names.split()}
 _ABBREVIATION = "|".join(HOMES)
 _REGIONS = "Africa|America|Antarctica|Asia|Atlantic|Australia|Canada|Etc|Europe|Indian|Pacific|US"
-_OFFSET = r"[+-] ?\d\d?(?::?\d\d|[.,]\d+)?"
+_OFFSET = r"[+-]?\ ?\d\d?(?::?\d\d|[.,]\d+)?"
 _ZONE = re.compile(
     rf"""(?<![A-Za-z])(?:(?:{_REGIONS})/[\w/+-]+
     |(?i:UTC|GMT)\ ?{_OFFSET}(?:\ ?h\b)?
@@ -64,7 +64,7 @@ def zone_setting(lines: Iterable[str]) -> str:
 
 def as_zone(setting: str) -> str:
     """Empty unless it is nothing but a zone. The offset in `(UTC+01:00) Amsterdam` holds in winter only."""
-    if re.fullmatch(_OFFSET, setting):
+    if offset_of(setting) is not None:
         return setting
     rest, zone = split_zone(setting)
     return zone if not rest or "/" in zone else ""
@@ -72,7 +72,9 @@ def as_zone(setting: str) -> str:
 
 def offset_of(zone: str) -> float | None:
     """The seconds ahead of UTC, if the zone is written as such."""
-    parts = re.fullmatch(r"(?:UTC|GMT)? ?(?:([+-]) ?(\d\d??(?:[.,]\d+)?):?(\d\d)?(?: ?h)?)?", zone, re.IGNORECASE)
+    parts = re.fullmatch(
+        r"(?:UTC|GMT)? ?(?:([+-]|(?=0+:?0*$)) ?(\d\d??(?:[.,]\d+)?):?(\d\d)?(?: ?h)?)?", zone, re.IGNORECASE
+    )
     if parts is None:
         return None
     seconds = 3600 * float((parts[2] or "0").replace(",", ".")) + 60 * int(parts[3] or 0)

@@ -192,6 +192,35 @@ def test_runs_within_runs(saved):
     assert values(tables) == 2 * VALUES and tables[2].attrs["run"] == "b, 1"
 
 
+def test_conditions_in_several_columns_are_advised_in_turn(saved):
+    lines = [f"{k},1,1,1,1,1,1,1,{T},{c},{T + k + len(c)}\n" for k in range(3) for T in (20, 30) for c in ("a", "bb")]
+    path = saved("Time,a,b,c,d,e,f,g,T,Catalyst,x\n" + "".join(lines))
+    assert 'by="Catalyst"' in refusal(path, tags=["T", "x"])
+    with pytest.raises(nmpc.DataError, match=r'by=\["Catalyst", "T"\]'):
+        nmpc.read_experiments(path, by="Catalyst", tags=["T", "x"])
+    last = nmpc.read_experiments(path, by=["Catalyst", "T"], tags=["T", "x"])[-1]
+    assert last.to_dict("list") == {"T": [30, 30, 30], "x": [32, 33, 34]}
+
+
+def test_a_total_is_no_run_and_a_misspelled_run_is_pointed_out(saved, caplog):
+    path = saved("Run,Time,x\n" + "".join(rows("AB")).replace("A,0", "a.,0") + "Bb,3,7\nTotal,10.5,33\n")
+    assert values(nmpc.read_experiments(path, by="Run")) == [*VALUES, [7]]
+    assert "'Total' is a summary" in caplog.text and "'Bb' has only this row" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "by"), [("Run,x\nA,1\nA,2\nB,3\nB,4\n", "Run"), ("x,y\n1,0\n2,0\nx,y\n3,0\n4,0\n", None)]
+)
+def test_runs_that_have_no_times_each_start_at_zero(saved, text, by):
+    tables = nmpc.read_experiments(saved(text), by=by, format=nmpc.TableFormat(sample_time=0.5))
+    assert [table["x"].to_dict() for table in tables] == [{0: 1, 0.5: 2}, {0: 3, 0.5: 4}]
+
+
+@pytest.mark.parametrize("remark", ["\nNote,pump changed\n", "Reactor 2 - cleaned\n", "[paused]\n"])
+def test_a_remark_does_not_end_the_table(saved, remark):
+    assert nmpc.read_historian(saved(f"Time,x,y\n0,1,5\n1,2,5\n{remark}2,3,5\n"))["x"].tolist() == [1, 2, 3]
+
+
 def test_batches_that_follow_each_other_are_also_one_series(saved, caplog):
     path = saved("Batch,Time,x\n" + "".join(f"{label},{k},{k}\n" for k, label in enumerate([*"AA", "", *"BB", ""])))
     assert nmpc.read_historian(path, tags="x")["x"].tolist() == [0, 1, 2, 3, 4, 5]
@@ -201,6 +230,7 @@ def test_batches_that_follow_each_other_are_also_one_series(saved, caplog):
 
 def test_a_replicate_is_no_run_and_runs_are_averaged_only_with_a_warning(saved, caplog):
     assert "repeated =" in refusal(saved("Time,x\n0,1\n0,2\n1,3\n1,4\n2,5\n2,6\n"))
+    assert "repeated =" in refusal(saved("Time,valve,x\n0,0,1\n1,0,2\n1,1,3\n2,1,4\n3,1,5\n"))
     table = nmpc.read_historian(saved(LABELLED["sorted by time"]), tags="x", format=nmpc.TableFormat(repeated="mean"))
     assert table["x"].tolist() == [4.5, 4.25, 4.125] and "'Batch ID' tells several runs apart" in caplog.text
 
