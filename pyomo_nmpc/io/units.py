@@ -14,7 +14,11 @@ from pyomo_nmpc.io.unit_symbols import Symbol, several_meanings, symbol
 
 _ATMOSPHERE = 101_325_000.0  # in pint's root units, g/(m s²)
 _HIGHEST_POWER = 9
-_BASES = {(("gram", 1),): "mass", (("mole", 1),): "amount", (("meter", 3),): "volume"}
+_BASES: dict[tuple[tuple[str, float], ...], str] = {
+    (("gram", 1),): "mass",
+    (("mole", 1),): "amount",
+    (("meter", 3),): "volume",
+}
 # What the words of a variable's label add to its unit.
 _DIFFERENCE = re.compile(r"\b(difference|differential|rise|drop|delta|superheat|subcooling|approach|d[tp])\b|[δ∆]")
 _FRACTION_OF = {"mass": r"(mass|weight) frac", "amount": r"mol(e|ar)? frac", "volume": r"vol(ume)? frac"}

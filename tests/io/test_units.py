@@ -1,10 +1,13 @@
 """Units convert by the factors of the handbooks, or are refused if plants use them in several ways."""
 
+import pyomo.environ as pyo
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pyomo.dae import ContinuousSet, DerivativeVar
 
 import pyomo_nmpc as nmpc
+from pyomo_nmpc.commands.recorded import DataFile
 from pyomo_nmpc.io.reading.tag_map import read_tag_map
 from pyomo_nmpc.io.units import conversion, differ
 
@@ -182,6 +185,21 @@ def test_a_tags_unit_settles_what_the_file_leaves_open(tag):
     assert tag('{ tag = "PV", unit = "delta °F" }', "temperature rise, K", "°F", "tags").to_model(9) == pytest.approx(5)
     with pytest.raises(nmpc.DataError, match="its unit is 'mol%', but the file has it in 'wt%'"):
         tag('{ tag = "PV", unit = "mol%" }', "purity, mol/mol", "wt%", "tags")
+
+
+def test_a_commands_advice_on_a_doubtful_unit_leads_to_the_right_values(tmp_path, caplog):
+    m = pyo.ConcreteModel()
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.x = pyo.Var(m.t, initialize=1, doc="flow, t/h")
+    m.dx = DerivativeVar(m.x)
+    m.lag = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == -m.x[t])
+    system = nmpc.System(m, inputs=[])
+    (path := tmp_path / "data.csv").write_text("time,x (mt/h)\n0,2\n")
+    DataFile(path, None).table(system, ["x"])
+    assert "has x in mt/h, but the model has it in t/h. To convert it, give its tag a unit" in caplog.text
+    caplog.clear()
+    (tags := tmp_path / "tags.toml").write_text('[tags]\nx = { tag = "x", unit = "tonne/h" }')
+    assert DataFile(path, read_tag_map(tags)).table(system, ["x"])["x"].item() == 2 and not caplog.records
 
 
 def test_a_stored_map_needs_no_unit_that_could_not_be_converted(tag):

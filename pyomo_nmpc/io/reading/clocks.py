@@ -1,6 +1,7 @@
 """Which columns hold the times."""
 
 import itertools
+import math
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -38,8 +39,8 @@ class Clocks(NamedTuple):
 
 
 def _column(place: int, name: str, sample: list[list[object]]) -> Clock:
-    stamps = [stamp(row[place]) for row in sample]
     numbers = [min(readings(row[place]).values(), key=abs, default=np.nan) for row in sample]
+    stamps = [stamp(row[place]) if math.isnan(number) else None for row, number in zip(sample, numbers, strict=True)]
     found = [cell for cell in stamps if cell]
     plain = is_time_name(name, loosely=False)
     if len(found) <= np.isfinite(numbers).sum():

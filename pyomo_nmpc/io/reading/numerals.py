@@ -49,6 +49,8 @@ def readings(cell: object) -> dict[str, float]:
     """The cell's value under each decimal mark with which it is a number."""
     if not isinstance(cell, str):
         return dict.fromkeys(".,", float(cell)) if isinstance(cell, int | float) else {}
+    if _SIMPLE(cell):
+        return {".": float(cell)} if "." in cell else dict.fromkeys(".,", float(cell))
     text = plain(cell).removeprefix("'")
     text = {"true": "1", "false": "0"}.get(text.lower(), text)
     if match := re.fullmatch(r'="(.*)"', text):  # how exports keep a spreadsheet from reformatting

@@ -132,7 +132,10 @@ class Sections:
         return any(folded(name) in self._wanted for cell in cells for name in (str(cell), split_unit(label(cell))[0]))
 
     def _search(self, previous: _Opening | None) -> tuple[list[Row], _Opening | None]:
-        """Up to the next table's first row of data, which is left to be read."""
+        """Up to the next table's first row of data, which is left to be read.
+
+        The header is the last row that names a time; or if none does, the last row of words that is no row of units.
+        """
         above: list[Row] = []
         header = None
         named: list[int] = []
@@ -195,7 +198,7 @@ class Sections:
                     yield from closing
                     self._following = above, following
                     return
-                # As comments, so that their lines are counted; the header marks the seam.
+                # Each line between the two comes as the header: that marks the seam, and leaves no gap in the lines.
                 seam = opening.rows[opening.header][1] if opening.header < len(opening.rows) else ["#"]
                 yield from closing
                 yield from ((line, list(seam)) for line, _ in above[len(closing) :])
@@ -256,7 +259,7 @@ def _is_next(above: list[Row], header: int | None, row: Row) -> bool:
 
 def _closing(held: list[Row], last: int) -> list[Row]:
     """The rows with numbers that follow the data directly. They may be a summary, or data that lack their time."""
-    rows = []
+    rows: list[Row] = []
     for line, cells in held[:-1]:
         if line != last + len(rows) + 1 or not any(map(is_value, cells)) or is_heading(cells):
             break

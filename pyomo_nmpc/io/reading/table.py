@@ -202,7 +202,8 @@ class Table:
         self._marks = Marks({self._header.names[i]: labels_of(kept[i]) for i in labelling}, self._seams, self._rival)
         named = [labels for name, labels in self._marks.labels.items() if is_run_name(name)]
         changes = [np.flatnonzero(np.diff(labels.codes)) + 1 for labels in (*self.run_labels, *named)]
-        self._starts = {self._lines[row] for row in itertools.chain(*changes, self._seams) if row < len(self._lines)}
+        starts = [*self._seams, *(int(row) for rows in changes for row in rows)]
+        self._starts = {self._lines[row] for row in starts if row < len(self._lines)}
         return kept
 
     def _labelling(self, used: Collection[int | None], values: Collection[int]) -> list[int]:

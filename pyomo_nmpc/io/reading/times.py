@@ -70,7 +70,8 @@ class Times:
         return self._universal(seconds - offsets)
 
     def _durations(self, seconds: Floats, lines: Sequence[int], starts: Collection[int]) -> pd.TimedeltaIndex:
-        for i in np.flatnonzero(np.abs(np.diff(seconds)) > _DAY / 2) + 1 if seconds.max() < _DAY else ():
+        jumps = np.flatnonzero(np.abs(np.diff(seconds)) > _DAY / 2) + 1
+        for i in jumps.tolist() if seconds.max() < _DAY else ():
             is_anew = seconds[i] == seconds[0] == 0 and seconds[i - 1] < _DAY - _HOUR
             if lines[i] not in starts and not is_anew:
                 raise self._source.error(lines[i], "the time may have passed midnight. Add the dates.")

@@ -91,7 +91,7 @@ def test_a_second_header_that_names_no_time(saved, caplog):
     "text",
     [
         f"Time,x\n{FIRST}Time,x\n{LATER}Time,x\n",
-        f"Tank 3\nExported 2024-02-13 08:00\nTime,x\ns,m\n{FIRST}\nTank 3\nExported 2024-02-14 09:30\nTime,x\ns,m\n{LATER}",
+        f"Tank\nAs of 2024-02-13 08:00\nTime,x\ns,m\n{FIRST}\nTank\nAs of 2024-02-14 09:30\nTime,x\ns,m\n{LATER}",
         f"Report\nPage 1 of 2\nTime,x\n{FIRST}\nPage 2 of 2\nTIME,X\n{LATER}",
         f"Time,x\n{FIRST}Time,x\n1,1.25\n2,1.125\n{LATER}",
         f"Time,x\n{FIRST}Logger restarted\n\n{LATER}",
