@@ -31,9 +31,9 @@ _BASES = {
     "amount": r"mol/mol|mole|molar|mol",
     "volume": r"v/v|volume|vol|v",
 }
-_EXPONENT = r"(?:\^|\*\*) ?(?:\((-?\d+(?:\.\d+)?)(?:/([1-9]))?\)|(-?\d+(?:\.\d+)?))|(-?[1-4])(?![\d.]\d|\d)"
+_EXPONENT = r" ?(?:\^|\*\*) ?(?:\((-?\d+(?:\.\d+)?)(?:/([1-9]))?\)|(-?\d+(?:\.\d+)?))|(-?[1-4])(?![\d.]\d|\d)"
 # A digit inside a word is no exponent in mmH2O and cal_15, but it is one in W/m2K.
-_TOKEN = re.compile(rf" *(?:(\w*_\w+|[a-z]*H2O|[^\W\d]+|1(?![\d.])|\))(?:{_EXPONENT})?|([(/*·⋅.-]))")
+_TOKEN = re.compile(rf" *(?:(\w*_\w+|[a-z]*H2O|[^\W\d]+|1(?![\d.])|\))(?:{_EXPONENT})?|([(/*·⋅\u00d7.-]))")
 
 
 class Factor(NamedTuple):

@@ -69,6 +69,7 @@ SCALES = [
     ("kg/m2·h", "kg m⁻² s⁻¹", 1 / 3600),
     ("mol/l min", "mol/(l*s)", 1 / 60),
     ("kg m^(-1) s^(-2)", "kPa", 1e-3),
+    ("meter ** 3 / hour", "l / h", 1000),
     ("cm^0.5", "m^(1/2)", 0.1),
     ("(km/h)^2", "m2/s2", 1 / 3.6**2),
     # Whatever these mean, they mean it on both sides.

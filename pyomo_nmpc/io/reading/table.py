@@ -150,7 +150,8 @@ class Table:
             self._set_aside([row for row in aside if is_formula(row[1][clock])], "below")
             for line, cells in aside:
                 if re.search(r"\d", str(cells[clock])):
-                    raise source.error(line, f"'{cells[clock]}' is no time. Write it like 2024-02-01 13:30:00.")
+                    remedy = "Write it like 2024-02-01 13:30:00, or as a number whose unit is in the header."
+                    raise source.error(line, f"'{cells[clock]}' is no time. {remedy}")
             raise source.error(self._header.line, "no rows of data follow the header.")
         self._set_aside(aside, "below")
         if short:
