@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mhe.fitting.formulation.problem import FitProblem, Task
-from mhe.fitting.results.fit import Fit
+from mhe.fitting.results.fit import Fit, mark_unvalidated
 from mhe.fitting.results.validation import on_the_rest
 from mhe.fitting.solving.multistart import best_of
 from mhe.fitting.solving.shooting import Shooting
@@ -114,9 +114,7 @@ def fit(
             elif validate is not None:
                 result.validate(validate)
         except SolveError as error:
-            result.notes.append(f"The fitted model could not be simulated on the data that were held out. {error}")
-    if result.validation is not None and not result.validation.ok:
-        result.notes.append(f"On the data that were held out, {result.validation.status}.")
+            mark_unvalidated(result, error)
     for text in [f"The fit is not ok: {result.status}."] * (not result.ok) + result.notes:
         warnings.warn(text, FitWarning, stacklevel=3)
     return result

@@ -90,11 +90,18 @@ def fit_data(
         if profile and result.ok:
             result.intervals(profile=True)
     finally:
-        others = [str(warning.message) for warning in caught if warning.category is not FitWarning]
-        typer.echo("\n".join(["", str(result), *others]))
-        wrote(result.save(folder))
+        _save_and_show(result, folder, [str(w.message) for w in caught if w.category is not FitWarning])
     if not result.ok:
         raise typer.Exit(1)
+
+
+def _save_and_show(result: Any, folder: Path, warned: list[str]) -> None:
+    """A console or a pipe that fails must not cost the files; nor a full disk the printed values."""
+    try:
+        paths = result.save(folder)
+    finally:
+        typer.echo("\n".join(["", str(result), *warned]))
+    wrote(paths)
 
 
 def _loaded(name: str, allowed: Collection[str]) -> Any:

@@ -10,6 +10,7 @@ from pyomo_nmpc.commands.recorded import DataFile
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.io.reading.tag_map import read_tag_map
 from pyomo_nmpc.loop.replay import replay
+from pyomo_nmpc.loop.run import headline_of
 
 
 def replay_data(
@@ -33,5 +34,8 @@ def replay_data(
         raise DataError(f"The results would overwrite '{data}'. Choose another directory with --out.")
     table = recorded.table(estimator.system, estimator.measurements)
     run = replay(estimator, table, time_unit=tag_map.time_unit if tag_map else None, uneven=uneven)
-    typer.echo(f"{len(run.frame)} samples, {run.summary.get('failed_estimates', 0)} failed estimates")
-    wrote(run.save(folder))
+    paths = run.save(folder)
+    typer.echo(headline := headline_of(run))
+    wrote(paths)
+    if headline.failed:
+        raise typer.Exit(1)

@@ -219,3 +219,8 @@ def _samples_left(controller: Controller | PI | None) -> float:
 
 def controllers_of(recipe: Recipe) -> list[Controller | PI]:
     return list(dict.fromkeys(phase.controller for phase in recipe._phases if phase.controller is not None))  # noqa: SLF001
+
+
+def in_charge(controller: Controller | PI | Recipe) -> Controller | PI | Recipe:
+    """The controller of a recipe's present phase, if it has one."""
+    return (controller._controller if isinstance(controller, Recipe) else None) or controller  # noqa: SLF001

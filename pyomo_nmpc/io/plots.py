@@ -1,8 +1,8 @@
-"""Plots of a run's table. Matplotlib is imported only when one is drawn."""
+"""What all plots share: colours, panels and limits. Matplotlib is imported only when one is drawn."""
 
 import math
 import textwrap
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,12 @@ PHASES = {
     "estimator_prepare_s": "estimator's preparation",
     "estimate_s": "estimator's feedback",
 }
-BLUE = "#0072B2"  # these four are safe for colour-blind readers
+BLUE = "#0072B2"  # these five are safe for colour-blind readers
 ORANGE = "#E69F00"
 GREEN = "#009E73"
 RED = "#D55E00"
+PURPLE = "#CC79A7"
+_LEGEND_ENTRY = 1.3  # inches
 
 
 def shown_figure() -> Figure:
@@ -35,20 +37,6 @@ def file_figure() -> Figure:
     return Figure(layout="constrained")
 
 
-def trajectories(
-    figure: Figure,
-    frame: pd.DataFrame,
-    names: Sequence[str],
-    held: Collection[str],
-    bounds: Mapping[str, tuple[float, float]],
-    labels: Mapping[str, str],
-) -> None:
-    """One panel per name; the `held` ones are drawn as steps."""
-    for name, axes in panels(figure, names, bounds, labels):
-        _variable(axes, frame, name, name in held)
-        moving_limits(axes, frame, name, bounds.get(name, (-math.inf, math.inf)))
-
-
 def panels(
     figure: Figure, names: Sequence[str], bounds: Mapping[str, tuple[float, float]], labels: Mapping[str, str]
 ) -> Iterator[tuple[str, Axes]]:
@@ -59,7 +47,7 @@ def panels(
     for i, name in enumerate(names):
         axes = figure.add_subplot(rows, columns, i + 1, sharex=figure.axes[0] if i else None)
         yield name, axes
-        _bounds(axes, bounds.get(name, ()))
+        _bounds(axes, bounds.get(name, (-math.inf, math.inf)))
         titled(axes, name, labels, 100 if columns == 1 else 72)
         style_axes(axes, labels if i >= len(names) - columns else None)
     common_legend(figure)
@@ -76,38 +64,8 @@ def common_legend(figure: Figure) -> None:
     for axes in figure.axes:
         handles, texts = axes.get_legend_handles_labels()
         legend |= dict(zip(texts, handles, strict=True))
-    figure.legend(
-        list(legend.values()), list(legend), loc="outside upper center", ncols=min(len(legend), 7), frameon=False
-    )
-
-
-def _variable(axes: Axes, frame: pd.DataFrame, name: str, held: bool) -> None:
-    time = frame["time"]
-    if (measured := frame.get(f"{name}.measured")) is not None:
-        axes.plot(time, measured, ".", color="0.6", markersize=3, label="measured")
-    if (setpoint := frame.get(f"{name}.setpoint")) is not None:
-        axes.plot(time, setpoint, "--", color="black", linewidth=1, drawstyle="steps-post", label="setpoint", zorder=4)
-    style = "steps-post" if held else "default"
-    if name in frame:  # an offset has an estimate, but no true value
-        marks = "." if frame[name].isna().any() else ""  # a lone value makes no line
-        axes.plot(time, frame[name], f"{marks}-", color=BLUE, lw=1.6, drawstyle=style, label="plant", zorder=3)
-    if f"{name}.estimate" in frame:
-        sampled = frame[frame["estimator_status"].notna()] if "estimator_status" in frame else frame
-        time = sampled["time"]
-        estimate = sampled[f"{name}.estimate"]
-        axes.plot(time, estimate, color=ORANGE, linewidth=1.1, label="estimate", zorder=3.5)
-        if (std := sampled.get(f"{name}.std")) is not None:
-            axes.update_datalim(
-                [(time.iloc[0], v) for v in (estimate.min() - 2 * std.median(), estimate.max() + 2 * std.median())]
-            )
-            axes.autoscale_view()
-            limits = axes.get_ylim()  # a vague prior must not squeeze the curves
-            axes.fill_between(
-                time, estimate - 2 * std, estimate + 2 * std, color=ORANGE, alpha=0.2, lw=0, label="± 2 std"
-            )
-            axes.set_ylim(limits)
-    if held and "status" in frame and (failed := frame["status"] != "ok").any():
-        axes.plot(frame["time"][failed], frame[name][failed], "x", color=RED, label="failed solve", zorder=5)
+    columns = min(len(legend), int(figure.get_figwidth() / _LEGEND_ENTRY))
+    figure.legend(list(legend.values()), list(legend), loc="outside upper center", ncols=columns, frameon=False)
 
 
 def limits_in(frame: pd.DataFrame, name: str, bounds: tuple[float, float]) -> Floats:
@@ -119,32 +77,34 @@ def limits_in(frame: pd.DataFrame, name: str, bounds: tuple[float, float]) -> Fl
 
 
 def moving_limits(axes: Axes, frame: pd.DataFrame, name: str, bounds: tuple[float, float]) -> None:
-    """Those that the frame has columns for, and the margins inside all. Far ones are left out."""
+    """Those that the frame has columns for, and the margins inside all. One that is far and is kept is left out."""
     low, high = axes.get_ylim()
     margin = frame.get(f"{name}.margin", pd.Series(0.0, frame.index)).to_numpy(dtype=float)
     reach = 0.5 * (high - low)
     for kind, sign, limit in zip(("lower", "upper"), (1, -1), limits_in(frame, name, bounds), strict=True):
         inner = limit + sign * pd.Series(margin).bfill().fillna(0.0).to_numpy()
-        limit = np.where((low - reach <= inner) & (inner <= high + reach), limit, np.nan)
+        is_in_sight = inner >= low - reach if kind == "lower" else inner <= high + reach
+        limit = np.where(is_in_sight, limit, np.nan)
         if np.isnan(limit).all():
             continue
         if f"{name}.{kind}" in frame:
             axes.plot(frame["time"], limit, ":", color=RED, linewidth=1.2, drawstyle="steps-post", label="bound")
         if f"{name}.margin" in frame:
             axes.fill_between(frame["time"], limit, limit + sign * margin, color=RED, alpha=0.15, lw=0, label="margin")
+        if f"{name}.{kind}" in frame or f"{name}.margin" in frame:
             axes.set_ylim(min(low, np.nanmin(limit) - 0.1 * reach), max(high, np.nanmax(limit) + 0.1 * reach))
             low, high = axes.get_ylim()
 
 
-def _bounds(axes: Axes, bounds: Sequence[float]) -> None:
-    """Only bounds near the curve: a far one would flatten it."""
+def _bounds(axes: Axes, bounds: tuple[float, float]) -> None:
+    """Only those that the curve nears or passes: a far one would flatten it."""
     low, high = axes.get_ylim()
     reach = 0.3 * (high - low)
-    for bound in bounds:
-        if low - reach <= bound <= high + reach:
+    for bound, is_in_sight in zip(bounds, (bounds[0] >= low - reach, bounds[1] <= high + reach), strict=True):
+        if is_in_sight:
             axes.axhline(bound, color=RED, linestyle=":", linewidth=1.2, label="bound")
             shown = axes.get_ylim()
-            margin = 0.05 * (high - low)
+            margin = 0.05 * (max(high, bound) - min(low, bound))
             axes.set_ylim(min(shown[0], bound - margin), max(shown[1], bound + margin))
 
 
@@ -159,16 +119,3 @@ def style_axes(axes: Axes, labels: Mapping[str, str] | None) -> None:
         axes.tick_params(labelbottom=False)
     else:
         axes.set_xlabel(labels.get("time") or "time", parse_math=False)
-
-
-def timing(figure: Figure, frame: pd.DataFrame, labels: Mapping[str, str]) -> Figure:
-    """The computing time of each phase at each sample."""
-    figure.set_size_inches(8, 3.2)
-    axes = figure.add_subplot(yscale="log", ylabel="computing time, ms")
-    for (column, label), colour in zip(PHASES.items(), (BLUE, GREEN, RED, ORANGE), strict=True):
-        if column in frame:
-            timed = frame[["time", column]].dropna()
-            axes.plot(timed["time"], 1e3 * timed[column], ".-", color=colour, linewidth=0.6, markersize=3, label=label)
-    style_axes(axes, labels)
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
-    return figure

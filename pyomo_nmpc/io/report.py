@@ -4,147 +4,165 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 lazy from matplotlib.figure import Figure
 
 from pyomo_nmpc.io import pages, plots
+from pyomo_nmpc.io.runs import events, figures, measures, verdict
+from pyomo_nmpc.io.runs.excursions import excursions
+from pyomo_nmpc.io.runs.table import PROFIT, Kind, RunTable
+
+__all__ = ["excursions", "page"]  # the first is for campaigns
 
 _MOST_EVENTS = 100
-_STATUS = {"status": "controller", "estimator_status": "estimator", "sensor_status": "sensors", "mode": "mode"}
+_MOST_VARIABLES = 300  # in a table
+_FEW = 8  # further variables, which need not be folded away
 
 
-def page(
-    frame: pd.DataFrame,
-    title: str,
-    summary: Mapping[str, Any],
-    figures: Mapping[str, Figure],
-    bounds: Mapping[str, tuple[float, float]],
-    time_unit: float | None,
-) -> str:
-    """`figures` are "run", "timing" and perhaps "estimates"; `time_unit` is in seconds."""
-    times = frame["time"][_busy_seconds(frame).notna() | _busy_seconds(frame).isna().all()]
-    budget = float(times.diff().min()) * (time_unit or 1.0) if len(times) > 1 else None
-    _add_budget(figures["timing"], frame, budget)
-    pictures = {name: pages.picture(figure, name, len(frame)) for name, figure in figures.items()}
-    limits = excursions(frame, bounds)
-    busy = _busy_seconds(frame)
-    counts = {"samples": len(frame)}
-    for column, words in zip(_STATUS, ("failed moves", "failed estimates", "sensor alarms"), strict=False):
-        if column in frame:
-            counts[words] = failures(frame, column)
-    if budget:
-        counts["over the sample time"] = int((busy > budget).sum())
-    if "status" in frame:
-        counts["variables past a bound"] = len(limits)
-    cards = [pages.card(f"{n:,}", words, bad=bool(n) and words != "samples") for words, n in counts.items()]
-    errors = ("rms", "max", "final")
-    sections = {
-        "Trajectories": pictures["run"]
-        + _by_name("Tracking error", summary.get("tracking_error"), errors)
-        + _by_name("Inputs", summary.get("inputs"), ("min", "max", "travel"))
-        + _by_name("Past a bound", limits.to_dict("index"), list(limits))
-        + _by_name("Margins from the limits, one sample ahead", _margins(frame), ("least", "median", "greatest")),
-        "Estimates": pictures.get("estimates", "")
-        + _by_name("Estimation error", summary.get("estimation_error"), errors)
-        + _by_name("Measured less estimated", _residuals(frame), ("values", "missing", "mean", "rms")),
-        "Status": _events(frame),
-        "Timing": pictures["timing"] + _times(frame, busy, budget, time_unit is not None),
+def page(table: RunTable, title: str, drawn: Mapping[str, Figure]) -> str:
+    """`drawn` has "run", "timing" and perhaps "estimates"; or nothing, for a run with no samples."""
+    if table.frame.empty:
+        return pages.document(title, verdict.headline(table), {})
+    figures.add_sample_time(drawn["timing"], table)
+    if table.kind is Kind.REPLAYED:  # its estimates are its result, and are not to be drawn twice
+        given = [name for name in table.main_panels if name not in table.estimate_panels]
+        drawn = {name: figure for name, figure in drawn.items() if name != "run"}
+        drawn |= {"run": figures.trajectories(plots.file_figure(), table, given)} if given else {}
+    pictures = {name: pages.picture(figure, name, len(table.frame)) for name, figure in drawn.items()}
+    trajectories = pictures.get("run", "") + _performance(table)
+    estimates = pictures.get("estimates", "") + _estimates(table)
+    if table.kind is Kind.REPLAYED:
+        sections = {"Estimates": estimates, "Inputs": trajectories}
+    else:
+        sections = {"Trajectories": trajectories, "Estimates": estimates}
+    sections |= {"Status": _events(table), "Timing": pictures["timing"] + _times(table)}
+    return pages.document(title, verdict.headline(table), sections)
+
+
+def _by_name(table: RunTable, caption: str, numbers: Mapping[Any, Mapping[Any, Any]]) -> str:
+    """With a column of units, if the model states any."""
+    units = {name: table.unit(name) for name in numbers}
+    has_units = any(units.values())
+    rows = [[name, *[units[name]] * has_units, *row.values()] for name, row in numbers.items()]
+    head = ["variable", *["unit"] * has_units, *next(iter(numbers.values()), ())]
+    return pages.table(caption, head, rows, _MOST_VARIABLES)
+
+
+def _chosen_first(table: RunTable, caption: str, numbers: Mapping[str, Mapping[str, Any]]) -> str:
+    """A large model's other variables are folded away."""
+    chosen = set(table.chosen)
+    others = {name: row for name, row in numbers.items() if name not in chosen}
+    if len(others) <= _FEW:
+        return _by_name(table, caption, {name: numbers[name] for name in table.in_order(numbers)})
+    first = {name: numbers[name] for name in table.chosen if name in numbers}
+    folded = pages.folded(f"{caption}: {len(others):,} more variables", _by_name(table, caption, others))
+    return _by_name(table, caption, first) + folded
+
+
+def _performance(table: RunTable) -> str:
+    frame = table.frame
+    errors = measures.tracking_errors(table)
+    of_estimates = [name for name in errors if name not in frame]
+    passed = table.excursions.drop(columns="slight").to_dict("index")
+    kept = [name for name in table.limited if name not in passed and name not in table.inputs]
+    margins = {name: frame[f"{name}.margin"] for name in table.in_order(table.having("margin"))}
+    tables = {
+        "Tracking error": {name: row for name, row in errors.items() if name not in of_estimates},
+        "Tracking error of the estimate": {name: errors[name] for name in of_estimates},
+        "Past a bound": {name: row for name, row in passed.items() if name in table.passed},
+        "Past a bound, by too little to count": {name: row for name, row in passed.items() if name not in table.passed},
+        "Within their bounds": {name: _room(table, name) for name in kept},
+        "Margins from the limits, one sample ahead": {
+            name: {"least": margin.min(), "median": margin.median(), "greatest": margin.max()}
+            for name, margin in margins.items()
+        },
+        "Inputs": measures.use_of_inputs(table),
     }
-    return pages.document(title, cards, sections)
+    return _profit(table) + "".join(_by_name(table, caption, numbers) for caption, numbers in tables.items())
 
 
-def failures(frame: pd.DataFrame, column: str) -> int:
-    """A move counts once, however many rows it is in force."""
-    if column not in frame:
-        return 0
-    had_feedback = frame["feedback_s"].notna() if column == "status" and "feedback_s" in frame else True
-    return int((frame[column].notna() & (frame[column] != "ok") & had_feedback).sum())
+def _room(table: RunTable, name: str) -> dict[str, float]:
+    values = table.values(name)
+    return {"min": values.min(), "max": values.max(), "least distance": max(0.0, -table.distances(name).max())}
 
 
-def _busy_seconds(frame: pd.DataFrame) -> pd.Series:
-    return frame[[column for column in plots.PHASES if column in frame]].sum(axis=1, min_count=1)
+def _profit(table: RunTable) -> str:
+    if (profit := measures.profit(table)) is None:
+        return ""
+    rows = [["the negative of the economic cost, over the run", profit.running, profit.unit]]
+    if profit.final_value is None:
+        rows.append(["its mean rate", profit.mean_rate, table.unit(PROFIT)])
+    else:
+        rows.append(["the negative of the terminal cost, at the end", profit.final_value, profit.unit])
+        rows.append(["together", profit.total, profit.unit])
+    width = 3 if table.unit(PROFIT) else 2
+    return pages.table("Profit", ["", "value", "unit"][:width], [row[:width] for row in rows])
 
 
-def excursions(frame: pd.DataFrame, bounds: Mapping[str, tuple[float, float]]) -> pd.DataFrame:
-    """The variables that have passed a bound by more than rounding: in how many samples, and how far."""
-    found = {}
-    for name, sides in bounds.items():
-        values = frame.get(name, frame.get(f"{name}.estimate"))
-        if values is not None and values.dtype.kind == "f":
-            lower, upper = plots.limits_in(frame, name, sides)
-            beyond = np.fmax(lower - values.to_numpy(), values.to_numpy() - upper)
-            if samples := int((beyond > 1e-7 * max(values.abs().max(), 1e-3)).sum()):
-                worst = np.nanargmax(beyond)
-                found[name] = (lower[worst], upper[worst], samples, beyond[worst])
-    return pd.DataFrame.from_dict(found, "index", columns=["lower", "upper", "samples", "furthest"])
+def _estimates(table: RunTable) -> str:
+    frame = table.frame
+    if not table.estimated:
+        return ""
+    errors = measures.estimation_errors(table)
+    against_truth = {
+        name: errors[name] | {"within 2 std, %": round(100 * measures.share_within(table, name, 2), 0)}
+        for name in table.compared
+        if name in errors
+    }
+    alone = [name for name in table.estimated if name not in against_truth and name not in table.measured]
+    residuals = {name: _residuals(frame, name) for name in table.in_order(table.measured) if name in table.estimated}
+    shown = len(table.estimate_panels)
+    remark = f"{shown} of {len(table.estimated):,} estimates are drawn." if shown < len(table.estimated) else ""
+    truth = "Estimation error" if table.kind is Kind.SIMULATED else "Recorded less estimated"
+    return (
+        pages.paragraph(remark)
+        + _by_name(table, "Measured less estimated", residuals)
+        + _chosen_first(table, truth, against_truth)
+        + _chosen_first(table, "Estimates", {name: _course(frame, name) for name in alone})
+    )
 
 
-def _add_budget(figure: Figure, frame: pd.DataFrame, budget: float | None) -> None:
-    axes = figure.axes[0]
-    busy = _busy_seconds(frame).dropna()
-    axes.plot(frame["time"][busy.index], 1e3 * busy, color="black", linewidth=1, label="all")
-    if budget:
-        axes.axhline(1e3 * budget, color="#D55E00", linestyle="--", linewidth=1.2, label="sample time")
-    figure.legends.clear()
-    figure.legend(loc="outside upper center", ncols=6, frameon=False)
+def _residuals(frame: pd.DataFrame, name: str) -> dict[str, float]:
+    measured = frame[f"{name}.measured"]
+    estimate = frame[f"{name}.estimate"]
+    residual = measured - estimate
+    counts = {"values": int(measured.count()), "missing": int((measured.isna() & estimate.notna()).sum())}
+    return {**counts, "mean": float(residual.mean()), "rms": math.sqrt((residual**2).mean())}
 
 
-def _by_name(caption: str, figures: Mapping[Any, Any] | None, columns: Sequence[str]) -> str:
-    rows = [[name, *(by_column[column] for column in columns)] for name, by_column in (figures or {}).items()]
-    return pages.table(caption, ["variable", *columns], rows)
+def _course(frame: pd.DataFrame, name: str) -> dict[str, float]:
+    estimate = frame[f"{name}.estimate"]
+    last = estimate.last_valid_index() or 0
+    std = frame[f"{name}.std"][last] if f"{name}.std" in frame else math.nan
+    return {"min": estimate.min(), "max": estimate.max(), "final": estimate[last], "its std": std}
 
 
-def _margins(frame: pd.DataFrame) -> dict[str, dict[str, float]]:
-    margins = {column.removesuffix(".margin"): frame[column] for column in frame if column.endswith(".margin")}
-    return {name: {"least": m.min(), "median": m.median(), "greatest": m.max()} for name, m in margins.items()}
+def _events(table: RunTable) -> str:
+    frame = table.frame
+    unit = f", {table.time_unit_name}" * bool(table.time_unit_name)
+    clock = table.clock
+    head = [f"from{unit}", f"to{unit}", *["began"] * (clock is not None), "samples", "part", "status"]
+    rows: list[Sequence[object]] = [
+        ["before", "", *[""] * (clock is not None), count, "mode", mode] for mode, count in table.context.waited.items()
+    ]
+    for event in events.all_of(table):
+        span = [f"{frame['time'][row]:.10g}" for row in (event.first, event.last)]
+        began = [] if clock is None else [f"{clock[event.first]:%Y-%m-%d %H:%M:%S}"]
+        rows.append([*span, *began, event.samples, event.part, event.status])
+    stopped = pages.paragraph(table.context.stopped and f"Not finished: {table.context.stopped}.")
+    return stopped + pages.table("Events", head, rows, _MOST_EVENTS) or pages.paragraph("Every solve succeeded.")
 
 
-def _residuals(frame: pd.DataFrame) -> dict[str, dict[str, float]]:
-    found = {}
-    for column in frame:
-        name = column.removesuffix(".measured")
-        if name != column and f"{name}.estimate" in frame:
-            residual = frame[column] - frame[f"{name}.estimate"]
-            counts = {
-                "values": int(frame[column].count()),
-                "missing": int((frame[column].isna() & frame[f"{name}.estimate"].notna()).sum()),
-            }
-            found[name] = {**counts, "mean": float(residual.mean()), "rms": math.sqrt((residual**2).mean())}
-    return found
-
-
-def _events(frame: pd.DataFrame) -> str:
-    """Each stretch of samples with one status is a row."""
-    rows = []
-    for column, part in _STATUS.items():
-        if column in frame:
-            filled = frame[frame[column].notna()]
-            status = filled[column].astype(str).to_numpy()
-            times = filled["time"].tolist()
-            starts = np.flatnonzero(np.append(True, status[1:] != status[:-1])).tolist()
-            for first, end in zip(starts, [*starts[1:], len(status)], strict=True):
-                if status[first] != "ok":
-                    rows.append(
-                        (
-                            times[first],
-                            [f"{times[first]:.10g}", f"{times[end - 1]:.10g}", end - first, part, status[first]],
-                        )
-                    )
-    rows.sort(key=lambda row: row[0])
-    table = pages.table("Events", ("from", "to", "samples", "part", "status"), [row for _, row in rows], _MOST_EVENTS)
-    return table or "<p>Every solve succeeded.</p>"
-
-
-def _times(frame: pd.DataFrame, busy: pd.Series, budget: float | None, unit_known: bool) -> str:
-    phases = {words: frame[column] for column, words in plots.PHASES.items() if column in frame} | {"all": busy}
+def _times(table: RunTable) -> str:
+    frame = table.frame
+    budget = measures.sample_seconds(table)
+    phases = {words: frame[column] for column, words in plots.PHASES.items() if column in frame}
     rows = [
         [words, 1e3 * s.median(), 1e3 * s.quantile(0.99), 1e3 * s.max(), 100 * s.max() / (budget or math.nan)]
-        for words, s in phases.items()
+        for words, s in (phases | {"all": measures.busy_seconds(frame)}).items()
     ]
     rows = [[row[0], *(float(f"{value:.3g}") for value in row[1:])] for row in rows]
     head = ("phase", "median, ms", "99th percentile, ms", "longest, ms", "longest, % of the sample time")
-    proviso = "" if unit_known else ", if the model's time is in seconds; it states no unit"
-    return pages.table("Computing time", head, rows) + (
-        f"<p>The sample time is {budget:g} s{proviso}.</p>" if budget else ""
-    )
+    proviso = "" if table.time_unit else ", if the model's time is in seconds; it states no unit"
+    remark = f"The sample time is {budget:g} s{proviso}. The first sample also compiles." if budget else ""
+    return pages.table("Computing time", head, rows) + pages.paragraph(remark)

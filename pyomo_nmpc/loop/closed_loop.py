@@ -12,7 +12,6 @@ from rich.progress import track
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.control.controller import Controller, problem_of
-from pyomo_nmpc.control.formulation.limits.declared import limits_of
 from pyomo_nmpc.control.pi import PI
 from pyomo_nmpc.control.recipe import Recipe
 from pyomo_nmpc.control.schedule import Formula, Signals
@@ -23,6 +22,7 @@ from pyomo_nmpc.loop.instruments.actuators import Actuators
 from pyomo_nmpc.loop.instruments.sensors import Sensors, figures
 from pyomo_nmpc.loop.predictions import Predictions
 from pyomo_nmpc.loop.rates import mean_of, samples_in
+from pyomo_nmpc.loop.recorder import Recorder, why_stopped
 from pyomo_nmpc.loop.robustness import limit_columns, tell_of_estimate, tell_of_estimator
 from pyomo_nmpc.loop.run import Run
 from pyomo_nmpc.loop.scenario import Scenario
@@ -66,7 +66,7 @@ class ClosedLoop(Copyable):
     __slots__ = (
         *("_actuators", "_applied", "_channels", "_controller", "_estimator", "_exogenous", "_known", "_plant"),
         *("_predictions", "_preview", "_random", "_rows", "_scenario", "_sensors", "_setpoints", "_tabled", "_upsets"),
-        *("_estimating", "_in_force", "_moving"),
+        *("_estimating", "_in_force", "_moving", "_recorder"),
     )
 
     @interruptible
@@ -124,6 +124,7 @@ class ClosedLoop(Copyable):
         self._upsets = figures(vocabulary, scenario.process_noise, "process_noise", system.states)
         self._rows: list[dict[str, Any]] = []
         self._predictions = Predictions()
+        self._recorder = Recorder(controller, estimator, system)
         self._applied: list[tuple[dict[str, float], dict[str, float]]] = []  # since the last estimate
         self._in_force: tuple[dict[str, Any], ...] = {}, {}, {}  # the last inputs, notes and outcome of a move
         if estimator is not None:
@@ -222,24 +223,24 @@ class ClosedLoop(Copyable):
         """
         console = Console(stderr=True)
         show = console.is_terminal or console.is_jupyter if progress is None else progress
-        for _ in track(range(checks.count(steps, "steps")), "Closed loop", console=console, disable=not show):
-            if isinstance(self._controller, Recipe) and self._controller.finished:
-                break
-            self._sample()
+        samples = range(checks.count(steps, "steps"))
+        planned = len(self._rows) + len(samples)
+        self._recorder.stopped = ""
+        try:
+            for _ in track(samples, "Closed loop", console=console, disable=not show):
+                if isinstance(self._controller, Recipe) and self._controller.finished:
+                    break
+                self._sample()
+        except BaseException as error:
+            self._recorder.stopped = why_stopped(error, len(self._rows), planned)
+            raise
         return self.record
 
     @property
     def record(self) -> Run:
         """The samples so far, also after an error or an interruption."""
-        controller = self._controller
-        return Run(
-            pd.DataFrame(self._rows),
-            inputs=controller.system.inputs,
-            disturbances=self._exogenous.names,
-            bounds=limits_of(controller).declared(),
-            labels=core_of(self._plant.system).remarks.docs,
-            predictions=self._predictions.so_far(),
-        )
+        predictions = self._predictions.so_far()
+        return self._recorder.run(pd.DataFrame(self._rows), self._exogenous.names, predictions)
 
     def _sample(self) -> None:
         plant = self._plant
@@ -269,24 +270,39 @@ class ClosedLoop(Copyable):
         notes = notes | limit_columns(controller, now, None)
         outcome = outcome | times
         # A variable may be called "time" or "status" too.
-        variables = values.to_dict() | inputs | exogenous
+        before = values.to_dict()
+        variables = before | inputs | exogenous
         variables = {
             f"{name}.value" if name in (*_OWN, *outcome, *["delay"] * self._actuators.delayed) else name: v
             for name, v in variables.items()
         }
+        notes |= self._recorder.constraints(before, inputs | exogenous, now)
         self._rows.append({"time": now, **variables, **notes, **seen, **outcome})
         if isinstance(controller, Recipe) and controller.finished:
+            self._rows[-1] |= self._recorder.profit([], now) if self._recorder.is_economic else {}
             return
 
         system = plant.system
         told = {name: value for name, value in exogenous.items() if name not in self._tabled}
         held = self._actuators.advance(among(told, system.disturbances), among(told, system.parameters))
+        self._account(before, held | told, now)
         if self._upsets.any():
             plant.update(
                 plant.state.iloc[: self._upsets.size] + self._upsets * self._random.standard_normal(self._upsets.size)
             )
         if self._estimator is not None:
             self._applied.append((held, known))
+
+    def _account(self, before: dict[str, float], held: dict[str, float], start: float) -> None:
+        """The sample that has just been simulated. The model's own tables count with their values in its middle."""
+        plant = self._plant
+        recorder = self._recorder
+        if recorder.is_economic:
+            middle = (start + plant.time) / 2
+            held = among(self._exogenous.by_name(middle), self._tabled) | held if self._tabled else held
+            self._rows[-1] |= recorder.profit([before | held, plant.values.to_dict() | held], middle)
+        if len(self._rows) % self._moving == 0 and recorder.is_batch_over:
+            recorder.end_batch(plant.values.to_dict(), plant.time)
 
     def _observe(self, values: pd.Series) -> tuple[pd.Series, dict[str, Any], Estimate | None]:
         """The state for the controller, what the row gets of it, and the estimate if there is one."""
@@ -310,6 +326,7 @@ class ClosedLoop(Copyable):
         """Put the controller's move in force, and return its times."""
         controller = self._controller
         now = self._plant.time
+        self._recorder.take_state(state)
         move = controller.feedback(state) if isinstance(controller, Controller) else controller.step(state)
         self._predictions.add(move)
         inputs = move.inputs.to_dict()

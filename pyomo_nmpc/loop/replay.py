@@ -12,11 +12,13 @@ from rich.progress import track
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import DataError, listing
+from pyomo_nmpc.io.runs.table import Context
 from pyomo_nmpc.io.time_units import elapsed, seconds_in, stated_unit
 from pyomo_nmpc.loop.closed_loop import estimate_columns
 from pyomo_nmpc.loop.estimator import Estimator, Prepares, Resets, at_time
 from pyomo_nmpc.loop.instruments.plausibility import FAR, Ranges
-from pyomo_nmpc.loop.run import Run
+from pyomo_nmpc.loop.recorder import why_stopped
+from pyomo_nmpc.loop.run import Run, with_context
 from pyomo_nmpc.model.system import core_of
 
 _LONGEST_GAP = 100_000  # samples
@@ -64,6 +66,8 @@ def replay(
     console = Console(stderr=True)
     rows = []
     known = list[str]()
+    stopped = ""
+    shown = [name for name in series if name not in held]  # what the estimator is told is no estimate
     show = console.is_terminal or console.is_jupyter if progress is None else progress
     try:
         for k in track(range(grid.size), "Replay", console=console, disable=not show):
@@ -77,9 +81,10 @@ def replay(
             prepared = perf_counter()
             estimate = estimator.step(readings, inputs, told, **when)
             seconds = {"estimator_prepare_s": prepared - start, "estimate_s": perf_counter() - prepared}
-            rows.append(estimate_columns(estimate, [*measured, *series]) | seconds)
+            rows.append(estimate_columns(estimate, [*measured, *shown]) | seconds)
             known = [name for name in system.disturbances if name in held and name not in estimate.state.index]
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
+        stopped = why_stopped(interrupt, len(rows), grid.size)
         _log.warning("The replay was interrupted after %d of %d samples.", len(rows), grid.size)
 
     columns: dict[str, Any] = {"time": times}
@@ -91,7 +96,9 @@ def replay(
     frame = pd.concat([pd.DataFrame(columns).iloc[: len(rows)], pd.DataFrame(rows)], axis=1)
     bounds = core.dae.bounds()
     given = [name for name in system.disturbances if name in held]
-    return Run(frame, inputs=system.inputs, disturbances=given, bounds=bounds, labels=labels, time_unit=unit)
+    run = Run(frame, inputs=system.inputs, disturbances=given, bounds=bounds, labels=labels, time_unit=unit)
+    exogenous = [*system.disturbances, *system.parameters]
+    return with_context(run, Context(exogenous=exogenous, sample_time=estimator.sample_time, stopped=stopped))
 
 
 class Samples(NamedTuple):

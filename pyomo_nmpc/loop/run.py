@@ -1,13 +1,11 @@
 """`Run`: the record of a closed loop."""
 
-import json
-import math
+import dataclasses
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 lazy from matplotlib.figure import Figure
 
@@ -16,7 +14,10 @@ from pyomo_nmpc.io import plans, plots, report
 from pyomo_nmpc.io.checkpoints.archive import write_archive
 from pyomo_nmpc.io.checkpoints.codec import Codec, Stored
 from pyomo_nmpc.io.checkpoints.schema import NUMBER, Either, checked
-from pyomo_nmpc.io.files import directory_for_results, write_atomically
+from pyomo_nmpc.io.files import directory_for_results, write_atomically, write_results
+from pyomo_nmpc.io.headline import Headline, json_bytes
+from pyomo_nmpc.io.runs import figures, verdict
+from pyomo_nmpc.io.runs.table import Context, RunTable
 from pyomo_nmpc.io.spreadsheet import csv_bytes
 from pyomo_nmpc.io.time_units import stated_unit
 
@@ -30,8 +31,18 @@ _SCHEMA = {
     "labels": dict,
     "predictions": list,
     "time_unit": Either(NUMBER, None),
+    "context": {
+        "limited": list,
+        "priced": list,
+        "exogenous": list,
+        "sample_time": Either(NUMBER, None),
+        "final_value": Either(NUMBER, None),
+        "stopped": str,
+        "waited": dict,
+        "troubles": list,
+        "notes": list,
+    },
 }
-_MOST_ESTIMATES = 12
 
 
 class Legend(NamedTuple):
@@ -50,7 +61,8 @@ class Run:
             held from then on; `NAME.setpoint`, `NAME.measured`, `NAME.estimate` and `NAME.std`; `NAME.lower`,
             `NAME.upper` and `NAME.margin`; `status`,
             `prepare_s` and `feedback_s`; with an estimator, `estimator_status`, `sensor_status`,
-            `estimator_prepare_s` and `estimate_s`; with a computing delay, `delay`; with a recipe, `phase`.
+            `estimator_prepare_s` and `estimate_s`; with a computing delay, `delay`; with a recipe, `phase`;
+            with an economic cost, `profit.rate`.
         inputs: The names of the controller's inputs.
         disturbances: The names of the plant's disturbances and parameters.
         bounds: Lower and upper bounds to draw.
@@ -59,7 +71,7 @@ class Run:
         time_unit: The seconds in a unit of `time`; by default, as the label of "time" states.
     """
 
-    __slots__ = ("_bounds", "_disturbances", "_inputs", "_labels", "_predictions", "_time_unit", "frame")
+    __slots__ = ("_bounds", "_context", "_disturbances", "_inputs", "_labels", "_predictions", "_time_unit", "frame")
 
     def __init__(
         self,
@@ -79,85 +91,38 @@ class Run:
         self._labels = dict(labels or {})
         self._predictions = predictions
         self._time_unit = time_unit or stated_unit(self._labels.get("time"))
+        self._context = Context()
 
-    def _having(self, kind: str) -> list[str]:
-        """The plant's variables that have a column `NAME.kind`."""
-        return [name for name in self.frame if f"{name}.{kind}" in self.frame]
+    def _table(self) -> RunTable:
+        """`frame` is the user's to change, so this is made anew each time."""
+        context = getattr(self, "_context", Context())  # older pickles have none
+        frame = self.frame.reset_index(drop=True)
+        return RunTable(frame, self._inputs, self._disturbances, self._bounds, self._labels, self._time_unit, context)
 
     @property
     def summary(self) -> dict[str, Any]:
-        """Failures, tracking and estimation errors, the use of the inputs, and times; ready for JSON."""
-        frame = self.frame
-        if frame.empty:
-            return {"steps": 0}
-
-        def errors(kind: str) -> dict[str, dict[str, float]]:
-            found = {name: (frame[name] - frame[f"{name}.{kind}"]).dropna() for name in self._having(kind)}
-            return {
-                name: {"rms": float(np.sqrt((e**2).mean())), "max": float(e.abs().max()), "final": float(e.iloc[-1])}
-                for name, e in found.items()
-                if len(e)
-            }
-
-        return {
-            "steps": len(frame),
-            "failed_moves": report.failures(frame, "status"),
-            "failed_estimates": report.failures(frame, "estimator_status"),
-            "sensor_alarms": report.failures(frame, "sensor_status"),
-            "tracking_error": errors("setpoint"),
-            "estimation_error": errors("estimate"),
-            "inputs": {
-                name: {"min": float(u.min()), "max": float(u.max()), "travel": float(u.diff().abs().sum())}
-                for name, u in frame[self._inputs].items()
-            },
-            "seconds": {
-                column.removesuffix("_s"): {"median": float(frame[column].median()), "max": float(frame[column].max())}
-                for column in plots.PHASES
-                if column in frame
-            },
-        }
-
-    def _main_names(self) -> list[str]:
-        estimated = self._having("estimate")
-        changing = [d for d in self._disturbances if d in estimated or self.frame[d].nunique() > 1]
-        limited = [*self._having("lower"), *self._having("upper"), *filter(self._nears_a_limit, self._having("margin"))]
-        limited = [name for name in limited if name not in self._inputs]
-        return list(
-            dict.fromkeys([*self._having("setpoint"), *limited, *self._inputs, *changing, *self._only_estimated()])
-        )
-
-    def _nears_a_limit(self, name: str) -> bool:
-        """To within two margins. A flowsheet bounds nearly every variable, and most of them never do."""
-        lower, upper = plots.limits_in(self.frame, name, self._bounds.get(name, (-math.inf, math.inf)))
-        values = self.frame[name]
-        reach = 2 * self.frame[f"{name}.margin"]
-        return bool(((values - reach < lower) | (values + reach > upper)).any())
-
-    def _only_estimated(self) -> list[str]:
-        """What the estimator's model has and the plant lacks, such as offsets."""
-        names = [column.removesuffix(".estimate") for column in self.frame if column.endswith(".estimate")]
-        names.sort(key=lambda name: not any(f"{name}.{kind}" in self.frame for kind in ("setpoint", "measured")))
-        return [name for name in names if name not in self.frame][:_MOST_ESTIMATES]
+        """The `status` and the `notes` that head the report; failures, violations and any profit; tracking and
+        estimation errors, the use of the inputs, and times. Ready for JSON.
+        """
+        return verdict.summary(self._table())
 
     def _legend(self) -> Legend:
         return Legend({*self._inputs, *self._disturbances}, self._bounds, self._labels)
-
-    def _draw(self, figure: Figure, names: Sequence[str]) -> Figure:
-        plots.trajectories(figure, self.frame, names, *self._legend())
-        return figure
 
     def plot(self, names: Sequence[str] | None = None) -> Figure:
         """Draw variables against time, with their setpoints, bounds, measurements and estimates.
 
         Args:
-            names: By default, the tracked variables, the inputs, and the disturbances that change.
+            names: By default, the tracked and the limited variables, the inputs, and the disturbances that change or
+                are estimated. For a replay, the estimates and the inputs.
         """
         if self.frame.empty:
             raise DataError("The run has no samples to plot.")
-        names = self._main_names() if names is None else [names] if isinstance(names, str) else list(names)
+        table = self._table()
+        names = table.main_panels if names is None else [names] if isinstance(names, str) else list(names)
         if unknown := [name for name in names if name not in self.frame and f"{name}.estimate" not in self.frame]:
             raise DataError(f"The run has no variable {listing(unknown)}. It has {listing(self.frame.columns[1:])}.")
-        return self._draw(plots.shown_figure(), names)
+        return figures.trajectories(plots.shown_figure(), table, names)
 
     def save(self, directory: str | PathLike[str]) -> list[Path]:
         """Write `run.csv`, `summary.json`, the plots, `report.html`, and `run.nmpc` for `load`. Returns their paths.
@@ -167,39 +132,27 @@ class Run:
         """
         folder = directory_for_results(directory)
         paths = [folder / "run.csv", folder / "summary.json", folder / ARCHIVE]
-        planned = [plans.only(plan, self._main_names()) for plan in self._predictions]
-        parts = {
+        table = self._table()
+        planned = [plans.only(plan, table.main_panels) for plan in self._predictions]
+        content = {
+            "frame": self.frame,
             "inputs": self._inputs,
             "disturbances": self._disturbances,
             "bounds": self._bounds,
             "labels": self._labels,
             "predictions": planned,
             "time_unit": self._time_unit,
+            "context": dataclasses.asdict(table.context),
         }
-        write_archive(paths[2], "run", _CODEC.encode(checked({"frame": self.frame, **parts}, _SCHEMA)))
+        write_archive(paths[2], "run", _CODEC.encode(checked(content, _SCHEMA)))
         write_atomically(paths[0], csv_bytes(self.frame))
-        write_atomically(paths[1], f"{json.dumps(self.summary, indent=2)}\n".encode())
-        if self.frame.empty:
-            return paths
-        figures = {"run": self._draw(plots.file_figure(), self._main_names())}
-        if estimated := self._having("estimate"):
-            figures["estimates"] = self._draw(plots.file_figure(), self._sample_of(estimated))
-        figures["timing"] = plots.timing(plots.file_figure(), self.frame, self._labels)
-        for name, figure in figures.items():
-            paths.append(folder / f"{name}.png")
-            figure.savefig(paths[-1], dpi=130)
-        plans.add_predictions(figures["run"], self._main_names(), planned, self._inputs)
-        page = report.page(self.frame, folder.resolve().name, self.summary, figures, self._bounds, self._time_unit)
-        write_atomically(folder / "report.html", page.encode())
+        write_atomically(paths[1], json_bytes(verdict.summary(table)))
+        drawn = {} if self.frame.empty else figures.for_files(table)
+        paths += write_results(drawn, folder)
+        if drawn:
+            plans.add_predictions(drawn["run"], table.main_panels, planned, self._inputs)
+        write_atomically(folder / "report.html", report.page(table, folder.resolve().name, drawn).encode())
         return [*paths, folder / "report.html"]
-
-    def _sample_of(self, estimated: list[str]) -> list[str]:
-        """Measured variables and disturbances first, then states spread over the model."""
-        first = [name for name in estimated if name in self._disturbances or f"{name}.measured" in self.frame]
-        first = first[-_MOST_ESTIMATES:]
-        rest = [name for name in estimated if name not in first]
-        room = min(len(rest), _MOST_ESTIMATES - len(first))
-        return first + [rest[int((i + 0.5) * len(rest) / room)] for i in range(room)]
 
     def __repr__(self) -> str:
         return f"<Run of {len(self.frame)} samples>"
@@ -209,11 +162,21 @@ def legend_of(run: Run) -> Legend:
     return run._legend()  # noqa: SLF001
 
 
+def headline_of(run: Run) -> Headline:
+    """The verdict and the cards at the top of its report."""
+    return verdict.headline(run._table())  # noqa: SLF001
+
+
+def with_context(run: Run, context: Context) -> Run:
+    run._context = context  # noqa: SLF001
+    return run
+
+
 def run_from(content: dict[str, Any], version: int) -> Run:
     if version < 2:
         content = {"predictions": [], "time_unit": None} | content
-    data = checked(_CODEC.decode(content), _SCHEMA)
-    return Run(
+    data = checked({"context": dataclasses.asdict(Context())} | _CODEC.decode(content), _SCHEMA)
+    run = Run(
         data["frame"],
         inputs=data["inputs"],
         disturbances=data["disturbances"],
@@ -222,3 +185,4 @@ def run_from(content: dict[str, Any], version: int) -> Run:
         predictions=data["predictions"],
         time_unit=data["time_unit"],
     )
+    return with_context(run, Context(**data["context"]))

@@ -13,9 +13,9 @@ from mhe.fitting.solving.search import Solution
 from mhe.fitting.solving.shooting import Shooting
 from mhe.plant_data.whiteness import Whiteness, whiteness
 from pyomo_nmpc.toolkit.basics import Floats, Key, keys
-from pyomo_nmpc.toolkit.reporting import shown_figure
+from pyomo_nmpc.toolkit.reporting import amount, shown_figure, unit_of
 
-_FAR_OFF = 3.0  # a misfit is too large above this many of the sensor's standard deviations
+FAR_OFF = 3.0  # a misfit is too large above this many of the sensor's standard deviations
 _UNEXPLAINED = 0.45  # if it is also above this share of the readings' spread
 
 
@@ -56,24 +56,37 @@ class Comparison:
             counted = rows > (-np.inf if cuts is None else cuts[number])
             self._runs.append(plots.Compared(experiment, counted, model, weights[number], times, shown[part]))
         self._troubles = [solution.trouble] if solution.trouble else []
-        for j, row in enumerate(self._sensors):
-            readings = np.concatenate([run.experiment.readings[run.weights[:, j] >= 0.5, j] for run in self._runs])
-            spread = readings.std() if readings.size else 0.0
-            if row.rms > max(_FAR_OFF * row.noise, _UNEXPLAINED * spread):
-                self._troubles.append(
-                    f"the model does not follow the readings of {row.name}: it is off by {row.rms:.3g}, while they "
-                    f"vary by {spread:.3g}"
-                )
+        self._troubles += filter(None, map(self._misfit, range(len(self._sensors))))
+
+    def _misfit(self, channel: int) -> str:
+        row = self._sensors[channel]
+        readings = [run.experiment.readings[run.weights[:, channel] >= 0.5, channel] for run in self._runs]
+        spread = np.concatenate(readings).std() if any(part.size for part in readings) else 0.0
+        is_off = row.rms > max(FAR_OFF * row.noise, _UNEXPLAINED * spread)
+        return self._does_not_follow(row, spread) if is_off else ""
+
+    def _does_not_follow(self, row: _Sensor, spread: float) -> str:
+        unit = self._unit(row.name)
+        return (
+            f"the model does not follow the readings of {row.name}: it is off by {amount(row.rms, unit)}, while they "
+            f"vary by {amount(spread, unit)}"
+        )
+
+    def _unit(self, name: str) -> str:
+        return unit_of(self._problem.core.remarks.docs.get(name))
+
+    def _objections(self) -> list[str]:
+        return self._troubles
 
     @property
     def status(self) -> str:
         """Why the result is not to be trusted, or "ok"."""
-        return "; ".join(self._troubles) or "ok"
+        return "; ".join(self._objections()) or "ok"
 
     @property
     def ok(self) -> bool:
         """Whether `status` is "ok"."""
-        return not self._troubles
+        return not self._objections()
 
     def _pulls(self, channel: int) -> list[Floats]:
         """The residuals as far as the loss lets them count."""

@@ -14,7 +14,7 @@ from pyomo.core.base.block import BlockData
 from scipy.special import chdtrc, ndtri
 
 from mhe.fitting.formulation.unknowns import DELAY
-from mhe.fitting.results import report, validation
+from mhe.fitting.results import report, validation, verdict
 from mhe.fitting.results.certainty import certainty
 from mhe.fitting.results.comparison import Comparison
 from mhe.fitting.results.profiles import profile_end
@@ -27,7 +27,7 @@ from mhe.plant_data.whiteness import SIGNIFICANCE
 from pyomo_nmpc import DataError, System
 from pyomo_nmpc.toolkit.basics import Key, checks, interruptible, keys, shown_as
 from pyomo_nmpc.toolkit.equations import revised, write_values
-from pyomo_nmpc.toolkit.reporting import file_figure
+from pyomo_nmpc.toolkit.reporting import Headline, amount, file_figure
 
 
 class Fit(Comparison):
@@ -41,7 +41,7 @@ class Fit(Comparison):
         cost: The minimum: the sum of the squared residuals in standard deviations, or of twice their loss.
         notes: What to keep in mind about a fit that may still be `ok`.
         starts: For each start, its `cost`, its `status` and the values that it has reached.
-        validation: The latest `Validation`, if there is one.
+        validation: The latest `Validation`, if there is one. If it is not `ok`, neither is the fit.
     """
 
     def __init__(self, shooting: Shooting, solution: Solution, starts: pd.DataFrame) -> None:
@@ -62,10 +62,17 @@ class Fit(Comparison):
         self.cost = solution.cost
         self.starts = starts
         self.validation: Validation | None = None
+        self._unvalidated = ""  # why the latest validation has no result
         self._profiles: pd.DataFrame | None = None
         self._troubles += [group.words for group in groups if group.hopeless] + self._rejections()
         self.notes = [*self._problem.notes, *(_sentence(group.words) for group in groups if not group.hopeless)]
         self.notes += [*self._about_bounds(), *self._about_residuals(), *self._about_starts()]
+
+    def _objections(self) -> list[str]:
+        held_out = getattr(self, "_unvalidated", "")  # older pickles have none
+        if self.validation is not None and not self.validation.ok:
+            held_out = self.validation.status
+        return self._troubles + [f"on the data that were held out, {held_out}"] * bool(held_out)
 
     def _rejections(self) -> list[str]:
         return [
@@ -210,6 +217,7 @@ class Fit(Comparison):
         """
         changes = {name: value for name, value in (("initial", initial), ("start", start)) if value is not None}
         self.validation, notes = validation.on_other_data(self._problem, self._path.values, as_tables(data), changes)
+        self._unvalidated = ""
         for note in notes:
             if note not in self.notes:
                 warnings.warn(note, stacklevel=5)
@@ -218,6 +226,15 @@ class Fit(Comparison):
     def _table(self) -> pd.DataFrame:
         table = pd.concat([self.parameters.rename("value"), self.std.rename("std"), self.intervals()], axis=1)
         return table if self._profiles is None else table.join(self._profiles.add_prefix("profile_"))
+
+    def _units(self) -> dict[str, str]:
+        """Of the sensors and the unknowns; empty where the model states none."""
+        unknowns = self._problem.unknowns
+        bases = dict(zip(unknowns.names, unknowns.base_of, strict=True)) | {n: n for n in self._problem.channels}
+        return {name: self._unit("time" if base.endswith(DELAY) else base) for name, base in bases.items()}
+
+    def _headline(self) -> Headline:
+        return verdict.headline(self, self._objections(), self._units())
 
     @interruptible
     def save(self, directory: str | PathLike[str]) -> list[Path]:
@@ -231,17 +248,30 @@ class Fit(Comparison):
         figures = {"fit": self._draw(file_figure()), "residuals": self._draw_residuals(file_figure())}
         if self.validation is not None:
             figures["validation"] = Comparison._draw(self.validation, file_figure())  # noqa: SLF001
-        return report.save(self, self._table(), figures, directory)
+        return report.save(self, self._headline(), self._table(), self._units(), figures, directory)
 
     def __str__(self) -> str:
-        lines = [self._table().to_string(float_format="{:.6g}".format), "", f"Status: {self.status}"]
+        units = self._units()
+        table = report.with_units(self._table(), units)
+        lines = [table.to_string(float_format="{:.6g}".format), "", f"Status: {self.status}"]
         for name, rms in self.sensors["rms"].items():
-            held_out = "" if self.validation is None else f", and {self.validation.sensors['rms'][name]:.3g} held out"
-            lines.append(f"{name}: off by {rms:.3g} rms{held_out}")
-        return "\n".join([*lines, *self.notes])
+            line = f"{name}: off by {amount(rms, units[name])} rms"
+            if self.validation is not None and (held_out := self.validation.sensors.loc[name])["readings"]:
+                line += f", and {amount(held_out['rms'], units[name])} held out (R² {amount(held_out['r_squared'])})"
+            lines.append(line)
+        return "\n".join([*lines, *self._headline().notes])
 
     def __repr__(self) -> str:
         return f"<Fit of {len(self.parameters)} unknowns to {self._problem.readings.size} readings; {self.status}>"
+
+
+def headline_of(fit: Fit) -> Headline:
+    """The verdict and the cards at the top of its report."""
+    return fit._headline()  # noqa: SLF001
+
+
+def mark_unvalidated(fit: Fit, error: Exception) -> None:
+    fit._unvalidated = f"the model cannot be simulated: {str(error).rstrip('.')}"  # noqa: SLF001
 
 
 def _sentence(words: str) -> str:

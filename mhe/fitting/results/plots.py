@@ -10,7 +10,7 @@ lazy from matplotlib.figure import Figure
 from mhe.fitting.formulation.experiments import Experiment
 from mhe.plant_data.whiteness import Whiteness
 from pyomo_nmpc.toolkit.basics import Flags, Floats
-from pyomo_nmpc.toolkit.reporting import BLUE, GREEN, RED, common_legend, style_axes, titled
+from pyomo_nmpc.toolkit.reporting import BLUE, GREEN, RED, common_legend, style_axes, titled, unit_of
 
 MOST_SENSORS = 8  # that are drawn
 _MOST_SIGNALS = 4  # inputs and disturbances that are drawn
@@ -107,7 +107,8 @@ def residuals(
             end = times[-1]
         left.axhspan(-2 * noise[j], 2 * noise[j], color=BLUE, alpha=0.12, lw=0, label="± 2 stated deviations")
         left.axhline(0, color=BLUE, lw=0.8)
-        left.set_title(f"{name}: measured less model", loc="left", fontsize=10, parse_math=False)
+        title = ", ".join(filter(None, [f"{name}: measured less model", unit_of(labels.get(name))]))
+        left.set_title(title, loc="left", fontsize=10, parse_math=False)
         style_axes(left, labels if row == len(grid) - 1 else None)
         autocorrelation(right, whiteness[j], last=row == len(grid) - 1)
     common_legend(figure)

@@ -1,5 +1,6 @@
 """A fitted model on data that the fit has not seen."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,15 +8,31 @@ import numpy as np
 import pandas as pd
 
 from mhe.fitting.formulation.problem import FitProblem
-from mhe.fitting.results.comparison import Comparison
+from mhe.fitting.results.comparison import FAR_OFF, Comparison
 from mhe.fitting.solving.attempts import best_from
 from mhe.fitting.solving.shooting import Shooting
 from mhe.fitting.solving.trust_region import Box
 from pyomo_nmpc.toolkit.basics import Floats
 
+_ENOUGH = 10  # readings, for their spread to say how large the noise can be
+_HOPELESS = -1.0  # an R² below which the model's error is larger than all the scatter of the readings
+
 
 class Validation(Comparison):
     """A fitted model against data that were held out. `Fit.validate` makes it."""
+
+    def _misfit(self, channel: int) -> str:
+        """It must also predict the held-out readings themselves, however widely the fitted ones have varied."""
+        row = self._sensors[channel]
+        misfit = super()._misfit(channel)
+        if not misfit and row.readings >= _ENOUGH and -math.inf < row.r_squared < _HOPELESS:
+            spread = row.rms / math.sqrt(1 - row.r_squared)
+            if row.rms > max(FAR_OFF * min(row.noise, spread), row.noise):
+                misfit = self._does_not_follow(row, spread)
+        return misfit
+
+    def _objections(self) -> list[str]:
+        return self._troubles + ["there is no reading"] * (not any(row.readings for row in self._sensors))
 
     def __repr__(self) -> str:
         errors = ", ".join(f"{name} {rms:.3g}" for name, rms in self.sensors["rms"].items())
