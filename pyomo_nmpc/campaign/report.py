@@ -60,8 +60,7 @@ def headline(table: pd.DataFrame, labels: Mapping[str, str]) -> Headline:
     if "profit" in table and (profits := table["profit"][table["status"] == "ok"].dropna()).size:
         cards.append(Card(amount(profits.median(), digits=5), "median profit"))
         cards.append(Card(amount(profits.min(), digits=5), "least profit"))
-    solves = (_counts(table, column) for column in ("failed_moves", "failed_estimates"))
-    is_lost = (table["status"] != "ok") | (pd.concat(solves, axis=1).max(axis=1) > MOST_FAILURES * table["steps"])
+    is_lost = (table["status"] != "ok") | (_counts(table, "failed_moves") > MOST_FAILURES * table["steps"])
     points = table["point"].nunique()
     subject = "A campaign of simulated runs" + (f", at {counted(points, 'point')} of a grid." if points > 1 else ".")
     return Headline(subject, cards, troubles, notes, failed=float(is_lost.mean()) > MOST_FAILURES)

@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import NamedTuple
 
-MOST_FAILURES = 0.5  # of a run's samples or a campaign's runs; with more, the whole has failed
+MOST_FAILURES = 0.5  # of a run's moves or a campaign's runs; with more, the whole has failed
 
 
 class Card(NamedTuple):

@@ -32,6 +32,7 @@ class LimitLog:
 
     def __init__(self) -> None:
         self._limits: dict[Key, Limit] | None = None
+        self._pinned: list[str] = []
         self._paths: dict[str, Quantities] = {}
         self._stretches: list[_Stretch] = []
         self.limited: dict[str, None] = {}  # by the user, in their order
@@ -40,7 +41,8 @@ class LimitLog:
         self, controller: Controller | PI | Recipe, values: Mapping[str, float], moved: Mapping[str, float], time: float
     ) -> dict[str, float]:
         """The path constraints in a row. As for outputs, the `moved` inputs count only where nothing else enters."""
-        if limits_of(controller).all is not self._limits:
+        limits = limits_of(controller)
+        if limits.all is not self._limits or list(limits.pinned) != self._pinned:
             self._take_up(controller, values, time)
         return {
             name: path.at({**values, **moved} if path.has_only_given else values, time).item()
@@ -49,12 +51,13 @@ class LimitLog:
 
     def _take_up(self, controller: Controller | PI | Recipe, values: Mapping[str, float], time: float) -> None:
         self._limits = limits_of(controller).all
+        self._pinned = list(limits_of(controller).pinned)  # an input that is out of service has no limits
         declared = limits_of(controller).declared()
         self._paths = {}
         bounds = {}
         for limit in self._limits.values():
             name = limit.name
-            if limit.at_end or limit.kind not in (PATH, *BOUNDS):
+            if limit.at_end or name in self._pinned or limit.kind not in (PATH, *BOUNDS):
                 continue
             if limit.kind == PATH:
                 name = f"{name}.constraint" if name in values or name in ("time", "status") else name

@@ -45,7 +45,7 @@ class Recorder:
     @property
     def is_batch_over(self) -> bool:
         """Whether a shrinking horizon has just ended."""
-        return isinstance(controller := in_charge(self._controller), Controller) and samples_left(controller) < 1
+        return isinstance(controller := in_charge(self._controller), Controller) and samples_left(controller) == 0
 
     def take_state(self, state: pd.Series) -> None:
         """As the controller gets it. Of a reduced model's states, the plant has no values."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from pyomo.dae import DerivativeVar
 
 import mhe
 import pyomo_nmpc as nmpc
@@ -121,6 +122,29 @@ def test_the_bounds_of_a_recipes_phase_count_in_that_phase():
     run = loop_of(system, nmpc.Recipe(system, sample_time=1, phases=phases)).run(7)
     assert violations(run) == {"x": (1, 0.5)}
     assert run.summary["notes"] == ["The run ends before its recipe does, in the phase 'top up'."]
+
+
+def test_an_input_that_a_phase_holds_has_no_limit_to_pass():
+    _, system = tank()
+    filling = controller_of(system, constraints=[nmpc.Bound("u", lower=0.5)])
+    phases = [
+        nmpc.Phase(name, controller=filling, hold=hold, duration=2) for name, hold in (("a", {}), ("b", {"u": 0}))
+    ]
+    assert loop_of(system, nmpc.Recipe(system, sample_time=1, phases=phases)).run(9).summary["status"] == "ok"
+
+
+def test_a_limit_on_a_state_that_the_plant_lacks_is_judged_by_its_estimate():
+    m, _ = tank()
+    plant = first_order(lambda m, t: m.u[t], x0=0.0)
+    m.stock = pyo.Var(m.t, initialize=0.0)
+    m.dstock = DerivativeVar(m.stock)
+    m.doubling = pyo.Constraint(m.t, rule=lambda m, t: m.dstock[t] == 2 * m.u[t])
+    model = nmpc.System(m, inputs=[m.u], disturbances=[m.price])
+    controller = controller_of(
+        model, constraints=[nmpc.PathConstraint(m.stock[0] + m.x[0] <= 4, soft=WEAK, name="all")]
+    )
+    estimator = mhe.EKF(model, sample_time=1, measurements={"x": 0.01}, initial_std={"x": 0.1})
+    assert violations(loop_of(nmpc.System(plant, inputs=[plant.u]), controller, estimator).run(4)) == {"all": (2, 5)}
 
 
 @pytest.mark.parametrize(("rows", "error"), [(2, nmpc.SolveError("No root.")), (0, KeyboardInterrupt())])

@@ -103,10 +103,11 @@ class RunTable:
 
     @functools.cached_property
     def limited(self) -> list[str]:
-        """By the user, or near a limit of the model if a back-off keeps a margin from it."""
+        """By the user; but of those that a back-off keeps a margin for, the ones that come near their limits."""
         scheduled = [*self.having("lower"), *self.having("upper")]
         backed_off = filter(self._nears_a_limit, self._present(self.having("margin")))
-        return self._present([*self.context.limited, *scheduled, *backed_off])
+        declared = [name for name in self.context.limited if f"{name}.margin" not in self.frame]
+        return self._present([*declared, *scheduled, *backed_off])
 
     @functools.cached_property
     def measured(self) -> list[str]:

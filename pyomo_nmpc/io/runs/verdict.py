@@ -140,7 +140,8 @@ class _Judge:
         if len(failures):
             first = f"the first at {_when(table, failures.index[0])}: {failures.iloc[0].rstrip('.')}"
             self.troubles.append(f"{len(failures):,} of {total:,} {noun} failed, {first}")
-        self.failed |= len(failures) > MOST_FAILURES * total
+        # An estimate that has only left out a reading is not ok either, and to find those is what a replay is for.
+        self.failed |= column == "status" and len(failures) > MOST_FAILURES * total
 
     def sensors(self) -> None:
         table = self._table
