@@ -1,14 +1,17 @@
 """The manual's code runs, and the public interface is documented."""
 
 import inspect
+import io
 import re
 import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 import mhe
 import pyomo_nmpc as nmpc
+from tests.quoted_figures import check_comment, check_prose
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -38,11 +41,28 @@ def code_of(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=name_of)
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+def test_the_code_of_a_page_runs_and_gives_what_the_page_says(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "page"}
+    text = page.read_text(encoding="utf-8")
+    lines = {}
+    printed = []
+
+    def recording(*values, **options):
+        """Keeps the line that prints, with what it prints."""
+        print(*values, **options, file=(file := io.StringIO()))
+        caller = inspect.currentframe().f_back
+        printed.append((lines[caller.f_code.co_filename][caller.f_lineno - 1], file.getvalue()))
+
+    namespace = {"__name__": "page", "print": recording}
     for number, block in enumerate(code_of(page), 1):
-        exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
+        printed.clear()
+        lines[name := f"{page.name}, block {number}"] = block.splitlines()
+        exec(compile(block, name, "exec"), namespace)
+        for line, output in printed:
+            check_comment(line, output)
+        if shown := re.search(re.escape(block) + r"```\n\n```text\n(.*?)```", text, re.DOTALL):
+            assert "".join(output for _, output in printed) == shown[1]
+    check_prose(name_of(page), text, SimpleNamespace(**namespace))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
