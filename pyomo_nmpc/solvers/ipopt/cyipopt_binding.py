@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
+from pyomo_nmpc.solvers.ipopt.file_names import FileNames
 from pyomo_nmpc.solvers.ipopt.nlp import STATUS, Limits, Nlp, NlpResult
 from pyomo_nmpc.solvers.symbolic.functions import Buffered
 from pyomo_nmpc.solvers.symbolic.interrupts import deferred, is_interrupted
@@ -84,11 +85,12 @@ class Cyipopt:
         self._parameters = p
         self._last = None
         self._iterations = 0
+        files = FileNames()
         problem = importlib.import_module("cyipopt").Problem(
             x.size, g_duals.size, self, limits.x_lower, limits.x_upper, limits.g_lower, limits.g_upper
         )
         try:
-            for name, value in options.items():
+            for name, value in files.translated(options).items():
                 try:
                     problem.add_option(name, value)
                 except TypeError:
@@ -96,6 +98,7 @@ class Cyipopt:
             x, info = problem.solve(x, g_duals, np.maximum(-x_duals, 0), np.maximum(x_duals, 0))
         finally:
             problem.close()
+            files.copy_logs()
         code = STATUS.get(info["status"], "Internal_Error")
         x_duals = info["mult_x_U"] - info["mult_x_L"]
         return NlpResult(x, info["g"], info["obj_val"], x_duals, info["mult_g"], code, self._iterations)

@@ -7,6 +7,7 @@ from typing import Any
 import casadi as ca
 
 from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.solvers.ipopt.file_names import FileNames
 from pyomo_nmpc.solvers.ipopt.nlp import Limits, Nlp, NlpResult
 from pyomo_nmpc.solvers.symbolic.functions import Buffered, Callback
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
@@ -21,6 +22,7 @@ class Embedded:
         self._built: list[tuple[dict[str, Any], bool]] = []  # the arguments of `_solver` so far
         self._watches: list[Callback] = []  # CasADi does not keep them alive
         self._iteration = 0
+        self._files = FileNames()  # after the solvers, which keep its files open until they are deleted
 
     def __getstate__(self) -> tuple[Nlp, list[tuple[dict[str, Any], bool]]]:
         return self._nlp, self._built
@@ -50,7 +52,7 @@ class Embedded:
         x, p = nlp.values.mx_in()
         f, g = nlp.values(x, p)
         settings = {
-            "ipopt": options,
+            "ipopt": self._files.translated(options),
             "grad_f": nlp.gradient,
             "jac_g": nlp.jacobian,
             "hess_lag": nlp.hessian,
@@ -75,5 +77,6 @@ class Embedded:
         x, f, g, x_duals, g_duals, _ = solver(
             x, p, limits.x_lower, limits.x_upper, limits.g_lower, limits.g_upper, x_duals, g_duals
         )
+        self._files.copy_logs()
         stats = solver.stats()
         return NlpResult(x, g, float(f[0]), x_duals, g_duals, stats["return_status"], stats["iter_count"])
