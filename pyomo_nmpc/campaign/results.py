@@ -11,7 +11,7 @@ from pyomo_nmpc.campaign.cases import Case
 from pyomo_nmpc.campaign.worker import RunResult
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io import envelopes, plots
-from pyomo_nmpc.io.files import directory_for_results, write_atomically
+from pyomo_nmpc.io.files import directory_for_results, write_result, write_results
 from pyomo_nmpc.io.spreadsheet import csv_bytes
 from pyomo_nmpc.loop.run import Run, legend_of
 
@@ -107,17 +107,17 @@ class Campaign:
             directory: Created if it does not exist.
         """
         folder = directory_for_results(directory)
-        paths = [folder / "campaign.csv", folder / "envelopes.csv", folder / "envelopes.png"]
-        write_atomically(paths[0], csv_bytes(self.table, index=True))
+        table = write_result(folder / "campaign.csv", csv_bytes(self.table, index=True))
         if not self.table["steps"].any():
-            return paths[:1]
+            return [table]
         spreads = self._envelopes(self._names)
         parts = {
             (name, point): part for name, parts_by_point in spreads.items() for point, part in parts_by_point.items()
         }
-        write_atomically(paths[1], csv_bytes(pd.concat(parts, names=["variable", "point"]).reset_index()))
-        self._draw(plots.file_figure(), spreads).savefig(paths[2], dpi=130)
-        return paths
+        ranges = pd.concat(parts, names=["variable", "point"]).reset_index()
+        figure = self._draw(plots.file_figure(), spreads)
+        envelopes = write_result(folder / "envelopes.csv", csv_bytes(ranges))
+        return [table, envelopes, *write_results({"envelopes": figure}, folder)]
 
     def __repr__(self) -> str:
         return f"<Campaign of {len(self.table)} runs, {(self.table['status'] != 'ok').sum()} failed>"

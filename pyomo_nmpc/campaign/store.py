@@ -14,6 +14,7 @@ from pyomo_nmpc.campaign.cases import Case
 from pyomo_nmpc.campaign.worker import RunResult
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io.files import directory_for_results, write_atomically
+from pyomo_nmpc.io.held_files import patiently
 
 _VERSION = 1
 
@@ -31,7 +32,7 @@ class Store:
         if any(self._runs.glob("*.npz")):
             remedy = "Choose another directory, or delete this one."
             try:
-                earlier = dict(json.loads(path.read_text(encoding="utf-8")))
+                earlier = dict(json.loads(patiently(path.read_bytes)))
             except OSError, ValueError, TypeError:
                 raise DataError(f"'{folder}' holds runs, but no readable {path.name} for them. {remedy}") from None
             if changed := [name for name, value in json.loads(text).items() if earlier.get(name) != value]:
@@ -41,7 +42,7 @@ class Store:
     def get(self, case: Case) -> RunResult | None:
         path = self._runs / f"{case.key}.npz"
         try:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+            with np.load(io.BytesIO(patiently(path.read_bytes)), allow_pickle=False) as saved:
                 return RunResult(**json.loads(saved["about"].item()), trajectories=saved["trajectories"])
         except FileNotFoundError:
             return None

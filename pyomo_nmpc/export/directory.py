@@ -7,6 +7,7 @@ from pathlib import Path
 
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io.files import directory_for_results, write_atomically
+from pyomo_nmpc.io.held_files import patiently
 
 _COMMENTS = {".f90": "! {}", ".txt": "# {}"}
 
@@ -20,9 +21,9 @@ def _marked(name: str, text: str) -> str:
 
 def _is_free(path: Path) -> bool:
     try:
-        text = path.read_text(encoding="utf-8")
+        text = patiently(lambda: path.read_text(encoding="utf-8"))
     except FileNotFoundError:
-        return True
+        return not path.parent.is_file()  # as Windows reports that
     except OSError, UnicodeError:
         return False
     return text == _marked(path.name, text.partition("\n")[2])
@@ -33,9 +34,12 @@ def write_files(directory: str | PathLike[str], texts: Mapping[str, str]) -> lis
     folder = directory_for_results(directory)
     if taken := [name for name in texts if not _is_free(folder / name)]:
         raise DataError(
-            f"The export would replace {listing(taken)} in '{folder}', which it has not written, or which has been "
-            "changed since. Move that away, or choose another directory. Nothing has been written."
+            f"The export would replace {listing(taken)} in '{folder}', which it has not written, cannot read, or "
+            "finds changed. Move that away, or choose another directory. Nothing has been written."
         )
-    for name, text in texts.items():
-        write_atomically(folder / name, _marked(name, text).encode())
+    try:
+        for name, text in texts.items():
+            write_atomically(folder / name, _marked(name, text).encode())
+    except DataError as error:
+        raise DataError(f"{error} The files in '{folder}' may now be of two exports, so export again.") from None
     return [folder / name for name in texts]

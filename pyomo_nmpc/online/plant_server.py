@@ -7,11 +7,11 @@ import logging
 import math
 import time
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.errors import DataError, NmpcError
+from pyomo_nmpc.io.files import write_atomically
 from pyomo_nmpc.io.time_units import seconds_in, stated_unit
 from pyomo_nmpc.loop.closed_loop import ClosedLoop
 from pyomo_nmpc.model.system import core_of
@@ -88,7 +88,7 @@ class PlantServer:
         text = f'time_unit = {self._unit!r}  # seconds\n\n[server]\nurl = "{self.url}"\nspeed = {self._speed!r}\n'
         text += lines({name: f"NMPC.{name}" for name in _SIGNALS})
         text += "".join(f"\n[{title}]\n{lines(names)}" for title, names in sections.items())
-        Path(path).write_text(text, encoding="utf-8")
+        write_atomically(path, text.encode())
 
     def start(self) -> None:
         """Listen, and run the plant."""

@@ -16,6 +16,7 @@ import numpy as np
 
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.io.files import write_atomically
+from pyomo_nmpc.io.held_files import patiently
 
 FORMAT = "pyomo-nmpc"  # marks a file as a checkpoint
 VERSION = 3  # of the content; each earlier one has a migration
@@ -49,7 +50,7 @@ def write_archive(path: str | PathLike[str], kind: str, content: object) -> None
 def read_archive(path: str | PathLike[str]) -> tuple[str, int, Any]:
     """The kind, the version and the content; tuples come back as lists."""
     try:
-        data = Path(path).read_bytes()
+        data = patiently(Path(path).read_bytes)
     except OSError as error:
         raise DataError(f"'{path}' cannot be read: {error.strerror}.") from None
     foreign = DataError(f"'{path}' is not a checkpoint of pyomo-nmpc. Give a file that save() has written.")

@@ -11,8 +11,10 @@ from pathlib import Path
 
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.io.files import write_atomically
+from pyomo_nmpc.io.held_files import patiently, waiting_at_most
 
 _VERSION = 1
+_FOR_THE_FILE = 0.5  # seconds, if another program holds it; a sample is waiting
 
 
 class Identities:
@@ -28,7 +30,7 @@ class Identities:
         self.remedy = "" if path is None else f" If the change is meant, check the tag map and delete '{path}'."
         if path is not None and path.exists():
             try:
-                saved = json.loads(path.read_text(encoding="utf-8"))
+                saved = json.loads(patiently(path.read_bytes))
                 if saved["version"] != _VERSION:
                     raise ValueError
                 if saved["url"] == url:
@@ -62,6 +64,7 @@ class Identities:
         if self._path is not None:
             learned = {"server": server, "spaces": self._spaces, "names": self.names}
             try:
-                write_atomically(self._path, json.dumps(self._about | learned, indent=1).encode())
+                with waiting_at_most(_FOR_THE_FILE):
+                    write_atomically(self._path, json.dumps(self._about | learned, indent=1).encode())
             except DataError as error:
                 logging.getLogger("pyomo_nmpc").error("%s Control goes on.", error)
