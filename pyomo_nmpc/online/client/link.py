@@ -1,5 +1,6 @@
 """The connection. Losing it is no error: reads give nothing until it is back."""
 
+import asyncio
 import contextlib
 import logging
 import math
@@ -39,6 +40,7 @@ class Link:
         self._ids = {tag: nodes.parsed(tag)[1] for tag in (*roles, _SERVER_TIME, nodes.NAMESPACES)}
         self._client: Any = None
         self._requests = Requests(None)
+        self._keeping_alive: asyncio.Task[None] | None = None
         self._survey = nodes.Survey([], {})
         self._notes = {role: Note(role == nodes.HEARTBEAT) for role in (nodes.HEARTBEAT, nodes.STATUS, nodes.ESTIMATE)}
         self.trouble = ""
@@ -131,6 +133,8 @@ class Link:
 
     def _disconnect(self) -> None:
         async def leave(client: Client) -> None:
+            if self._keeping_alive is not None:
+                self._keeping_alive.cancel()
             try:
                 await client.disconnect()
             finally:
@@ -145,6 +149,7 @@ class Link:
     async def _connect(self) -> None:
         self._client = await open_session(self._settings, self._period)
         self._requests = Requests(self._client)
+        self._keeping_alive = asyncio.create_task(self._requests.keep_alive())
         await self._requests.learn_limits()
         await self._find_nodes()
 

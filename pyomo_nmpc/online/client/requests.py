@@ -1,6 +1,9 @@
 """Reads, writes and browses of any size, in requests that are as small as the server wants them."""
 
+import asyncio
+import contextlib
 import sys
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +11,8 @@ if TYPE_CHECKING:
     from asyncua import Client, ua
 
 UNANSWERED = "no answer"  # so the server may or may not have done it
+_IDLE_SHARE = 1 / 3  # of the session's timeout
+_SHORTEST_IDLE = 0.1  # seconds, whatever a server claims to grant
 _SERVICES = ("Read", "Write", "Browse")
 _TOO_LARGE = ("BadTooManyOperations", "BadRequestTooLarge", "BadResponseTooLarge", "BadEncodingLimitsExceeded")
 
@@ -18,6 +23,7 @@ class Requests:
     def __init__(self, client: Client) -> None:
         self._client = client
         self._most = dict.fromkeys(_SERVICES, sys.maxsize)
+        self._last_sent = time.monotonic()
 
     @property
     def is_open(self) -> bool:
@@ -32,12 +38,24 @@ class Requests:
             if isinstance(limit := content(data), int) and limit > 0:  # they are optional, and 0 means none
                 self._most[service] = min(self._most[service], limit)
 
+    async def keep_alive(self) -> None:
+        """A server ends a session that is idle for longer than the timeout that it has granted (OPC UA, Part 4)."""
+        from asyncua import ua
+
+        idle = max(_SHORTEST_IDLE, _IDLE_SHARE * self._client.session_timeout / 1000)  # as the server has revised it
+        while self.is_open:
+            await asyncio.sleep(self._last_sent + idle - time.monotonic())
+            if time.monotonic() >= self._last_sent + idle:
+                with contextlib.suppress(Exception):  # the next sample's read finds out what is wrong
+                    await self.read([(ua.NodeId(ua.ObjectIds.Server_ServerStatus_State), "Value")])
+
     async def _part(self, service: str, ask: Callable[[list[Any]], Awaitable[Any]], items: list[Any]) -> list[Any]:
         """The results of as many of the first items as one request takes."""
         from asyncua.ua import uaerrors
 
         while True:
             part = items[: self._most[service]]
+            self._last_sent = time.monotonic()
             try:
                 results = await ask(part)
             except uaerrors.UaStatusCodeError as error:  # a limit may not be stated, or not truly
