@@ -1,6 +1,7 @@
 """The command `pyomo-nmpc`."""
 
 import inspect
+import io
 import runpy
 import sys
 from collections.abc import Callable
@@ -19,6 +20,7 @@ from pyomo_nmpc.commands.fit import fit_data
 from pyomo_nmpc.commands.options import WITH_STUDY_OPTIONS, StudyName, study_parser, wrote
 from pyomo_nmpc.commands.replay import replay_data
 from pyomo_nmpc.commands.serve import serve_plant, serve_study
+from pyomo_nmpc.commands.stopping import interrupt, stopping_by
 from pyomo_nmpc.commands.sweep import sweep_study
 from pyomo_nmpc.errors import DataError, NmpcError
 from pyomo_nmpc.io.files import directory_for_results, write_results
@@ -152,8 +154,11 @@ def _report(run: Run, paths: list[Path]) -> None:
 
 def main() -> None:
     """The entry point. The package's own errors are messages, not tracebacks."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # as stderr does, for a name that its code page lacks
     try:
-        app(prog_name="pyomo-nmpc")
+        with stopping_by(interrupt, ctrl_c=False):
+            app(prog_name="pyomo-nmpc")
     except NmpcError as error:
         typer.echo(f"Error: {error}", err=True)
         raise SystemExit(1) from None

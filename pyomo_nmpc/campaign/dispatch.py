@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import multiprocessing
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import (
@@ -26,6 +27,7 @@ type Case = Any
 type CaseResult = Any
 Done = Callable[[Case, CaseResult, bool], None]  # the flag: whether the outcome is the run's own, and not its machine's
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
+_MOST_ON_WINDOWS = 61  # processes in a pool
 _QUEUED = 2000  # on an executor of unknown size
 
 
@@ -140,8 +142,8 @@ def _drain(executor: Executor, work: Work, waiting: deque[Case], room: int, done
 
 
 def _size(workers: int | None, runs: int) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else min(os.cpu_count() or 1, 61)
-    return min(workers or cores, runs)
+    size = min(workers or os.process_cpu_count() or 1, runs)
+    return min(size, _MOST_ON_WINDOWS) if sys.platform == "win32" else size
 
 
 @contextlib.contextmanager

@@ -27,6 +27,7 @@ from pyomo_nmpc.errors import SolveError, described
 DIED = "Its process has died, as from a crash or a lack of memory."
 _GRACE = 3.0  # seconds, in which a helper is to end itself and tell where it hung
 _IDLE = 20.0  # after which one ends, as a remote worker is not told that the campaign is over
+_SLICE = 0.5  # of a wait, which Ctrl-Break does not end
 _LONGEST = 1e6  # the system's timers take no more
 _LOCK = threading.Lock()
 _HELPERS: dict[str, list[_Helper]] = {}  # by campaign
@@ -113,7 +114,7 @@ class _Helper:
         deadline = math.inf
         self._is_running = True
         with contextlib.suppress(EOFError, OSError):
-            while self._pipe.poll(None if math.isinf(deadline) else max(deadline + _GRACE - time.monotonic(), 0)):
+            while self._answers_by(deadline + _GRACE):
                 kind, content = self._pipe.recv()
                 self._is_running = kind == "left"
                 if kind == "result":
@@ -126,6 +127,12 @@ class _Helper:
         if not (stack or is_late):
             raise SolveError(DIED)
         raise SolveError(f"It was ended at its time limit of {seconds:g} s{_place(stack)}.")
+
+    def _answers_by(self, deadline: float) -> bool:
+        while (rest := deadline - time.monotonic()) > _SLICE:
+            if self._pipe.poll(_SLICE):
+                return True
+        return self._pipe.poll(max(rest, 0))
 
     def kill(self) -> None:
         """With the programs that its run has started."""
@@ -155,8 +162,10 @@ def _place(stack: str) -> str:
 
 
 def end_with_parent() -> None:
-    """Ctrl-C is for the parent to handle, and no worker outlives it."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """What the console sends is for the parent to handle, and no worker outlives it."""
+    for name in ("SIGINT", "SIGBREAK", "SIGHUP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
 
     def follow() -> None:
         if parent := multiprocessing.parent_process():
@@ -202,7 +211,7 @@ def _help(pipe: Connection, path: Path) -> None:
             try:
                 function = pickle.loads(function)
                 cases = pickle.loads(cases)
-                with path.open("w") as stack:
+                with path.open("wb") as stack:
                     clock.on_end()
                     try:
                         answer = "result", function(*cases) if cases else None
@@ -210,5 +219,6 @@ def _help(pipe: Connection, path: Path) -> None:
                         clock.on_start()
             except Exception as error:
                 answer = "error", described(error)
-            path.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):  # a virus scanner may hold it
+                path.unlink()
             pipe.send(answer)

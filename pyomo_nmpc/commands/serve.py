@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-import signal
+import math
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,11 +11,13 @@ from typing import Annotated
 import typer
 
 from pyomo_nmpc.commands.options import StudyName, build_study, results_folder, wrote
+from pyomo_nmpc.commands.stopping import stopping_by
 from pyomo_nmpc.control.controller import Controller
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.loop.closed_loop import surroundings_of
 from pyomo_nmpc.loop.fingerprint import identity
 from pyomo_nmpc.loop.study import find_study
+from pyomo_nmpc.online.pausing import pause
 from pyomo_nmpc.online.plant_server import PlantServer
 from pyomo_nmpc.online.serve import serve
 
@@ -89,29 +91,22 @@ def serve_plant(
     with _running() as stop, server:
         server.write_tag_map(path)
         typer.echo(f"The plant is at {server.url}, and its tag map is {path}. Ctrl-C stops it.")
-        stop.wait(seconds)
+        pause(math.inf if seconds is None else seconds, stop)
 
 
 @contextlib.contextmanager
 def _running() -> Iterator[threading.Event]:
-    """Shows the log. Ctrl-C and a service manager's SIGTERM set the event, so that the sample is finished."""
+    """Shows the log. Ctrl-C and its like set the event, so that the sample is finished."""
     stop = threading.Event()
     log = logging.getLogger("pyomo_nmpc")
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-
-    def ask_to_stop(number: int, frame: object) -> None:
-        signal.signal(number, earlier[number])  # a second one ends a solve that hangs
-        stop.set()
-
-    earlier = {int(number): signal.signal(number, ask_to_stop) for number in (signal.SIGINT, signal.SIGTERM)}
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        yield stop
+        with stopping_by(stop.set, ctrl_c=True):
+            yield stop
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
-        for number, action in earlier.items():
-            signal.signal(number, action)

@@ -5,6 +5,7 @@ A server may take some items of a request and refuse others, and leaves the roll
 
 import logging
 import math
+import threading
 import time
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -53,12 +54,15 @@ class _Unfit(Exception):
 
 
 class Actuator:
-    """`announce` is called just before each move is sent."""
+    """`announce` is called just before each move is sent, and none is sent once `stop` is set."""
 
-    def __init__(self, link: Link, wiring: Wiring, settings: Settings, announce: Callable[[], None]) -> None:
+    def __init__(
+        self, link: Link, wiring: Wiring, settings: Settings, announce: Callable[[], None], stop: threading.Event
+    ) -> None:
         self._link = link
         self._wiring = wiring
         self._announce = announce
+        self._stop = stop
         self._has_switch = settings.enable is not None
         self._retry_after = settings.retry_after or (math.inf if self._has_switch else _RETRY_UNATTENDED)
         self._locked_until = 0.0
@@ -86,8 +90,7 @@ class Actuator:
         elif not orders:
             return self._in_force
         else:
-            with self._link.uninterrupted():
-                outcome = self._move(orders, deadline)
+            outcome = self._move(orders, deadline)
             self._in_force = Actuation(HOLDING, outcome.cause) if outcome.cause else Actuation(WRITING)
         if outcome.mode != WRITING:
             self._last = {}
@@ -109,6 +112,12 @@ class Actuator:
             return Actuation(HOLDING, str(error))
         if time.monotonic() > deadline:
             return Actuation(HOLDING, "the move came too late")
+        if self._stop.is_set():
+            return Actuation(HOLDING, "it was told to stop")
+        with self._link.uninterrupted():
+            return self._send(steps)
+
+    def _send(self, steps: Mapping[str, _Step]) -> Actuation:
         self._announce()
         answers: dict[str, str] = {}
         # Those that failed last time go first, one by one: if they fail again, nothing has moved.

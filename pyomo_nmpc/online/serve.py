@@ -19,6 +19,7 @@ from pyomo_nmpc.online.client.link import Link
 from pyomo_nmpc.online.cycle import Cycle
 from pyomo_nmpc.online.journal import Journal
 from pyomo_nmpc.online.page.live_page import LivePage
+from pyomo_nmpc.online.pausing import pause
 from pyomo_nmpc.online.session import Session
 from pyomo_nmpc.online.settings import read_settings
 from pyomo_nmpc.online.wiring import Wiring
@@ -57,7 +58,7 @@ def serve(
         resume: Go on with the controller and the estimator of that directory's checkpoint, if it has one.
         revision: Any text that stands for the model and the tuning. A checkpoint with another is refused.
         steps: Return after so many samples, those without a connection included.
-        stop: Return when this is set.
+        stop: Return when this is set. No move is begun after that.
         page: Show the loop on a live, read-only web page, at http://127.0.0.1:8840.
         page_port: Another port for that page; with 0, any free one. Its address is logged.
     """
@@ -95,7 +96,7 @@ def serve(
             between_moves = wiring.period * controller.sample_time / wiring.sample_time
             if (rest := between_moves - journal.since_move()) > 0:
                 _log.info("The last move was less than a sample ago, so the first sample is in %.3g s.", rest)
-                stop.wait(rest)
+                pause(rest, stop)
         start = controller.time
         if saved is not None:
             controller = saved.controller
@@ -104,8 +105,8 @@ def serve(
             start = saved.time + passed * wiring.sample_time
             _log.info("Going on from the checkpoint of time %g, %d samples ago.", saved.time, passed)
         cycle = Cycle(controller, estimator, wiring, settings.blind_samples, saved and saved.time)
-        session = Session(cycle, wiring, settings, link, journal, live, write)
+        session = Session(cycle, wiring, settings, link, journal, live, write, stop)
         stack.callback(session.sign_off)
         with contextlib.suppress(KeyboardInterrupt):  # in the middle of a sample, there is no checkpoint to take
-            session.run(start, steps, stop)
+            session.run(start, steps)
         return session.record()

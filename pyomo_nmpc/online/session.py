@@ -12,6 +12,7 @@ import pandas as pd
 
 from pyomo_nmpc.control.formulation.limits.declared import limits_of
 from pyomo_nmpc.errors import listing
+from pyomo_nmpc.io.held_files import waiting_at_most
 from pyomo_nmpc.loop.run import Run
 from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.online.actuator import HOLDING, Actuation, Actuator
@@ -20,10 +21,12 @@ from pyomo_nmpc.online.cycle import Cycle
 from pyomo_nmpc.online.journal import Checkpoint, Journal
 from pyomo_nmpc.online.page.content import Content, Sample
 from pyomo_nmpc.online.page.live_page import LivePage
+from pyomo_nmpc.online.pausing import pause
 from pyomo_nmpc.online.settings import Settings
 from pyomo_nmpc.online.wiring import Snapshot, Wiring
 
 _KEPT = 5000  # samples in memory
+_FOR_A_FILE = 0.1  # of a sample, the longest wait for a file that another program holds
 _IF_STEADY = ". If the server stamps a value only when it changes, give that tag a longer stale_after, or inf"
 _log = logging.getLogger("pyomo_nmpc")
 
@@ -38,6 +41,7 @@ class Session:
         journal: Journal | None,
         page: LivePage | None,
         write: bool,
+        stop: threading.Event,
     ) -> None:
         self._cycle = cycle
         self._wiring = wiring
@@ -45,9 +49,10 @@ class Session:
         self._link = link
         self._journal = journal
         self._page = page
+        self._stop = stop
         self._content = Content(cycle, wiring)
         announce = (lambda: None) if journal is None else journal.mark_move
-        self._actuator = Actuator(link, wiring, settings, announce) if write else None
+        self._actuator = Actuator(link, wiring, settings, announce, stop) if write else None
         self._rows: deque[dict[str, Any]] = deque(maxlen=_KEPT)
         self._done = 0
         self._clock = 0.0
@@ -55,7 +60,7 @@ class Session:
         self._refused_status = ""
         self._said: dict[str, str] = {}
 
-    def run(self, start: float, steps: int | None, stop: threading.Event) -> None:
+    def run(self, start: float, steps: int | None) -> None:
         """Samples keep to one grid of the monotonic clock. Those that an overrun has passed are left out."""
         wiring = self._wiring
         cycle = self._cycle
@@ -66,7 +71,7 @@ class Session:
         count = 0
         skipped = 0
         work = math.nan
-        while count != steps and not stop.wait(max(origin + sample * period - time.monotonic(), 0)):
+        while count != steps and not pause(origin + sample * period - time.monotonic(), self._stop):
             began = time.monotonic()
             seen = wiring.snapshot(self._link.read(wiring.reads))
             read_at = time.monotonic()
@@ -97,7 +102,7 @@ class Session:
                 troubles = {"Connection": self._link.trouble} | {f"Not written, {t}": c for t, c in unwritten.items()}
                 shown = Sample(outcome.mode, outcome.cause, row, seen, troubles, answer, work, skipped)
                 self._page.show(self._content, shown)
-            if is_ready and count != steps and not stop.is_set():
+            if is_ready and count != steps and not self._stop.is_set():
                 cycle.prepare()
             sample = sample + 1
             work = time.monotonic() - began
@@ -152,7 +157,8 @@ class Session:
         if self._journal is not None:
             self._journal.append(self._rows[-1])
         if self._done % self._settings.checkpoint_samples == 0:
-            self._keep()
+            with waiting_at_most(_FOR_A_FILE * self._wiring.period):
+                self._keep()
 
     def _keep(self) -> None:
         cycle = self._cycle

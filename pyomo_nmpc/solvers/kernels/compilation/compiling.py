@@ -21,6 +21,7 @@ class _Progress(event.Listener):
     def __init__(self) -> None:
         self.kernels: set[Any] = set()
         self._compiled = self._depth = 0
+        self._width = 0  # of that line, which blanks erase: Windows's console prints escape codes as they are
 
     def on_start(self, happening: event.Event) -> None:
         if happening.data["dispatcher"] in self.kernels:
@@ -28,7 +29,9 @@ class _Progress(event.Listener):
             self._depth += 1
             text = "pyomo-nmpc is compiling its kernels; this happens once, for all models"
             if sys.stderr is not None and sys.stderr.isatty():
-                print(f"\r{text}: {self._compiled} of at most {len(self.kernels)}", end="", file=sys.stderr, flush=True)
+                line = f"{text}: {self._compiled} of at most {len(self.kernels)}"
+                self._width = len(line)
+                print(f"\r{line}", end="", file=sys.stderr, flush=True)
             elif self._compiled == 1:
                 print(f"{text}.", file=sys.stderr, flush=True)
 
@@ -36,7 +39,7 @@ class _Progress(event.Listener):
         if happening.data["dispatcher"] in self.kernels:
             self._depth -= 1
             if not self._depth and sys.stderr is not None and sys.stderr.isatty():
-                print("\r\033[K", end="", file=sys.stderr, flush=True)
+                print(f"\r{'':{self._width}}\r", end="", file=sys.stderr, flush=True)
 
 
 _PROGRESS = _Progress()
