@@ -1,6 +1,8 @@
 """A model's names, made safe for identifiers, comments and strings in C, C++ and Fortran."""
 
+import os
 import re
+import sys
 import unicodedata
 from collections.abc import Iterable
 
@@ -27,6 +29,8 @@ def checked_prefix(name: str) -> str:
         )
     if name.lower() in _HEADERS.split() or name.lower().startswith("runtime"):
         raise DataError(f"name={name!r} would give a header the name of one of C's or of the runtime's. Take another.")
+    if sys.platform == "win32" and os.path.isreserved(name):
+        raise DataError(f"name={name!r} is that of a device on Windows, which no file may have. Take another.")
     return name
 
 

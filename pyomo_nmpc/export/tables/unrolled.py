@@ -35,6 +35,6 @@ def write_sweeps(source: Source, name: str, order: Elimination) -> dict[str, obj
     many = _statements(order, "Vector", lambda i: f"AT(n + {i} * width)", seeded=False)
     loop = ["for (const double *end = n + width; n < end; n += WIDE) {", *(f"    {line}" for line in many), "}"]
     return {
-        "seeded": source.function(f"{name}_seeded", "const double *restrict c, double *restrict n", one),
-        "block": source.function(f"{name}_block", "const double *restrict c, double *restrict n, size_t width", loop),
+        "seeded": source.function(f"{name}_seeded", "const double *RESTRICT c, double *RESTRICT n", one),
+        "block": source.function(f"{name}_block", "const double *RESTRICT c, double *RESTRICT n, size_t width", loop),
     }

@@ -9,13 +9,19 @@ if(is_top AND NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
   set(CMAKE_BUILD_TYPE Release)
 endif()
 
+# The header's comments have the model's own words, which Microsoft's compiler would read in the local code page.
+if(MSVC)
+  add_compile_options("$<$<COMPILE_LANGUAGE:C,CXX>:/utf-8>")
+endif()
+
 add_library(nmpc_c nmpc.c nmpc_plant.c)
 set_target_properties(nmpc_c PROPERTIES OUTPUT_NAME nmpc C_STANDARD 99 POSITION_INDEPENDENT_CODE ON)
+set_target_properties(nmpc_c PROPERTIES WINDOWS_EXPORT_ALL_SYMBOLS ON)
 target_include_directories(nmpc_c PUBLIC "${PROJECT_SOURCE_DIR}")
 if(UNIX)
   target_link_libraries(nmpc_c PUBLIC m)
 endif()
-if(NMPC_NATIVE)
+if(NMPC_NATIVE AND NOT CMAKE_C_COMPILER_ID STREQUAL "MSVC")
   target_compile_options(nmpc_c PRIVATE -march=native)
 endif()
 

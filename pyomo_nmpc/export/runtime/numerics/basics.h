@@ -2,6 +2,11 @@
 #ifndef RUNTIME_BASICS_H
 #define RUNTIME_BASICS_H
 
+/* Without this, NAN is a call in Windows SDK 10.0.26100, and cannot stand in a table. */
+#ifndef _UCRT_NOISY_NAN
+#define _UCRT_NOISY_NAN
+#endif
+
 #include <math.h>
 #include <stddef.h>
 #include <stdint.h>
@@ -9,8 +14,8 @@
 
 #include "rules.h" /* which is generated */
 
-#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
-#error "With -ffast-math or -ffinite-math-only, no test for a NaN works. Compile without them."
+#if (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) || defined(_M_FP_FAST)
+#error "With -ffast-math, -ffinite-math-only or /fp:fast, no test for a NaN works. Compile without them."
 #endif
 
 #ifdef __GNUC__
@@ -19,6 +24,12 @@
 #else
 #define LOCAL static
 #define INLINE static inline
+#endif
+
+#ifdef _MSC_VER
+#define RESTRICT __restrict /* it knows C99's word only with /std:c11 */
+#else
+#define RESTRICT restrict
 #endif
 
 #define MOST(a, b) ((a) > (b) ? (a) : (b))

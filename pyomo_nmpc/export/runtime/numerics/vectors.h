@@ -10,7 +10,9 @@
 #define PADDED(count) (((count) + LANES - 1) / LANES * LANES)
 
 #if defined(__GNUC__) && (__GNUC__ >= 8 || defined(__clang__)) && !defined(PLAIN_C)
-#if defined(__AVX512F__)
+#if defined(_WIN64) && defined(__SSE2__) && !defined(__OPTIMIZE__)
+#define WIDE 2 /* with wider ones, MinGW's GCC stops at an internal error */
+#elif defined(__AVX512F__)
 #define WIDE 8
 #elif defined(__AVX__)
 #define WIDE 4
