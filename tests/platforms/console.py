@@ -16,6 +16,7 @@ WINDOWS = sys.platform == "win32"
 CTRL_C = "Ctrl-C"
 OTHER_KEY = "Ctrl-Break" if WINDOWS else "SIGTERM"
 CLOSE = "close"
+CTRL_CLOSE_EVENT = 2
 PATIENCE = 300  # seconds; the kernels may have to be compiled
 REQUEST = "request"  # the file by which the test asks
 
@@ -75,15 +76,17 @@ def _obey(command):
     way = requests[0].name.split(".")[1]
     if not WINDOWS:
         os.killpg(0, {CTRL_C: signal.SIGINT, OTHER_KEY: signal.SIGTERM, CLOSE: signal.SIGHUP}[way])
-    elif way == CLOSE:
-        _close_the_console()
+    elif way == CTRL_C:
+        os.kill(0, signal.CTRL_C_EVENT)
+    elif way == OTHER_KEY:  # Wine cannot send it to a whole console
+        _deliver(signal.CTRL_BREAK_EVENT)
     else:
-        os.kill(0, signal.CTRL_C_EVENT if way == CTRL_C else signal.CTRL_BREAK_EVENT)
+        _deliver(CTRL_CLOSE_EVENT)
+        os._exit(99)  # as Windows does once the handlers have returned
 
 
-def _close_the_console():
-    """Windows runs this routine in a new thread with CTRL_CLOSE_EVENT, and then ends the process."""
+def _deliver(event):
+    """Windows runs this routine in a new thread."""
     kernel = ctypes.windll.kernel32
-    thread = kernel.CreateThread(None, None, ctypes.windll.kernelbase.CtrlRoutine, ctypes.c_void_p(2), 0, None)
+    thread = kernel.CreateThread(None, None, ctypes.windll.kernelbase.CtrlRoutine, ctypes.c_void_p(event), 0, None)
     kernel.WaitForSingleObject(thread, -1)
-    os._exit(99)
