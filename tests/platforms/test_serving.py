@@ -75,11 +75,11 @@ def test_the_command_signs_off_and_saves_however_it_is_ended(rig, way):
 def test_no_row_is_lost_while_the_table_is_open(folder):
     with nmpc.PlantServer(quick_study().loop, port=0, speed=10) as server:
         rig = Rig(server, folder)
-        with Serving(rig, write=True) as serving:
-            rig.wait_for("writing", 2)
+        with Serving(rig) as serving:
+            rig.wait_for("advising", 2)
             with held(next(folder.glob("samples-*.csv"))):
-                rig.wait_for("writing", 3)
-            rig.wait_for("writing")
+                rig.wait_for("advising", 3)
+            rig.wait_for("advising")
     assert rig.samples()["time"].tolist() == serving.frame["time"].tolist()
 
 
