@@ -24,7 +24,7 @@ from pyomo_nmpc.commands.stopping import interrupt, stopping_by
 from pyomo_nmpc.commands.sweep import sweep_study
 from pyomo_nmpc.errors import DataError, NmpcError
 from pyomo_nmpc.io.files import directory_for_results, write_results
-from pyomo_nmpc.loop.run import Run
+from pyomo_nmpc.loop.run import Run, headline_of
 from pyomo_nmpc.loop.study import Study, build, find_study, installed_studies
 from pyomo_nmpc.model.report import findings
 from pyomo_nmpc.model.system import System, core_of
@@ -72,6 +72,8 @@ def run_study(
         with Console(stderr=True).status("Making the study's figures and tables"):
             paths = write_results(built.extras(record), folder)
         typer.echo(f"Wrote {', '.join(path.name for path in paths)}")
+    if headline_of(record).failed:
+        raise typer.Exit(1)
 
 
 @app.command("check")
@@ -141,14 +143,10 @@ app.command("plant", context_settings=WITH_STUDY_OPTIONS)(serve_plant)
 
 def _report(run: Run, paths: list[Path]) -> None:
     summary = run.summary
-    lines = [f"{summary['steps']} samples"]
+    typer.echo(headline_of(run))
     if summary["steps"]:
-        lines[0] += f", {summary['failed_moves']} failed moves, {summary['failed_estimates']} failed estimates"
-        for name, error in summary["tracking_error"].items():
-            lines.append(f"{name}: tracking error {error['rms']:.3g} rms, {error['final']:.3g} at the end")
         times = [f"{phase} {1e3 * seconds['median']:.3g} ms" for phase, seconds in summary["seconds"].items()]
-        lines.append(f"Median times: {', '.join(times)}")
-    typer.echo("\n".join(lines))
+        typer.echo(f"Median times: {', '.join(times)}")
     wrote(paths)
 
 

@@ -7,11 +7,13 @@ from pathlib import Path
 import pandas as pd
 lazy from matplotlib.figure import Figure
 
+from pyomo_nmpc.campaign import report
 from pyomo_nmpc.campaign.cases import Case
 from pyomo_nmpc.campaign.worker import RunResult
 from pyomo_nmpc.errors import DataError, listing
 from pyomo_nmpc.io import envelopes, plots
 from pyomo_nmpc.io.files import directory_for_results, write_result, write_results
+from pyomo_nmpc.io.headline import Headline
 from pyomo_nmpc.io.spreadsheet import csv_bytes
 from pyomo_nmpc.loop.run import Run, legend_of
 
@@ -23,7 +25,8 @@ class Campaign:
 
     Attributes:
         table: One row per run: its `point` of the grid with the options there; its `draw`, with the `noise_seed` and
-            the parameters; its `status`, "ok" or why it stopped; `steps`, `failed_moves` and `failed_estimates`;
+            the parameters; its `status`, "ok" or why it stopped; `steps`, `failed_moves`, `failed_estimates`,
+            `alarm_events`, `troubles`, `bounds_passed`, any `profit`;
             `NAME.rms_error`, `.max_error` and `.final_error` against the setpoint; the `.travel` of each input; the
             furthest `.violation` of each bound that any run has passed; and the study's own metrics.
     """
@@ -101,7 +104,7 @@ class Campaign:
         return self._draw(plots.shown_figure(), self._envelopes(names))
 
     def save(self, directory: str | PathLike[str]) -> list[Path]:
-        """Write `campaign.csv`, `envelopes.csv` and `envelopes.png`, and return their paths.
+        """Write `campaign.csv`, `envelopes.csv`, `envelopes.png` and `report.html`, and return their paths.
 
         Args:
             directory: Created if it does not exist.
@@ -109,7 +112,7 @@ class Campaign:
         folder = directory_for_results(directory)
         table = write_result(folder / "campaign.csv", csv_bytes(self.table, index=True))
         if not self.table["steps"].any():
-            return [table]
+            return [table, self._write_report(folder, None)]
         spreads = self._envelopes(self._names)
         parts = {
             (name, point): part for name, parts_by_point in spreads.items() for point, part in parts_by_point.items()
@@ -117,7 +120,20 @@ class Campaign:
         ranges = pd.concat(parts, names=["variable", "point"]).reset_index()
         figure = self._draw(plots.file_figure(), spreads)
         envelopes = write_result(folder / "envelopes.csv", csv_bytes(ranges))
-        return [table, envelopes, *write_results({"envelopes": figure}, folder)]
+        return [table, envelopes, *write_results({"envelopes": figure}, folder), self._write_report(folder, figure)]
+
+    def _write_report(self, folder: Path, figure: Figure | None) -> Path:
+        page = report.page(self.table, folder.resolve().name, self._points, self._legend.labels, figure)
+        return write_result(folder / "report.html", page.encode())
 
     def __repr__(self) -> str:
-        return f"<Campaign of {len(self.table)} runs, {(self.table['status'] != 'ok').sum()} failed>"
+        failed = (self.table["status"] != "ok").sum()
+        return f"<Campaign of {len(self.table)} runs, {failed} failed; {headline_of(self).verdict}>"
+
+
+def headline_of(campaign: Campaign) -> Headline:
+    return report.headline(campaign.table, campaign._legend.labels)  # noqa: SLF001
+
+
+def spread_of(campaign: Campaign) -> pd.DataFrame:
+    return report.spread(campaign.table, campaign._legend.labels)  # noqa: SLF001

@@ -13,9 +13,8 @@ from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.campaign.cases import Case
 from pyomo_nmpc.errors import described
-from pyomo_nmpc.io.report import excursions
 from pyomo_nmpc.loop.closed_loop import ClosedLoop
-from pyomo_nmpc.loop.run import Run, legend_of
+from pyomo_nmpc.loop.run import Run, headline_of
 from pyomo_nmpc.loop.study import Study, build
 from pyomo_nmpc.model.system import core_of
 
@@ -103,11 +102,13 @@ def _figures(run: Run) -> dict[str, float]:
     """No computing times: they would depend on the machine and its load."""
     summary = run.summary
     figures: dict[str, float] = {
-        name: summary[name] for name in ("steps", "failed_moves", "failed_estimates") if name in summary
+        name: summary[name] for name in ("steps", "failed_moves", "failed_estimates", "alarm_events") if name in summary
     }
+    violations = summary.get("violations", {})
+    figures["troubles"] = len(headline_of(run).troubles)
+    figures["bounds_passed"] = sum(not found["slight"] for found in violations.values())
+    figures |= {"profit": summary["profit"]} if "profit" in summary else {}
     for name, errors in summary.get("tracking_error", {}).items():
         figures |= {f"{name}.{kind}_error": value for kind, value in errors.items()}
     figures |= {f"{name}.travel": use["travel"] for name, use in summary.get("inputs", {}).items()}
-    return figures | {
-        f"{name}.violation": far for name, far in excursions(run.frame, legend_of(run).bounds)["furthest"].items()
-    }
+    return figures | {f"{name}.violation": found["furthest"] for name, found in violations.items()}

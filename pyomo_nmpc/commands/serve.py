@@ -16,6 +16,7 @@ from pyomo_nmpc.control.controller import Controller
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.loop.closed_loop import surroundings_of
 from pyomo_nmpc.loop.fingerprint import identity
+from pyomo_nmpc.loop.run import headline_of
 from pyomo_nmpc.loop.study import find_study
 from pyomo_nmpc.online.pausing import pause
 from pyomo_nmpc.online.plant_server import PlantServer
@@ -69,7 +70,11 @@ def serve_study(
         )
     if run.frame.empty:
         raise DataError("No sample was taken: there was no connection, or no good value of every input.")
-    wrote(run.save(folder))
+    paths = run.save(folder)
+    typer.echo(headline := headline_of(run))
+    wrote(paths)
+    if headline.failed:
+        raise typer.Exit(1)
 
 
 def serve_plant(

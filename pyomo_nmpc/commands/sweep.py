@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from pyomo_nmpc import checks
-from pyomo_nmpc.campaign.results import Campaign
+from pyomo_nmpc.campaign.results import headline_of, spread_of
 from pyomo_nmpc.campaign.sweep import sweep
 from pyomo_nmpc.commands.options import StudyName, pairs, results_folder, study_parser
 from pyomo_nmpc.errors import DataError, listing
@@ -77,9 +77,11 @@ def sweep_study(
     except KeyboardInterrupt:
         typer.echo(f"Interrupted. The finished runs are in {folder}, and the same command goes on from them.", err=True)
         raise typer.Exit(130) from None
-    _summarize(campaign)
-    typer.echo(f"Wrote the table and the envelopes to {folder}")
-    if (campaign.table["status"] != "ok").all():
+    typer.echo(headline := headline_of(campaign))
+    if not (spread := spread_of(campaign)).empty:
+        typer.echo(spread.to_string(float_format="{:.4g}".format, max_rows=40))
+    typer.echo(f"Wrote the table, the envelopes and report.html to {folder}")
+    if headline.failed:
         raise typer.Exit(1)
 
 
@@ -89,15 +91,3 @@ def _range(name: str, text: str) -> object:
     except ValueError:
         raise DataError(f"The range of '{name}' must be two numbers, LOW:HIGH, not '{text}'.") from None
     return low, high
-
-
-def _summarize(campaign: Campaign) -> None:
-    table = campaign.table
-    failed = table["status"] != "ok"
-    typer.echo(f"{len(table)} runs, {failed.sum()} failed")
-    for run, status in table["status"][failed].head(3).items():
-        typer.echo(f"Run {run}: {status}")
-    if not failed.all():
-        figures = table[~failed].iloc[:, table.columns.get_loc("steps") + 1 :]
-        spread = figures.agg(["min", "median", "max"]).T
-        typer.echo(spread.to_string(float_format="{:.4g}".format, max_rows=40))

@@ -9,10 +9,7 @@ lazy from matplotlib.figure import Figure
 
 from pyomo_nmpc.io import pages, plots
 from pyomo_nmpc.io.runs import events, figures, measures, verdict
-from pyomo_nmpc.io.runs.excursions import excursions
 from pyomo_nmpc.io.runs.table import PROFIT, Kind, RunTable
-
-__all__ = ["excursions", "page"]  # the first is for campaigns
 
 _MOST_EVENTS = 100
 _MOST_VARIABLES = 300  # in a table

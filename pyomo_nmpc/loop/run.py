@@ -14,7 +14,7 @@ from pyomo_nmpc.io import plans, plots, report
 from pyomo_nmpc.io.checkpoints.archive import write_archive
 from pyomo_nmpc.io.checkpoints.codec import Codec, Stored
 from pyomo_nmpc.io.checkpoints.schema import NUMBER, Either, checked
-from pyomo_nmpc.io.files import directory_for_results, write_atomically, write_results
+from pyomo_nmpc.io.files import directory_for_results, write_result, write_results
 from pyomo_nmpc.io.headline import Headline, json_bytes
 from pyomo_nmpc.io.runs import figures, verdict
 from pyomo_nmpc.io.runs.table import Context, RunTable
@@ -131,7 +131,6 @@ class Run:
             directory: Created if it does not exist.
         """
         folder = directory_for_results(directory)
-        paths = [folder / "run.csv", folder / "summary.json", folder / ARCHIVE]
         table = self._table()
         planned = [plans.only(plan, table.main_panels) for plan in self._predictions]
         content = {
@@ -144,15 +143,18 @@ class Run:
             "time_unit": self._time_unit,
             "context": dataclasses.asdict(table.context),
         }
-        write_archive(paths[2], "run", _CODEC.encode(checked(content, _SCHEMA)))
-        write_atomically(paths[0], csv_bytes(self.frame))
-        write_atomically(paths[1], json_bytes(verdict.summary(table)))
+        write_archive(folder / ARCHIVE, "run", _CODEC.encode(checked(content, _SCHEMA)))
+        paths = [
+            write_result(folder / "run.csv", csv_bytes(self.frame)),
+            write_result(folder / "summary.json", json_bytes(verdict.summary(table))),
+            folder / ARCHIVE,
+        ]
         drawn = {} if self.frame.empty else figures.for_files(table)
         paths += write_results(drawn, folder)
         if drawn:
             plans.add_predictions(drawn["run"], table.main_panels, planned, self._inputs)
-        write_atomically(folder / "report.html", report.page(table, folder.resolve().name, drawn).encode())
-        return [*paths, folder / "report.html"]
+        page = report.page(table, folder.resolve().name, drawn)
+        return [*paths, write_result(folder / "report.html", page.encode())]
 
     def __repr__(self) -> str:
         return f"<Run of {len(self.frame)} samples>"

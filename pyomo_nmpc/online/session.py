@@ -5,19 +5,15 @@ import logging
 import math
 import threading
 import time
-from collections import deque
 from typing import Any
 
-import pandas as pd
-
-from pyomo_nmpc.control.formulation.limits.declared import limits_of
 from pyomo_nmpc.errors import listing
 from pyomo_nmpc.io.held_files import waiting_at_most
 from pyomo_nmpc.loop.run import Run
-from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.online.actuator import HOLDING, Actuation, Actuator
 from pyomo_nmpc.online.client.link import Link
 from pyomo_nmpc.online.cycle import Cycle
+from pyomo_nmpc.online.history import History
 from pyomo_nmpc.online.journal import Checkpoint, Journal
 from pyomo_nmpc.online.page.content import Content, Sample
 from pyomo_nmpc.online.page.live_page import LivePage
@@ -25,7 +21,6 @@ from pyomo_nmpc.online.pausing import pause
 from pyomo_nmpc.online.settings import Settings
 from pyomo_nmpc.online.wiring import Snapshot, Wiring
 
-_KEPT = 5000  # samples in memory
 _FOR_A_FILE = 0.1  # of a sample, the longest wait for a file that another program holds
 _IF_STEADY = ". If the server stamps a value only when it changes, give that tag a longer stale_after, or inf"
 _log = logging.getLogger("pyomo_nmpc")
@@ -53,7 +48,7 @@ class Session:
         self._content = Content(cycle, wiring)
         announce = (lambda: None) if journal is None else journal.mark_move
         self._actuator = Actuator(link, wiring, settings, announce, stop) if write else None
-        self._rows: deque[dict[str, Any]] = deque(maxlen=_KEPT)
+        self._history = History(cycle, wiring)
         self._done = 0
         self._clock = 0.0
         self._has_checked = False
@@ -97,7 +92,9 @@ class Session:
             answer = time.monotonic() - began
             unwritten = self._tell(outcome, row)
             if row:
-                self._note(outcome, row, seen)
+                self._note(outcome, row, seen, unwritten)
+            else:
+                self._history.wait(str(outcome))
             if self._page is not None:
                 troubles = {"Connection": self._link.trouble} | {f"Not written, {t}": c for t, c in unwritten.items()}
                 shown = Sample(outcome.mode, outcome.cause, row, seen, troubles, answer, work, skipped)
@@ -146,16 +143,16 @@ class Session:
         self._say("Not written", "; ".join(f"{tag}: {cause}" for tag, cause in troubles.items()))
         return troubles
 
-    def _note(self, outcome: Actuation, row: dict[str, Any], seen: Snapshot) -> None:
+    def _note(self, outcome: Actuation, row: dict[str, Any], seen: Snapshot, unwritten: dict[str, str]) -> None:
         faults = [f"{name}: {fault}" for name, fault in seen.faults.items()]
         faults += [row["sensor_status"]] if row.get("sensor_status", "ok") != "ok" else []
         stamp = datetime.datetime.fromtimestamp(self._clock, datetime.UTC)
         fixed_columns = {"time": self._cycle.time, "timestamp": stamp, "mode": str(outcome)}
         row = fixed_columns | {f"{name}.value" if name in fixed_columns else name: value for name, value in row.items()}
-        self._rows.append(row | {"sensor_status": "; ".join(faults) or "ok"})
+        row = self._history.add(row | {"sensor_status": "; ".join(faults) or "ok"}, seen, unwritten)
         self._done += 1
         if self._journal is not None:
-            self._journal.append(self._rows[-1])
+            self._journal.append(row)
         if self._done % self._settings.checkpoint_samples == 0:
             with waiting_at_most(_FOR_A_FILE * self._wiring.period):
                 self._keep()
@@ -172,15 +169,4 @@ class Session:
         self._said[topic] = trouble
 
     def record(self) -> Run:
-        controller = self._cycle.controller
-        wiring = self._wiring
-        known = [name for name in controller.system.disturbances if name in wiring.tags]
-        return Run(
-            pd.DataFrame(self._rows),
-            inputs=controller.system.inputs,
-            disturbances=known,
-            bounds=limits_of(controller).declared(),
-            labels=core_of(controller.system).remarks.docs,
-            predictions=self._cycle.predictions.so_far(),
-            time_unit=wiring.period / wiring.sample_time,
-        )
+        return self._history.record()

@@ -1,8 +1,13 @@
 """Plots, HTML pages and files of results."""
 
 from pyomo_nmpc.errors import FitWarning
+<<<<<<< ours
 from pyomo_nmpc.io import notebook, pages
 from pyomo_nmpc.io.files import directory_for_results, write_atomically, write_results
+=======
+from pyomo_nmpc.io import pages
+from pyomo_nmpc.io.files import directory_for_results, write_atomically, write_result, write_results
+>>>>>>> theirs
 from pyomo_nmpc.io.headline import Card, Headline, amount, json_bytes
 from pyomo_nmpc.io.labels import unit_of
 from pyomo_nmpc.io.plots import BLUE, GREEN, RED, common_legend, file_figure, shown_figure, style_axes, titled
@@ -26,5 +31,6 @@ __all__ = [
     "titled",
     "unit_of",
     "write_atomically",
+    "write_result",
     "write_results",
 ]

@@ -14,7 +14,7 @@ from pyomo_nmpc.toolkit.reporting import (
     directory_for_results,
     json_bytes,
     pages,
-    write_atomically,
+    write_result,
     write_results,
 )
 
@@ -41,12 +41,10 @@ def save(
     summary |= {"sensors": fit.sensors.to_dict("index"), "units": {name: unit for name, unit in units.items() if unit}}
     if held_out is not None:
         summary["validation"] = {"status": held_out.status, "sensors": held_out.sensors.to_dict("index")}
-    paths = [*write_results(tables, folder), folder / "summary.json"]
-    write_atomically(paths[-1], json_bytes(summary))
-    paths += [*write_results(figures, folder), folder / "report.html"]
+    paths = [*write_results(tables, folder), write_result(folder / "summary.json", json_bytes(summary))]
+    paths += write_results(figures, folder)
     page = pages.document(folder.resolve().name, headline, _sections(fit, values, units, figures))
-    write_atomically(paths[-1], page.encode())
-    return paths
+    return [*paths, write_result(folder / "report.html", page.encode())]
 
 
 def with_units(table: pd.DataFrame, units: Mapping[str, str]) -> pd.DataFrame:
