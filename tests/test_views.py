@@ -147,3 +147,13 @@ def test_a_pi_controller_shows_its_loops_and_a_recipe_its_phases(tank):
     assert shown["Phases"]["fill"].items() >= {"holds": "u = 1", "ended": "1", "ended by": "duration"}.items()
     assert shown["Phases"][MARKUP]["controller"] == "PI"
     assert "script" not in shown.tags
+
+
+def test_a_run_shows_its_verdict_and_its_errors(tank):
+    loop = nmpc.ClosedLoop(nmpc.Simulator(tank, sample_time=1), controller_of(tank, nmpc.Bound("x", lower=10, soft=1)))
+    assert "img" not in Tables(loop.record).tags
+    run = loop.run(4)
+    shown = Tables(run)
+    assert float(shown["Tracking error"]["x"]["final"]) == pytest.approx(run.frame["x"].iloc[-1] - 3, rel=1e-5)
+    assert "not ok" in run._repr_html_()
+    assert "img" in shown.tags and "script" not in shown.tags

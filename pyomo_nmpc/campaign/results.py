@@ -11,7 +11,7 @@ from pyomo_nmpc.campaign import report
 from pyomo_nmpc.campaign.cases import Case
 from pyomo_nmpc.campaign.worker import RunResult
 from pyomo_nmpc.errors import DataError, listing
-from pyomo_nmpc.io import envelopes, plots
+from pyomo_nmpc.io import envelopes, notebook, pages, plots
 from pyomo_nmpc.io.files import directory_for_results, write_result, write_results
 from pyomo_nmpc.io.headline import Headline
 from pyomo_nmpc.io.spreadsheet import csv_bytes
@@ -125,6 +125,15 @@ class Campaign:
     def _write_report(self, folder: Path, figure: Figure | None) -> Path:
         page = report.page(self.table, folder.resolve().name, self._points, self._legend.labels, figure)
         return write_result(folder / "report.html", page.encode())
+
+    def _repr_html_(self) -> str:
+        spread = spread_of(self)
+        parts = [pages.top(headline_of(self))]
+        if longest := int(self.table["steps"].max()):
+            figure = self._draw(plots.file_figure(), self._envelopes(self._names[: notebook.MOST_PANELS]))
+            parts.append(pages.picture(figure, "envelopes", longest))
+        parts.append(pages.table("Over the runs that have finished", ["figure", *spread], list(spread.itertuples())))
+        return notebook.view("Campaign", *parts)
 
     def __repr__(self) -> str:
         failed = (self.table["status"] != "ok").sum()

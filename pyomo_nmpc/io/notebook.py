@@ -19,6 +19,9 @@ _STYLE = """
 .pyomo-nmpc li { padding: .3em .8em; border-left: 4px solid #0072b2; background: #8881 }
 .pyomo-nmpc li b { display: block; font-size: 1.2em }
 .pyomo-nmpc .bad { border-left: 4px solid #d55e00; padding-left: .8em }
+.pyomo-nmpc .verdict { display: block; padding-left: .8em; border-left: 4px solid #009e73 }
+.pyomo-nmpc .verdict.noted { border-color: #e69f00 }
+.pyomo-nmpc .verdict.bad { border-color: #d55e00 }
 .pyomo-nmpc figure { margin: 0 }
 .pyomo-nmpc img { max-width: min(100%, 900px); background: #fff }
 """

@@ -55,13 +55,13 @@ def document(title: str, headline: Headline, sections: Mapping[str, str]) -> str
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <link rel="icon" href="data:,"><title>{html.escape(title)}: {headline.verdict}</title><style>{_STYLE}</style></head>
-<body><header><h1>{html.escape(title)}</h1>{_top(headline)}</header><nav>{links}</nav>
+<body><header><h1>{html.escape(title)}</h1>{top(headline)}</header><nav>{links}</nav>
 {body}
 </body></html>
 """
 
 
-def _top(headline: Headline) -> str:
+def top(headline: Headline) -> str:
     look = " bad" if not headline.ok else " noted" if headline.notes else ""
     troubles = "".join(f"<p class=trouble>{html.escape(trouble)}</p>" for trouble in headline.troubles)
     notes = "".join(map(paragraph, headline.notes))

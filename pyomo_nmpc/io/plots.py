@@ -12,6 +12,8 @@ lazy from matplotlib.axes import Axes
 lazy from matplotlib.figure import Figure
 
 from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.io.progress import is_notebook
+lazy from pyomo_nmpc.io.notebook_figure import ShownOnce
 
 PHASES = {
     "prepare_s": "preparation",
@@ -29,7 +31,7 @@ _LEGEND_ENTRY = 1.3  # inches
 
 def shown_figure() -> Figure:
     """A figure that `pyplot.show()` and notebooks display."""
-    return pyplot.figure(layout="constrained")
+    return pyplot.figure(layout="constrained", FigureClass=ShownOnce if is_notebook() else Figure)
 
 
 def file_figure() -> Figure:

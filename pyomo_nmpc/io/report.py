@@ -26,7 +26,7 @@ def page(table: RunTable, title: str, drawn: Mapping[str, Figure]) -> str:
         drawn = {name: figure for name, figure in drawn.items() if name != "run"}
         drawn |= {"run": figures.trajectories(plots.file_figure(), table, given)} if given else {}
     pictures = {name: pages.picture(figure, name, len(table.frame)) for name, figure in drawn.items()}
-    trajectories = pictures.get("run", "") + _performance(table)
+    trajectories = pictures.get("run", "") + performance(table)
     estimates = pictures.get("estimates", "") + _estimates(table)
     if table.kind is Kind.REPLAYED:
         sections = {"Estimates": estimates, "Inputs": trajectories}
@@ -56,7 +56,7 @@ def _chosen_first(table: RunTable, caption: str, numbers: Mapping[str, Mapping[s
     return _by_name(table, caption, first) + folded
 
 
-def _performance(table: RunTable) -> str:
+def performance(table: RunTable) -> str:
     frame = table.frame
     errors = measures.tracking_errors(table)
     of_estimates = [name for name in errors if name not in frame]

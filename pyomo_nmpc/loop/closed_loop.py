@@ -6,8 +6,6 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
-from rich.console import Console
-from rich.progress import track
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
@@ -17,6 +15,7 @@ from pyomo_nmpc.control.recipe import Recipe
 from pyomo_nmpc.control.schedule import Formula, Signals
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, ModelError, listing
+from pyomo_nmpc.io.progress import progress_bar
 from pyomo_nmpc.loop.estimator import Estimate, Estimator, HasPhases, Resets, TakesLateValues
 from pyomo_nmpc.loop.instruments.actuators import Actuators
 from pyomo_nmpc.loop.instruments.sensors import Sensors, figures
@@ -221,16 +220,16 @@ class ClosedLoop(Copyable):
             steps: The number of the plant's samples; fewer if a `Recipe` finishes.
             progress: Whether to show a progress bar; by default, in a terminal or a notebook.
         """
-        console = Console(stderr=True)
-        show = console.is_terminal or console.is_jupyter if progress is None else progress
-        samples = range(checks.count(steps, "steps"))
-        planned = len(self._rows) + len(samples)
+        steps = checks.count(steps, "steps")
+        planned = len(self._rows) + steps
         self._recorder.stopped = ""
         try:
-            for _ in track(samples, "Closed loop", console=console, disable=not show):
-                if isinstance(self._controller, Recipe) and self._controller.finished:
-                    break
-                self._sample()
+            with progress_bar("Closed loop", steps, progress) as advance:
+                for _ in range(steps):
+                    if isinstance(self._controller, Recipe) and self._controller.finished:
+                        break
+                    self._sample()
+                    advance()
         except BaseException as error:
             self._recorder.stopped = why_stopped(error, len(self._rows), planned)
             raise

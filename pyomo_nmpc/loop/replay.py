@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from rich.console import Console
-from rich.progress import track
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.errors import DataError, listing
+from pyomo_nmpc.io.progress import progress_bar
 from pyomo_nmpc.io.runs.table import Context
 from pyomo_nmpc.io.time_units import elapsed, seconds_in, stated_unit
 from pyomo_nmpc.loop.closed_loop import estimate_columns
@@ -63,26 +62,26 @@ def replay(
     if isinstance(estimator, Resets):
         estimator.reset(time=times[0])
 
-    console = Console(stderr=True)
     rows = []
     known = list[str]()
     stopped = ""
     shown = [name for name in series if name not in held]  # what the estimator is told is no estimate
-    show = console.is_terminal or console.is_jupyter if progress is None else progress
     try:
-        for k in track(range(grid.size), "Replay", console=console, disable=not show):
-            inputs = {name: held[name][k - 1] for name in system.inputs} if k else None
-            readings = {n: values[k] for n, values in measured.items()}
-            told = {n: held[n][k - 1] for n in known}
-            when = at_time(estimator, times.item(k) if uneven and k else None)
-            start = perf_counter()
-            if isinstance(estimator, Prepares):
-                estimator.prepare(inputs, told, **when)
-            prepared = perf_counter()
-            estimate = estimator.step(readings, inputs, told, **when)
-            seconds = {"estimator_prepare_s": prepared - start, "estimate_s": perf_counter() - prepared}
-            rows.append(estimate_columns(estimate, [*measured, *shown]) | seconds)
-            known = [name for name in system.disturbances if name in held and name not in estimate.state.index]
+        with progress_bar("Replay", grid.size, progress) as advance:
+            for k in range(grid.size):
+                inputs = {name: held[name][k - 1] for name in system.inputs} if k else None
+                readings = {n: values[k] for n, values in measured.items()}
+                told = {n: held[n][k - 1] for n in known}
+                when = at_time(estimator, times.item(k) if uneven and k else None)
+                start = perf_counter()
+                if isinstance(estimator, Prepares):
+                    estimator.prepare(inputs, told, **when)
+                prepared = perf_counter()
+                estimate = estimator.step(readings, inputs, told, **when)
+                seconds = {"estimator_prepare_s": prepared - start, "estimate_s": perf_counter() - prepared}
+                rows.append(estimate_columns(estimate, [*measured, *shown]) | seconds)
+                known = [name for name in system.disturbances if name in held and name not in estimate.state.index]
+                advance()
     except KeyboardInterrupt as interrupt:
         stopped = why_stopped(interrupt, len(rows), grid.size)
         _log.warning("The replay was interrupted after %d of %d samples.", len(rows), grid.size)

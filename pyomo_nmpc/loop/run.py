@@ -10,7 +10,7 @@ import pandas as pd
 lazy from matplotlib.figure import Figure
 
 from pyomo_nmpc.errors import DataError, listing
-from pyomo_nmpc.io import plans, plots, report
+from pyomo_nmpc.io import notebook, pages, plans, plots, report
 from pyomo_nmpc.io.checkpoints.archive import write_archive
 from pyomo_nmpc.io.checkpoints.codec import Codec, Stored
 from pyomo_nmpc.io.checkpoints.schema import NUMBER, Either, checked
@@ -158,6 +158,14 @@ class Run:
 
     def __repr__(self) -> str:
         return f"<Run of {len(self.frame)} samples>"
+
+    def _repr_html_(self) -> str:
+        table = self._table()
+        parts = [pages.top(verdict.headline(table))]
+        if not self.frame.empty:
+            figure = figures.trajectories(plots.file_figure(), table, table.main_panels[: notebook.MOST_PANELS])
+            parts += [pages.picture(figure, "run", len(self.frame)), report.performance(table)]
+        return notebook.view("Run", *parts)
 
 
 def legend_of(run: Run) -> Legend:

@@ -261,6 +261,9 @@ class Fit(Comparison):
             lines.append(line)
         return "\n".join([*lines, *self._headline().notes])
 
+    def _repr_html_(self) -> str:
+        return report.view(self, self._headline(), self._table(), self._units(), self._draw(file_figure()))
+
     def __repr__(self) -> str:
         return f"<Fit of {len(self.parameters)} unknowns to {self._problem.readings.size} readings; {self.status}>"
 

@@ -13,6 +13,7 @@ from pyomo_nmpc.toolkit.reporting import (
     Headline,
     directory_for_results,
     json_bytes,
+    notebook,
     pages,
     write_result,
     write_results,
@@ -45,6 +46,13 @@ def save(
     paths += write_results(figures, folder)
     page = pages.document(folder.resolve().name, headline, _sections(fit, values, units, figures))
     return [*paths, write_result(folder / "report.html", page.encode())]
+
+
+def view(fit: Reported, headline: Headline, values: pd.DataFrame, units: Mapping[str, str], figure: Figure) -> str:
+    """For a notebook."""
+    estimates = _table("Estimates", with_units(values, units), most=2 * notebook.MOST_ROWS)
+    picture = pages.picture(figure, "fit", int(fit.sensors["readings"].sum()))
+    return notebook.view("Fit", pages.top(headline), estimates, picture)
 
 
 def with_units(table: pd.DataFrame, units: Mapping[str, str]) -> pd.DataFrame:
