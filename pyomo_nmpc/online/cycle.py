@@ -52,7 +52,8 @@ class Cycle:
         self._wiring = wiring
         self.predictions = Predictions()
         self.estimate: Estimate | None = None
-        self.move: Move | None = None
+        self.move: Move | None = None  # the last, unless there has been an objection at or since its sample
+        self.objection = ""
         self._patience = 1 if estimator is None else blind_samples
         self._blind = self._patience  # nothing is written before something has been measured
         self._known: dict[str, float] = {}  # the last good value of each tag
@@ -125,7 +126,10 @@ class Cycle:
             self._in_force |= limit_columns(controller, time, move) | {"status": move.status}
         if self.estimator is not None:
             row |= estimate_columns(estimate, [*measured, *held.index, *wiring.estimates]) | seconds
-        return row | self._in_force | times, moves, self._objection(seen, measured)
+        self.objection = self._objection(seen, measured)
+        if self.objection:
+            self.move = None
+        return row | self._in_force | times, moves, self.objection
 
     @property
     def in_service(self) -> list[str]:

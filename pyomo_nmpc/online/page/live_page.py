@@ -1,5 +1,6 @@
 """The loop's side of the live page. The page has a process of its own, so no browser can take time from a sample."""
 
+import base64
 import contextlib
 import importlib.util
 import json
@@ -10,10 +11,14 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any, cast
+
+import numpy as np
 
 from pyomo_nmpc.errors import DataError, described
+from pyomo_nmpc.io.units import unit_in
 from pyomo_nmpc.online.page.content import Content, Sample
+from pyomo_nmpc.online.page.layout import Layout
 
 DEFAULT_PORT = 8840
 _MOST_WAITING = 100  # samples; later ones are dropped
@@ -25,6 +30,7 @@ class LivePage:
     """With no `port` it takes the default, or if that is in use, any."""
 
     def __init__(self, port: int | None) -> None:
+        unit_in("K")  # this loads the table of units, which the first sample must not wait for
         ports = [DEFAULT_PORT, 0] if port is None else [port]
         self._process = subprocess.Popen(
             [sys.executable, "-P", Path(__file__).with_name("web_server.py"), _library(), *map(str, ports)],
@@ -38,6 +44,7 @@ class LivePage:
         self._feeder = threading.Thread(target=self._feed, name="live page", daemon=True)
         self._feeder.start()
         self._failure = ""
+        self._sent_layout: Layout | None = None
         if not answer.isdigit():
             self.close()
             raise DataError(f"The page cannot use the port {ports[0]}: {answer or 'no answer'}. Choose another.")
@@ -50,11 +57,17 @@ class LivePage:
             if self._process.poll() is not None:
                 raise ChildProcessError("its process has ended")
             if not self._waiting.full():
-                self._waiting.put_nowait(json.dumps(content.of(sample), allow_nan=False).encode() + b"\n")
+                self._send(*content.of(sample))
         except Exception as error:
             if described(error) != self._failure:
                 _log.error("The page cannot be updated, but control goes on: %s", described(error))
             self._failure = described(error)
+
+    def _send(self, layout: Layout, message: dict[str, Any]) -> None:
+        if layout is not self._sent_layout:
+            message["layout"] = layout.description()
+        self._waiting.put_nowait(json.dumps(message, default=_packed).encode() + b"\n")
+        self._sent_layout = layout
 
     def _feed(self) -> None:
         with contextlib.suppress(OSError), cast(IO[bytes], self._process.stdin) as pipe:
@@ -68,6 +81,11 @@ class LivePage:
         with contextlib.suppress(queue.Full):  # then the feeder ends at the broken pipe
             self._waiting.put_nowait(b"")
         self._feeder.join()
+
+
+def _packed(numbers: object) -> dict[str, str]:
+    """An array goes as its bytes: writing each number as text would take longer than many a sample."""
+    return {"doubles": base64.b64encode(np.asarray(numbers, dtype=float).tobytes()).decode()}
 
 
 def _library() -> Path:

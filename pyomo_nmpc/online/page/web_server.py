@@ -4,7 +4,9 @@ Its arguments are the path of Plotly's script, and the ports to try. It prints i
 on its standard input, until that ends. No way leads back from it to the controller.
 """
 
+import base64
 import json
+import math
 import os
 import secrets
 import signal
@@ -12,6 +14,7 @@ import socketserver
 import sys
 import threading
 import time
+from array import array
 from collections import deque
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
@@ -33,29 +36,103 @@ _HEADERS = {
 
 
 class History:
+    """All variables of the last samples, of which a browser gets those that it draws.
+
+    A row has an array for each kind of number, such as "value" or "upper", in the order of the layout's variables.
+    """
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._run = secrets.token_hex(4)
-        self._rows: deque[Any] = deque(maxlen=_KEPT)
+        self._run = secrets.token_hex(8)
+        self._started = time.monotonic()
+        self._layout: dict[str, Any] = {"variables": []}
+        self._places: dict[str, int] = {}
+        self._rows: deque[dict[str, Any]] = deque(maxlen=_KEPT)
         self._count = 0
-        self._latest = None
-        self._heard = time.monotonic()
+        self._last: dict[str, Any] | None = None
 
     def add(self, message: dict[str, Any]) -> None:
+        row = message["row"]
         with self._lock:
-            self._latest = message["latest"]
-            self._heard = time.monotonic()
-            if "row" in message:
-                self._rows.append(message["row"])
+            if "layout" in message:  # it changes only before the first row is kept
+                self._layout = message["layout"]
+                self._places = {variable["name"]: i for i, variable in enumerate(self._layout["variables"])}
+            if self._last is not None:  # arrays that stay the same, as limits do, are kept once
+                before = self._last["row"]["numbers"]
+                row["numbers"] |= {kind: old for kind, old in before.items() if _is_same(old, row["numbers"][kind])}
+            self._last = message
+            if row["time"] is not None:
+                self._rows.append(row)
                 self._count += 1
 
-    def since(self, run: str, count: int) -> dict[str, Any]:
-        """For a browser that has so many rows of that run."""
+    def variables(self) -> list[dict[str, Any]]:
+        return self._layout["variables"]
+
+    def since(self, run: str, count: int, chosen: list[str]) -> dict[str, Any]:
+        """For a browser that has so many rows of that run. Its trends are the `chosen` ones, and then the layout's."""
         with self._lock:
+            state = {"run": self._run, "count": self._count, "uptime": time.monotonic() - self._started}
             fresh = self._count - count * (run == self._run)
             rows = list(self._rows)[-fresh:] if fresh > 0 else []
-            age = time.monotonic() - self._heard
-            return {"run": self._run, "count": self._count, "age": age, "latest": self._latest, "rows": rows}
+            last = self._last
+            layout = self._layout
+            places = self._places
+        if last is None:
+            return state | {"age": 0, "latest": None, "rows": []}
+
+        groups = [{"title": "Chosen", "names": [name for name in chosen if name in places], "is_chosen": True}]
+        groups = [group for group in (*groups, *layout["groups"]) if group["names"]]
+        variables = layout["variables"]
+        names = [name for group in groups for name in group["names"]]
+        shown = [places[name] for name in names]
+        latest = last["latest"] | {
+            **layout["time"],
+            "groups": [group | {"trends": [variables[places[name]] for name in group["names"]]} for group in groups],
+            "row": _row_of(last["row"], shown),
+            "estimates": [variables[places[name]] | _point(last["row"], places[name]) for name in layout["estimated"]],
+            "plan_times": last["plan"]["times"],
+            "plan": [_planned(last["plan"], name, places[name], len(places)) for name in names],
+        }
+        # Each clock alone can be wrong: the first stands still while the computer sleeps, and the second can be set.
+        age = max(time.monotonic() - last["read_at"]["monotonic"], time.time() - last["read_at"]["wall"])
+        return state | {"age": age, "latest": latest, "rows": [_row_of(row, shown) for row in rows]}
+
+
+def _is_same(first: array[float], second: array[float]) -> bool:
+    return first.tobytes() == second.tobytes()  # as numbers, NaNs would differ
+
+
+def _point(row: dict[str, Any], place: int) -> dict[str, float]:
+    """An array may end early, if no later variable has a number of its kind."""
+    kinds = row["numbers"].items()
+    return {kind: numbers[place] for kind, numbers in kinds if place < len(numbers) and math.isfinite(numbers[place])}
+
+
+def _row_of(row: dict[str, Any], places: list[int]) -> dict[str, Any]:
+    rest = {key: value for key, value in row.items() if key != "numbers"}
+    return rest | {"trends": [_point(row, place) for place in places]}
+
+
+def _planned(plan: dict[str, Any], name: str, place: int, width: int) -> dict[str, Any]:
+    """Each scenario is a table, row after row, with a row for each time and a column for each variable."""
+    if not plan["scenarios"]:
+        return {}
+    first, *others = (table[place::width] for table in plan["scenarios"])
+    ahead = {kind: values for own, kind, values in plan["ahead"] if own == name}
+    return {"values": first, "scenarios": others} | ahead
+
+
+def _unpacked(entry: dict[str, Any]) -> Any:
+    return array("d", base64.b64decode(entry["doubles"])) if "doubles" in entry else entry
+
+
+def _plain(data: Any) -> Any:
+    """For JSON, which has no NaN and no infinity."""
+    if isinstance(data, float):
+        return data if math.isfinite(data) else None
+    if isinstance(data, dict):
+        return {key: _plain(value) for key, value in data.items()}
+    return [_plain(item) for item in data] if isinstance(data, list | array) else data
 
 
 class Server(socketserver.ThreadingTCPServer):
@@ -96,16 +173,22 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         path, _, query = self.path.partition("?")
         if path == "/state":
-            given = {name: values[0] for name, values in parse_qs(query).items()}
-            count = given.get("count", "")[:18]
-            state = self.server.history.since(given.get("run", ""), int(count) if count.isdecimal() else 0)
-            self._send(HTTPStatus.OK, json.dumps(state).encode(), "application/json")
+            given = parse_qs(query)
+            run = given.get("run", [""])[0]
+            count = given.get("count", [""])[0][:18]
+            chosen = list(dict.fromkeys(given.get("show", [])))
+            self._send_data(self.server.history.since(run, int(count) if count.isdecimal() else 0, chosen))
+        elif path == "/variables":
+            self._send_data(self.server.history.variables())
         elif (file := self.server.files.get(path)) is not None:
             self._send(HTTPStatus.OK, file.read_bytes(), _TYPES[file.suffix])
         else:
             self._send(HTTPStatus.NOT_FOUND, b"There is no such page.")
 
     do_HEAD = do_GET
+
+    def _send_data(self, data: object) -> None:
+        self._send(HTTPStatus.OK, json.dumps(_plain(data)).encode(), "application/json")
 
     def _send(self, status: HTTPStatus, body: bytes, kind: str = "text/plain") -> None:
         self.send_response_only(status)
@@ -140,7 +223,7 @@ def main(library: str, *ports: str) -> None:
     threading.Thread(target=server.serve_forever, daemon=True).start()
     for line in sys.stdin.buffer:
         if line.endswith(b"\n"):  # the last is cut short if the controller is killed
-            server.history.add(json.loads(line))
+            server.history.add(json.loads(line, object_hook=_unpacked))
 
 
 if __name__ == "__main__":

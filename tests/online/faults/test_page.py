@@ -1,9 +1,8 @@
 """The live page, as a program asks for it and as Chromium shows it."""
 
+# ruff: noqa: F811  (fixtures are imported)
+
 import contextlib
-import http.client
-import json
-import logging
 import re
 import signal
 import socket
@@ -16,37 +15,7 @@ from pyomo_nmpc.online.page import live_page
 from tests.browser import NARROW, browser, complaints, each, fits, resize  # noqa: F401
 from tests.online.conftest import until
 from tests.online.faults.conftest import RATE, ekf, two_inputs
-
-MARKUP = "<img/src=x/onerror=alert(1)><b>bold</b>"
-
-
-@pytest.fixture
-def served(python_bench, caplog):
-    """`serve` with its page, for a `with` block that gets the port."""
-    caplog.set_level(logging.INFO, "pyomo_nmpc")
-
-    @contextlib.contextmanager
-    def serve(*loop, port=0):
-        caplog.clear()
-        with python_bench.beside(*loop, page=True, page_port=port, resume=False):
-            yield int(until(lambda: re.search(r"page is at http://127.0.0.1:(\d+)/", caplog.text))[1])
-
-    return serve
-
-
-def ask(port, path="/", method="GET", **headers):
-    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", port, timeout=60)) as connection:
-        connection.request(method, path, headers=headers)
-        answer = connection.getresponse()
-        return answer.status, answer.read().decode()
-
-
-def state_when(port, condition):
-    def look():
-        state = json.loads(ask(port, "/state")[1])
-        return state if state["rows"] and condition(state["latest"]) else None
-
-    return until(look)
+from tests.online.faults.pages import MARKUP, ask, served, state_when  # noqa: F401
 
 
 def test_it_shows_what_the_server_and_the_table_have(served, python_bench):
@@ -114,7 +83,7 @@ def test_it_is_off_by_default_and_a_port_in_use_is_an_error(python_bench, monkey
 
 
 @pytest.mark.slow
-def test_in_a_browser(served, python_bench, browser):  # noqa: F811
+def test_in_a_browser(served, python_bench, browser):
     def with_markup(m):
         m.add_component(MARKUP, pyo.Expression(m.t, rule=lambda m, t: 2 * m.x[t], doc=f"{MARKUP} label"))
         m.t.doc = f"{MARKUP} time, s"
