@@ -80,8 +80,12 @@ class History:
         if last is None:
             return state | {"age": 0, "latest": None, "rows": []}
 
-        groups = [{"title": "Chosen", "names": [name for name in chosen if name in places], "is_chosen": True}]
-        groups = [group for group in (*groups, *layout["groups"]) if group["names"]]
+        added: dict[str, Any] = {
+            "title": "Chosen",
+            "names": [name for name in chosen if name in places],
+            "is_chosen": True,
+        }
+        groups = [group for group in (added, *layout["groups"]) if group["names"]]
         variables = layout["variables"]
         names = [name for group in groups for name in group["names"]]
         shown = [places[name] for name in names]

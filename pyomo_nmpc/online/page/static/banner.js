@@ -8,7 +8,7 @@ const MEANINGS = {
   writing: "the controller moves the plant",
   manual: "the operator has the inputs",
   starting: "waiting for the first sample",
-  late: "samples have stopped coming",
+  late: "the last sample is too old",
   "no contact": "serve does not answer",
   asleep: "the browser has paused this tab",
   "page error": "load this page again",

@@ -28,7 +28,7 @@ function askNow() {
   endPause();
 }
 
-function refresh() {
+function refresh(plotsOutOfSight = 0) {
   const { answer, doubt } = contact;
   try {
     if (answer.run !== run) {
@@ -43,7 +43,7 @@ function refresh() {
       panels.show(contact, present);
       shown = content;
     }
-    panels.draw();
+    panels.draw(plotsOutOfSight);
     showBanner(contact, doubt);
     document.querySelector("main").hidden = false;
   } catch (error) {
@@ -75,6 +75,6 @@ document.addEventListener("visibilitychange", () => {
   askNow();
   refresh();
 });
-addEventListener("scroll", refresh);
-setInterval(refresh, TICK);
+addEventListener("scroll", () => refresh());
+setInterval(() => refresh(1), TICK);
 poll();

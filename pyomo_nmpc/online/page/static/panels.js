@@ -67,13 +67,13 @@ export class Panels {
     this.#version++;
   }
 
-  // All plots in sight, and one of the others: the browser may share its processors with the controller.
-  draw() {
+  // All plots in sight, and so many `others`: the browser may share its processors with the controller.
+  draw(others) {
     if (!this.#scene || document.hidden) return;
     const due = this.#panels.filter(({ version, plot }) => version < this.#version && plot !== this.#dragged);
     const { seen = [], unseen = [] } = Object.groupBy(due, ({ plot }) => (isInSight(plot) ? "seen" : "unseen"));
-    const [oldest] = unseen.sort((a, b) => a.version - b.version);
-    for (const panel of oldest ? [...seen, oldest] : seen) this.#drawOne(panel);
+    unseen.sort((a, b) => a.version - b.version);
+    for (const panel of [...seen, ...unseen.slice(0, others)]) this.#drawOne(panel);
   }
 
   #drawOne(panel) {

@@ -8,15 +8,31 @@ const INK = "#1c2430";
 const CONFIG = { displayModeBar: false, doubleClick: false, showTips: false, showAxisRangeEntryBoxes: false };
 const NO_HOVER = { hoverinfo: "skip", hovertemplate: null };
 const LONGEST_STEP = 5.5; // samples; no line is drawn across a longer stall
+const DOT = 3.5; // pixels
 const BY_TOUCH = matchMedia("(pointer: coarse)"); // then a drag must scroll the page
 
 const extent = (values) => values.reduce(([low, high], v) => [Math.min(low, v), Math.max(high, v)], [Infinity, -Infinity]);
 
 function line(name, x, y, look, more = {}) {
-  const isAlone = (value, i) => Number.isFinite(value) && !Number.isFinite(y[i - 1]) && !Number.isFinite(y[i + 1]);
-  const mode = look.width !== 0 && y.some(isAlone) ? "lines+markers" : "lines";
-  const marker = { size: 3.5, color: look.color };
-  return { name, x, y, type: "scatter", mode, marker, line: { width: 1.6, ...look }, hovertemplate: "%{y:.6g}", ...more };
+  return { name, x, y, type: "scatter", mode: "lines", line: { width: 1.6, ...look }, hovertemplate: "%{y:.6g}", ...more };
+}
+
+// A line has no length at a point between two gaps, so that gets a dot.
+function withLonePoints(trace) {
+  const { y } = trace;
+  const size = y.map((value, i) => (value !== null && !Number.isFinite(y[i - 1] ?? y[i + 1]) ? DOT : 0));
+  return size.includes(DOT) ? { ...trace, mode: "lines+markers", marker: { size, line: { width: 0 } } } : trace;
+}
+
+// One outline for each stretch without a gap.
+function band(x, lower, upper) {
+  const stretches = [[]];
+  for (const i of x.keys()) {
+    if (lower[i] === null) stretches.push([]);
+    else stretches.at(-1).push(i);
+  }
+  const outline = (forth, back) => stretches.flatMap((own) => [...own.map((i) => forth[i]), ...own.map((i) => back[i]).reverse(), null]);
+  return line("band", outline(x, x), outline(lower, upper), { width: 0 }, { ...NO_HOVER, fill: "toself", fillcolor: "#e69f0033" });
 }
 
 // The rows that reach into the range, with an empty one where samples have been missed.
@@ -101,8 +117,8 @@ export function drawTrend(element, scene, index, isHeld) {
   };
 
   const std = past("std");
-  const band = [-2, 2].map((factor) => line("band", x, add(past("estimate"), std, factor), { width: 0 }, NO_HOVER));
-  Object.assign(band[1], { fill: "tonexty", fillcolor: "#e69f0033" });
+  const sides = [-2, 2].map((factor) => add(past("estimate"), std, factor));
+  const value = line("value", x, past("value"), { color: BLUE, shape });
   const limits = [through("lower", RED), through("upper", RED)];
   const backedOff = plan.margin ? [add(planned("lower"), plan.margin, 1), add(planned("upper"), plan.margin, -1)] : [];
   const margins = backedOff.map((y) => line("back-off", ahead, y, { color: RED, dash: "dot", width: 1.2 }));
@@ -112,16 +128,16 @@ export function drawTrend(element, scene, index, isHeld) {
     through("setpoint", INK),
     ...(plan.scenarios ?? []).map((y) => line("scenario", ahead, y, { color: GREEN, width: 1, shape }, faint)),
     line("prediction", ahead, plan.values ?? [], { color: GREEN, width: 2, shape }),
-    line("move not written", x, advice, { color: GREEN, dash: "dot", shape }),
-    line("value", x, past("value"), { color: BLUE, shape }, isHeld ? {} : { mode: "lines+markers" }),
-    line("estimate", x, past("estimate"), { color: ORANGE }),
+    withLonePoints(line("move not written", x, advice, { color: GREEN, dash: "dot", shape })),
+    isHeld ? withLonePoints(value) : { ...value, mode: "lines+markers", marker: { size: DOT } },
+    withLonePoints(line("estimate", x, past("estimate"), { color: ORANGE })),
   ];
 
   // A prior may be very vague.
-  const settled = band.map((side) => ({ ...side, y: side.y.map((v, i) => (std[i] <= 3 * last.std ? v : null)) }));
+  const settled = sides.map((side) => line("band", x, side.map((v, i) => (std[i] <= 3 * last.std ? v : null))));
   const shown = (traces) => traces.flatMap((trace) => valuesIn(trace, range));
   const yaxis = { range: heightOf(shown([...curves, ...settled]), shown(limits)) };
-  plot(element, [...band, ...limits, ...margins, ...curves], rows, scene, yaxis);
+  plot(element, [band(x, ...sides), ...limits, ...margins, ...curves], rows, scene, yaxis);
 }
 
 export function drawTimes(element, scene) {
@@ -130,8 +146,8 @@ export function drawTimes(element, scene) {
   const following = (i) => rows[i + 1]?.work ?? rows[i + 2]?.work ?? null; // it is known one sample later
   const traces = [
     line("sample time", x, x.map(() => scene.latest.period), { color: RED, dash: "dash", width: 1.2 }),
-    line("whole sample", x, rows.map((row, i) => (row.mode ? following(i) : null)), { color: INK }),
-    line("read to move", x, rows.map((row) => row.answer ?? null), { color: BLUE }),
+    withLonePoints(line("whole sample", x, rows.map((row, i) => (row.mode ? following(i) : null)), { color: INK })),
+    withLonePoints(line("read to move", x, rows.map((row) => row.answer ?? null), { color: BLUE })),
   ];
   plot(element, traces, rows, scene, { type: "log", nticks: 6, tickformat: "~g" });
 }
