@@ -48,7 +48,7 @@ def oven():
     cost = nmpc.Tracking(setpoints={f"T[{i}]": 5.0 for i in ZONES})
     limits = [nmpc.Bound("heat", lower=-1, upper=MOST_HEAT), nmpc.RateLimit("heat", max_move=RATE)]
     system = nmpc.System(m, inputs=[m.heat])
-    return nmpc.Controller(system, sample_time=1, horizon=180, blocks=[1, 1, 8, 170], cost=cost, constraints=limits)
+    return nmpc.Controller(system, sample_time=1, horizon=[1, 1, 8, 170], cost=cost, constraints=limits)
 
 
 def oven_nodes():
@@ -56,7 +56,7 @@ def oven_nodes():
 
 
 class OvenBench(Bench):
-    def write_tags(self, speed=4):
+    def write_tags(self, speed=2):
         tags = "".join(f'"{name}[{i}]" = "ns=2;s={name}{i}"\n' for name in ("T", "heat") for i in ZONES)
         self.tags.write_text(f'[server]\nurl = "{self.plant.url}"\nspeed = {speed}\n[tags]\n{tags}')
 
