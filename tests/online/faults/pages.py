@@ -81,8 +81,13 @@ def visit(browser, port, mode):
     wait_for_mode(browser, mode)
 
 
+def wait_for(browser, selector, expected, expression="e.textContent"):
+    """On a busy machine the page may rightly withdraw its numbers for a moment, so one look is not enough."""
+    until(lambda: each(browser, selector, expression) == expected)
+
+
 def wait_for_mode(browser, mode):
-    until(lambda: each(browser, "#mode") == [mode])
+    wait_for(browser, "#mode", [mode])
 
 
 def visible_text(browser):

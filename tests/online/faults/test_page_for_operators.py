@@ -21,6 +21,7 @@ from tests.online.faults.pages import (
     serving,
     visible_text,
     visit,
+    wait_for,
 )
 
 pytestmark = pytest.mark.slow
@@ -55,15 +56,15 @@ def test_a_plant_with_14_inputs_and_a_long_horizon(new_plant, tmp_path, caplog, 
         serving(OvenBench(plant, tmp_path), caplog, oven(), write=False) as port,
     ):
         visit(browser, port, "advising")
-        assert each(browser, "#moves th") == ["input", "read", "advised", "change"]
-        assert each(browser, "#moves td") == [c for i in ZONES for c in (f"heat[{i}]", "0.85 kW", "0.95 kW", "+0.1")]
+        wait_for(browser, "#moves th", ["input", "read", "advised", "change"])
+        wait_for(browser, "#moves td", [c for i in ZONES for c in (f"heat[{i}]", "0.85 kW", "0.95 kW", "+0.1")])
         limits = ("upward rate limit, now", "upper bound, in 1 s")
-        assert each(browser, "#binding li") == [f"heat[{i}] {limit}" for limit in limits for i in ZONES]
-        assert each(browser, "#binding li, #moves tr", IS_IN_SIGHT) == [True] * (28 + 15)
+        wait_for(browser, "#binding li", [f"heat[{i}] {limit}" for limit in limits for i in ZONES])
+        wait_for(browser, "#binding li, #moves tr", [True] * (28 + 15), IS_IN_SIGHT)
         assert len(each(browser, ".plot")) == 28 + 1
 
         until(lambda: curve(browser, "prediction"))
-        assert 0.66 < past_share(browser) < 0.67
+        until(lambda: 0.66 < past_share(browser) < 0.67)
         browser.find_element("id", "whole").click()
         until(lambda: past_share(browser) < 0.26)
         browser.find_element("id", "whole").click()
@@ -140,9 +141,9 @@ def test_advice_is_given_in_the_tags_unit_too_and_names_stay_text(served, python
     assert MARKUP in name
     with served(controller, write=False) as port:
         visit(browser, port, "advising")
-        assert each(browser, "#moves td")[:4] == ["a", "10 K", "10.1 K on the tag -263.05 degC", "+0.1"]
-        assert each(browser, ".now")[1].startswith("10 K · advised 10.1 K")
-        assert each(browser, "#broken-count") == ["1 limit broken in the plan"]
+        wait_for(browser, "#moves tr:first-child td", ["a", "10 K", "10.1 K on the tag -263.05 degC", "+0.1"])
+        until(lambda: each(browser, ".now")[1].startswith("10 K · advised 10.1 K"))
+        wait_for(browser, "#broken-count", ["1 limit broken in the plan"])
 
         browser.find_element("id", "search").send_keys("bold")
         until(lambda: each(browser, "#matches b") == [name])
@@ -151,7 +152,7 @@ def test_advice_is_given_in_the_tags_unit_too_and_names_stay_text(served, python
         until(lambda: each(browser, "figcaption b")[0] == name)
         browser.refresh()
         until(lambda: each(browser, "figcaption b") == [name, "x", "a", "b", "Seconds"])
-        assert each(browser, ".now")[0] == "model 0 <b>/h"
+        until(lambda: each(browser, ".now")[0] == "model 0 <b>/h")
         assert each(browser, "img, b b, span b") == []
         browser.find_element("css selector", ".remove").click()
         until(lambda: each(browser, "figcaption b") == ["x", "a", "b", "Seconds"])

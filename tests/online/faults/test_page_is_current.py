@@ -26,6 +26,7 @@ from tests.online.faults.pages import (
     serving,
     visible_text,
     visit,
+    wait_for,
     wait_for_mode,
 )
 
@@ -90,10 +91,10 @@ def test_serve_is_killed_and_started_again_with_an_input_unreadable(python_bench
         wait_for_mode(browser, "holding")
         assert str(READING) not in each(browser, "body")[0]  # not even hidden
         assert each(browser, ".plot", "e.data ?? e.childElementCount") == [0] * 4
-        assert [text.split(" · ")[0] for text in each(browser, ".now")] == ["3.5", "no reading (BadSensorFailure)", "0"]
-        assert each(browser, "#moves td") == ["a", "no reading", "\N{EN DASH}", "", "b", "0", "\N{EN DASH}", ""]
-        assert each(browser, "#alarm-count, #cause") == ["1 alarm", "no value of a"]
-        assert "serve was started again" in visible_text(browser)
+        wait_for(browser, ".now span:first-child", ["3.5", "no reading (BadSensorFailure)", "0"])
+        wait_for(browser, "#moves td", ["a", "no reading", "\N{EN DASH}", "", "b", "0", "\N{EN DASH}", ""])
+        wait_for(browser, "#alarm-count, #cause", ["1 alarm", "no value of a"])
+        until(lambda: "serve was started again" in visible_text(browser))
 
         plant.set("a", quality="Good")
         assert set(until(lambda: curve(browser, "value"))[1]) == {3.5}
