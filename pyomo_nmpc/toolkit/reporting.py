@@ -1,13 +1,8 @@
 """Plots, HTML pages and files of results."""
 
 from pyomo_nmpc.errors import FitWarning
-<<<<<<< ours
 from pyomo_nmpc.io import notebook, pages
-from pyomo_nmpc.io.files import directory_for_results, write_atomically, write_results
-=======
-from pyomo_nmpc.io import pages
 from pyomo_nmpc.io.files import directory_for_results, write_atomically, write_result, write_results
->>>>>>> theirs
 from pyomo_nmpc.io.headline import Card, Headline, amount, json_bytes
 from pyomo_nmpc.io.labels import unit_of
 from pyomo_nmpc.io.plots import BLUE, GREEN, RED, common_legend, file_figure, shown_figure, style_axes, titled

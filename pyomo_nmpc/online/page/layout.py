@@ -1,6 +1,5 @@
 """The variables that the live page can show, and those that it draws without being asked."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import pandas as pd
 
 from pyomo_nmpc.control.formulation.limits.declared import limits_of
 from pyomo_nmpc.control.formulation.limits.limit import BOUNDS
-from pyomo_nmpc.io.units import unit_in
+from pyomo_nmpc.io.labels import time_unit_name, unit_of
 from pyomo_nmpc.model.components.history_names import split_past
 from pyomo_nmpc.model.system import core_of
 from pyomo_nmpc.online.cycle import Cycle
@@ -17,9 +16,6 @@ from pyomo_nmpc.online.wiring import Wiring
 _MOST_MAIN_TRENDS = 24  # of the controlled variables, and of the inputs
 _MOST_OTHER_TRENDS = 12
 _MOST_ESTIMATES = 300  # in their table
-_TIME_UNITS = {1e-3: "ms", 1.0: "s", 60.0: "min", 3600.0: "h", 86400.0: "d"}  # by their seconds
-# A label's last word after a comma or in brackets, if it is a plant's unit that cannot be converted, such as Nm3/h.
-_PLANT_UNIT = re.compile(r"(?:^|, |[(\[])([^\s,()\[\]]*[/%][^\s,()\[\]]*|Nm[3³]|Sm[3³]|gal|bbl|tons?|scf[mh])[)\]]?$")
 
 
 class Layout:
@@ -60,7 +56,7 @@ class Layout:
             groups.append({"title": title, "names": names[:most], "more": len(names[most:])})
         time = {
             "time_label": self._labels.get("time") or "time",
-            "time_unit": _TIME_UNITS.get(wiring.unit or 0.0, ""),
+            "time_unit": time_unit_name(wiring.unit),
             "sample_time": wiring.sample_time,
         }
         return {
@@ -87,7 +83,5 @@ class Layout:
 
     def unit(self, name: str) -> str:
         """As its label states it; or nothing."""
-        label = self._label(name)
-        plant_unit = _PLANT_UNIT.search(label)
-        unit = unit_in(label) or (plant_unit[1] if plant_unit else "")
+        unit = unit_of(self._label(name))
         return "" if unit in ("-", "1") else unit
