@@ -1,7 +1,6 @@
 """What a served loop keeps on disk: a table that grows by one row per sample, and checkpoints."""
 
 import contextlib
-import csv
 import json
 import logging
 import math
@@ -13,7 +12,8 @@ from typing import Any, NamedTuple
 from pyomo_nmpc.control.controller import Controller
 from pyomo_nmpc.errors import DataError
 from pyomo_nmpc.io.files import write_atomically
-from pyomo_nmpc.io.spreadsheet import as_text
+from pyomo_nmpc.io.growing_table import GrowingTable
+from pyomo_nmpc.io.held_files import patiently
 from pyomo_nmpc.loop.estimator import Estimator, Saves
 from pyomo_nmpc.loop.loading import load
 
@@ -35,11 +35,12 @@ class Journal:
         self._folder = folder
         self._identity = identity
         self._index = folder / "checkpoint.json"
-        self._table: Path | None = None
-        self._columns: list[str] = []
-        self._day = ""
+        self._table = GrowingTable(folder)
         self._failing = set[str]()
-        self._lock = (folder / "serve.lock").open("w")
+        try:
+            self._lock = patiently(lambda: (folder / "serve.lock").open("wb"))
+        except OSError as error:
+            raise DataError(f"'{folder / 'serve.lock'}' cannot be written: {error.strerror}.") from None
         try:  # the system frees it when the process ends, however that happens
             if sys.platform == "win32":
                 import msvcrt
@@ -54,6 +55,8 @@ class Journal:
             raise DataError(f"Another controller is serving from '{folder}'. Stop it first.") from None
 
     def close(self) -> None:
+        with contextlib.suppress(OSError):
+            self._table.flush()
         self._lock.close()
 
     def mark_move(self) -> None:
@@ -69,7 +72,7 @@ class Journal:
             return math.inf
 
     def _about(self) -> dict[str, Any]:
-        about = json.loads(self._index.read_text(encoding="utf-8"))
+        about = json.loads(patiently(self._index.read_bytes))
         if about["version"] != _VERSION or about["slot"] not in (0, 1):
             raise ValueError("another version")
         return about
@@ -111,18 +114,8 @@ class Journal:
             self._failed("checkpoint", error)
 
     def append(self, row: dict[str, Any]) -> None:
-        """Each start and each day begins a file."""
-        stamp = row["timestamp"]
         try:
-            if self._table is None or self._day != f"{stamp:%F}" or not self._table.exists():
-                self._table = self._folder / f"samples-{stamp:%Y%m%dT%H%M%S}.{stamp.microsecond // 1000:03}Z.csv"
-                self._day = f"{stamp:%F}"
-                self._columns = list(row)
-            with self._table.open("a", newline="", encoding="utf-8") as file:
-                cells = [row.get(name, "") for name in self._columns]
-                cells = ["" if isinstance(cell, float) and math.isnan(cell) else cell for cell in cells]
-                rows = [cells] if file.tell() else [self._columns, cells]
-                csv.writer(file, lineterminator="\n").writerows(map(as_text, line) for line in rows)
+            self._table.append(row)
             self._failing.discard("table")
         except OSError as error:
             self._failed("table", error)
