@@ -16,7 +16,8 @@ class StepHistory(NamedTuple):
     proven: Floats  # in each stage variable, the steps that need no test
     skipped: Indices  # the count of tests that were left out since the last
     errors: Floats  # the prediction errors of the entering state over which the linearization has lately held
-    effects: Floats  # the squared changes of the cost's residuals by the latest prediction errors
+    # What the latest prediction errors have changed: the cost's residuals, squared, and each row of the first stage.
+    effects: Floats  # [1 + row, prediction error]
 
 
 @dataclass(slots=True, eq=False)

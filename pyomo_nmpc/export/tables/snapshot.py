@@ -11,7 +11,7 @@ from pyomo_nmpc.errors import SolveError
 from pyomo_nmpc.export.tables.c_source import Source
 from pyomo_nmpc.export.tables.horizon import given_history
 from pyomo_nmpc.model.domain_edges import continued
-from pyomo_nmpc.solvers.linearized.step_check import no_history
+from pyomo_nmpc.solvers.linearized.step_check import whole_history
 
 
 class Snapshot:
@@ -70,7 +70,7 @@ class Snapshot:
         entering = self._entering.copy()
         stage = problem.horizon.stage
         entering[problem.entering.present] = self._given
-        history = solver.step_history or no_history(stage)
+        history = whole_history(stage, solver.step_history)
         names = [*problem.exogenous.names, *(problem.dead_times.lines.names[i] for i in kept)]
         duals = solver.duals if solver.hessian == "exact" else None
         zeros = np.zeros(stage.size)

@@ -93,7 +93,7 @@ class NewtonStep:
         self.qp.reach[:] = np.inf
         failure = self.qp.feedback(initial)
         if (failure is None or failure.status in SOLVED) and not self.holds():
-            self._check.distrust()
+            self._check.reject()
             return too_far
         return failure
 

@@ -9,7 +9,7 @@ simplified Newton step. The step holds if c is small beside d
 - in the cost, which must not rise by much of what the step was to gain.
 
 Behind a noisy estimate, each prediction error moves the residuals anyway. An error within the median of the latest
-such changes is not held against a step.
+such changes is not held against a step. Likewise for a row at its limit, and a share of the median of its changes.
 """
 
 import numpy as np
@@ -21,10 +21,13 @@ from pyomo_nmpc.solvers.staged import Horizon, Stage
 from pyomo_nmpc.solvers.state import StepHistory
 
 
-def no_history(stage: Stage) -> StepHistory:
-    return StepHistory(
-        np.zeros(stage.size), np.zeros(1, int), np.zeros(stage.state_size), np.zeros(judging.STEP_TEST.latest)
-    )
+def whole_history(stage: Stage, history: StepHistory | None) -> StepHistory:
+    """With None, a new one. That of an older checkpoint has the effects on the cost alone."""
+    effects = np.zeros((1 + stage.row_size, judging.STEP_TEST.latest))
+    if history is None:
+        return StepHistory(np.zeros(stage.size), np.zeros(1, int), np.zeros(stage.state_size), effects)
+    effects[: len(np.atleast_2d(history.effects))] = history.effects
+    return history._replace(effects=effects)
 
 
 class StepCheck:
@@ -35,6 +38,7 @@ class StepCheck:
         stage = horizon.stage
         self._tape = stage.shared(values_tape).sized(horizon.length)
         self._loaded = False
+        self._is_noted = False  # this sample's prediction error, as its step was rejected
         self._trial = judging.TrialStep(
             posed=posed,
             depth=np.arange(horizon.length) if horizon.tree is None else horizon.tree.depth,
@@ -48,8 +52,9 @@ class StepCheck:
         )
 
     def use(self, history: StepHistory | None) -> StepHistory:
-        """Read and write this history from now on; with None, a new one."""
-        history = history or no_history(self._horizon.stage)
+        """Returns the history that is read and written from now on."""
+        history = whole_history(self._horizon.stage, history)
+        self._is_noted = False
         self._trial.replace(
             proven=history.proven, skipped=history.skipped, prediction_errors=history.errors, effects=history.effects
         )
@@ -75,8 +80,18 @@ class StepCheck:
 
     def learn(self) -> None:
         """From the step of a feedback."""
-        if judging.note_prediction_error(self._trial.address) and not self.holds():
-            self.distrust()
+        if self._is_noted:
+            self._is_noted = False
+        elif judging.note_prediction_error(self._trial.address) and not self.holds():
+            self._distrust()
 
-    def distrust(self) -> None:
+    def reject(self) -> None:
+        """The step of a feedback has not held. The QP that takes its place will show no prediction error, and so the
+        noise that would excuse the next step has to be noted now.
+        """
+        judging.note_prediction_error(self._trial.address)
+        self._is_noted = True
+        self._distrust()
+
+    def _distrust(self) -> None:
         self._trial.prediction_errors[:] = 0.0

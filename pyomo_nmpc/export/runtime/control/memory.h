@@ -103,8 +103,8 @@ typedef struct {
 typedef struct {
     double found[STAGES][FUNCTIONS], change[STAGES][NODES + 1], residuals[STAGES][SOME(RESIDUALS)];
     double steps[VARIABLES], proven[VARIABLES], expected[ENTERING];
-    double prediction_errors[ENTERING], effects[STEP_TEST_LATEST];
-    int skipped;
+    double prediction_errors[ENTERING], effects[1 + ROWS][STEP_TEST_LATEST];
+    int skipped, is_noted;
 } StepCheck;
 
 typedef struct {

@@ -138,7 +138,7 @@ LOCAL Result answer(Controller *m, const double *state)
             m->qp.reach[j] = HUGE_VAL;
         result = answer_qp(m, state);
         if (is_solved(result) && !step_holds(m, 0)) {
-            CLEAR(m->check.prediction_errors);
+            reject_step(m);
             result = result_of(TOO_FAR);
         }
     }

@@ -73,7 +73,24 @@ LOCAL void find_correction(Controller *m)
     }
 }
 
-/* Whether the correction is below a share of the longest step of its row, wherever it meets a limit. */
+/* Behind a noisy estimate, each prediction error moves the residuals and the rows anyway: by this much, in the median
+ * of the latest. */
+LOCAL double usual_effect(const double *effects)
+{
+    for (int i = 0; i < STEP_TEST_LATEST; i++) {
+        int below = 0, above = 0;
+        for (int j = 0; j < STEP_TEST_LATEST; j++) {
+            below += effects[j] < effects[i];
+            above += effects[j] > effects[i];
+        }
+        if (2 * MOST(below, above) < STEP_TEST_LATEST)
+            return effects[i];
+    }
+    return 0.0;
+}
+
+/* Whether the correction is below a share of the longest step of its row, wherever it meets a limit. A share of the
+ * usual effect on the row is excused, once for each prediction error until that stage, and up to the whole. */
 LOCAL int keeps_limits(const Controller *m, double margin, double at_last)
 {
     for (int k = 0; k < STAGES; k++) {
@@ -85,27 +102,12 @@ LOCAL int keeps_limits(const Controller *m, double margin, double at_last)
             double longest = 0.0;
             for (int stage = 0; stage < STAGES; stage++)
                 longest = larger(longest, fabs(step_of(m, stage, i)));
-            if (size > STEP_TEST_SHARE * longest + allowed)
+            const double excused = smaller(STEP_TEST_OF_SWING * (1 + k), 1.0) * usual_effect(m->check.effects[1 + i]);
+            if (size > STEP_TEST_SHARE * longest + allowed + excused)
                 return 0;
         }
     }
     return 1;
-}
-
-/* Behind a noisy estimate, each prediction error moves the residuals anyway: by this much, in the median of the
- * latest. */
-LOCAL double usual_effect(const StepCheck *t)
-{
-    for (int i = 0; i < STEP_TEST_LATEST; i++) {
-        int below = 0, above = 0;
-        for (int j = 0; j < STEP_TEST_LATEST; j++) {
-            below += t->effects[j] < t->effects[i];
-            above += t->effects[j] > t->effects[i];
-        }
-        if (2 * MOST(below, above) < STEP_TEST_LATEST)
-            return t->effects[i];
-    }
-    return 0.0;
 }
 
 /* For the QP's present step. If the first stage all but stays, later samples will mend the errors of later stages,
@@ -132,7 +134,7 @@ LOCAL int step_holds(Controller *m, int strictly)
             cross += 2 * value * missed;
         }
     }
-    const double negligible = STEP_TEST_NEGLIGIBLE / m->numbers.cost_scale, noise = usual_effect(t);
+    const double negligible = STEP_TEST_NEGLIGIBLE / m->numbers.cost_scale, noise = usual_effect(t->effects[0]);
     const double slack = STEP_TEST_OF_COST * cost + negligible;
     CLEAR(t->proven);
     for (double margin = STEP_TEST_MARGIN; margin >= 1; margin /= STEP_TEST_MARGIN)
@@ -148,14 +150,16 @@ LOCAL int step_holds(Controller *m, int strictly)
     return 0;
 }
 
-/* Feedback has had no time to test its step, so that is done afterwards. */
-LOCAL void learn_from_step(Controller *m)
+/* Take up the state of a feedback that has been swept. Returns 1 if it was far enough to need a test. */
+LOCAL int note_prediction_error(Controller *m)
 {
+    const Chain chain = horizon_of(m);
     StepCheck *t = &m->check;
-    double effect = 0.0;
+    double effect = 0.0, *swings = t->change[0];
     int is_far = 0;
     for (int j = 0; j < ENTERING; j++) {
-        const double error = fabs(m->qp.state[j] - t->expected[j]);
+        swings[j] = m->qp.state[j] - t->expected[j];
+        const double error = fabs(swings[j]);
         is_far |= error > needs_no_test(j, t->expected[j]);
         t->prediction_errors[j] = larger(STEP_TEST_FORGETTING * t->prediction_errors[j], error);
     }
@@ -163,10 +167,32 @@ LOCAL void learn_from_step(Controller *m)
         for (int i = 0; i < RESIDUALS; i++)
             effect +=
                 (m->qp.values[k][ROWS + i] - t->residuals[k][i]) * (m->qp.values[k][ROWS + i] - t->residuals[k][i]);
-    copy(t->effects, t->effects + 1, STEP_TEST_LATEST - 1);
-    t->effects[STEP_TEST_LATEST - 1] = effect;
-    if (is_far && !step_holds(m, 0))
-        CLEAR(t->prediction_errors);
+    feed_back(m, 0, swings, 0.0);
+    CLEAR(t->found[0]);
+    sweep_errors(&chain, 0, t->found[0], swings);
+    for (int i = 0; i < 1 + ROWS; i++) {
+        for (int j = 0; j < STEP_TEST_LATEST - 1; j++)
+            t->effects[i][j] = t->effects[i][j + 1];
+        t->effects[i][STEP_TEST_LATEST - 1] = i > 0 ? fabs(swings[i - 1]) : effect;
+    }
+    return is_far;
+}
+
+/* Feedback has had no time to test its step, so that is done afterwards. */
+LOCAL void learn_from_step(Controller *m)
+{
+    if (m->check.is_noted)
+        m->check.is_noted = 0;
+    else if (note_prediction_error(m) && !step_holds(m, 0))
+        CLEAR(m->check.prediction_errors);
+}
+
+/* The QP that takes the place of a rejected step will show no prediction error, so that is noted now. */
+LOCAL void reject_step(Controller *m)
+{
+    note_prediction_error(m);
+    m->check.is_noted = 1;
+    CLEAR(m->check.prediction_errors);
 }
 
 #endif

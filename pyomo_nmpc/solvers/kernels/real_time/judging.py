@@ -31,7 +31,8 @@ class StepTestRules(NamedTuple):
     negligible: float = 1e-8  # of the scaled cost, which is 100 or more when a variable is off by its scale
     reach: float = 3.0  # times the prediction errors over which steps have held: feedback answers at once
     forgetting: float = 0.98  # the factor by which those fade with each sample
-    latest: int = 7  # prediction errors, whose median effect on the residuals is excused
+    latest: int = 7  # prediction errors, whose median effect on the residuals and on each row is excused
+    of_swing: float = 0.2  # the share of that on a row which is, in the first stage
 
 
 STEP_TEST = StepTestRules()
@@ -52,7 +53,7 @@ class TrialStep(Record):
     unlimited: Floats = array(float)  # infinite for an entry in which the model is linear, and else tiny
     prediction_errors: Floats = array(float)  # over which the linearization has lately held
     residuals: Floats = array(float, 2)  # for the expected state
-    effects: Floats = array(float)  # the squared changes of those by the latest prediction errors
+    effects: Floats = array(float, 2)  # as `StepHistory` has them
 
 
 @kernel
@@ -83,9 +84,28 @@ def note_prediction_error(address: int) -> bool:
         for i in range(t.residuals.shape[1]):
             change = q.values[k, q.lower.shape[1] + i] - t.residuals[k, i]
             effect += change * change
-    for i in range(t.effects.size):
-        t.effects[i] = t.effects[i + 1] if i + 1 < t.effects.size else effect
+    swings = t.change[0]
+    _sweep_error(t, swings)
+    latest = t.effects.shape[1]
+    for i in range(t.effects.shape[0]):
+        for j in range(latest - 1):
+            t.effects[i, j] = t.effects[i, j + 1]
+        t.effects[i, latest - 1] = abs(swings[i - 1]) if i else effect
     return far
+
+
+@helper
+def _sweep_error(t: TrialStep, nodes: Floats) -> None:
+    """What the prediction error does to the first stage's nodes, if the controls follow the gain and no limit acts."""
+    q = t.posed
+    states = t.expected.size
+    for j in range(states):
+        nodes[j] = q.state[j] - t.expected[j]
+    for j in range(q.gain.shape[1]):
+        nodes[states + j] = 0.0
+        for i in range(states):
+            nodes[states + j] += q.gain[0, j, i] * nodes[i]
+    one_direction(q.factors, 0, nodes, False)
 
 
 @kernel
@@ -159,7 +179,11 @@ def _step_of(t: TrialStep, k: int, node: int) -> float:
 
 @helper
 def _keeps_limits(t: TrialStep, margin: float, at_last: float) -> bool:
-    """Whether the correction is below a share of the longest step of its row, wherever it meets a limit."""
+    """Whether the correction is below a share of the longest step of its row, wherever it meets a limit.
+
+    A row that is held at its limit has no step, while each prediction error swings it past the limit or off it. So a
+    share of the usual swing is excused, once for each prediction error until that stage, and up to the whole.
+    """
     q = t.posed
     for k in range(q.lower.shape[0]):
         allowed = min(STEP_TEST.at_first * (1 << min(t.depth[k], 30)), at_last)
@@ -169,7 +193,8 @@ def _keeps_limits(t: TrialStep, margin: float, at_last: float) -> bool:
                 longest = t.steps[i] if i < t.steps.size else 0.0
                 for stage in range(0 if i < t.steps.size else q.lower.shape[0]):
                     longest = max(longest, abs(_step_of(t, stage, i)))
-                if size > STEP_TEST.share * longest + allowed:
+                excused = min(STEP_TEST.of_swing * (1 + t.depth[k]), 1.0) * _median(t.effects[1 + i])
+                if size > STEP_TEST.share * longest + allowed + excused:
                     return False
     return True
 
@@ -227,7 +252,7 @@ def holds(address: int, cost_scale: float, strictly: bool) -> bool:
                 terms = terms + missed
                 gained = gained + step
     negligible = STEP_TEST.negligible / cost_scale
-    noise = _median(t.effects)
+    noise = _median(t.effects[0])
     slack = STEP_TEST.of_cost * cost + negligible
     for margin in (STEP_TEST.margin, 1.0):
         held = (
