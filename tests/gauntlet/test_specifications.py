@@ -9,7 +9,7 @@ import pytest
 import pyomo_nmpc as nmpc
 from benchmarks.gauntlet.loop import weights
 from benchmarks.gauntlet.plants import PLANTS
-from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
+from pyomo_nmpc.solvers.qp.limits import Limits
 
 BETWEEN_NODES = 0.006  # of the limited variable's size, by which the nominal controller passes some limits too
 LEVELS = 8
@@ -86,7 +86,7 @@ def test_sqp_gives_ipopt_a_qp_that_it_cannot_prepare(monkeypatch):
     driven = Driven("kettle")
     state = driven.plant.nominal(driven.plant.states)
     expected = driven.controller(nmpc.FullSolve()).step(state)
-    monkeypatch.setattr(LeastDistance, "solve", lambda self: False)
+    monkeypatch.setattr(Limits, "solve", lambda *_: False)
     move = driven.controller(nmpc.SQP()).step(state)
     assert move.ok
     assert move.u == pytest.approx(expected.u, abs=1e-4)

@@ -1,4 +1,4 @@
-"""Feedback as one call of a kernel, for a sample in which nothing is out of the ordinary."""
+"""Feedback as one call of a kernel, for a sample in which nothing is out of the ordinary but that limits act."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,35 +7,44 @@ import numpy as np
 import pandas as pd
 
 from pyomo_nmpc.control.formulation.problem import ControlProblem
-from pyomo_nmpc.control.move import Move, Plan
+from pyomo_nmpc.control.move import Move, Plan, mark_failed
 from pyomo_nmpc.control.running.initial_condition import InitialCondition
 from pyomo_nmpc.control.running.progress import Progress
 from pyomo_nmpc.control.running.state_reader import StateLayout
+from pyomo_nmpc.solvers.kernels.limits.answering import NONE_BROKEN, LimitedShortcut, answer_with_limits
 from pyomo_nmpc.solvers.kernels.real_time import feedback
 from pyomo_nmpc.solvers.kernels.real_time.feedback import UNANSWERED, VOUCHED, answer
+from pyomo_nmpc.solvers.staged import ELASTIC, KEPT, Failure
 from pyomo_nmpc.solvers.supervision.solver import Solver
+from pyomo_nmpc.status import Status
 
 _FLOAT = np.dtype(float)
 _ARRAY = np.ndarray
 _SERIES = pd.Series
+_NO_EFFECTS = np.zeros((0, 0))
 
 
 class Shortcut:
-    """The state must be spelled as the last one was, be near the expected one, and make no limit act."""
+    """The state must be spelled as the last one was, and be near the expected one."""
 
     __slots__ = (
         "_address",
+        "_broken",
         "_changes_problem",
+        "_cost_scale",
         "_given",
         "_index",
         "_initial",
         "_inputs",
+        "_limited",
+        "_move",
         "_problem",
         "_qp",
         "_record",
         "_solver",
         "_taken",
         "_uses",
+        "_with_limits",
     )
 
     def __init__(self, problem: ControlProblem, initial: InitialCondition) -> None:
@@ -46,8 +55,21 @@ class Shortcut:
     def __reduce__(self) -> tuple[type, tuple[ControlProblem, InitialCondition]]:
         return Shortcut, (self._problem, self._initial)
 
-    def ready(self, solver: Solver, state_layout: StateLayout, progress: Progress, time: float) -> Ready | None:
-        """For a sample that is being prepared; None if it has to go the long way."""
+    def ready(
+        self,
+        solver: Solver,
+        state_layout: StateLayout,
+        progress: Progress,
+        time: float,
+        *,
+        with_limits: bool = False,
+        softens: bool = False,
+    ) -> Ready | None:
+        """For a sample that is being prepared; None if it has to go the long way.
+
+        `with_limits` it also answers a state for which limits act. If it `softens`, hard ones may give way by as much
+        as the latest prediction errors explain.
+        """
         problem = self._problem
         last_solver, last_layout, entering, limits, uncertainty = self._uses
         same = last_solver is solver and last_layout is state_layout and uncertainty is problem.uncertainty
@@ -57,9 +79,33 @@ class Shortcut:
             return None
         if self._taken and not self._taken.isdisjoint((*progress.pinned, *problem.exogenous.schedules)):
             return None
+        self._with_limits = 0
+        if with_limits:
+            self._connect_limits(solver, softens)
         plan = Plan(problem, solver.prepared, solver, None)
         finished = Progress(progress.sample + 1, solver.qp.posed.state, None, False)
-        return Ready(self, (Move(problem.dae, time, self._inputs, plan), plan), finished)
+        self._move = Move(problem.dae, time, self._inputs, plan)
+        return Ready(self, (self._move, plan), finished)
+
+    def _connect_limits(self, solver: Solver, softens: bool) -> None:
+        limits = solver.qp.limits
+        history = solver.state.step_history if softens and solver.method.tests_steps else None
+        effects = _NO_EFFECTS if history is None else history.effects
+        record = self._limited
+        if record is None or record.limited is not limits.record or record.effects is not effects:
+            self._broken = np.full(1, NONE_BROKEN)
+            self._limited = record = LimitedShortcut(
+                shortcut=self._record,
+                limited=limits.record,
+                steepness=limits.steepness,
+                giving_way=np.array([ELASTIC, KEPT]),
+                effects=effects,
+                broken=self._broken,
+            )
+            self._given.fill(np.nan)
+            answer_with_limits(record.address, 1.0)  # which loads it
+        self._cost_scale = float(solver.horizon.cost_scale)
+        self._with_limits = record.address
 
     def _connect(self, solver: Solver, state_layout: StateLayout) -> None:
         problem = self._problem
@@ -89,6 +135,7 @@ class Shortcut:
             limits=np.vstack([layout.input_scale, problem.inputs.table]),
         )
         self._address = self._record.address
+        self._limited: LimitedShortcut | None = None
         answer(self._address)  # NaN changes nothing that is still needed, but the kernel is now loaded
         self._uses = solver, state_layout, entering, problem.inputs.table, problem.uncertainty
 
@@ -101,11 +148,22 @@ class Shortcut:
         if state.dtype is not _FLOAT:
             return False
         self._given[...] = state
-        if (outcome := answer(self._address)) == UNANSWERED:
+        with_limits = self._with_limits
+        outcome = answer_with_limits(with_limits, self._cost_scale) if with_limits else answer(self._address)
+        if outcome == UNANSWERED:
             return False
         self._solver.has_stepped = True
         self._qp.unswept = outcome == VOUCHED
+        if with_limits and (broken := self._broken.item()) != NONE_BROKEN:
+            self._mark_softened(broken)
         return True
+
+    def _mark_softened(self, broken: int) -> None:
+        problem = self._problem
+        stage, row = divmod(broken, problem.horizon.stage.row_size)
+        self._qp.elastic = 1
+        cause = problem.describe(Failure(Status.INFEASIBLE, stage=stage, row=row))
+        mark_failed(self._move, Status.INFEASIBLE, cause, "softened")
 
 
 class Ready:

@@ -15,9 +15,10 @@ from pyomo_nmpc.solvers.iterations.line_search import LINE_SEARCH
 from pyomo_nmpc.solvers.iterations.saddles import SADDLE
 from pyomo_nmpc.solvers.iterations.sqp import SQP
 from pyomo_nmpc.solvers.kernels.algebra import dense
+from pyomo_nmpc.solvers.kernels.limits.rows import SLACK_RANGE
 from pyomo_nmpc.solvers.kernels.real_time import feedback, judging
 from pyomo_nmpc.solvers.linearized import appraisal, delay_predictor, shooting, stage_newton, stages
-from pyomo_nmpc.solvers.qp import convexity, least_distance, staged_qp
+from pyomo_nmpc.solvers.qp import convexity, staged_qp
 from pyomo_nmpc.solvers.supervision import attempts, recoveries, solver
 from pyomo_nmpc.solvers.supervision.solver import Method
 from pyomo_nmpc.status import Status
@@ -56,7 +57,7 @@ _CONSTANTS: dict[str, float] = {
     "ROUGHLY": fallbacks.ROUGHLY,
     "ROW_TOLERANCE": feedback.TOLERANCE,
     "SAME_STATE": solver.SAME_STATE,
-    "SLACK_RANGE": least_distance.SLACK_RANGE,
+    "SLACK_RANGE": SLACK_RANGE,
     "SLOW_RATE": delay_predictor.SLOW_RATE,
     "TRUST": problem.TRUST,
     "USABLE": stages.USABLE,

@@ -109,7 +109,7 @@ class NewtonStep:
         if self._check is not None:
             self._check.learn()
         if qp.bound is not None:
-            qp.bound.learn()
+            qp.bound.learn(qp.limits)
         return solution
 
     def move_to(self, solution: Solution) -> None:

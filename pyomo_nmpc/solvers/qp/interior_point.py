@@ -1,244 +1,134 @@
-"""The least-distance problem of a tree, in a time that is linear in its scenarios.
+"""The shortest e that keeps many rows, in a time that is linear in the blocks of their `Structure`."""
 
-    min |e|^2 / 2 + sum (w t + q t^2 / 2),      a' e - t <= b,   t >= 0,   and t = 0 in a hard row
-
-A row has only the entries of e along one scenario. So I + A' D A is factored from the leaves to the root, with no fill.
-The rows that were active last time are tried first. If a few exchanges do not mend that set, Mehrotra's (1992)
-predictor-corrector method starts afresh.
-"""
-
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
 
-from pyomo_nmpc.arrays import Flags, Floats, Indices
+from pyomo_nmpc.arrays import Floats, Indices
+from pyomo_nmpc.solvers.kernels.limits import blocks, interior_point
+from pyomo_nmpc.solvers.kernels.limits.rows import (
+    AT_LIMIT,
+    CONFLICT,
+    OPTIMAL,
+    PAST_LIMIT,
+    ROW_TOLERANCE,
+    STUCK,
+    WITHIN,
+    Rows,
+)
+from pyomo_nmpc.solvers.qp.structure import Structure
 
-_GIVE = 1e-12  # of an active row per change of its multiplier, which keeps dependent rows from making a singular system
-
-
-class _Options(NamedTuple):
-    """Of the interior-point method."""
-
-    tolerance: float = 1e-9  # in a row's own unit
-    max_iterations: int = 60  # through the interior
-    max_exchanges: int = 4  # of active sides, after those
-    max_refinements: int = 6  # of one linear solve
-
-
-_OPTIONS = _Options()
-
-
-class Unsolved(Exception):
-    """The iterations have found neither a solution nor a conflict."""
-
-
-class Sides(NamedTuple):
-    """One entry for each finite limit. Rows have the length 1."""
-
-    place: Indices  # of its row, in [scenario, row] flattened
-    sign: Floats
-    length: Floats  # that its row had
-    linear: Floats  # w; infinite if it is hard
-    quadratic: Floats
-
-
-class _Factors:
-    """Of I + A' D A. The last entries of a scenario's e are its own, those before are shared with its siblings."""
-
-    def __init__(self, squares: Floats, widths: list[int], branches: int) -> None:
-        self._levels = []
-        self._branches = branches
-        for width in widths:
-            shared = squares.shape[1] - width
-            inverse = np.empty((len(squares), width, width))
-            for block_inverse, block in zip(inverse, squares[:, shared:, shared:] + np.eye(width), strict=True):
-                root, failed = dpotrf(block, lower=True) if width else (block, 0)
-                if failed:
-                    raise Unsolved
-                block_inverse[...] = dtrtri(root, lower=True)[0] if width else root
-            coupling = inverse @ squares[:, shared:, :shared]
-            self._levels.append((inverse, coupling))
-            squares = self._joined(squares[:, :shared, :shared] - coupling.transpose(0, 2, 1) @ coupling)
-
-    def _joined(self, parts: Floats) -> Floats:
-        groups = max(len(parts) // self._branches, 1)
-        return parts.reshape(groups, len(parts) // groups, *parts.shape[1:]).sum(axis=1)
-
-    def solve(self, parts: Floats) -> Floats:
-        """For the right-hand side that is the sum of the scenarios' `parts`."""
-        forward = []
-        result = np.zeros((1, 0))
-        for inverse, coupling in self._levels:
-            shared = coupling.shape[2]
-            forward.append(reduced := inverse @ parts[:, shared:, None])
-            parts = self._joined(parts[:, :shared] - (reduced.transpose(0, 2, 1) @ coupling)[:, 0])
-        for (inverse, coupling), reduced in zip(self._levels[::-1], forward[::-1], strict=True):
-            result = result.repeat(len(reduced) // len(result), axis=0)
-            result = np.hstack([result, ((reduced - coupling @ result[:, :, None]).transpose(0, 2, 1) @ inverse)[:, 0]])
-        return result
+_MOST_EXCHANGES = 5  # of the guessed pieces, before the way through the interior
+_UNMOVED = 1e-13  # a normal that is this share of the longest is none
 
 
 class InteriorPoint:
-    """`rows` is [scenario, row, entry], and `widths` counts the entries that each level owns, from the leaves on."""
+    """For the prices that `rows` has now, and the limits that are finite in the `table`."""
 
-    def __init__(self, rows: Floats, sides: Sides, widths: list[int], branches: int) -> None:
-        # With w = 0 the violation is just the multiplier over q, so such a side is a hard one that is springy.
-        springy = sides.linear == 0
-        self._hard = np.isinf(sides.linear)
-        self._spring = np.divide(1.0, sides.quadratic, out=np.zeros(springy.size), where=springy)
-        sides = sides._replace(linear=np.where(springy, np.inf, sides.linear))
-        self._rows = rows
-        self._sides = sides
-        self._widths = widths
-        self._branches = branches
-        self._soft = np.flatnonzero(np.isfinite(sides.linear))
-        # What each scenario counts of an entry that it shares.
-        self._shares = np.repeat(1.0 / branches ** np.arange(len(widths)), widths)[::-1]
-        self.free = np.zeros(rows.shape[::2])
-        self.duals = np.zeros(sides.place.size)
-        self._sets: tuple[Flags, Flags] | None = None  # of the last solution: the sides at their limits, and beyond
-        self._factored: tuple[Floats, _Factors] | None = None
+    def __init__(self, structure: Structure, penalty: Floats, give: Floats, table: Floats) -> None:
+        count = structure.block.size
+        self._structure = structure
+        self._penalty = penalty = penalty[:count].copy()
+        self._give = give = give[:count].copy()
+        record = structure.record()
+        lengths = np.zeros(count)
+        blocks.measure(record.address, lengths)
+        unmoved = ~(lengths > _UNMOVED * lengths.max())
+        record.normals = structure.normals / np.where(unmoved, np.inf, lengths)[:, None]
+        self._lengths = lengths
+        self._unmoved = np.flatnonzero(unmoved)
+        upper, row = np.nonzero(np.isfinite(table[1:3, :count]) & ~unmoved)
+        self._limits = 1 + upper, row
+        length = lengths[row]
+        has_slack = penalty[row] > 0
+        compliance = give[row] / length**2
+        values, moved, forces, weights = np.zeros((4, count))
+        weights.fill(np.nan)
+        limit, weight, miss = np.zeros((3, row.size))
+        slacks, duals, slack_steps, dual_steps, gaps = np.zeros((5, 2, row.size))
+        self._sides = interior_point.Sides(
+            blocks=record,
+            free=np.zeros(structure.entries.shape),
+            values=values,
+            moved=moved,
+            forces=forces,
+            weights=weights,
+            row=row.copy(),
+            sign=2.0 * upper - 1,
+            limit=limit,
+            tolerance=ROW_TOLERANCE / length,
+            linear=np.where(has_slack, penalty[row] * length, np.inf),
+            quadratic=np.divide(1.0, compliance, out=np.zeros(row.size), where=has_slack),
+            spring=np.where(has_slack, 0.0, compliance),
+            pieces=np.zeros(row.size, np.int64),
+            weight=weight,
+            miss=miss,
+            slacks=slacks,
+            duals=duals,
+            slack_steps=slack_steps,
+            dual_steps=dual_steps,
+            gaps=gaps,
+        )
 
-    def _values(self, free: Floats) -> Floats:
-        return self._sides.sign * (self._rows @ free[:, :, None]).ravel()[self._sides.place]
+    def solve(self, rows: Rows, table: Floats) -> int:
+        """From the pieces that the `rows` have, to their solution."""
+        sides = self._sides
+        count = self._lengths.size
+        unmoved = self._unmoved
+        values, lower, upper = table[:3, :count]
+        excess = values[unmoved] - np.clip(values[unmoved], lower[unmoved], upper[unmoved])
+        excess[np.abs(excess) <= ROW_TOLERANCE] = 0.0
+        give = self._give[unmoved]
+        if excess[give == 0].any():
+            return CONFLICT
+        if not np.isfinite(values + self._lengths).all():
+            return STUCK
+        length = self._lengths[sides.row]
+        sides.limit[:] = sides.sign * (table[self._limits] - values[sides.row]) / length
+        sides.pieces[:] = np.clip(sides.sign * rows.pieces[sides.row], WITHIN, self._last_pieces())
+        outcome: int = interior_point.exchange(sides.address, _MOST_EXCHANGES)
+        if outcome != OPTIMAL and (outcome := interior_point.iterate(sides.address)) != OPTIMAL:
+            for array in (sides.free, sides.values, sides.duals):  # no start for the next solve
+                array.fill(0.0)
+            return outcome
+        entries = self._structure.entries
+        rows.free[entries[entries >= 0]] = sides.free[entries >= 0]
+        rows.values[:count] = values + self._lengths * sides.values
+        rows.duals[:count] = np.bincount(sides.row, sides.sign * sides.duals[0] / length, count)
+        rows.duals[unmoved] = np.sign(excess) * self._penalty[unmoved] + excess / np.where(give > 0, give, np.inf)
+        pieces = np.where((sides.spring > 0) & (sides.pieces == AT_LIMIT), PAST_LIMIT, sides.pieces)
+        # A row whose limits are equal may be held at both.
+        held = np.zeros(count, np.int64)
+        np.maximum.at(held, sides.row, pieces)
+        rows.pieces[:count] = held * np.sign(rows.duals[:count])
+        return OPTIMAL
 
-    def _by_row(self, values: Floats) -> Floats:
-        scenarios, count, _ = self._rows.shape
-        return np.bincount(self._sides.place, values, scenarios * count).reshape(scenarios, 1, count).astype(float)
+    def _last_pieces(self) -> Indices:
+        return np.where(np.isinf(self._sides.linear), AT_LIMIT, PAST_LIMIT)
 
-    def _forces(self, duals: Floats) -> Floats:
-        return (self._by_row(self._sides.sign * duals) @ self._rows)[:, 0]
+    def response(self, table: Floats, slopes: Floats, count: int) -> Callable[[], Floats]:
+        """What gives the slopes [row, direction] of e's part in the first rows, while all stay on their pieces.
 
-    def _factors(self, weights: Floats) -> _Factors:
-        if self._factored is None or not np.array_equal(weights, self._factored[0]):
-            squares = (self._rows.transpose(0, 2, 1) * self._by_row(weights)) @ self._rows
-            self._factored = weights, _Factors(squares, self._widths, self._branches)
-        return self._factored[1]
+        `slopes` [direction, row] are those of the rows' values. It can be called after this QP has gone.
+        """
+        problem = self._structure, self._penalty, self._give, table.copy()
+        return functools.partial(_response, problem, self._sides.pieces.copy(), slopes.copy(), count)
 
-    def _step(self, weights: Floats, free: Floats, duals: Floats, misses: Floats) -> tuple[Floats, Floats]:
-        """To e + A' duals = 0, where the duals change by weights (A step + misses)."""
-        step = self._factors(weights).solve(-self._shares * free - self._forces(duals + weights * misses))
-        return step, weights * (self._values(step) + misses)
-
-    def solve(self, limits: Floats, guess: Flags | None = None) -> bool:
-        """For these b; False if they conflict. `guess` has the sides that are likely to be active."""
-        sets = self._sets or (None if guess is None else (guess, np.zeros_like(guess)))
-        if sets is not None and self._from_sets(limits, self.free, self.duals, *sets):
-            return True
-        self._sets = None
-        return self._iterate(limits)
-
-    def _from_sets(self, limits: Floats, free: Floats, duals: Floats, active: Flags, beyond: Flags) -> bool:
-        """Solve with these sides at their limits and those beyond, and exchange the ones for which that is wrong."""
-        _, _, length, linear, quadratic = self._sides
-        for _ in range(_OPTIONS.max_exchanges):
-            weights = np.where(active, 1 / (self._spring + _GIVE), np.where(beyond, quadratic, 0.0))
-            tolerance = _tolerance(length, free)
-            excess = self._values(free) - limits
-            last = np.inf
-            for _ in range(_OPTIONS.max_refinements):
-                duals = np.where(active, duals, np.where(beyond, linear + quadratic * excess, 0.0))
-                step, change = self._step(weights, free, duals, np.where(active, excess - self._spring * duals, 0.0))
-                free = free + step
-                duals = duals + change
-                excess = self._values(free) - limits
-                moved = (np.abs(self._values(step)) / tolerance).max()
-                if moved < 1 or moved > last / 2:
-                    break
-                last = moved
-            if not (moved < 100 and (np.abs(excess - self._spring * duals) <= tolerance)[active].all()):
-                return False
-            released = active & (duals < -tolerance)
-            overcome = active & (duals > linear + tolerance)
-            reached = ~active & np.where(beyond, excess < -tolerance, excess > tolerance)
-            if not (released | overcome | reached).any():
-                self.free = free
-                self.duals = np.maximum(duals, 0.0)
-                self._sets = (active, beyond)
-                return True
-            active = (active & ~released & ~overcome) | reached
-            beyond = (beyond & ~reached) | overcome
-        return False
-
-    def _iterate(self, limits: Floats) -> bool:
-        """`slacks` has those of the sides and then the violations t; `duals` has the multipliers of both."""
-        soft = self._soft
-        count = limits.size
-        free = np.zeros(self.free.shape)
-        linear = self._sides.linear[soft]
-        quadratic = self._sides.quadratic[soft]
-        size = max(-limits.min(), 1e-9)
-        slacks = np.maximum(limits, 0.0) + size
-        prices = linear + quadratic * size
-        duals = size**2 / slacks
-        duals[soft] = np.minimum(duals[soft], prices / 2)
-        duals = np.append(duals, prices - duals[soft])
-        slacks = np.append(slacks, np.minimum(size**2 / duals[count:], size))
-        lengths = np.append(self._sides.length, self._sides.length[soft])
-        for _ in range(_OPTIONS.max_iterations):
-            misses = self._values(free) + slacks[:count] - limits - self._spring * duals[:count]
-            misses[soft] -= slacks[count:]
-            tolerance = _tolerance(lengths, free) * (1e3 if slacks @ duals < 1e-16 * size**2 else 1.0)  # rounding rules
-            if (np.abs(misses) <= tolerance[:count]).all() and (np.minimum(slacks, duals) <= 10 * tolerance).all():
-                beyond = np.zeros(count, dtype=bool)
-                binding = slacks[:count] < duals[:count]
-                beyond[soft] = slacks[count:] > duals[count:]
-                exact = np.where(beyond, self._sides.linear, 0.0)
-                self.free = free
-                self._sets = (binding & ~beyond, beyond)
-                self.duals = np.maximum(duals[:count] * binding, exact)
-                return True
-            if self._conflict(limits, duals[:count], size):
-                return False
-            unpaid = linear + quadratic * slacks[count:] - duals[soft] - duals[count:]
-            step, moves, changes = self._direction(free, slacks, duals, misses, unpaid, slacks * duals)
-            length = _longest(slacks, moves, duals, changes)
-            centring = ((slacks + length * moves) @ (duals + length * changes) / (slacks @ duals)) ** 3
-            gaps = slacks * duals + length * moves * changes - centring * (slacks @ duals) / slacks.size
-            step, moves, changes = self._direction(free, slacks, duals, misses, unpaid, gaps)
-            length = min(0.995 * _longest(slacks, moves, duals, changes, 2.0), 1.0)
-            free = free + length * step
-            slacks = slacks + length * moves
-            duals = duals + length * changes
-        raise Unsolved
-
-    def _direction(
-        self, free: Floats, slacks: Floats, duals: Floats, misses: Floats, unpaid: Floats, gaps: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """Newton's, for these residuals of the limits, of the violations' prices, and of slacks times duals."""
-        soft = self._soft
-        count = misses.size
-        give = 1 / (self._sides.quadratic[soft] + duals[count:] / slacks[count:])
-        owed = unpaid + gaps[count:] / slacks[count:]
-        compliance = slacks[:count] / duals[:count] + self._spring + _GIVE
-        misses = misses - gaps[:count] / duals[:count]
-        compliance[soft] += give
-        misses[soft] += give * owed
-        step, change = self._step(1 / compliance, free, duals[:count], misses)
-        violations = give * (change[soft] - owed)
-        moves = np.append(-(gaps[:count] + slacks[:count] * change) / duals[:count], violations)
-        return step, moves, np.append(change, -(gaps[count:] + duals[count:] * violations) / slacks[count:])
-
-    def _conflict(self, limits: Floats, duals: Floats, size: float) -> bool:
-        """By Farkas's lemma, an e that keeps the hard rows is at least -b' duals / |A' duals| long."""
-        hard = duals * self._hard
-        if (gain := -(limits @ hard)) <= 0:
-            return False
-        forces = self._forces(hard)
-        total = 0.0
-        for width in self._widths:
-            shared = forces.shape[1] - width
-            groups = max(len(forces) // self._branches, 1)
-            total += float((forces[:, shared:] ** 2).sum())
-            forces = forces[:, :shared].reshape(groups, len(forces) // groups, shared).sum(axis=1)
-        return bool(gain > 1e6 * size * np.sqrt(total))
+    def responses(self, pieces: Indices, slopes: Floats) -> Floats:
+        """[direction, row]"""
+        sides = self._sides
+        responses = np.zeros((len(slopes), self._lengths.size))
+        sides.linear[np.isfinite(sides.linear)] = 0.0
+        for response, values in zip(responses, slopes, strict=True):
+            for array in (sides.free, sides.values, sides.duals):
+                array.fill(0.0)
+            sides.limit[:] = -sides.sign * values[sides.row] / self._lengths[sides.row]
+            sides.pieces[:] = pieces
+            interior_point.exchange(sides.address, 1)
+            response[:] = self._lengths * sides.values
+        return responses
 
 
-def _tolerance(lengths: Floats, free: Floats) -> Floats:
-    return np.maximum(_OPTIONS.tolerance / lengths, 1e-14 * np.abs(free).max())
-
-
-def _longest(slacks: Floats, moves: Floats, duals: Floats, changes: Floats, most: float = 1.0) -> float:
-    """The share of a step that keeps both positive."""
-    return 1 / max(float((-moves / slacks).max()), float((-changes / duals).max()), 1 / most)
+def _response(problem: tuple[Structure, Floats, Floats, Floats], pieces: Indices, slopes: Floats, count: int) -> Floats:
+    return InteriorPoint(*problem).responses(pieces, slopes)[:, :count].T

@@ -6,15 +6,21 @@ of its own direction's change, bounds the share of any row's slack that is used.
 
 That sum is far too large for a d in which many entries move together, as in an estimator's corrections. So the part
 of d along the main directions of the recent errors is bounded apart. These make the bound tighter, and no less sure.
+
+Where limits act, noise moves the controls far, all along the horizon. The sum then counts slopes that belong to
+different stages. For as long as it proves nothing, preparation sweeps once more, and keeps a sum for each stage.
 """
 
 import numpy as np
 from scipy.linalg.lapack import dgesdd
 
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.solvers.kernels.compilation.simd import LANES
+from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, aligned, padded
+from pyomo_nmpc.solvers.kernels.limits.slack import slack_used_with_limits
 from pyomo_nmpc.solvers.kernels.real_time import feedback
-from pyomo_nmpc.solvers.qp.reduction import Reduction
+from pyomo_nmpc.solvers.linearized.stages import Peaks
+from pyomo_nmpc.solvers.qp.limits import Limits
+from pyomo_nmpc.solvers.qp.reduction import Condensing, Reduction
 
 _FORGETTING = 0.8
 _AMPLE = 0.01  # if the recent prediction errors use less by the plain sum, their directions are not needed
@@ -30,11 +36,14 @@ class SlackBound:
         self._expected = np.zeros(states)
         self._sizes = np.zeros(states)
         self._has_basis = False
-        self._by_free: Floats | None = None
-        self._free: Floats | float = 0.0  # the e of the expected state
+        self._is_loose = False  # whether the sum has proved nothing in the last feedback, in which a limit has acted
 
-    def learn(self) -> None:
+    def learn(self, limits: Limits) -> None:
         """From the state of the last feedback."""
+        if not self._posed.acting[0]:
+            self._is_loose = False
+        elif not np.isnan(used := slack_used_with_limits(limits.steepness.address, False)):
+            self._is_loose = used > 1
         self._recent[-1] = prediction_error = self._posed.state - self._expected
         sizes = np.abs(prediction_error)
         if sizes.max() < 1e100:
@@ -54,21 +63,49 @@ class SlackBound:
         feedback.weigh_rows(self._posed.address, False, self._weights)
         return self._weights
 
-    def establish(self, reduction: Reduction, free: Floats | None) -> None:
-        """Once the QP is solved for the expected state, with this e."""
+    def establish(self, reduction: Reduction, limits: Limits) -> None:
+        """Once the QP is solved for the expected state."""
         posed = self._posed
         self._expected = self._posed.anchor.copy()
         growth = feedback.weigh_rows(posed.address, True, self._weights)
-        by_state, self._by_free = reduction.steepness(self._weights, growth)
+        by_state, by_free = reduction.steepness(self._weights, growth)
+        by_stage = self._is_loose and isinstance(reduction, Condensing)
         self._has_basis = not by_state @ self._sizes < _AMPLE
-        posed.rates[: len(posed.basis)] = reduction.peaks(posed.basis.T, self._weights) if self._has_basis else -1.0
-        self._free = 0.0 if free is None else free
+        # Where a limit acts, a bound that has no slopes in e proves nothing, whatever its basis.
+        needs_rates = self._has_basis and not by_stage and not (by_free is None and posed.acting[0])
+        posed.rates[: len(posed.basis)] = reduction.peaks(posed.basis.T, self._weights) if needs_rates else -1.0
+        if limits.have_acted:
+            limits.steepness.replace(
+                free=posed.acting[0] * limits.rows.free[: limits.size],
+                by_free=np.full(limits.size, np.inf) if by_free is None else by_free,
+                controls=limits.values()[: limits.size * by_stage].copy(),
+            )
+            if by_stage:
+                table = self._steepness_by_stage(reduction)
+                limits.steepness.replace(by_stage=table, sizes=aligned(table.shape[1]))
+            posed.bounded_with_limits[0] = True
         posed.by_state[:] = by_state
 
-    def holds(self, free: Floats | None) -> bool:
-        """For the present state, and this e."""
-        used: float = feedback.slack_used(self._posed.address)
-        if free is not None or not isinstance(self._free, float):
-            change = np.abs((0.0 if free is None else free) - self._free)
-            used += np.inf if self._by_free is None else float(change @ self._by_free)
-        return used <= 1
+    def _steepness_by_stage(self, reduction: Reduction) -> Floats:
+        """As `Steepness` has it. The gain of condensing only holds the controls of a block."""
+        length, controls, states = reduction.gain.shape
+        basis = self._posed.basis
+        first = LANES + padded(states - 1)
+        width = first + padded(reduction.size)
+        start = aligned(states, width)
+        start[:-1, : len(basis)] = basis.T
+        start[:-1, LANES : LANES + states - 1] = np.eye(states - 1)
+        moves = ~reduction.horizon.held
+        feed = aligned(length, controls, width)
+        feed[moves] = np.eye(reduction.size, width, first).reshape(-1, controls, width)
+        widths = first + -(-np.cumsum(moves) * controls // LANES) * LANES
+        table = aligned(length, width)
+        peaks = Peaks(self._weights, table.reshape(-1))
+        reduction.linearization.forward(widths[:0], reduction.gain, start, feed, widths, peaks=peaks)
+        return table
+
+    def holds(self, limits: Limits) -> bool:
+        """For the present state, and its e."""
+        if limits.have_acted:
+            return bool(slack_used_with_limits(limits.steepness.address, True) <= 1)
+        return bool(feedback.slack_used(self._posed.address) <= 1)

@@ -20,7 +20,7 @@ from pyomo_nmpc.solvers.kernels.real_time import feedback
 from pyomo_nmpc.solvers.kernels.real_time.feedback import BEYOND, CLEAR, NEAR
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.convexity import Convexifier
-from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
+from pyomo_nmpc.solvers.qp.limits import Form, Limits
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.qp.reduction import Condensing, Reduction, Riccati, cheaper_reduction
 from pyomo_nmpc.solvers.qp.slack_bound import SlackBound
@@ -41,6 +41,8 @@ class QpRules(NamedTuple):
 
 QP = QpRules()
 _NO_NUMBER = Failure(Status.NOT_A_NUMBER)
+# For each value of `elastic`, those of the hard limits that are not firm, and of those that are. With 0 they hold.
+_HARD_PENALTIES = ((0.0, 0.0), (ELASTIC, 0.0), (QP.second_rank * ELASTIC, ELASTIC))
 
 
 class StagedQp:
@@ -70,6 +72,9 @@ class StagedQp:
             anchor=np.zeros(states),
             reach=self.reach,
             standing=indices([CLEAR]),
+            taken_up=np.zeros(1, bool),
+            acting=np.zeros(1, bool),
+            bounded_with_limits=np.zeros(1, bool),
             values=np.zeros((horizon.length, self.linearization.one)),
             cost=np.zeros(1),
             change=np.ones(states + 1),
@@ -77,14 +82,13 @@ class StagedQp:
         )
         self.bound: SlackBound | None = None
         self.unswept = False  # whether `values` is still to follow the last feedback
-        self._qp: LeastDistance | None = None  # once a limit has acted
-        self._free: Floats | None = None  # its solution, if one does so now
 
     def _reduce_by(self, reduction: Reduction) -> Reduction:
         posed = self.posed
         product = aligned(reduction.optimal.shape[1])
         posed.replace(gain=reduction.gain, optimal=reduction.optimal, moving=reduction.moving, product=product)
-        self._use(reduction.direct, reduction.by_free, reduction.by_state)
+        self.limits = Limits(reduction, posed)
+        self._use_direct_rows(reduction)
         affordable = posed.state.size <= QP.most_states or isinstance(reduction, Riccati)
         affordable = affordable and self.horizon.tree is None
         if self._quick and affordable and self.horizon.length * self.linearization.entries > QP.short_sweep:
@@ -92,16 +96,18 @@ class StagedQp:
         self.reduction = reduction
         return reduction
 
-    def _use(self, rows: Indices, by_free: Floats, by_state: Floats) -> None:
-        """These rows make up the dense QP."""
+    def _use_direct_rows(self, reduction: Reduction) -> None:
+        self.limits.use_normals(reduction.direct.size, reduction.by_free, Form.DENSE)
+        self._use(reduction.direct, reduction.by_state)
+
+    def _use(self, rows: Indices, by_state: Floats) -> None:
+        """These rows make up the QP."""
         table = aligned(4, by_state.shape[1])
         posed = self.posed
         posed.in_qp.fill(False)
         posed.in_qp.flat[rows] = True
         self._rows = rows
-        self._by_free = by_free
         self._table = table[:3, : rows.size]
-        self._first = table[0, : self._controls]
         self._first_slopes = by_state[: posed.state.size, : self._controls].T
         posed.replace(rows=rows, slopes=by_state, table=table)
 
@@ -115,9 +121,11 @@ class StagedQp:
         if posed.lower is not horizon.lower or posed.upper is not horizon.upper:
             posed.replace(lower=horizon.lower, upper=horizon.upper)
         if posed.rows is not reduction.direct:
-            self._use(reduction.direct, reduction.by_free, reduction.by_state)
+            self._use_direct_rows(reduction)
         if active_set_guess.size:
             active_set_guess = np.unique(active_set_guess)
+            if self.bound is not None:
+                active_set_guess = self._with_neighbours(active_set_guess)
             new = active_set_guess[~posed.in_qp.take(active_set_guess)]
             posed.in_qp.flat[new] = True
         weights = None if self.bound is None else self.bound.weights_in_plan()
@@ -134,9 +142,18 @@ class StagedQp:
                 posed.in_qp.flat[new] = False
         self._plan = plan
         self.elastic = 0
+        self.limits.known = 0
         if active_set_guess.size:
             self._add(active_set_guess[~posed.in_qp.take(active_set_guess)])
         return self._solve_and_check(expected)
+
+    def _with_neighbours(self, rows: Indices) -> Indices:
+        """A limit that acts in most stages is near in the rest too, where it would spoil the bound on the slack."""
+        horizon = self.horizon
+        wanted = np.zeros(horizon.lower.shape, bool)
+        wanted[:, 2 * np.bincount(rows % wanted.shape[1], minlength=wanted.shape[1]) > horizon.length] = True
+        wanted.flat[rows] = True
+        return np.flatnonzero(wanted)
 
     def warm_up(self) -> None:
         """Load or compile the kernels that only some samples need."""
@@ -144,16 +161,22 @@ class StagedQp:
             kernel.compile("(int64,)")
         if self.reduction is not None and self.linearization.eliminations:
             (TreeRiccati if self.horizon.tree else Reduction).rows(self.reduction, self.reduction.direct)
+            self.limits.warm_up()
 
     def get_ready(self) -> None:
         """The QP that has just been prepared is the one that feedback will answer."""
         if self.bound is not None and self.reduction is not None:
-            self.bound.establish(self.reduction, self._free)
+            self.bound.establish(self.reduction, self.limits)
 
     @property
     def is_unlimited(self) -> bool:
         """Whether no limit acts on the present solution."""
-        return self._free is None and not self.elastic
+        return not self.posed.acting[0] and not self.elastic
+
+    @property
+    def has_dense_limits(self) -> bool:
+        """Whether a kernel can solve for the limits that act in feedback. None is compiled before one has acted."""
+        return self.limits.have_acted and self.limits.form is Form.DENSE and not self.elastic
 
     def _factor(self, cost: Quadratic, weights: Floats | None) -> bool:
         assert self.reduction is not None
@@ -169,38 +192,40 @@ class StagedQp:
 
     def _add(self, rows: Indices) -> None:
         assert self.reduction is not None
-        if rows.size:
-            by_free, by_state = self.reduction.rows(rows)
-            old = self._rows.size
-            slopes = aligned(len(by_state), padded(old + rows.size))
-            slopes[:, :old] = self.posed.slopes[: len(slopes), :old]
-            slopes[:, old : old + rows.size] = by_state
-            self._use(np.append(self._rows, rows), np.hstack([self._by_free, by_free]), slopes)
+        if not rows.size:
+            return
+        limits = self.limits
+        old = self._rows.size
+        form = Form.STAGES if limits.form is Form.STAGES else limits.cheapest_form(old + rows.size)
+        if form is Form.STAGES:
+            self._add_at_all_stages(rows)
+            return
+        by_free, by_state = self.reduction.rows(rows)
+        slopes = aligned(len(by_state), padded(old + rows.size))
+        slopes[:, :old] = self.posed.slopes[: len(slopes), :old]
+        slopes[:, old : old + rows.size] = by_state
+        limits.use_normals(old + rows.size, np.ascontiguousarray(np.hstack([limits.by_free, by_free])), form)
+        self._use(np.append(self._rows, rows), slopes)
 
-    def _dense_qp(self) -> LeastDistance:
+    def _add_at_all_stages(self, rows: Indices) -> None:
+        """A row then costs little, and another solve much. So the controls' bounds come along too."""
         horizon = self.horizon
-        nodes = self._rows % self.horizon.stage.row_size
-        prices = horizon.cost_scale * np.array([horizon.penalty.take(self._rows), horizon.stiffness.take(self._rows)])
-        if self.elastic:
-            prices[0, ~prices.any(axis=0) & ~horizon.firm[nodes]] = ELASTIC * (
-                QP.second_rank if self.elastic > 1 else 1.0
-            )
-        if self.elastic > 1:
-            prices[0, ~prices.any(axis=0) & (nodes >= horizon.stage.controls.stop)] = ELASTIC
-        assert self.reduction is not None
-        return self.reduction.least_distance(self._rows, self._by_free, self._table, prices)
+        wanted = np.zeros(horizon.stage.row_size, bool)
+        wanted[np.append(self._rows, rows) % wanted.size] = True
+        if isinstance(self.reduction, Condensing):
+            self._reduce_by(Riccati(horizon, self.linearization)).factor(self._cost)
+        new = wanted & (np.isfinite(horizon.lower) | np.isfinite(horizon.upper)) & ~self.posed.in_qp
+        rows = np.append(self._rows, np.flatnonzero(new))
+        by_state = self.limits.use_stages(rows)
+        slopes = aligned(len(by_state), padded(rows.size))
+        slopes[:, : rows.size] = by_state
+        self._use(rows, slopes)
 
     def _solve(self, standing: int) -> bool:
-        """The dense QP, once its rows are placed; False if they conflict."""
+        """For e, once the rows are placed; False if they conflict."""
         if standing == BEYOND:
-            qp = self._qp = self._qp or self._dense_qp()
-            if not qp.solve():
-                return False
-            assert self.reduction is not None
-            self._free, self.posed.pushed[...] = qp.free, self.reduction.pushed(qp.free)
-        elif self._free is not None:
-            self._free = None
-            self.posed.pushed[...] = 0.0
+            return self.limits.solve(*_HARD_PENALTIES[self.elastic])
+        self.limits.release()
         return True
 
     def _solve_and_check(self, state: Floats) -> Failure | None:
@@ -210,13 +235,12 @@ class StagedQp:
         posed.state[...] = state
         self.unswept = False
         while True:
-            self._qp = None
             feedback.pose(posed.address)
             if (standing := feedback.place(posed.address)) > BEYOND:
                 return _NO_NUMBER
             if not self._solve(standing):
                 if self.elastic > 1:
-                    numbers = np.isfinite(self._by_free).all() and np.isfinite(self._table[0]).all()
+                    numbers = np.isfinite(posed.slopes).all() and np.isfinite(self._table[0]).all()
                     return Failure(Status.QP_FAILED) if numbers else _NO_NUMBER
                 self.elastic += 1
                 continue
@@ -227,7 +251,8 @@ class StagedQp:
             violation = np.where(
                 posed.in_qp, 0.0, horizon.violations(posed.values[:, : horizon.stage.row_size])
             ).ravel()
-            if self.elastic and horizon.is_large and self._rows.size > QP.most_yielding:
+            has_dense_rows = self.limits.form is not Form.STAGES
+            if self.elastic and horizon.is_large and has_dense_rows and self._rows.size > QP.most_yielding:
                 # The least violation is then all but a linear program, whose step is far too long to be right anyway.
                 violation *= np.tile(horizon.firm, horizon.length)
                 if not (violated := np.count_nonzero(violation > feedback.TOLERANCE)):
@@ -242,7 +267,7 @@ class StagedQp:
         if (standing := feedback.place(posed.address)) > BEYOND:
             return Failure(Status.TOO_FAR) if np.isfinite(state).all() else _NO_NUMBER
         solved = self._solve(standing)
-        self.unswept = solved and self.bound is not None and self.bound.holds(self._free)
+        self.unswept = solved and self.bound is not None and self.bound.holds(self.limits)
         if not self.unswept and (not solved or feedback.follow(posed.address)):
             self.rechecks += 1
             if self.bound is not None:
@@ -252,20 +277,12 @@ class StagedQp:
         return self.worst_violation()
 
     def first_controls(self) -> Floats:
-        return self._first.copy() if (qp := self._acting) is None else self._first + qp.moved(self._controls)
-
-    @property
-    def _acting(self) -> LeastDistance | None:
-        return None if self._free is None else self._qp
+        return self.limits.values()[: self._controls].copy()
 
     def _violations(self) -> Floats:
         """Of the rows in the QP; negative within their limits."""
-        values, lower, upper = self._table
-        values = values if (qp := self._acting) is None else qp.values()
-        return np.maximum(lower - values, values - upper)
-
-    def _multipliers(self) -> Floats:
-        return np.zeros(self._rows.size) if (qp := self._acting) is None else qp.duals
+        values = self.limits.values()
+        return np.maximum(self._table[1] - values, values - self._table[2])
 
     def worst_violation(self) -> Failure | None:
         """The hard limit that has given way most, if any has."""
@@ -284,12 +301,12 @@ class StagedQp:
     def is_idle(self) -> bool:
         """Whether one of the first controls stays as it is in the plan, though no limit holds it."""
         steps = (self.first_controls() - self._plan[0, self.horizon.stage.controls]).tolist()
-        return any(abs(step) <= IDLE and not self._multipliers()[i] for i, step in enumerate(steps))
+        return any(abs(step) <= IDLE and not self.limits.multipliers()[i] for i, step in enumerate(steps))
 
     def objective(self) -> float:
         values = self.values()
         horizon = self.horizon
-        penalties = horizon.violation_cost(values[:, : horizon.stage.row_size]) if self._free is not None else 0.0
+        penalties = horizon.violation_cost(values[:, : horizon.stage.row_size]) if self.posed.acting[0] else 0.0
         return self.posed.cost.item() + penalties
 
     def values(self) -> Floats:
@@ -314,7 +331,7 @@ class StagedQp:
         nodes = np.hstack([self.values(), np.ones((horizon.length, 1))])
         nodes[:, :size] -= self._plan
         rows = np.zeros(horizon.lower.shape)
-        rows.flat[self._rows] = self._multipliers()
+        rows.flat[self._rows] = self.limits.multipliers()
         weights = self._cost.gradient(nodes)
         weights[:, : rows.shape[1]] += rows
         # At the solution the gain adds nothing, but it keeps rounding errors from growing on an unstable plant.
@@ -328,17 +345,10 @@ class StagedQp:
     def _gain(self) -> Callable[[], Floats]:
         """The slope of the first controls in the state, for as long as the active set stays."""
         unlimited = self._first_slopes.copy()
-        if (qp := self._acting) is None:
+        if not self.posed.acting[0]:
             return unlimited.copy
-        held, give = qp.holding()
-        slopes = self.posed.slopes[: self.posed.state.size, held]
-        return functools.partial(
-            _limited_gain, unlimited, qp.columns(np.append(np.arange(self._controls), held)), slopes, give
-        )
+        return functools.partial(_limited_gain, unlimited, self.limits.response(self._controls))
 
 
-def _limited_gain(unlimited: Floats, columns: Callable[[], Floats], slopes: Floats, give: Floats) -> Floats:
-    """A row that gives way has an entry of e of its own."""
-    first, normals = np.hsplit(columns(), [len(unlimited)])
-    free = np.linalg.lstsq(np.hstack([normals.T, np.diag(np.sqrt(give))[:, give > 0]]), -slopes.T)[0]
-    return unlimited + first.T @ free[: len(first)]
+def _limited_gain(unlimited: Floats, response: Callable[[], Floats]) -> Floats:
+    return unlimited + response()

@@ -1,21 +1,22 @@
-"""The QP of a horizon that branches. Its e is [scenario, entry]: what scenarios share stands in each of them."""
-
-import functools
-from collections.abc import Callable
+"""The QP of a horizon that branches. A row's normal has only the entries of e along the scenario that owns it."""
 
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
 from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, padded
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
-from pyomo_nmpc.solvers.qp.interior_point import Unsolved
-from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.qp.reduction import Riccati
-from pyomo_nmpc.solvers.qp.sided import Blocks, Sided, ranks_within
 from pyomo_nmpc.solvers.staged import Horizon
 
 _ROWS_AT_ONCE = 32  # in each scenario
-_DENSE_WORK = 1e8  # entries of e times rows squared, up to which an active-set method on the dense matrix is faster
+
+
+def ranks_within(groups: Indices, keys: Indices) -> Indices:
+    """The place of each entry within its group, by rising key."""
+    order = np.lexsort((keys, groups))
+    ranks = np.empty(groups.size, dtype=np.int64)
+    ranks[order] = np.arange(groups.size) - np.searchsorted(groups[order], groups[order])
+    return ranks
 
 
 class TreeRiccati(Riccati):
@@ -30,14 +31,6 @@ class TreeRiccati(Riccati):
         self._choosing = tree.paths[:, self._depths]
         owners = np.unique(tree.leader[self._choosing], return_inverse=True)[1].reshape(*self._choosing.shape, 1)
         self.places = (controls * owners + np.arange(controls)).reshape(len(owners), -1)  # among the distinct entries
-        levels = np.searchsorted(tree.splits, self._depths)
-        self.sides = np.zeros(horizon.lower.shape)  # at which each row was last held: -1, 0 or 1
-        self.widths: list[int] = (controls * np.bincount(levels, minlength=tree.splits.size + 1)[::-1]).tolist()
-
-    def pushed(self, free: Floats) -> Floats:
-        pushed = np.zeros(self.gain.shape[:2])
-        pushed[self._choosing] = (free.reshape(*self._choosing.shape, 1, -1) @ self._roots[self._choosing])[:, :, 0]
-        return pushed
 
     def rows(self, rows: Indices) -> tuple[Floats, Floats]:
         """Each row is swept back along its own scenario, and all scenarios in one call."""
@@ -67,71 +60,3 @@ class TreeRiccati(Riccati):
             )
             by_state[:, batch] = state.reshape(scenarios.size, -1, width)[path, :, batch_lanes].T
         return by_free, by_state
-
-    def least_distance(self, rows: Indices, normals: Floats, table: Floats, prices: Floats) -> LeastDistance:
-        return _TreeLeastDistance(self, rows, normals, table, prices)
-
-
-class _TreeLeastDistance(LeastDistance):
-    """A row's normal has the entries of the scenario that owns it."""
-
-    def __init__(self, reduction: TreeRiccati, rows: Indices, normals: Floats, table: Floats, prices: Floats) -> None:
-        super().__init__(normals, table, *prices)
-        self._reduction = reduction
-        self._rows = rows
-        self._owners = reduction.tree.scenario[rows // reduction.horizon.stage.row_size]
-        self._by_active_set = reduction.places.item(-1) * rows.size**2 <= _DENSE_WORK
-
-    @functools.cached_property
-    def _dense(self) -> tuple[LeastDistance, Indices]:
-        """In the entries that some row has."""
-        entries, rows = np.nonzero(self.normals)
-        used, place = np.unique(self._reduction.places[self._owners[rows], entries], return_inverse=True)
-        matrix = np.zeros((max(used.size, 1), self._owners.size))
-        matrix[place, rows] = self.normals[entries, rows]
-        return LeastDistance(matrix, self.table, self.penalty, self.stiffness), used
-
-    def solve(self) -> bool:
-        if solved := self._solve():
-            self._reduction.sides.fill(0.0)
-            self._reduction.sides.flat[self._rows] = np.sign(self.duals)
-        return solved
-
-    def _solve(self) -> bool:
-        if not self._by_active_set:
-            try:
-                return self._by_interior_point()
-            except Unsolved:
-                self._by_active_set = True
-        dense, used = self._dense
-        places = self._reduction.places
-        if not dense.solve():
-            return False
-        free = np.zeros(places.max() + 1)
-        free[used] = dense.free[: used.size]
-        self.free = free[places]
-        self.duals = dense.duals
-        return True
-
-    @functools.cached_property
-    def _structured(self) -> Sided:
-        blocks = Blocks(self._owners, self._reduction.widths, self._reduction.tree.chances.size)
-        return Sided(self.normals, self.table, self.penalty, self.stiffness, blocks)
-
-    def _by_interior_point(self) -> bool:
-        if (found := self._structured.solve(self._reduction.sides.take(self._rows))) is not None:
-            self.free, self.duals = found
-        return found is not None
-
-    def moved(self, count: int | None = None) -> Floats:
-        return np.einsum("ij,ji->j", self.normals[:, :count], self.free[self._owners[:count]])
-
-    def columns(self, rows: Indices) -> Callable[[], Floats]:
-        return functools.partial(_spread, self.normals[:, rows], self._reduction.places, self._owners[rows])
-
-
-def _spread(normals: Floats, places: Indices, owners: Indices) -> Floats:
-    """In the distinct entries of e."""
-    matrix = np.zeros((places.max() + 1, owners.size))
-    matrix[places[owners].T, np.arange(owners.size)] = normals
-    return matrix

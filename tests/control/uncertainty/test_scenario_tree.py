@@ -13,7 +13,7 @@ from pyomo.dae import DerivativeVar
 
 import pyomo_nmpc as nmpc
 from mhe import EKF
-from pyomo_nmpc.solvers.qp import tree_reduction
+from pyomo_nmpc.solvers.qp.limits import Form, Limits
 from tests.plants import converged, first_order, skeleton
 
 H, START = 0.4, {"x": 0.2, "y": 0.1}
@@ -95,9 +95,9 @@ def test_a_tree_is_the_problem_written_out_whole(strategy, branching):
 @pytest.mark.parametrize(
     "hessian", ["gauss-newton", *(pytest.param(h, marks=pytest.mark.slow) for h in ("exact", "bfgs"))]
 )
-@pytest.mark.parametrize("dense_work", [0, math.inf], ids=["interior point", "active set"])
-def test_all_combinations_with_blocks_a_soft_limit_and_a_terminal_cost(hessian, dense_work, monkeypatch):
-    monkeypatch.setattr(tree_reduction, "_DENSE_WORK", dense_work)
+@pytest.mark.parametrize("form", Form)
+def test_all_combinations_with_blocks_a_soft_limit_and_a_terminal_cost(hessian, form, monkeypatch):
+    monkeypatch.setattr(Limits, "cheapest_form", lambda _limits, _count: form)
     tree = nmpc.ScenarioTree({"k": [1.0, 0.6], "d": [0.0, 0.3]}, branching=3)
     options = {"blocks": [1, 2, 1, 3], "terminal": {"y": 2.0}, "constraints": [nmpc.Bound("x", upper=1.15, soft=0.4)]}
     move = controller(tree, 7, strategy=nmpc.SQP(hessian=hessian, tolerance=1e-13), **options).step(START)

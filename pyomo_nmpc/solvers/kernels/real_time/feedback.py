@@ -41,6 +41,8 @@ class FeedbackQp(Record):
     anchor: Floats = array(float)  # the state for which the QP was posed
     reach: Floats = array(float)  # how far from that it may be
     standing: Indices = array(int)  # one of CLEAR to FAR
+    taken_up: Flags = array(bool)  # whether the rows have been priced for a solve, since the QP was posed
+    acting: Flags = array(bool)  # whether a limit acts, and so `pushed` is not zero
     values: Floats = array(float, 2)  # [stage, node] after the step
     cost: Floats = array(float)
     change: Floats = array(float)  # scratch: (s_0, 1), then (s_k, 1), and the product with `optimal`
@@ -52,6 +54,7 @@ class FeedbackQp(Record):
     basis: Floats = array(float, 2)
     rates: Floats = array(float)
     by_state: Floats = array(float)
+    bounded_with_limits: Flags = array(bool)  # whether a `Steepness` has been found too, since the QP was posed
 
 
 @helper
@@ -68,7 +71,7 @@ def _multiply(matrix: Floats, vector: Floats, out: Floats) -> None:
 
 @kernel
 def pose(address: int) -> None:
-    """Take up the rows' limits and their values in the plan. The `state` becomes the anchor."""
+    """Take up the rows' limits and their values in the plan. The `state` becomes the anchor, and no limit acts."""
     q = opened(FeedbackQp, address)
     size = q.gain.shape[1] + q.state.size + q.factors.pivot_rows.shape[1]
     table = q.table
@@ -80,6 +83,12 @@ def pose(address: int) -> None:
         table[3, i] = q.factors.arguments[k, node] if node < size else 0.0
     for j in range(q.state.size):
         q.anchor[j] = q.state[j]
+    for k in range(q.pushed.shape[0] if q.acting[0] else 0):
+        for j in range(q.pushed.shape[1]):
+            q.pushed[k, j] = 0.0
+    q.acting[0] = False
+    q.taken_up[0] = False
+    q.bounded_with_limits[0] = False
 
 
 @kernel
@@ -210,26 +219,37 @@ class Shortcut(Record):
     limits: Floats = array(float, 2)  # of the inputs: the scale, the least and the greatest move, lower, upper
 
 
-@kernel
-def answer(address: int) -> int:
-    """If no limit acts, take up the state and put the inputs in force. Otherwise the controller stays as it was."""
-    s = opened(Shortcut, address)
-    q = s.posed
+@helper
+def take_state(s: Shortcut) -> None:
+    for j in range(s.source.size):
+        s.posed.state[j] = (s.given[s.source[j]] if s.source[j] >= 0 else s.entering[j]) / s.scale[j]
+
+
+@helper
+def put_in_force(s: Shortcut, controls: Floats) -> None:
+    """The controller takes up the given state, and these first controls."""
     inputs = s.limits.shape[1]
     limits = s.limits
-    for j in range(s.source.size):
-        q.state[j] = (s.given[s.source[j]] if s.source[j] >= 0 else s.entering[j]) / s.scale[j]
-    if place(address_of(q)) > CLOSE:
-        return UNANSWERED
-    outcome = VOUCHED if slack_used(address_of(q)) <= 1 else SWEPT
-    if outcome == SWEPT and follow(address_of(q)):
-        return UNANSWERED
     for j in range(s.source.size):
         s.entering[j] = s.given[s.source[j]] if s.source[j] >= 0 else s.entering[j]
     for j in range(s.present.size):
         s.present[j] = s.entering[s.previous + inputs + j]
     for j in range(inputs):
         before = s.entering[s.previous + j]
-        value = min(max(q.table[0, j] * limits[0, j], before + limits[1, j]), before + limits[2, j])
+        value = min(max(controls[j] * limits[0, j], before + limits[1, j]), before + limits[2, j])
         s.entering[s.previous + j] = min(max(value, limits[3, j]), limits[4, j])
+
+
+@kernel
+def answer(address: int) -> int:
+    """If no limit acts, take up the state and put the inputs in force. Otherwise the controller stays as it was."""
+    s = opened(Shortcut, address)
+    q = s.posed
+    take_state(s)
+    if place(address_of(q)) > CLOSE:
+        return UNANSWERED
+    outcome = VOUCHED if slack_used(address_of(q)) <= 1 else SWEPT
+    if outcome == SWEPT and follow(address_of(q)):
+        return UNANSWERED
+    put_in_force(s, q.table[0])
     return outcome
