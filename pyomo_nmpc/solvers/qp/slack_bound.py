@@ -67,12 +67,13 @@ class SlackBound:
         """Once the QP is solved for the expected state."""
         posed = self._posed
         self._expected = self._posed.anchor.copy()
+        if posed.acting[0] and not isinstance(reduction, Condensing):  # without slopes in e it could prove nothing
+            return
         growth = feedback.weigh_rows(posed.address, True, self._weights)
         by_state, by_free = reduction.steepness(self._weights, growth)
         by_stage = self._is_loose and isinstance(reduction, Condensing)
         self._has_basis = not by_state @ self._sizes < _AMPLE
-        # Where a limit acts, a bound that has no slopes in e proves nothing, whatever its basis.
-        needs_rates = self._has_basis and not by_stage and not (by_free is None and posed.acting[0])
+        needs_rates = self._has_basis and not by_stage
         posed.rates[: len(posed.basis)] = reduction.peaks(posed.basis.T, self._weights) if needs_rates else -1.0
         if limits.have_acted:
             limits.steepness.replace(
