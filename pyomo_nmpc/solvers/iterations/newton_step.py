@@ -93,7 +93,7 @@ class NewtonStep:
         self.qp.reach[:] = np.inf
         failure = self.qp.feedback(initial)
         if (failure is None or failure.status in SOLVED) and not self.holds():
-            self.check.distrust()
+            self.check.reject()
             return too_far
         return failure
 
@@ -107,7 +107,7 @@ class NewtonStep:
             solution = qp.solution(self.state.duals)
             self.state.hessian = None
         if qp.bound is not None:
-            qp.bound.learn()
+            qp.bound.learn(qp.limits)
         return solution
 
     def learn(self) -> None:
