@@ -157,6 +157,15 @@ class Planner:
         with Interruptible():
             return couplings.have_room(self.solver.qp.first_controls() * layout.input_scale, outside)
 
+    @property
+    def needs_only_its_qp(self) -> bool:
+        """Whether the move is just the prepared QP's, whichever of its limits act, and a kernel can solve that."""
+        solver = self.solver
+        inputs = self.problem.inputs
+        if self._failed or inputs.is_stepwise or self._tightens or inputs.couplings.any_limited:
+            return False
+        return solver.is_posed and solver.method.anticipates and solver.qp.has_dense_limits
+
     def feedback(self, initial: Floats) -> Result:
         result = self._failed or guarded(self._feedback, initial)
         return self._after_error(result) if isinstance(result, Failure) else result

@@ -85,10 +85,13 @@ class QuietSample:
             qp.posed.state[:] = last_state  # by which the usual steps know that the plant has moved on
             return None
         quiet.suits = True
+        qp.limits.known = 0
         state.hessian = solver.method.hessian
         solver.initial = expected
         solver.is_posed = True
         planner.sample = sample = answered.finished.sample
         behind = Plan(problem, solver.prepared, solver, None)
         finished = _new_tuple(Progress, (sample + 1, *answered.finished[1:]))
-        return Ready(answered.shortcut, (Move(problem.dae, time, self._inputs, behind), behind), finished)
+        shortcut = answered.shortcut
+        shortcut.move = Move(problem.dae, time, self._inputs, behind)
+        return Ready(shortcut, (shortcut.move, behind), finished)

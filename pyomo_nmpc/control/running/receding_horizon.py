@@ -156,11 +156,14 @@ class RecedingHorizon:
     def _get_ready(self, progress: Progress) -> Ready | None:
         problem = self.problem
         planner = self.planner
-        if problem.degree or problem.dead_times.lines or not planner.is_affine:
+        with_limits = planner.needs_only_its_qp
+        if problem.degree or problem.dead_times.lines or not (with_limits or planner.is_affine):
             return None
         if self._shortcut is None:
             self._shortcut = Shortcut(problem, self.initial)
-        return self._shortcut.ready(planner.solver, self._state_layout, progress, self.time)
+        return self._shortcut.ready(
+            planner.solver, self._state_layout, progress, self.time, with_limits=with_limits, softens=not planner.ranks
+        )
 
     def _refresh(self) -> None:
         problem = self.problem
@@ -299,7 +302,7 @@ class RecedingHorizon:
             return
         move, plan = self._last
         self._last = None
-        if self._logged:
+        if self._logged or not move.ok:  # the shortcut has had no time for it
             self._log(move)
         solution = plan.solution()
         self.planner.note_followed(solution, is_finished=move.fallback != "unfinished")

@@ -37,7 +37,6 @@ class Shortcut:
         "_initial",
         "_inputs",
         "_limited",
-        "_move",
         "_problem",
         "_qp",
         "_record",
@@ -45,6 +44,7 @@ class Shortcut:
         "_taken",
         "_uses",
         "_with_limits",
+        "move",
     )
 
     def __init__(self, problem: ControlProblem, initial: InitialCondition) -> None:
@@ -84,8 +84,8 @@ class Shortcut:
             self._connect_limits(solver, softens)
         plan = Plan(problem, solver.prepared, solver, None)
         finished = Progress(progress.sample + 1, solver.qp.posed.state, None, False)
-        self._move = Move(problem.dae, time, self._inputs, plan)
-        return Ready(self, (self._move, plan), finished)
+        self.move = Move(problem.dae, time, self._inputs, plan)
+        return Ready(self, (self.move, plan), finished)
 
     def _connect_limits(self, solver: Solver, softens: bool) -> None:
         limits = solver.qp.limits
@@ -163,7 +163,7 @@ class Shortcut:
         stage, row = divmod(broken, problem.horizon.stage.row_size)
         self._qp.elastic = 1
         cause = problem.describe(Failure(Status.INFEASIBLE, stage=stage, row=row))
-        mark_failed(self._move, Status.INFEASIBLE, cause, "softened")
+        mark_failed(self.move, Status.INFEASIBLE, cause, "softened")
 
 
 class Ready:

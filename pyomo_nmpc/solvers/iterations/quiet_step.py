@@ -82,7 +82,8 @@ class QuietStep:
         step = self._step
         qp = step.qp
         last = step.state.plan
-        assert last is not None and self.record is not None
+        assert last is not None and self.record is not None and step.check is not None
+        learns = learns and step.check.takes_note()
         plan = np.empty(last.shape)
         parameters = step.horizon.parameters
         if preparation.prepare(self.record.address, last, plan, parameters, expected, learns, shifts):

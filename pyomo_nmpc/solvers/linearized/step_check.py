@@ -84,10 +84,14 @@ class StepCheck:
 
     def learn(self) -> None:
         """From the step of a feedback."""
-        if self._is_noted:
-            self._is_noted = False
-        elif judging.note_prediction_error(self.trial.address) and not self.holds():
+        if self.takes_note() and judging.note_prediction_error(self.trial.address) and not self.holds():
             self._distrust()
+
+    def takes_note(self) -> bool:
+        """Whether this sample's prediction error is still to be noted, which the caller must then do."""
+        is_noted = self._is_noted
+        self._is_noted = False
+        return not is_noted
 
     def reject(self) -> None:
         """The step of a feedback has not held. The QP that takes its place will show no prediction error, and so the

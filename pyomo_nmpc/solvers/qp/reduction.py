@@ -16,7 +16,6 @@ from pyomo_nmpc.solvers.kernels.compilation.records import Record
 from pyomo_nmpc.solvers.kernels.compilation.routines import Routine
 from pyomo_nmpc.solvers.kernels.compilation.simd import LANES, aligned, padded
 from pyomo_nmpc.solvers.linearized.stages import Peaks, StageLinearization
-from pyomo_nmpc.solvers.qp.least_distance import LeastDistance
 from pyomo_nmpc.solvers.qp.quadratic_cost import Quadratic
 from pyomo_nmpc.solvers.qp.sparse_stages import is_small, sparse_stages
 from pyomo_nmpc.solvers.staged import Horizon
@@ -85,10 +84,6 @@ class Reduction(ABC):
         return Compiled(reducing.by_sweep, record, factor is dense.condense)
 
     @abstractmethod
-    def pushed(self, free: Floats) -> Floats:
-        """What e adds to the controls [stage, control]."""
-
-    @abstractmethod
     def steepness(self, weights: Floats, growth: float) -> tuple[Floats, Floats | None]:
         """Bounds on weights[k, node] |d node / d y| over all nodes, for each y of the state, and of e if there are any.
 
@@ -98,10 +93,6 @@ class Reduction(ABC):
     @abstractmethod
     def _transposed_feed(self, state: Floats, feed: Floats) -> tuple[Floats, Floats]:
         """From derivatives with respect to the state and the feed, to those with respect to e and the state."""
-
-    def least_distance(self, rows: Indices, normals: Floats, table: Floats, prices: Floats) -> LeastDistance:
-        """The QP in e of these rows. `prices` has their penalties, and their stiffnesses."""
-        return LeastDistance(normals, table, *prices)
 
     def peaks(self, directions: Floats, weights: Floats, *, roughly: bool = False) -> Floats:
         """max weights[k, node] |node| for each column of changes of the state, if no limit acts."""
@@ -248,11 +239,6 @@ class Condensing(Reduction):
         slopes = self._recorded[stages, places].T
         return self._by_free_and_state(slopes[: self.gain.shape[2]], slopes[self._first : self._first + self.size])
 
-    def pushed(self, free: Floats) -> Floats:
-        pushed = np.zeros(self.gain.shape[:2])
-        pushed[self._free] = (free @ self.by_free).reshape(self._free.size, -1)
-        return pushed
-
     def steepness(self, weights: Floats, growth: float) -> tuple[Floats, Floats | None]:
         states = self.gain.shape[2] - 1
         peaks = growth * self._peaks
@@ -392,11 +378,6 @@ class Riccati(Reduction):
             self.gain[siblings] = self.gain[leaders]
             self._roots[siblings] = self._roots[leaders]
         return least
-
-    def pushed(self, free: Floats) -> Floats:
-        pushed = np.zeros(self.gain.shape[:2])
-        pushed[self._free] = (free.reshape(self._free.size, 1, -1) @ self._roots[self._free])[:, 0]
-        return pushed
 
     def steepness(self, weights: Floats, growth: float) -> tuple[Floats, Floats | None]:
         return self.peaks(np.eye(self.gain.shape[2] - 1), weights, roughly=True), None

@@ -8,6 +8,7 @@ import pytest
 
 import pyomo_nmpc as nmpc
 from tests.calls import files_of_calls
+from tests.plants import cart
 
 NAMES = pd.Index(["T0", "TK", "T", "cB", "cA"])
 
@@ -42,7 +43,7 @@ def test_through_limits_faults_and_updates(reactor, strategy):
             pd.testing.assert_frame_equal(move.gain, expected.gain, rtol=1e-6)
         short += len(calls) < 10
         plant.step(move, {"T0": 104.9 + 0.02 * k})
-    assert 30 < short < 70
+    assert 50 < short < 70
 
 
 def test_an_array_calls_no_pandas_and_a_move_keeps_its_values(reactor):
@@ -117,3 +118,29 @@ def test_a_preparation_by_one_kernel_gives_the_moves_of_the_long_way(reactor, op
         pd.testing.assert_frame_equal(move.gain, expected.gain, check_exact=True)
     keeps_bound = reduction == "riccati"  # on the slack, as the horizon is long
     assert np.median(counts) < (0.8 if keeps_bound else 0.3) * np.median(long_counts)
+
+
+def test_noise_at_a_hard_limit_is_answered_at_once_and_told_where_it_breaks_that(caplog):
+    """The cart rides its speed limit. An estimate beyond that cannot be braked before the first collocation point."""
+
+    def build():
+        cost = nmpc.Tracking(setpoints={"x[0]": 100.0, "u": 0.0}, weights={"x[0]": 1e-2, "u": 0.1})
+        limits = [nmpc.Bound("x[1]", upper=1.0), nmpc.Bound("u", lower=-0.2, upper=0.2)]
+        strategy = nmpc.RealTimeIteration()
+        return nmpc.Controller(cart(), sample_time=0.5, horizon=8, cost=cost, constraints=limits, strategy=strategy)
+
+    quick, slow, plant = build(), build(), nmpc.Simulator(cart(), sample_time=0.5)
+    random, short = np.random.default_rng(0), {True: 0, False: 0}
+    plant.update({"x[1]": 1.0})
+    for _ in range(60):
+        state = plant.state.to_numpy() + np.array([0, 0.02 * random.normal()])
+        quick.prepare()
+        slow.prepare()
+        (move, calls), expected = files_of_calls(quick.feedback, state), slow.feedback(state.tolist())
+        assert (move.status, move.fallback) == (expected.status, expected.fallback)
+        assert move.u == pytest.approx(expected.u, abs=1e-7)
+        short[move.ok] += not any("planner" in name for name in calls)
+        plant.step(move)
+    assert short[True] > 30 and short[False] > 3
+    told = [record.message for record in caplog.records if "cannot be kept" in record.message]
+    assert told and all(told.count(message) == 2 for message in told)

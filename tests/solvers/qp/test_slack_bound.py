@@ -5,6 +5,7 @@ import pytest
 
 import pyomo_nmpc as nmpc
 from pyomo_nmpc.control.controller import planner_of, problem_of
+from pyomo_nmpc.solvers.kernels.limits.slack import slack_used_with_limits
 from pyomo_nmpc.solvers.kernels.real_time import feedback
 from pyomo_nmpc.solvers.qp.reduction import Condensing, Riccati
 from tests.plants import linear, sampled
@@ -68,3 +69,21 @@ def test_the_worst_direction_after_many_harmless_ones(horizon):
     assert move.ok and move.prediction["x[20]"].max() <= LIMIT + 1e-7
     assert move.u == pytest.approx(expected.u, rel=1e-3, abs=1e-5)
     assert move.u != pytest.approx(free.u * size / 1e-3, rel=1e-2)
+
+
+def test_where_a_limit_acts_the_sums_by_stage_are_tighter_and_still_a_bound():
+    control, random = controller(*chain(0), 20, nmpc.RealTimeIteration()), np.random.default_rng(0)
+    control.update(setpoints={"x[18]": 1.0})
+    qp, limits, tighter = planner_of(control).solver.qp, problem_of(control).horizon, 0
+    usual, size = random.normal(size=SIZE) * (np.arange(SIZE) < 18), limits.stage.row_size
+    for _ in range(25):
+        control.prepare(np.zeros(SIZE))
+        before, rechecks = qp.values()[:, :size].copy(), qp.rechecks
+        slack = np.where(qp.posed.in_qp, np.inf, np.minimum(limits.upper - before, before - limits.lower))
+        assert control.feedback(0.3 * random.normal() * usual + 1e-4 * random.normal(size=SIZE)).ok
+        plain, by_stage = (slack_used_with_limits(qp.limits.steepness.address, flag) for flag in (False, True))
+        if qp.rechecks == rechecks:
+            used = (np.abs(qp.values()[:, :size] - before) / (slack + feedback.TOLERANCE)).max()
+            assert not qp.is_unlimited and used <= by_stage * (1 + 1e-6)
+            tighter += by_stage < plain / 2
+    assert tighter > 3

@@ -93,7 +93,8 @@ def forward(
 ) -> None:
     """out[k] = the recorded nodes of stage k. Without `chain`, every stage starts from `state`.
 
-    Each direction's peak rises to the largest |node| weights[k, node], for as many nodes as have a weight.
+    Each direction's peak rises to the largest |node| weights[k, node], for as many nodes as have a weight. If
+    `peaks` has room, each stage has its own.
     """
     f = opened(Factors, address)
     zero = zero8()
@@ -127,7 +128,7 @@ def forward(
                 for i in range(states if chain else 0):
                     store(state, i * columns + first + c, load(work, f.leaving[i] * size + c, zero))
             if weights.size:
-                _raise_peaks(f, size, peaks[first:])
+                _raise_peaks(f, size, peaks[(k * columns if peaks.size > columns else 0) + first :])
             first += size
 
 
