@@ -7,6 +7,7 @@ from typing import NamedTuple
 from pyomo_nmpc.model.consistent_points.initial_conditions import InitialConditions
 from pyomo_nmpc.model.dae import Dae
 from pyomo_nmpc.model.findings import Remarks
+from pyomo_nmpc.model.formulas import Formulas
 from pyomo_nmpc.model.vocabulary import Vocabulary
 
 
@@ -24,6 +25,7 @@ class Core:
     dae: Dae
     vocabulary: Vocabulary
     remarks: Remarks
+    formulas: Formulas
     offsets: Mapping[str, Offset] = field(default_factory=dict)  # by the names of their disturbances
     delays: Mapping[str, float] = field(default_factory=dict)  # the dead times, none of them zero
     initial: InitialConditions | None = None  # if they follow something that is declared

@@ -27,7 +27,7 @@ class Layout(NamedTuple):
     rates: slice
     states: slice
     algebraics: slice
-    lifted: slice  # algebraics that users never see: shared subexpressions and dummy derivatives
+    lifted: slice  # algebraics that users never see: shared subexpressions, dummy derivatives, copies without offsets
     inputs: slice
     disturbances: slice
     parameters: slice

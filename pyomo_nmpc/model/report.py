@@ -35,16 +35,14 @@ def describe(dae: Dae, remarks: Remarks, delays: Mapping[str, float]) -> str:
     lines = [title + (", with explicit time" if CLOCK in dae.position else "")]
     lines += [f"  {title:<13}{len(names):>5}  {listing(names, 6)}" for title, names in groups.items() if names]
     lines.append(f"Degrees of freedom: {len(groups['inputs'])}, the inputs.")
-    derivatives = set()
     if reduction is not None:
-        derivatives = {name for chain in reduction.chains.values() for name in chain[1:]}
         for times in sorted(set(reduction.differentiated.values())):
             equations = [name for name, n in reduction.differentiated.items() if n == times]
             often = {1: "once", 2: "twice"}.get(times, f"{times} times")
             lines.append(f"Differentiated {often}: {listing(equations, 20)}.")
         demoted = [name for name in reduction.differential if name not in groups["states"]]
         lines.append(f"No longer states: {listing(demoted, 20)}. To choose the states yourself, give states=.")
-    if lifted := len(set(dae.names[layout.lifted]) - derivatives):
+    if lifted := len(set(dae.names[layout.lifted]) & set(dae.equation_names)):
         lines.append(f"{lifted} widely shared subexpressions are solved for, which keeps the Jacobian sparse.")
     if (mode := _unstable_mode(dae, remarks)) is not None and not _is_fast(dae, mode):
         lines.append(f"Open-loop unstable at the initial values: {mode}.")

@@ -14,6 +14,7 @@ from pyomo_nmpc.model.core import Core, Offset
 from pyomo_nmpc.model.dae import Dae, Inequality, Layout
 from pyomo_nmpc.model.expressions.stored import EXPRESSIONS, as_data, from_data
 from pyomo_nmpc.model.findings import Remarks
+from pyomo_nmpc.model.formulas import Formulas
 from pyomo_nmpc.model.structure.dummy_derivatives import Reduction
 from pyomo_nmpc.model.system import System, core_of, system_with
 from pyomo_nmpc.model.tables.switches import Switches
@@ -62,6 +63,7 @@ _SYSTEM: Schema = {
     "schedules": list,
     "switches": {"times": ARRAY, "periodic": ARRAY},
     "initial": Either(None, _INITIAL),
+    "formulas": Either(None, {"places": list, "expressions": EXPRESSIONS}),
 }
 
 
@@ -94,6 +96,7 @@ def system_data(system: System) -> dict[str, Any]:
         "schedules": list(dae.schedules),
         "switches": dae.switches._asdict(),
         "initial": core.initial and _initial_data(core.initial),
+        "formulas": _formulas_data(dae, core.formulas),
     }
     return _PLAIN.encode(checked(data, _SYSTEM))
 
@@ -127,11 +130,14 @@ def system_from(stored: dict[str, Any]) -> System:
     names = Names.meaning({text: tuple(meaning) for text, *meaning in data["meanings"]}, data["time"])
     remarks = data["remarks"]
     initial = data["initial"] and _initial_from(data["initial"])
-    return system_with(Core(dae, Vocabulary(dae, names, remarks), remarks, data["offsets"], data["delays"], initial))
+    vocabulary = Vocabulary(dae, names, remarks)
+    formulas = _formulas_from(dae, data["formulas"])
+    return system_with(Core(dae, vocabulary, remarks, formulas, data["offsets"], data["delays"], initial))
 
 
 def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
-    """A System from before tables and dead times has its switching times among the remarks."""
+    """An older System has no formulas. One from before tables has its switching times among the remarks."""
+    stored = {"formulas": None} | stored
     remarks = dict(stored["remarks"]["data"])
     if (times := remarks.pop("switch_times", None)) is None:
         return stored
@@ -142,6 +148,21 @@ def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
         "initial": None,
     }
     return stored | added | {"remarks": stored["remarks"] | {"data": remarks}}
+
+
+def _formulas_data(dae: Dae, formulas: Formulas) -> dict[str, Any] | None:
+    if not formulas.places:
+        return None
+    symbols = column([dae.symbols, formulas.symbols])
+    return {"places": formulas.places, "expressions": as_data(symbols, formulas.expressions)}
+
+
+def _formulas_from(dae: Dae, data: dict[str, Any] | None) -> Formulas:
+    formulas = Formulas.of_none(len(dae.outputs))
+    if data is None:
+        return formulas
+    symbols = column([dae.symbols, formulas.symbols])
+    return Formulas(formulas.symbols, data["places"], from_data(symbols, data["expressions"]))
 
 
 def _initial_data(initial: InitialConditions) -> dict[str, Any]:

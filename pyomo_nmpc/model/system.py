@@ -74,12 +74,11 @@ class System(Copyable):
             roles = Declared(*(declared(inventory, items, what) for what, items in given.items()))
             if twice := [name for name, uses in Counter(roles.names).items() if uses > 1]:
                 raise ModelError(f"{listing(twice)} is declared twice among inputs, disturbances and parameters.")
-            dae, remarks, initial = read(inventory, roles, declared(inventory, states, "states"))
+            dae, remarks, initial, formulas = read(inventory, roles, declared(inventory, states, "states"))
             remarks.recovered = [name for item in immutable for name in inventory.names.expand(item)]
         vocabulary = Vocabulary(dae, inventory.names.including(remarks.added), remarks)
-        self._core = Core(
-            dae, vocabulary, remarks, delays=_dead_times(dae, vocabulary, remarks, delays), initial=initial
-        )
+        dead_times = _dead_times(dae, vocabulary, remarks, delays)
+        self._core = Core(dae, vocabulary, remarks, formulas, delays=dead_times, initial=initial)
         note_time(inventory.names.time_name)
 
     @property

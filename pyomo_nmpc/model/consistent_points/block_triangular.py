@@ -1,14 +1,14 @@
 """A root from poor guesses, such as those of a flowsheet that was never initialized."""
 
-import graphlib
 from collections.abc import Iterator
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from pyomo_nmpc.arrays import Floats, Indices
+from pyomo_nmpc.model.structure.blocks import blocks_by_level
 from pyomo_nmpc.solvers.newton import find_root, newton, outside, solves
 from pyomo_nmpc.solvers.symbolic.functions import Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import pattern, take
@@ -60,17 +60,7 @@ def _redundant(
 
 def _in_order(incidence: sparse.csr_array) -> Iterator[tuple[Indices, Indices]]:
     """Rows and columns of the block triangular form; blocks that do not need each other come together."""
-    matching = maximum_bipartite_matching(incidence, perm_type="column")
-    if (matching < 0).any():
-        return
-    needs = incidence[:, matching].tocoo()
-    count, block = connected_components(needs, connection="strong")
-    order: graphlib.TopologicalSorter[int] = graphlib.TopologicalSorter(dict.fromkeys(range(count), ()))
-    for later, earlier in zip(block[needs.row].tolist(), block[needs.col].tolist(), strict=True):
-        if later != earlier:
-            order.add(later, earlier)
-    order.prepare()
-    while ready := order.get_ready():
-        rows = np.flatnonzero(np.isin(block, ready))
-        yield rows, matching[rows]
-        order.done(*ready)
+    for level in blocks_by_level(incidence):
+        rows, columns = (np.concatenate(parts) for parts in zip(*level, strict=True))
+        order = np.argsort(rows)
+        yield rows[order], columns[order]

@@ -21,12 +21,14 @@ from pyomo_nmpc.model.dae import CLOCK, Dae, Inequality, Layout
 from pyomo_nmpc.model.explicit_time.switch_finding import switches_of
 from pyomo_nmpc.model.expressions.graph import Emitter
 from pyomo_nmpc.model.expressions.shared_subexpressions import nodes_to_lift
-from pyomo_nmpc.model.expressions.translation import Unreadable
+from pyomo_nmpc.model.expressions.translation import Relation, Unreadable
 from pyomo_nmpc.model.external.known import FluidFunction
 from pyomo_nmpc.model.findings import Remarks
+from pyomo_nmpc.model.formulas import Formulas
 from pyomo_nmpc.model.reading.bounds import Bounds
 from pyomo_nmpc.model.reading.constraints import Constraints
 from pyomo_nmpc.model.reading.first_values import FirstValues
+from pyomo_nmpc.model.reading.named_uses import NamedUses
 from pyomo_nmpc.model.reading.roles import Roles
 from pyomo_nmpc.model.reading.time_slices import Declared, Slices
 from pyomo_nmpc.model.structure.degrees_of_freedom import TooManyEquations, check_structure
@@ -43,6 +45,7 @@ class Reading(NamedTuple):
     dae: Dae
     remarks: Remarks
     initial: InitialConditions | None  # if they follow something that is declared
+    formulas: Formulas
 
 
 def read(inventory: Inventory, declared: Declared, states: Sequence[str] = ()) -> Reading:
@@ -174,7 +177,15 @@ class _Reader:
         )
         self._check_differentiated()
         self._note_the_rest(dae)
-        return Reading(dae, self._remarks, start.conditions)
+        return Reading(dae, self._remarks, start.conditions, self._formulas(dae, relations, symbol))
+
+    def _formulas(self, dae: Dae, inequalities: Mapping[str, Relation], symbols: Mapping[str, ca.SX]) -> Formulas:
+        equations = self._constraints.equations
+        outputs = {name: self._expressions[name] for name in dae.outputs}
+        added = [None] * (len(dae.equation_names) - len(equations))
+        limits = [(name, relation.node) for name, relation in inequalities.items()]
+        relations = [*equations.items(), *added, *outputs.items(), *limits]
+        return NamedUses(self._inventory, self._slices, outputs).formulas(relations, symbols)
 
     def _check_structure(
         self, incidence: sparse.csr_array, layout: Layout, names: tuple[str, ...], equations: tuple[str, ...]
