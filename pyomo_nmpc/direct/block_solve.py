@@ -15,15 +15,16 @@ from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationConditio
 from pyomo_nmpc.direct.nlp import BlockNlp, Sizes, parts
 from pyomo_nmpc.direct.scaled_solver import Duals, ScaledSolver
 from pyomo_nmpc.direct.square import solved
-from pyomo_nmpc.errors import DataError, listing
+from pyomo_nmpc.errors import listing
 from pyomo_nmpc.solvers.ipopt import NlpResult
-from pyomo_nmpc.solvers.ipopt.options import accepted
+from pyomo_nmpc.solvers.ipopt.options import LIBRARIES, accepted, are_accepted, is_scaled_by_user
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.waiting import shown_as
 
 NAME = "nmpc.ipopt"
 _log = logging.getLogger("pyomo_nmpc.direct.plugin")
 _HSL = re.compile(r"ma(27|57|77|86|97)")
+_BY_MC19 = ("mc19", "equilibration-based")  # ways of scaling
 _OF_THE_EXECUTABLE = ("halt_on_ampl_error", "wantsol", "solver")
 _SYNONYMS = {"maxit": "max_iter", "outlev": "print_level"}
 _LIMITED = {
@@ -53,10 +54,9 @@ def solve_block(
     `tied` is as in `BlockNlp`. `search` takes the place of one solve from the model's values.
     """
     start = perf_counter()
-    options = accepted(backend, _usable(options, backend))
-    by_user = options.get("nlp_scaling_method") == "user-scaling"
-    if by_user:
-        options["nlp_scaling_method"] = "none"  # IPOPT gets the problem scaled
+    options = _usable(options, backend)
+    by_user = is_scaled_by_user(options)
+    options = accepted(backend, options)
     problem = BlockNlp(model, tied)
     results = SolverResults()
     results.problem.name = model.name
@@ -102,22 +102,21 @@ def solve_block(
 
 
 def _usable(options: dict[str, Any], backend: str) -> dict[str, Any]:
-    """The options without those of the executable, and without those of an HSL solver that is absent."""
+    """The options without those of the executable, and without those that need a routine of HSL that is absent."""
+    named = {_SYNONYMS.get(key, key.removeprefix("OF_")): value for key, value in options.items() if value is not None}
+    library = {name: str(named[name]) for name in LIBRARIES if name in named}
     kept = {}
-    for key, value in options.items():
-        name = _SYNONYMS.get(key, key.removeprefix("OF_"))
-        hsl = _HSL.match(str(value) if name == "linear_solver" else name)
-        if value is not None and name not in _OF_THE_EXECUTABLE and (not hsl or has_solver(backend, hsl[0])):
+    for name, value in named.items():
+        text = str(value).lower()
+        solver = _HSL.match(text if name == "linear_solver" else name)
+        needs = {"linear_solver": solver[0]} if solver else {name: text} if text in _BY_MC19 else None
+        if name not in _OF_THE_EXECUTABLE and (needs is None or are_accepted(backend, needs | library)):
             kept[name] = value
     return kept
 
 
 def has_solver(backend: str, name: str) -> bool:
-    try:
-        accepted(backend, {"linear_solver": name})
-    except DataError:
-        return False
-    return True
+    return are_accepted(backend, {"linear_solver": name})
 
 
 def _load(problem: BlockNlp, result: NlpResult, suffixes: dict[str, pyo.Suffix]) -> None:

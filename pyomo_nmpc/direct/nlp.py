@@ -119,7 +119,8 @@ class BlockNlp:
 
     def dual_guess(self, suffixes: dict[str, pyo.Suffix]) -> tuple[Floats, Floats]:
         """The multipliers of a warm start, from the suffixes that IPOPT's executable reads."""
-        dual, lower, upper = (suffixes.get(name, {}) for name in ("dual", "ipopt_zL_in", "ipopt_zU_in"))
+        absent = pyo.ComponentMap()
+        dual, lower, upper = (suffixes.get(name, absent) for name in ("dual", "ipopt_zL_in", "ipopt_zU_in"))
         of_x = np.array([lower.get(group[0], 0.0) + upper.get(group[0], 0.0) for group in self.variables])
         of_g = np.array([dual.get(constraint, 0.0) for constraint in self.constraints])
         return -self._sense * of_x, -self._sense * of_g

@@ -33,7 +33,7 @@ class PyomoIpopt(OptSolver):
     """Solves any Pyomo NLP, and is used like Pyomo's `ipopt` and `ipopt_v2`.
 
     Args:
-        options: IPOPT's options. An HSL `linear_solver` is dropped where this IPOPT lacks it.
+        options: IPOPT's options. One that needs a routine of HSL is dropped where this IPOPT lacks that.
         writer_config: With `{"scale_model": False}`, `scaling_factor` suffixes count only under
             `nlp_scaling_method="user-scaling"`. Other entries concern files, and have no effect.
         backend: "cyipopt", "embedded", or "auto", which takes cyipopt when it is installed.

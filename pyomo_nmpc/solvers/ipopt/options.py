@@ -1,9 +1,11 @@
 """IPOPT's options, which both of its bindings get alike."""
 
 import contextlib
+import ctypes
 import functools
 import re
 import shlex
+import sys
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -39,7 +41,15 @@ WARM_START = {
     "warm_start_mult_bound_push": 1e-9,
 }
 _REAL = re.compile(r"tol$|factor$|push$|frac$|time$|^mu_|_val$|gradient$")
-_WHOLE = re.compile(r"iter$|iters$|level$|steps$|trigger$|percent$|_order$|^max_soc$|history$")
+_WHOLE = re.compile(
+    r"(iters?|iter_max|levels?|steps|trigger|percent|_order|max_soc|history|resets|skipping|variables|index|soc_method|nemin)$"
+    r"|(block_size|coarse_size|file_size|page|maxstore|amalgamation|flag|msglvl|fill|corrections)$|^mumps_.*scaling$"
+)
+_SCALING = "nlp_scaling_method"
+LIBRARIES = ("hsllib", "pardisolib")
+_HSL_LIBRARY = "libhsl." + {"win32": "dll", "darwin": "dylib"}.get(sys.platform, "so")
+_FRAGILE = ("ma77", "ma86", "ma97")  # IPOPT can crash after it has failed to load one of these
+_WITHOUT_RESULT = ("replace_bounds", "skip_finalize_solution_call")  # with these, no solution would come back
 _WRITING = ("output_file", "print_options_documentation")
 
 
@@ -48,13 +58,48 @@ def accepted(backend: str, options: Mapping[str, Any]) -> dict[str, Any]:
     given = dict(options)
     given = (in_file(name) if (name := given.pop("option_file_name", "")) else {}) | given
     typed = {name: _typed(name, value) for name, value in given.items()}
-    for name, value in typed.items():
-        if name not in _WRITING and not (isinstance(value, int | float | str) and _is_accepted(backend, name, value)):
-            raise DataError(
-                f"IPOPT ({backend}) does not accept the option {name}={value!r}. "
-                "Check its name and value against IPOPT's list of options."
-            )
+    if is_scaled_by_user(typed):
+        typed[_SCALING] = "none"  # IPOPT gets each problem with the user's factors in it
+    typed = {name: value for name, value in typed.items() if name not in _WITHOUT_RESULT}
+    tried = {name: value for name, value in typed.items() if name not in _WRITING}
+    if not are_accepted(backend, tried):  # together, as some need others
+        wrong = next(([name] for name, value in tried.items() if not are_accepted(backend, {name: value})), tried)
+        raise DataError(
+            f"IPOPT ({backend}) does not accept the option {' with '.join(f'{n}={tried[n]!r}' for n in wrong)}. "
+            "Check its name and value against IPOPT's list of options."
+        )
     return typed
+
+
+def are_accepted(backend: str, options: Mapping[str, Any]) -> bool:
+    """They must have the types that IPOPT wants."""
+    if not all(_may_be(name, value) for name, value in options.items()):
+        return False
+    if (solver := str(options.get("linear_solver")).lower()) in _FRAGILE and not _has_hsl(backend, solver, options):
+        return False
+    silent = tuple((name, value) for name, value in options.items() if name != "print_level")
+    return not silent or _passes_trial(backend, silent)
+
+
+def _has_hsl(backend: str, solver: str, options: Mapping[str, Any]) -> bool:
+    """In a library that IPOPT would load, or else linked in with the rest of HSL."""
+    library = {"hsllib": options["hsllib"]} if "hsllib" in options else {}
+    try:
+        return hasattr(ctypes.CDLL(str(library.get("hsllib", _HSL_LIBRARY))), f"{solver}_finalise_d")
+    except OSError:
+        return are_accepted(backend, {"linear_solver": "ma27"} | library)
+
+
+def _may_be(name: str, value: object) -> bool:
+    if name == "print_level":  # a trial would print
+        return isinstance(value, int) and 0 <= value <= 12
+    if isinstance(value, float):
+        return not _WHOLE.search(name)  # CasADi would cut off its fraction
+    return isinstance(value, int | str)
+
+
+def is_scaled_by_user(options: Mapping[str, Any]) -> bool:
+    return str(options.get(_SCALING)).strip().lower() == "user-scaling"
 
 
 def in_file(path: str) -> dict[str, str]:
@@ -74,7 +119,7 @@ def _typed(name: str, value: object) -> Any:
         return "yes" if value else "no"
     if (
         isinstance(value, str)
-        and name != "output_file"
+        and name not in ("output_file", *LIBRARIES)
         and re.fullmatch(r"[-+]?[\d.]+([eEdD][-+]?\d+)?", value.strip())
     ):
         with contextlib.suppress(ValueError):
@@ -91,14 +136,10 @@ def _trial(backend: str, options: dict[str, Any]) -> str:
     return binding.solve(one, one[:0], Limits(-one, one, -one, one), one, one, DEFAULTS | options).code
 
 
-@functools.lru_cache(maxsize=1024, typed=True)
-def _is_accepted(backend: str, name: str, value: float | str) -> bool:
-    if isinstance(value, float) and _WHOLE.search(name):  # CasADi would cut off its fraction
-        return False
+@functools.lru_cache(maxsize=1024)
+def _passes_trial(backend: str, options: tuple[tuple[str, Any], ...]) -> bool:
     try:
-        if name == "print_level":  # a trial would print
-            return isinstance(value, int) and 0 <= value <= 12
-        return _trial(backend, {name: value}) != STATUS[-12]
+        return _trial(backend, dict(options)) != STATUS[-12]
     except RuntimeError, TypeError:
         return False
 
