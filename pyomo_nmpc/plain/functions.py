@@ -18,8 +18,9 @@ from pyomo_nmpc.control.formulation.layout.grid import intervals_in
 from pyomo_nmpc.errors import DataError, ModelError
 from pyomo_nmpc.model.system import System
 from pyomo_nmpc.model.vocabulary import array
+from pyomo_nmpc.plain.checking import check_against_numbers
 from pyomo_nmpc.plain.choices import choose_collocation, choose_strategy
-from pyomo_nmpc.plain.tracing import Traced, linear_factors, terms, traced, untraced
+from pyomo_nmpc.plain.tracing import Traced, linear_factors, refusals_kept, terms, traced, untraced
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
 
@@ -120,14 +121,21 @@ def _call(
 ) -> Any:
     if not callable(function):
         raise DataError(f"{what} must be a function, not a {type(function).__name__}.")
+    variables = [list(vector) for vector in vectors]
     named = [{name: Traced(m.component(name)) for name in parameters}] if parameters else []
+    call = f"{what}({', '.join([*('y', 'u', 'du')[: len(vectors)], *['parameters'] * len(named)])})"
     try:
-        return function(*map(traced, vectors), *named)
-    except (TypeError, ValueError, LookupError) as error:
-        if isinstance(error.__cause__, ModelError):  # NumPy wraps what is raised while it fills an array
-            raise error.__cause__ from error
-        arguments = ", ".join([*("y", "u", "du")[: len(vectors)], *["parameters"] * len(named)])
-        raise ModelError(f"{what}({arguments}) has failed: {error!r}.") from error
+        with refusals_kept():
+            result = function(*map(traced, variables), *named)
+    except ModelError:
+        raise
+    except Exception as error:  # the user's code, or a library's that takes no symbols
+        raise ModelError(
+            f"{call} has failed: {error!r}. It is called with symbols of its own, so it may hold only arithmetic and "
+            "NumPy's elementary functions, and none of CasADi's or SciPy's."
+        ) from error
+    check_against_numbers(function, call, variables, {name: m.component(name) for name in parameters}, result)
+    return result
 
 
 def _add_equations(m: pyo.ConcreteModel, equations: Callable[..., Any], mask: Floats, parameters: list[str]) -> None:

@@ -1,5 +1,7 @@
 """Call a function that was written for NumPy arrays, and get Pyomo expressions."""
 
+import contextlib
+import contextvars
 import numbers
 import operator
 from collections.abc import Callable, Iterable, Iterator
@@ -12,6 +14,21 @@ from pyomo.core.expr.compare import compare_expressions
 
 from pyomo_nmpc.errors import ModelError
 
+_REFUSALS = contextvars.ContextVar[list[ModelError]]("refusals")
+
+
+@contextlib.contextmanager
+def refusals_kept() -> Iterator[None]:
+    """What a symbol refuses within the block is raised at its end, even if an `except` has swallowed it."""
+    with _REFUSALS.set(refusals := []):
+        try:
+            yield
+        except Exception:
+            if not refusals:
+                raise
+    if refusals:
+        raise refusals[0]
+
 
 class Traced:
     """A Pyomo expression with the methods that NumPy's functions look for on the members of an object array."""
@@ -22,11 +39,13 @@ class Traced:
         self.expression = expression
 
     def _refuse(self, *_: object) -> NoReturn:
-        raise ModelError(
+        refusal = ModelError(
             "The functions are called with symbols, so they cannot compare a variable or turn it into a float. "
-            "Use NumPy's functions in place of math's, np.zeros_like(y) in place of np.zeros(n), and abs or "
-            "np.tanh in place of if, min and max."
+            "Use NumPy's functions in place of math's and CasADi's, np.zeros_like(y) in place of np.zeros(n), and abs "
+            "or np.tanh in place of if, min and max."
         )
+        _REFUSALS.get([]).append(refusal)
+        raise refusal
 
     __float__ = __bool__ = __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _refuse
 

@@ -1,7 +1,9 @@
 import math
 
+import casadi as ca
 import numpy as np
 import pytest
+from scipy import special
 
 import pyomo_nmpc as nmpc
 from pyomo_nmpc.plain.choices import choose_strategy
@@ -112,3 +114,36 @@ def test_mistakes(change, message):
     good = {"equations": lambda y, u: u, "objective": lambda y, u, du: y[0] ** 2, "y0": [1], "u0": [0]}
     with pytest.raises(nmpc.NmpcError, match=message):
         nmpc.from_functions(sample_time=1, horizon=3, **good | change)
+
+
+def _swallows(y, u):
+    try:
+        return u - math.erf(y[0])
+    except:  # noqa: E722
+        return u
+
+
+def _hides_another_error(y, u):
+    try:
+        return u - special.erf(y)
+    except TypeError:
+        return u
+
+
+def _by_casadi(y, u):
+    x = ca.SX.sym("x")
+    return ca.Function("rate", [x], [-x])(y) + u
+
+
+@pytest.mark.parametrize(
+    ("equations", "message"),
+    [
+        (_swallows, "cannot compare a variable or turn it into a float"),
+        (_hides_another_error, "for numbers where it gives"),
+        (lambda y, u: u - y if y.dtype == float else u, "for numbers where it gives"),
+        (_by_casadi, "CasADi's"),
+    ],
+)
+def test_a_function_that_does_something_else_with_symbols_is_refused(equations, message):
+    with pytest.raises(nmpc.ModelError, match=message):
+        nmpc.from_functions(equations, lambda y, u, du: (y[0] - 1) ** 2, sample_time=1, horizon=3, y0=[0], u0=[0])

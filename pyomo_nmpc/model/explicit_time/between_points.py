@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.component import ComponentData
 from pyomo.core.expr.visitor import identify_mutable_parameters
@@ -13,9 +14,11 @@ from pyomo.core.expr.visitor import identify_mutable_parameters
 from pyomo_nmpc.errors import ModelError
 from pyomo_nmpc.model.components.internals import stored
 from pyomo_nmpc.model.components.inventory import Family, Inventory
+from pyomo_nmpc.model.dae import CLOCK
 from pyomo_nmpc.model.explicit_time.branch_tracing import Tracer, agrees, is_skipped
 from pyomo_nmpc.model.explicit_time.interior_time import Lookup, ProbeTime, TimeSelection
-from pyomo_nmpc.model.explicit_time.rule_calls import Rule
+from pyomo_nmpc.model.explicit_time.plain_calls import called, few_times, many_times
+from pyomo_nmpc.model.explicit_time.rule_calls import Rule, Wrap
 from pyomo_nmpc.model.explicit_time.stand_ins import from_library, rebound
 from pyomo_nmpc.model.explicit_time.symbolic_time import Path, SymbolicTime
 from pyomo_nmpc.model.expressions.graph import Graph
@@ -23,6 +26,10 @@ from pyomo_nmpc.model.expressions.translation import Relation, Translator, Unrea
 
 Leaf = Callable[[ComponentData], int]
 Courses = Sequence[tuple[Lookup, int]]  # the Params that a rule looks up and that vary, with their nodes
+Run = Callable[[Any, Wrap], Any]  # calls a rule at a time, after it has been wrapped
+Read = Callable[[Any], Relation | None]
+_BESIDE = 1e-12  # of a time: further than its rounding
+_FAR_TOLERANCE = 1e-6  # of a formula, at times far from the model's own
 
 
 class Context(Protocol):
@@ -102,6 +109,7 @@ class Rereader:
                 return None  # the rule no longer says what the component is
         courses = self._courses(probe, lambda: identify_mutable_parameters(data.expr), time)
         timed = probe.used or bool(courses) or inside != expected or self._computes(rule)
+        timed = timed or self._changes_later(rule, data, inside)
         return Probed(rule, inside, timed, courses, probe.singling, probe.counted)
 
     def _courses(self, probe: ProbeTime, symbolic: Callable[[], Any], time: float) -> Courses:
@@ -125,6 +133,15 @@ class Rereader:
             self._computing[id(rule.owner)] = path.computed
         return self._computing.get(id(rule.owner), False)
 
+    def _changes_later(self, rule: Rule, data: ComponentData, inside: Relation | None) -> bool:
+        """A rule may do more with a plain number than with anything that can watch it."""
+        for time in () if from_library(rule.function) else few_times(self._points):
+            with contextlib.suppress(Exception):  # it need not know these times
+                built = called(lambda when: rule.build(when, self._twins), self._points, time)
+                if self._read(self.translator, data, rule.pick(built)) != inside:
+                    return True
+        return False
+
     def with_clock(
         self, name: str, family: Family, probed: Probed, slices: Mapping[float, Relation | None]
     ) -> Relation | None:
@@ -132,8 +149,8 @@ class Rereader:
         rule = probed.rule
         data = max(family.items())[1]
 
-        def run(time: SymbolicTime) -> Any:
-            return rule.pick(rule.build(time, self._twins, self._rebound))
+        def run(time: Any, wrap: Wrap) -> Any:
+            return rule.pick(rule.build(time, self._twins, wrap))
 
         general = self._trace(name, run, probed.courses, functools.partial(self._read, self.translator, data))
         overruled = any(self._context.has_profile(lookup) for lookup, _ in probed.courses)
@@ -141,14 +158,12 @@ class Rereader:
             if particular is None:
                 same = general is None or time == self._points[-1] or is_skipped(self._graph, general, time)
             else:
-                same = general is not None and agrees(self._graph, general, particular, time, self._context.value)
+                same = self._agrees(general, particular, time)
             if not same:
                 raise Unreadable(f"at time {time:g} it is not what its rule gives for a time in general")
         return general
 
-    def formula(
-        self, lookup: Lookup, function: Callable[..., Any], read: Callable[[Any], Relation | None]
-    ) -> Relation | None:
+    def formula(self, lookup: Lookup, function: Callable[..., Any], read: Read) -> Relation | None:
         """What `read` makes of a function that gives a Param's or a Var's values or bounds, at a time in general.
 
         If the function knows only the model's own points, a LookupError is the cause of the refusal.
@@ -168,34 +183,57 @@ class Rereader:
         courses = self._courses(
             probe, lambda: (p for part in parts for p in identify_mutable_parameters(part)), self._points[-1]
         )
-        return self._trace(lookup.name, lambda time: self._rebound(function)(block, *lookup.at(time)), courses, read)
+        return self._trace(lookup.name, lambda time, wrap: wrap(function)(block, *lookup.at(time)), courses, read)
 
-    def _trace(
-        self, name: str, run: Callable[[SymbolicTime], Any], courses: Courses, read: Callable[[Any], Relation | None]
-    ) -> Relation | None:
+    def _trace(self, name: str, run: Run, courses: Courses, read: Read) -> Relation | None:
         def once(time: SymbolicTime) -> Relation | None:
             try:
-                with self._parameters_at(time, courses):
-                    result = run(time)
+                with self._parameters_as(courses, functools.partial(SymbolicTime, time.path)):
+                    result = run(time, self._rebound)
             except Unreadable, ModelError:
                 raise
             except Exception as error:  # the user's code, given what it was not written for
                 raise Unreadable(f"its rule cannot take time as a symbol ({error!r})") from error
+            time.path.check_refusals()
             return read(result)
 
         tracer = Tracer(self._graph, self._points, once)
         relation = tracer.relation()
         if tracer.instants:
             raise Unreadable("its rule tests time for equality, but an instant has no duration")
+        root = self._graph.symbol(CLOCK) if relation is None else relation.node
+        for time in many_times(self._graph, root, self._points):
+            if time < tracer.reach and not self._holds_at(time, relation, run, courses, read):
+                raise Unreadable(f"at time {time:g} its rule gives something else for a number than for a symbol")
         if math.isfinite(tracer.reach):
             self._context.note(
                 f"What '{name}' looks up by time is followed up to the time {tracer.reach:.3g}, and then holds."
             )
         return relation
 
+    def _holds_at(self, time: float, general: Relation | None, run: Run, courses: Courses, read: Read) -> bool:
+        graph = self._graph
+        try:
+            with self._parameters_as(courses, lambda node: graph.function([node], CLOCK)(np.array([time])).item()):
+                result = called(lambda when: run(when, lambda function: function), self._points, time)
+            particular = read(result)
+        except Exception:  # it need not know this time, as past the end of a list
+            return True
+        if particular is None:  # the plant goes on where the model's horizon ends
+            return general is None or time > self._points[-1] or is_skipped(graph, general, time)
+        return self._agrees(general, particular, time, _FAR_TOLERANCE)
+
+    def _agrees(self, general: Relation | None, particular: Relation, time: float, tolerance: float = 1e-8) -> bool:
+        """On a jump, rounding may put the formula on the other side: 1 % 0.1 is just below 0.1."""
+        beside = _BESIDE * max(abs(time), time - self._points[0])
+        return general is not None and any(
+            agrees(self._graph, general, particular, when, self._context.value, tolerance)
+            for when in (time, time - beside, time + beside)
+        )
+
     @contextlib.contextmanager
-    def _parameters_at(self, time: SymbolicTime, courses: Courses) -> Iterator[None]:
-        """Let Params give their functions of time, for as long as a rule runs."""
+    def _parameters_as(self, courses: Courses, value: Callable[[int], object]) -> Iterator[None]:
+        """Let Params give this value of their functions of time, for as long as a rule runs."""
         with contextlib.ExitStack() as restore:
             for lookup, node in courses:
                 data = stored(lookup.component)
@@ -204,5 +242,5 @@ class Rereader:
                     restore.callback(data.__setitem__, key, data[key])
                 else:
                     restore.callback(data.pop, key)
-                data[key] = SymbolicTime(time.path, node)
+                data[key] = value(node)
             yield

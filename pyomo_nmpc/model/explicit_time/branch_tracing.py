@@ -99,8 +99,15 @@ class Tracer:
         return stepped(self._graph, node, [index - 0.5 for index, _ in found[1:]], [result for _, result in found])
 
 
-def agrees(graph: Graph, general: Relation, particular: Relation, time: float, value: Callable[[str], float]) -> bool:
-    """Whether a relation with a clock is, at `time`, the one that the model has there: tried at two points."""
+def agrees(
+    graph: Graph,
+    general: Relation,
+    particular: Relation,
+    time: float,
+    value: Callable[[str], float],
+    tolerance: float,
+) -> bool:
+    """Whether a relation with a clock is this particular one at `time`, wherever that has a value."""
     if general.when is not None and not graph.function([general.when], CLOCK)(np.array([time])).item():
         return False
     for spread in (1e-3, 0.3):
@@ -112,7 +119,7 @@ def agrees(graph: Graph, general: Relation, particular: Relation, time: float, v
         emit = Emitter(graph, sample)
         ours, theirs = (_slacks(float(emit(relation.node)), relation) for relation in (general, particular))
         for a, b in zip(ours, theirs, strict=True):
-            if not (math.isclose(a, b, rel_tol=1e-8, abs_tol=1e-12) or (math.isnan(a) and math.isnan(b))):
+            if not (math.isclose(a, b, rel_tol=tolerance, abs_tol=1e-4 * tolerance) or math.isnan(b)):
                 return False
     return True
 

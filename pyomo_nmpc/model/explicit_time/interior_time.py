@@ -17,6 +17,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import RegisterNumericType
 from pyomo.core.base.component import ComponentData
+from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.set import FiniteSetData
 from pyomo.dae import ContinuousSet
 
@@ -39,32 +40,38 @@ def _builds_an_expression(frame: FrameType) -> bool:
     return bool(frame.f_globals.get("__name__", "").startswith("pyomo.core.expr."))
 
 
+def _takes_a_member(frame: FrameType) -> bool:
+    return frame.f_code is IndexedComponent.__getitem__.__code__
+
+
 class ProbeTime(float):
     """Records whether a rule computes with time, what it looks up by it, and whether it asks for a neighbour."""
 
     __array_priority__ = 1000  # a time point from NumPy then leaves the comparison to this class
 
-    def __new__(cls, points: list[float]) -> ProbeTime:
+    def __new__(cls, points: list[float], time: float | None = None) -> ProbeTime:
         # The fraction is irrational, so that no periodic function has its end values there.
-        return super().__new__(cls, points[0] + 0.6180339887498949 * (points[1] - points[0]))
+        return super().__new__(cls, points[0] + 0.6180339887498949 * (points[1] - points[0]) if time is None else time)
 
-    def __init__(self, points: list[float]) -> None:
+    def __init__(self, points: list[float], time: float | None = None) -> None:
         self.first = points[0]
         self.anchor = points[-1]
         self.used = self.counted = False
         self.singling: TimeSelection | None = None
-        self._parameters: dict[tuple[int, str], tuple[pyo.Param, Any]] = {}
+        self.searched = False  # whether Pyomo has done more with it than to take a member by its index
+        self._members: dict[tuple[int, str], tuple[IndexedComponent, Any]] = {}
 
     def __hash__(self) -> int:
         caller = sys._getframe(1)
         owner = caller.f_locals.get("self")
         if _builds_an_expression(caller):
             return float.__hash__(self)
+        self.searched |= is_pyomos(caller) and not _takes_a_member(caller)
         if not is_pyomos(caller):
             asks = dis.opname[caller.f_code.co_code[caller.f_lasti]] == "CONTAINS_OP"
             self.singling = self.singling or (TimeSelection.MEMBER if asks else TimeSelection.KEY)
-        elif isinstance(owner, pyo.Param) and "index" in caller.f_locals:
-            self._parameters[id(owner), repr(caller.f_locals["index"])] = (owner, caller.f_locals["index"])
+        elif (isinstance(owner, pyo.Param) and "index" in caller.f_locals) or _takes_a_member(caller):
+            self._members[id(owner), repr(caller.f_locals["index"])] = (owner, caller.f_locals["index"])
         elif isinstance(owner, ContinuousSet):
             self.counted |= caller.f_code.co_name == "ord"
         elif isinstance(owner, FiniteSetData) and caller.f_code.co_name == "get":
@@ -75,6 +82,7 @@ class ProbeTime(float):
         if _builds_an_expression(caller := sys._getframe(1)):
             return float.__eq__(self, other) is True
         if is_pyomos(caller):
+            self.searched |= not _takes_a_member(caller)
             return other is self or bool(other == self.anchor)
         if isinstance(other, numbers.Real) and other is not self and other not in (self.first, self.anchor):
             self.singling = self.singling or TimeSelection.INSTANT
@@ -83,12 +91,13 @@ class ProbeTime(float):
     def __ne__(self, other: object) -> bool:
         return self.__eq__(other) is not True
 
-    def lookups(self) -> Iterator[Lookup]:
-        """The members of Params that were asked for by this time."""
-        for parameter, index in list(self._parameters.values()):
+    def lookups(self, kind: type = pyo.Param) -> Iterator[Lookup]:
+        """The members of such components that were asked for by this time."""
+        for component, index in list(self._members.values()):
             index = as_tuple(index)
-            if (position := next((i for i, item in enumerate(index) if item is self), None)) is not None:
-                yield Lookup(parameter, index[:position], index[position + 1 :])
+            position = next((i for i, item in enumerate(index) if item is self), None)
+            if position is not None and isinstance(component, kind):
+                yield Lookup(component, index[:position], index[position + 1 :])
 
 
 RegisterNumericType(ProbeTime)  # or Pyomo warns when it meets one

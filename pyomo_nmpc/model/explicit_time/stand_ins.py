@@ -13,11 +13,9 @@ from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_nmpc.model.components.internals import called_in
 from pyomo_nmpc.model.explicit_time import interpolators
-from pyomo_nmpc.model.explicit_time.symbolic_time import SymbolicTime
+from pyomo_nmpc.model.explicit_time.symbolic_time import SymbolicTime, is_library
 from pyomo_nmpc.model.expressions.translation import FUNCTIONS
 from pyomo_nmpc.model.tables.interpolate import TableFunction, interpolate
-
-_LIBRARIES = ("pyomo", "numpy", "scipy", "pandas", "idaes")
 
 
 def _elementary(name: str, original: Callable[..., Any]) -> Callable[..., Any]:
@@ -70,6 +68,22 @@ _STAND_INS[id(pyo.value)] = lambda item, exception=True: (
 _BUILT_IN = {"float": _conversion(float, lambda time: time), "int": _conversion(int, math.trunc)}
 
 
+def _type(*arguments: Any, **options: Any) -> Any:
+    """As a rebound function sees types: time is a float, and `float` and `int` are their stand-ins."""
+    kind = type(*arguments, **options)
+    return {SymbolicTime: _BUILT_IN["float"], float: _BUILT_IN["float"], int: _BUILT_IN["int"]}.get(kind, kind)
+
+
+def _isinstance(item: object, kinds: Any) -> bool:
+    kinds = type if kinds is _type else kinds
+    return isinstance(item, kinds) or (isinstance(item, SymbolicTime) and isinstance(0.5, kinds))
+
+
+_STAND_INS[id(np.isscalar)] = lambda item: isinstance(item, SymbolicTime) or np.isscalar(item)
+_ASKING_FOR_TYPES = {"type": _type, "isinstance": _isinstance}
+_STAND_INS |= {id(function): function for function in _ASKING_FOR_TYPES.values()}  # they need the originals
+
+
 def _interpolator(original: Any) -> Callable[..., Any]:
     curve = functools.cache(lambda: interpolators.curve_of(original))
 
@@ -97,7 +111,7 @@ class _Module:
 
 
 def from_library(function: object) -> bool:
-    return (getattr(function, "__module__", None) or "").partition(".")[0] in _LIBRARIES
+    return is_library(getattr(function, "__module__", None))
 
 
 def rebound(item: Any, done: dict[int, Any] | None = None) -> Any:
@@ -121,7 +135,7 @@ def rebound(item: Any, done: dict[int, Any] | None = None) -> Any:
         return functools.partial(rebound(item.func, done), *rebound(item.args, done), **rebound(item.keywords, done))
     if not isinstance(item, types.FunctionType) or from_library(item):
         return item
-    scope = _BUILT_IN | item.__globals__
+    scope = _BUILT_IN | _ASKING_FOR_TYPES | item.__globals__
     cells = tuple(types.CellType() for _ in item.__closure__ or ())
     done[id(item)] = copy = types.FunctionType(item.__code__, scope, item.__name__, None, cells)
     copy.__defaults__ = tuple(rebound(value, done) for value in item.__defaults__ or ())

@@ -6,7 +6,7 @@ import sys
 import traceback
 from collections.abc import Callable
 from types import FrameType
-from typing import Any
+from typing import Any, NoReturn
 
 import casadi as ca
 import numpy as np
@@ -20,6 +20,15 @@ from pyomo_nmpc.model.expressions.translation import OtherTime, Unreadable
 _KEEP_WHOLE = (ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_NEG, ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)
 _MAKE_WHOLE = (ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN, ca.OP_EQ, ca.OP_LT, ca.OP_LE)
 _FINE = 4  # decimals; rounding to so many only removes the noise from a time point
+_LIBRARIES = ("pyomo", "numpy", "scipy", "pandas", "idaes")
+_OTHER_TIME = (
+    "its rule asks for a component at another time than its own. If that is a dead time, leave it out, and give System "
+    "delays="
+)
+
+
+def is_library(module: str | None) -> bool:
+    return (module or "").partition(".")[0] in _LIBRARIES
 
 
 def is_pyomos(frame: FrameType) -> bool:
@@ -41,6 +50,20 @@ class Path:
         self.computed = False  # whether time was more than an index of the model's components
         self.instants = False  # whether something that follows from time was tested for equality
         self.time = SymbolicTime(self, graph.symbol(CLOCK))
+        self._refusals: list[Unreadable] = []
+
+    def refuse(self, reason: Unreadable) -> NoReturn:
+        self.computed = True
+        self._refusals.append(reason)
+        raise reason
+
+    def check_refusals(self) -> None:
+        """Raise one again that an `except` of the user's has swallowed. Pyomo and NumPy may try what time can do."""
+        for reason in self._refusals:
+            last = reason.__traceback__  # the frame at which it has stopped
+            module = None if last is None else last.tb_frame.f_globals.get("__name__")
+            if module != __name__ and not is_library(module):
+                raise reason
 
     def decide(self, condition: int) -> bool:
         return bool(self._choose(condition, lambda: 1))
@@ -101,7 +124,7 @@ class SymbolicTime(NumericValue):
         self.path.computed = True
         if self.whole:
             return self.path.index(self.node)
-        raise Unreadable("its rule needs time as a plain number")
+        self.path.refuse(Unreadable("its rule needs time as a plain number"))
 
     def __float__(self) -> float:
         return float(self())
@@ -117,10 +140,7 @@ class SymbolicTime(NumericValue):
 
     def __hash__(self) -> int:
         if not self.whole and self is not self.path.time and sys._getframe(1).f_code.co_name == "__getitem__":
-            raise OtherTime(
-                "its rule asks for a component at another time than its own. If that is a dead time, leave it out, and "
-                "give System delays="
-            )
+            self.path.refuse(OtherTime(_OTHER_TIME))
         return hash(self.path.index(self.node) if self.whole else self.path.points[-1])
 
     def __eq__(self, other: object) -> Any:
@@ -187,7 +207,12 @@ class SymbolicTime(NumericValue):
         if function in (np.equal, np.not_equal) and all(np.ndim(item) == 0 for item in operands if item is not self):
             result = self.equals(next((item for item in operands if item is not self), self), sys._getframe(1))
             return result if function is np.equal else result is not True
-        return NotImplemented if method != "__call__" or options else numpy_functions.ufunc(self, function, operands)
+        is_plain = method == "__call__" and not options
+        if (
+            result := numpy_functions.ufunc(self, function, operands) if is_plain else NotImplemented
+        ) is NotImplemented:
+            self.path.refuse(Unreadable(f"its rule gives time to '{function.__name__}', which cannot take a symbol"))
+        return result
 
     def __array_function__(self, function: Any, _types: object, arguments: Any, options: Any) -> Any:
         return numpy_functions.array_function(function, arguments, options)
