@@ -2,16 +2,15 @@
 
 from collections.abc import Iterable
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mhe.filters.transition import Transition
 from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
 from mhe.running.kalman_filter import Filter
 from pyomo_nmpc import Bound, PathConstraint, System
 from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, interruptible, shown_as
-from pyomo_nmpc.toolkit.simulation import Flow
 lazy from mhe.running.exporting import described  # with it comes Numba
 lazy from pyomo_nmpc.toolkit.export import KalmanFilter
 
@@ -45,7 +44,7 @@ class EKF(Filter):
             and the last estimate is corrected instead.
     """
 
-    __slots__ = ("_acting", "_flow")
+    __slots__ = ("_transition",)
     _TAG = "EKF"
 
     @shown_as("building the estimator")
@@ -84,8 +83,7 @@ class EKF(Filter):
             loss=loss,
             screening=screening,
         )
-        self._acting = np.append(problem.unknowns[: len(problem.declared)], problem.sampled.acting)
-        self._flow = Flow(problem.sampled.dae, problem.sample_time, self._acting)
+        self._transition = Transition(problem)
         super().__init__(problem, max_delay, time_limit)
 
     def _for_export(self) -> KalmanFilter:
@@ -96,18 +94,4 @@ class EKF(Filter):
         )
 
     def _propagate(self, point: Floats, root: Floats, share: float) -> tuple[Floats, Floats]:
-        problem = self._problem
-        sampled = self._problem.sampled
-        point = point.copy()
-        spread = np.zeros((point.size, root.shape[1]))  # the root, with a row for each entry of the point
-        spread[problem.unknowns] = root
-        for leg in sampled.legs:
-            spread[leg.arrive] = spread[leg.sources]
-            for part in sampled.stretches(point, leg, share):
-                point[:], transition = self._flow(point.copy(), deadline=self._stopwatch.deadline, share=part)
-                spread[problem.dae.layout.states] = transition @ spread[self._acting]
-            if leg.recorded is not None:
-                slopes = problem.tuned.derivative(point, leg.recorded.jacobian(point), self._acting)
-                point[leg.record] = leg.recorded(point)
-                spread[leg.record] = slopes @ spread[self._acting]
-        return point[sampled.source], spread[sampled.source[problem.unknowns]]
+        return self._transition(point, root, share, self._stopwatch.deadline)

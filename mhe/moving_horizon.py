@@ -374,7 +374,7 @@ class MHE(BaseEstimator):
                 if not attempt:
                     return failure
                 break
-            if not self._converges or window.reweight():
+            if not self._converges or all([window.reweight(), window.follow_bridges(self._stopwatch.deadline)]):
                 break
         if self._converges:
             window.relinearize()

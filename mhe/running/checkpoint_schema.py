@@ -41,8 +41,8 @@ _RECORDS = (
     record(
         "Sample",
         Sample,
-        "noise readings weights insistent integrated limited share between row held given motion sensors prior "
-        "posterior correction",
+        "noise readings weights insistent integrated limited share between bridged row held given motion sensors "
+        "prior posterior correction",
     ),
 )
 

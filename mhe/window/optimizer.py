@@ -74,13 +74,10 @@ class Optimizer:
                 noise = sample.noise
                 root = square_root.triangular(sample.noise)
             shown = readings if sample is active[-1] else sample.readings
-            parameters.append(stages.parameters(sample.known, sample.row, mean, root, shown, sample_weights))
+            parameters.append(stages.parameters(sample, mean, root, shown, sample_weights))
         parameters[-1][stages.newest_switch] = 1.0
-        known = first.known
         rest = first.row[stages.unknowns] * stages.scale
-        idle = [stages.parameters(known, first.row, rest, none, readings, 0 * weights[0])] * (
-            horizon.length - len(active)
-        )
+        idle = [stages.parameters(first, rest, none, readings, 0 * weights[0])] * (horizon.length - len(active))
         horizon.parameters = np.array(idle + parameters)
         for table, limits, off in zip(
             (horizon.lower, horizon.upper, horizon.penalty), self._limits, (-np.inf, np.inf, 0.0), strict=True

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from mhe import losses
 from mhe.filters import square_root
 from mhe.filters.span import Piece
+from mhe.filters.transition import Transition
 from mhe.formulation.domain import OVERSHOOT
 from mhe.formulation.problem import EstimationProblem
 from mhe.window import smoother
@@ -28,6 +30,7 @@ _NEWTON = NewtonOptions(
 # A full step overshoots an exponential by more than all later ones can take back.
 _CAUTIOUS_NEWTON = _NEWTON._replace(max_step=0.15)
 _TOLERANCE = 1e-8  # scaled, of the limits
+_BRIDGE_REACH = 1e-5  # scaled: how far the start of a bridged interval may move before it is integrated again
 
 
 class Window:
@@ -35,6 +38,9 @@ class Window:
 
     The arrival cost is the prior of the window's first sample. It follows from the samples before that one
     alone, by a Kalman filter on the last linearization that each had, so no measurement counts twice.
+
+    The stages' mesh is fixed, and would step over a pulse. An interval that has one is *bridged*: the integrator's
+    result and its slopes take the place of the stage's, and follow the estimate of its start.
     """
 
     def __init__(self, problem: EstimationProblem, stages: WindowStages, length: int) -> None:
@@ -50,6 +56,7 @@ class Window:
         self._sound = problem.prior  # the last start whose interval could be solved
         self.samples: list[Sample] = []
         self.prediction = np.zeros(0)  # the newest row before its measurement
+        self._transition = Transition(problem) if problem.sampled.stops else None
 
     @functools.cached_property
     def _integrate(self) -> Integrator:
@@ -94,6 +101,7 @@ class Window:
         end = start.copy() if first else piece.end(problem.sampled.at_rest(start, piece.share))
         noise = np.zeros((problem.unknowns.size, 0))
         sample = Sample(noise, nothing * np.nan, nothing, nothing > 0, integrated=not first, share=piece.share)
+        self.follow_bridges(deadline)
         self.samples.append(sample)
         try:
             self._predict(sample, start, end, deadline)
@@ -118,10 +126,13 @@ class Window:
         """Solve the newest stage from rest, or failing that from where the integrator ends."""
         stages = self._stages
         given = self._problem.dae.layout.given
-        sample.row = stages.resting_row(start, start, end)
         sample.held = start[given]
         sample.given = end[given]
-        if (failure := self._newton(sample, _NEWTON)) is not None:
+        sample.bridged = self._problem.sampled.is_cut(start, sample.share)
+        if sample.bridged and sample.integrated:
+            end = self._bridge(sample, start, deadline)
+        sample.row = stages.resting_row(start, start, end)
+        if (failure := self._newton(sample, _NEWTON)) is not None and not sample.bridged:
             reached = self._integrate(start, deadline=deadline, stretch=sample.share)[-1]
             sample.row = stages.resting_row(start, reached, reached if sample.integrated else end)
             failure = self._newton(sample, _CAUTIOUS_NEWTON)
@@ -129,6 +140,27 @@ class Window:
             at = "" if failure.equation is None else f" at '{stages.equation_names[failure.equation]}'"
             raise SolveError(f"The discretized equations have no solution: {failure.reason}{at}.")
         self._problem.domain.check(stages.point(self.prediction, sample.given), OVERSHOOT)
+
+    def _bridge(self, sample: Sample, start: Floats, deadline: float) -> Floats:
+        """Give the sample its motion from this point, and return the point at its end."""
+        assert self._transition is not None
+        unknowns = self._problem.unknowns
+        end, slopes = self._transition(start, np.eye(unknowns.size), sample.share, deadline)
+        sample.motion = Affine(start[unknowns], end[unknowns], slopes)
+        return end
+
+    def follow_bridges(self, deadline: float) -> bool:
+        """Integrate the bridged intervals from the present rows; True if none had to be."""
+        stages = self._stages
+        done = True
+        for before, sample in itertools.pairwise(self.active if self._transition else ()):
+            if sample.bridged:
+                moved = before.row[stages.unknowns] - sample.motion.at / stages.scale
+                if np.abs(moved).max() > _BRIDGE_REACH:
+                    with contextlib.suppress(SolveError):  # the last motion stays
+                        self._bridge(sample, stages.point(before.row, sample.held), deadline)
+                        done = False
+        return done
 
     def cut(self) -> None:
         """Let the window start at the newest sample. Those before it still count, through its prior."""
@@ -189,7 +221,7 @@ class Window:
             return failure
         stages = self._stages
         moves = np.zeros((self.length, stages.size, 1))
-        if sample.integrated:
+        if sample.integrated and not sample.bridged:
             end = (row + self._sweep(moves)[-1, : row.size, 0])[stages.end]
             moves[-1, :, 0] = end - row[stages.unknowns]
         return self._sweep(moves)[-1, : row.size, 0]
@@ -238,7 +270,7 @@ class Window:
             slopes = stage_nodes[:, :size] / scale
             constants = stage_nodes[:, size]
             sample.sensors = Affine(row[stages.unknowns] * scale, constants[size:].copy(), slopes[size:])
-            if sample.integrated:
+            if sample.integrated and not sample.bridged:
                 end = (row[stages.end] + constants[:size]) * scale
                 sample.motion = Affine(row[:size] * scale, end, scale[:, None] * slopes[:size])
 

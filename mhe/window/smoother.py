@@ -16,6 +16,8 @@ from mhe.filters import square_root
 from mhe.formulation.problem import EstimationProblem
 from pyomo_nmpc.toolkit.basics import Flags, Floats
 
+_IDLE_SHARE = 1e-3  # of a sample: an interval that only fills its stage ends before a pulse can throw it off
+
 
 class Affine(NamedTuple):
     at: Floats
@@ -43,6 +45,7 @@ class Sample:
     limited: bool = True  # not once its solve has failed: a limit that it cannot keep would fail every later one
     share: float = 1.0  # the interval's length, in samples
     between: bool = False  # it only ends a piece of a step
+    bridged: bool = False  # a jump or a pulse lies within the interval, so `motion` comes from the integrator
     row: Floats = field(init=False)
     held: Floats = field(init=False)  # the given part of the point at the interval's start
     given: Floats = field(init=False)  # and at the sample
@@ -55,7 +58,7 @@ class Sample:
     @property
     def known(self) -> Floats:
         """The parameters of its open stage."""
-        return np.concatenate([self.held, self.given, [self.share]])
+        return np.concatenate([self.held, self.given, [_IDLE_SHARE if self.bridged else self.share]])
 
     def predict(self, before: Belief) -> None:
         root = square_root.with_noise(self.motion.slopes @ before.root, self.noise)

@@ -4,13 +4,15 @@
 
 The controls e are standard normal, so a covariance may be singular. In the window's first stage a switch puts the
 arrival cost's mean in place of the interval's end, and S is its root. While the window grows, the stages before
-that one are switched off in the same way. The newest measurement is embedded in the entering state.
+that one are switched off in the same way. The newest measurement is embedded in the entering state. In a bridged
+interval the same switch puts an affine function of x_{k-1} there.
 """
 
 import casadi as ca
 import numpy as np
 
 from mhe.formulation.problem import EstimationProblem
+from mhe.window.smoother import Sample
 from pyomo_nmpc.toolkit.basics import Floats, Indices, indices
 from pyomo_nmpc.toolkit.equations import column, equation_scales, nonzeros, take
 from pyomo_nmpc.toolkit.optimization import Interval, Stage, Transcription, chained, transcribe
@@ -33,6 +35,7 @@ class WindowStages:
         self.sampled = np.append(problem.unknowns, dae.layout.dependent)  # the entries of a point that a row has
         self.sample = slice(self.size, self.size + self.sampled.size)
         self.unknowns = slice(self.size, 2 * self.size)
+        self._no_slopes = np.zeros(self.size**2 if problem.sampled.stops else 0)
         self._start = ca.SX.sym("s", self.size)
         self._sample = ca.SX.sym("x", self.sampled.size)
         self._known = ca.SX.sym(
@@ -129,13 +132,16 @@ class WindowStages:
         readings = ca.SX.sym("readings", noise.size)
         weights = ca.SX.sym("root_of_weights", noise.size)
         root = ca.SX.sym("root", ca.Sparsity.lower(size))
+        slopes = ca.SX.sym("slopes", size, size) if self._problem.sampled.stops else ca.SX(size, size)
         start = linked * self._start + (1 - linked) * anchor
         interval, equations, shown, constraints = self._parts(start)
         end = take(ca.vertcat(start, self._sample, interval.variables), self.end)
         jump = take(self._sample, slice(0, size)) - linked * end - (1 - linked) * mean - ca.mtimes(root, controls)
+        jump -= ca.mtimes(slopes, self._start - anchor)
         states = size + noise.size
         variables = ca.vertcat(self._start, newest, controls, self._sample, interval.variables)
-        parameters = ca.vertcat(self._known, linked, is_newest, anchor, mean, readings, weights, nonzeros(root))
+        matrices = ca.vertcat(nonzeros(root), nonzeros(slopes))
+        parameters = ca.vertcat(self._known, linked, is_newest, anchor, mean, readings, weights, matrices)
         return Stage(
             variables=variables,
             parameters=parameters,
@@ -149,13 +155,19 @@ class WindowStages:
         )
 
     def parameters(
-        self, known: Floats, row: Floats, mean: Floats | None, root: Floats, readings: Floats, weights: Floats
+        self, sample: Sample, mean: Floats | None, root: Floats, readings: Floats, weights: Floats
     ) -> Floats:
         """Those of a closed stage that is not the newest. With a `mean` it is cut off from the stage before."""
+        anchor = sample.row[: self.size]
         scaled = (root / self.scale[:, None]).T[np.triu_indices(self.size)]
+        slopes = self._no_slopes
+        if mean is None and sample.bridged:
+            mean = sample.motion(anchor * self.scale)
+            slopes = (sample.motion.slopes * self.scale / self.scale[:, None]).T.ravel()
+        switches = [mean is None, 0]
         centre = np.zeros(self.size) if mean is None else mean / self.scale
         used = np.where(weights > 0, readings, 0.0)
-        return np.concatenate([known, [mean is None, 0], row[: self.size], centre, used, np.sqrt(weights), scaled])
+        return np.concatenate([sample.known, switches, anchor, centre, used, np.sqrt(weights), scaled, slopes])
 
     @property
     def newest_switch(self) -> int:

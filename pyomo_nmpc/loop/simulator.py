@@ -1,6 +1,7 @@
 """`Simulator`: a System as the plant."""
 
-from collections.abc import Collection, Mapping, Sequence
+import functools
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyomo_nmpc.control.move import Move
 from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, SolveError
 from pyomo_nmpc.model.dae import Dae
+from pyomo_nmpc.model.pulses.stops import Stops
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.tables.switches import rounding_margin
 from pyomo_nmpc.model.timing.lines import Lines
@@ -25,6 +27,7 @@ from pyomo_nmpc.transcription.simulation.state_switching import SwitchingIntegra
 from pyomo_nmpc.waiting import shown_as
 
 Pieces = Sequence[tuple[float, Values | Move | None]]  # shares of a sample, and the inputs over each
+_Follow = Callable[[Floats, float, float], Floats]  # takes a point from a time on through a share of the sample
 _MOST_STEPS = 1e8  # of the integrator, in one sample
 
 
@@ -98,8 +101,9 @@ class Simulator(Copyable):
             dae = with_values(dae, {name: arriving(dae, name, delays[name]) for name in following}, delays.values())
         if reduction is not None and reduction.index > 1 and reduction.varying:
             options = {"most_steps": _MOST_STEPS, "method": self._method}
-            return _Integrator(dae, SwitchingIntegrator(dae, reduction, self._sample_time, self._tolerance, **options))
-        return _Integrator(dae, self._over_a_sample(dae, 0))
+            switching = SwitchingIntegrator(dae, reduction, self._sample_time, self._tolerance, **options)
+            return _Integrator(dae, switching, Stops(dae))
+        return _Integrator(dae, self._over_a_sample(dae, 0), Stops(dae))
 
     def _over_a_sample(self, dae: Dae, degree: int) -> Integrator:
         times = np.array([self._sample_time])
@@ -277,10 +281,8 @@ class Simulator(Copyable):
             point[held] = [move for first, move in moves if first < (start + end) / 2][-1][held]
             for name, steps in arrivals.items():
                 point[dae.position[name]] = value_at(steps, start)
-            if profile is None:
-                point = integrator.advance(point, self.time + start * length, end - start, length)
-            else:
-                point = self._follow(integrator.dae, point, profile, start, end)
+            follow = None if profile is None else functools.partial(self._follow, integrator.dae, profile)
+            point = integrator.advance(point, self.time + start * length, end - start, length, follow)
             if following:
                 for name, schedule in following.items():
                     time = max(self.time + end * length - self._core.delays.get(name, 0.0), dae.start_time)
@@ -294,40 +296,45 @@ class Simulator(Copyable):
         """This sample of a schedule, as it stays in the history."""
         now = self.time
         length = self._sample_time
-        parts = stretches([(time - now) / length for time in self._core.dae.switches.between(now, now + length)])
+        parts = stretches([(time - now) / length for time in schedule.stops(now, now + length)])
         return tuple((start, schedule.mean(now + start * length, now + end * length)) for start, end in parts)
 
-    def _follow(self, dae: Dae, point: Floats, move: Move, start: float, end: float) -> Floats:
-        """Polynomial inputs, between these shares of the sample."""
+    def _follow(self, dae: Dae, move: Move, point: Floats, time: float, share: float) -> Floats:
+        """Polynomial inputs, over a share of the sample from this time on."""
         assert move.profile is not None
         profile = np.tile(point[dae.layout.inputs], (len(move.profile), 1))
         profile[:, [self._system.inputs.index(name) for name in move.inputs.index]] = move.profile
         if (degree := len(profile) - 1) not in self._followers:
             self._followers[degree] = self._over_a_sample(dae, degree)
-        if end - start < 1:
+        if share < 1:
+            start = (time - self.time) / self._sample_time
             basis = BPoly(np.eye(degree + 1)[:, None], [0, 1])
             nodes = np.linspace(0, 1, degree + 1)
-            profile = np.linalg.solve(basis(nodes), basis(start + (end - start) * nodes) @ profile)
-        return self._followers[degree](point, profile, stretch=end - start)[-1]
+            profile = np.linalg.solve(basis(nodes), basis(start + share * nodes) @ profile)
+        return self._followers[degree](point, profile, stretch=share)[-1]
 
 
 class _Integrator(NamedTuple):
     dae: Dae  # with the schedules that are followed
     integrate: Integrator | SwitchingIntegrator
+    stops: Stops
 
-    def advance(self, point: Floats, start: float, share: float, length: float) -> Floats:
-        """Over a share of the sample. It stops just short of each time at which the equations switch."""
+    def advance(self, point: Floats, start: float, share: float, length: float, follow: _Follow | None) -> Floats:
+        """Over a share of the sample. It halts just short of each of the stops."""
         clock = self.dae.layout.clock
         margin = rounding_margin(start, length)
-        parts = self.dae.switches.stretches(start, share * length, margin)
+        parts = self.stops.stretches(point, start, share * length, length, margin)
         point[clock] = start + margin  # IDAS cannot start on a jump
         if parts is None:
-            return self.integrate(point, stretch=share)[-1]
+            return self._over(point, start, share, follow)
         for first, duration in parts:
             point[clock] = first
-            point = self.integrate(point, stretch=duration / length)[-1]
+            point = self._over(point, first, duration / length, follow)
         point[clock] = start + share * length
         return self.dae.consistent(point)
+
+    def _over(self, point: Floats, time: float, share: float, follow: _Follow | None) -> Floats:
+        return self.integrate(point, stretch=share)[-1] if follow is None else follow(point, time, share)
 
 
 def schedules_of(plant: Simulator) -> Collection[str]:

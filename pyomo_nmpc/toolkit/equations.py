@@ -8,6 +8,7 @@ from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.dae import Dae, Inequality
 from pyomo_nmpc.model.domain_edges import Depths, continued
 from pyomo_nmpc.model.linear import total_derivative
+from pyomo_nmpc.model.pulses.stops import Stops
 from pyomo_nmpc.model.revised import revised
 from pyomo_nmpc.model.scaling import equation_scales, expression_scale
 from pyomo_nmpc.model.system import core_of
@@ -27,6 +28,7 @@ __all__ = [
     "InitialConditions",
     "ModelSchedule",
     "SampledModel",
+    "Stops",
     "Vocabulary",
     "arriving",
     "column",

@@ -1,4 +1,4 @@
-"""The elements of all experiments. One ends at each reading, at each change that arrives, and at each knot.
+"""The elements of all experiments. One ends at each reading, at each change that arrives, at each stop and knot.
 
 Those times move with the dead times. Where two meet that move differently, an element of no length stands between them,
 so the slopes in the dead times are exact on one side even there.
@@ -88,7 +88,7 @@ def _elements(problem: FitProblem, number: int, values: Floats, knots: Floats) -
         _Events((times := signal.times + delays.get(name, 0.0))[times < last], mover.get(name, 0))
         for name, signal in experiment.signals.items()
     ]
-    fixed = _Events(np.array([experiment.start, *dae.switches.between(experiment.start, last)]))
+    fixed = _Events(np.array([experiment.start, *problem.stops[number](values, delays, last)]))
     rounding = 64 * np.spacing(max(abs(experiment.start), abs(rows[-1]), rows[-1] - experiment.start))
     groups = [*read, *arrive, fixed, _Events(knots[knots < last])]
     times, movers, places = _merged(groups, min(rounding, np.diff(rows).min(initial=np.inf) / 4))

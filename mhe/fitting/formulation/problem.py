@@ -10,12 +10,13 @@ import pandas as pd
 
 from mhe.fitting.formulation.experiments import experiment_of
 from mhe.fitting.formulation.initial_states import InitialStates
+from mhe.fitting.formulation.stops import ExperimentStops
 from mhe.fitting.formulation.unknowns import DELAY, Unknowns
 from mhe.losses import Loss
 from mhe.plant_data.tables import lacking, recording, refuse_fault_codes
 from pyomo_nmpc import DataError, SolveError, System
 from pyomo_nmpc.toolkit.basics import ByName, Copyable, Floats, Indices, Key, checks, listing
-from pyomo_nmpc.toolkit.equations import Dae, arriving, core_of, with_values
+from pyomo_nmpc.toolkit.equations import Dae, Stops, arriving, core_of, with_values
 
 
 class Task(NamedTuple):
@@ -61,6 +62,8 @@ class FitProblem(Copyable):
         self._check_columns()
         self.dae = self._with_schedules(known)
         self.initial = [InitialStates(core, self.dae, unknowns, *pair) for pair in enumerate(self.experiments)]
+        stops = Stops(self.dae)
+        self.stops = [ExperimentStops(self.dae, stops, unknowns, *pair) for pair in enumerate(self.experiments)]
         self._improve_guess()
         self._leave_out_first_readings()
         self._number_readings()

@@ -90,6 +90,9 @@ class Shooting:
         lengths = self.plain_mesh.lengths
         self.element = Element(problem, float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0)
         self._places = [problem.unknowns.of(i, problem.unknowns.in_stages) for i in range(len(problem.experiments))]
+        self._moves_mesh = problem.unknowns.is_delay.copy()
+        for stops in problem.stops:
+            self._moves_mesh[stops.places] = True
         self._linearization: StageLinearization | None = None
         self._slopes = self._gains = np.zeros(0)
         self._factored: Linearized | None = None
@@ -238,7 +241,7 @@ class Shooting:
         delays = self.problem.unknowns.is_delay
         change = self.step(reduced, None if step is None else np.where(delays, 0.0, step))
         plan = plan + np.clip(change, -(most := self.reach(plan)), most)
-        if (values == old)[delays].all():
+        if (values == old)[self._moves_mesh].all():
             return Path(values, mesh, plan)
         return Path(values, moved := mesh_of(self.problem, values, mesh.knots), self.element.carried(plan, mesh, moved))
 

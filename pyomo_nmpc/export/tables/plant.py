@@ -10,6 +10,7 @@ from pyomo_nmpc.arrays import Floats, indices
 from pyomo_nmpc.errors import SolveError
 from pyomo_nmpc.export.tables.c_source import Source
 from pyomo_nmpc.export.tables.point import Point
+from pyomo_nmpc.export.tables.stops import stop_times
 from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.dae import CLOCK
 from pyomo_nmpc.model.domain_edges import Depths, continued, continued_expression
@@ -41,9 +42,10 @@ def write_model(
         "record_from": depths.numel() + shown.numel() + np.arange(len(records)),
         "shifted_from": point.place[sampled.source[point.entries[: point.entering]]],
     }
+    switch_times = stop_times(sampled, start)
     numbers: dict[str, ArrayLike] = {
         "scale": point.scale,
-        "switch_time": dae.switches.times,
+        "switch_time": switch_times,
         "periodic": dae.switches.periodic,
         "leg_share": [leg.share for leg in legs],
     }
@@ -55,7 +57,7 @@ def write_model(
         "states": len(dae.states),
         "clock": point.entering - 1 if CLOCK in dae.position else -1,
         "depths": depths.numel(),
-        "switches": dae.switches.times.size,
+        "switches": switch_times.size,
         "periodics": len(dae.switches.periodic),
         "legs": len(legs),
         "arrivals": legs[0].arrive.size,

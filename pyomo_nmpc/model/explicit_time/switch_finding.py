@@ -1,4 +1,4 @@
-"""The times at which the equations jump: where time meets a number, a table's point, or a step of `floor`."""
+"""The times at which the equations jump or bend: where time meets a number, a table's point, or a step of `floor`."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -41,8 +41,10 @@ def switches_of(graph: Graph, roots: Iterable[int]) -> Switches:
             continue
         if (line := _line(graph, node, known)) is not None:
             lines[node] = line
-        if operation in (ca.OP_LT, ca.OP_LE):
+        if operation in (ca.OP_LT, ca.OP_LE, ca.OP_FMIN, ca.OP_FMAX):
             found.update(_crossings(graph, lines, known[0].plus(known[1].times(-1)), [0.0]))
+        elif operation in (ca.OP_FABS, ca.OP_SIGN):
+            found.update(_crossings(graph, lines, known[0], [0.0]))
         elif isinstance(operation, Curve):
             found.update(_crossings(graph, lines, known[0], operation.breaks.tolist()))
         elif operation in (ca.OP_FLOOR, ca.OP_CEIL) and known[0].slope and not known[0].steps:

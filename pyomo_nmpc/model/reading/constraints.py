@@ -103,7 +103,7 @@ class Constraints:
         points = self._inventory.points
         masks = [relation.when for relation in partial.values() if relation.when is not None]
         end = 2 * points[-1] - points[0]
-        cuts = np.unique([points[0], *switches_of(graph, masks).between(points[0], end), end])
+        cuts = np.unique([points[0], *switches_of(graph, masks).between(points[0], end, end - points[0]), end])
         times = np.union1d((cuts[1:] + cuts[:-1]) / 2, np.linspace(points[0], end, 501)[1:] - 1e-7 * (end - points[0]))
         active = dict(zip(partial, graph.function(masks, CLOCK)(times), strict=True))
         uses = {name: set(graph.names_in([relation.node])) for name, relation in partial.items()}

@@ -117,8 +117,11 @@ class Curve(Table):
 
     def _written_out(self, x: ca.SX) -> ca.SX:
         values, slopes = self.coefficients.tolist()
+        kinks = list(zip(self.breaks.tolist(), np.diff(slopes).tolist(), strict=True))
+        if not slopes[-1]:  # ramps that cancel would leave their rounding, which an integrator at rest would chase
+            x = ca.fmin(x, kinks.pop()[0])
         result = values[0] + slopes[0] * (x - self.breaks[0])
-        for at, bend in zip(self.breaks.tolist(), np.diff(slopes).tolist(), strict=True):
+        for at, bend in kinks:
             result += bend * ca.fmax(x - at, 0)
         return result
 

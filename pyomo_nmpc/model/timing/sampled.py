@@ -17,6 +17,7 @@ from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.model.components.history_names import past_name
 from pyomo_nmpc.model.core import Core
 from pyomo_nmpc.model.dae import Dae, Layout
+from pyomo_nmpc.model.pulses.stops import Stops
 from pyomo_nmpc.model.scaling import expression_scale
 from pyomo_nmpc.model.tables.switches import rounding_margin
 from pyomo_nmpc.model.timing.lines import SAME_SHARE, Line, Lines
@@ -63,6 +64,7 @@ class SampledModel:
             if of in estimated or of not in (*plain_dae.inputs, *plain_dae.disturbances)
         )
         self.dae = self._extended(added, core) if added or self._schedules else plain_dae
+        self.stops = Stops(self.dae)
         position = self.dae.position
         self.remembered = indices(
             [position[n] for n in (*added, *map(_follows, self._schedules)) if n not in self.uncertain]
@@ -200,7 +202,7 @@ class SampledModel:
         clock = self.dae.layout.clock
         length = self._sample_time
         point[leg.arrive], now = point[leg.sources], point[clock].sum()
-        parts = self.dae.switches.stretches(now, leg.share * length, rounding_margin(now, length))
+        parts = self.stops.stretches(point, now, leg.share * length, length, rounding_margin(now, length))
         for start, duration in parts or []:
             point[clock] = start
             yield duration / length
@@ -210,9 +212,17 @@ class SampledModel:
             point[clock] = self._rounded(now + leg.share * length)
             point[:] = self.dae.consistent(point)
 
+    def is_cut(self, point: Floats, share: float) -> bool:
+        """Whether a stop lies within this share of a sample from the point on."""
+        if not self.stops:
+            return False
+        length = self._sample_time
+        now = point[self.dae.layout.clock].sum()
+        return len(self.stops.stretches(point, now, share * length, length, rounding_margin(now, length)) or ()) > 1
+
     def _rounded(self, time: float) -> float:
         """So that the errors of many sums do not put a sample on the wrong side of a switch."""
-        return float(f"{time:.14g}") if self.dae.switches.times.size or self.dae.switches.periodic.size else time
+        return float(f"{time:.14g}") if self.stops else time
 
     def at_rest(self, point: Floats, share: float = 1.0) -> Floats:
         """The point after this share of a sample, if the states have not moved."""

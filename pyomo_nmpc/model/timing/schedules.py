@@ -7,6 +7,8 @@ import casadi as ca
 import numpy as np
 
 from pyomo_nmpc.model.dae import Dae, Inequality
+from pyomo_nmpc.model.pulses.signals import Shape
+from pyomo_nmpc.model.pulses.stops import Stops
 from pyomo_nmpc.model.tables.switches import Switches
 from pyomo_nmpc.solvers.symbolic.functions import Buffered, Differentiable
 from pyomo_nmpc.solvers.symbolic.matrices import column, take
@@ -21,14 +23,19 @@ class ModelSchedule:
         clock = dae.symbols_of(dae.layout.clock)
         expression = dae.schedules[name]
         self._function = Buffered(ca.Function("schedule", [clock], [ca.densify(expression)]))
-        self._switches = dae.switches
-        self.is_stepwise = bool(ca.gradient(expression, clock).is_zero()) and not dae.switches.periodic.size
+        self._stops = Stops(dae, expression)
+        self._point = dae.nominal
+        self.is_stepwise = self._stops.signals.shape <= Shape.STEPS and not dae.switches.periodic.size
 
     def __call__(self, time: float) -> float:
         return self._function(time)[0].item()
 
+    def stops(self, start: float, end: float) -> list[float]:
+        """Between these times it is smooth."""
+        return self._stops.between(self._point, start, end, end - start)
+
     def mean(self, start: float, end: float) -> float:
-        cuts = np.unique([start, *self._switches.between(start, end), end])
+        cuts = np.unique([start, *self.stops(start, end), end])
         times = cuts[:-1, None] + np.outer(np.diff(cuts), (_NODES + 1) / 2)
         values = np.array([self(time) for time in times.ravel().tolist()]).reshape(times.shape)
         return values.item(0) + float(np.diff(cuts) @ (values - values.item(0)) @ _WEIGHTS) / (2 * (end - start))
