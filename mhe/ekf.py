@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mhe.filters.transition import Transition
 from mhe.formulation.problem import EstimationProblem
+from mhe.formulation.transition import Transition
 from mhe.losses import Loss
 from mhe.running.kalman_filter import Filter
 from pyomo_nmpc import Bound, PathConstraint, System

@@ -241,7 +241,8 @@ def test_pynumero_asks_its_interface_only_for_what_the_stand_in_has():
     ],
 )
 def test_idaes_tells_from_one_name_whether_it_has_its_library(module, path, writer, monkeypatch):
-    assert (name := f"idaes.models.properties.{module}") in idaes_functions.PATCHES
+    name = f"idaes.models.properties.{module}"
+    assert name in idaes_functions.PATCHES
     module = importlib.import_module(name)
     is_available = getattr(module, "helmholtz_available", None) or module.cubic_roots_available
     assert is_available.__name__ in inspect.getsource(getattr(module, writer).__init__)

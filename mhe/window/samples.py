@@ -12,9 +12,9 @@ import numpy as np
 from mhe import losses
 from mhe.filters import square_root
 from mhe.filters.span import Piece
-from mhe.filters.transition import Transition
 from mhe.formulation.domain import OVERSHOOT
 from mhe.formulation.problem import EstimationProblem
+from mhe.formulation.transition import Transition
 from mhe.window import smoother
 from mhe.window.smoother import Affine, Belief, Sample
 from mhe.window.stages import WindowStages

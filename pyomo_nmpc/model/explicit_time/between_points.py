@@ -17,7 +17,7 @@ from pyomo_nmpc.model.components.inventory import Family, Inventory
 from pyomo_nmpc.model.dae import CLOCK
 from pyomo_nmpc.model.explicit_time.branch_tracing import Tracer, agrees, is_skipped
 from pyomo_nmpc.model.explicit_time.interior_time import Lookup, ProbeTime, TimeSelection
-from pyomo_nmpc.model.explicit_time.plain_calls import called, few_times, many_times
+from pyomo_nmpc.model.explicit_time.plain_calls import aliases, called, far_time, many_times, plain_lookups
 from pyomo_nmpc.model.explicit_time.rule_calls import Rule, Wrap
 from pyomo_nmpc.model.explicit_time.stand_ins import from_library, rebound
 from pyomo_nmpc.model.explicit_time.symbolic_time import Path, SymbolicTime
@@ -109,7 +109,7 @@ class Rereader:
                 return None  # the rule no longer says what the component is
         courses = self._courses(probe, lambda: identify_mutable_parameters(data.expr), time)
         timed = probe.used or bool(courses) or inside != expected or self._computes(rule)
-        timed = timed or self._changes_later(rule, data, inside)
+        timed = timed or self._changes_later(rule, data, probe, inside)
         return Probed(rule, inside, timed, courses, probe.singling, probe.counted)
 
     def _courses(self, probe: ProbeTime, symbolic: Callable[[], Any], time: float) -> Courses:
@@ -133,14 +133,17 @@ class Rereader:
             self._computing[id(rule.owner)] = path.computed
         return self._computing.get(id(rule.owner), False)
 
-    def _changes_later(self, rule: Rule, data: ComponentData, inside: Relation | None) -> bool:
+    def _changes_later(self, rule: Rule, data: ComponentData, probe: ProbeTime, inside: Relation | None) -> bool:
         """A rule may do more with a plain number than with anything that can watch it."""
-        for time in () if from_library(rule.function) else few_times(self._points):
-            with contextlib.suppress(Exception):  # it need not know these times
-                built = called(lambda when: rule.build(when, self._twins), self._points, time)
-                if self._read(self.translator, data, rule.pick(built)) != inside:
-                    return True
-        return False
+        if from_library(rule.function) or (lookups := plain_lookups(probe)) is None:
+            return False
+        time = far_time(self._points)
+        try:
+            with aliases(lookups, probe.anchor, time):
+                built = rule.build(time, self._twins)
+            return self._read(self.translator, data, rule.pick(built)) != inside
+        except Exception:  # it need not know this time
+            return False
 
     def with_clock(
         self, name: str, family: Family, probed: Probed, slices: Mapping[float, Relation | None]

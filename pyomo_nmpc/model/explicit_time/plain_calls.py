@@ -13,14 +13,14 @@ from pyomo_nmpc.model.explicit_time.switch_finding import switches_of
 from pyomo_nmpc.model.expressions.graph import Graph
 
 _ODD = 0.3819660112501051  # irrational, so that no periodic function is the same at all of the times
-_FEW_SHARES = _ODD * np.array([7, 50, 350])  # of the length of the model's time set
+_FAR_SHARE = 350 * _ODD  # of the length of the model's time set
 _SHARES = np.append((np.arange(8) + _ODD) / 8, (1 + _ODD / 8) * np.geomspace(1, 1000, 24))
 _MOST_STRETCHES = 16  # between switches, that are tried as well
 _DECIMALS = 4  # a rule that rounds time to so many is read as if it did not
 
 
-def few_times(points: list[float]) -> list[float]:
-    return _rounded(points[0] + (points[-1] - points[0]) * _FEW_SHARES, points)
+def far_time(points: list[float]) -> float:
+    return points[0] + (points[-1] - points[0]) * _FAR_SHARE
 
 
 def many_times(graph: Graph, root: int, points: list[float]) -> list[float]:
@@ -45,16 +45,22 @@ def called(run: Callable[[float], Any], points: list[float], time: float) -> Any
     probe = ProbeTime(points, time)
     with np.errstate(all="ignore"):
         result = run(probe)
-        lookups = list(probe.lookups(object))
-        if probe.searched or any(lookup.key(probe.anchor) not in stored(lookup.component) for lookup in lookups):
-            return result
-        with _aliases(lookups, probe.anchor, time), contextlib.suppress(LookupError):
-            return run(time)
+        if (lookups := plain_lookups(probe)) is not None:
+            with aliases(lookups, probe.anchor, time), contextlib.suppress(LookupError):
+                return run(time)
     return result
 
 
+def plain_lookups(probe: ProbeTime) -> list[Lookup] | None:
+    """The members that a rule has asked for; None if a float would need more than those."""
+    lookups = list(probe.lookups(object))
+    are_there = all(lookup.key(probe.anchor) in stored(lookup.component) for lookup in lookups)
+    return lookups if are_there and not probe.searched else None
+
+
 @contextlib.contextmanager
-def _aliases(lookups: list[Lookup], anchor: float, time: float) -> Iterator[None]:
+def aliases(lookups: list[Lookup], anchor: float, time: float) -> Iterator[None]:
+    """Let the members at the `anchor` stand at this time too."""
     with contextlib.ExitStack() as restore:
         for lookup in lookups:
             members = stored(lookup.component)

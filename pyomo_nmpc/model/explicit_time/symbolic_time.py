@@ -122,9 +122,9 @@ class SymbolicTime(NumericValue):
         if self is self.path.time and _in_a_slice():
             return self.path.points[-1]
         self.path.computed = True
-        if self.whole:
-            return self.path.index(self.node)
-        self.path.refuse(Unreadable("its rule needs time as a plain number"))
+        if not self.whole:
+            self.path.refuse(Unreadable("its rule needs time as a plain number"))
+        return self.path.index(self.node)
 
     def __float__(self) -> float:
         return float(self())

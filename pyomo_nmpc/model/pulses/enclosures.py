@@ -11,18 +11,22 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from pyomo_nmpc.arrays import Floats
+from pyomo_nmpc.arrays import Flags, Floats
 from pyomo_nmpc.solvers.symbolic.lookups import ENTRY, LOCATE
 
 type Range = tuple[Floats, Floats]  # the least and the greatest values; NaN outside the operation's domain
 type Operation = Callable[[Range, Range], Range]  # one of a single operand ignores the second
 
 
+def exactly(value: float) -> Range:
+    return np.array(value), np.array(value)
+
+
 def _hull(*values: Floats) -> Range:
     return functools.reduce(np.fmin, values), functools.reduce(np.fmax, values)
 
 
-def _unless(anything: Floats, result: Range) -> Range:
+def _unless(anything: Flags, result: Range) -> Range:
     return np.where(anything, -np.inf, result[0]), np.where(anything, np.inf, result[1])
 
 
@@ -41,7 +45,7 @@ def _product(a: Range, b: Range) -> Range:
     return _hull(a[0] * b[0], a[0] * b[1], a[1] * b[0], a[1] * b[1])
 
 
-def _reaches_zero(a: Range) -> Floats:
+def _reaches_zero(a: Range) -> Flags:
     return (a[0] < 0) & (a[1] >= 0)
 
 
@@ -56,7 +60,7 @@ def _power(a: Range, b: Range) -> Range:
     return _unless(_reaches_zero(a) & (b[0] < 0), corners)
 
 
-def _passes(a: Range, phase: float, period: float) -> Floats:
+def _passes(a: Range, phase: float, period: float) -> Flags:
     return np.floor((a[0] - phase) / period) < np.floor((a[1] - phase) / period)
 
 
@@ -69,11 +73,11 @@ def _wave(function: Callable[[Floats], Floats], crest: float) -> Operation:
     return operation
 
 
-def _truth(surely: Floats, possibly: Floats) -> Range:
-    return 1.0 * surely, 1.0 * possibly
+def _truth(surely: Flags, possibly: Flags) -> Range:
+    return surely.astype(float), possibly.astype(float)
 
 
-def _is_true(a: Range) -> tuple[Floats, Floats]:
+def _is_true(a: Range) -> tuple[Flags, Flags]:
     return (a[0] > 0) | (a[1] < 0), (a[0] != 0) | (a[1] != 0)
 
 
@@ -118,8 +122,8 @@ OPERATIONS: dict[int, Operation] = {
     ca.OP_NE: lambda a, b: _truth(*_is_true(_difference(a, b))),
     ca.OP_EQ: lambda a, b: _negation(_difference(a, b)),
     ca.OP_NOT: _negation,
-    ca.OP_AND: lambda a, b: _truth(*map(np.logical_and, _is_true(a), _is_true(b))),
-    ca.OP_OR: lambda a, b: _truth(*map(np.logical_or, _is_true(a), _is_true(b))),
+    ca.OP_AND: lambda a, b: _truth(*map(np.logical_and, _is_true(a), _is_true(b), strict=True)),
+    ca.OP_OR: lambda a, b: _truth(*map(np.logical_or, _is_true(a), _is_true(b), strict=True)),
     ca.OP_IF_ELSE_ZERO: _if_else_zero,
 }
 LOOKUPS = (LOCATE, ENTRY)
@@ -127,6 +131,7 @@ LOOKUPS = (LOCATE, ENTRY)
 
 def looked_up(code: int, array: Floats, a: Range) -> Range:
     if code == LOCATE:
-        return 1.0 * array.searchsorted(a[0], side="right"), 1.0 * array.searchsorted(a[1], side="right")
+        low, high = (array.searchsorted(side, side="right").astype(float) for side in a)
+        return low, high
     values = array.take(np.nan_to_num(a[0], posinf=0, neginf=0).astype(int), mode="clip")
     return np.where(a[0] == a[1], values, array.min()), np.where(a[0] == a[1], values, array.max())

@@ -24,7 +24,7 @@ _FLAT = 1e-10  # of a signal's range in the cell: where the tail of a pulse ends
 _ROUNDING = 1e-14  # of the terms that a value is the sum of
 _NOTHING = 1e-40  # a signal that stays below this has died away, whatever it is multiplied by
 _BESIDE = 64  # units in the last place of time, which take it to one side of a jump
-_SHORTEST = 2.0**20  # such units: a smooth stretch is cut no further, as the rounding of time would show
+_SHORTEST = 2.0**14  # such units: a smooth stretch is cut no further, as the rounding of time would show
 
 
 class TooMuchAtOnce(Exception):
@@ -129,7 +129,7 @@ class Search:
         return starts, ends, flat
 
     def _errors(self, starts: Floats, ends: Floats, beside: Floats, grid: Floats) -> tuple[Floats, _Ranges]:
-        """Each polynomial's largest error [signal, stretch] at the grid's points beyond rounding, and the signals' ranges."""
+        """The polynomials' errors [signal, stretch] on the grid beyond rounding, and the signals' ranges."""
         count = starts.size
         middles = (starts + ends) / 2
         halves = (ends - starts) / 2

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats
-from pyomo_nmpc.model.pulses.enclosures import LOOKUPS, OPERATIONS, Range, looked_up
+from pyomo_nmpc.model.pulses.enclosures import LOOKUPS, OPERATIONS, Range, exactly, looked_up
 from pyomo_nmpc.solvers.symbolic.instructions import instructions
 from pyomo_nmpc.solvers.symbolic.lookups import LOCATE
 
@@ -69,9 +69,7 @@ class Signals:
         self._steps = {i: values[i] for i in needed if values[i].code is not None}
         # A sum is as smooth as its terms, and where those cancel its bounds are far too wide.
         self._curved = {
-            i
-            for i, step in self._steps.items()
-            if step.shape is Shape.SUSPECT and not _is_linear(step.code, *(values[k] for k in step.operands))
+            i for i, step in self._steps.items() if step.shape is Shape.SUSPECT and not _is_sum(step, values)
         }
         self._constants = {i: program.constants[-1 - i] for i in needed if i < 0}
         self._pool = program.pool
@@ -84,7 +82,7 @@ class Signals:
 
     def bounds(self, arguments: Mapping[int, Range]) -> Bounds:
         """From those of the `timers` and of what is `given`."""
-        known = {i: (np.float64(value),) * 2 for i, value in self._constants.items()} | dict(arguments)
+        known = {i: exactly(value) for i, value in self._constants.items()} | dict(arguments)
         terms = {i: np.abs(value[0]) for i, value in known.items()}
         parts = []
         branches = []
@@ -103,7 +101,7 @@ class Signals:
                 if step.code in _JUMPING:
                     branches.append((*known[number], terms[number]))
                 elif step.code in _BENDING:
-                    other = (np.float64(0),) * 2 if step.code == ca.OP_FABS else b
+                    other = exactly(0.0) if step.code == ca.OP_FABS else b
                     branches.append((*OPERATIONS[ca.OP_LT](a, other), terms[number]))
                 if number in self._curved:
                     parts.append((*known[number], terms[number]))
@@ -129,6 +127,12 @@ def _is_linear(code: int | None, a: _Value, b: _Value, most: Shape = Shape.STEAD
         return min(a.shape, b.shape) <= most
     factor = {ca.OP_DIV: b, ca.OP_IF_ELSE_ZERO: a}.get(code)
     return code in (ca.OP_ADD, ca.OP_SUB) or (factor is not None and factor.shape <= most)
+
+
+def _is_sum(value: _Value, values: Mapping[int, _Value]) -> bool:
+    """Or a multiple."""
+    a, b = (values[i] for i in value.operands)
+    return _is_linear(value.code, a, b)
 
 
 def _result(code: int, operands: tuple[int, int], a: _Value, b: _Value) -> _Value:
@@ -163,7 +167,7 @@ def _suspects(values: Mapping[int, _Value], outermost: set[int]) -> list[int]:
         value = values[number := waiting.pop()]
         if value.shape is not Shape.SUSPECT:
             continue
-        if value.is_given and _is_linear(value.code, *(values[i] for i in value.operands)):
+        if value.is_given and _is_sum(value, values):
             waiting += set(value.operands) - outermost
             outermost.update(value.operands)
         else:
@@ -173,7 +177,7 @@ def _suspects(values: Mapping[int, _Value], outermost: set[int]) -> list[int]:
 
 def _below(values: Mapping[int, _Value], roots: list[int]) -> list[int]:
     found = set(roots)
-    for number in reversed(values):
+    for number in sorted(values, reverse=True):
         if number in found:
             found.update(values[number].operands)
     return sorted(found)

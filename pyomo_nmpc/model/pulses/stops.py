@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices
 from pyomo_nmpc.model.dae import CLOCK, Dae
+from pyomo_nmpc.model.pulses.enclosures import exactly
 from pyomo_nmpc.model.pulses.search import Search, TooMuchAtOnce
 from pyomo_nmpc.model.pulses.signals import Bounds, Signals
 from pyomo_nmpc.model.pulses.timers import timers_of, with_explicit_algebraics
@@ -72,7 +73,7 @@ class Stops:
 
     def search(self, edges: Floats, leads: list[float], given: list[float]) -> tuple[Floats, Indices]:
         signals = self.signals
-        steady = {i: (np.float64(value),) * 2 for i, value in zip(signals.given, given, strict=True)}
+        steady = {i: exactly(value) for i, value in zip(signals.given, given, strict=True)}
 
         def bounds(starts: Floats, ends: Floats) -> Bounds:
             running = {}

@@ -80,6 +80,18 @@ def test_a_pulse_follows_its_parameter_from_sample_to_sample():
     assert found == pytest.approx(left("Expr_if", 0.7, 0.01, 4) + left("Expr_if", 3.1, 0.01, 4), rel=1e-8)
 
 
+def test_a_pulse_is_found_on_a_clock_that_counts_from_1970():
+    start = 1.7e9
+    m = first_order(lambda m, t: m.u[t] + gaussian(t - start - 20.3, 0.1), start=start, end=start + 600, x0=0)
+    plant = nmpc.Simulator(nmpc.System(m, inputs=[m.u]), sample_time=60, tolerance=1e-6)
+    assert plant.step()["x"] == pytest.approx(1, rel=1e-3)
+
+
+def test_a_schedules_pulse_comes_after_its_dead_time():
+    plant = nmpc.Simulator(vessel("schedule", 3.37, 0.01, delays={"feed": 2.5}), sample_time=2)
+    assert [plant.step()["c"] for _ in range(4)][-1] == pytest.approx(left("schedule", 5.87, 0.01, 8), rel=1e-7)
+
+
 def test_thousands_of_pulses_in_one_sample_all_count():
     m = first_order(lambda m, t: m.u[t] + (1000 if t % 0.01 < 1e-5 else 0), x0=0)
     assert nmpc.Simulator(nmpc.System(m, inputs=[m.u]), sample_time=15).step()["x"] == pytest.approx(15, rel=1e-6)
