@@ -20,7 +20,7 @@ _REFUSALS = contextvars.ContextVar[list[ModelError]]("refusals")
 @contextlib.contextmanager
 def refusals_kept() -> Iterator[None]:
     """What a symbol refuses within the block is raised at its end, even if an `except` has swallowed it."""
-    with _REFUSALS.set(refusals := []):
+    with _REFUSALS.set(refusals := list[ModelError]()):
         try:
             yield
         except Exception:

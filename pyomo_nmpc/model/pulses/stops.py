@@ -119,7 +119,7 @@ class _Cells:
     def _fill(self, first: int, count: int) -> None:
         length, leads, given = self.key
         try:
-            times, cells = self._stops.search(length * (first + np.arange(count + 1)), leads, given)
+            times, cells = self._stops.search(np.arange(first, first + count + 1, dtype=float) * length, leads, given)
         except TooMuchAtOnce:
             self._fill(first, max(count // 4, 1))
             return

@@ -17,7 +17,7 @@ Relations = Sequence[tuple[str, int] | None]  # a name and a node for each place
 
 
 class NamedUses:
-    def __init__(self, inventory: Inventory, slices: Slices, outputs: Mapping[str, int]) -> None:
+    def __init__(self, inventory: Inventory, slices: Slices, outputs: dict[str, int]) -> None:
         self._inventory = inventory
         self._slices = slices
         self._graph = slices.graph
