@@ -11,6 +11,7 @@ from pyomo_nmpc.control.move import Move, Plan, mark_failed
 from pyomo_nmpc.control.running.initial_condition import InitialCondition
 from pyomo_nmpc.control.running.progress import Progress
 from pyomo_nmpc.control.running.state_reader import StateLayout
+from pyomo_nmpc.solvers.kernels.limits import acting, active_set, slack
 from pyomo_nmpc.solvers.kernels.limits.answering import NONE_BROKEN, LimitedShortcut, answer_with_limits
 from pyomo_nmpc.solvers.kernels.real_time import feedback
 from pyomo_nmpc.solvers.kernels.real_time.feedback import UNANSWERED, VOUCHED, answer
@@ -101,6 +102,12 @@ class Shortcut:
                 giving_way=np.array([ELASTIC, KEPT]),
                 effects=effects,
                 broken=self._broken,
+                place=feedback.place,
+                take_up=acting.take_up,
+                solve=active_set.solve,
+                push=acting.push,
+                slack_used_with_limits=slack.slack_used_with_limits,
+                follow=feedback.follow,
             )
             self._given.fill(np.nan)
             answer_with_limits(record.address, 1.0)  # which loads it

@@ -65,7 +65,7 @@ class Limits:
             places=places,
             scenario=scenario,
             entry=np.where(horizon.held, -1, places[scenario, moves * horizon.stage.control_size]),
-            roots=reduction._roots if isinstance(reduction, Riccati) else np.zeros((0, 0, 0)),  # noqa: SLF001
+            roots=reduction.roots if isinstance(reduction, Riccati) else np.zeros((0, 0, 0)),
         )
         self.steepness = slack.Steepness(limited=self.record)
         self._stretches = shared_stretches(places)

@@ -270,7 +270,7 @@ class Riccati(Reduction):
         self._start = np.eye(states, width)
         self._all = np.full(length, width)
         self._units = np.zeros((length, controls, width))
-        self._roots = np.zeros((length, controls, controls))
+        self.roots = np.zeros((length, controls, controls))
         self._units[self._free] = np.eye(controls, width, states)
         level = np.zeros(length, int) if horizon.tree is None else horizon.tree.level
         self._siblings = np.flatnonzero(horizon.leader != np.arange(length))
@@ -282,7 +282,7 @@ class Riccati(Reduction):
             leader=horizon.leader,
             level=level,
             gain=self.gain,
-            roots=self._roots,
+            roots=self.roots,
             squares=aligned(3 + int(level.max()), width, width),
             by_state=self.by_state,
             by_free=self.by_free,
@@ -376,14 +376,14 @@ class Riccati(Reduction):
         if (siblings := self._siblings).size:
             leaders = self.horizon.leader[siblings]
             self.gain[siblings] = self.gain[leaders]
-            self._roots[siblings] = self._roots[leaders]
+            self.roots[siblings] = self.roots[leaders]
         return least
 
     def steepness(self, weights: Floats, growth: float) -> tuple[Floats, Floats | None]:
         return self.peaks(np.eye(self.gain.shape[2] - 1), weights, roughly=True), None
 
     def _transposed_feed(self, state: Floats, feed: Floats) -> tuple[Floats, Floats]:
-        return (self._roots[self._free] @ feed[self._free]).reshape(self.size, -1), state
+        return (self.roots[self._free] @ feed[self._free]).reshape(self.size, -1), state
 
 
 def is_condensing_cheaper(horizon: Horizon, entries: int) -> bool:

@@ -56,7 +56,7 @@ class TreeRiccati(Riccati):
             )
             feed = feed.reshape(scenarios.size, length, -1, width)[:, self._depths]
             by_free[:, batch] = (
-                (self._roots[self._choosing[scenarios]] @ feed)[path, ..., batch_lanes].reshape(batch_lanes.size, -1).T
+                (self.roots[self._choosing[scenarios]] @ feed)[path, ..., batch_lanes].reshape(batch_lanes.size, -1).T
             )
             by_state[:, batch] = state.reshape(scenarios.size, -1, width)[path, :, batch_lanes].T
         return by_free, by_state

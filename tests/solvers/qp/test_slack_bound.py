@@ -71,7 +71,7 @@ def test_the_worst_direction_after_many_harmless_ones(horizon):
     assert move.u != pytest.approx(free.u * size / 1e-3, rel=1e-2)
 
 
-def test_where_a_limit_acts_the_sums_by_stage_are_tighter_and_still_a_bound():
+def test_where_a_limit_acts_the_sums_by_stage_are_tighter_and_still_a_bound(by_sweeps):
     control, random = controller(*chain(0), 20, nmpc.RealTimeIteration()), np.random.default_rng(0)
     control.update(setpoints={"x[18]": 1.0})
     qp, limits, tighter = planner_of(control).solver.qp, problem_of(control).horizon, 0

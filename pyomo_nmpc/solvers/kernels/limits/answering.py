@@ -2,19 +2,17 @@
 
 from pyomo_nmpc.arrays import Floats, Indices
 from pyomo_nmpc.solvers.kernels.compilation.compiling import helper, kernel
-from pyomo_nmpc.solvers.kernels.compilation.records import Record, address_of, array, inner, opened
-from pyomo_nmpc.solvers.kernels.limits.acting import Limited, push, take_up
-from pyomo_nmpc.solvers.kernels.limits.active_set import solve
+from pyomo_nmpc.solvers.kernels.compilation.records import Record, address_of, array, inner, opened, routine
+from pyomo_nmpc.solvers.kernels.compilation.routines import Routine, call
+from pyomo_nmpc.solvers.kernels.limits.acting import Limited
 from pyomo_nmpc.solvers.kernels.limits.rows import CONFLICT, OPTIMAL
-from pyomo_nmpc.solvers.kernels.limits.slack import Steepness, slack_used_with_limits
+from pyomo_nmpc.solvers.kernels.limits.slack import Steepness
 from pyomo_nmpc.solvers.kernels.real_time.feedback import (
     BEYOND,
     SWEPT,
     UNANSWERED,
     VOUCHED,
     Shortcut,
-    follow,
-    place,
     put_in_force,
     take_state,
 )
@@ -30,6 +28,13 @@ class LimitedShortcut(Record):
     giving_way: Floats = array(float)  # the penalty of a hard limit, and the violation within which it counts as kept
     effects: Floats = array(float, 2)  # as `StepHistory` has them; empty if no hard limit may give way
     broken: Indices = array(int)  # the hard row that has given way most, as stage * row_size + node; or NONE_BROKEN
+
+    place: Routine = routine("int64(int64)")
+    take_up: Routine = routine("none(int64, float64, float64, float64, int64)")
+    solve: Routine = routine("int64(int64, float64[:, ::1])")
+    push: Routine = routine("none(int64, boolean)")
+    slack_used_with_limits: Routine = routine("float64(int64, boolean)")
+    follow: Routine = routine("int64(int64)")
 
 
 @helper
@@ -59,8 +64,8 @@ def _solve(a: LimitedShortcut, cost_scale: float) -> bool:
     q = m.posed
     for elastic in range(2 if a.effects.size else 1):
         if elastic or not q.taken_up[0]:
-            take_up(address_of(m), cost_scale, elastic * a.giving_way[0], 0.0, elastic * q.rows.size)
-        outcome = solve(address_of(m.dense), q.table)
+            call(a.take_up, address_of(m), cost_scale, elastic * a.giving_way[0], 0.0, elastic * q.rows.size)
+        outcome = call(a.solve, address_of(m.dense), q.table)
         if outcome == OPTIMAL and elastic:
             a.broken[0] = _broken_by_noise(a)
             return a.broken[0] != NONE_BROKEN
@@ -78,7 +83,7 @@ def answer_with_limits(address: int, cost_scale: float) -> int:
     q = s.posed
     a.broken[0] = NONE_BROKEN
     take_state(s)
-    standing = place(address_of(q))
+    standing = call(a.place, address_of(q))
     for j in range(s.limits.shape[1]):
         if not s.limits[3, j] <= s.entering[s.previous + j] <= s.limits[4, j]:  # a rate limit may then conflict
             return UNANSWERED
@@ -88,10 +93,10 @@ def answer_with_limits(address: int, cost_scale: float) -> int:
     outcome = UNANSWERED
     if not acts or _solve(a, cost_scale):
         if acts or q.acting[0]:
-            push(address_of(m), acts)
-        if slack_used_with_limits(address_of(a.steepness), True) <= 1:
+            call(a.push, address_of(m), acts)
+        if call(a.slack_used_with_limits, address_of(a.steepness), True) <= 1:
             outcome = VOUCHED
-        elif not follow(address_of(q)):
+        elif not call(a.follow, address_of(q)):
             outcome = SWEPT
     if outcome == UNANSWERED:
         q.taken_up[0] = False
