@@ -1,6 +1,7 @@
 """The command `pyomo-nmpc`."""
 
 import inspect
+import io
 import runpy
 import sys
 from collections.abc import Callable
@@ -19,10 +20,11 @@ from pyomo_nmpc.commands.fit import fit_data
 from pyomo_nmpc.commands.options import WITH_STUDY_OPTIONS, StudyName, study_parser, wrote
 from pyomo_nmpc.commands.replay import replay_data
 from pyomo_nmpc.commands.serve import serve_plant, serve_study
+from pyomo_nmpc.commands.stopping import interrupt, stopping_by
 from pyomo_nmpc.commands.sweep import sweep_study
 from pyomo_nmpc.errors import DataError, NmpcError
 from pyomo_nmpc.io.files import directory_for_results, write_results
-from pyomo_nmpc.loop.run import Run
+from pyomo_nmpc.loop.run import Run, headline_of
 from pyomo_nmpc.loop.study import Study, build, find_study, installed_studies
 from pyomo_nmpc.model.report import findings
 from pyomo_nmpc.model.system import System, core_of
@@ -70,6 +72,8 @@ def run_study(
         with Console(stderr=True).status("Making the study's figures and tables"):
             paths = write_results(built.extras(record), folder)
         typer.echo(f"Wrote {', '.join(path.name for path in paths)}")
+    if headline_of(record).failed:
+        raise typer.Exit(1)
 
 
 @app.command("check")
@@ -139,21 +143,20 @@ app.command("plant", context_settings=WITH_STUDY_OPTIONS)(serve_plant)
 
 def _report(run: Run, paths: list[Path]) -> None:
     summary = run.summary
-    lines = [f"{summary['steps']} samples"]
+    typer.echo(headline_of(run))
     if summary["steps"]:
-        lines[0] += f", {summary['failed_moves']} failed moves, {summary['failed_estimates']} failed estimates"
-        for name, error in summary["tracking_error"].items():
-            lines.append(f"{name}: tracking error {error['rms']:.3g} rms, {error['final']:.3g} at the end")
         times = [f"{phase} {1e3 * seconds['median']:.3g} ms" for phase, seconds in summary["seconds"].items()]
-        lines.append(f"Median times: {', '.join(times)}")
-    typer.echo("\n".join(lines))
+        typer.echo(f"Median times: {', '.join(times)}")
     wrote(paths)
 
 
 def main() -> None:
     """The entry point. The package's own errors are messages, not tracebacks."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # as stderr does, for a name that its code page lacks
     try:
-        app(prog_name="pyomo-nmpc")
+        with stopping_by(interrupt, ctrl_c=False):
+            app(prog_name="pyomo-nmpc")
     except NmpcError as error:
         typer.echo(f"Error: {error}", err=True)
         raise SystemExit(1) from None

@@ -9,7 +9,7 @@ simplified Newton step. The step holds if c is small beside d
 - in the cost, which must not rise by much of what the step was to gain.
 
 Behind a noisy estimate, each prediction error moves the residuals anyway. An error within the median of the latest
-such changes is not held against a step.
+such changes is not held against a step. Likewise for a row at its limit, and a share of the median of its changes.
 """
 
 import numpy as np
@@ -21,10 +21,13 @@ from pyomo_nmpc.solvers.staged import Horizon, Stage
 from pyomo_nmpc.solvers.state import StepHistory
 
 
-def no_history(stage: Stage) -> StepHistory:
-    return StepHistory(
-        np.zeros(stage.size), np.zeros(1, int), np.zeros(stage.state_size), np.zeros(judging.STEP_TEST.latest)
-    )
+def whole_history(stage: Stage, history: StepHistory | None) -> StepHistory:
+    """With None, a new one. That of an older checkpoint has the effects on the cost alone."""
+    effects = np.zeros((1 + stage.row_size, judging.STEP_TEST.latest))
+    if history is None:
+        return StepHistory(np.zeros(stage.size), np.zeros(1, int), np.zeros(stage.state_size), effects)
+    effects[: len(np.atleast_2d(history.effects))] = history.effects
+    return history._replace(effects=effects)
 
 
 class StepCheck:
@@ -35,7 +38,8 @@ class StepCheck:
         stage = horizon.stage
         self._tape = stage.shared(values_tape).sized(horizon.length)
         self._loaded = False
-        self._trial = judging.TrialStep(
+        self._is_noted = False  # this sample's prediction error, as its step was rejected
+        self.trial = judging.TrialStep(
             posed=posed,
             depth=np.arange(horizon.length) if horizon.tree is None else horizon.tree.depth,
             arguments=np.zeros(posed.factors.arguments.shape),
@@ -47,17 +51,22 @@ class StepCheck:
             residuals=np.zeros((horizon.length, stage.residuals.numel())),
         )
 
+    @property
+    def tape_address(self) -> int:
+        return self._tape.instructions.address
+
     def use(self, history: StepHistory | None) -> StepHistory:
-        """Read and write this history from now on; with None, a new one."""
-        history = history or no_history(self._horizon.stage)
-        self._trial.replace(
+        """Returns the history that is read and written from now on."""
+        history = whole_history(self._horizon.stage, history)
+        self._is_noted = False
+        self.trial.replace(
             proven=history.proven, skipped=history.skipped, prediction_errors=history.errors, effects=history.effects
         )
         return history
 
     def expect(self) -> None:
         """The QP is solved for the expected state."""
-        judging.expect(self._trial.address)
+        judging.expect(self.trial.address)
         if not self._loaded:  # now, and not at the first large step of a running loop
             judging.holds.compile("(int64, float64, boolean)")
             judging.needs_test.compile("(int64,)")
@@ -66,7 +75,7 @@ class StepCheck:
 
     def holds(self, *, strictly: bool = False) -> bool:
         """`strictly` counts the errors of late stages in full."""
-        trial = self._trial
+        trial = self.trial
         if not judging.needs_test(trial.address):
             return True
         self._tape(trial.arguments)
@@ -75,8 +84,22 @@ class StepCheck:
 
     def learn(self) -> None:
         """From the step of a feedback."""
-        if judging.note_prediction_error(self._trial.address) and not self.holds():
-            self.distrust()
+        if self.takes_note() and judging.note_prediction_error(self.trial.address) and not self.holds():
+            self._distrust()
 
-    def distrust(self) -> None:
-        self._trial.prediction_errors[:] = 0.0
+    def takes_note(self) -> bool:
+        """Whether this sample's prediction error is still to be noted, which the caller must then do."""
+        is_noted = self._is_noted
+        self._is_noted = False
+        return not is_noted
+
+    def reject(self) -> None:
+        """The step of a feedback has not held. The QP that takes its place will show no prediction error, and so the
+        noise that would excuse the next step has to be noted now.
+        """
+        judging.note_prediction_error(self.trial.address)
+        self._is_noted = True
+        self._distrust()
+
+    def _distrust(self) -> None:
+        self.trial.prediction_errors[:] = 0.0
