@@ -125,6 +125,8 @@ def refined(plant, settings, tolerance, to_beat=math.inf):
 def acados_integrators(plant):
     """The fastest of the contest's order that agrees, and the fastest of any order that is accurate."""
     start = acados.Settings(qp_solver="FULL_CONDENSING_DAQP", hpipm_mode="SPEED", warm_start=1, square_root=False)
+    if plant.name in rules.COLUMNS:
+        start = replace(start, flags=start.flags.replace("-O2", "-O1"))  # GCC takes minutes for each function at -O2
     best = {}
 
     def time(role):
