@@ -50,15 +50,16 @@ def _small_plant(problem, found):
 
 
 def _column(problem, found):
-    untimed = found["acados"] | {"flags": "-O0"}  # behind the EKF, acados only shows that the moves agree
     group = {
         "reference": _contest(problem, "ours", judged_samples(problem), REFERENCE),
         "collocation": _contest(problem, "ours", KICKS, like="reference"),
         "acados": _contest(problem, "acados", 10, found["acados"], like="reference"),
         "EKF": _contest(problem, "ours", 100, estimator="EKF"),
-        "acados, EKF": _contest(problem, "acados", 5, untimed, like="EKF", estimator="EKF"),
     }
+    # Noise on a hard limit swings the inputs so far that no two methods agree, so they are compared only without it.
     if problem == "column":
+        untimed = found["acados"] | {"flags": "-O0"}  # behind the EKF, acados only shows that the moves agree
+        group["acados, EKF"] = _contest(problem, "acados", 5, untimed, like="EKF", estimator="EKF")
         group |= _at_equal_accuracy(problem, found, KICKS, 20)
         group["MHE"] = _contest(problem, "ours", 20, estimator="MHE")
     return group
