@@ -1,17 +1,17 @@
 """State estimation and fitting for the Systems of `pyomo_nmpc`."""
 
-from mhe.ekf import EKF
-from mhe.fitting.fitting import fit
-from mhe.fitting.results.fit import Fit
-from mhe.fitting.results.validation import Validation
-from mhe.losses import Hampel, Huber
-from mhe.moving_horizon import MHE
-from mhe.observability import Observability
-from mhe.plant_data.noise_tuning import NoiseTuning
-from mhe.reconciled import Reconciled
-from mhe.reconciliation import Reconciler, Reconciliation
-from mhe.tuning.tune_noise import tune_noise
-from mhe.ukf import UKF
+lazy from mhe.ekf import EKF
+lazy from mhe.fitting.fitting import fit
+lazy from mhe.fitting.results.fit import Fit
+lazy from mhe.fitting.results.validation import Validation
+lazy from mhe.losses import Hampel, Huber
+lazy from mhe.moving_horizon import MHE
+lazy from mhe.observability import Observability
+lazy from mhe.plant_data.noise_tuning import NoiseTuning
+lazy from mhe.reconciled import Reconciled
+lazy from mhe.reconciliation import Reconciler, Reconciliation
+lazy from mhe.tuning.tune_noise import tune_noise
+lazy from mhe.ukf import UKF
 
 __all__ = [
     "EKF",

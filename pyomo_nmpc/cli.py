@@ -23,11 +23,11 @@ from pyomo_nmpc.commands.serve import serve_plant, serve_study
 from pyomo_nmpc.commands.stopping import interrupt, stopping_by
 from pyomo_nmpc.commands.sweep import sweep_study
 from pyomo_nmpc.errors import DataError, NmpcError
-from pyomo_nmpc.io.files import directory_for_results, write_results
-from pyomo_nmpc.loop.run import Run, headline_of
-from pyomo_nmpc.loop.study import Study, build, find_study, installed_studies
-from pyomo_nmpc.model.report import findings
-from pyomo_nmpc.model.system import System, core_of
+lazy from pyomo_nmpc.io.files import directory_for_results, write_results
+lazy from pyomo_nmpc.loop.run import Run, headline_of
+lazy from pyomo_nmpc.loop.study import Study, build, find_study, installed_studies
+lazy from pyomo_nmpc.model.report import findings
+lazy from pyomo_nmpc.model.system import System, core_of
 
 app = typer.Typer(
     help="Nonlinear model predictive control for Pyomo.DAE models.",

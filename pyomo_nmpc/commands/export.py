@@ -6,9 +6,9 @@ from typing import Annotated, cast
 import typer
 
 from pyomo_nmpc.commands.options import StudyName, build_study
-from pyomo_nmpc.control.controller import Controller
 from pyomo_nmpc.errors import NotExported, listing
-from pyomo_nmpc.export.exporting import export_c
+lazy from pyomo_nmpc.control.controller import Controller
+lazy from pyomo_nmpc.export.exporting import export_c
 
 
 def export_study(

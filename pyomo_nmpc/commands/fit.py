@@ -6,16 +6,16 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any
 
-import pandas as pd
 import typer
 from rich.console import Console
+lazy import pandas as pd
 
 from pyomo_nmpc.commands.options import StudyName, pairs, results_folder, study_parser, wrote
 from pyomo_nmpc.commands.recorded import DataFile
 from pyomo_nmpc.errors import DataError, FitWarning
-from pyomo_nmpc.io.reading.tag_map import read_tag_map
-from pyomo_nmpc.loop.study import Study, build, find_study
-from pyomo_nmpc.model.system import System, core_of
+lazy from pyomo_nmpc.io.reading.tag_map import read_tag_map
+lazy from pyomo_nmpc.loop.study import Study, build, find_study
+lazy from pyomo_nmpc.model.system import System, core_of
 
 ENTRY_POINTS = "pyomo_nmpc.fitting"  # `mhe` stands on this package, and so is not imported by it
 _WRITTEN = ("fit", "validation", "parameters", "covariance")

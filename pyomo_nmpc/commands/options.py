@@ -12,8 +12,8 @@ from rich.console import Console
 
 from pyomo_nmpc import checks
 from pyomo_nmpc.errors import DataError
-from pyomo_nmpc.io.files import directory_for_results
-from pyomo_nmpc.loop.study import Study, build, find_study
+lazy from pyomo_nmpc.io.files import directory_for_results
+lazy from pyomo_nmpc.loop.study import Study, build, find_study
 
 WITH_STUDY_OPTIONS = {"allow_extra_args": True, "ignore_unknown_options": True}
 StudyName = Annotated[str, typer.Argument(help="The name of an installed study, or the path of a Python file.")]

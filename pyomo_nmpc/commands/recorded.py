@@ -4,13 +4,13 @@ import logging
 from collections.abc import Collection
 from pathlib import Path
 
-import pandas as pd
 import typer
+lazy import pandas as pd
 
-from pyomo_nmpc.io.reading.historian import read_table
-from pyomo_nmpc.io.reading.tag_map import TagMap
-from pyomo_nmpc.io.units import differ, is_convertible, unit_in
-from pyomo_nmpc.model.system import System, core_of
+lazy from pyomo_nmpc.io.reading.historian import read_table
+lazy from pyomo_nmpc.io.reading.tag_map import TagMap
+lazy from pyomo_nmpc.io.units import differ, is_convertible, unit_in
+lazy from pyomo_nmpc.model.system import System, core_of
 
 
 class DataFile:

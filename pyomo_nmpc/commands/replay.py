@@ -8,9 +8,9 @@ import typer
 from pyomo_nmpc.commands.options import StudyName, build_study, results_folder, wrote
 from pyomo_nmpc.commands.recorded import DataFile
 from pyomo_nmpc.errors import DataError
-from pyomo_nmpc.io.reading.tag_map import read_tag_map
-from pyomo_nmpc.loop.replay import replay
-from pyomo_nmpc.loop.run import headline_of
+lazy from pyomo_nmpc.io.reading.tag_map import read_tag_map
+lazy from pyomo_nmpc.loop.replay import replay
+lazy from pyomo_nmpc.loop.run import headline_of
 
 
 def replay_data(

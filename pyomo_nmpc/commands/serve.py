@@ -12,15 +12,15 @@ import typer
 
 from pyomo_nmpc.commands.options import StudyName, build_study, results_folder, wrote
 from pyomo_nmpc.commands.stopping import stopping_by
-from pyomo_nmpc.control.controller import Controller
 from pyomo_nmpc.errors import DataError
-from pyomo_nmpc.loop.closed_loop import surroundings_of
-from pyomo_nmpc.loop.fingerprint import identity
-from pyomo_nmpc.loop.run import headline_of
-from pyomo_nmpc.loop.study import find_study
-from pyomo_nmpc.online.pausing import pause
-from pyomo_nmpc.online.plant_server import PlantServer
-from pyomo_nmpc.online.serve import serve
+lazy from pyomo_nmpc.control.controller import Controller
+lazy from pyomo_nmpc.loop.closed_loop import surroundings_of
+lazy from pyomo_nmpc.loop.fingerprint import identity
+lazy from pyomo_nmpc.loop.run import headline_of
+lazy from pyomo_nmpc.loop.study import find_study
+lazy from pyomo_nmpc.online.pausing import pause
+lazy from pyomo_nmpc.online.plant_server import PlantServer
+lazy from pyomo_nmpc.online.serve import serve
 
 Out = Annotated[Path | None, typer.Option(help="The working directory.", show_default="out/STUDY-serve")]
 

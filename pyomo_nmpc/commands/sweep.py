@@ -6,11 +6,11 @@ from typing import Annotated
 import typer
 
 from pyomo_nmpc import checks
-from pyomo_nmpc.campaign.results import headline_of, spread_of
-from pyomo_nmpc.campaign.sweep import sweep
 from pyomo_nmpc.commands.options import StudyName, pairs, results_folder, study_parser
 from pyomo_nmpc.errors import DataError, listing
-from pyomo_nmpc.loop.study import find_study
+lazy from pyomo_nmpc.campaign.results import headline_of, spread_of
+lazy from pyomo_nmpc.campaign.sweep import sweep
+lazy from pyomo_nmpc.loop.study import find_study
 
 _SWITCHES = {"true": "--", "yes": "--", "false": "--no-", "no": "--no-"}
 

@@ -12,6 +12,7 @@ from pyomo.core.base.PyomoModel import ModelSolution
 from pyomo.core.base.var import VarData
 from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationCondition
 
+from pyomo_nmpc.direct import NAME
 from pyomo_nmpc.direct.nlp import BlockNlp, Sizes, parts
 from pyomo_nmpc.direct.scaled_solver import Duals, ScaledSolver
 from pyomo_nmpc.direct.square import solved
@@ -21,7 +22,6 @@ from pyomo_nmpc.solvers.ipopt.options import LIBRARIES, accepted, are_accepted, 
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.waiting import shown_as
 
-NAME = "nmpc.ipopt"
 _log = logging.getLogger("pyomo_nmpc.direct.plugin")
 _HSL = re.compile(r"ma(27|57|77|86|97)")
 _BY_MC19 = ("mc19", "equilibration-based")  # ways of scaling

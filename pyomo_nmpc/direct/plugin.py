@@ -15,10 +15,11 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.core.base.block import BlockData
 from pyomo.opt import OptSolver, ProblemFormat, SolverResults
 
-from pyomo_nmpc.direct.block_solve import NAME, has_solver, solve_block
+from pyomo_nmpc.direct import NAME
 from pyomo_nmpc.errors import DataError, listing
-from pyomo_nmpc.solvers.ipopt import choose_backend
-from pyomo_nmpc.solvers.ipopt.options import in_file, version_of
+lazy from pyomo_nmpc.direct.block_solve import has_solver, solve_block
+lazy from pyomo_nmpc.solvers.ipopt import choose_backend
+lazy from pyomo_nmpc.solvers.ipopt.options import in_file, version_of
 
 _DEFAULTS = {"tee": False, "load_solutions": True, "time_limit": None, "raise_exception_on_nonoptimal_result": False}
 # Of Pyomo's two interfaces, what concerns only the executable and its files.
