@@ -17,12 +17,16 @@ class Embedded:
     deadline = math.inf
 
     def __init__(self, nlp: Nlp) -> None:
-        self._files = FileNames()  # first, so that it is deleted after the solvers, which keep its files open
         self._nlp = nlp
         self._solvers: dict[str, Buffered] = {}
         self._built: list[tuple[dict[str, Any], bool]] = []  # the arguments of `_solver` so far
         self._watches: list[Callback] = []  # CasADi does not keep them alive
         self._iteration = 0
+        self._files = FileNames()
+
+    def __del__(self) -> None:
+        """The solvers keep their logs open, so they go before the stand-ins for those are removed."""
+        vars(self).pop("_solvers", None)
 
     def __getstate__(self) -> tuple[Nlp, list[tuple[dict[str, Any], bool]]]:
         return self._nlp, self._built
