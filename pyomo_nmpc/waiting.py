@@ -5,6 +5,7 @@ Most of such a time is spent within single calls of CasADi or IPOPT, so a thread
 
 import functools
 import os
+import shutil
 import sys
 import threading
 import time
@@ -55,9 +56,15 @@ def _is_terminal() -> bool:
     return False
 
 
+def _in_place(text: str) -> str:
+    """Blanks wipe the line before, as an old Windows console would show the code for that as text."""
+    width = shutil.get_terminal_size().columns - 1
+    return f"\r{text[:width]:<{width}}" + "\r" * (not text)
+
+
 def _say(text: str) -> None:
     with suppress(OSError, ValueError, AttributeError):
-        sys.stderr.write(f"\r\033[K{text}" if _is_terminal() else text and f"{text}\n")
+        sys.stderr.write(_in_place(text) if _is_terminal() else text and f"{text}\n")
         sys.stderr.flush()
 
 
