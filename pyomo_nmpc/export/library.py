@@ -40,7 +40,7 @@ def library_files(controller: Controller, kalman: KalmanFilter | None, name: str
     limits = settable_limits(problem)
     control = _source_for(problem)
     plant = _source_for(problem)
-    write_problem(control, problem, limits, snapshot.plan)
+    write_problem(control, problem, limits, snapshot.plan, planner.solver.usual.hessian)
     write_method(control, planner.solver.usual)
     snapshot.write(control)
     write_plant(plant, problem.core, problem.sample_time, *snapshot.plant())

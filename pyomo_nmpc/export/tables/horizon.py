@@ -11,8 +11,11 @@ from pyomo_nmpc.export.tables.point import Point
 from pyomo_nmpc.export.tables.stages import write_stage, write_tape
 from pyomo_nmpc.model.domain_edges import continued
 from pyomo_nmpc.solvers.kernels.compilation.simd import padded
-from pyomo_nmpc.solvers.qp.reduction import is_condensing_cheaper
+from pyomo_nmpc.solvers.linearized.stages import StageLinearization
+from pyomo_nmpc.solvers.qp.reduction import is_condensing_cheaper, sparse_recursion
+from pyomo_nmpc.solvers.qp.sparse_stages import is_small
 from pyomo_nmpc.solvers.qp.staged_qp import QP
+from pyomo_nmpc.solvers.staged import Horizon
 from pyomo_nmpc.solvers.symbolic.matrices import entries, nonzeros, take
 
 _SMALL_STAGE = 100  # variables, whose exact Hessian takes little memory however long the horizon
@@ -25,7 +28,7 @@ def given_history(problem: ControlProblem) -> Indices:
     return indices([i for line in problem.dead_times.lines.given for i in indices(line.entries)])
 
 
-def write_problem(source: Source, problem: ControlProblem, limits: list[Settable], plan: Floats) -> None:
+def write_problem(source: Source, problem: ControlProblem, limits: list[Settable], plan: Floats, hessian: str) -> None:
     """The pivots are chosen for `plan`."""
     horizon = problem.horizon
     stage = problem.horizon.stage
@@ -56,9 +59,21 @@ def write_problem(source: Source, problem: ControlProblem, limits: list[Settable
     point.write_at_rest(source, "horizon_at_rest", origin, scale)
 
     write_limits(source, problem, limits)
-    _write_moves(source, problem, limits, multiplications)
+    condenses = is_condensing_cheaper(horizon, multiplications) and not _is_sparse(horizon, plan, hessian)
+    _write_moves(source, problem, limits, multiplications, condenses)
     _write_cost(source, problem)
     _write_dead_times(source, problem)
+
+
+def _is_sparse(horizon: Horizon, plan: Floats, hessian: str) -> bool:
+    """Whether Python takes the recursion for that reason. The test of a step follows its gain, so the C must too."""
+    stage = horizon.stage
+    if hessian != "gauss-newton" or stage.has_cost_terms or stage.convex.size or not is_small(stage):
+        return False
+    linearization = StageLinearization(stage, len(plan))
+    with np.errstate(all="ignore"):
+        failure = linearization.update(plan, horizon.parameters)
+    return failure is None and sparse_recursion(horizon, linearization) is not None
 
 
 def _write_curvature(source: Source, problem: ControlProblem) -> None:
@@ -78,12 +93,13 @@ def _write_curvature(source: Source, problem: ControlProblem) -> None:
     source.indices("curvature_column", columns)
 
 
-def _write_moves(source: Source, problem: ControlProblem, limits: list[Settable], multiplications: int) -> None:
+def _write_moves(
+    source: Source, problem: ControlProblem, limits: list[Settable], multiplications: int, condenses: bool
+) -> None:
     horizon = problem.horizon
     inputs = len(problem.dae.inputs)
     until = np.cumsum(~horizon.held) * inputs
     moves = int(until[-1])
-    condenses = is_condensing_cheaper(horizon, multiplications)
     soft = sum(
         limit_rows.rows.size * (1 if limit.at_end else horizon.length)
         for limit, limit_rows in limits

@@ -397,12 +397,17 @@ def is_condensing_cheaper(horizon: Horizon, entries: int) -> bool:
     return moves <= _FEW_MOVES or condensing <= riccati
 
 
+def sparse_recursion(horizon: Horizon, linearization: StageLinearization) -> Riccati | None:
+    """Where a stage's slopes are few or sparse, this is far ahead of all else for a cost of squares."""
+    if not is_small(horizon.stage):
+        return None
+    few_moves = (~horizon.held).sum() * horizon.stage.control_size <= _FEW_MOVES
+    recursion = Riccati(horizon, linearization, all_controls=few_moves)
+    return None if recursion.sparse() is None else recursion
+
+
 def cheaper_reduction(horizon: Horizon, linearization: StageLinearization, cost: Quadratic) -> Reduction:
-    """Where a stage's slopes are few or sparse, the recursion for squares is far ahead of all else."""
-    if cost.is_squares:
-        few_moves = (~horizon.held).sum() * horizon.stage.control_size <= _FEW_MOVES
-        recursion = Riccati(horizon, linearization, all_controls=few_moves) if is_small(horizon.stage) else None
-        if recursion is not None and recursion.sparse() is not None:
-            return recursion
+    if cost.is_squares and (recursion := sparse_recursion(horizon, linearization)) is not None:
+        return recursion
     method = Condensing if is_condensing_cheaper(horizon, linearization.entries) else Riccati
     return method(horizon, linearization)
