@@ -87,7 +87,8 @@ class Decisions:
         self._wanted = inputs[0].copy()
         if limits.is_integer.any():
             rounded = summed_up(problem, inputs, start)
-            last = guess[:, self._controls] * layout.input_scale
+            # A tree's shifted plan has means such as 1/2. The solver's rounding errors must not decide those ties.
+            last = np.round(guess[:, self._controls] * layout.input_scale, 9)
             # With the rest of the last plan among them, a sample never does worse than the last one has promised.
             kept = summed_up(problem, last, start._replace(owed=0 * start.owed))
             found = [
