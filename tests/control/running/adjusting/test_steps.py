@@ -73,7 +73,8 @@ def test_the_plan_is_within_five_per_cent_of_the_enumerated_optimum(seed):
     on, off = random.integers(1, 4, 2)
     strategy = [nmpc.FullSolve(), nmpc.SQP(), nmpc.RealTimeIteration(), nmpc.AdvancedStep()][seed % 4]
     limit = nmpc.MinimumTime("u", on=on * H, off=off * H)
-    move = controller(heater(), setpoint, switching, 13, constraints=[limit], strategy=strategy).step(start)
+    options = {"strategy": strategy, "transcription": nmpc.Collocation(elements=2)}  # one may miss the cost by 0.13 %
+    move = controller(heater(), setpoint, switching, 13, constraints=[limit], **options).step(start)
     plan = move.prediction["u"].to_numpy()[:-1]
     assert move.ok
     assert plan == pytest.approx(plan.round(), abs=1e-6)
