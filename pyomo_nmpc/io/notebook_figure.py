@@ -8,4 +8,4 @@ class ShownOnce(Figure):
     def _repr_html_(self) -> str | None:
         if "inline" in pyplot.get_backend():
             pyplot.close(self)
-        return super()._repr_html_()  # type: ignore[misc,no-any-return]
+        return super()._repr_html_()

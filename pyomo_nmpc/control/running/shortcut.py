@@ -52,6 +52,7 @@ class Shortcut:
         self._problem = problem
         self._initial = initial
         self._uses: tuple[object, ...] = (None,) * 5
+        self._limited: LimitedShortcut | None = None
 
     def __reduce__(self) -> tuple[type, tuple[ControlProblem, InitialCondition]]:
         return Shortcut, (self._problem, self._initial)
@@ -142,7 +143,7 @@ class Shortcut:
             limits=np.vstack([layout.input_scale, problem.inputs.table]),
         )
         self._address = self._record.address
-        self._limited: LimitedShortcut | None = None
+        self._limited = None
         answer(self._address)  # NaN changes nothing that is still needed, but the kernel is now loaded
         self._uses = solver, state_layout, entering, problem.inputs.table, problem.uncertainty
 

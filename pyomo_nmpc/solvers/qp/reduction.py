@@ -401,7 +401,7 @@ def sparse_recursion(horizon: Horizon, linearization: StageLinearization) -> Ric
     """Where a stage's slopes are few or sparse, this is far ahead of all else for a cost of squares."""
     if not is_small(horizon.stage):
         return None
-    few_moves = (~horizon.held).sum() * horizon.stage.control_size <= _FEW_MOVES
+    few_moves = int((~horizon.held).sum()) * horizon.stage.control_size <= _FEW_MOVES
     recursion = Riccati(horizon, linearization, all_controls=few_moves)
     return None if recursion.sparse() is None else recursion
 

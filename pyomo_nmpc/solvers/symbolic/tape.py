@@ -69,7 +69,7 @@ class Tape:
 
 
 def _scheduled(rewritten: Fused, first: int) -> tuple[np.ndarray, np.ndarray, Floats, int]:
-    """The runs of one operation, the instructions as offsets, their gains, and how many slots they use, again and again.
+    """The runs of one operation, the instructions as offsets, their gains, and how many slots they share.
 
     Each window of instructions is sorted by depth and operation: a run needs no dispatch and its members are
     independent, while the window keeps the live values in cache. Its results are written at its end, in one run.
