@@ -60,10 +60,11 @@ def headline(table: pd.DataFrame, labels: Mapping[str, str]) -> Headline:
     if "profit" in table and (profits := table["profit"][table["status"] == "ok"].dropna()).size:
         cards.append(Card(amount(profits.median(), digits=5), "median profit"))
         cards.append(Card(amount(profits.min(), digits=5), "least profit"))
-    is_lost = (table["status"] != "ok") | (_counts(table, "failed_moves") > MOST_FAILURES * table["steps"])
+    is_lost = _counts(table, "failed_moves") > MOST_FAILURES * table["steps"]
+    failed = len(stopped) == total or float(is_lost.mean()) > MOST_FAILURES
     points = table["point"].nunique()
     subject = "A campaign of simulated runs" + (f", at {counted(points, 'point')} of a grid." if points > 1 else ".")
-    return Headline(subject, cards, troubles, notes, failed=float(is_lost.mean()) > MOST_FAILURES)
+    return Headline(subject, cards, troubles, notes, failed)
 
 
 def spread(table: pd.DataFrame, labels: Mapping[str, str]) -> pd.DataFrame:

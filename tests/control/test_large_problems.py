@@ -5,7 +5,6 @@ import pytest
 import pyomo_nmpc as nmpc
 from benchmarks import problems, two_columns
 from mhe import MHE
-from pyomo_nmpc.control.controller import problem_of
 from pyomo_nmpc.solvers.iterations.rounded_kinks import RoundedKinks
 
 
@@ -33,7 +32,7 @@ def test_so_it_is_for_a_moving_window(problem):
     options = {"sample_time": 30, "horizon": 4, "measurements": {"T[14]": 0.01}, "estimate": ["xF"]}
     options |= {"process_noise": {"xF": 0.003}, "initial_std": {"xF": 0.01}}
     default, ipopt = (MHE(problem.system, strategy=strategy, **options) for strategy in (None, nmpc.FullSolve()))
-    assert problem_of(default).arguments["strategy"] == nmpc.SQP()
+    assert default._problem.arguments["strategy"] == nmpc.SQP()
     for k in range(4):
         reading = [problem.system.nominal["T[14]"] + 0.01 * k]
         assert default.step(reading).state["xF"] == pytest.approx(ipopt.step(reading).state["xF"], abs=1e-6)

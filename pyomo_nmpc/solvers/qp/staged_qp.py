@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
-from pyomo_nmpc.solvers.kernels.algebra import dense, riccati
+from pyomo_nmpc.solvers.kernels.algebra import dense, reducing, riccati
 from pyomo_nmpc.solvers.kernels.compilation.simd import aligned, padded
-from pyomo_nmpc.solvers.kernels.real_time import feedback
+from pyomo_nmpc.solvers.kernels.real_time import feedback, preparation
 from pyomo_nmpc.solvers.kernels.real_time.feedback import BEYOND, CLEAR, NEAR
 from pyomo_nmpc.solvers.linearized.stages import StageLinearization
 from pyomo_nmpc.solvers.qp.convexity import Convexifier
@@ -169,8 +169,10 @@ class StagedQp:
 
     def warm_up(self) -> None:
         """Load or compile the kernels that only some samples need."""
-        for kernel in (riccati.riccati, feedback.answer):
+        for kernel in (riccati.riccati, feedback.answer, reducing.by_sweep):
             kernel.compile("(int64,)")
+        preparation.prepare.compile(f"(int64, {3 * 'float64[:, ::1], '}float64[::1], boolean, boolean)")
+        preparation.advance.compile("(int64, float64[:, ::1], float64[:, ::1], float64[::1])")
         if self.reduction is not None and self.linearization.eliminations:
             (TreeRiccati if self.horizon.tree else Reduction).rows(self.reduction, self.reduction.direct)
             self.limits.warm_up()
