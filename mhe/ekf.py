@@ -10,7 +10,7 @@ from mhe.formulation.transition import Transition
 from mhe.losses import Loss
 from mhe.running.kalman_filter import Filter
 from pyomo_nmpc import Bound, PathConstraint, System
-from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, interruptible, shown_as
+from pyomo_nmpc.toolkit.basics import BUILDING, ByName, Floats, Key, Values, interruptible, shown_as
 lazy from mhe.running.exporting import described  # with it comes Numba
 lazy from pyomo_nmpc.toolkit.export import KalmanFilter
 
@@ -47,7 +47,7 @@ class EKF(Filter):
     __slots__ = ("_transition",)
     _TAG = "EKF"
 
-    @shown_as("building the estimator")
+    @shown_as("building the estimator", holding=BUILDING)
     @interruptible
     def __init__(
         self,

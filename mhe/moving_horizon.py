@@ -34,7 +34,7 @@ from pyomo_nmpc import (
     Status,
     System,
 )
-from pyomo_nmpc.toolkit.basics import ByName, Flags, Floats, Key, Values, checks, interruptible, shown_as
+from pyomo_nmpc.toolkit.basics import BUILDING, ByName, Flags, Floats, Key, Values, checks, interruptible, shown_as
 from pyomo_nmpc.toolkit.optimization import (
     Failure,
     Recovery,
@@ -91,7 +91,7 @@ class MHE(BaseEstimator):
     _TAG = "MHE"
     _solved: list[Sample]
 
-    @shown_as("building the estimator")
+    @shown_as("building the estimator", holding=BUILDING)
     @interruptible
     def __init__(
         self,

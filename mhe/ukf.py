@@ -15,7 +15,7 @@ from mhe.formulation.problem import EstimationProblem
 from mhe.losses import Loss
 from mhe.running.kalman_filter import Filter
 from pyomo_nmpc import Bound, PathConstraint, SolveError, System
-from pyomo_nmpc.toolkit.basics import ByName, Floats, Key, Values, checks, interruptible, shown_as
+from pyomo_nmpc.toolkit.basics import BUILDING, ByName, Floats, Key, Values, checks, interruptible, shown_as
 from pyomo_nmpc.toolkit.simulation import Ensemble
 
 _SHRINKINGS = 8
@@ -60,7 +60,7 @@ class UKF(Filter):
     __slots__ = ("_ensemble", "_indirect", "_spread")
     _TAG = "UKF"
 
-    @shown_as("building the estimator")
+    @shown_as("building the estimator", holding=BUILDING)
     @interruptible
     def __init__(
         self,

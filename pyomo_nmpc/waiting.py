@@ -10,11 +10,12 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 
 VARIABLE = "PYOMO_NMPC_PROGRESS"  # "0" turns it off
 _PATIENCE = 4.0  # seconds before the first sign of life
 _TICK = 1.0  # seconds between two looks
+_NO_LOCK = nullcontext()
 
 
 class _Task:
@@ -73,7 +74,9 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=functools.partial(_Watcher.__init__, _watcher))
 
 
-def shown_as[**P, R](step: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+def shown_as[**P, R](
+    step: str, holding: AbstractContextManager[object] = _NO_LOCK
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """For a function that may take long. Steps within steps are listed after them."""
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
@@ -88,7 +91,8 @@ def shown_as[**P, R](step: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
                 task.steps.append(step)
                 if not _watcher.running:
                     _watcher.start()
-                return function(*arguments, **options)
+                with holding:
+                    return function(*arguments, **options)
             finally:
                 del task.steps[depth:]
                 if not depth:

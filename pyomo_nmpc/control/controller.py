@@ -33,6 +33,7 @@ from pyomo_nmpc.copying import Copyable
 from pyomo_nmpc.errors import DataError, ModelError, listing
 from pyomo_nmpc.model.system import System, core_of
 from pyomo_nmpc.model.vocabulary import ByName, Values
+from pyomo_nmpc.solvers.symbolic.exclusive import BUILDING
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.transcription.collocation import Collocation
 from pyomo_nmpc.transcription.interval import Transcription
@@ -67,7 +68,7 @@ class Controller(Copyable):
 
     __slots__ = ("_loop",)
 
-    @shown_as("building the controller")
+    @shown_as("building the controller", holding=BUILDING)
     @interruptible
     def __init__(
         self,

@@ -21,6 +21,7 @@ from pyomo_nmpc.model.timing.lines import Lines
 from pyomo_nmpc.model.timing.pipeline import Pipeline, Steps, stretches, value_at
 from pyomo_nmpc.model.timing.schedules import ModelSchedule, arriving, is_scheduled, with_values
 from pyomo_nmpc.model.vocabulary import Values
+from pyomo_nmpc.solvers.symbolic.exclusive import one_at_a_time
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.transcription.simulation.integrator import METHODS, Integrator
 from pyomo_nmpc.transcription.simulation.state_switching import SwitchingIntegrator
@@ -63,6 +64,7 @@ class Simulator(Copyable):
         *("_sample_time", "_samples", "_sent", "_states", "_system", "_tolerance"),
     )
 
+    @one_at_a_time
     @interruptible
     def __init__(
         self,

@@ -26,6 +26,7 @@ from pyomo_nmpc.model.reading.reader import read
 from pyomo_nmpc.model.reading.time_slices import Declared
 from pyomo_nmpc.model.report import describe
 from pyomo_nmpc.model.vocabulary import ByName, Key, Values, Vocabulary, is_named, keys
+from pyomo_nmpc.solvers.symbolic.exclusive import BUILDING
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 from pyomo_nmpc.waiting import shown_as
 
@@ -52,7 +53,7 @@ class System(Copyable):
 
     __slots__ = ("_core",)
 
-    @shown_as("reading the model")
+    @shown_as("reading the model", holding=BUILDING)
     @interruptible
     def __init__(
         self,

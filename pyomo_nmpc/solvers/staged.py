@@ -21,6 +21,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_nmpc.arrays import Flags, Floats, Indices, indices
+from pyomo_nmpc.solvers.symbolic.exclusive import one_at_a_time
 from pyomo_nmpc.solvers.symbolic.kinks import KINKS
 from pyomo_nmpc.solvers.symbolic.matrices import column
 from pyomo_nmpc.solvers.symbolic.rewriting import has_operation
@@ -66,6 +67,7 @@ class Stage:
     integration: Integration | None = None
     _shared: dict[object, Any] = field(default_factory=dict, init=False)
 
+    @one_at_a_time
     def shared(self, build: Callable[..., T], *arguments: object) -> T:
         """`build(self, *arguments)`, computed once for all horizons of this stage."""
         if (build, arguments) not in self._shared:

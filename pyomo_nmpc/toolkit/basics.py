@@ -16,10 +16,12 @@ from pyomo_nmpc.loop.estimator import (
     with_sensors,
 )
 from pyomo_nmpc.model.vocabulary import ByName, Key, Values, keys
+from pyomo_nmpc.solvers.symbolic.exclusive import BUILDING
 from pyomo_nmpc.solvers.symbolic.interrupts import Interruptible, interruptible
 from pyomo_nmpc.waiting import now_at, shown_as
 
 __all__ = [
+    "BUILDING",
     "ByName",
     "Copyable",
     "Flags",

@@ -9,6 +9,7 @@ import casadi as ca
 from pyomo_nmpc.arrays import Floats
 from pyomo_nmpc.solvers.ipopt.file_names import FileNames
 from pyomo_nmpc.solvers.ipopt.nlp import Limits, Nlp, NlpResult
+from pyomo_nmpc.solvers.symbolic.exclusive import one_at_a_time
 from pyomo_nmpc.solvers.symbolic.functions import Buffered, Callback
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible
 
@@ -51,6 +52,7 @@ class Embedded:
         return self._solvers[key]
 
     @interruptible
+    @one_at_a_time
     def _build(self, options: dict[str, Any], timed: bool) -> Buffered:
         nlp = self._nlp
         x, p = nlp.values.mx_in()

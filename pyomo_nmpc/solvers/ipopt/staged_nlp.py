@@ -9,6 +9,7 @@ from scipy import sparse
 from pyomo_nmpc.arrays import Floats, Indices
 from pyomo_nmpc.solvers.ipopt.nlp import Limits, Nlp
 from pyomo_nmpc.solvers.staged import Duals, Horizon, Stage
+from pyomo_nmpc.solvers.symbolic.exclusive import one_at_a_time
 from pyomo_nmpc.solvers.symbolic.matrices import Scatter, column, entries, jacobian_of, nonzeros
 
 
@@ -65,6 +66,7 @@ class StagedNlp:
     lower <= c + below - above <= upper, and costs penalty (below + above) + stiffness (below^2 + above^2).
     """
 
+    @one_at_a_time
     def __init__(self, horizon: Horizon) -> None:
         self.horizon = horizon
         stage = horizon.stage

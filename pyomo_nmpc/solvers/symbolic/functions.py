@@ -10,6 +10,7 @@ from scipy import sparse
 
 from pyomo_nmpc.arrays import Floats, Indices, indices
 from pyomo_nmpc.solvers.symbolic import copies  # noqa: F401  (it adds the rules for copying CasADi's objects)
+from pyomo_nmpc.solvers.symbolic.exclusive import one_at_a_time
 from pyomo_nmpc.solvers.symbolic.interrupts import interruptible, is_interrupted, postpone
 from pyomo_nmpc.solvers.symbolic.matrices import jacobian_of
 
@@ -69,6 +70,7 @@ class Buffered:
 class Differentiable:
     """A vector function of one vector, with its sparse Jacobian."""
 
+    @one_at_a_time
     @interruptible
     def __init__(self, variables: ca.SX, expression: ca.SX) -> None:
         self.variables = variables
@@ -79,6 +81,7 @@ class Differentiable:
         return self._value(point)[0]
 
     @functools.cached_property
+    @one_at_a_time
     @interruptible
     def _derivative(self) -> tuple[Buffered, Indices, Indices]:
         jacobian = jacobian_of(self.expression, self.variables)
